@@ -1,0 +1,9 @@
+"""Sizes past which input is refused at once. Each is far above real use; docs/study-file.md lists them."""
+
+STATES = 1_000  # of one system
+CHANNELS = 32  # of one signal
+POLYNOMIAL_DEGREE = 500
+DELTA_STATES = 512
+COEFFICIENTS = 1_024  # entries of Θ
+STEPS = 20_000_000  # times the number of disturbance channels
+TONES = 1_000  # of each kind of disturbance term

@@ -1,0 +1,73 @@
+"""Accept the systems that users have: python-control objects, and plain gains."""
+
+from typing import Any
+
+import numpy as np
+
+from afdr_core import limits
+from afdr_core.checks import InputError, check_number
+from afdr_core.systems.discretisation import sample
+from afdr_core.systems.realisation import from_entries, from_polynomials
+from afdr_core.systems.shared_poles import merge_shared_poles
+from afdr_core.systems.state_space import System, static_gain
+
+SystemLike = Any
+"""A python-control `StateSpace` or `TransferFunction`, a `System`, or a number or matrix (a static gain)."""
+
+
+def as_system(
+    model: SystemLike,
+    dt: float | None = None,
+    *,
+    method: str = "zoh",
+    delay: float = 0.0,
+    prewarp_hz: float | None = None,
+) -> System:
+    """Return `model` as a discrete `System`, sampling it by `method` (zoh or tustin) if it is continuous.
+
+    `dt` may be left out if the model has a sample time. `delay` is an input delay in seconds.
+    """
+    dt = sample_time(dt, model)
+    by_entries = False
+    if isinstance(model, System):
+        system = model
+    elif isinstance(model, int | float | list | tuple | np.ndarray | np.number):
+        system = static_gain(model, dt)
+    else:
+        import control  # slow to import, and study files do without it
+
+        if not isinstance(model, control.StateSpace | control.TransferFunction):
+            raise InputError(
+                f"got a {type(model).__name__}; give a python-control StateSpace or TransferFunction"
+            )
+        # python-control marks an unspecified sample time with True, and a static gain with None.
+        own_dt = dt if model.dt is True else float(model.dt or 0)
+        if isinstance(model, control.StateSpace):
+            system = System(model.A, model.B, model.C, model.D, own_dt)
+        else:
+            rows = (zip(nums, dens, strict=True) for nums, dens in zip(model.num, model.den, strict=True))
+            system = from_entries([[from_polynomials(b, a, own_dt) for b, a in row] for row in rows])
+            by_entries = system.D.size > 1
+    check_size(system)
+    system = sample(system, dt, method, delay, prewarp_hz)
+    return merge_shared_poles(system) if by_entries else system
+
+
+def sample_time(dt: float | None, *models: SystemLike) -> float:
+    """Return `dt`, or failing that the first sample time that one of the models has."""
+    stated = (getattr(model, "dt", None) for model in models)
+    if dt is None and (dt := next((each for each in stated if each and each is not True), None)) is None:
+        raise InputError("no system has a sample time; pass dt, in seconds", "dt")
+    check_number(dt, "dt", above=0)
+    return float(dt)
+
+
+def check_size(system: System) -> None:
+    """Refuse a system with no channels, or one that is past the limits."""
+    if system.states > limits.STATES:
+        raise InputError(f"has {system.states:,} states; the limit is {limits.STATES:,}, so reduce the model")
+    if not 1 <= min(system.D.shape) <= max(system.D.shape) <= limits.CHANNELS:
+        raise InputError(
+            f"has {system.outputs} outputs and {system.inputs} inputs; "
+            f"give from 1 to the limit of {limits.CHANNELS} of each"
+        )

@@ -1,0 +1,101 @@
+"""State-space realisations of polynomials, roots, flexible modes and matrices of transfer functions."""
+
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from afdr_core import limits
+from afdr_core.checks import Array, InputError, real_array
+from afdr_core.systems.state_space import System, balanced, series, side_by_side, static_gain
+
+# Above this order a continuous companion form loses digits in the matrix exponential.
+_COMPANION_ORDER = 8
+
+
+def from_polynomials(num: ArrayLike, den: ArrayLike, dt: float) -> System:
+    """Realise num/den, both in descending powers of s or z."""
+    b, a = _polynomial(num, "num"), _polynomial(den, "den")
+    if len(a) == 0:
+        raise InputError("is zero; give at least one non-zero coefficient", "den")
+    if len(b) > len(a):
+        raise InputError(
+            f"has degree {len(b) - 1}, above the degree {len(a) - 1} of den, so the system is not causal; "
+            "give a derivative a roll-off pole, and write discrete coefficients in powers of z, not 1/z",
+            "num",
+        )
+    if len(b) == 0:
+        return static_gain(0.0, dt)
+    if dt == 0 and len(a) - 1 > _COMPANION_ORDER:
+        return from_roots(np.roots(b), np.roots(a), b[0] / a[0], dt)
+    return balanced(_companion(b, a, dt))
+
+
+def _polynomial(coefficients: ArrayLike, key: str) -> Array:
+    array = np.atleast_1d(real_array(coefficients, key))
+    if array.ndim != 1:
+        raise InputError(f"has shape {array.shape}; give one list of coefficients", key)
+    if len(array) - 1 > limits.POLYNOMIAL_DEGREE:
+        raise InputError(f"has degree {len(array) - 1}; the limit is {limits.POLYNOMIAL_DEGREE}", key)
+    return np.trim_zeros(array, "f")
+
+
+def _companion(b: Array, a: Array, dt: float) -> System:
+    order = len(a) - 1
+    b, a = np.pad(b, (len(a) - len(b), 0)) / a[0], a / a[0]
+    A = np.eye(order, k=-1)
+    A[:1] = -a[1:]
+    return System(A, np.eye(order, 1), (b[1:] - b[0] * a[1:])[None], b[:1, None], dt)
+
+
+def from_roots(zeros: ArrayLike, poles: ArrayLike, gain: float, dt: float) -> System:
+    """Realise gain · Π(s - zero) / Π(s - pole) as a cascade of sections of order two or less."""
+    from scipy.signal import zpk2sos  # slow to import, and most studies do without it
+
+    z, p = _roots(zeros, "zeros"), _roots(poles, "poles")
+    if len(z) > len(p):
+        raise InputError(f"{len(z)} zeros but {len(p)} poles is not causal; add roll-off poles", "zeros")
+    sections = []
+    for row in zpk2sos(z, p, 1.0, pairing="minimal", analog=dt == 0) if len(p) else []:
+        b, a = np.trim_zeros(row[:3], "f"), np.trim_zeros(row[3:], "f")
+        # Sections of gain near one keep the states of a long cascade at like sizes.
+        corner = np.abs(np.roots(a)).max(initial=0) or 1.0 if dt == 0 else 1.0
+        size = np.polyval(np.abs(b), corner) / np.polyval(np.abs(a), corner)
+        sections.append(_companion(b / size, a, dt))
+        gain = gain * size
+    return balanced(reduce(series, [*sections, static_gain(gain, dt)]))
+
+
+def _roots(values: ArrayLike, key: str) -> Any:
+    roots = np.atleast_1d(np.asarray(values, dtype=complex))
+    real_array(np.abs(roots), key)
+    if len(roots) > limits.POLYNOMIAL_DEGREE:
+        raise InputError(f"lists {len(roots)} roots; the limit is {limits.POLYNOMIAL_DEGREE}", key)
+    for root in roots[roots.imag != 0]:
+        near = 50 * np.finfo(float).eps * abs(root)
+        if np.sum(np.abs(roots - root) <= near) != np.sum(np.abs(roots - root.conjugate()) <= near):
+            raise InputError(f"{root:.6g} has no conjugate; list {root.conjugate():.6g} too", key)
+    return roots
+
+
+def flexible_mode(omega: float, damping: float, output_shape: Array, input_shape: Array) -> System:
+    """Realise output_shape · input_shapeᵀ / (s² + 2·damping·omega·s + omega²). `omega = 0` is a rigid body."""
+    scale = omega or 1.0
+    A = np.array([[0, scale], [-(omega**2) / scale, -2 * damping * omega]])
+    B, C = np.outer([0, 1 / scale], input_shape), np.outer(output_shape, [1, 0])
+    return System(A, B, C, np.zeros((len(C), B.shape[1])), 0.0)
+
+
+def from_entries(entries: Sequence[Sequence[System]]) -> System:
+    """Assemble a matrix of SISO systems, one row per output. Shared poles are realised once per entry."""
+    rows, columns = len(entries), len(entries[0]) if entries else 0
+    flat = [entry for row in entries for entry in row]
+    if not flat or any(len(row) != columns for row in entries) or any(e.D.shape != (1, 1) for e in flat):
+        raise InputError("give one row per output, each with one SISO system per input")
+    if (states := sum(entry.states for entry in flat)) > limits.STATES:
+        raise InputError(f"has {states:,} states; the limit is {limits.STATES:,}, so reduce the model")
+    stack = side_by_side(flat)
+    spread, collect = np.tile(np.eye(columns), (rows, 1)), np.repeat(np.eye(rows), columns, axis=1)
+    return System(stack.A, stack.B @ spread, collect @ stack.C, collect @ stack.D @ spread, stack.dt)
