@@ -110,7 +110,7 @@ class PlainSimulator:
         """Run every sample at each δ and each β in that δ's row. Results have shape (samples, δ, β)."""
         table = np.empty((len(Outcomes._fields), len(samples), *betas.shape))
         for i, j, arm in np.ndindex(len(samples), *betas.shape):
-            run = self.trace(samples, learner, deltas[j], betas[j, arm], i)
+            run = self.trace(samples, learner, deltas[j], float(betas[j, arm]), i)
             step = len(run.t) - 1 if run.diverged else -1
             table[:, i, j, arm] = run.std_before, run.std_after, run.peak, step, run.saturation
         return Outcomes(*table)
@@ -120,4 +120,4 @@ class PlainSimulator:
         system = samples.shapes.system(index, delta * samples.radii[index], self._loop.dt)
         signs = None if samples.signs is None else samples.signs[index]
         d = samples.d[index % len(samples.d)]
-        return _run(self._loop, learner, system, signs, d, float(beta), self._switch_on, self._ratio)
+        return _run(self._loop, learner, system, signs, d, beta, self._switch_on, self._ratio)

@@ -40,7 +40,7 @@ def copy(source: Block, target: Block) -> None:
 
 
 @inlined
-def add_dot(total: Lanes, a: Block, b: Block, offset: int) -> Lanes:
+def add_dot(total: Lanes, a: Block, b: Block | tuple[Lanes], offset: int) -> Lanes:
     """Return total + Σᵢ a[offset + i] · b[i]."""
     for i in range(len(b)):
         total = fma(a[offset + i], b[i], total)
@@ -48,7 +48,7 @@ def add_dot(total: Lanes, a: Block, b: Block, offset: int) -> Lanes:
 
 
 @inlined
-def advance(system: Modal, x: Block, inputs: Block, first_input: int, free: Block) -> None:
+def advance(system: Modal, x: Block, inputs: Block | tuple[Lanes], first_input: int, free: Block) -> None:
     """Set x ← A x + B inputs, and then free ← C x, which is the next output but for its feedthrough.
 
     `inputs` drives the columns of B from `first_input` on. One pass does it all, so x is read once.

@@ -64,7 +64,7 @@ def from_roots(zeros: ArrayLike, poles: ArrayLike, gain: float, dt: float) -> Sy
         corner = np.abs(np.roots(a)).max(initial=0) or 1.0 if dt == 0 else 1.0
         size = np.polyval(np.abs(b), corner) / np.polyval(np.abs(a), corner)
         sections.append(_companion(b / size, a, dt))
-        gain = gain * size
+        gain *= float(size)
     return balanced(reduce(series, [*sections, static_gain(gain, dt)]))
 
 

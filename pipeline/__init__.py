@@ -1,0 +1,46 @@
+"""Robustness studies: from a study, through Dask, to Parquet, statistics and a report.
+
+Only the names in `__all__` are public. They load at first use, so that the command line starts quickly.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from pipeline.analysis.intervals import samples_needed
+    from pipeline.analysis.replaying import Replay
+    from pipeline.analysis.results import Results
+    from pipeline.design.tuning import Recommendation, tune
+    from pipeline.design.worst_plant import WorstCase, worst_case
+    from pipeline.errors import RunError
+    from pipeline.execution.runner import run
+    from pipeline.inputs.study_file import load_study
+    from pipeline.study import Study
+
+__all__ = [
+    "Recommendation", "Replay", "Results", "RunError", "Study", "WorstCase",
+    "load_study", "run", "samples_needed", "tune", "worst_case",
+]  # fmt: skip
+
+_HOMES = {
+    "analysis.intervals": ["samples_needed"],
+    "analysis.replaying": ["Replay"],
+    "analysis.results": ["Results"],
+    "design.tuning": ["Recommendation", "tune"],
+    "design.worst_plant": ["WorstCase", "worst_case"],
+    "errors": ["RunError"],
+    "execution.runner": ["run"],
+    "inputs.study_file": ["load_study"],
+    "study": ["Study"],
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,67 @@
+"""Boil the rows down to what the statistics need, one part at a time: about ten bytes a run."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from afdr_core.checks import Array
+from pipeline.grid import Grid
+from pipeline.storage.folder import Part
+
+_COLUMNS = ("std_after", "peak", "peak_bound", "certified", "saturation", "diverged_at", "inner_unstable")
+
+
+@dataclass(frozen=True, eq=False)
+class Digest:
+    """Arrays over cells, or over (cells, samples). A run diverged exactly if its `std_after` is infinite."""
+
+    grid: Grid
+    samples: Any  # the index of each sample that is stored
+    std_after: Array
+    inner_unstable: Any  # (δ values, samples); false also where it is unknown
+    certified: Any
+    saturation: Array  # summed over samples
+    violations: Any  # certified runs above their peak bound
+    first_divergence: Array  # its time, or inf
+    first_diverged_sample: Any
+
+
+def read_digest(parts: Sequence[Part], grid: Grid) -> Digest:
+    """Read `parts`, which hold whole samples of `grid`."""
+    cells, per_delta = len(grid.cells), len(grid.cells) // len(grid.deltas)
+    count = sum(len(part.samples) for part in parts)
+    digest = Digest(
+        grid,
+        samples=np.empty(count, dtype=np.int64),
+        std_after=np.empty((cells, count)),
+        inner_unstable=np.empty((len(grid.deltas), count), dtype=bool),
+        certified=np.zeros(cells, dtype=bool),
+        saturation=np.zeros(cells),
+        violations=np.zeros(cells, dtype=np.int64),
+        first_divergence=np.full(cells, np.inf),
+        first_diverged_sample=np.zeros(cells, dtype=np.int64),
+    )
+    start = 0
+    for part in parts:
+        table = part.read(_COLUMNS)
+        filled = {"diverged_at": np.inf, "inner_unstable": False}
+        std_after, peak, bound, certified, saturation, diverged_at, inner_unstable = (
+            (table[name].fill_null(filled[name]) if name in filled else table[name])
+            .to_numpy()
+            .reshape(-1, cells)
+            .T
+            for name in _COLUMNS
+        )
+        here, start = slice(start, start + len(part.samples)), start + len(part.samples)
+        digest.samples[here] = part.samples
+        digest.std_after[:, here] = std_after
+        digest.inner_unstable[:, here] = inner_unstable[::per_delta]
+        digest.certified[:] = certified[:, 0]
+        digest.saturation[:] += saturation.sum(axis=1)
+        digest.violations[:] += (certified & ~(peak <= bound)).sum(axis=1)
+        earlier = diverged_at.min(axis=1) < digest.first_divergence
+        digest.first_divergence[earlier] = diverged_at.min(axis=1)[earlier]
+        digest.first_diverged_sample[earlier] = part.samples.start + diverged_at.argmin(axis=1)[earlier]
+    return digest

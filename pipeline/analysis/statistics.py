@@ -1,0 +1,116 @@
+"""Statistics per cell, and the stability map. docs/results.md says what each column is taken over."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from afdr_core.checks import Array, check_number
+from pipeline.analysis.digest import Digest
+from pipeline.analysis.intervals import clopper_pearson, mean_interval, tolerance_rank
+
+_QUANTILES = {
+    "min_std_after": 0,
+    "q05_std_after": 0.05,
+    "median_std_after": 0.5,
+    "q95_std_after": 0.95,
+    "max_std_after": 1,
+}
+
+
+def cell_statistics(digest: Digest, risk: float, confidence: float) -> pd.DataFrame:
+    """Return a row per cell."""
+    check_number(risk, "risk", above=0, below=1)
+    check_number(confidence, "confidence", above=0, below=1)
+    _, learners, arms = digest.grid.shape
+    runs = len(digest.samples)
+    rank = tolerance_rank(runs, risk, confidence)
+    rows = []
+    for index, cell in enumerate(digest.grid.cells):
+        values, first_arm = digest.std_after[index], index - index % arms
+        baseline, unfiltered = digest.std_after[first_arm], digest.std_after[first_arm + arms - 1]
+        ordered, survived = np.sort(values), np.isfinite(values)
+        diverged = runs - int(survived.sum())
+        # No interpolation: between a number and inf it would give NaN.
+        quantiles = np.quantile(ordered, list(_QUANTILES.values()), method="inverted_cdf")
+        rows.append(
+            {
+                **cell._asdict(),
+                "certified": bool(digest.certified[index]),
+                "runs": runs,
+                "diverged": diverged,
+                "inner_unstable": int(digest.inner_unstable[index // (learners * arms)].sum()),
+                **_estimate("p_diverged", diverged / runs, *clopper_pearson(diverged, runs, confidence)),
+                "survived": runs - diverged,
+                **_estimate("mean_std_after", *mean_interval(values[survived], confidence)),
+                **dict(zip(_QUANTILES, quantiles, strict=True)),
+                "tolerance_bound": math.nan if rank is None else ordered[rank - 1],
+                **_improvement("over_baseline", values, baseline, confidence),
+                **_improvement("over_unfiltered", values, unfiltered, confidence),
+                "worse_than_baseline": float((values > baseline).mean()),
+                "mean_saturation": digest.saturation[index] / runs,
+                "bound_violations": int(digest.violations[index]),
+            }
+        )
+    return pd.DataFrame(rows)
+
+
+def _estimate(name: str, value: float, low: float, high: float) -> dict[str, float]:
+    return {name: value, f"{name}_low": low, f"{name}_high": high}
+
+
+def _improvement(name: str, values: Array, reference: Array, confidence: float) -> dict[str, float]:
+    paired = np.isfinite(values) & np.isfinite(reference) & (reference > 0)
+    estimate = mean_interval(1 - values[paired] / reference[paired], confidence)
+    return {**_estimate(f"improvement_{name}", *estimate), f"pairs_{name}": int(paired.sum())}
+
+
+def stability_map(digest: Digest, certificates: list[dict[str, Any]]) -> pd.DataFrame:
+    """Return a row per δ and learner: the proved limit on β, and where divergence was first seen.
+
+    Plants whose inner loop is unstable by itself are counted apart, since no β could save them.
+    """
+    grid = digest.grid
+    by_cell = digest.std_after.reshape(*grid.shape, -1)
+    rows = []
+    for level, learner in np.ndindex(grid.shape[:2]):
+        stable = ~digest.inner_unstable[level]
+        diverged = (np.isinf(by_cell[level, learner]) & stable).sum(axis=1)
+        betas = grid.betas[level]
+        edge = betas[diverged[1:-1] > 0].min(initial=math.inf)
+        clean = betas[betas < edge] if stable.any() else betas[:0]
+        rows.append(
+            {
+                "delta": grid.deltas[level],
+                "learner": grid.learners[learner],
+                **{name: limit(certificates[level], name) for name in ("beta_star", "beta_star_lti")},
+                "last_clean_beta": clean.max() if len(clean) else math.nan,
+                "first_diverged_beta": edge if edge < math.inf else math.nan,
+                "unfiltered_diverged": int(diverged[-1]),
+                "plants": int(stable.sum()),
+                "inner_unstable": int((~stable).sum()),
+            }
+        )
+    return pd.DataFrame(rows)
+
+
+def limit(certificate: dict[str, Any], name: str) -> float:
+    """Read a stored limit on β: inf where there is no limit, and NaN where the argument does not apply."""
+    value = certificate.get(name, math.nan)
+    return math.inf if value is None else float(value)
+
+
+def worst_runs(digest: Digest) -> pd.DataFrame:
+    """Return each cell's worst run: the first to diverge, or else the one with the largest `std_after`."""
+    diverged = np.isfinite(digest.first_divergence)
+    samples = np.where(
+        diverged, digest.first_diverged_sample, digest.samples[digest.std_after.argmax(axis=1)]
+    )
+    cells = pd.DataFrame(digest.grid.cells)
+    return cells.assign(
+        run_id=samples * len(cells) + cells.index,
+        certified=digest.certified,
+        std_after=digest.std_after.max(axis=1),
+        diverged_at=np.where(diverged, digest.first_divergence, np.nan),
+    )

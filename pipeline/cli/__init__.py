@@ -1,0 +1,46 @@
+"""The `afdr` command. Exit status: 0 for success, 2 for bad input, 1 for other failures, 130 for an interrupt."""
+
+import os
+import signal
+import sys
+import warnings
+from typing import Any
+
+from pipeline.cli.commands import app
+from pipeline.errors import RunError
+
+
+def main() -> None:
+    """Run the command line, and turn the failures that users can act on into one-line messages."""
+    warnings.showwarning = _show_warning
+    warnings.simplefilter("ignore", DeprecationWarning)
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    # A batch system's SIGTERM is handled like Ctrl-C. A shell may have started us with SIGINT ignored.
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.default_int_handler)
+    try:
+        app(prog_name="afdr")
+    except (RunError, OSError, MemoryError) as error:
+        _fail(str(error) or "out of memory; use fewer threads, or a shorter run", 1)
+    except ValueError as error:
+        from afdr_core import InputError
+
+        if not isinstance(error, InputError):
+            raise
+        _fail(str(error), 2)
+    except SystemExit as ending:
+        if ending.code == 130:
+            sys.stdout.flush()
+            os._exit(130)  # a normal exit would wait for compiled code, which cannot be interrupted
+        raise
+
+
+def _fail(message: str, status: int) -> None:
+    printable = "".join(each if each.isprintable() else repr(each)[1:-1] for each in message)
+    print(f"error: {printable}", file=sys.stderr)
+    sys.exit(status)
+
+
+def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)

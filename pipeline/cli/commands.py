@@ -1,0 +1,305 @@
+"""The commands and their options. Each imports what it needs when it runs, so that --help is quick."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+if TYPE_CHECKING:
+    from pipeline import Study
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+
+StudyFile = Annotated[
+    Path | None, Argument(metavar="[STUDY]", help="A study file. Left out: the paper's study.")
+]
+Folder = Annotated[Path, Argument(metavar="DIR", help="A results folder.")]
+Json = Annotated[bool, Option("--json", help="Print strict JSON.")]
+Samples = Annotated[int | None, Option(metavar="N", help="Use this many samples instead of the study's.")]
+Threads = Annotated[int | None, Option(metavar="N", help="Run on N local threads. Default: one per core.")]
+Cluster = Annotated[Path | None, Option(metavar="FILE", help="Run on the cluster that this file describes.")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on an existing Dask scheduler.")]
+Wait = Annotated[
+    float | None, Option(metavar="SECONDS", help="How long to go without a scheduler or workers.")
+]
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"afdr {version('afdr')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _afdr(
+    version: Annotated[
+        bool, Option("--version", callback=_print_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Certify an adaptive disturbance-rejection loop, and test it on thousands of uncertain plants."""
+
+
+@app.command()
+def init(file: Annotated[Path, Argument(metavar="FILE", help="The study file to create.")]) -> None:
+    """Write a commented study that runs as it is."""
+    import shlex
+
+    from afdr_core import InputError
+    from pipeline.inputs.study_file import TEMPLATE
+
+    if file.exists():
+        raise InputError("exists already, and will not be overwritten; choose another name", source=str(file))
+    file.parent.mkdir(parents=True, exist_ok=True)
+    with file.open("xb") as target:
+        target.write(TEMPLATE.read_bytes())
+    print(f"Wrote {file}. Next: afdr run {shlex.quote(str(file))}")
+
+
+@app.command()
+def certify(
+    study: StudyFile = None,
+    beta: Annotated[
+        list[float] | None, Option(metavar="B", help="Use this β instead of the study's. Repeatable.")
+    ] = None,
+    delta: Annotated[
+        list[float] | None, Option(metavar="D", help="Use this δ instead of the study's. Repeatable.")
+    ] = None,
+    json: Json = False,
+) -> None:
+    """Prove how large β may be at each δ, and δ at each β."""
+    from pipeline.cli.certificates import print_certificates
+
+    changes: dict[str, Any] = {"beta": beta, "beta_fractions": None} if beta else {}
+    print_certificates(_load(study, **changes, **({"delta": delta} if delta else {})), json)
+
+
+@app.command()
+def run(
+    study: StudyFile = None,
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="The results folder. Default: results/<name>.")
+    ] = None,
+    samples: Samples = None,
+    threads: Threads = None,
+    cluster: Cluster = None,
+    scheduler: Scheduler = None,
+    wait: Wait = None,
+    report: Annotated[bool, Option(help="Write report.html at the end.")] = True,
+) -> None:
+    """Run a study, or continue one that was cut short."""
+    from pipeline.cli.summaries import print_summary
+    from pipeline.execution import runner
+    from pipeline.storage.folder import default_folder
+
+    loaded = _load(study, **({} if samples is None else {"samples": samples}))
+    folder = out or default_folder(loaded.name)
+    with _interruptible(runner.continuation(folder)):
+        with _flags():
+            results = runner.run(
+                loaded, folder, threads=threads, cluster=_cluster(cluster, scheduler), wait=wait
+            )
+        sound = print_summary(results)
+        if report:
+            print(f"Report:  {results.report()}")
+    raise typer.Exit(0 if sound else 1)
+
+
+@app.command()
+def summary(
+    folder: Folder,
+    json: Json = False,
+    brief: Annotated[bool, Option("--brief", help="Leave out the tables per cell.")] = False,
+    risk: Annotated[float, Option(help="The share of plants that may exceed the tolerance bound.")] = 0.05,
+    confidence: Annotated[float, Option(help="The level of every interval and bound.")] = 0.95,
+) -> None:
+    """Print the statistics of a study, finished or not."""
+    from pipeline import Results, samples_needed
+    from pipeline.cli.summaries import print_summary, print_summary_json
+
+    with _flags():
+        samples_needed(risk, confidence)
+    results = Results(folder)
+    sound = (
+        print_summary_json(results, risk, confidence)
+        if json
+        else print_summary(results, risk, confidence, not brief)
+    )
+    raise typer.Exit(0 if sound else 1)
+
+
+@app.command()
+def report(folder: Folder) -> None:
+    """Write DIR/report.html, one page that works offline."""
+    from pipeline import Results
+
+    print(Results(folder).report())
+
+
+@app.command()
+def replay(
+    folder: Folder,
+    run_id: Annotated[int, Argument(metavar="RUN_ID", help="A value of the run_id column.")],
+    out: Annotated[
+        Path | None, Option(metavar="FOLDER", help="Where to write. Default: DIR/replay-RUN_ID.")
+    ] = None,
+) -> None:
+    """Make one run again, and write its signals, its Δ and a plot."""
+    from afdr_core import InputError
+    from pipeline import Results
+    from pipeline.cli.summaries import print_replay
+    from pipeline.storage.folder import RUNS
+
+    replayed, out = Results(folder).replay(run_id), out or folder / f"replay-{run_id}"
+    if out.is_file() or out.resolve().is_relative_to((folder / RUNS).resolve()):
+        raise InputError(f"{out} cannot hold a replay; give a folder outside {folder / RUNS}", "--out")
+    replayed.save(out)
+    print_replay(replayed, out)
+    raise typer.Exit(0 if replayed.matches else 1)
+
+
+@app.command()
+def tune(
+    study: StudyFile = None,
+    margin: Annotated[float, Option(help="Keep β at or below (1 - margin)·β*.")] = 0.1,
+    quantile: Annotated[
+        float | None, Option(metavar="Q", help="Minimise this quantile, not the mean.")
+    ] = None,
+    samples: Annotated[
+        int | None, Option(metavar="N", help="Confirm on N samples. Default: the study's.")
+    ] = None,
+    search_samples: Annotated[
+        int | None, Option(metavar="N", help="Search on N samples. Default: up to 256.")
+    ] = None,
+    out: Annotated[
+        Path | None, Option(metavar="FILE", help="The tuned study. Default: ./<STUDY>-tuned.yaml.")
+    ] = None,
+    json: Json = False,
+    threads: Threads = None,
+    cluster: Cluster = None,
+    scheduler: Scheduler = None,
+    wait: Wait = None,
+) -> None:
+    """Find the best certified β and learner setting at each δ."""
+    import pipeline
+    from pipeline.cli.designs import print_recommendations
+    from pipeline.design.tuned_file import write_tuned_study
+    from pipeline.inputs.study_file import PAPER_STUDY
+
+    loaded, source = _load(study, **({} if samples is None else {"samples": samples})), study or PAPER_STUDY
+    backend: dict[str, Any] = {"threads": threads, "cluster": _cluster(cluster, scheduler), "wait": wait}
+    with _interruptible("Nothing was written."), _flags():
+        found = pipeline.tune(
+            loaded, margin=margin, quantile=quantile, search_samples=search_samples, **backend
+        )
+    written = write_tuned_study(
+        source, loaded.name, found, quantile, out or Path(f"{source.stem}-tuned.yaml")
+    )
+    print_recommendations(found, margin, quantile, written, json)
+
+
+@app.command("worst-case")
+def worst_case(
+    beta: Annotated[float, Option(metavar="B", help="The filter's bound; inf for no filter.")],
+    delta: Annotated[float, Option(metavar="D", help="Search among the Δ with norm at most D.")],
+    study: StudyFile = None,
+    budget: Annotated[int, Option(metavar="RUNS", help="The most simulations to spend.")] = 5000,
+    smallest_delta: Annotated[
+        bool, Option("--smallest-delta", help="Find the smallest Δ that diverges.")
+    ] = False,
+    learner: Annotated[str | None, Option(metavar="NAME", help="Default: the study's first.")] = None,
+    order: Annotated[int, Option(help="The order of each entry of Δ.")] = 2,
+    pole_radius: Annotated[float, Option(help="The largest magnitude of a pole of Δ.")] = 0.99,
+    seed: Annotated[
+        int | None, Option(help="Seeds the noise record and the search. Default: the study's.")
+    ] = None,
+    out: Annotated[Path | None, Option(metavar="FILE", help="Write Δ to this .json file.")] = None,
+    json: Json = False,
+    threads: Threads = None,
+    cluster: Cluster = None,
+    scheduler: Scheduler = None,
+    wait: Wait = None,
+) -> None:
+    """Search for the plant on which a design does worst."""
+    import pipeline
+    from afdr_core import InputError
+    from pipeline.cli.designs import print_worst_case, save_system
+
+    if out is not None and (out.exists() or out.suffix != ".json"):
+        raise InputError(f"got {out}; give a name that ends in .json and is not yet taken", "--out")
+    loaded = _load(study, **({} if seed is None else {"seed": seed}))
+    search: dict[str, Any] = {
+        "budget": budget,
+        "learner": learner,
+        "order": order,
+        "pole_radius": pole_radius,
+    }
+    search |= {"threads": threads, "cluster": _cluster(cluster, scheduler), "wait": wait}
+    with _interruptible("Nothing was written."), _flags():
+        found = pipeline.worst_case(loaded, beta=beta, delta=delta, smallest_delta=smallest_delta, **search)
+    print_worst_case(found, beta, delta, smallest_delta, json)
+    if out is not None:
+        save_system(found.system, out)
+
+
+@app.command("paper-table")
+def paper_table(
+    records: Annotated[int, Option(metavar="N", help="The number of noise records.")] = 1000,
+) -> None:
+    """Compare the paper's published figures with ours, as Markdown."""
+    from pipeline.analysis import paper_table
+
+    with _flags():
+        print(paper_table.paper_table(records))
+
+
+def _load(path: Path | None, **changes: Any) -> "Study":
+    from dataclasses import replace
+
+    from pipeline import load_study
+
+    study = load_study(path)
+    with _flags():
+        return replace(study, **changes) if changes else study
+
+
+def _cluster(file: Path | None, address: str | None) -> Any:
+    from afdr_core import InputError
+    from pipeline.inputs.cluster_file import ClusterSettings
+
+    if file is not None and address is not None:
+        raise InputError("give either --cluster or --scheduler, not both")
+    return file if address is None else ClusterSettings("scheduler", address=address)
+
+
+@contextmanager
+def _flags() -> Iterator[None]:
+    """Call a bad argument by the name of its option."""
+    from afdr_core import InputError
+
+    try:
+        yield
+    except InputError as error:
+        if error.key and not error.source:
+            name = "scheduler" if error.key[0] == "address" else str(error.key[0]).replace("_", "-")
+            error.key = (f"--{name}",)
+        raise
+
+
+@contextmanager
+def _interruptible(advice: str) -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        typer.echo(f"Interrupted. {advice}", err=True)
+        raise typer.Exit(130) from None

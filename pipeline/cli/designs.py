@@ -1,0 +1,112 @@
+"""What `afdr tune` and `afdr worst-case` print."""
+
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from afdr_core import System
+from pipeline.cli.printing import print_json, print_table, print_text
+from pipeline.design.tuning import Recommendation, main_setting
+from pipeline.design.worst_plant import WorstCase
+from pipeline.execution.progress import note
+from pipeline.report.numbers import figure, limit
+from pipeline.report.tables import Table
+from pipeline.storage.atomic import write_atomically
+from pipeline.storage.document import learner_document, matrices
+
+_LOWER_BOUND = "This is a lower bound on the true worst case: a search cannot show that nothing worse exists."
+
+
+def print_recommendations(
+    found: Sequence[Recommendation],
+    margin: float,
+    quantile: float | None,
+    written: Path | None,
+    as_json: bool,
+) -> None:
+    """Print the tuned designs, with their figures on the fresh samples."""
+    if as_json:
+        entries = [
+            vars(each) | {"learner": learner_document(each.learner), "note": _caveat(each)} for each in found
+        ]
+        objective = {
+            "margin": margin,
+            "objective": "quantile" if quantile else "mean",
+            "quantile": quantile or 0.95,
+        }
+        print_json({"recommendations": entries, **objective, "study_file": written and str(written)})
+        return
+    for name in dict.fromkeys(each.name for each in found if each.beta is not None):
+        own = [each for each in found if each.name == name and each.beta is not None]
+        setting = main_setting(own[0].learner)
+        header = ["δ", "β*", "β", setting, "mean", "±", f"{100 * (quantile or 0.95):g}%", "baseline"]
+        print_table(
+            Table(
+                f"{name}: std_after on {own[0].samples:,} fresh samples",
+                header,
+                [_row(each, setting) for each in own],
+            )
+        )
+    print()
+    for each in found:
+        if caveat := _caveat(each):
+            print_text(f"δ = {each.delta:g}, {each.name}: {caveat}")
+    if written is not None:
+        print_text(f"Each β is certified, at least {100 * margin:g}% below β*. ± is the mean's 95% interval.")
+        print(f"Tuned study: {written}")
+
+
+def _row(design: Recommendation, setting: str) -> list[str]:
+    half_width = (design.mean_interval[1] - design.mean_interval[0]) / 2
+    return [
+        *(
+            f"{design.delta:g}",
+            limit(design.beta_star),
+            f"{design.beta:g}",
+            f"{getattr(design.learner, setting):g}",
+        ),
+        *(figure(design.mean_std_after, 4), figure(half_width, 2)),
+        *(figure(design.quantile_std_after, 4), figure(design.baseline_mean_std_after, 4)),
+    ]
+
+
+def _caveat(design: Recommendation) -> str | None:
+    if design.beta is None:
+        return "no β is certified, because the inner loop itself fails the test. Lower δ, or detune the controller."
+    if design.diverged:
+        return f"{design.diverged:,} runs passed the divergence threshold, although they are certified to be bounded."
+    if design.mean_std_after >= design.baseline_mean_std_after:
+        return "no certified design that was tried beats the baseline."
+    return None
+
+
+def print_worst_case(
+    found: WorstCase, beta: float, delta: float, smallest_delta: bool, as_json: bool
+) -> None:
+    """Print the worst Δ that was found."""
+    caveat = _LOWER_BOUND + smallest_delta * found.diverged * " So a smaller Δ may also diverge."
+    if as_json:
+        asked: dict[str, Any] = {"beta": beta, "delta": delta, "diverged": found.diverged}
+        print_json(asked | vars(found) | {"system": matrices(found.system), "note": caveat})
+        return
+    design = "without the filter" if beta == float("inf") else f"at β = {beta:g}"
+    print_text(
+        f"The worst Δ found in {found.runs:,} runs, {design}, has norm {found.delta_norm:.6g} (δ = {delta:g})."
+    )
+    if found.diverged:
+        print_text(f"With it the loop diverges at {found.diverged_at:g} s.")
+    else:
+        print_text(
+            f"With it std_after is {found.std_after:.6g} and the peak is {found.peak:.6g}. No run diverged."
+        )
+    print_text(f"The design is {'certified' if found.certified else 'not certified'} at this δ. {caveat}")
+    print("\nTo study it, leave out sweep.delta and put this under `uncertainty:`\n  family: fixed")
+    print(f"  system: {json.dumps({'discrete': matrices(found.system)})}")
+
+
+def save_system(system: System, path: Path) -> None:
+    """Write a system as a file that a study can name."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    write_atomically(path, json.dumps(matrices(system)))
+    note(f"Wrote {path}. In a study: system: {{discrete: {{file: {json.dumps(str(path))}}}}}")

@@ -1,0 +1,56 @@
+"""Tables, paragraphs and JSON on standard output."""
+
+import json
+import math
+from typing import Any
+
+import rich.table
+from rich.console import Console
+
+from pipeline.report.tables import Table
+
+
+def _console(**settings: Any) -> Console:
+    return Console(markup=False, highlight=False, emoji=False, **settings)  # users' names stay text
+
+
+def terminal_width() -> int:
+    """Return the number of columns to fit."""
+    return _console().width
+
+
+def print_text(text: str, style: str | None = None) -> None:
+    """Print a paragraph, wrapped."""
+    _console(width=min(terminal_width(), 100)).print(text, style=style)
+
+
+def table_width(table: Table) -> int:
+    """Return the number of columns that `print_table` would use at the least."""
+    return sum(max(map(len, column)) + 1 for column in zip(table.header, *table.rows, strict=True)) - 1
+
+
+def print_table(table: Table) -> None:
+    """Print a table in full. One that is too wide runs over the edge, since a number must not be cut."""
+    gap = 2 if table_width(table) + len(table.header) <= terminal_width() else 1
+    grid = rich.table.Table(box=None, padding=(0, 0, 0, gap), pad_edge=False)
+    for index, name in enumerate(table.header):
+        grid.add_column(name, justify="right" if index else "left", no_wrap=True)
+    for row in table.rows:
+        grid.add_row(*row)
+    console = _console(width=max(terminal_width(), table_width(table) + 2 * len(table.header)))
+    console.print()
+    console.print(table.title, style="bold")
+    console.print(grid)
+
+
+def print_json(data: Any) -> None:
+    """Print strict JSON, in which NaN and infinity become null."""
+    print(json.dumps(_finite(data), indent=1, allow_nan=False))
+
+
+def _finite(data: Any) -> Any:
+    if isinstance(data, dict):
+        return {key: _finite(value) for key, value in data.items()}
+    if isinstance(data, list | tuple):
+        return [_finite(value) for value in data]
+    return None if isinstance(data, float) and not math.isfinite(data) else data

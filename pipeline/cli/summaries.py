@@ -1,0 +1,118 @@
+"""What `afdr run`, `afdr summary` and `afdr replay` print."""
+
+import math
+from collections.abc import Iterator
+from pathlib import Path
+
+from pipeline.analysis.intervals import samples_needed
+from pipeline.analysis.replaying import STATISTICS, Replay
+from pipeline.analysis.results import Results
+from pipeline.cli.printing import print_json, print_table, print_text, table_width, terminal_width
+from pipeline.report import tables
+from pipeline.report.findings import Findings
+from pipeline.storage.folder import RUNS
+
+
+def print_summary(
+    results: Results, risk: float = 0.05, confidence: float = 0.95, details: bool = False
+) -> bool:
+    """Print the summary. Return False if a certified run exceeded its bound."""
+    findings, cells = Findings(results, risk, confidence), len(results._grid.cells)
+    print_text(
+        f"{results.name}: {results.samples_done * cells:,} runs ({results.samples_done:,} samples × {cells:,} cells)",
+        "bold",
+    )
+    if results.samples_done:
+        for learner in findings.learners:
+            for table in _fitting_overviews(findings, learner):
+                print_table(table)
+        print_text(tables.OVERVIEW_NOTE, "dim")
+        print_table(tables.stability(findings))
+        if details:
+            _print_details(findings)
+        print()
+        for sentence in findings.conclusion():
+            print_text(sentence)
+    for alarm in findings.alarms():
+        print_text(alarm, "bold red")
+    print(f"\nRuns:    {results.folder / RUNS}")
+    return not results.samples_done or not findings.cells.bound_violations.any()
+
+
+def _fitting_overviews(findings: Findings, learner: str) -> Iterator[tables.Table]:
+    """Split the overview by δ into tables that fit the terminal."""
+    whole = tables.overview(findings, learner)
+    start = 1
+    while start < len(whole.header):
+        pieces = (
+            _columns(whole, start, stop) for stop in range(min(start + 12, len(whole.header)), start, -1)
+        )
+        piece = next(
+            each for each in pieces if table_width(each) <= terminal_width() or len(each.header) == 2
+        )
+        start += len(piece.header) - 1
+        yield piece
+
+
+def _columns(table: tables.Table, start: int, stop: int) -> tables.Table:
+    header, *rows = ([row[0], *row[start:stop]] for row in [table.header, *table.rows])
+    return tables.Table(table.title, header, rows)
+
+
+def _print_details(findings: Findings) -> None:
+    print_text(tables.MAP_NOTE, "dim")
+    for delta in findings.beta_stars:
+        for learner in findings.learners:
+            for table in tables.details(findings, delta, learner):
+                print_table(table)
+    print()
+    print_text(tables.details_note(findings), "dim")
+
+
+def print_summary_json(results: Results, risk: float, confidence: float) -> bool:
+    """Print the summary as JSON. Return False if a certified run exceeded its bound."""
+    cells = (
+        results.statistics(risk=risk, confidence=confidence).to_dict("records")
+        if results.samples_done
+        else []
+    )
+    violations = sum(cell["bound_violations"] for cell in cells)
+    print_json(
+        {
+            "name": results.name,
+            "complete": results.complete,
+            "partial": not results.complete,
+            "samples": results.samples,
+            "samples_done": results.samples_done,
+            "runs": results.samples_done * len(cells),
+            "bound_violations": violations,
+            "risk": risk,
+            "confidence": confidence,
+            "samples_needed": samples_needed(risk, confidence),
+            "certificates": results._manifest.certificates,
+            "stability_map": results.stability_map().to_dict("records") if cells else [],
+            "cells": cells,
+        }
+    )
+    return not violations
+
+
+def print_replay(replay: Replay, folder: Path) -> None:
+    """Print the stored statistics beside the replayed ones, and the spectral radii."""
+    row = replay.row
+
+    def shown(value: float | None) -> str:
+        return "-" if value is None or math.isnan(value) else f"{value:.10g}"
+
+    title = f"Run {row['run_id']}: sample {row['sample']}, δ = {row['delta']:g}, {row['learner']}, {row['arm']}, β = {row['beta']:g}"
+    rows = [[name, shown(row[name]), shown(getattr(replay.trace, name))] for name in STATISTICS]
+    print_table(tables.Table(title, ["", "stored", "replayed"], rows))
+    print()
+    if not replay.matches:
+        print_text(
+            "THE REPLAY DIFFERS from the stored row. Compare the package versions in the manifest.",
+            "bold red",
+        )
+    print(f"Spectral radius with the final coefficients frozen, unfiltered: {replay.frozen_radius:.6f}")
+    print(f"Spectral radius of the inner loop alone: {replay.inner_radius:.6f}")
+    print(f"Wrote trace.parquet, delta.json and trace.png to {folder}")

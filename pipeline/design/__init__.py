@@ -1,0 +1,1 @@
+"""Searches over the design (tuning) and over the uncertainty (the worst case)."""

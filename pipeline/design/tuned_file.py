@@ -1,0 +1,73 @@
+"""Write the study file that runs the recommended designs."""
+
+import io
+import itertools
+import os
+from collections.abc import Sequence
+from operator import attrgetter
+from pathlib import Path
+from typing import Any
+
+from ruamel.yaml import YAML
+
+from pipeline.design.tuning import Recommendation
+from pipeline.inputs.systems import data_path
+from pipeline.inputs.yaml_file import YamlFile
+from pipeline.storage.atomic import write_atomically
+from pipeline.storage.document import learner_document
+
+_HEADER = (
+    "# Written by `afdr tune`. It has one β per δ, and the learner that did best at each δ.\n"
+    "# The seed is that of the confirmation, so `afdr run` gives the reported figures again.\n"
+)
+
+
+def write_tuned_study(
+    source: Path, name: str, found: Sequence[Recommendation], quantile: float | None, target: Path
+) -> Path | None:
+    """Write `source` with the best design of each δ, if there is any. If `target` is taken, its name is numbered."""
+    by_delta = itertools.groupby((each for each in found if each.beta is not None), attrgetter("delta"))
+    objective = attrgetter("mean_std_after" if quantile is None else "quantile_std_after")
+    if not (chosen := [min(designs, key=objective) for _, designs in by_delta]):
+        return None
+    data = _relocated(YamlFile(source).data, source.parent, target.parent)
+    learners = [learner_document(each.learner) for each in chosen]
+    if len(chosen) > 1:
+        learners = [
+            each | {"name": f"{its.name[:150]} for delta {its.delta!r}"}
+            for each, its in zip(learners, chosen, strict=True)
+        ]
+    data["name"] = f"{name[:190]}-tuned"
+    data["learner"] = learners if len(chosen) > 1 else learners[0]
+    data["sweep"] = {
+        "beta": [[each.beta] for each in chosen] if len(chosen) > 1 else [chosen[0].beta],
+        "delta": [each.delta for each in chosen],
+        "samples": chosen[0].samples,
+        "seed": chosen[0].seed,
+    }
+    yaml, text = YAML(typ="safe", pure=True), io.StringIO(_HEADER)
+    yaml.representer.sort_base_mapping_type_on_output = False
+    yaml.width = 120
+    text.seek(0, os.SEEK_END)
+    yaml.dump(data, text)
+
+    content = text.getvalue().encode()
+    names = itertools.chain([target], (target.with_stem(f"{target.stem}-{n}") for n in itertools.count(2)))
+    path = next(
+        each for each in names if not each.exists() or (each.is_file() and each.read_bytes() == content)
+    )
+    path.parent.mkdir(parents=True, exist_ok=True)
+    write_atomically(path, content)
+    return path
+
+
+def _relocated(data: Any, old: Path, new: Path) -> Any:
+    """Make the paths in a study's data relative to another folder."""
+    if isinstance(data, list):
+        return [_relocated(item, old, new) for item in data]
+    if not isinstance(data, dict):
+        return data
+    moved = {key: _relocated(value, old, new) for key, value in data.items()}
+    if isinstance(data.get("file"), str):
+        moved["file"] = os.path.relpath(data_path(data["file"], old).resolve(), new.resolve())
+    return moved

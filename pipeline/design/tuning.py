@@ -1,0 +1,179 @@
+"""Choose β and the learner's main setting, inside the certified range."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from afdr_core import NLMS, OGD, Certificate, Learner
+from afdr_core.checks import Array, check_count, check_number
+from afdr_core.kernel.learners import COMPILED
+from afdr_core.outcome import BASELINE
+from pipeline.analysis.intervals import mean_interval
+from pipeline.execution.backends import Backend
+from pipeline.execution.blocks import batches, split
+from pipeline.execution.progress import note
+from pipeline.plan import RUN_LIMIT, Plan
+from pipeline.report.numbers import round_down
+from pipeline.study import Study
+
+_SEARCH_SAMPLES = 256
+_BETA_SPAN = 32  # β is tried from its ceiling down to this many times less
+# Results within this share of the best count as ties, and the smallest such β has the most margin.
+_TIE = 1e-3
+
+
+@dataclass(frozen=True)
+class Recommendation:
+    """The best certified design found for one δ and learner. `beta` is None where no β is certified.
+
+    The figures come from `samples` fresh samples, drawn with `seed`, that the search never saw. A
+    diverged run counts as inf in them. `mean_interval` is at 95%.
+    """
+
+    delta: float
+    beta_star: float
+    beta: float | None
+    name: str
+    learner: Learner
+    samples: int = 0
+    seed: int = 0
+    diverged: int = 0
+    mean_std_after: float = math.nan
+    mean_interval: tuple[float, float] = (math.nan, math.nan)
+    quantile_std_after: float = math.nan
+    baseline_mean_std_after: float = math.nan
+
+
+def tune(
+    study: Study,
+    *,
+    margin: float = 0.1,
+    quantile: float | None = None,
+    search_samples: int | None = None,
+    threads: int | None = None,
+    cluster: Any = None,
+    wait: float | None = None,
+    progress: bool = True,
+) -> list[Recommendation]:
+    """Minimise the mean of `std_after`, or its `quantile`, for each δ and learner, with β ≤ (1 - margin)·β*.
+
+    The search uses the first `search_samples` samples, by default at most 256. The choice is confirmed on
+    `study.samples` others, and `quantile_std_after` is the 95% one unless `quantile` is given. At a δ
+    with no limit, β goes up to the study's largest. The other arguments are those of `run`.
+    """
+    check_number(margin, "margin", above=0, below=1)
+    if quantile is not None:
+        check_number(quantile, "quantile", least=0.5, most=1)
+    search_samples = min(study.samples, _SEARCH_SAMPLES) if search_samples is None else search_samples
+    check_count(search_samples, "search_samples", most=RUN_LIMIT)
+    plan, fresh_seed = study._plan.prepared(), (study.seed + 1) % 2**63
+
+    with Backend(threads, cluster, wait).start() as workers:
+        shared = workers.share(_Trial(plan))
+
+        def simulate(
+            learner: Learner, delta: float, betas: Sequence[float], samples: int, seed: int
+        ) -> Array:
+            blocks = split([range(samples)], min(math.ceil(samples / workers.cores), 512))
+            tables = shared.map(_Request(block, seed, learner, delta, tuple(betas)) for block in blocks)
+            return np.vstack([table for _, table in sorted(tables, key=lambda done: done[0].block.start)])
+
+        def recommend(certificate: Certificate, name: str, learner: Learner) -> Recommendation:
+            delta, beta_star = certificate.delta, certificate.beta_star
+            ceiling = (1 - margin) * beta_star if beta_star < math.inf else plan.grid.betas.max() or 1.0
+            if beta_star == 0:
+                return Recommendation(delta, beta_star, None, name, learner)
+            if progress:
+                note(f"Tuning {name} at δ = {delta:g}, with β up to {round_down(ceiling, 3):g}.")
+
+            def costs(candidate: Learner, betas: Sequence[float]) -> Array:
+                values = simulate(candidate, delta, betas, search_samples, study.seed)
+                return values.mean(axis=0) if quantile is None else _quantile(values, quantile)
+
+            learner, beta = _search(costs, learner, ceiling)
+            baseline, values = simulate(learner, delta, [BASELINE, beta], study.samples, fresh_seed).T
+            diverged = int(np.isinf(values).sum())
+            mean, *interval = (math.inf, math.nan, math.nan) if diverged else mean_interval(values, 0.95)
+            return Recommendation(
+                *(delta, beta_star, beta, name, learner, study.samples, fresh_seed, diverged, mean),
+                mean_interval=(interval[0], interval[1]),
+                quantile_std_after=float(_quantile(values, quantile or 0.95)),
+                baseline_mean_std_after=float(baseline.mean()),
+            )
+
+        return [recommend(each, *named) for each in plan.certificates for named in plan.learners.items()]
+
+
+def _quantile(values: Array, level: float) -> Array:
+    return np.quantile(values, level, axis=0, method="inverted_cdf")
+
+
+def _search(
+    costs: Callable[[Learner, Sequence[float]], Array], learner: Any, ceiling: float
+) -> tuple[Learner, float]:
+    """Scan the setting by decades, refine the best one, and then look closely at β.
+
+    The β values of one setting share their runs up to the switch-on, so they are tried together.
+    """
+
+    def betas(count: int) -> list[float]:
+        return [round_down(beta, 3) for beta in np.geomspace(ceiling / _BETA_SPAN, ceiling, count)]
+
+    if type(learner) in COMPILED:
+        setting = main_setting(learner)
+        tried: dict[float, float] = {}
+
+        def cost(exponent: float) -> float:
+            value = float(f"{10**exponent:.3g}")
+            if value not in tried:
+                tried[value] = min(costs(replace(learner, **{setting: value}), betas(6)).min(), 1e300)
+            return tried[value]
+
+        centre = math.log10(getattr(learner, setting))
+        low, high = (-6, math.log10(1.9)) if isinstance(learner, NLMS) else (centre - 6, centre + 6)
+        best = min(np.linspace(low, high, round(high - low) + 1), key=cost)
+        # The study's own value may be far off. Follow a slope that runs out of the first range.
+        for _ in range(0 if isinstance(learner, NLMS) else 24):
+            outward = best + (1 if best > high - 0.5 else -1)
+            if low + 0.5 < best < high - 0.5 or cost(outward) >= (1 - _TIE) * cost(best):
+                break
+            best, low, high = outward, min(low, outward), max(high, outward)
+        with np.errstate(all="ignore"):
+            minimize_scalar(cost, bounds=(max(best - 1, low), min(best + 1, high)), options={"xatol": 0.05})
+        learner = replace(learner, **{setting: min(tried, key=tried.__getitem__)})
+    fine = betas(26)
+    values = costs(learner, fine)
+    return learner, fine[int(np.argmax(values <= (1 + _TIE) * values.min()))]
+
+
+def main_setting(learner: Learner) -> str:
+    """Name the setting that is tuned for a built-in learner."""
+    return "step_size" if isinstance(learner, OGD | NLMS) else "initial_covariance"
+
+
+class _Request(NamedTuple):
+    block: range
+    seed: int
+    learner: Learner
+    delta: float
+    betas: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """The workers' task: `std_after` for a block of samples, with a column per β."""
+
+    plan: Plan
+
+    def __call__(self, request: _Request) -> Array:
+        sampler, simulator = (
+            replace(self.plan.sampler, seed=request.seed),
+            self.plan.simulator(request.learner),
+        )
+        design = request.learner, [request.delta], np.array([request.betas])
+        drawn = (sampler.draw(batch) for batch in batches(self.plan, request.block))
+        return np.vstack([simulator.sweep(samples, *design).std_after[:, 0] for samples in drawn])

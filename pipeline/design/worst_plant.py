@@ -1,0 +1,163 @@
+"""Search the ball ‖Δ‖ ≤ δ for the plant on which a design does worst."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.optimize import differential_evolution
+
+from afdr_core import Learner, Rational, System, certify
+from afdr_core.checks import Array, check_choice, check_count, check_number
+from afdr_core.outcome import Outcomes
+from afdr_core.sampling import Samples
+from afdr_core.uncertainty import from_sections
+from pipeline.execution import progress as reporting
+from pipeline.execution.backends import Backend
+from pipeline.execution.blocks import batches
+from pipeline.plan import RUN_LIMIT, Plan
+from pipeline.study import Study
+
+_SMALLEST_POPULATION = 8
+_DECADES = 4  # below δ, in the search for the smallest δ
+
+
+@dataclass(frozen=True, eq=False)
+class WorstCase:
+    """The worst Δ that a search found in `runs` runs. It is a lower bound: a worse one may exist.
+
+    `system` can be given to `Fixed`. `certified` tells whether the certificate covers the design at δ.
+    """
+
+    system: System
+    delta_norm: float
+    std_after: float
+    peak: float
+    diverged_at: float | None
+    certified: bool
+    runs: int
+
+    @property
+    def diverged(self) -> bool:
+        """Whether the loop diverged with this Δ."""
+        return self.diverged_at is not None
+
+
+def worst_case(
+    study: Study,
+    *,
+    beta: float,
+    delta: float,
+    budget: int = 5000,
+    smallest_delta: bool = False,
+    learner: str | None = None,
+    order: int = 2,
+    pole_radius: float = 0.99,
+    threads: int | None = None,
+    cluster: Any = None,
+    wait: float | None = None,
+    progress: bool = True,
+) -> WorstCase:
+    """Look for the earliest divergence or, failing that, the largest `std_after`, in at most `budget` runs.
+
+    All runs have the disturbance of sample 0. Δ is time-invariant, with entries of the given `order`
+    and poles within `pole_radius`, whatever the study's family. `beta=inf` is the unfiltered loop. With
+    `smallest_delta`, the aim is the smallest Δ that makes the loop diverge. `learner` is a name from the
+    study, by default its first. The other arguments are those of `run`.
+    """
+    plan = study._plan.prepared()
+    if beta != math.inf:
+        check_number(beta, "beta", least=0)
+    check_number(delta, "delta", above=0)
+    check_count(budget, "budget", least=2 * _SMALLEST_POPULATION, most=RUN_LIMIT)
+    name = next(iter(plan.learners)) if learner is None else learner
+    check_choice(name, list(plan.learners), "learner")
+    Rational(order, pole_radius=pole_radius)._check(plan.sampler.size, plan.loop.dt)
+    record = plan.sampler.records(range(1))
+    trial = _Trial(
+        plan, plan.learners[name], float(beta), float(delta), order, pole_radius, smallest_delta, record
+    )
+
+    population = max(_SMALLEST_POPULATION, min(round(math.sqrt(budget) / 8) * 8, 1024))
+    rng = np.random.default_rng(study.seed)
+    runs = 0
+    with (
+        Backend(threads, cluster, wait).start() as workers,
+        reporting.progress(budget // population * population, 0, progress) as advance,
+    ):
+        shared = workers.share(trial)
+
+        def costs(columns: Array) -> Array:
+            nonlocal runs
+            points = columns.T
+            pieces = enumerate(np.array_split(points, min(workers.cores, math.ceil(len(points) / 8))))
+            done = sorted(shared.map(pieces), key=lambda pair: pair[0][0])
+            runs += len(points)
+            advance(len(points))
+            return np.concatenate([values for _, values in done])
+
+        best = differential_evolution(
+            costs,
+            [(-1, 1)] * trial.dimension,
+            init=rng.uniform(-1, 1, (population, trial.dimension)),
+            strategy="randtobest1bin",
+            maxiter=budget // population - 1,
+            recombination=0.9,
+            tol=0,
+            polish=False,
+            vectorized=True,
+            updating="deferred",
+            rng=rng,
+        )
+
+    samples = trial.samples(best.x[None])
+    run = plan.simulator(trial.learner).trace(samples, trial.learner, trial.delta, trial.beta)
+    system = samples.shapes.system(0, delta * samples.radii[0], plan.loop.dt)
+    certified = certify(plan.loop, delta).certifies(beta)
+    return WorstCase(
+        system, float(delta * samples.radii[0]), run.std_after, run.peak, run.diverged_at, certified, runs
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _Trial:
+    """The workers' task: the cost of each of some points of the cube [-1, 1]ⁿ. Lower is worse for the loop."""
+
+    plan: Plan
+    learner: Learner
+    beta: float
+    delta: float
+    order: int
+    pole_radius: float
+    smallest_delta: bool
+    record: Array
+
+    @property
+    def dimension(self) -> int:
+        return 1 + 4 * math.prod(self.plan.sampler.size) * math.ceil(self.order / 2)
+
+    def samples(self, points: Array) -> Samples:
+        """The first coordinate sets the norm. Reflection coefficients then cover every stable pair of poles."""
+        sections = points[:, 1:].reshape(len(points), *self.plan.sampler.size, -1, 4)
+        k1, k2, b1, b2 = np.moveaxis(sections, -1, 0).copy()
+        if self.order % 2:
+            k2[..., -1] = 0
+        shapes = from_sections(b1, b2, self.pole_radius * k1 * (1 + k2), self.pole_radius**2 * k2, self.order)
+        # The worst Δ is usually on the boundary, so half of the range maps there.
+        shortfall = np.minimum(points[:, 0], 0)
+        radii = 10 ** (_DECADES * shortfall) if self.smallest_delta else 1 + shortfall
+        return Samples(shapes, radii, self.record)
+
+    def __call__(self, piece: tuple[int, Array]) -> Array:
+        points, simulator, costs = piece[1], self.plan.simulator(self.learner), []
+        for batch in batches(self.plan, range(len(points))):
+            samples = self.samples(points[batch.start : batch.stop])
+            outcomes = simulator.sweep(samples, self.learner, [self.delta], np.array([[self.beta]]))
+            costs.append(self._costs(Outcomes(*(each.ravel() for each in outcomes)), samples))
+        return np.concatenate(costs)
+
+    def _costs(self, outcomes: Outcomes, samples: Samples) -> Array:
+        """A run that survives costs from -1 to 0, as its output is under the threshold. One that diverges costs less."""
+        threshold = self.plan.divergence_ratio * samples.peaks()
+        rank = samples.radii if self.smallest_delta else outcomes.diverged_step / self.plan.steps
+        return np.where(outcomes.diverged_step >= 0, rank - 3, -outcomes.std_after / threshold)

@@ -1,0 +1,230 @@
+"""Start or reach a Dask cluster. Threads, local processes and job queues all end in one `Client`."""
+
+import logging
+import os
+import shlex
+import shutil
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import dask
+from dask.system import CPU_COUNT
+from distributed import Client, LocalCluster, Security
+
+from afdr_core import InputError
+from afdr_core.checks import check_count, check_number
+from pipeline.errors import RunError
+from pipeline.execution.dispatch import Workers
+from pipeline.execution.progress import note
+from pipeline.inputs.cluster_file import JOB_QUEUES, WAIT, ClusterSettings, read_cluster
+from pipeline.inputs.yaml_file import YamlFile
+
+_LOOPBACK = "127.0.0.1"
+# The sampling profiler and the contention monitor take the GIL many times a second, for plots nobody opens.
+_QUIET = {"distributed.worker.profile.enabled": False, "distributed.admin.system-monitor.gil.enabled": False}
+
+
+class Backend:
+    """A checked choice of where to run. Nothing starts until `start`."""
+
+    def __init__(self, threads: int | None = None, cluster: Any = None, wait: float | None = None) -> None:
+        """`cluster` is a `distributed.Client`, the path of a cluster file, or `ClusterSettings`."""
+        self._client, self._file = None, None
+        if cluster is None:
+            threads = CPU_COUNT if threads is None else threads
+            check_count(threads, "threads", most=1024)
+            self._settings = ClusterSettings("threads", threads=threads)
+        elif threads is not None:
+            raise InputError("give either threads or a cluster, not both")
+        elif isinstance(cluster, Client):
+            self._client, self._settings = cluster, ClusterSettings("client", wait=WAIT)
+        elif isinstance(cluster, ClusterSettings):
+            self._settings = cluster
+        elif isinstance(cluster, str | os.PathLike):
+            self._file = YamlFile(Path(cluster))
+            with self._file.locating():
+                self._settings = read_cluster(self._file)
+        else:
+            problem = (
+                f"got a {type(cluster).__name__}; give a distributed.Client, or the path of a cluster file"
+            )
+            raise InputError(problem, "cluster")
+        if wait is not None:
+            check_number(wait, "wait", above=0, most=1e8)
+            self._settings = replace(self._settings, wait=wait)
+
+    @contextmanager
+    def start(self) -> Iterator[Workers]:
+        """Yield the workers, and then stop whatever was started here. A user's own client is left open."""
+        settings = self._settings
+        if self._client is not None:
+            yield Workers(self._client, settings.wait)
+            return
+        with ExitStack() as stack:
+            stack.enter_context(dask.config.set(_QUIET))
+            stack.enter_context(_own_messages_only())
+            if self._file is not None:
+                stack.enter_context(self._file.locating())
+            if settings.kind == "scheduler":
+                client, cores = _connect(settings), 0
+            else:
+                cluster, cores = (_job_queue if settings.kind in JOB_QUEUES else _local)(settings)
+                stack.callback(_close, cluster)
+                if settings.size[0] < settings.size[1] or settings.kind in JOB_QUEUES:
+                    # Also for a fixed number of jobs: it replaces those that the queue ends.
+                    suffix = "_jobs" if settings.kind in JOB_QUEUES else ""
+                    limits = {f"minimum{suffix}": settings.size[0], f"maximum{suffix}": settings.size[1]}
+                    cluster.adapt(**limits, target_duration="200ms", wait_count=10)
+                client = Client(cluster, set_as_default=False)
+            stack.callback(_close, client)
+            if settings.kind != "threads":
+                note(f"Dashboard: {client.dashboard_link}")
+            yield Workers(client, settings.wait, cores)
+
+
+@contextmanager
+def _own_messages_only() -> Iterator[None]:
+    """Dask logs a traceback for each fault that it recovers from. AFDR_DEBUG=1 lets them through."""
+    loggers = [
+        logging.getLogger(name) for name in ("distributed", "dask_jobqueue", "tornado", "asyncio", "bokeh")
+    ]
+    levels = [logger.level for logger in loggers]
+    for logger in loggers if not os.environ.get("AFDR_DEBUG") else ():
+        logger.setLevel(logging.CRITICAL + 1)
+    try:
+        yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
+
+
+def _close(resource: Any) -> None:
+    with suppress(OSError, RuntimeError):  # it may be gone already, and the results do not depend on it
+        resource.close(timeout=15)
+
+
+def _security(settings: ClusterSettings) -> Security | None:
+    if settings.tls is True:
+        try:
+            return Security.temporary()
+        except ImportError:
+            raise InputError(
+                "needs the cryptography package; install afdr's `jobqueue` extra", "tls"
+            ) from None
+    if not isinstance(settings.tls, dict):
+        return None
+    roles = {
+        f"tls_{role}_{kind}": settings.tls[kind]
+        for role in ("client", "scheduler", "worker")
+        for kind in ("cert", "key")
+    }
+    return Security(tls_ca_file=settings.tls["ca"], require_encryption=True, **roles)
+
+
+def _connect(settings: ClusterSettings) -> Client:
+    address = settings.address.strip()
+    address = address if "://" in address else f"{'tls' if settings.tls else 'tcp'}://{address}"
+    try:
+        return Client(address, timeout=settings.wait, security=_security(settings), set_as_default=False)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(
+            f"cannot use {address} ({error}); give tcp://host:port, or tls://host:port with "
+            "`tls: {ca, cert, key}` in a cluster file",
+            "address",
+        ) from None
+    except OSError as error:
+        raise RunError(
+            f"could not connect to the scheduler at {address} within {settings.wait:g} s "
+            f"({error.__cause__ or error}). Check that it is running and that any TLS credentials are its own, "
+            "or allow longer with --wait."
+        ) from None
+
+
+def _local(settings: ClusterSettings) -> tuple[Any, int]:
+    processes = settings.kind == "local"
+    # Threads talk in memory, so that a threaded run opens no port through which code could be run.
+    extra: dict[str, Any] = {"protocol": "inproc://", "memory_limit": None}
+    if processes:
+        extra = {"host": _LOOPBACK, "security": _security(settings)}
+    if settings.lifetime is not None:
+        extra |= {
+            "lifetime": settings.lifetime,
+            "lifetime_stagger": settings.lifetime / 20,
+            "lifetime_restart": True,
+        }
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Setting `dashboard` is discouraged|Couldn't detect a suitable IP")
+        # Even with no dashboard, each server opens an HTTP port, and by default on every interface.
+        cluster = LocalCluster(
+            n_workers=settings.size[0],
+            threads_per_worker=settings.threads,
+            processes=processes,
+            dashboard_address=f"{_LOOPBACK}:{settings.dashboard_port}",
+            worker_dashboard_address=f"{_LOOPBACK}:0",
+            dashboard=False,
+            scheduler_kwargs={"dashboard": processes},
+            silence_logs=logging.WARNING if os.environ.get("AFDR_DEBUG") else logging.CRITICAL + 1,
+            **extra,
+        )
+    return cluster, settings.size[1] * settings.threads
+
+
+def queue_options(settings: ClusterSettings) -> dict[str, Any]:
+    """Return the arguments for a dask-jobqueue cluster: the user's `options`, over our defaults."""
+    options = {"python": shlex.quote(sys.executable), **settings.options}
+    arguments = ["--dashboard-address", f"{_LOOPBACK}:0"]
+    if settings.lifetime is not None:
+        arguments += [
+            "--lifetime",
+            f"{settings.lifetime:g}s",
+            "--lifetime-stagger",
+            f"{settings.lifetime / 20:g}s",
+        ]
+    options["worker_extra_args"] = [*arguments, *map(str, options.get("worker_extra_args", []))]
+    dashboard = {"dashboard_address": f"{_LOOPBACK}:{settings.dashboard_port}"}
+    options["scheduler_options"] = dashboard | options.get("scheduler_options", {})
+    if settings.tls:
+        options |= {"security": _security(settings), "protocol": "tls://"}
+        # The jobs find their credentials by path, and dask-jobqueue does not quote it.
+        if settings.tls is True:
+            options.setdefault("shared_temp_directory", str(Path.cwd()))
+        for path in (
+            settings.tls.values() if isinstance(settings.tls, dict) else [options["shared_temp_directory"]]
+        ):
+            if shlex.quote(path) != path:
+                raise InputError(
+                    f"a job script cannot name {path!r}; keep the credentials in a folder without spaces or "
+                    "shell characters, such as one named by options.shared_temp_directory",
+                    "tls",
+                )
+    return options
+
+
+def _job_queue(settings: ClusterSettings) -> tuple[Any, int]:
+    try:
+        import dask_jobqueue
+    except ImportError:
+        raise InputError(
+            'needs dask-jobqueue; in the afdr checkout, run pip install ".[jobqueue]"', "kind"
+        ) from None
+    cluster_type = getattr(dask_jobqueue, JOB_QUEUES[settings.kind])
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FutureWarning)
+            cluster = cluster_type(**queue_options(settings))
+    except InputError:
+        raise
+    except (TypeError, ValueError, KeyError, RuntimeError, OSError) as error:
+        reason = " ".join(str(error.__cause__ or error).split())
+        raise InputError(f"dask-jobqueue refused them: {reason}", "options") from None
+    job = cluster._dummy_job
+    command = shlex.split(job.submit_command)[0]
+    if shutil.which(command) is None:
+        _close(cluster)
+        raise RunError(f"{command} is not on the PATH, so no job can be submitted. Run afdr on a login node.")
+    return cluster, settings.size[1] * job.worker_cores

@@ -1,0 +1,59 @@
+"""Cut samples into blocks, by the work that they take. The rows do not depend on where the cuts fall."""
+
+import math
+from collections.abc import Iterable, Iterator
+
+from afdr_core import ConstrainedRLS, Learner
+from afdr_core.kernel.lanes import LANES
+from afdr_core.kernel.learners import COMPILED
+from afdr_core.learners.rls import LeastSquares
+from pipeline.plan import Plan
+
+_LONGEST_SECONDS = 2.0  # also the most that one killed worker loses
+_BLOCKS_PER_CORE = 4
+_MOST_ROWS = 100_000
+_BATCH_BYTES = 8 * 2**20
+# Rough rates, which need only be right to within a few times.
+_KERNEL_OPERATIONS_PER_SECOND = 2e10
+_PLAIN_SECONDS_PER_STEP = 1e-4
+
+
+def block_size(plan: Plan, samples: int, cores: int) -> int:
+    """Return the samples per task: few enough to keep `cores` busy to the end, and otherwise many."""
+    deltas, _, arms = plan.grid.shape
+    seconds = deltas * arms * sum(seconds_per_run(plan, learner) for learner in plan.learners.values())
+    size = min(
+        _LONGEST_SECONDS / seconds, _MOST_ROWS / len(plan.grid.cells), samples / (_BLOCKS_PER_CORE * cores)
+    )
+    if any(type(learner) not in COMPILED for learner in plan.learners.values()):
+        return max(1, int(size))
+    # An empty lane costs as much as a full one, so fill them all, unless that would leave cores idle.
+    full = LANES // math.gcd(LANES, deltas)
+    return max(int(size) // full * full, min(full, max(math.ceil(samples / cores), LANES // deltas)))
+
+
+def seconds_per_run(plan: Plan, learner: Learner) -> float:
+    """Estimate the time of one run, from a count of its arithmetic."""
+    if type(learner) not in COMPILED:
+        return plan.steps * _PLAIN_SECONDS_PER_STEP
+    loop = plan.loop
+    n = loop.n_r * loop.n_y * learner.taps
+    operations = loop.M.states * (loop.M.inputs + loop.M.outputs) + 4 * loop.n_y * n
+    operations += loop.T.states * loop.n_r * loop.n_y * (3 + loop.n_y)
+    operations += 2 * loop.n_y * n * n if isinstance(learner, LeastSquares) else 0
+    if isinstance(learner, ConstrainedRLS):
+        return plan.steps * (operations + learner.iterations * n * (n + 20)) / _KERNEL_OPERATIONS_PER_SECOND
+    return (plan.steps - plan.switch_on) * operations / _KERNEL_OPERATIONS_PER_SECOND
+
+
+def split(stretches: Iterable[range], size: int) -> Iterator[range]:
+    """Yield blocks of at most `size` consecutive samples."""
+    for stretch in stretches:
+        yield from (stretch[start : start + size] for start in range(0, len(stretch), size))
+
+
+def batches(plan: Plan, block: range) -> Iterator[range]:
+    """Split a block so that the signals and matrices that a worker holds at once stay small."""
+    sampler = plan.sampler
+    numbers = sampler.signal.size + 3 * sampler.family._states(sampler.size) ** 2
+    return split([block], max(1, _BATCH_BYTES // (8 * numbers * LANES)) * LANES)

@@ -1,0 +1,67 @@
+"""The task that workers run: a block of samples, across the whole grid, into an Arrow table."""
+
+import numpy as np
+import pyarrow as pa
+
+from afdr_core.certificate import loop_norms
+from afdr_core.checks import Array
+from afdr_core.frozen_loop import inner_radius
+from afdr_core.outcome import Outcomes
+from afdr_core.sampling import Samples
+from pipeline.execution.blocks import batches
+from pipeline.plan import Plan
+from pipeline.storage.columns import SCHEMA
+
+
+class Rows:
+    """Call it with a range of sample indices. It draws those samples itself, and reads no file."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan.prepared()
+        grid = plan.grid
+        certificates = dict(zip(grid.deltas, plan.certificates, strict=True))
+        self._peak_gains = np.array([certificates[cell.delta].peak_gain(cell.beta) for cell in grid.cells])
+        self._cells = pa.Table.from_pylist([cell._asdict() for cell in grid.cells])
+        self._q_to_u = plan.loop.path("q", "u")
+        self._inner_gain = loop_norms(plan.loop).upper["u"][:, 0].max()
+
+    def __call__(self, indices: range) -> pa.Table:
+        return pa.concat_tables(self._table(batch) for batch in batches(self._plan, indices))
+
+    def _table(self, indices: range) -> pa.Table:
+        plan, grid, cells = self._plan, self._plan.grid, len(self._cells)
+        samples = plan.sampler.draw(indices)
+        by_learner = [
+            plan.simulator(learner).sweep(samples, learner, grid.deltas, grid.arms)
+            for learner in plan.learners.values()
+        ]
+        outcomes = Outcomes(*(np.stack(each, axis=2).ravel() for each in zip(*by_learner, strict=True)))
+        delta_norms = np.outer(samples.radii, grid.deltas)
+        inner = self._inner_unstable(samples, delta_norms).repeat(cells // len(grid.deltas))
+        certified = np.isfinite(self._peak_gains)
+        diverged = outcomes.diverged_step >= 0
+        labels = self._cells.take(np.tile(np.arange(cells), len(indices)))
+        columns = {
+            "run_id": np.arange(indices.start * cells, indices.stop * cells),
+            "sample": np.arange(indices.start, indices.stop).repeat(cells),
+            **{name: labels[name] for name in labels.column_names},
+            "delta_norm": delta_norms.repeat(cells // len(grid.deltas)),
+            "std_before": pa.array(outcomes.std_before, from_pandas=True),
+            "std_after": outcomes.std_after,
+            "peak": outcomes.peak,
+            "diverged": diverged,
+            "diverged_at": pa.array(outcomes.diverged_step * plan.loop.dt, mask=~diverged),
+            "saturation": outcomes.saturation,
+            "certified": np.tile(certified, len(indices)),
+            "peak_bound": np.outer(samples.peaks(), self._peak_gains).ravel(),
+            "inner_unstable": pa.array(inner == 1, mask=np.isnan(inner)),
+        }
+        return pa.table(columns, schema=SCHEMA)
+
+    def _inner_unstable(self, samples: Samples, delta_norms: Array) -> Array:
+        """Return 1 or 0 for each sample and δ, or NaN where Δ varies with time and so has no poles to look at."""
+        verdicts = np.zeros(delta_norms.shape)
+        for i, j in np.argwhere(delta_norms * self._inner_gain >= 1):  # the rest are stable by small gain
+            delta = samples.shapes.system(i, delta_norms[i, j], self._plan.loop.dt)
+            verdicts[i, j] = inner_radius(self._q_to_u, delta) >= 1 if samples.signs is None else np.nan
+        return verdicts

@@ -1,0 +1,166 @@
+"""Recorded disturbances: find the signal in a file, and check its time column against dt."""
+
+import io
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from afdr_core import InputError
+from afdr_core.checks import Array, real_array
+from pipeline.inputs.array_files import DATA_LIMIT, check_unpacked, read_arrays
+from pipeline.inputs.delimited import Column, read_table
+from pipeline.inputs.text import inside, read_bytes
+
+_TIME = re.compile(r"(t|tout|time|timestamp|zeit|temps|tiempo|seconds?|secs?)(?![a-z0-9])", re.I)
+_COUNTER = re.compile(r"(|#|k|n|no\.?|index|samples?|step|row|unnamed: 0|__index_level_0__)", re.I)
+_SECONDS = {"ms": 1e-3, "msec": 1e-3, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ns": 1e-9, "min": 60.0}
+
+
+def read_recording(
+    path: Path,
+    channels: int,
+    dt: float,
+    wanted: Sequence[str | int] | None = None,
+    decimal: str | None = None,
+) -> Array:
+    """Return the signal, with shape (samples, channels). `wanted` picks columns by name, or by number from 1."""
+    with inside(path):
+        suffix = path.suffix.lower()
+        if suffix in (".xls", ".xlsx", ".ods"):
+            raise InputError("is a workbook; save the sheet as CSV")
+        if suffix in (".parquet", ".pq"):
+            columns = _parquet(path)
+        elif suffix in (".npy", ".npz", ".mat"):
+            columns = _arrays(path, dt)
+        else:
+            columns = read_table(path, decimal, single_column=channels == 1)
+        chosen = [_pick(columns, each) for each in wanted or ()]
+        spare = [column for column in columns if not any(column is each for each in chosen)]
+        rest = _without_time(spare, dt, unnamed_too=not chosen and len(columns) > channels)
+        signals = chosen or rest
+        if len(signals) != channels:
+            names = ", ".join(repr(_name(column)) for column in signals[:10])
+            raise InputError(
+                f"has {len(signals)} column(s) of signal ({names}) and the loop has {channels} output(s); "
+                "export one column per output, or choose among them with `columns: [name or number, …]`"
+            )
+        if len({len(column.values) for column in signals}) > 1:
+            raise InputError("holds signals of different lengths; cut them to one length")
+        return np.column_stack([_numbers(column) for column in signals])
+
+
+def _parquet(path: Path) -> list[Column]:
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    raw = read_bytes(path, DATA_LIMIT)
+    try:
+        file = pq.ParquetFile(io.BytesIO(raw))
+        check_unpacked(8 * file.metadata.num_rows * file.metadata.num_columns)
+        table = file.read()
+    except (pa.ArrowException, OSError) as error:
+        raise InputError(f"is not a readable Parquet file ({error}); save it again") from None
+    columns = []
+    for name, data in zip(table.column_names, table.columns, strict=True):
+        if pa.types.is_timestamp(data.type) or pa.types.is_duration(data.type):
+            times = data.to_numpy()
+            columns.append(Column(["time"], (times - times[:1]) / np.timedelta64(1, "s")))
+        elif pa.types.is_floating(data.type) or pa.types.is_integer(data.type):
+            columns.append(Column([name], data.to_numpy().astype(float)))
+    return columns
+
+
+def _arrays(path: Path, dt: float) -> list[Column]:
+    columns = []
+    for name, array in read_arrays(path).items():
+        for label, data in (
+            {n: array[n] for n in array.dtype.names}.items() if array.dtype.names else [(name, array)]
+        ):
+            if data.dtype.kind == "c":
+                raise InputError("holds complex numbers; give real ones", label)
+            if data.dtype.kind not in "iuf" or data.size == 0:
+                continue
+            if data.size == 1:
+                _check_stated_rate(label, float(data.item()), dt)
+                continue
+            table = np.squeeze(data).astype(float)
+            if table.ndim > 2:
+                raise InputError(
+                    f"has shape {data.shape}; give a row per sample and a column per output", label
+                )
+            table = table.reshape(len(table), -1)
+            table = table.T if len(table) < table.shape[1] else table  # time runs along the longer axis
+            named = table.shape[1] == 1 and (path.suffix.lower() != ".npy" or array.dtype.names)
+            columns += [Column([label] if named else [], values) for values in table.T]
+    return columns
+
+
+def _check_stated_rate(name: str, value: float, dt: float) -> None:
+    expected = {"dt": dt, "ts": dt, "fs": 1 / dt}.get(name.lower())
+    if expected is not None and not np.isclose(value, expected, rtol=1e-5, atol=0):
+        raise InputError(
+            f"is {value:g}, but the study's dt makes it {expected:g}; resample, or change dt", name
+        )
+
+
+def _name(column: Column) -> str:
+    return " ".join(column.labels).strip()
+
+
+def _pick(columns: list[Column], wanted: str | int) -> Column:
+    if isinstance(wanted, int):
+        found = columns[wanted - 1 : wanted] if wanted > 0 else []
+    else:
+        found = [column for column in columns if wanted in column.labels]
+    if len(found) != 1:
+        names = ", ".join(repr(_name(column)) for column in columns[:20])
+        raise InputError(
+            f"has {len(found)} columns that match {wanted!r}; give one of {names}, or 1 to {len(columns)}"
+        )
+    return found[0]
+
+
+def _without_time(columns: list[Column], dt: float, unnamed_too: bool) -> list[Column]:
+    """Check and drop the time column, and drop row counters and columns that hold no numbers."""
+    signals, timed = [], False
+    for index, column in enumerate(columns):
+        steps = np.diff(column.values)
+        if any(_TIME.match(label) for label in column.labels):
+            _check_times(column, dt)
+            timed = True
+        elif (np.isnan(column.values).all() and len(columns) > 1) or (
+            column.labels and _COUNTER.fullmatch(column.labels[-1]) and (steps == 1).all()
+        ):
+            continue
+        elif index == 0 and len(steps) and np.allclose(steps, dt, rtol=1e-3, atol=0):
+            _check_times(column, dt)
+            timed = True
+        else:
+            signals.append(column)
+    if unnamed_too and not timed and len(signals) > 1 and (np.diff(signals[0].values) > 0).all():
+        _check_times(signals.pop(0), dt)
+    return signals
+
+
+def _check_times(column: Column, dt: float) -> None:
+    if np.isnan(column.values).all():
+        raise InputError("has clock times or text in its time column; give seconds, or remove the column")
+    words = re.findall(r"[a-zµμ]+", _name(column).lower())
+    times = _numbers(column) * next((_SECONDS[word] for word in words if word in _SECONDS), 1.0)
+    # Printed times are rounded, so each may be off by a fraction of a step, but the error may not build up.
+    late = np.flatnonzero(np.abs(times - times[:1] - dt * np.arange(len(times))) > 0.25 * dt)
+    if len(late):
+        k, mean_step = late[0], (times[-1] - times[0]) / (len(times) - 1)
+        raise InputError(
+            f"its time column steps by {mean_step:.9g} s on average, and sample {k + 1} is at {times[k]:.9g} s where "
+            f"dt = {dt:.9g} s puts it at {times[0] + k * dt:.9g} s; resample the recording, change dt, "
+            "or name the column's unit, as in `time (ms)`"
+        )
+
+
+def _numbers(column: Column) -> Array:
+    if column.fault:
+        raise InputError(column.fault)
+    return real_array(column.values, *column.labels[-1:])

@@ -1,0 +1,52 @@
+# A study for afdr. It runs as it is: try `afdr certify` and `afdr run` on it, then put in your own loop.
+# Results go to results/ under this file's name, unless you add `name:`. Paths are relative to this file.
+
+dt: 0.001             # sample time, in seconds
+output_unit: µm       # labels the plots
+
+# Systems go under `continuous:` (sampled by zero-order hold) or `discrete:`, as one of
+#   {num: [...], den: [...]}             descending powers of s or z (not of 1/z)
+#   {zeros: [...], poles: [...], gain: k}
+#   {A: ..., B: ..., C: ..., D: ...}
+#   {file: plant.mat}                    also .json and .npz
+#   {modes: [...]}, {series: [...]}, {sum: [...]}, {matrix: [[...]]}
+plant:
+  continuous:
+    modes:            # each is gain / (s² + 2·damping·ω·s + ω²)
+      - {hz: 60, damping: 0.3, gain: 1.4e5}
+      - {hz: 240, damping: 0.02, gain: 1e5}
+  delay: 0.001        # at the input, in seconds
+
+controller:           # negative feedback: u = K(r - y)
+  continuous: {num: [60], den: [1, 0]}
+  method: tustin      # or zoh
+
+injection: reference  # where the adaptive command r enters: reference, or input (of the plant)
+
+disturbance:          # at the output; the sum of all that is listed
+  tones:
+    - {amplitude: 1.0, hz: 7}
+    - {amplitude: 0.4, hz: 18, phase: 1}
+  noise_std: 0.02
+  # chirps: [{amplitude: 0.2, start_hz: 5, end_hz: 9}]
+  # file: recording.csv    # also .parquet, .npy and .mat; a time column is checked against dt
+
+simulation:
+  duration: 4         # seconds
+  switch_on: 2        # the learner runs from the start, and its command is applied from here on
+
+learner:              # or a list of learners, compared on the same samples
+  kind: rls           # rls, constrained_rls, nlms or ogd
+  taps: 8
+  # initial_covariance: 1  # in 1/output²; left out, it follows the size of the disturbance
+
+uncertainty:
+  form: additive      # additive, input_multiplicative or output_multiplicative
+  family: rational    # rational, fir, resonant, time_varying or fixed
+  placement: boundary # every sample has norm delta; or interior
+
+sweep:
+  delta: [0, 0.02, 0.05, 0.1]   # bounds on the induced ℓ∞ norm of Δ; if additive, in the plant's units
+  beta: [1, 2, 4, 8, 16]        # or {start: 1, stop: 16, num: 9, spacing: log}, or {fractions: [0.5, 0.9]} of β*
+  samples: 200
+  seed: 0

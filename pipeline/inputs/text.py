@@ -1,0 +1,66 @@
+"""Read a user's file, in whatever encoding it was saved."""
+
+import codecs
+import stat
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from afdr_core import InputError
+
+MEGABYTE = 2**20
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_bytes(path: Path, limit: int) -> bytes:
+    """Return the contents of an ordinary file of at most `limit` bytes."""
+    try:
+        status = path.stat()
+        if not stat.S_ISREG(status.st_mode):
+            raise InputError("is not a file; give the path of one", source=str(path))
+        if status.st_size > limit:
+            size = f"{status.st_size / MEGABYTE:,.1f} MB; the limit is {limit // MEGABYTE:,} MB"
+            raise InputError(
+                f"has {size}. Put large matrices and signals in .npz or .npy files", source=str(path)
+            )
+        return path.read_bytes()
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(f"cannot be read ({reason}); check the path", source=str(path)) from None
+
+
+def read_text(path: Path, limit: int, *, any_code_page: bool = False) -> str:
+    """Decode UTF-8, UTF-16 or UTF-32, and turn every kind of line end into a newline.
+
+    Nothing marks a legacy code page. With `any_code_page`, for a file in which only the numbers
+    matter, Windows-1252 is assumed.
+    """
+    raw = read_bytes(path, limit)
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and raw[:200].count(0) > len(raw[:200]) // 4:
+        encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError as error:
+        if not any_code_page:
+            line = raw.count(b"\n", 0, error.start) + 1
+            problem = f"byte 0x{raw[error.start]:02x} is not valid {encoding}; save the file as UTF-8"
+            raise InputError(problem, source=f"{path}:{line}") from None
+        text = raw.decode("cp1252", errors="replace")
+    return text.lstrip("\ufeff").rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n")
+
+
+@contextmanager
+def inside(path: Path) -> Iterator[None]:
+    """Fold an error's place in a data file into its message, leaving room for the place that named the file."""
+    try:
+        yield
+    except InputError as error:
+        error.source = error.source or str(path)
+        raise InputError(str(error)) from None

@@ -1,0 +1,187 @@
+"""Figures of the statistics over the grid."""
+
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib import patheffects
+from matplotlib.colors import LogNorm, Normalize, PowerNorm
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import FuncFormatter, PercentFormatter
+
+from afdr_core.checks import Array
+from pipeline.report.findings import Findings
+from pipeline.report.numbers import figure as show
+from pipeline.report.numbers import limit, percent
+from pipeline.report.style import (
+    ARM_COLOURS,
+    ARM_LINES,
+    MARKERS,
+    PALETTE,
+    WIDTH,
+    logarithmic,
+    panels,
+    short,
+    spaced,
+    styled,
+)
+
+_MOST_LEARNERS = 8
+_OUTLINE = [patheffects.withStroke(linewidth=5, foreground="white")]
+
+
+@styled
+def maps(findings: Findings) -> Figure:
+    """The β-δ maps of divergence and of the median standard deviation, with β* drawn on them."""
+    deltas, labels, learners = (
+        list(findings.beta_stars),
+        findings.arm_labels,
+        findings.learners[:_MOST_LEARNERS],
+    )
+    figure, axes = panels(
+        len(learners), 2, min(1.3 + 0.27 * len(labels), 6), WIDTH if len(deltas) > 2 else 8.5
+    )
+    medians = findings.cells.median_std_after
+    medians = medians[np.isfinite(medians) & (medians > 0)]
+    low, high = (medians.min(), 1.001 * medians.max()) if len(medians) else (0, 1)
+    scales = {
+        "p_diverged": ("Share of runs that diverged", "Oranges", PowerNorm(0.5, 0, 1), percent),
+        "median_std_after": (
+            f"Median std_after ({short(findings.unit)})",
+            "viridis_r",
+            (LogNorm if high > 20 * low > 0 else Normalize)(low, high),
+            show,
+        ),
+    }
+    for row, learner in zip(axes, learners, strict=True):
+        arms = [findings.arms(delta, learner) for delta in deltas]
+        for ax, (column, (title, colours, norm, text)) in zip(row, scales.items(), strict=True):
+            values = np.array([each[column] for each in arms]).T
+            palette = mpl.colormaps[colours].with_extremes(bad="#d9d9d9")
+            image = ax.imshow(np.ma.masked_invalid(values), palette, norm, aspect="auto", origin="lower")
+            bar = figure.colorbar(image, ax=ax, pad=0.02, aspect=30)
+            plain = FuncFormatter(lambda value, _: f"{value:g}")
+            bar.ax.yaxis.set_major_formatter(PercentFormatter(1) if column == "p_diverged" else plain)
+            bar.minorticks_off()
+            if len(deltas) <= 8 and len(labels) <= 22:
+                _write_values(ax, values, image, text)
+            _draw_limit(ax, [int(each.certified.sum()) for each in arms])
+            columns, rows = spaced(range(len(deltas)), 6), spaced(range(len(labels)), 22)
+            stars = (limit(findings.beta_stars[deltas[i]], 3).replace("no limit", "∞") for i in columns)
+            ax.set_xticks(
+                columns, [f"{deltas[i]:.3g}\nβ* {star}" for i, star in zip(columns, stars, strict=True)]
+            )
+            ax.set_yticks(rows, [labels[i] for i in rows])
+            ax.set_xlabel("δ (bound on ‖Δ‖)")
+            ax.set_title(title + (f": {short(learner)}" if len(learners) > 1 else ""))
+    key = Line2D([], [], color="black", linewidth=2.2, label="β*: the cells below this line are certified")
+    figure.legend(handles=[key], loc="outside lower center")
+    return figure
+
+
+def _write_values(ax: Any, values: Array, image: Any, text: Any) -> None:
+    for (i, j), value in np.ndenumerate(values):
+        is_dark = np.isfinite(value) and np.dot(image.to_rgba(value)[:3], [0.3, 0.59, 0.11]) < 0.5
+        words = text(value) if np.isfinite(value) else "diverged"
+        ax.text(j, i, words, ha="center", va="center", fontsize=8, color="white" if is_dark else "black")
+
+
+def _draw_limit(ax: Any, certified_rows: list[int]) -> None:
+    x = np.repeat(np.arange(len(certified_rows) + 1) - 0.5, 2)[1:-1]
+    y = np.repeat(certified_rows, 2) - 0.5
+    ax.plot(
+        x,
+        y,
+        color="black",
+        linewidth=2.2,
+        path_effects=_OUTLINE,
+        solid_capstyle="butt",
+        clip_on=False,
+        zorder=5,
+    )
+
+
+@styled
+def std_against_beta(findings: Findings) -> Figure:
+    """The median standard deviation against β, with its 5% to 95% band, for each δ."""
+    deltas, learners = spaced(list(findings.beta_stars), 6), findings.learners[:_MOST_LEARNERS]
+    columns = min(len(learners), 2)
+    figure, axes = panels(-(-len(learners) // columns), columns, 3.8, sharey=True)
+    filtered = findings.cells[findings.cells.arm == "filtered"]
+    shown = filtered[["q05_std_after", "median_std_after", "q95_std_after"]].to_numpy()
+    baseline = findings.arms(deltas[0], learners[0]).median_std_after.iloc[0]
+    for ax in axes.flat[len(learners) :]:
+        ax.remove()
+    for ax, learner in zip(axes.flat, learners, strict=False):
+        for delta, colour, marker in zip(deltas, PALETTE, MARKERS, strict=False):
+            cells = findings.arms(delta, learner).iloc[1:-1].replace(np.inf, np.nan)
+            low, median, high = cells.q05_std_after, cells.median_std_after, cells.q95_std_after
+            ax.fill_between(cells.beta, low, high, color=colour, alpha=0.12, linewidth=0)
+            ax.vlines(cells.beta, low, high, color=colour, alpha=0.55, linewidth=1)
+            ax.plot(cells.beta, median, color=colour, marker=marker, markerfacecolor="white")
+            ax.plot(cells.beta[cells.certified], median[cells.certified], marker, color=colour)
+        if np.isfinite(baseline):
+            ax.axhline(baseline, color=ARM_COLOURS["baseline"], linestyle=":")
+        logarithmic(ax.xaxis, filtered.beta)
+        logarithmic(ax.yaxis, [*shown.ravel(), baseline])
+        ax.set(xlabel="β (bound on ‖Θ‖)", ylabel=f"std_after ({short(findings.unit)})", title=short(learner))
+        ax.grid()
+    keys = [
+        Line2D([], [], color=c, marker=m, label=f"δ = {d:g}")
+        for d, c, m in zip(deltas, PALETTE, MARKERS, strict=False)
+    ]
+    keys.append(
+        Line2D([], [], color=ARM_COLOURS["baseline"], linestyle=":", label=f"baseline, δ = {deltas[0]:g}")
+    )
+    keys.append(
+        Line2D([], [], color="black", marker="o", markerfacecolor="white", linewidth=0, label="not certified")
+    )
+    figure.legend(handles=keys, loc="outside right upper")
+    return figure
+
+
+@styled
+def distributions(findings: Findings) -> Figure:
+    """The distribution of the standard deviation in each arm. A curve stops short by the share that diverged."""
+    deltas, learners = spaced(list(findings.beta_stars), 5), findings.learners[:_MOST_LEARNERS]
+    figure, axes = panels(
+        len(learners), len(deltas), 2.7, min(WIDTH, 3 + 3 * len(deltas)), sharex=True, sharey=True
+    )
+    std_after, drawn = findings.results._digest.std_after, []
+    for (i, j), ax in np.ndenumerate(axes):
+        arms = findings.arms(deltas[j], learners[i])
+        best = findings.best(arms)
+        for cell in (arms.iloc[0], best, arms.iloc[-1]):
+            ordered = np.sort(std_after[cell.name])[: cell.survived]
+            if cell.survived:
+                ranks = np.array(spaced(range(len(ordered)), 400))
+                x, y = ordered[[0, *ranks]], np.array([0, *(ranks + 1)]) / cell.runs
+                ax.step(
+                    x,
+                    y,
+                    where="post",
+                    color=ARM_COLOURS[cell.arm],
+                    linestyle=ARM_LINES[cell.arm],
+                    linewidth=1.6,
+                )
+                drawn += [x[0], x[-1]]
+        heading = f"{short(learners[i])}\n" if len(learners) > 1 else ""
+        ax.set_title(
+            f"{heading}δ = {deltas[j]:.3g}\nβ = {best.beta:.3g}{'' if best.certified else ', not certified'}"
+        )
+        ax.grid()
+    logarithmic(axes[0, 0].xaxis, drawn)
+    if len(deltas) > 3:
+        for ax in axes[-1]:
+            ax.tick_params(axis="x", labelrotation=90)
+    axes[0, 0].set_ylim(0, 1.02)
+    axes[0, 0].yaxis.set_major_formatter(PercentFormatter(1))
+    figure.supxlabel(f"std_after ({short(findings.unit)})", fontsize="medium")
+    figure.supylabel("share of all runs at or below", fontsize="medium")
+    keys = [
+        Line2D([], [], color=colour, linestyle=ARM_LINES[arm], label=arm)
+        for arm, colour in ARM_COLOURS.items()
+    ]
+    figure.legend(handles=keys, loc="outside upper right", ncols=3)
+    return figure

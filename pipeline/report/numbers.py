@@ -1,0 +1,32 @@
+"""How numbers are shown, so that rounding never flatters a result."""
+
+import math
+from decimal import ROUND_FLOOR, Context
+
+
+def round_down(value: float, digits: int) -> float:
+    """Round towards minus infinity, to a number of significant digits."""
+    return float(Context(prec=digits, rounding=ROUND_FLOOR).create_decimal(repr(float(value))))
+
+
+def limit(value: float | None, digits: int = 5) -> str:
+    """Show a proved limit. It is rounded down, so that anything below the printed figure is covered."""
+    if value is None or math.isnan(value):
+        return "-"
+    return "no limit" if value == math.inf else f"{round_down(value, digits):.{digits}g}"
+
+
+def figure(value: float, digits: int = 3) -> str:
+    """Show a measured value."""
+    return "-" if math.isnan(value) else f"{value:#.{digits}g}".rstrip(".") if value else "0"
+
+
+def percent(share: float) -> str:
+    """Show a share. Only exactly none or all is shown as 0% or 100%."""
+    if math.isnan(share):
+        return "-"
+    if share in (0, 1):
+        return f"{share:.0%}"
+    if 0 < share < 0.001:
+        return f"{100 * share:.1g}%" if share >= 1e-6 else "<1e-4%"
+    return ">99.9%" if 0.999 < share < 1 else f"{share:.1%}"

@@ -1,0 +1,69 @@
+"""What the figures have in common."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+T = TypeVar("T")
+
+# Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
+PALETTE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00")
+ARM_COLOURS = {"baseline": "#555555", "filtered": "#0072B2", "unfiltered": "#D55E00"}
+ARM_LINES: dict[str, Any] = {"baseline": ":", "filtered": "-", "unfiltered": "--"}
+MARKERS = "os^Dv<"
+WIDTH = 10.5
+
+_SETTINGS: Any = {
+    "font.size": 9.5,
+    "axes.titlesize": 10,
+    "axes.titlelocation": "left",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.limits": (-3, 5),
+    "grid.color": "#e4e4e4",
+    "legend.frameon": False,
+    "text.parse_math": False,  # users' names and units are text, whatever dollar signs they hold
+}
+
+
+def styled(draw: Callable[..., Figure]) -> Callable[..., Figure]:
+    """Draw in our style, without changing the user's own settings."""
+
+    @functools.wraps(draw)
+    def call(*arguments: Any) -> Figure:
+        with mpl.rc_context(_SETTINGS):
+            return draw(*arguments)
+
+    return call
+
+
+def panels(rows: int, columns: int, height: float, width: float = WIDTH, **shared: Any) -> tuple[Figure, Any]:
+    """Return a figure and a two-dimensional array of axes. `height` is that of one row, in inches."""
+    figure = Figure(figsize=(width, height * rows + 0.5), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False, **shared)
+
+
+def logarithmic(axis: Any, values: Any) -> None:
+    """Give a matplotlib axis a log scale with plain labels, if `values` are positive and spread enough for one."""
+    values = np.asarray(values, dtype=float)
+    values = values[np.isfinite(values)]
+    if values.size and values.min() > 0 and (span := values.max() / values.min()) >= 5:
+        getattr(axis.axes, f"set_{axis.axis_name}scale")("log")
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if span < 100 else (1,)))
+        axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        axis.set_minor_formatter(NullFormatter())
+
+
+def spaced(items: Sequence[T], most: int) -> list[T]:
+    """Return at most `most` items, evenly spread, with the first and the last."""
+    return [items[i] for i in np.unique(np.linspace(0, len(items) - 1, most).round().astype(int))]
+
+
+def short(label: str) -> str:
+    """Cut a user's label to a length that fits in a title."""
+    return label if len(label) <= 28 else f"{label[:27]}…"

@@ -1,0 +1,122 @@
+"""The tables of the summary and the report, as text. Each note says what its figures are taken over."""
+
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from pipeline.analysis.intervals import samples_needed
+from pipeline.report.findings import Findings
+from pipeline.report.numbers import figure, limit, percent
+
+
+class Table(NamedTuple):
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+
+
+OVERVIEW_NOTE = (
+    "Each cell: mean std_after of the runs that did not diverge, then the share that diverged (observed). "
+    "✓ marks a certified cell (proved)."
+)
+MAP_NOTE = (
+    "β* is proved; the LTI figure holds for a time-invariant scalar Δ only. The observed edge lies between the "
+    "last β on the grid with no divergence and the first with one. It counts only plants whose inner loop is stable."
+)
+
+
+def overview(findings: Findings, learner: str) -> Table:
+    """Return a row per arm and a column per δ."""
+
+    def entry(cell: Any) -> str:
+        return f"{'✓' if cell.certified else ''}{figure(cell.mean_std_after)} {percent(cell.p_diverged):>5}"
+
+    deltas = list(findings.beta_stars)
+    columns = [[entry(cell) for cell in findings.arms(delta, learner).itertuples()] for delta in deltas]
+    rows = [list(row) for row in zip(findings.arm_labels, *columns, strict=True)]
+    stars = ["β*", *(limit(findings.beta_stars[delta]) for delta in deltas)]
+    return Table(f"Learner {learner}", ["δ", *(f"{delta:g}" for delta in deltas)], [stars, *rows])
+
+
+def stability(findings: Findings) -> Table:
+    """Return the certified β* beside the observed edge of divergence."""
+    table = findings.results.stability_map().sort_values("delta", kind="stable")
+
+    def edge(row: Any) -> str:
+        if not row.plants:
+            return "-"
+        if pd.isna(row.first_diverged_beta):
+            return f"above {row.last_clean_beta:.4g}"
+        below = "at most" if pd.isna(row.last_clean_beta) else f"{row.last_clean_beta:.4g} to"
+        return f"{below} {row.first_diverged_beta:.4g}"
+
+    rows = list(table.itertuples())
+    columns = {
+        "δ": [f"{row.delta:g}" for row in rows],
+        "learner": [row.learner for row in rows] if len(findings.learners) > 1 else [],
+        "β*": [limit(row.beta_star) for row in rows],
+        "β* LTI": [limit(row.beta_star_lti) for row in rows] if table.beta_star_lti.notna().any() else [],
+        "observed edge": [edge(row) for row in rows],
+        "unfiltered diverged": [f"{row.unfiltered_diverged:,} of {row.plants:,}" for row in rows],
+        "inner unstable": [f"{row.inner_unstable:,}" for row in rows],
+    }
+    shown = {name: column for name, column in columns.items() if column}
+    return Table("Stability map", list(shown), [list(row) for row in zip(*shown.values(), strict=True)])
+
+
+def details(findings: Findings, delta: float, learner: str) -> list[Table]:
+    """Return every statistic of one δ and learner, in three narrow tables."""
+    cells, where = list(findings.arms(delta, learner).itertuples()), f"δ = {delta:g}, {learner}"
+
+    def interval(cell: Any, name: str, show: Any) -> str:
+        value, low, high = (getattr(cell, name + end) for end in ("", "_low", "_high"))
+        return show(value) if pd.isna(low) else f"{show(value)} [{show(low)}, {show(high)}]"
+
+    def table(title: str, columns: dict[str, Any]) -> Table:
+        arms = [f"{cell.beta:.6g}" if cell.arm == "filtered" else cell.arm for cell in cells]
+        rows = [
+            [arm, *(show(cell) for show in columns.values())] for arm, cell in zip(arms, cells, strict=True)
+        ]
+        return Table(f"{where}: {title}", ["β", *columns], rows)
+
+    safety = {
+        "certified": lambda c: "yes" if c.certified else "no",
+        "diverged": lambda c: f"{c.diverged:,}",
+        "probability": lambda c: interval(c, "p_diverged", percent),
+        "saturation": lambda c: percent(c.mean_saturation),
+        "over bound": lambda c: f"{c.bound_violations:,}" if c.certified else "-",
+    }
+    spread = {
+        "mean": lambda c: interval(c, "mean_std_after", figure),
+        "min": lambda c: figure(c.min_std_after),
+        "5%": lambda c: figure(c.q05_std_after),
+        "median": lambda c: figure(c.median_std_after),
+        "95%": lambda c: figure(c.q95_std_after),
+        "max": lambda c: figure(c.max_std_after),
+        "bound": lambda c: figure(c.tolerance_bound),
+    }
+    gains = {
+        "over baseline": lambda c: interval(c, "improvement_over_baseline", "{:.1%}".format).replace(
+            "nan%", "-"
+        ),
+        "pairs": lambda c: f"{c.pairs_over_baseline:,}",
+        "over unfiltered": lambda c: interval(c, "improvement_over_unfiltered", "{:.1%}".format).replace(
+            "nan%", "-"
+        ),
+        "pairs ": lambda c: f"{c.pairs_over_unfiltered:,}",
+        "worse": lambda c: percent(c.worse_than_baseline),
+    }
+    return [table("safety", safety), table("std_after", spread), table("paired improvement", gains)]
+
+
+def details_note(findings: Findings) -> str:
+    """Explain the tables of `details`."""
+    risk, confidence, runs = findings.risk, findings.confidence, findings.results.samples_done
+    return (
+        f"Intervals are two-sided at {100 * confidence:g}%; the probability's is exact (Clopper-Pearson). The mean is "
+        "over the runs that did not diverge. An improvement is over the pairs in which neither run diverged. "
+        f"All else is over all {runs:,} runs of a cell, where a diverged run counts as inf and as worse than its "
+        f"baseline. The tolerance bound is above {100 - 100 * risk:g}% of all plants, at that confidence. "
+        f"It needs {samples_needed(risk, confidence):,} samples, and as many without a failure show a risk "
+        f"below {100 * risk:g}%."
+    )

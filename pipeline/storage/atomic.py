@@ -1,0 +1,23 @@
+"""Write a file so that it is either whole or absent, even after a crash or on a full disk."""
+
+import os
+import uuid
+from pathlib import Path
+from typing import Any
+
+UNFINISHED = ".afdr-*.tmp"  # the dot hides it from pandas
+
+
+def write_atomically(path: Path, content: Any) -> None:
+    """Write bytes, or text as UTF-8, in place of `path`."""
+    temporary = path.with_name(UNFINISHED.replace("*", uuid.uuid4().hex))
+    try:
+        with temporary.open("wb") as file:
+            file.write(content.encode() if isinstance(content, str) else content)
+            file.flush()
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None
+    finally:
+        temporary.unlink(missing_ok=True)

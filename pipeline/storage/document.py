@@ -1,0 +1,129 @@
+"""A study as plain data with every number resolved. It is a valid study file, and the manifest holds it."""
+
+import dataclasses
+import hashlib
+import io
+import math
+import reprlib
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from afdr_core import Learner, System
+from afdr_core.checks import Key, dotted
+from afdr_core.kernel.learners import COMPILED
+from pipeline.study import Study
+
+RECORDING = "recording.npy"
+CUSTOM = "custom"
+
+
+def to_document(study: Study) -> dict[str, Any]:
+    """Return the study's settings. A recording is named as the file `RECORDING`."""
+    plan, loop = study._plan, study.loop
+    family, wiring = plan.sampler.family, loop._wiring
+    uncertainty = {"family": family.family, **_plain(family)}
+    if wiring is None:
+        architecture = {
+            "interconnection": _plain({"M": loop.M, "n_q": loop.n_q, "n_r": loop.n_r, "n_u": loop.n_u})
+        }
+    else:
+        architecture = _plain(wiring)
+        uncertainty |= {
+            name: architecture.pop(name)
+            for name in ("form", "weight", "input_weight")
+            if name in architecture
+        }
+    disturbance = _plain(dataclasses.replace(plan.sampler.disturbance, recording=None))
+    if plan.sampler.disturbance.recording is not None:
+        disturbance |= {"file": RECORDING, "columns": list(range(1, loop.n_d + 1))}
+    betas = plan.grid.betas
+    return {
+        "name": study.name,
+        "dt": loop.dt,
+        "output_unit": study.output_unit,
+        **architecture,
+        "disturbance": disturbance,
+        "simulation": {
+            name: float(getattr(study, name)) for name in ("duration", "switch_on", "divergence_ratio")
+        },
+        "learner": [learner_document(learner) | {"name": name} for name, learner in plan.learners.items()],
+        "uncertainty": uncertainty,
+        "sweep": {
+            "beta": (betas[0] if (betas == betas[0]).all() else betas).tolist(),
+            "delta": list(plan.grid.deltas),
+            "samples": int(study.samples),
+            "seed": plan.sampler.seed,
+        },
+    }
+
+
+def learner_document(learner: Learner) -> dict[str, Any]:
+    """Return a learner's settings. A user's own is described, so that a change is noticed, but cannot be rebuilt."""
+    if type(learner) in COMPILED:
+        return {"kind": getattr(learner, "kind", None), **_plain(learner)}
+    names = (name for name in dir(learner) if not name.startswith("_") and name != "name")
+    values = {name: getattr(learner, name, None) for name in names}
+    simple = str | int | float | np.number | np.ndarray | list | tuple
+    settings = {name: _described(value) for name, value in values.items() if isinstance(value, simple)}
+    return {"kind": CUSTOM, "class": type(learner).__qualname__, "settings": settings}
+
+
+def _described(value: Any) -> str:
+    if isinstance(value, np.ndarray):
+        return f"array {hashlib.sha256(value.tobytes()).hexdigest()[:16]}"
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_described, value))}]"
+    return str(value) if isinstance(value, str | int | float | np.number) else type(value).__name__
+
+
+def recording_bytes(study: Study) -> bytes | None:
+    """Return the contents of the file `RECORDING`, if the study has one."""
+    if (recording := study._plan.sampler.disturbance.recording) is None:
+        return None
+    buffer = io.BytesIO()
+    np.save(buffer, recording, allow_pickle=False)
+    return buffer.getvalue()
+
+
+def matrices(system: System) -> dict[str, Any]:
+    """Return a system as the JSON that a study's `discrete:` accepts."""
+    return {name: getattr(system, name).tolist() for name in "ABCD"} | {"dt": system.dt}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, System):
+        return {"discrete": matrices(value)}
+    if dataclasses.is_dataclass(value):
+        value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    if isinstance(value, dict):
+        return {name: _plain(item) for name, item in value.items() if item is not None}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+
+
+def differences(stored: Any, asked: Any, key: Key = ()) -> Iterator[str]:
+    """Say where two documents differ, apart from the rounding that differs from machine to machine."""
+    if isinstance(stored, dict) and isinstance(asked, dict):
+        if "discrete" in stored and "discrete" in asked:
+            if not all(_same_matrix(stored["discrete"][name], asked["discrete"][name]) for name in "ABCD"):
+                yield f"{dotted(key)} is another system"
+            return
+        for name in stored | asked:
+            yield from differences(stored.get(name), asked.get(name), (*key, name))
+    elif isinstance(stored, list) and isinstance(asked, list) and len(stored) == len(asked):
+        for index, pair in enumerate(zip(stored, asked, strict=True)):
+            yield from differences(*pair, (*key, index))
+    elif stored != asked and not (
+        isinstance(stored, float) and isinstance(asked, float) and math.isclose(stored, asked, rel_tol=1e-11)
+    ):
+        before, now = ("left out" if value is None else reprlib.repr(value) for value in (stored, asked))
+        yield f"{dotted(key)} was {before} and is now {now}"
+
+
+def _same_matrix(stored: Any, asked: Any) -> bool:
+    first, second = np.array(stored), np.array(asked)
+    floor = 1e-15 * np.abs(first).max(initial=0)
+    return first.shape == second.shape and bool(np.allclose(first, second, rtol=1e-12, atol=floor))

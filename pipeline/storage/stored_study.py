@@ -1,0 +1,54 @@
+"""Rebuild the study that a results folder holds, from the folder alone."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from afdr_core import InputError, Learner
+from afdr_core.learners.protocol import Update
+from pipeline.inputs.array_files import DATA_LIMIT
+from pipeline.inputs.study_file import from_document, read_learner
+from pipeline.inputs.text import read_bytes
+from pipeline.storage.document import CUSTOM, RECORDING
+from pipeline.storage.folder import MANIFEST, Manifest
+from pipeline.study import Study
+
+
+@dataclass(frozen=True)
+class _Custom:
+    """A user's learner under its stored name. Code is never stored, so it may be absent."""
+
+    name: str
+    learner: Learner | None
+
+    @property
+    def taps(self) -> int:
+        return 1 if self.learner is None else self.learner.taps
+
+    def start(self, shape: tuple[int, int], beta: float) -> Update:
+        if self.learner is None:
+            raise InputError(
+                f"the learner {self.name!r} is Python code, which a results folder does not hold; "
+                "replay it from Python, with Results(folder).replay(run_id, learner=...)"
+            )
+        return self.learner.start(shape, beta)
+
+
+def stored_study(folder: Path, manifest: Manifest, own_learners: Mapping[str, Learner]) -> Study:
+    """Return the study, with any of the user's learners that are given by name."""
+
+    def learner(data: Any) -> Any:
+        is_custom = data.get("kind") == CUSTOM
+        return _Custom(data["name"], own_learners.get(data["name"])) if is_custom else read_learner(data)
+
+    if manifest.recording_sha256 is not None:
+        checksum = hashlib.sha256(read_bytes(folder / RECORDING, DATA_LIMIT)).hexdigest()
+        if checksum != manifest.recording_sha256:
+            raise InputError("is damaged; run the study again to restore it", source=str(folder / RECORDING))
+    try:
+        return from_document(manifest.study, folder, learner)
+    except InputError as error:
+        error.source = error.source or str(folder / MANIFEST)
+        raise

@@ -1,0 +1,180 @@
+"""The one writer of a results folder: it starts a study there, or continues the same one."""
+
+import hashlib
+import json
+import math
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import filelock
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from afdr_core import Certificate, InputError
+from pipeline.storage.atomic import UNFINISHED, write_atomically
+from pipeline.storage.document import RECORDING, differences, recording_bytes, to_document
+from pipeline.storage.folder import (
+    FORMAT_VERSION,
+    MANIFEST,
+    RUNS,
+    Manifest,
+    gaps,
+    part_name,
+    read_manifest,
+    scan,
+)
+from pipeline.study import Study
+from pipeline.versions import installed_versions
+
+_MANIFEST_INTERVAL = 2.0
+_SET_ASIDE = "damaged"
+_FEW_VALUES = ["delta", "beta", "arm", "learner"]
+
+
+class Writer:
+    """Adds parts to a locked folder. `missing` lists the samples that it lacked when it was opened."""
+
+    def __init__(self, folder: Path, study: Study) -> None:
+        self._folder, self._cells = folder, math.prod(study._plan.grid.shape)
+        recording = recording_bytes(study)
+        asked = _new_manifest(study, recording)
+        self.resumed = (folder / MANIFEST).exists()
+        if self.resumed:
+            self.manifest = _continued(read_manifest(folder), asked, folder)
+        elif any((folder / RUNS).glob("[!.]*")) or (folder / RECORDING).exists():
+            problem = (
+                f"holds files but no {MANIFEST}, and they will not be overwritten; choose another folder"
+            )
+            raise InputError(problem, source=str(folder))
+        else:
+            self.manifest = asked
+
+        parts, others = scan(folder, self.manifest.study_id)
+        self.missing = list(gaps(parts, study.samples))
+        self._done = sum(len(part.samples) for part in parts)
+        self.manifest.study["sweep"]["samples"] = max(
+            [int(study.samples), *(p.samples.stop for p in parts[-1:])]
+        )
+        known = [self.manifest.packages, *self.manifest.resumed_with]
+        if self.missing and asked.packages not in known:
+            warnings.warn(
+                f"{folder} was begun with other package versions; the manifest lists both", stacklevel=2
+            )
+            self.manifest.resumed_with.append(asked.packages)
+        self.save_progress()
+        if recording is not None:
+            write_atomically(folder / RECORDING, recording)
+        (folder / RUNS).mkdir(exist_ok=True)
+        for path in [*folder.glob(UNFINISHED), *(folder / RUNS).glob(UNFINISHED)]:
+            path.unlink(missing_ok=True)
+        for path in others:
+            self._set_aside(path)
+
+    def add(self, samples: range, table: pa.Table) -> None:
+        """Store the rows of some samples."""
+        sink = pa.BufferOutputStream()
+        pq.write_table(table, sink, use_dictionary=_FEW_VALUES, write_statistics=["run_id", "sample"])
+        content = sink.getvalue()
+        write_atomically(self._folder / RUNS / part_name(samples, content, self.manifest.study_id), content)
+        self._done += len(samples)
+        if time.monotonic() - self._saved_at > _MANIFEST_INTERVAL:
+            self.save_progress()
+
+    def save_progress(self) -> None:
+        """Write the manifest."""
+        samples = self.manifest.samples
+        self.manifest.progress = {
+            "complete": self._done == samples,
+            "samples": samples,
+            "samples_done": self._done,
+            "runs": samples * self._cells,
+            "runs_done": self._done * self._cells,
+        }
+        write_atomically(self._folder / MANIFEST, self.manifest.model_dump_json(indent=1))
+        self._saved_at = time.monotonic()
+
+    def _set_aside(self, path: Path) -> None:
+        target = self._folder / _SET_ASIDE / f"{time.time_ns()}-{path.name}"
+        target.parent.mkdir(exist_ok=True)
+        path.rename(target)
+        warnings.warn(
+            f"{path} is damaged or not part of this study; it was moved to {target.parent}, "
+            "and any runs that it held are computed again",
+            stacklevel=2,
+        )
+
+
+@contextmanager
+def open_writer(folder: Path, study: Study) -> Iterator[Writer]:
+    """Lock `folder` for `study`. The operating system holds the lock, so it ends with its process."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError("is a file; give a folder for the results", source=str(folder))
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = filelock.FileLock(folder / ".lock")
+    try:
+        lock.acquire(blocking=False)
+    except filelock.Timeout:
+        problem = "another afdr run is writing here; wait for it to end, or choose another folder"
+        raise InputError(problem, source=str(folder)) from None
+    try:
+        writer = Writer(folder, study)
+        try:
+            yield writer
+        except BaseException:
+            with suppress(OSError):  # a full disk must not hide the first error
+                writer.save_progress()
+            raise
+        writer.save_progress()
+    finally:
+        lock.release()
+
+
+def certificate_document(certificate: Certificate) -> dict[str, Any]:
+    """Return a certificate for JSON, where null means no limit. `beta_star_lti` is there only if it applies."""
+    limits = {"beta_star": certificate.beta_star, "beta_star_lti": certificate.beta_star_lti}
+    stated = {
+        name: None if value == math.inf else value for name, value in limits.items() if value is not None
+    }
+    return {"delta": certificate.delta, **stated}
+
+
+def _new_manifest(study: Study, recording: bytes | None) -> Manifest:
+    document = to_document(study)
+    checksum = None if recording is None else hashlib.sha256(recording).hexdigest()
+    identity = json.dumps([_essence(document), checksum], sort_keys=True)
+    return Manifest(
+        format_version=FORMAT_VERSION,
+        study_id=hashlib.sha256(identity.encode()).hexdigest()[:16],
+        created=datetime.now(UTC).isoformat(timespec="seconds"),
+        progress={},
+        packages=installed_versions(),
+        resumed_with=[],
+        certificates=[certificate_document(each) for each in study._plan.certificates],
+        recording_sha256=checksum,
+        study=document,
+    )
+
+
+def _essence(document: dict[str, Any]) -> dict[str, Any]:
+    """Leave out what may change while the study stays the same."""
+    return document | {"output_unit": "", "sweep": document["sweep"] | {"samples": 0}}
+
+
+def _continued(stored: Manifest, asked: Manifest, folder: Path) -> Manifest:
+    changes = list(differences(_essence(stored.study), _essence(asked.study)))
+    if stored.recording_sha256 != asked.recording_sha256:
+        changes.insert(0, "disturbance.file holds another recording")
+    if changes:
+        listed = "; ".join(changes[:6]) + (f"; and {len(changes) - 6} more" if len(changes) > 6 else "")
+        raise InputError(
+            f"holds a different study ({listed}). Nothing was changed. "
+            "Give this study another name, or another folder with --out",
+            source=str(folder),
+        )
+    stored.study["output_unit"] = asked.study["output_unit"]
+    return stored
