@@ -159,16 +159,25 @@ def _set(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return context.get_dummy_value()
 
 
+@intrinsic(prefer_literal=True)
+def scratch(typing_context: Any, length: Any) -> Any:
+    """Return a constant number of uninitialised lanes on the stack, where small arrays turn into registers."""
+    return _on_stack((length.literal_value,), length)
+
+
 @intrinsic
 def scratch_like(typing_context: Any, block: _BlockType) -> Any:
-    """Return uninitialised lanes of the same shape on the stack, where small arrays turn into registers."""
+    """Return `scratch` of the same shape as `block`."""
+    return _on_stack(block.shape, block)
 
+
+def _on_stack(shape: tuple[int, ...], argument: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         with builder.goto_entry_block():
-            memory = builder.alloca(ir.ArrayType(VECTOR, max(math.prod(block.shape), 1)))
+            memory = builder.alloca(ir.ArrayType(VECTOR, max(math.prod(shape), 1)))
         return builder.bitcast(memory, VECTOR.as_pointer())
 
-    return _BlockType(lanes, block.shape)(block), emit
+    return _BlockType(lanes, shape)(argument), emit
 
 
 @intrinsic

@@ -6,14 +6,16 @@ import numpy as np
 from numba.extending import overload
 
 from afdr_core.compilation import inlined
-from afdr_core.kernel.arrays import Arena, Block, scratch_like
-from afdr_core.kernel.lanes import any_lane, fma, larger, where
-from afdr_core.kernel.linear import add_dot, copy
+from afdr_core.kernel.arrays import Arena, Block, scratch, scratch_like
+from afdr_core.kernel.lanes import Lanes, any_lane, fma, larger, where
+from afdr_core.kernel.linear import add_dot, copy, fill
 from afdr_core.learners.constrained_rls import INSIDE, ConstrainedRLS
 from afdr_core.learners.gradient import NLMS, OGD
 from afdr_core.learners.rls import RLS, WINDUP_LIMIT
 
 COMPILED = (RLS, OGD, NLMS, ConstrainedRLS)
+
+_PANEL = 4  # columns of U that are updated together, in registers
 
 
 class Factored(NamedTuple):
@@ -27,33 +29,64 @@ class Factored(NamedTuple):
 
 @inlined
 def _rls(state: Factored, regressors: Block, w_hat: Block, zeta: Block) -> None:
-    U, D, growth, ceiling = state
-    if growth != 1:
-        for j in range(len(D)):
-            D[j] = where(D[j] * growth < ceiling, D[j] * growth, ceiling)
-    f, gain = scratch_like(zeta), scratch_like(zeta)
+    """Bierman's update, once per output. A few columns of U serve all outputs while they are in the cache."""
+    D, n = state.D, len(zeta)
+    if state.growth != 1:
+        for j in range(n):
+            D[j] = where(D[j] * state.growth < state.ceiling, D[j] * state.growth, state.ceiling)
+    gains, alpha, inverse = scratch_like(regressors), scratch_like(w_hat), scratch_like(w_hat)
+    fill(alpha, 1.0)
+    fill(inverse, 1.0)
+    for first in range(0, n - n % _PANEL, _PANEL):
+        for o in range(len(w_hat)):
+            alpha[o], inverse[o] = _absorb(state, first, _PANEL, regressors[o], gains[o], alpha[o], inverse[o])
     for o in range(len(w_hat)):
-        phi = regressors[o]
-        error = add_dot(w_hat[o], phi, zeta, 0)
-        for j in range(len(D)):
-            column, total = j * (j - 1) // 2, phi[j]
-            for i in range(j):
-                total = fma(U[column + i], phi[i], total)
-            f[j] = total
-        alpha, inverse = 1.0, 1.0
-        for j in range(len(D)):
-            column, v, correction = j * (j - 1) // 2, D[j] * f[j], -f[j] * inverse
-            before, alpha = alpha, fma(f[j], v, alpha)
-            inverse = 1.0 / alpha
-            D[j] *= before * inverse
-            for i in range(j):
-                u = U[column + i]
-                U[column + i] = fma(gain[i], correction, u)
-                gain[i] = fma(u, v, gain[i])
-            gain[j] = v
-        step = -error * inverse
-        for j in range(len(D)):
-            zeta[j] = fma(gain[j], step, zeta[j])
+        _, inverse[o] = _absorb(state, n - n % _PANEL, n % _PANEL, regressors[o], gains[o], alpha[o], inverse[o])
+        step = -add_dot(w_hat[o], regressors[o], zeta, 0) * inverse[o]
+        for j in range(n):
+            zeta[j] = fma(gains[o, j], step, zeta[j])
+
+
+@inlined
+def _absorb(
+    state: Factored, first: int, count: int, phi: Block, gain: Block, alpha: Lanes, inverse: Lanes
+) -> tuple[Lanes, Lanes]:
+    """Update `count` columns of U and D from `first` on. `gain` builds up Pφ, and `alpha` 1 + φᵀPφ."""
+    U, D = state.U, state.D
+    f, v, shift = scratch(_PANEL), scratch(_PANEL), scratch(_PANEL)
+    for c in range(count):
+        f[c] = phi[first + c]
+        for i in range(c):
+            f[c] = fma(U[_place(first + i, first + c)], phi[first + i], f[c])
+    for i in range(first):
+        for c in range(count):
+            f[c] = fma(U[_place(i, first + c)], phi[i], f[c])
+
+    for c in range(count):
+        v[c], shift[c] = D[first + c] * f[c], -f[c] * inverse
+        before, alpha = alpha, fma(f[c], v[c], alpha)
+        inverse = 1.0 / alpha
+        D[first + c] *= before * inverse
+
+    for i in range(first):
+        gain[i] = _update_row(U, i, first, 0, count, gain[i], v, shift)
+    for c in range(count):
+        gain[first + c] = _update_row(U, first + c, first, c + 1, count, v[c], v, shift)
+    return alpha, inverse
+
+
+@inlined
+def _update_row(U: Block, i: int, first: int, start: int, stop: int, gain: Lanes, v: Block, shift: Block) -> Lanes:
+    for c in range(start, stop):
+        u = U[_place(i, first + c)]
+        U[_place(i, first + c)] = fma(gain, shift[c], u)
+        gain = fma(u, v[c], gain)
+    return gain
+
+
+@inlined
+def _place(row: int, column: int) -> int:
+    return (column * (column - 1) >> 1) + row
 
 
 class Gradient(NamedTuple):
