@@ -43,14 +43,14 @@ register_model(_MaskType)(
 
 
 @lower_cast(types.Number, _LanesType)
-def _broadcast(context: Any, builder: Any, source: Any, target: Any, value: Any) -> Any:
+def _cast(context: Any, builder: Any, source: Any, target: Any, value: Any) -> Any:
     number = context.cast(builder, value, source, types.float64)
     first = builder.insert_element(VECTOR(ir.Undefined), number, ir.IntType(32)(0))
     return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
 
 
 def fma(a: Lanes, b: Lanes, c: Lanes) -> Lanes:
-    """Return a·b + c, rounded once. Like the three below, it exists in compiled code only."""
+    """Return a·b + c, rounded once. Like the four below, it exists in compiled code only."""
     raise NotImplementedError
 
 
@@ -61,6 +61,11 @@ def where(condition: Mask, a: Lanes, b: Lanes) -> Lanes:
 
 def larger(a: Lanes, b: Lanes) -> Lanes:
     """Return the larger of a and b; b if either is NaN."""
+    raise NotImplementedError
+
+
+def broadcast(number: float) -> Lanes:
+    """Return `number` in every lane."""
     raise NotImplementedError
 
 
@@ -112,6 +117,7 @@ for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truedi
 for _name, _symbol in {"lt": "<", "le": "<=", "gt": ">", "eq": "==", "ne": "!="}.items():
     _define(getattr(operator, _name), _mask(lanes, lanes), _comparison(_symbol))
 _define(operator.and_, _mask(_mask, _mask), ir.IRBuilder.and_)
+_define(broadcast, lanes(lanes), lambda builder, value: value)
 _define(operator.neg, lanes(lanes), ir.IRBuilder.fneg)
 _define(abs, lanes(lanes), _intrinsic("fabs"))
 _define(fma, lanes(lanes, lanes, lanes), _intrinsic("fmuladd"))

@@ -7,7 +7,7 @@ from numba.extending import overload
 
 from afdr_core.compilation import inlined
 from afdr_core.kernel.arrays import Arena, Block, scratch, scratch_like
-from afdr_core.kernel.lanes import Lanes, any_lane, fma, larger, where
+from afdr_core.kernel.lanes import Lanes, any_lane, broadcast, fma, larger, where
 from afdr_core.kernel.linear import add_dot, copy, fill
 from afdr_core.learners.constrained_rls import INSIDE, ConstrainedRLS
 from afdr_core.learners.gradient import NLMS, OGD
@@ -39,9 +39,13 @@ def _rls(state: Factored, regressors: Block, w_hat: Block, zeta: Block) -> None:
     fill(inverse, 1.0)
     for first in range(0, n - n % _PANEL, _PANEL):
         for o in range(len(w_hat)):
-            alpha[o], inverse[o] = _absorb(state, first, _PANEL, regressors[o], gains[o], alpha[o], inverse[o])
+            alpha[o], inverse[o] = _absorb(
+                state, first, _PANEL, regressors[o], gains[o], alpha[o], inverse[o]
+            )
     for o in range(len(w_hat)):
-        _, inverse[o] = _absorb(state, n - n % _PANEL, n % _PANEL, regressors[o], gains[o], alpha[o], inverse[o])
+        _, inverse[o] = _absorb(
+            state, n - n % _PANEL, n % _PANEL, regressors[o], gains[o], alpha[o], inverse[o]
+        )
         step = -add_dot(w_hat[o], regressors[o], zeta, 0) * inverse[o]
         for j in range(n):
             zeta[j] = fma(gains[o, j], step, zeta[j])
@@ -76,7 +80,9 @@ def _absorb(
 
 
 @inlined
-def _update_row(U: Block, i: int, first: int, start: int, stop: int, gain: Lanes, v: Block, shift: Block) -> Lanes:
+def _update_row(
+    U: Block, i: int, first: int, start: int, stop: int, gain: Lanes, v: Block, shift: Block
+) -> Lanes:
     for c in range(start, stop):
         u = U[_place(i, first + c)]
         U[_place(i, first + c)] = fma(gain, shift[c], u)
@@ -157,9 +163,9 @@ def _constrained_rls(state: Projected, regressors: Block, w_hat: Block, zeta: Bl
 @inlined
 def _project(row: Block, radius: float) -> None:
     """Project on the ℓ1 ball by Michelot's iteration, which needs no sort and ends within len(row) passes."""
-    threshold = 0.0
+    threshold = broadcast(0.0)
     while True:
-        total, count = 0.0, 0.0
+        total = count = broadcast(0.0)
         for j in range(len(row)):
             total += where(abs(row[j]) > threshold, abs(row[j]), 0.0)
             count += where(abs(row[j]) > threshold, 1.0, 0.0)

@@ -1,0 +1,185 @@
+"""Measure how the built-in study scales, and what the pipeline costs around the kernel.
+
+python -m benchmarks.scaling [--rounds N] [SECTION ...]
+"""
+
+import argparse
+import os
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+import pipeline
+from afdr_core.kernel import loop as kernel
+from afdr_core.sampling import Sampler
+from benchmarks.measuring import afdr, alternate, describe_machine, print_table, ratios, spread, timed
+from pipeline.execution.backends import Backend
+from pipeline.execution.rows import Rows
+from pipeline.inputs.cluster_file import ClusterSettings
+from pipeline.storage.writer import Writer, open_writer
+
+Lines = Iterator[tuple[str, str]]
+
+
+def _seconds(study: pipeline.Study, **backend: Any) -> float:
+    with tempfile.TemporaryDirectory() as folder:
+        return timed(lambda: pipeline.run(study, folder, progress=False, **backend))
+
+
+def commands(rounds: int) -> Lines:
+    """Whole commands, from the shell."""
+    cold = [afdr("run", cold=True) for _ in range(rounds)]
+    yield "`afdr run`, empty cache, report included: s", spread(each.seconds for each in cold)
+    yield "its peak memory: MB", spread((each.megabytes for each in cold), ".0f")
+    afdr("run", "--samples", 10, "--no-report")
+    for arguments in (["run"], ["run", "--samples", "10", "--no-report"], ["--help"]):
+        yield (
+            f"`afdr {' '.join(arguments)}`, warm cache: s",
+            spread(afdr(*arguments).seconds for _ in range(rounds)),
+        )
+
+
+def overhead(rounds: int) -> Lines:
+    """Processor time by stage, against the wall time of a run that is confined to one core."""
+    cores, study, shares = os.sched_getaffinity(0), pipeline.load_study(), []
+    os.sched_setaffinity(0, {max(cores)})
+    try:
+        _seconds(replace(study, samples=8), threads=1)
+        for _ in range(rounds):
+            with ExitStack() as stack:
+                stages = (kernel, "sweep"), (Sampler, "draw"), (Writer, "add")
+                spent = [stack.enter_context(_clocked(*stage)) for stage in stages]
+                total = _seconds(study, threads=1)
+            shares.append([100 * sum(each) / total for each in spent])
+    finally:
+        os.sched_setaffinity(0, cores)
+    yield "time outside the kernel: %", spread((100 - each[0] for each in shares), ".1f")
+    yield (
+        "sampling, and Parquet: %",
+        f"{median(s[1] for s in shares):.1f}, and {median(s[2] for s in shares):.1f}",
+    )
+
+
+@contextmanager
+def _clocked(owner: Any, name: str) -> Iterator[list[float]]:
+    original, spent = getattr(owner, name), []
+
+    def clocked(*arguments: Any) -> Any:
+        start = time.thread_time()
+        result = original(*arguments)
+        spent.append(time.thread_time() - start)
+        return result
+
+    setattr(owner, name, clocked)
+    try:
+        yield spent
+    finally:
+        setattr(owner, name, original)
+
+
+def parallel(rounds: int) -> Lines:
+    """Two against one, once the workers have started."""
+    study = pipeline.load_study()
+    large = replace(study, samples=20_000)
+    _seconds(replace(study, samples=8))
+    for title, work in (("120,000", study), ("1.2 million", large)):
+        times = alternate({f"{n}": partial(_seconds, work, threads=n) for n in (1, 2)}, rounds)
+        yield f"two threads against one, {title} runs", spread(ratios(times["1"], times["2"]))
+    with ExitStack() as stack:
+        clients = [
+            stack.enter_context(Backend(cluster=ClusterSettings("local", (n, n))).start()).client
+            for n in (1, 2)
+        ]
+        for client in clients:
+            _seconds(study, cluster=client)
+        times = alternate(
+            {f"{n}": partial(_seconds, large, cluster=c) for n, c in enumerate(clients, 1)}, rounds
+        )
+    yield "two worker processes against one, 1.2 million runs", spread(ratios(times["1"], times["2"]))
+
+
+def size(rounds: int) -> Lines:
+    """Ten times the runs, and ten times the steps."""
+    with tempfile.TemporaryDirectory() as folder:
+        cluster = Path(folder, "cluster.yaml")
+        cluster.write_text("kind: local\nworkers: 2\n")
+        usage = [
+            [afdr("run", "--cluster", cluster, "--samples", n) for n in (2_000, 20_000)]
+            for _ in range(rounds)
+        ]
+    yield (
+        "1.2 million runs against 120,000, two processes: time",
+        spread(b.seconds / a.seconds for a, b in usage),
+    )
+    yield "the client's peak memory", spread(b.megabytes / a.megabytes for a, b in usage)
+    short = replace(pipeline.load_study(), samples=1000)
+    long = replace(short, duration=10 * short.duration, switch_on=10 * short.switch_on)
+    _seconds(replace(short, samples=8))
+    times = alternate(
+        {"short": lambda: _seconds(short, threads=1), "long": lambda: _seconds(long, threads=1)}, rounds
+    )
+    yield "ten times the steps: time", spread(ratios(times["long"], times["short"]))
+
+
+def tasks(rounds: int) -> Lines:
+    """The processor time that the client and its scheduler spend on each task."""
+    study, count = pipeline.load_study(), 1000
+    block = range(100_000 // len(study._plan.grid.cells))
+    table = Rows(study._plan)(block)
+
+    def cost(function: Any, tasks: int) -> float:
+        start = time.process_time()
+        for _ in function:
+            pass
+        return 1e3 * (time.process_time() - start) / tasks
+
+    with Backend(cluster=ClusterSettings("local", (2, 2))).start() as workers:
+        empty, full = workers.share(lambda _: None), workers.share(lambda _: table)
+        cost(empty.map(range(50)), 50)
+        yield (
+            "an empty task, scheduler and client: ms",
+            spread(cost(empty.map(range(count)), count) for _ in range(rounds)),
+        )
+        yield (
+            "a task that returns 100,000 rows: ms",
+            spread(cost(full.map(range(50)), 50) for _ in range(rounds)),
+        )
+    with tempfile.TemporaryDirectory() as folder, open_writer(Path(folder), study) as writer:
+        yield (
+            "writing those rows, wall time: ms",
+            spread(1e3 * timed(lambda: writer.add(block, table)) for _ in range(9)),
+        )
+    yield "computing those rows: s", spread(timed(lambda: Rows(study._plan)(block)) for _ in range(rounds))
+
+
+def summary(rounds: int) -> Lines:
+    """Ten million real rows. The runs are short, which does not matter to the summary."""
+    study = replace(pipeline.load_study(), duration=2, switch_on=1, samples=166_667)
+    with tempfile.TemporaryDirectory() as folder:
+        pipeline.run(study, folder, progress=False)
+        usage = [afdr("summary", folder) for _ in range(rounds)]
+    yield "`afdr summary` of 10 million rows: s", spread(each.seconds for each in usage)
+    yield "its peak memory: MB", spread((each.megabytes for each in usage), ".0f")
+
+
+def main() -> None:
+    sections = {each.__name__: each for each in (commands, size, summary, overhead, parallel, tasks)}
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; all by default")
+    parser.add_argument("--rounds", type=int, default=3)
+    arguments = parser.parse_args()
+    print(f"{describe_machine()}\n")
+    for name in arguments.sections or sections:
+        print_table([name, f"median of {arguments.rounds} (range)"], sections[name](arguments.rounds))
+
+
+if __name__ == "__main__":
+    main()
