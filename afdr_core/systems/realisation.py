@@ -52,20 +52,36 @@ def _companion(b: Array, a: Array, dt: float) -> System:
 
 def from_roots(zeros: ArrayLike, poles: ArrayLike, gain: float, dt: float) -> System:
     """Realise gain · Π(s - zero) / Π(s - pole) as a cascade of sections of order two or less."""
-    from scipy.signal import zpk2sos  # slow to import, and most studies do without it
-
     z, p = _roots(zeros, "zeros"), _roots(poles, "poles")
     if len(z) > len(p):
         raise InputError(f"{len(z)} zeros but {len(p)} poles is not causal; add roll-off poles", "zeros")
     sections = []
-    for row in zpk2sos(z, p, 1.0, pairing="minimal", analog=dt == 0) if len(p) else []:
-        b, a = np.trim_zeros(row[:3], "f"), np.trim_zeros(row[3:], "f")
+    for own_zeros, own_poles in _pair(z, p):
+        b, a = np.atleast_1d(np.poly(own_zeros).real, np.poly(own_poles).real)
         # Sections of gain near one keep the states of a long cascade at like sizes.
-        corner = np.abs(np.roots(a)).max(initial=0) or 1.0 if dt == 0 else 1.0
+        corner = (np.abs(own_poles).max() or 1.0) if dt == 0 else 1.0
         size = np.polyval(np.abs(b), corner) / np.polyval(np.abs(a), corner)
         sections.append(_companion(b / size, a, dt))
         gain *= float(size)
     return balanced(reduce(series, [*sections, static_gain(gain, dt)]))
+
+
+def _pair(zeros: Array, poles: Array) -> list[tuple[Array, Array]]:
+    """Give each real factor of the numerator the nearest free factor of the denominator that is large enough.
+
+    scipy's zpk2sos does this for filters, but fails on some real zeros near complex poles.
+    """
+
+    def factors(roots: Array) -> list[Array]:
+        real = np.sort(roots[roots.imag == 0])
+        pairs = [np.array([root, root.conjugate()]) for root in roots[roots.imag > 0]]
+        return pairs + [real[i : i + 2] for i in range(0, len(real), 2)]
+
+    free, sections = factors(poles), []
+    for top in factors(zeros):  # a single zero comes last, so it cannot take a place that a pair needs
+        distances = [abs(bottom[0] - top[0]) if len(bottom) >= len(top) else np.inf for bottom in free]
+        sections.append((top, free.pop(int(np.argmin(distances)))))
+    return sections + [(zeros[:0], bottom) for bottom in free]
 
 
 def _roots(values: ArrayLike, key: str) -> Any:
@@ -73,8 +89,9 @@ def _roots(values: ArrayLike, key: str) -> Any:
     real_array(np.abs(roots), key)
     if len(roots) > limits.POLYNOMIAL_DEGREE:
         raise InputError(f"lists {len(roots)} roots; the limit is {limits.POLYNOMIAL_DEGREE}", key)
+    roots = np.where(np.abs(roots.imag) <= 1e-12 * np.abs(roots), roots.real, roots)
     for root in roots[roots.imag != 0]:
-        near = 50 * np.finfo(float).eps * abs(root)
+        near = 1e-12 * abs(root)
         if np.sum(np.abs(roots - root) <= near) != np.sum(np.abs(roots - root.conjugate()) <= near):
             raise InputError(f"{root:.6g} has no conjugate; list {root.conjugate():.6g} too", key)
     return roots

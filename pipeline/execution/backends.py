@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import shlex
 import shutil
 import sys
@@ -19,6 +20,7 @@ from distributed import Client, LocalCluster, Security
 from afdr_core import InputError
 from afdr_core.checks import check_count, check_number
 from pipeline.errors import RunError
+from pipeline.execution import worker_setup
 from pipeline.execution.dispatch import Workers
 from pipeline.execution.progress import note
 from pipeline.inputs.cluster_file import JOB_QUEUES, WAIT, ClusterSettings, read_cluster
@@ -129,14 +131,16 @@ def _security(settings: ClusterSettings) -> Security | None:
 def _connect(settings: ClusterSettings) -> Client:
     address = settings.address.strip()
     address = address if "://" in address else f"{'tls' if settings.tls else 'tcp'}://{address}"
+    if not re.fullmatch(r"(tcp|tls)://([\w.-]+|\[[\da-fA-F:]+\]):\d{1,5}", address):
+        raise InputError(f"got {settings.address!r}; give tcp://host:port or tls://host:port", "address")
+    # Dask finds these faults only as it connects, and then takes minutes to give up.
+    security = _security(settings) or Security()
+    is_tls, has_credentials = address.startswith("tls"), security.get_connection_args("client")["ssl_context"]
+    if (is_tls and not has_credentials) or (security.require_encryption and not is_tls):
+        problem = "a tls:// address goes with `tls: {ca, cert, key}` in a cluster file; give both or neither"
+        raise InputError(problem, "address")
     try:
-        return Client(address, timeout=settings.wait, security=_security(settings), set_as_default=False)
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise InputError(
-            f"cannot use {address} ({error}); give tcp://host:port, or tls://host:port with "
-            "`tls: {ca, cert, key}` in a cluster file",
-            "address",
-        ) from None
+        return Client(address, timeout=settings.wait, security=security, set_as_default=False)
     except OSError as error:
         raise RunError(
             f"could not connect to the scheduler at {address} within {settings.wait:g} s "
@@ -150,7 +154,7 @@ def _local(settings: ClusterSettings) -> tuple[Any, int]:
     # Threads talk in memory, so that a threaded run opens no port through which code could be run.
     extra: dict[str, Any] = {"protocol": "inproc://", "memory_limit": None}
     if processes:
-        extra = {"host": _LOOPBACK, "security": _security(settings)}
+        extra = {"host": _LOOPBACK, "security": _security(settings), "preload": [worker_setup.__name__]}
     if settings.lifetime is not None:
         extra |= {
             "lifetime": settings.lifetime,

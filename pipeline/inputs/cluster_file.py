@@ -1,6 +1,7 @@
 """Read cluster.yaml. docs/cluster.md is its reference."""
 
 import re
+import ssl
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -143,6 +144,14 @@ def _tls(data: Any, folder: Path) -> dict[str, str] | bool:
         with under(name), inside(path):
             if b"-----BEGIN" not in read_bytes(path, MEGABYTE):
                 raise InputError("is not a PEM file; give one that starts with -----BEGIN")
+    try:
+        ssl.create_default_context(cafile=paths["ca"]).load_cert_chain(
+            paths["cert"], paths["key"], password=""
+        )
+    except ssl.SSLError as error:
+        raise InputError(
+            f"cannot be used ({error}); give a certificate with its own, unencrypted key"
+        ) from None
     return {name: str(path) for name, path in paths.items()}
 
 

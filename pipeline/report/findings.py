@@ -70,12 +70,17 @@ class Findings:
 
     @cached_property
     def featured(self) -> Any:
-        """The best cell at the largest δ that has a certified β, or at the smallest δ if none has."""
+        """The best cell at the largest δ where a certified design keeps half of the best certified improvement.
+
+        If no design is certified, it is the best at the smallest δ.
+        """
         cells = self.cells
         certified = cells[cells.certified & (cells.arm == "filtered")]
-        return self.best(
-            cells[cells.delta == (certified.delta.max() if len(certified) else cells.delta.min())]
-        )
+        useful = certified[
+            certified.improvement_over_baseline >= certified.improvement_over_baseline.max() / 2
+        ]
+        delta = next((each.delta.max() for each in (useful, certified) if len(each)), cells.delta.min())
+        return self.best(cells[cells.delta == delta])
 
     def alarms(self) -> list[str]:
         """Return what must be read before anything else."""
@@ -97,18 +102,11 @@ class Findings:
         cells, best = self.cells, self.featured
         filtered = cells[cells.arm == "filtered"]
         certified = filtered[filtered.certified]
-        delta, star = best.delta, self.beta_stars[best.delta]
+        delta = best.delta
         baseline, unfiltered = (self.arms(delta, best.learner).iloc[end] for end in (0, -1))
         widest = cells[(cells.arm == "unfiltered") & (cells.delta == cells.delta.max())]
 
-        proved = (
-            f"Proved: {len(certified)} of {len(filtered)} filtered cells are certified. At δ = {delta:g}, "
-        )
-        if star == 0:
-            proved += "the inner loop itself fails the test, so no β is."
-        else:
-            covered = "any finite β" if star == float("inf") else f"any β below {limit(star)}"
-            proved += f"the loop is stable for every Δ within δ, at {covered}."
+        proved = f"Proved: {len(certified)} of {len(filtered)} filtered cells are certified. {self._limits()}"
         observed = "Observed: "
         if len(certified):
             observed += (
@@ -134,3 +132,18 @@ class Findings:
             f"without adaptation; {percent(best.worse_than_baseline)} of its runs are worse than that baseline."
         )
         return [proved, f"{observed}.", verdict]
+
+    def _limits(self) -> str:
+        """State β* at the largest few δ."""
+        stars = list(self.beta_stars.items())
+        covered = [
+            f"{limit(star).replace('no limit', 'infinity')} at δ = {delta:g}" for delta, star in stars if star
+        ]
+        sentences = [
+            f"The loop is stable for every Δ within δ if β is below {', '.join(covered[-4:])}."
+        ] * bool(covered)
+        if failed := [delta for delta, star in stars if not star]:
+            sentences.append(
+                f"From δ = {failed[0]:g} the inner loop itself fails the test, so no β is certified."
+            )
+        return " ".join(sentences)

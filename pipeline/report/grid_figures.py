@@ -9,6 +9,7 @@ from matplotlib.colors import LogNorm, Normalize, PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, PercentFormatter
+from matplotlib.transforms import offset_copy
 
 from afdr_core.checks import Array
 from pipeline.report.findings import Findings
@@ -114,13 +115,16 @@ def std_against_beta(findings: Findings) -> Figure:
     for ax in axes.flat[len(learners) :]:
         ax.remove()
     for ax, learner in zip(axes.flat, learners, strict=False):
-        for delta, colour, marker in zip(deltas, PALETTE, MARKERS, strict=False):
+        for rank, (delta, colour, marker) in enumerate(zip(deltas, PALETTE, MARKERS, strict=False)):
             cells = findings.arms(delta, learner).iloc[1:-1].replace(np.inf, np.nan)
+            # Moved a few points sideways, so that one δ's markers do not hide another's.
+            sideways = offset_copy(ax.transData, figure, x=6 * (rank - (len(deltas) - 1) / 2), units="points")
             low, median, high = cells.q05_std_after, cells.median_std_after, cells.q95_std_after
-            ax.fill_between(cells.beta, low, high, color=colour, alpha=0.12, linewidth=0)
-            ax.vlines(cells.beta, low, high, color=colour, alpha=0.55, linewidth=1)
-            ax.plot(cells.beta, median, color=colour, marker=marker, markerfacecolor="white")
-            ax.plot(cells.beta[cells.certified], median[cells.certified], marker, color=colour)
+            ax.update_datalim(np.column_stack([np.tile(cells.beta, 3), np.r_[low, median, high]]))
+            style = {"color": colour, "transform": sideways}
+            ax.plot([cells.beta] * 2, [low, high], linewidth=1.2, **style)
+            ax.plot(cells.beta, median, marker=marker, markerfacecolor="white", linewidth=1, **style)
+            ax.plot(cells.beta[cells.certified], median[cells.certified], marker, **style)
         if np.isfinite(baseline):
             ax.axhline(baseline, color=ARM_COLOURS["baseline"], linestyle=":")
         logarithmic(ax.xaxis, filtered.beta)

@@ -1,0 +1,43 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: install study test lint test-slurm test-install bench results
+
+install: $(VENV)/.core
+
+study: $(VENV)/.core
+	$(BIN)/afdr run
+
+test: $(VENV)/.dev
+	$(BIN)/pytest -q -n 2
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# As root, with slurmctld, slurmd, slurm-client and munge installed.
+test-slurm: $(VENV)/.dev
+	$(BIN)/pytest -q -m slurm
+
+test-install: $(VENV)/.dev
+	$(BIN)/pytest -q -m install
+
+bench: $(VENV)/.bench
+	$(BIN)/python -m benchmarks.compare $(STUDIES)
+
+results: $(VENV)/.core
+	$(BIN)/python results/published/regenerate.py
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "afdr needs Python 3.11 or later: make PYTHON=python3.11 ...")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.core: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	@touch $@
+
+$(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	@touch $@ $(VENV)/.core

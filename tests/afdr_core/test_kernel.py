@@ -1,0 +1,184 @@
+"""The compiled loop against the plain one. Each new size compiles for seconds, so the tests share a few."""
+
+import os
+import subprocess
+import sys
+from dataclasses import replace
+
+import control
+import numpy as np
+import pytest
+
+from afdr_core import (
+    FIR,
+    NLMS,
+    OGD,
+    RLS,
+    ConstrainedRLS,
+    Disturbance,
+    Interconnection,
+    Rational,
+    TimeVarying,
+    Tone,
+    interconnect,
+)
+from afdr_core.plain_loop import PlainSimulator
+from pipeline import Study
+from tests.support import mimo_parts, paper_study, random_system
+
+SISO = [
+    RLS(8, initial_covariance=1e4),
+    RLS(8, forgetting=0.98),
+    OGD(8),
+    NLMS(8),
+    ConstrainedRLS(8, forgetting=0.999),
+]
+MIMO = [RLS(3, forgetting=0.995), OGD(3), NLMS(3), ConstrainedRLS(3, iterations=3)]
+
+
+def both(study):
+    plan = study._plan
+    (learner,) = plan.learners.values()
+    arguments = plan.sampler.draw(range(study.samples)), learner, plan.grid.deltas, plan.grid.arms
+    plain = PlainSimulator(plan.loop, plan.switch_on, plan.divergence_ratio)
+    fast, slow = plan.simulator(learner).sweep(*arguments), plain.sweep(*arguments)
+    assert np.array(fast) == pytest.approx(np.array(slow), rel=1e-6, nan_ok=True)
+    return fast
+
+
+def small(loop, learner, **changes):
+    noise = Disturbance(tones=[Tone(1, hz=3), Tone(0.5, hz=11, phase=list(range(loop.n_d)))], noise_std=0.1)
+    settings = {"duration": 1.5, "switch_on": 0.5, "samples": 3, "beta": [0.05, 0.3], "delta": [0, 0.05]}
+    return Study(loop=loop, disturbance=noise, learner=learner, **settings | changes)
+
+
+@pytest.mark.parametrize("learner", SISO)
+def test_siso(learner):
+    outcomes = both(
+        paper_study(learner=learner, duration=3, switch_on=1.5, samples=3, beta=[0, 50, 1], delta=[0, 3e-4])
+    )
+    assert (outcomes.std_after[..., 1] == outcomes.std_after[..., 0]).all()  # β = 0 is the baseline
+
+
+@pytest.mark.parametrize("learner", MIMO)
+def test_mimo_non_square_with_feedthrough(learner):
+    outcomes = both(small(interconnect(*mimo_parts(), injection="input"), learner))
+    assert (outcomes.saturation[..., 1] > 0).all() != isinstance(learner, ConstrainedRLS)
+
+
+def test_time_varying():
+    loop = interconnect(*mimo_parts(), injection="input")
+    varying, still = (
+        both(small(loop, MIMO[0], uncertainty=family)).std_after
+        for family in (TimeVarying(dwell=0.1), Rational())
+    )
+    assert (varying[:, 1] != still[:, 1]).all()
+
+
+def test_a_users_m_with_repeated_poles_and_a_path_from_r_to_w():
+    M = random_system(np.random.default_rng(0), 5, 4, 4, gain=0.3)
+    A, D = np.diag([0.5, 0.5, 0.5, -0.3, 0.2]) + np.diag([1, 1, 0, 0], 1), M.D * [[1], [1], [0], [1]]
+    both(
+        small(
+            Interconnection(control.ss(A, M.B, M.C, D, 0.01), n_u=2),
+            RLS(1),
+            uncertainty=FIR(4),
+            divergence_ratio=1e3,
+        )
+    )
+
+
+def test_a_static_loop():
+    both(small(interconnect(2.0, 0.5, 0.01), OGD(2), switch_on=0))
+
+
+def test_lanes_diverge_on_their_own_before_and_after_the_switch_on():
+    outcomes = both(
+        paper_study(learner=SISO[0], duration=2, switch_on=1, samples=9, beta=[20], delta=[3e-3, 0.1])
+    )
+    steps = outcomes.diverged_step
+    assert {-1, 0, 1} == set(np.sign(np.where(steps < 0, -1, steps // 100)).ravel())
+    assert (np.isinf(outcomes.std_before) == ((steps >= 0) & (steps < 100))).all()
+
+
+def test_a_learner_that_overflows_is_contained_by_the_filter():
+    plan = paper_study(learner=OGD(8, step_size=1e6), beta=[2.8], delta=[3e-4])._plan
+    samples, learner = plan.sampler.draw(range(1)), plan.learners["ogd"]
+    filtered, unfiltered = (
+        plan.simulator(learner).trace(samples, learner, 3e-4, beta) for beta in (2.8, np.inf)
+    )
+    assert np.isnan(filtered.theta).all()
+    assert (filtered.diverged, filtered.saturation) == (False, 1)
+    assert (unfiltered.diverged_at, unfiltered.peak) == (10, np.inf)
+
+
+def test_sharing_between_arms_changes_no_bit():
+    plan = paper_study(learner=RLS(8, initial_covariance=10), beta=[0.5, 3, 1, 9], delta=[0, 1e-3])._plan
+    samples, learner = plan.sampler.draw(range(11)), plan.learners["rls"]
+    simulator = plan.simulator(learner)
+    together = np.array(simulator.sweep(samples, learner, plan.grid.deltas, plan.grid.arms))
+    for level, arm in np.ndindex(plan.grid.arms.shape):
+        alone = simulator.sweep(
+            samples, learner, [plan.grid.deltas[level]], plan.grid.arms[level, arm].reshape(1, 1)
+        )
+        assert (np.array(alone)[..., 0, 0] == together[..., level, arm]).all()
+
+
+def test_a_large_offset_does_not_spoil_the_standard_deviation():
+    record = 1e8 + np.random.default_rng(0).standard_normal(151)
+    study = replace(
+        small(interconnect(2.0, 0.5, 0.01), OGD(2), delta=[0]), disturbance=Disturbance(recording=record)
+    )
+    assert both(study).std_before[0, 0, 0] == pytest.approx(record[:50].std() / 2, rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    "learner", [RLS(8, forgetting=0.99), ConstrainedRLS(8, forgetting=0.99, iterations=2)]
+)
+@pytest.mark.parametrize("quiet", ["one tone", "silence", "constant"])
+def test_forgetting_survives_a_million_steps_of_poor_excitation(learner, quiet):
+    t = np.arange(1_020_001) * 0.01
+    lull = {"one tone": np.sin(3 * t), "silence": 0 * t, "constant": 1 + 0 * t}[quiet]
+    d = np.where(t < 10_000, lull, np.sin(5 * t) + np.sin(9 * t))
+    plan = paper_study(
+        learner=learner, duration=t[-1], disturbance=Disturbance(recording=d), beta=[4], delta=[0]
+    )._plan
+    (learner,) = plan.learners.values()
+    run = plan.simulator(learner).trace(plan.sampler.draw(range(1)), learner, 0, 4)
+    assert not run.diverged
+    assert np.abs(run.theta).max() < 1e3
+    assert run.y[990_000:1_000_000].std() < 1e-6
+    assert run.y[-2000:].std() < 0.1 * run.w_hat[-2000:].std()
+
+
+SCRIPT = """
+import control, afdr_core
+from numba.core import event
+with event.install_recorder("numba:compile") as compiled:
+    print(round(afdr_core.induced_norm(control.tf([1], [1, -0.5], True)).upper, 9), bool(compiled.buffer))
+"""
+
+
+def launch(**environment):
+    inherited = {name: value for name, value in os.environ.items() if "CACHE" not in name}
+    return subprocess.Popen(
+        [sys.executable, "-c", SCRIPT], env=inherited | environment, stdout=subprocess.PIPE, text=True
+    )
+
+
+def printed(process):
+    return process.communicate(timeout=200)[0].split()
+
+
+def test_the_cache_is_filled_by_a_race_then_used_and_survives_damage(tmp_path):
+    cache = {"AFDR_CACHE_DIR": str(tmp_path)}
+    assert [printed(each)[0] for each in [launch(**cache) for _ in range(3)]] == ["2.0"] * 3
+    assert printed(launch(**cache)) == ["2.0", "False"]
+    for path in tmp_path.rglob("*.nbc"):
+        path.write_bytes(path.read_bytes()[:100])
+    assert printed(launch(**cache)) == ["2.0", "True"]
+
+
+def test_no_writable_home(tmp_path):
+    (tmp_path / "home").touch()  # nothing can be made under a file, even by root
+    assert printed(launch(HOME=str(tmp_path / "home"))) == ["2.0", "True"]

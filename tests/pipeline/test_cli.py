@@ -1,0 +1,149 @@
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+from pipeline import Results, load_study, run
+from pipeline.storage.folder import part_name
+from tests.support import afdr, write_study
+
+
+def strict_json(done):
+    return json.loads(done.stdout, parse_constant=lambda word: pytest.fail(f"{word} is not JSON"))
+
+
+def test_help_loads_nothing_heavy():
+    script = "import sys, pipeline.cli; print({'numpy', 'numba', 'pandas', 'dask'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
+
+
+def test_the_built_in_study_twice():
+    first = afdr("run", "--samples", 16, env=os.environ | {"COLUMNS": "80"})
+    assert max(map(len, first.stdout.splitlines())) <= 80
+    assert all(text in first.stdout for text in ("960 runs", "4.7668", "results/paper/runs"))
+    assert Path("results/paper/report.html").is_file()
+    assert "nothing was computed" in afdr("run", "--samples", 16, "--no-report").stderr
+    assert len(pd.read_parquet("results/paper/runs")) == 960
+
+
+def test_init_writes_a_study_that_runs_and_overwrites_nothing():
+    afdr("init", "mine.yaml")
+    assert "Proved" in afdr("run", "mine.yaml", "--no-report").stdout
+    assert Results("results/mine").complete
+    assert "exists already" in afdr("init", "mine.yaml", status=2).stderr
+
+
+def test_certify():
+    found = strict_json(afdr("certify", "--json"))
+    assert [each["beta_star"] for each in found["certificates"][:3]] == [
+        None,
+        pytest.approx(15.0068911),
+        pytest.approx(4.7668518),
+    ]
+    assert found["tolerances"][4]["largest_delta"] == pytest.approx(
+        1 / (229.926113 * (1 + 2.8 * 2.8315146843))
+    )
+    assert "8.827625" in afdr("certify", "--delta", 3e-4, "--beta", 2).stdout
+    varying = write_study(("family: rational", "family: time_varying"))
+    assert "lti" not in afdr("certify", varying, "--json").stdout
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["run", "study.yaml"], "study.yaml:24: sweep.smaples: unknown key; did you mean samples?"),
+        (["run", "--samples", 0], "--samples: got 0"),
+        (["run", "--threads", 2, "--scheduler", "tcp://127.0.0.1:1"], "not both"),
+        (["summary", "nowhere"], "no such folder"),
+        (["worst-case", "--beta", "nan", "--delta", 1], "--beta: got nan"),
+    ],
+)
+def test_bad_input_exits_with_2_and_writes_nothing(arguments, message):
+    write_study(("samples:", "smaples:"))
+    done = afdr(*arguments, status=2)
+    assert message in done.stderr
+    assert (done.stdout, [path.name for path in Path().iterdir()]) == ("", ["study.yaml"])
+
+
+def test_summary_whole_and_partial(finished):
+    assert "Clopper-Pearson" in afdr("summary", finished.folder).stdout
+    whole = strict_json(afdr("summary", finished.folder, "--json", "--risk", 0.01))
+    assert (whole["complete"], whole["runs"], whole["samples_needed"]) == (True, 1800, 299)
+    first, *rest = Path(shutil.copytree(finished.folder, "copy"), "runs").iterdir()
+    first.unlink()
+    assert "PARTIAL" in afdr("summary", "copy", "--brief").stdout
+    for part in rest:
+        part.unlink()
+    assert "PARTIAL: 0 of 120" in afdr("summary", "copy").stdout
+    assert "is partial" in afdr("report", "copy", status=2).stderr
+
+
+def test_a_run_above_its_bound_is_loud(finished):
+    results = Results(shutil.copytree(finished.folder, "copy"))
+    part, sink = results._parts[0], pa.BufferOutputStream()
+    table = part.read()
+    pq.write_table(table.set_column(9, table.field(9), [np.r_[1e9, table["peak"][1:]]]), sink)
+    part.path.unlink()
+    content = sink.getvalue()
+    part.path.with_name(part_name(part.samples, content, results._manifest.study_id)).write_bytes(content)
+    assert "1 CERTIFIED RUNS EXCEED" in afdr("summary", "copy", status=1).stdout
+    assert not Results("copy").replay(0).matches
+
+
+def test_replay(finished):
+    row = finished.to_pandas().query("diverged and arm == 'unfiltered'").iloc[0]
+    assert "Spectral radius" in afdr("replay", finished.folder, row.run_id, "--out", "one").stdout
+    trace = pd.read_parquet("one/trace.parquet")
+    assert list(trace)[:5] == ["t", "d[0]", "y[0]", "u[0]", "r[0]"]
+    assert trace.t.iloc[-1] == row.diverged_at
+    assert set(json.loads(Path("one/delta.json").read_text())) == {"A", "B", "C", "D", "dt"}
+    assert Path("one/trace.png").read_bytes().startswith(b"\x89PNG")
+    assert "run_id" in afdr("replay", finished.folder, 1800, status=2).stderr
+
+
+def test_tune_writes_a_study_that_gives_its_figures_again():
+    Path("in").mkdir()
+    np.save("in/d.npy", 0.1 * np.sin(0.1 * np.arange(2001)))
+    edits = ("[0, 1e-4, 3e-4, 1e-3, 3e-3]", "[3e-4, 1e-3, 1]"), ("  noise_std", "  file: d.npy\n  noise_std")
+    Path("s-tuned.yaml").write_text("mine")
+    found = strict_json(afdr("tune", write_study(*edits, path="in/s.yaml"), "--samples", 16, "--json"))
+    *designs, none = found["recommendations"]
+    assert none["beta"] is None
+    assert "no β is certified" in none["note"]
+    assert (Path("s-tuned.yaml").read_text(), found["study_file"]) == ("mine", "s-tuned-2.yaml")
+    cells = run(load_study(found["study_file"]), progress=False).statistics().query("arm == 'filtered'")
+    assert cells.certified.all()
+    assert cells.mean_std_after.iloc[[0, 3]].tolist() == pytest.approx(
+        [each["mean_std_after"] for each in designs]
+    )
+
+
+def test_worst_case_gives_a_delta_that_a_study_can_load():
+    found = strict_json(
+        afdr("worst-case", "--beta", "inf", "--delta", 3e-4, "--budget", 200, "--json", "--out", "w.json")
+    )
+    assert (found["diverged"], found["std_after"]) == (True, None)
+    assert "lower bound" in found["note"]
+    for system in ({"file": "w.json"}, found["system"]):
+        fixed = f"family: fixed, system: {json.dumps({'discrete': system})}"
+        study = load_study(
+            write_study(("family: rational, order: 2, placement: interior", fixed), ("  delta:", "  #"))
+        )
+        assert study._plan.grid.deltas == pytest.approx([found["delta_norm"]])
+
+
+def test_the_papers_table():
+    rows = [
+        line.split(" | ")
+        for line in afdr("paper-table", "--records", 30).stdout.splitlines()
+        if "nominal" in line
+    ]
+    assert [float(row[2]) for row in rows] == pytest.approx([0.2733, 0.0663, 0.0984], rel=0.06)

@@ -1,0 +1,205 @@
+"""Real schedulers, workers and clients on loopback, and real signals."""
+
+import json
+import os
+import re
+import resource
+import shutil
+import signal
+import sys
+from pathlib import Path
+
+import pandas as pd
+import psutil
+import pytest
+from distributed import Client, Security
+from pandas.testing import assert_frame_equal
+
+from pipeline import Results, run
+from pipeline.execution.backends import Backend
+from tests.support import (
+    AFDR,
+    ROOT,
+    SAMPLES,
+    afdr,
+    free_port,
+    listening,
+    paper_study,
+    stored_rows,
+    wait_until,
+)
+
+RUN = ["run", "--out", "out", "--samples", SAMPLES, "--no-report"]
+
+
+def scheduler(spawn, *options):
+    port = free_port()
+    network = "--host", "127.0.0.1", "--port", port, "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
+    process = spawn(sys.executable, "-m", "distributed.cli.dask_scheduler", *network, *options)
+    wait_until(lambda: "Scheduler at" in process.log.read_text())
+    return process, f"127.0.0.1:{port}"
+
+
+def worker(spawn, address, *options, **process):
+    """Start one in an empty folder, so that it cannot be using the client's files."""
+    network = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
+    Path("elsewhere").mkdir(exist_ok=True)
+    command = sys.executable, "-m", "distributed.cli.dask_worker", address, "--nthreads", 1, "--no-nanny"
+    return spawn(*command, *network, *options, cwd="elsewhere", **process)
+
+
+def parts():
+    return sorted(Path("out/runs").glob("part-*"))
+
+
+def mid_run(client):
+    wait_until(lambda: parts() or client.poll() is not None)
+    assert client.poll() is None, client.log.read_text()
+
+
+def ended(client, status):
+    assert client.wait(200) == status, client.log.read_text()
+    assert "Traceback" not in client.log.read_text()
+    return client.log.read_text()
+
+
+def assert_partial_then_resumed(undisturbed, *options):
+    assert 0 < len(pd.read_parquet("out/runs")) < len(undisturbed)
+    kept = {path: path.stat().st_mtime_ns for path in parts()}
+    assert "Resuming" in afdr(*RUN, *options).stderr
+    assert kept == {path: path.stat().st_mtime_ns for path in kept}
+    assert_frame_equal(stored_rows("out"), undisturbed, check_exact=True)
+
+
+def test_the_shipped_cluster_listens_on_loopback_and_survives_a_killed_worker(spawn, undisturbed):
+    client = spawn(AFDR, *RUN, "--cluster", ROOT / "cluster.yaml")
+    mid_run(client)
+    assert {address.ip for address in listening(client.pid)} == {"127.0.0.1"}
+    max(psutil.Process(client.pid).children(), key=lambda child: child.cpu_times().user).kill()
+    assert not Results("out").complete
+    assert re.search(r"Dashboard: http://127\.0\.0\.1:\d+/status", ended(client, 0))
+    assert_frame_equal(stored_rows("out"), undisturbed, check_exact=True)
+
+
+def test_the_only_worker_is_killed_and_another_joins_late(spawn, undisturbed):
+    _, address = scheduler(spawn)
+    first, client = worker(spawn, address), spawn(AFDR, *RUN, "--scheduler", address)
+    mid_run(client)
+    first.kill()
+    assert not Results("out").complete
+    worker(spawn, address)
+    ended(client, 0)
+    assert_frame_equal(stored_rows("out"), undisturbed, check_exact=True)
+
+
+def test_a_killed_scheduler(spawn, undisturbed):
+    process, address = scheduler(spawn)
+    worker(spawn, address)
+    client = spawn(AFDR, *RUN, "--scheduler", address)
+    mid_run(client)
+    process.kill()
+    assert re.search("scheduler was lost.*same command again", ended(client, 1))
+    assert_partial_then_resumed(undisturbed)
+
+
+def test_a_killed_client_leaves_no_lock_and_no_workers(spawn, undisturbed):
+    client = spawn(AFDR, *RUN, "--cluster", ROOT / "cluster.yaml")
+    mid_run(client)
+    children = psutil.Process(client.pid).children(recursive=True)
+    client.kill()
+    client.wait()
+    assert_partial_then_resumed(undisturbed, "--threads", 1)
+    wait_until(
+        lambda: all(not child.is_running() or child.status() == psutil.STATUS_ZOMBIE for child in children)
+    )
+
+
+@pytest.mark.parametrize(
+    ("number", "options"),
+    [(signal.SIGINT, ["--cluster", ROOT / "cluster.yaml"]), (signal.SIGTERM, ["--threads", 1])],
+)
+def test_an_interrupt(spawn, undisturbed, number, options):
+    client = spawn(AFDR, *RUN, *options, start_new_session=True)
+    mid_run(client)
+    assert {address.ip for address in listening(client.pid)} == {"127.0.0.1"}
+    os.killpg(client.pid, number)  # as a terminal or a batch system does
+    assert "same command again" in ended(client, 130)
+    assert json.loads(Path("out/manifest.json").read_text())["progress"]["complete"] is False
+    assert_partial_then_resumed(undisturbed)
+
+
+def test_a_disk_that_takes_no_more(undisturbed):
+    run(paper_study(samples=100), "out", progress=False)
+    done = afdr(
+        *RUN, status=1, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000))
+    )
+    assert re.search("could not write out/runs/part.*same command again", done.stderr)
+    assert_partial_then_resumed(undisturbed)
+
+
+def test_a_scheduler_that_is_not_there_and_workers_that_never_come(spawn):
+    assert (
+        "could not connect"
+        in afdr(*RUN, "--scheduler", f"127.0.0.1:{free_port()}", "--wait", 1, status=1).stderr
+    )
+    assert "no workers" in afdr(*RUN, "--scheduler", scheduler(spawn)[1], "--wait", 1, status=1).stderr
+
+
+def test_a_late_worker_with_other_code_is_caught(spawn, undisturbed):
+    for package in ("afdr_core", "pipeline"):
+        shutil.copytree(ROOT / package, f"other/{package}")
+    with Path("other/afdr_core/limits.py").open("a") as file:
+        file.write("# edited\n")
+    _, address = scheduler(spawn)
+    first, client = worker(spawn, address), spawn(AFDR, *RUN, "--scheduler", address)
+    mid_run(client)
+    first.kill()
+    worker(spawn, address, env=os.environ | {"PYTHONPATH": str(Path("other").resolve())})
+    assert re.search("a worker on .* has afdr_source .*Install the same versions", ended(client, 1))
+    assert_partial_then_resumed(undisturbed)
+
+
+def test_tls_admits_only_its_own(spawn, undisturbed):
+    for name in ("ours", "theirs"):
+        security = Security.temporary()
+        Path(f"{name}.pem").write_text(security.tls_client_cert)
+        Path(f"{name}.key").write_text(security.tls_client_key)
+    certificate, key = Path("ours.pem").resolve(), Path("ours.key").resolve()
+    credentials = "--tls-ca-file", certificate, "--tls-cert", certificate, "--tls-key", key
+    _, address = scheduler(spawn, "--protocol", "tls", *credentials)
+    worker(spawn, f"tls://{address}", *credentials)
+
+    def cluster(name):
+        tls = f"{{ca: ours.pem, cert: {name}.pem, key: {name}.key}}"
+        Path("tls.yaml").write_text(f"kind: scheduler\naddress: tls://{address}\ntls: {tls}\n")
+        return "--cluster", "tls.yaml"
+
+    assert "could not connect" in afdr(*RUN, "--scheduler", address, "--wait", 2, status=1).stderr
+    assert "could not connect" in afdr(*RUN, *cluster("theirs"), "--wait", 2, status=1).stderr
+    assert "tls: {ca, cert, key}" in afdr(*RUN, "--scheduler", f"tls://{address}", status=2).stderr
+    assert not parts()
+    afdr(*RUN, *cluster("ours"))
+    assert_frame_equal(stored_rows("out"), undisturbed, check_exact=True)
+
+
+def test_an_adaptive_cluster_with_temporary_tls(undisturbed):
+    Path("c.yaml").write_text("kind: local\nworkers: {minimum: 0, maximum: 2}\ntls: true\nlifetime: 1h\n")
+    afdr(*RUN, "--cluster", "c.yaml")
+    assert_frame_equal(stored_rows("out"), undisturbed, check_exact=True)
+
+
+def test_a_users_own_client_is_left_open(spawn, undisturbed):
+    _, address = scheduler(spawn)
+    worker(spawn, address)
+    with Client(address, set_as_default=False) as client:
+        rows = run(paper_study(samples=50), cluster=client, progress=False).to_pandas()
+        assert client.submit(abs, -1).result() == 1
+    assert_frame_equal(rows, undisturbed.head(3000), check_exact=True)
+
+
+def test_the_window_is_bounded():
+    drawn = []
+    with Backend(threads=2).start() as workers:
+        results = workers.share(abs).map(drawn.append(i) or i for i in range(200))
+        ahead = [len(drawn) - done for done, _ in enumerate(results)]
+    assert (len(ahead), max(ahead)) == (200, 5)

@@ -1,0 +1,74 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from afdr_core import NLMS, RLS, ConstrainedRLS, Fixed, Rational, induced_norm
+from pipeline import run, tune, worst_case
+from tests.support import paper_study
+
+BOUNDARY = paper_study(uncertainty=Rational(placement="boundary"), samples=64, beta=[2.8], delta=[3e-4])
+
+
+def filtered(study, folder="out"):
+    return run(study, folder, progress=False).to_pandas().query("arm == 'filtered'")
+
+
+def test_tuning_beats_the_paper_and_is_confirmed_on_fresh_samples():
+    near, far, beyond = tune(replace(BOUNDARY, delta=[3e-4, 1e-3, 1e-2]), progress=False)
+    assert near.mean_std_after <= 0.069
+    assert far.mean_std_after <= 0.070
+    assert far.beta <= 0.9 * far.beta_star
+    assert (beyond.beta, beyond.beta_star) == (None, 0)
+    assert far.seed != BOUNDARY.seed
+    again = filtered(replace(BOUNDARY, delta=[1e-3], beta=[far.beta], learner=far.learner, seed=far.seed))
+    assert again.certified.all()
+    assert again.std_after.mean() == pytest.approx(far.mean_std_after, rel=1e-12)
+
+
+def test_tuning_recovers_from_a_setting_that_is_far_off():
+    (found,) = tune(replace(BOUNDARY, learner=RLS(8, initial_covariance=1e-7)), progress=False)
+    assert found.mean_std_after <= 0.069
+
+
+def test_tuning_a_step_size_for_a_quantile():
+    study = replace(BOUNDARY, learner=NLMS(8, step_size=1e-5))
+    (found,) = tune(study, quantile=0.9, margin=0.5, progress=False)
+    assert found.beta <= 0.5 * found.beta_star
+    assert found.quantile_std_after < 0.7 * filtered(study).std_after.quantile(0.9)
+
+
+def test_constrained_rls_needs_no_tuning():
+    rows = filtered(replace(BOUNDARY, learner=ConstrainedRLS(8, initial_covariance=1e4)))
+    assert rows.std_after.mean() <= 0.070
+    assert (rows.saturation == 0).all()
+
+
+def test_the_search_beats_sampling_and_its_delta_can_be_studied():
+    study = replace(BOUNDARY, disturbance=replace(BOUNDARY.disturbance, shared_noise=True), samples=5000)
+    found = worst_case(study, beta=2.8, delta=3e-4, budget=2000, progress=False)
+    assert (found.runs <= 2000, found.certified, found.diverged) == (True, True, False)
+    assert induced_norm(found.system).lower <= found.delta_norm <= 3e-4
+    assert found.std_after > filtered(study).std_after.max()
+    again = filtered(replace(study, uncertainty=Fixed(found.system), delta=None, samples=1), "again")
+    assert again.std_after.item() == pytest.approx(found.std_after, rel=1e-6)
+
+
+def test_the_earliest_divergence_and_the_smallest_delta():
+    sampled = run(
+        replace(BOUNDARY, disturbance=replace(BOUNDARY.disturbance, shared_noise=True), samples=200),
+        progress=False,
+    )
+    earliest = worst_case(BOUNDARY, beta=np.inf, delta=3e-4, budget=1000, progress=False)
+    smallest = worst_case(BOUNDARY, beta=np.inf, delta=3e-4, budget=1000, smallest_delta=True, progress=False)
+    assert earliest.diverged_at <= sampled.to_pandas().diverged_at.min()
+    assert smallest.diverged
+    assert smallest.delta_norm < 0.9 * earliest.delta_norm
+
+
+def test_the_search_does_not_depend_on_the_workers():
+    one, three = (
+        worst_case(BOUNDARY, beta=1, delta=1e-3, budget=700, order=3, threads=n, progress=False)
+        for n in (1, 3)
+    )
+    assert one.std_after == three.std_after

@@ -1,0 +1,158 @@
+import getpass
+import os
+import shutil
+import socket
+import subprocess
+import tempfile
+from pathlib import Path
+
+import dask_jobqueue
+import pytest
+from pandas.testing import assert_frame_equal
+
+from afdr_core import InputError
+from pipeline.execution.backends import Backend, queue_options
+from pipeline.inputs.cluster_file import JOB_QUEUES
+from tests.support import AFDR, ROOT, SAMPLES, afdr, free_port, listening, stored_rows, wait_until
+
+OPTIONS = (
+    "cores: 1, memory: 1GB, scheduler_options: {host: 127.0.0.1}, worker_extra_args: [--host, 127.0.0.1]"
+)
+
+
+def settings(text):
+    Path("cluster.yaml").write_text(text)
+    return Backend(cluster="cluster.yaml")._settings
+
+
+@pytest.mark.parametrize(
+    ("kind", "extra", "expected"),
+    [
+        ("slurm", "queue: batch, walltime: 1:00:00", "#SBATCH -t 1:00:00"),
+        ("pbs", "queue: batch", "#PBS -q batch"),
+        ("sge", "queue: batch", "#$ -q batch"),
+        ("lsf", "queue: batch, use_stdin: true", "#BSUB -q batch"),
+        ("htcondor", "disk: 1GB", "RequestCpus"),
+    ],
+)
+def test_job_scripts(kind, extra, expected):
+    options = queue_options(
+        settings(f"kind: {kind}\njobs: 2\nlifetime: 55m\noptions: {{{OPTIONS}, {extra}}}")
+    )
+    with getattr(dask_jobqueue, JOB_QUEUES[kind])(**options) as cluster:
+        script = cluster.job_script()
+    assert all(
+        text in script
+        for text in (
+            expected,
+            "tls://127.0.0.1",
+            "--tls-key",
+            "--lifetime 3300s",
+            "--dashboard-address 127.0.0.1:0",
+        )
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("kind: slrum", ":1: kind: .*did you mean slurm"),
+        ("kind: local\nworker: 2", ":2: worker: .*did you mean workers"),
+        ("kind: local\nworkers: 0", "workers: got 0"),
+        ("kind: local\nworkers: {minimum: 3, maximum: 2}", "workers.minimum"),
+        ("kind: local\nwait: soon", "wait: .*90s"),
+        ("kind: scheduler", "address: is missing"),
+        ("kind: scheduler\naddress: a\ntls: {ca: x, cert: x, key: x}", "tls.ca: .*cannot be read"),
+        ("kind: slurm\njobs: 1\noptions: {job_name: a; b}", "options.job_name: .*keep as text"),
+        ('kind: slurm\njobs: 1\noptions: {queue: "a\\nb"}', "options.queue"),
+    ],
+)
+def test_bad_cluster_files(text, message):
+    with pytest.raises(InputError, match=f"cluster.yaml.*{message}"):
+        settings(text)
+
+
+def test_options_that_dask_jobqueue_refuses():
+    Path("c.yaml").write_text("kind: pbs\njobs: 1\noptions: {memory: 1GB}")
+    assert (
+        "c.yaml:3: options: dask-jobqueue refused them" in afdr("run", "--cluster", "c.yaml", status=2).stderr
+    )
+
+
+def test_the_commented_slurm_example_is_valid():
+    text = (ROOT / "cluster.yaml").read_text().partition("# kind: slurm")[2].replace("\n# ", "\n")
+    assert settings(f"kind: slurm{text}").size == (20, 20)
+
+
+@pytest.fixture
+def slurm(spawn):
+    """Start a private munged, slurmctld and slurmd on loopback, and yield the environment that reaches them."""
+    assert os.geteuid() == 0, "this test needs root"
+    assert shutil.which("slurmctld"), "install slurmctld, slurmd, slurm-client and munge"
+    with tempfile.TemporaryDirectory() as folder:  # pytest's own folder is too long a path for a socket
+        home, host = Path(folder), socket.gethostname().partition(".")[0]
+        home.chmod(0o755)
+        (home / "key").write_bytes(os.urandom(128))
+        (home / "key").chmod(0o600)
+        (home / "slurm.conf").write_text(
+            f"""ClusterName=test
+            SlurmctldHost={host}(127.0.0.1)
+            SlurmctldPort={free_port()}
+            SlurmdPort={free_port()}
+            SlurmUser={getpass.getuser()}
+            AuthInfo=socket={home}/munge
+            CommunicationParameters=NoInAddrAny,NoCtldInAddrAny
+            StateSaveLocation={home}/state
+            SlurmdSpoolDir={home}/spool
+            SlurmctldPidFile={home}/slurmctld.pid
+            SlurmdPidFile={home}/slurmd.pid
+            ProctrackType=proctrack/linuxproc
+            TaskPlugin=task/none
+            SelectType=select/cons_tres
+            SelectTypeParameters=CR_Core
+            SlurmdParameters=config_overrides
+            NodeName={host} NodeAddr=127.0.0.1 CPUs=2 RealMemory=4000
+            PartitionName=test Nodes={host} Default=YES State=UP
+            """
+        )
+        environment = os.environ | {"SLURM_CONF": str(home / "slurm.conf")}
+        files = (f"--{name}-file={home}/{name}" for name in ("key", "pid", "seed"))
+        daemons = [spawn("munged", "--foreground", "--force", f"--socket={home}/munge", *files)]
+        wait_until((home / "munge").exists)
+        daemons += [spawn(name, "-D", env=environment) for name in ("slurmctld", "slurmd")]
+        wait_until(
+            lambda: (
+                "idle" in subprocess.run(["sinfo"], env=environment, capture_output=True, text=True).stdout
+            )
+        )
+        assert {address.ip for daemon in daemons for address in listening(daemon.pid)} == {"127.0.0.1"}
+        yield environment
+        subprocess.run(["scancel", "--partition=test"], env=environment, check=True)
+        wait_until(lambda: not subprocess.check_output(["squeue", "--noheader"], env=environment))
+        for daemon in reversed(daemons):
+            daemon.terminate()
+            daemon.wait(60)
+
+
+@pytest.mark.slurm
+def test_a_real_slurm_replaces_a_cancelled_job(slurm, spawn, undisturbed):
+    def queue():
+        return subprocess.check_output(["squeue", "--noheader", "--format=%i"], env=slurm, text=True).split()
+
+    Path("c.yaml").write_text(f"kind: slurm\njobs: 2\nwait: 3m\nlifetime: 10m\noptions: {{{OPTIONS}}}")
+    client = spawn(
+        AFDR, "run", "--out", "out", "--samples", 4 * SAMPLES, "--no-report", "--cluster", "c.yaml", env=slurm
+    )
+    wait_until(lambda: any(Path("out/runs").glob("part-*")) or client.poll() is not None)
+    first = queue()
+    assert len(first) == 2, client.log.read_text()
+    subprocess.run(["scancel", "--signal=KILL", "--full", *first], env=slurm, check=True)
+    assert client.wait(400) == 0, client.log.read_text()
+    rows = stored_rows("out")
+    assert rows.run_id.tolist() == list(range(4 * len(undisturbed)))
+    assert_frame_equal(rows.head(len(undisturbed)), undisturbed, check_exact=True)
+    logs = [path.read_text() for path in Path().glob("slurm-*.out")]
+    assert len(logs) > 2
+    assert any("tls://127.0.0.1" in log for log in logs)
+    wait_until(lambda: not queue())
+    assert not list(Path().glob(".dask-jobqueue*"))  # the temporary credentials

@@ -1,0 +1,63 @@
+import re
+from html.parser import HTMLParser
+from pathlib import Path
+
+import pytest
+
+from afdr_core import NLMS, RLS, Fixed
+from pipeline import Results, run
+from tests.support import PAPER_DELTA, paper_study
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.links, self.text = [], [], ""
+        self.feed(path.read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append(tag)
+        self.links += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def test_the_page_is_self_contained_and_its_replay_commands_are_valid(finished):
+    page = Page(finished.report())
+    assert [link[:22] for link in page.links] == ["data:image/png;base64,"] * 5
+    assert page.text.index("Proved:") < page.text.index("Observed:") < page.text.index("Where it is safe")
+    assert "4.7668 at δ = 0.0003" in page.text
+    assert {int(each) for each in re.findall(r"afdr replay \. (\d+)", page.text)} < set(
+        finished.worst_runs().run_id
+    )
+
+
+def test_the_maps_show_the_statistics_and_the_certified_region(finished):
+    figures, cells = finished.figures(), finished.statistics()
+    divergence = figures["maps"].axes[0]
+    assert (
+        divergence.images[0].get_array() == cells.pivot(index="beta", columns="delta", values="p_diverged")
+    ).all(axis=None)
+    assert divergence.lines[0].get_ydata()[::2].tolist() == [3.5, 2.5, -0.5]
+    assert set(figures) == {"maps", "std_against_beta", "distributions", "traces", "spectra"}
+
+
+@pytest.mark.parametrize("name", ["<script>alert(1)</script>", "../x"])
+def test_names_stay_text(name):
+    learners = [RLS(8, name=r"$\bad{$ <b>"), NLMS(8, name="{{ 7 * 7 }}")]
+    results = run(
+        paper_study(name=name, output_unit="<i>$", learner=learners, samples=2, beta=[1], delta=[0]),
+        progress=False,
+    )
+    page = Page(results.report())
+    assert results.folder.resolve().parent == Path("results").resolve()
+    assert not {"script", "b", "i"} & set(page.tags)
+    assert all(text in page.text for text in (name, learners[0].name, learners[1].name))
+
+
+def test_a_single_cell_in_which_everything_diverges():
+    run(paper_study(uncertainty=Fixed(PAPER_DELTA), delta=[1], beta=[1], samples=1), "out", progress=False)
+    results = Results("out")
+    assert (results.statistics().p_diverged == 1).all()
+    assert "every filtered run diverged" in Page(results.report()).text

@@ -1,0 +1,271 @@
+import json
+import shutil
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from pathlib import Path
+
+import control
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from pandas.testing import assert_frame_equal
+
+from afdr_core import (
+    NLMS,
+    OGD,
+    RLS,
+    ConstrainedRLS,
+    Disturbance,
+    Fixed,
+    InputError,
+    Interconnection,
+    Rational,
+    TimeVarying,
+    Tone,
+    interconnect,
+)
+from pipeline import Results, load_study, run
+from pipeline.execution.blocks import block_size
+from pipeline.execution.rows import Rows
+from pipeline.storage.writer import open_writer
+from tests.support import CONTROLLER, PAPER_DELTA, PLANT, ROOT, as_control, paper_study, stored_rows
+
+SMALL = paper_study(samples=24, beta=[1, 20], delta=[0, 3e-3])
+
+
+def quiet(study, folder="out", **options):
+    return run(study, folder, progress=False, **options)
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
+
+
+def test_the_papers_statistics():
+    """Against independent implementations, over 1,500 or 3,000 records. The margins are four standard errors."""
+    interior = quiet(paper_study(beta=[2.8], delta=[0, 3e-4]), "a").to_pandas().groupby(["delta", "arm"])
+    boundary = quiet(paper_study(beta=[2.8], delta=[3e-4], uncertainty=Rational(placement="boundary")), "b")
+    boundary = boundary.to_pandas().groupby("arm")
+    assert interior.std_before.mean()[0, "baseline"] == pytest.approx(0.2733, abs=1.5e-4)
+    assert interior.std_after.mean()[0, "unfiltered"] == pytest.approx(0.0663, abs=3e-4)
+    assert interior.std_after.mean()[0, "filtered"] == pytest.approx(0.0984, abs=1.3e-3)
+    assert interior.std_after.mean()[3e-4, "filtered"] == pytest.approx(0.0998, abs=1.4e-3)
+    assert boundary.std_after.mean()["filtered"] == pytest.approx(0.1044, abs=2.5e-3)
+    assert interior.diverged.mean()[3e-4, "unfiltered"] == pytest.approx(0.045, abs=0.024)
+    assert boundary.diverged.mean()["unfiltered"] == pytest.approx(0.17, abs=0.043)
+    assert not boundary.diverged.any()["filtered"]
+
+
+def test_the_columns_keep_their_meaning(finished):
+    rows = stored_rows(finished.folder)
+    assert_frame_equal(rows, finished.to_pandas())
+    assert rows.run_id.tolist() == list(range(120 * 15))
+    assert set(zip(rows.arm, rows.beta, strict=True)) == {
+        ("baseline", 0),
+        ("unfiltered", np.inf),
+        *(("filtered", b) for b in (1, 2.8, 20)),
+    }
+    assert (rows.delta_norm <= rows.delta).all()
+    assert (rows.diverged == rows.diverged_at.notna()).all()
+    assert (rows.diverged == np.isinf(rows.std_after)).all()
+    assert ((rows.diverged_at < 10) == np.isinf(rows.std_before)).all()
+    assert (rows.certified == (rows.beta < rows.delta.map({0: np.inf, 3e-4: 4.7668, 3e-2: 0}))).all()
+    assert (rows.certified == np.isfinite(rows.peak_bound)).all()
+    assert (rows.peak <= rows.peak_bound).all()
+    assert (rows.saturation[rows.arm != "filtered"] == 0).all()
+
+
+def test_unstable_inner_loops_are_marked(finished):
+    rows = finished.to_pandas().query("delta == 3e-2 and arm == 'baseline'").head(40)
+    G, K = (control.ss(each).sample(0.01) for each in (PLANT, CONTROLLER))
+    plants = (G + as_control(finished.replay(run_id).uncertainty) for run_id in rows.run_id)
+    assert rows.inner_unstable.tolist() == [
+        abs(control.feedback(plant * K).poles()).max() > 1 for plant in plants
+    ]
+    assert rows.inner_unstable.nunique() == 2
+
+
+@pytest.mark.parametrize(
+    "family", [Rational(placement="boundary"), TimeVarying(placement="boundary", dwell=0.05)]
+)
+def test_no_certified_run_passes_its_bound_even_with_a_reckless_learner(family):
+    learners = [RLS(8, initial_covariance=1e9, forgetting=0.8), OGD(8, step_size=50)]
+    study = paper_study(
+        samples=100,
+        learner=learners,
+        uncertainty=family,
+        beta=None,
+        beta_fractions=[0.3, 0.999],
+        divergence_ratio=1e12,
+    )
+    rows = quiet(study).to_pandas().query("arm == 'filtered'")
+    assert rows.certified.all()
+    assert not rows.diverged.any()
+    assert (rows.peak <= rows.peak_bound).all()
+
+
+@settings(max_examples=10)
+@given(st.lists(st.integers(1, 23), unique=True))
+def test_rows_do_not_depend_on_the_blocks(cuts):
+    rows, edges = Rows(SMALL._plan), [0, *sorted(cuts), 24]
+    pieces = [rows(range(*pair)).to_pandas() for pair in pairwise(edges)]
+    assert_frame_equal(pd.concat(pieces, ignore_index=True), rows(range(24)).to_pandas(), check_exact=True)
+
+
+def test_rows_do_not_depend_on_threads_or_on_extension():
+    once = quiet(replace(SMALL, samples=75), "once", threads=3).to_pandas()
+    quiet(SMALL, threads=1)
+    before = contents("out/runs")
+    assert_frame_equal(quiet(replace(SMALL, samples=75), threads=2).to_pandas(), once, check_exact=True)
+    assert before.items() <= contents("out/runs").items()
+
+
+def test_running_again_or_asking_for_fewer_loses_nothing():
+    quiet(SMALL)
+    before = contents("out")
+    assert quiet(SMALL).complete
+    assert quiet(replace(SMALL, samples=3)).samples == 24
+    assert contents("out") == before
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"seed": 1}, "sweep.seed was 0 and is now 1"),
+        ({"beta": [1, 10]}, r"sweep.beta\[1\] was 20.0"),
+        ({"learner": RLS(8, initial_covariance=5)}, r"learner\[0\].initial_covariance"),
+        ({"loop": interconnect(PLANT * (1 + 1e-7), CONTROLLER, 0.01)}, "plant is another system"),
+        ({"disturbance": replace(SMALL.disturbance, recording=np.ones(2001))}, "another recording"),
+    ],
+)
+def test_a_different_study_is_refused(changes, message):
+    quiet(SMALL)
+    before = contents("out")
+    with pytest.raises(InputError, match=message):
+        quiet(replace(SMALL, **changes))
+    assert contents("out") == before
+
+
+def test_someone_elses_folder_is_left_alone():
+    Path("out/runs").mkdir(parents=True)
+    Path("out/runs/mine.parquet").write_text("precious")
+    with pytest.raises(InputError, match="will not be overwritten"):
+        quiet(SMALL)
+    assert Path("out/runs/mine.parquet").read_text() == "precious"
+
+
+def test_a_second_writer_is_refused():
+    with open_writer(Path("out"), SMALL), pytest.raises(InputError, match="another afdr run"):
+        quiet(SMALL)
+
+
+def test_damaged_lost_and_doubled_parts_are_repaired():
+    whole = quiet(replace(SMALL, samples=64), threads=2).to_pandas()
+    flipped, cut, lost, doubled, *_ = sorted(Path("out/runs").iterdir())
+    content = bytearray(flipped.read_bytes())
+    content[len(content) // 3] ^= 1
+    flipped.write_bytes(content)
+    cut.write_bytes(cut.read_bytes()[:100])
+    lost.unlink()
+    shutil.copy(doubled, doubled.with_name("copy.parquet"))
+    with pytest.warns(UserWarning, match="3 file.* damaged"):
+        assert not Results("out").complete
+    with pytest.warns(UserWarning, match="moved to"):
+        quiet(replace(SMALL, samples=64))
+    assert_frame_equal(stored_rows("out"), whole, check_exact=True)
+    assert len(list(Path("out/damaged").iterdir())) == 3
+
+
+def test_metres_and_nanometres_agree():
+    def rows(unit):
+        disturbance = Disturbance(
+            tones=[Tone(1.4 * unit, rad_per_s=3), Tone(0.9 * unit, rad_per_s=5)], noise_std=0.05 * unit
+        )
+        loop, learners = (
+            interconnect(PLANT * unit, CONTROLLER / unit, 0.01),
+            [RLS(8), OGD(8), NLMS(8), ConstrainedRLS(8)],
+        )
+        study = paper_study(
+            loop=loop,
+            disturbance=disturbance,
+            learner=learners,
+            beta=[2.8, 5],
+            delta=[3e-4 * unit],
+            samples=8,
+        )
+        found = quiet(study, f"{unit}").to_pandas()
+        found[["delta", "delta_norm", "std_before", "std_after", "peak", "peak_bound"]] /= unit
+        return found
+
+    assert_frame_equal(rows(1e-9), rows(1), rtol=1e-6, atol=0)
+
+
+@dataclass
+class OwnGradient:
+    taps: int
+    step_size: float
+
+    def start(self, shape, beta):
+        return OGD(self.taps, step_size=self.step_size).start(shape, beta)
+
+
+def test_a_users_learner_and_a_users_m(paper):
+    learners = [OwnGradient(8, 0.02), OGD(8, step_size=0.02)]
+    study = replace(
+        SMALL, loop=Interconnection(paper.M), learner=learners, samples=2, duration=2, switch_on=1
+    )
+    results = quiet(study)
+    own, built_in = (rows.std_after.tolist() for _, rows in results.to_pandas().groupby("learner"))
+    assert own == pytest.approx(built_in, rel=1e-9)
+    assert results.replay(1).matches
+    assert Results("out").replay(1, learner=learners[0]).matches
+    with pytest.raises(InputError, match="is Python code"):
+        Results("out").replay(1)
+    assert quiet(replace(study, samples=3)).complete
+    with pytest.raises(InputError, match="step_size"):
+        quiet(replace(study, learner=[OwnGradient(8, 0.03), learners[1]]))
+
+
+def test_a_recording_travels_with_the_results():
+    record = Disturbance(recording=SMALL._plan.sampler.records(range(1))[0])
+    quiet(replace(SMALL, disturbance=record, uncertainty=Fixed(PAPER_DELTA), delta=None, samples=1))
+    results = Results(Path("out").rename("moved"))
+    assert all(results.replay(run_id).matches for run_id in range(4))
+    np.save("moved/recording.npy", np.ones(2001))
+    with pytest.raises(InputError, match=r"recording.npy: is damaged"):
+        Results("moved").replay(0)
+
+
+def test_blocks_are_sized_by_work():
+    paper, large = load_study()._plan, load_study(ROOT / "examples/tip-tilt-mirror.yaml")._plan
+    assert block_size(paper, 10**7, 2) * 60 > 50_000
+    assert block_size(large, 64, 16) <= 4
+
+
+def test_a_folder_of_format_1_opens_replays_and_extends():
+    folder = shutil.copytree(ROOT / "tests/pipeline/format-1", "old")
+    results = Results(f"{folder}/results")
+    before = results.to_pandas()
+    assert (results.complete, len(before), len(results.statistics())) == (True, 32, 8)
+    assert results.replay(5).trace.std_after == pytest.approx(before.std_after[5], rel=1e-9)
+    with pytest.warns(UserWarning, match="other package versions"):
+        after = quiet(replace(load_study(f"{folder}/study.yaml"), samples=6), results.folder).to_pandas()
+    assert_frame_equal(after.head(32), before, check_exact=True)
+
+
+def test_missing_damaged_and_newer_folders(finished):
+    with pytest.raises(InputError, match="no such folder"):
+        Results("nowhere")
+    with pytest.raises(InputError, match=r"no manifest\.json"):
+        Results(".")
+    manifest = json.loads((finished.folder / "manifest.json").read_text())
+    for text, message in [
+        (json.dumps(manifest | {"format_version": 2}), "newer.*upgrade"),
+        ("{", "damaged"),
+        ("[]", "damaged"),
+    ]:
+        Path("manifest.json").write_text(text)
+        with pytest.raises(InputError, match=message):
+            Results(".")

@@ -1,0 +1,81 @@
+"""The code in the docs and in examples/ runs, and the docs cover the public surface."""
+
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+
+import afdr_core
+import pipeline
+from pipeline.storage.columns import SCHEMA
+from tests.support import ROOT, paper_study
+
+PAGES = {
+    path.name: path.read_text(encoding="utf-8") for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]
+}
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", PAGES[page], re.S | re.M)
+
+
+def execute(page):
+    Path("page.py").write_text("\n".join(blocks(page, "python")), encoding="utf-8")
+    return runpy.run_path("page.py")
+
+
+def test_the_readme():
+    runs = execute("README.md")["runs"]
+    assert runs.diverged.any()
+    assert not runs.query("certified").diverged.any()
+
+
+def test_the_python_reference():
+    names = execute("python-api.md")
+    assert names["results"].complete
+    assert names["trace"].std_after < names["trace"].std_before
+
+
+def test_the_pandas_recipes():
+    results = pipeline.run(paper_study(samples=80), progress=False)
+    names = execute("pandas-recipes.md")
+    assert names["diverged"].loc[3e-3, float("inf")] == results.statistics().p_diverged.iloc[-1]
+    assert names["replay"].matches
+
+
+def test_the_study_file_reference():
+    Path("study.yaml").write_text(blocks("study-file.md", "yaml")[0], encoding="utf-8")
+    assert pipeline.load_study("study.yaml")._plan.certificates[-1].beta_star > 0
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.yaml")), ids=lambda path: path.stem)
+def test_the_example_studies(path):
+    cells = pipeline.run(pipeline.load_study(path), progress=False).statistics().query("certified")
+    assert cells.improvement_over_baseline.max() > 0.7
+    assert cells.bound_violations.sum() == cells.diverged.sum() == 0
+
+
+def test_the_example_learner():
+    cells = runpy.run_path(ROOT / "examples/custom_learner.py", run_name="__main__")["statistics"]
+    assert cells.query("learner == 'SignError' and certified").improvement_over_baseline.max() > 0.9
+
+
+@pytest.mark.parametrize("package", [afdr_core, pipeline])
+def test_every_public_name_exists_and_is_documented(package):
+    assert all(getattr(package, name).__doc__ for name in package.__all__)
+    assert [name for name in package.__all__ if not re.search(rf"`{name}\b", PAGES["python-api.md"])] == []
+
+
+def test_every_column_is_documented(finished):
+    columns = {*SCHEMA.names, *finished.statistics(), *finished.stability_map()}
+    assert [
+        name for name in columns if f"`{re.sub('_(low|high)$', '', name)}`" not in PAGES["results.md"]
+    ] == []
+
+
+@pytest.mark.parametrize("page", sorted(PAGES))
+def test_links(page):
+    folder = ROOT if page == "README.md" else ROOT / "docs"
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", PAGES[page])
+    assert [target for target in targets if not (folder / target).exists()] == []
