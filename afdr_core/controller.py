@@ -47,9 +47,7 @@ class SafeController:
         self._window = np.concatenate([w_hat, self._window[: -len(w_hat)]])
         theta = np.asarray(self._update(self._regressors.step(self._window), w_hat.copy()), dtype=float)
         if theta.shape not in (self.theta.shape, (self.theta.size,)):
-            raise InputError(
-                f"returned shape {theta.shape}; return Θ, of shape {self.theta.shape}", "learner"
-            )
+            raise InputError(f"returned shape {theta.shape}; return Θ, of shape {self.theta.shape}", "learner")
         self.theta = theta.reshape(self.theta.shape)
 
         wanted = self.theta @ self._window if active else np.zeros(len(self.theta))

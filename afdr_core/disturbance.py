@@ -159,9 +159,7 @@ def _cut(recording: Any, channels: int, steps: int, dt: float) -> Array:
     signal = real_array(recording)
     signal = signal[:, None] if signal.ndim == 1 else signal
     if signal.ndim != 2 or signal.shape[1] != channels:
-        raise InputError(
-            f"has shape {signal.shape}; give a row per step and {channels} column(s), one per output"
-        )
+        raise InputError(f"has shape {signal.shape}; give a row per step and {channels} column(s), one per output")
     if len(signal) < steps:
         raise InputError(
             f"is too short: it has {len(signal):,} samples and the run needs {steps:,}; "

@@ -10,9 +10,7 @@ from afdr_core.systems.state_space import System, spectral_radius
 def inner_radius(q_to_u: System, delta: System) -> float:
     """Return the spectral radius of the inner loop (r = 0) around Δ. Below one, it is stable."""
     M = q_to_u
-    return spectral_radius(
-        np.block([[M.A, M.B @ delta.C], [delta.B @ M.C, delta.A + delta.B @ M.D @ delta.C]])
-    )
+    return spectral_radius(np.block([[M.A, M.B @ delta.C], [delta.B @ M.C, delta.A + delta.B @ M.D @ delta.C]]))
 
 
 def frozen_radius(loop: Interconnection, delta: System, theta: Array) -> float:
@@ -26,7 +24,5 @@ def frozen_radius(loop: Interconnection, delta: System, theta: Array) -> float:
     with np.errstate(all="ignore"):
         inputs, driven = np.vstack([q, theta @ window]), slice(loop.n_q + loop.n_r)
         u = M.C[at_u] @ x + M.D[at_u, driven] @ inputs
-        A = np.vstack(
-            [M.A @ x + M.B[:, driven] @ inputs, delta.A @ x_delta + delta.B @ u, window[: len(past)]]
-        )
+        A = np.vstack([M.A @ x + M.B[:, driven] @ inputs, delta.A @ x_delta + delta.B @ u, window[: len(past)]])
     return spectral_radius(A) if np.isfinite(A).all() else np.inf

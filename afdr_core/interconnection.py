@@ -126,15 +126,11 @@ def interconnect(
     with under("controller"):
         K = _fit_controller(as_system(controller, dt), G)
     after = _weight(weight, G.inputs if form == "input_multiplicative" else G.outputs, dt, "weight")
-    before = _weight(
-        input_weight, G.outputs if form == "output_multiplicative" else G.inputs, dt, "input_weight"
-    )
+    before = _weight(input_weight, G.outputs if form == "output_multiplicative" else G.inputs, dt, "input_weight")
     wiring = Wiring(G, K, form, injection, after, before)
 
     closed = _close(wiring, tap_output=form == "output_multiplicative")
-    check_stable(
-        closed, "the nominal loop", "check the controller's sign (u = K(r - y)) and gain", "controller"
-    )
+    check_stable(closed, "the nominal loop", "check the controller's sign (u = K(r - y)) and gain", "controller")
     n_r = G.inputs if injection == "input" else G.outputs
     M = _with_estimate(closed, closed.inputs - n_r - G.outputs, n_r, G.outputs)
     M = _weigh(M, after, before)
@@ -157,8 +153,7 @@ def _fit_controller(K: System, G: System) -> System:
         return static_gain(np.zeros(G.D.T.shape), G.dt)
     if K.D.shape != G.D.T.shape:
         raise InputError(
-            f"has {K.outputs} outputs and {K.inputs} inputs; "
-            f"this plant needs {G.inputs} outputs and {G.outputs} inputs"
+            f"has {K.outputs} outputs and {K.inputs} inputs; this plant needs {G.inputs} outputs and {G.outputs} inputs"
         )
     return K
 
@@ -187,12 +182,7 @@ def _close(wiring: Wiring, tap_output: bool) -> System:
             "controller",
         )
     # Each signal is a matrix that gives its value from the stacked vector (x_G, x_K, q, r, d).
-    sizes = [
-        G.states,
-        K.states,
-        *(G.inputs if at else G.outputs for at in (q_at_input, r_at_input)),
-        G.outputs,
-    ]
+    sizes = [G.states, K.states, *(G.inputs if at else G.outputs for at in (q_at_input, r_at_input)), G.outputs]
     x_G, x_K, q, r, d = np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])
     at_input, at_output = np.zeros((G.inputs, sum(sizes))), np.zeros_like(d)
     q_in, q_out = (q, at_output) if q_at_input else (at_input, q)

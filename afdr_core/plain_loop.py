@@ -46,9 +46,7 @@ def simulate(
             static_gain(np.zeros(size), loop.dt) if uncertainty is None else uncertainty, size, loop.dt
         )
     learner = with_defaults(learner, loop, lambda: [signal])
-    return _run(
-        loop, learner, delta, None, signal, beta, first_step_from(switch_on, loop.dt), divergence_ratio
-    )
+    return _run(loop, learner, delta, None, signal, beta, first_step_from(switch_on, loop.dt), divergence_ratio)
 
 
 @np.errstate(all="ignore")  # overflow is one way to diverge, and is reported as such

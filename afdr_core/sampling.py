@@ -68,6 +68,4 @@ class Sampler:
         return records
 
     def _generator(self, sample: int, stream: int) -> np.random.Generator:
-        return np.random.Generator(
-            np.random.PCG64(np.random.SeedSequence(self.seed, spawn_key=(sample, stream)))
-        )
+        return np.random.Generator(np.random.PCG64(np.random.SeedSequence(self.seed, spawn_key=(sample, stream))))

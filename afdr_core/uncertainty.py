@@ -61,9 +61,7 @@ class Family(ABC):
     def _check(self, size: Size, dt: float) -> None:
         """Refuse settings that do not suit a Δ of this size and sample time."""
         if (states := self._states(size)) > limits.DELTA_STATES:
-            raise InputError(
-                f"Δ has {states:,} states; the limit is {limits.DELTA_STATES}, so lower its order"
-            )
+            raise InputError(f"Δ has {states:,} states; the limit is {limits.DELTA_STATES}, so lower its order")
 
 
 @dataclass(frozen=True, eq=False)
@@ -219,9 +217,7 @@ class Fixed(Family):
 def fitted(family: Family, size: Size, dt: float) -> Family:
     """Check that `family` suits a loop, and return it with any system of its own sampled at `dt`."""
     if not isinstance(family, Family):
-        raise InputError(
-            f"got {family!r}; give Rational(), FIR(), Resonant(), TimeVarying() or Fixed(system)"
-        )
+        raise InputError(f"got {family!r}; give Rational(), FIR(), Resonant(), TimeVarying() or Fixed(system)")
     if isinstance(family, Fixed):
         with under("system"):
             family = Fixed(checked_delta(family.system, size, dt), placement=family.placement)

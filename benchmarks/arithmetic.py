@@ -26,9 +26,7 @@ def _independent_chains(x: Block, repeats: int) -> None:
 def peak_rate() -> float:
     """Measure the floating-point operations a second of a loop that does nothing but FMAs in registers."""
     x, repeats = lane_zeros(12), 20_000_000
-    return (
-        2 * len(x) * LANES * repeats / min(timed(lambda: _independent_chains(x, repeats)) for _ in range(6))
-    )
+    return 2 * len(x) * LANES * repeats / min(timed(lambda: _independent_chains(x, repeats)) for _ in range(6))
 
 
 def operations_per_run(plan: Plan) -> float:

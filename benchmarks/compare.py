@@ -21,15 +21,7 @@ import numpy as np
 import pipeline
 from afdr_core.checks import Array
 from benchmarks import arithmetic
-from benchmarks.measuring import (
-    alternate,
-    describe_machine,
-    pin_to_one_core,
-    print_table,
-    ratios,
-    spread,
-    timed,
-)
+from benchmarks.measuring import alternate, describe_machine, pin_to_one_core, print_table, ratios, spread, timed
 from benchmarks.peers import nlsys_peer, numpy_peer
 from benchmarks.peers.problem import Cases, Problem, cases_of, problem_of
 
@@ -73,9 +65,7 @@ def compare(title: str, study: pipeline.Study, whole: bool, rounds: int) -> None
         function, batch, compile_times["JAX"] = _fastest_jax(problem, betas, cases)
         contenders["JAX"] = peer("JAX", function, len(cases.d) // batch * batch)
     contenders["NumPy"] = peer("NumPy", lambda some: numpy_peer.run(problem, betas, some, 512), 512)
-    contenders["nlsys"] = peer(
-        "nlsys", lambda some: nlsys_peer.run(problem, betas, some), math.ceil(4 / len(betas))
-    )
+    contenders["nlsys"] = peer("nlsys", lambda some: nlsys_peer.run(problem, betas, some), math.ceil(4 / len(betas)))
     rates = alternate(contenders, rounds)
 
     print(f"{title}\n")
@@ -95,9 +85,7 @@ def compare(title: str, study: pipeline.Study, whole: bool, rounds: int) -> None
     one = plan.grid.betas[-1:, -1:]
     seconds = median(timed(lambda: simulator.sweep(samples, learner, [0.0], one)) for _ in range(9))
     rate, peak = len(samples) * arithmetic.operations_per_run(plan) / seconds, arithmetic.peak_rate()
-    print(
-        f"The kernel does {rate / 1e9:.1f} of a measured peak of {peak / 1e9:.1f} GFLOP/s: {rate / peak:.0%}.\n"
-    )
+    print(f"The kernel does {rate / 1e9:.1f} of a measured peak of {peak / 1e9:.1f} GFLOP/s: {rate / peak:.0%}.\n")
 
 
 def _first(cases: Cases, count: int) -> Cases:
@@ -110,9 +98,7 @@ def _fastest_jax(
     """Try each way of writing it on one arm. Return the fastest for all arms, its batch and its compile time."""
     from benchmarks.peers import jax_peer
 
-    def times(
-        style: jax_peer.Style, arms: tuple[float, ...]
-    ) -> tuple[float, float, Callable[[Cases], Array]]:
+    def times(style: jax_peer.Style, arms: tuple[float, ...]) -> tuple[float, float, Callable[[Cases], Array]]:
         function, some = jax_peer.build(problem, arms, style), _first(cases, style.batch)
         first, *later = (timed(lambda: function(some)) for _ in range(3))
         return min(later) / style.batch, first - min(later), function
@@ -135,9 +121,7 @@ def _agreement(theirs: Array, ours: Array) -> str:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("studies", nargs="*", help="more study files, each with one RLS learner")
     parser.add_argument("--rounds", type=int, default=5)
     arguments = parser.parse_args()
@@ -145,9 +129,7 @@ def main() -> None:
     print(f"{describe_machine()}\nMedians of {arguments.rounds} rounds, with their range.\n")
     with tempfile.TemporaryDirectory() as os.environ["AFDR_CACHE_DIR"]:  # empty, so that compilation is seen
         paper = pipeline.load_study()
-        compare(
-            "One cell of the paper's study", replace(paper, delta=[3e-4], beta=[2.8]), False, arguments.rounds
-        )
+        compare("One cell of the paper's study", replace(paper, delta=[3e-4], beta=[2.8]), False, arguments.rounds)
         compare("The built-in study", paper, True, arguments.rounds)
         for study in map(pipeline.load_study, arguments.studies):
             compare(study.name, study, True, arguments.rounds)

@@ -25,9 +25,7 @@ def pin_to_one_core() -> None:
 
 
 def describe_machine() -> str:
-    versions = ", ".join(
-        f"{name} {installed_versions()[name]}" for name in ("python", "numpy", "numba", "distributed")
-    )
+    versions = ", ".join(f"{name} {installed_versions()[name]}" for name in ("python", "numpy", "numba", "distributed"))
     return f"{llvmlite.binding.get_host_cpu_name()}, {os.cpu_count()} cores, {platform.system()}; {versions}"
 
 
@@ -73,9 +71,7 @@ def afdr(*arguments: Any, cold: bool = False) -> Usage:
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile("w+") as log:
         environment = os.environ | ({"AFDR_CACHE_DIR": f"{folder}/cache"} if cold else {})
         start = time.perf_counter()
-        process = subprocess.Popen(
-            command, cwd=folder, env=environment, stdout=subprocess.DEVNULL, stderr=log
-        )
+        process = subprocess.Popen(command, cwd=folder, env=environment, stdout=subprocess.DEVNULL, stderr=log)
         _, process.returncode, usage = os.wait4(process.pid, 0)
         seconds = time.perf_counter() - start
         if process.returncode:

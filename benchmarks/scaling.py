@@ -39,10 +39,7 @@ def commands(rounds: int) -> Lines:
     yield "its peak memory: MB", spread((each.megabytes for each in cold), ".0f")
     afdr("run", "--samples", 10, "--no-report")
     for arguments in (["run"], ["run", "--samples", "10", "--no-report"], ["--help"]):
-        yield (
-            f"`afdr {' '.join(arguments)}`, warm cache: s",
-            spread(afdr(*arguments).seconds for _ in range(rounds)),
-        )
+        yield (f"`afdr {' '.join(arguments)}`, warm cache: s", spread(afdr(*arguments).seconds for _ in range(rounds)))
 
 
 def overhead(rounds: int) -> Lines:
@@ -60,10 +57,7 @@ def overhead(rounds: int) -> Lines:
     finally:
         os.sched_setaffinity(0, cores)
     yield "time outside the kernel: %", spread((100 - each[0] for each in shares), ".1f")
-    yield (
-        "sampling, and Parquet: %",
-        f"{median(s[1] for s in shares):.1f}, and {median(s[2] for s in shares):.1f}",
-    )
+    yield ("sampling, and Parquet: %", f"{median(s[1] for s in shares):.1f}, and {median(s[2] for s in shares):.1f}")
 
 
 @contextmanager
@@ -93,14 +87,11 @@ def parallel(rounds: int) -> Lines:
         yield f"two threads against one, {title} runs", spread(ratios(times["1"], times["2"]))
     with ExitStack() as stack:
         clients = [
-            stack.enter_context(Backend(cluster=ClusterSettings("local", (n, n))).start()).client
-            for n in (1, 2)
+            stack.enter_context(Backend(cluster=ClusterSettings("local", (n, n))).start()).client for n in (1, 2)
         ]
         for client in clients:
             _seconds(study, cluster=client)
-        times = alternate(
-            {f"{n}": partial(_seconds, large, cluster=c) for n, c in enumerate(clients, 1)}, rounds
-        )
+        times = alternate({f"{n}": partial(_seconds, large, cluster=c) for n, c in enumerate(clients, 1)}, rounds)
     yield "two worker processes against one, 1.2 million runs", spread(ratios(times["1"], times["2"]))
 
 
@@ -109,21 +100,13 @@ def size(rounds: int) -> Lines:
     with tempfile.TemporaryDirectory() as folder:
         cluster = Path(folder, "cluster.yaml")
         cluster.write_text("kind: local\nworkers: 2\n")
-        usage = [
-            [afdr("run", "--cluster", cluster, "--samples", n) for n in (2_000, 20_000)]
-            for _ in range(rounds)
-        ]
-    yield (
-        "1.2 million runs against 120,000, two processes: time",
-        spread(b.seconds / a.seconds for a, b in usage),
-    )
+        usage = [[afdr("run", "--cluster", cluster, "--samples", n) for n in (2_000, 20_000)] for _ in range(rounds)]
+    yield ("1.2 million runs against 120,000, two processes: time", spread(b.seconds / a.seconds for a, b in usage))
     yield "the client's peak memory", spread(b.megabytes / a.megabytes for a, b in usage)
     short = replace(pipeline.load_study(), samples=1000)
     long = replace(short, duration=10 * short.duration, switch_on=10 * short.switch_on)
     _seconds(replace(short, samples=8))
-    times = alternate(
-        {"short": lambda: _seconds(short, threads=1), "long": lambda: _seconds(long, threads=1)}, rounds
-    )
+    times = alternate({"short": lambda: _seconds(short, threads=1), "long": lambda: _seconds(long, threads=1)}, rounds)
     yield "ten times the steps: time", spread(ratios(times["long"], times["short"]))
 
 
@@ -146,10 +129,7 @@ def tasks(rounds: int) -> Lines:
             "an empty task, scheduler and client: ms",
             spread(cost(empty.map(range(count)), count) for _ in range(rounds)),
         )
-        yield (
-            "a task that returns 100,000 rows: ms",
-            spread(cost(full.map(range(50)), 50) for _ in range(rounds)),
-        )
+        yield ("a task that returns 100,000 rows: ms", spread(cost(full.map(range(50)), 50) for _ in range(rounds)))
     with tempfile.TemporaryDirectory() as folder, open_writer(Path(folder), study) as writer:
         yield (
             "writing those rows, wall time: ms",
@@ -170,9 +150,7 @@ def summary(rounds: int) -> Lines:
 
 def main() -> None:
     sections = {each.__name__: each for each in (commands, size, summary, overhead, parallel, tasks)}
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; all by default")
     parser.add_argument("--rounds", type=int, default=3)
     arguments = parser.parse_args()

@@ -24,17 +24,10 @@ def _statistics(study: pipeline.Study) -> pd.DataFrame:
 
 def tuned(study: pipeline.Study) -> Rows:
     for delta in (3e-4, 1e-3):
-        for learner in (
-            RLS(8, initial_covariance=1e4),
-            ConstrainedRLS(8, initial_covariance=1e4),
-            NLMS(8),
-            OGD(8),
-        ):
+        for learner in (RLS(8, initial_covariance=1e4), ConstrainedRLS(8, initial_covariance=1e4), NLMS(8), OGD(8)):
             start = time.perf_counter()
             (best,) = pipeline.tune(replace(study, delta=[delta], learner=learner), progress=False)
-            setting = getattr(best.learner, "initial_covariance", None) or getattr(
-                best.learner, "step_size", None
-            )
+            setting = getattr(best.learner, "initial_covariance", None) or getattr(best.learner, "step_size", None)
             figures = (
                 f"{best.mean_std_after:.4f}",
                 f"{best.quantile_std_after:.4f}",
@@ -45,9 +38,7 @@ def tuned(study: pipeline.Study) -> Rows:
 
 def compared(study: pipeline.Study) -> Rows:
     learners = [RLS(8, initial_covariance=P0, name=f"rls, P₀ = {P0:g}") for P0 in (1e4, 10)] + [
-        ConstrainedRLS(
-            8, initial_covariance=1e4, iterations=n, name=f"constrained_rls, P₀ = 10000, iterations {n}"
-        )
+        ConstrainedRLS(8, initial_covariance=1e4, iterations=n, name=f"constrained_rls, P₀ = 10000, iterations {n}")
         for n in (1, 10, 100)
     ]
     cells = _statistics(replace(study, learner=learners, delta=[3e-4, 1e-3], beta=[[2.8], [1]], samples=500))
@@ -80,9 +71,7 @@ def worst(study: pipeline.Study) -> Rows:
 def main() -> None:
     study = replace(pipeline.load_study(), uncertainty=Rational(placement="boundary"))
     print(f"{describe_machine()}\n")
-    print_table(
-        ["seed", "worst of 50,000 samples", "search, poles within 0.95", "search, default"], worst(study)
-    )
+    print_table(["seed", "worst of 50,000 samples", "search, poles within 0.95", "search, default"], worst(study))
     print_table(["learner", "δ = 3e-4, β = 2.8", "δ = 1e-3, β = 1"], compared(study))
     print_table(["δ", "learner", "β", "P₀ or step size", "mean", "95% quantile", "seconds"], tuned(study))
 

@@ -81,9 +81,7 @@ def make_plan(study: "Study") -> Plan:
     """Resolve `study`, or raise an InputError whose key is the name of one of its fields."""
     loop = study.loop
     if not isinstance(loop, Interconnection):
-        raise InputError(
-            f"got a {type(loop).__name__}; build one with interconnect(plant, controller)", "loop"
-        )
+        raise InputError(f"got a {type(loop).__name__}; build one with interconnect(plant, controller)", "loop")
     _check_label(study.name, "name")
     if study.output_unit != "":
         _check_label(study.output_unit, "output_unit")
@@ -120,9 +118,7 @@ def _timing(study: "Study") -> tuple[int, int]:
     dt, most = study.loop.dt, limits.STEPS // study.loop.n_d
     check_number(study.duration, "duration", least=dt)
     if study.duration / dt >= most:
-        raise InputError(
-            f"takes {study.duration / dt:.3g} steps; the limit is {most:,}, so shorten it", "duration"
-        )
+        raise InputError(f"takes {study.duration / dt:.3g} steps; the limit is {most:,}, so shorten it", "duration")
     steps = round(study.duration / dt) + 1
     check_number(study.switch_on, "switch_on", least=0)
     switch_on = first_step_from(min(study.switch_on, study.duration), dt)
@@ -176,9 +172,7 @@ def _betas(study: "Study", deltas: list[float]) -> Array:
     stars = np.array([certify(study.loop, delta).beta_star for delta in deltas])
     if not stars.all() or np.isinf(stars).all():
         problem = f"0 at δ = {deltas[np.argmin(stars)]:g}" if not stars.all() else "infinite at every δ"
-        raise InputError(
-            f"β* is {problem}, so it has no fractions; list β itself, or change δ", "beta_fractions"
-        )
+        raise InputError(f"β* is {problem}, so it has no fractions; list β itself, or change δ", "beta_fractions")
     # Where there is no limit, at δ = 0, the largest finite one stands in.
     return np.outer(np.minimum(stars, stars[np.isfinite(stars)].max()), fractions)
 

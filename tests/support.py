@@ -48,9 +48,7 @@ def write_study(*edits, path="study.yaml"):
 def random_system(rng, states, outputs, inputs, radius=0.7, feedthrough=True, gain=1.0):
     A = rng.standard_normal((states, states))
     A *= radius / np.abs(np.linalg.eigvals(A)).max()
-    B, C, D = (
-        rng.standard_normal(shape) for shape in [(states, inputs), (outputs, states), (outputs, inputs)]
-    )
+    B, C, D = (rng.standard_normal(shape) for shape in [(states, inputs), (outputs, states), (outputs, inputs)])
     return control.ss(A, B, gain * C, gain * D * feedthrough, 0.01)
 
 
@@ -71,11 +69,7 @@ def response(system, inputs):
 def tones(steps, channels, seed=0):
     rng = np.random.default_rng(seed)
     k = np.arange(steps)[:, None]
-    return (
-        np.sin(0.11 * k + np.arange(channels))
-        + 0.5 * np.sin(0.4 * k)
-        + 0.1 * rng.standard_normal((steps, channels))
-    )
+    return np.sin(0.11 * k + np.arange(channels)) + 0.5 * np.sin(0.4 * k) + 0.1 * rng.standard_normal((steps, channels))
 
 
 def stored_rows(folder):
@@ -83,9 +77,7 @@ def stored_rows(folder):
 
 
 def afdr(*arguments, status=0, **options):
-    done = subprocess.run(
-        [AFDR, *map(str, arguments)], capture_output=True, text=True, timeout=300, **options
-    )
+    done = subprocess.run([AFDR, *map(str, arguments)], capture_output=True, text=True, timeout=300, **options)
     assert done.returncode == status, done.stderr
     assert "Traceback" not in done.stderr
     return done

@@ -11,9 +11,7 @@ import pipeline
 from pipeline.storage.columns import SCHEMA
 from tests.support import ROOT, paper_study
 
-PAGES = {
-    path.name: path.read_text(encoding="utf-8") for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]
-}
+PAGES = {path.name: path.read_text(encoding="utf-8") for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
 
 
 def blocks(page, language):
@@ -69,9 +67,7 @@ def test_every_public_name_exists_and_is_documented(package):
 
 def test_every_column_is_documented(finished):
     columns = {*SCHEMA.names, *finished.statistics(), *finished.stability_map()}
-    assert [
-        name for name in columns if f"`{re.sub('_(low|high)$', '', name)}`" not in PAGES["results.md"]
-    ] == []
+    assert [name for name in columns if f"`{re.sub('_(low|high)$', '', name)}`" not in PAGES["results.md"]] == []
 
 
 @pytest.mark.parametrize("page", sorted(PAGES))

@@ -79,9 +79,7 @@ def _define(function: Any, signature: Any, emit: Callable[..., Any]) -> None:
 
     def accept(*given: Any) -> Any:
         pairs = list(zip(given, signature.args, strict=False))
-        fits = all(
-            kind == wanted or (wanted == lanes and isinstance(kind, types.Number)) for kind, wanted in pairs
-        )
+        fits = all(kind == wanted or (wanted == lanes and isinstance(kind, types.Number)) for kind, wanted in pairs)
         ours = function.__module__ == __name__ or any(kind == wanted for kind, wanted in pairs)
         return signature if fits and ours else None
 
@@ -94,9 +92,7 @@ def _define(function: Any, signature: Any, emit: Callable[..., Any]) -> None:
 def _intrinsic(name: str) -> Callable[..., Any]:
     def emit(builder: Any, *values: Any) -> Any:
         kind = ir.FunctionType(VECTOR, [VECTOR] * len(values))
-        return builder.call(
-            cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f64"), values
-        )
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f64"), values)
 
     return emit
 
@@ -122,7 +118,5 @@ _define(operator.neg, lanes(lanes), ir.IRBuilder.fneg)
 _define(abs, lanes(lanes), _intrinsic("fabs"))
 _define(fma, lanes(lanes, lanes, lanes), _intrinsic("fmuladd"))
 _define(where, lanes(_mask, lanes, lanes), ir.IRBuilder.select)
-_define(
-    larger, lanes(lanes, lanes), lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b)
-)
+_define(larger, lanes(lanes, lanes), lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 _define(any_lane, types.boolean(_mask), _any)

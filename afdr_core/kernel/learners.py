@@ -39,13 +39,9 @@ def _rls(state: Factored, regressors: Block, w_hat: Block, zeta: Block) -> None:
     fill(inverse, 1.0)
     for first in range(0, n - n % _PANEL, _PANEL):
         for o in range(len(w_hat)):
-            alpha[o], inverse[o] = _absorb(
-                state, first, _PANEL, regressors[o], gains[o], alpha[o], inverse[o]
-            )
+            alpha[o], inverse[o] = _absorb(state, first, _PANEL, regressors[o], gains[o], alpha[o], inverse[o])
     for o in range(len(w_hat)):
-        _, inverse[o] = _absorb(
-            state, n - n % _PANEL, n % _PANEL, regressors[o], gains[o], alpha[o], inverse[o]
-        )
+        _, inverse[o] = _absorb(state, n - n % _PANEL, n % _PANEL, regressors[o], gains[o], alpha[o], inverse[o])
         step = -add_dot(w_hat[o], regressors[o], zeta, 0) * inverse[o]
         for j in range(n):
             zeta[j] = fma(gains[o, j], step, zeta[j])
@@ -80,9 +76,7 @@ def _absorb(
 
 
 @inlined
-def _update_row(
-    U: Block, i: int, first: int, start: int, stop: int, gain: Lanes, v: Block, shift: Block
-) -> Lanes:
+def _update_row(U: Block, i: int, first: int, start: int, stop: int, gain: Lanes, v: Block, shift: Block) -> Lanes:
     for c in range(start, stop):
         u = U[_place(i, first + c)]
         U[_place(i, first + c)] = fma(gain, shift[c], u)
@@ -201,8 +195,6 @@ def initial_state(learner: Any, shape: tuple[int, int], beta: float, arena: Aren
         return Gradient(*np.array([learner.step_size, learner.regularisation, 1], dtype=float).tolist())
     P0, forgetting = float(learner.initial_covariance), float(learner.forgetting)
     if isinstance(learner, RLS):
-        return Factored(
-            arena.take(n * (n - 1) // 2), arena.take(n, initial=P0), 1 / forgetting, WINDUP_LIMIT * P0
-        )
+        return Factored(arena.take(n * (n - 1) // 2), arena.take(n, initial=P0), 1 / forgetting, WINDUP_LIMIT * P0)
     R, g = arena.take(n, n, initial=np.eye(n) / P0), arena.take(*shape)
     return Projected(R, g, forgetting, 1 / (WINDUP_LIMIT * P0), INSIDE * float(beta), int(learner.iterations))

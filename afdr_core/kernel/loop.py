@@ -108,9 +108,7 @@ def sweep(model: Model, state: State, group: Group, cases: Cases, saved: Block, 
                 totals[VARIANCE_AFTER] = _run(
                     model, state, group, cases.switch_on, cases.steps, beta, adaptive, adaptive
                 )
-                never_clipped_at = (
-                    beta if adaptive and not any_lane(totals[CLIPPED_STEPS] > 0.0) else math.nan
-                )
+                never_clipped_at = beta if adaptive and not any_lane(totals[CLIPPED_STEPS] > 0.0) else math.nan
             copy(totals, results[arm])
 
 

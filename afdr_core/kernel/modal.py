@@ -60,6 +60,4 @@ def _separate(system: System, poles: Array, left: Array, right: Array) -> ModalF
     basis = np.hstack([separated, scipy.linalg.svd(real_basis(left))[0][:, m:]])
     block = np.minimum(np.arange(system.states) // 2, m // 2)
     A = np.linalg.solve(basis, system.A @ basis) * (block[:, None] == block)
-    return ModalForm(
-        System(A, np.linalg.solve(basis, system.B), system.C @ basis, system.D, system.dt), m // 2
-    )
+    return ModalForm(System(A, np.linalg.solve(basis, system.B), system.C @ basis, system.D, system.dt), m // 2)

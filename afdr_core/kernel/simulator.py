@@ -94,9 +94,7 @@ class Simulator:
             trace=lane_zeros(steps * tracing, loop.M.inputs + loop.M.outputs, any_length=True),
             tracing=tracing,
         )
-        model = kernel.Model(
-            lay_out(self._inner), lay_out(self._outer), lay_out(self._outer, channels(loop, "y"))
-        )
+        model = kernel.Model(lay_out(self._inner), lay_out(self._outer), lay_out(self._outer, channels(loop, "y")))
         state = self._initial_state(learner, samples.shapes.A.shape[1], betas[0, 0])
         results = lane_zeros(len(case) * cases.arms, len(state.tally.totals), any_length=True)
 
@@ -128,9 +126,7 @@ class Simulator:
         arena = Arena(sum(int(np.prod(each)) for each in pieces.values()) + room_for_the_rest)
         blocks: dict[str, Any] = {name: arena.take(*each) for name, each in pieces.items()}
         blocks["learner"] = initial_state(learner, shape, beta, arena)
-        tally = kernel.Tally(
-            arena.take(loop.n_y), arena.take(loop.n_y), arena.take(len(totals), initial=totals)
-        )
+        tally = kernel.Tally(arena.take(loop.n_y), arena.take(loop.n_y), arena.take(len(totals), initial=totals))
         return kernel.State(memory=arena.whole(), tally=tally, **blocks)
 
     def _outcomes(self, totals: Array, steps: int) -> Outcomes:
@@ -138,9 +134,7 @@ class Simulator:
         diverged = step >= 0
         active_steps = np.where(diverged, step + 1, steps) - self._switch_on
         return Outcomes(
-            std_before=np.sqrt(
-                np.where(diverged & (active_steps <= 0), np.inf, totals[kernel.VARIANCE_BEFORE])
-            ),
+            std_before=np.sqrt(np.where(diverged & (active_steps <= 0), np.inf, totals[kernel.VARIANCE_BEFORE])),
             std_after=np.sqrt(np.where(diverged, np.inf, totals[kernel.VARIANCE_AFTER])),
             peak=totals[kernel.PEAK],
             diverged_step=step,

@@ -41,7 +41,5 @@ def theta_shape(learner: Learner, n_r: int, n_w: int) -> tuple[int, int]:
 def required(value: float | None, key: str) -> float:
     """Return a setting whose default depends on the signals, and so exists only in a simulation."""
     if value is None:
-        raise InputError(
-            "has no default outside a simulation, where the signals' size is unknown; set it", key
-        )
+        raise InputError("has no default outside a simulation, where the signals' size is unknown; set it", key)
     return value

@@ -37,9 +37,7 @@ def as_system(
         import control  # slow to import, and study files do without it
 
         if not isinstance(model, control.StateSpace | control.TransferFunction):
-            raise InputError(
-                f"got a {type(model).__name__}; give a python-control StateSpace or TransferFunction"
-            )
+            raise InputError(f"got a {type(model).__name__}; give a python-control StateSpace or TransferFunction")
         # python-control marks an unspecified sample time with True, and a static gain with None.
         own_dt = dt if model.dt is True else float(model.dt or 0)
         if isinstance(model, control.StateSpace):

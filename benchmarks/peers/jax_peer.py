@@ -53,9 +53,7 @@ def build(problem: Problem, betas: tuple[float, ...], style: Style) -> Callable[
         window = jnp.concatenate([w, state["window"][:-n_y]])
         return {"filters": filters, "regressors": regressors, "P": P, "zeta": zeta, "window": window}
 
-    def step(
-        case: Cases, beta: Any, learning: bool, state: dict[str, Any], d: Any
-    ) -> tuple[dict[str, Any], None]:
+    def step(case: Cases, beta: Any, learning: bool, state: dict[str, Any], d: Any) -> tuple[dict[str, Any], None]:
         new = dict(state)
         q_d = jnp.concatenate([times(case.C, state["delta"]), d])
         outputs = inner.C @ state["inner"] + inner.D @ q_d
@@ -79,18 +77,8 @@ def build(problem: Problem, betas: tuple[float, ...], style: Style) -> Callable[
         return state, jnp.where(state["peak"] <= case.threshold, std, jnp.inf)
 
     def one_case(case: Cases) -> Any:
-        shapes = {
-            "inner": inner.states,
-            "outer": outer.states,
-            "delta": len(case.A),
-            "peak": (),
-            "zeta": size,
-        }
-        shapes |= {
-            "filters": (n_r, n_y, outer.states),
-            "regressors": (n_y, n_r, size // n_r),
-            "window": size // n_r,
-        }
+        shapes = {"inner": inner.states, "outer": outer.states, "delta": len(case.A), "peak": (), "zeta": size}
+        shapes |= {"filters": (n_r, n_y, outer.states), "regressors": (n_y, n_r, size // n_r), "window": size // n_r}
         start = {name: jnp.zeros(shape) for name, shape in shapes.items()} | {"P": problem.P0 * jnp.eye(size)}
         state, before = window_of(case, None, True, start, case.d[: problem.switch_on])
         rest = case.d[problem.switch_on :]
@@ -104,8 +92,6 @@ def build(problem: Problem, betas: tuple[float, ...], style: Style) -> Callable[
 
     def run(cases: Cases) -> Array:
         starts = range(0, len(cases.d), style.batch)
-        return np.concatenate(
-            [compiled(Cases(*(each[i : i + style.batch] for each in cases))) for i in starts]
-        )
+        return np.concatenate([compiled(Cases(*(each[i : i + style.batch] for each in cases))) for i in starts])
 
     return run

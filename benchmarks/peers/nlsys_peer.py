@@ -10,9 +10,7 @@ from benchmarks.peers.problem import Cases, Problem
 
 def run(problem: Problem, betas: tuple[float, ...], cases: Cases) -> Array:
     """Return (cases, arms, 2)."""
-    return np.array(
-        [[_one(problem, beta, Cases(*case)) for beta in betas] for case in zip(*cases, strict=True)]
-    )
+    return np.array([[_one(problem, beta, Cases(*case)) for beta in betas] for case in zip(*cases, strict=True)])
 
 
 @np.errstate(all="ignore")
@@ -46,10 +44,7 @@ def _one(problem: Problem, beta: float, case: Cases) -> list[float]:
             filters = filters @ outer.A.T + outer.B.T[:, None, :] * w[:, None]
             for phi, target in zip(regressors.reshape(n_y, size), w, strict=True):
                 v = P @ phi
-                zeta, P = (
-                    zeta - v * ((phi @ zeta + target) / (1 + phi @ v)),
-                    P - np.outer(v, v) / (1 + phi @ v),
-                )
+                zeta, P = (zeta - v * ((phi @ zeta + target) / (1 + phi @ v)), P - np.outer(v, v) / (1 + phi @ v))
             if k >= problem.switch_on:
                 r_max = beta * np.abs(window).max()
                 r = np.clip(zeta.reshape(n_r, width) @ window, -r_max, r_max)
@@ -69,6 +64,5 @@ def _one(problem: Problem, beta: float, case: Cases) -> list[float]:
     y = control.input_output_response(system, np.arange(d.shape[1]), d, start, squeeze=False).outputs[:, 1:]
     windows = (y[:, : problem.switch_on], y[:, : problem.switch_on]), (y[:, problem.switch_on :], y)
     return [
-        np.sqrt(own.var(axis=1).mean()) if np.abs(so_far).max() <= case.threshold else np.inf
-        for own, so_far in windows
+        np.sqrt(own.var(axis=1).mean()) if np.abs(so_far).max() <= case.threshold else np.inf for own, so_far in windows
     ]

@@ -19,9 +19,7 @@ def run(problem: Problem, betas: tuple[float, ...], cases: Cases, batch: int) ->
         results[here, :, 0] = shared.run(problem, group, slice(problem.switch_on), None, True)[:, None]
         for arm, beta in enumerate(betas):
             command = (None, False) if beta == BASELINE else (beta, True)
-            results[here, arm, 1] = copy.deepcopy(shared).run(
-                problem, group, slice(problem.switch_on, None), *command
-            )
+            results[here, arm, 1] = copy.deepcopy(shared).run(problem, group, slice(problem.switch_on, None), *command)
     return results
 
 
@@ -52,9 +50,7 @@ class _Loop:
                     r = np.minimum(np.maximum(r, -r_max), r_max)
                 outputs += outer.C @ self.outer + outer.D @ r
                 self.outer = outer.A @ self.outer + outer.B @ r
-            self.delta = np.einsum("ijn,jn->in", cases.A, self.delta) + np.einsum(
-                "ijn,jn->in", cases.B, outputs[:n_u]
-            )
+            self.delta = np.einsum("ijn,jn->in", cases.A, self.delta) + np.einsum("ijn,jn->in", cases.B, outputs[:n_u])
             y[k] = outputs[-n_y:]
         self.peak = np.maximum(self.peak, np.abs(y).max(axis=(0, 1)))
         return np.where(self.peak <= cases.threshold, np.sqrt(y.var(axis=0).mean(axis=0)), np.inf)

@@ -48,10 +48,7 @@ def read_digest(parts: Sequence[Part], grid: Grid) -> Digest:
         table = part.read(_COLUMNS)
         filled = {"diverged_at": np.inf, "inner_unstable": False}
         std_after, peak, bound, certified, saturation, diverged_at, inner_unstable = (
-            (table[name].fill_null(filled[name]) if name in filled else table[name])
-            .to_numpy()
-            .reshape(-1, cells)
-            .T
+            (table[name].fill_null(filled[name]) if name in filled else table[name]).to_numpy().reshape(-1, cells).T
             for name in _COLUMNS
         )
         here, start = slice(start, start + len(part.samples)), start + len(part.samples)

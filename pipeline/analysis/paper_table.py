@@ -22,9 +22,7 @@ def paper_table(records: int) -> str:
     check_count(records, "records", least=2, most=1_000_000)
     study = replace(load_study(), beta=[_BETA], delta=[0, _DELTA], uncertainty=Rational(placement="interior"))
     plan = study._plan
-    printed = replace(
-        study, delta=None, uncertainty=Fixed(from_polynomials(*_PRINTED_DELTA, plan.loop.dt))
-    )._plan
+    printed = replace(study, delta=None, uncertainty=Fixed(from_polynomials(*_PRINTED_DELTA, plan.loop.dt)))._plan
     learner = plan.learners["rls"]
     simulator, both = plan.simulator(learner), np.array([[_BETA, np.inf]])
 
@@ -32,9 +30,7 @@ def paper_table(records: int) -> str:
         own = range(index, index + 1)
         d = plan.sampler.records(own)
         # Two lanes of one call: the nominal plant, and the paper's Δ.
-        single = simulator.sweep(
-            printed.sampler.draw(own), learner, [0, *printed.grid.deltas], np.vstack([both] * 2)
-        )
+        single = simulator.sweep(printed.sampler.draw(own), learner, [0, *printed.grid.deltas], np.vstack([both] * 2))
         plants = replace(plan.sampler.draw(range(index * _PLANTS, (index + 1) * _PLANTS)), d=d)
         many = simulator.sweep(plants, learner, [_DELTA], both[:, :1])
         (filtered, unfiltered), (_, uncertain) = single.std_after[0]

@@ -57,9 +57,7 @@ class Replay:
         signals = {"d": trace.d, "y": trace.y, "u": u, "r": trace.r, "w_hat": trace.w_hat, "q": trace.q}
         if self._signs is not None:
             signals["sign"] = self._signs
-        columns = {
-            f"{name}[{i}]": column for name, signal in signals.items() for i, column in enumerate(signal.T)
-        }
+        columns = {f"{name}[{i}]": column for name, signal in signals.items() for i, column in enumerate(signal.T)}
         return pd.DataFrame({"t": trace.t, **columns})
 
     def plot(self) -> "Figure":

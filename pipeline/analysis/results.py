@@ -96,9 +96,7 @@ class Results:
     @cached_property
     def _digest(self) -> Digest:
         if not self._parts:
-            problem = (
-                f"is partial, with none of its {self.samples:,} samples finished; run the study to continue"
-            )
+            problem = f"is partial, with none of its {self.samples:,} samples finished; run the study to continue"
             raise InputError(problem, source=str(self.folder))
         return read_digest(self._parts, self._grid)
 
@@ -112,6 +110,4 @@ class Results:
         for part in self._parts:
             if int(run_id) // cells in part.samples:
                 return part.read().slice(run_id - part.samples.start * cells, 1).to_pylist()[0]
-        raise InputError(
-            f"is partial, and lacks run {run_id}; run the study to continue", source=str(self.folder)
-        )
+        raise InputError(f"is partial, and lacks run {run_id}; run the study to continue", source=str(self.folder))

@@ -104,9 +104,7 @@ def limit(certificate: dict[str, Any], name: str) -> float:
 def worst_runs(digest: Digest) -> pd.DataFrame:
     """Return each cell's worst run: the first to diverge, or else the one with the largest `std_after`."""
     diverged = np.isfinite(digest.first_divergence)
-    samples = np.where(
-        diverged, digest.first_diverged_sample, digest.samples[digest.std_after.argmax(axis=1)]
-    )
+    samples = np.where(diverged, digest.first_diverged_sample, digest.samples[digest.std_after.argmax(axis=1)])
     cells = pd.DataFrame(digest.grid.cells)
     return cells.assign(
         run_id=samples * len(cells) + cells.index,

@@ -40,29 +40,20 @@ def print_certificates(study: Study, as_json: bool) -> None:
     print_text(f"{study.name}: the nominal loop is stable. Limits are rounded down.")
 
     def limits(entry: dict[str, Any], name: str) -> list[str]:
-        return [
-            limit(np.inf if entry[key] is None else entry[key], 7) for key in [name, f"{name}_lti"][: 1 + lti]
-        ]
+        return [limit(np.inf if entry[key] is None else entry[key], 7) for key in [name, f"{name}_lti"][: 1 + lti]]
 
     def largest(entry: dict[str, Any]) -> list[str]:
-        best = max(
-            (each for each in entry["betas"] if each["certified"]),
-            key=lambda each: each["beta"],
-            default=None,
-        )
+        best = max((each for each in entry["betas"] if each["certified"]), key=lambda each: each["beta"], default=None)
         return ["none", "-"] if best is None else [f"{best['beta']:.6g}", f"{best['peak_gain']:.6g}"]
 
-    rows = [
-        [f"{each['delta']:g}", *limits(each, "beta_star"), *largest(each)] for each in found["certificates"]
-    ]
+    rows = [[f"{each['delta']:g}", *limits(each, "beta_star"), *largest(each)] for each in found["certificates"]]
     header = ["δ", *["β*", "β* LTI"][: 1 + lti], "largest certified β listed", "its peak gain"]
     print_table(Table("Stable for every Δ with ‖Δ‖ ≤ δ, at any β below β*", header, rows))
     rows = [[f"{each['beta']:.6g}", *limits(each, "largest_delta")] for each in found["tolerances"]]
     print_table(Table("Certified at any δ below", ["β", *["δ", "δ LTI"][: 1 + lti]], rows))
     rows = [
         [
-            path.replace("_", " ")
-            + (f" ({_PAPER_NAMES[path]})" if as_in_paper and path in _PAPER_NAMES else ""),
+            path.replace("_", " ") + (f" ({_PAPER_NAMES[path]})" if as_in_paper and path in _PAPER_NAMES else ""),
             f"{norm['lower']:.12g}",
             f"{norm['upper']:.12g}",
         ]
@@ -72,9 +63,7 @@ def print_certificates(study: Study, as_json: bool) -> None:
     print()
     print_text("The peak gain bounds ‖y‖∞/‖d‖∞." + lti * " The LTI limits hold for a time-invariant Δ only.")
     if any(each["beta_star"] == 0 for each in found["certificates"]):
-        print_text(
-            "Where β* is 0, the inner loop itself fails the test. That does not show that it is unstable."
-        )
+        print_text("Where β* is 0, the inner loop itself fails the test. That does not show that it is unstable.")
 
 
 def _document(study: Study) -> dict[str, Any]:
@@ -89,11 +78,7 @@ def _document(study: Study) -> dict[str, Any]:
         "name": study.name,
         "certificates": [
             certificate_document(each)
-            | {
-                "betas": [
-                    {"beta": b, "certified": each.certifies(b), "peak_gain": each.peak_gain(b)} for b in betas
-                ]
-            }
+            | {"betas": [{"beta": b, "certified": each.certifies(b), "peak_gain": each.peak_gain(b)} for b in betas]}
             for each, betas in zip(plan.certificates, plan.grid.betas.tolist(), strict=True)
         ],
         "tolerances": [tolerance(beta) for beta in np.unique(plan.grid.betas).tolist()],

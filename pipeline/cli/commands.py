@@ -19,18 +19,14 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 
-StudyFile = Annotated[
-    Path | None, Argument(metavar="[STUDY]", help="A study file. Left out: the paper's study.")
-]
+StudyFile = Annotated[Path | None, Argument(metavar="[STUDY]", help="A study file. Left out: the paper's study.")]
 Folder = Annotated[Path, Argument(metavar="DIR", help="A results folder.")]
 Json = Annotated[bool, Option("--json", help="Print strict JSON.")]
 Samples = Annotated[int | None, Option(metavar="N", help="Use this many samples instead of the study's.")]
 Threads = Annotated[int | None, Option(metavar="N", help="Run on N local threads. Default: one per core.")]
 Cluster = Annotated[Path | None, Option(metavar="FILE", help="Run on the cluster that this file describes.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on an existing Dask scheduler.")]
-Wait = Annotated[
-    float | None, Option(metavar="SECONDS", help="How long to go without a scheduler or workers.")
-]
+Wait = Annotated[float | None, Option(metavar="SECONDS", help="How long to go without a scheduler or workers.")]
 
 
 def _print_version(asked: bool) -> None:
@@ -87,9 +83,7 @@ def certify(
 @app.command()
 def run(
     study: StudyFile = None,
-    out: Annotated[
-        Path | None, Option(metavar="DIR", help="The results folder. Default: results/<name>.")
-    ] = None,
+    out: Annotated[Path | None, Option(metavar="DIR", help="The results folder. Default: results/<name>.")] = None,
     samples: Samples = None,
     threads: Threads = None,
     cluster: Cluster = None,
@@ -106,9 +100,7 @@ def run(
     folder = out or default_folder(loaded.name)
     with _interruptible(runner.continuation(folder)):
         with _flags():
-            results = runner.run(
-                loaded, folder, threads=threads, cluster=_cluster(cluster, scheduler), wait=wait
-            )
+            results = runner.run(loaded, folder, threads=threads, cluster=_cluster(cluster, scheduler), wait=wait)
         sound = print_summary(results)
         if report:
             print(f"Report:  {results.report()}")
@@ -131,9 +123,7 @@ def summary(
         samples_needed(risk, confidence)
     results = Results(folder)
     sound = (
-        print_summary_json(results, risk, confidence)
-        if json
-        else print_summary(results, risk, confidence, not brief)
+        print_summary_json(results, risk, confidence) if json else print_summary(results, risk, confidence, not brief)
     )
     raise typer.Exit(0 if sound else 1)
 
@@ -150,9 +140,7 @@ def report(folder: Folder) -> None:
 def replay(
     folder: Folder,
     run_id: Annotated[int, Argument(metavar="RUN_ID", help="A value of the run_id column.")],
-    out: Annotated[
-        Path | None, Option(metavar="FOLDER", help="Where to write. Default: DIR/replay-RUN_ID.")
-    ] = None,
+    out: Annotated[Path | None, Option(metavar="FOLDER", help="Where to write. Default: DIR/replay-RUN_ID.")] = None,
 ) -> None:
     """Make one run again, and write its signals, its Δ and a plot."""
     from afdr_core import InputError
@@ -172,18 +160,10 @@ def replay(
 def tune(
     study: StudyFile = None,
     margin: Annotated[float, Option(help="Keep β at or below (1 - margin)·β*.")] = 0.1,
-    quantile: Annotated[
-        float | None, Option(metavar="Q", help="Minimise this quantile, not the mean.")
-    ] = None,
-    samples: Annotated[
-        int | None, Option(metavar="N", help="Confirm on N samples. Default: the study's.")
-    ] = None,
-    search_samples: Annotated[
-        int | None, Option(metavar="N", help="Search on N samples. Default: up to 256.")
-    ] = None,
-    out: Annotated[
-        Path | None, Option(metavar="FILE", help="The tuned study. Default: ./<STUDY>-tuned.yaml.")
-    ] = None,
+    quantile: Annotated[float | None, Option(metavar="Q", help="Minimise this quantile, not the mean.")] = None,
+    samples: Annotated[int | None, Option(metavar="N", help="Confirm on N samples. Default: the study's.")] = None,
+    search_samples: Annotated[int | None, Option(metavar="N", help="Search on N samples. Default: up to 256.")] = None,
+    out: Annotated[Path | None, Option(metavar="FILE", help="The tuned study. Default: ./<STUDY>-tuned.yaml.")] = None,
     json: Json = False,
     threads: Threads = None,
     cluster: Cluster = None,
@@ -199,12 +179,8 @@ def tune(
     loaded, source = _load(study, **({} if samples is None else {"samples": samples})), study or PAPER_STUDY
     backend: dict[str, Any] = {"threads": threads, "cluster": _cluster(cluster, scheduler), "wait": wait}
     with _interruptible("Nothing was written."), _flags():
-        found = pipeline.tune(
-            loaded, margin=margin, quantile=quantile, search_samples=search_samples, **backend
-        )
-    written = write_tuned_study(
-        source, loaded.name, found, quantile, out or Path(f"{source.stem}-tuned.yaml")
-    )
+        found = pipeline.tune(loaded, margin=margin, quantile=quantile, search_samples=search_samples, **backend)
+    written = write_tuned_study(source, loaded.name, found, quantile, out or Path(f"{source.stem}-tuned.yaml"))
     print_recommendations(found, margin, quantile, written, json)
 
 
@@ -214,15 +190,11 @@ def worst_case(
     delta: Annotated[float, Option(metavar="D", help="Search among the Δ with norm at most D.")],
     study: StudyFile = None,
     budget: Annotated[int, Option(metavar="RUNS", help="The most simulations to spend.")] = 5000,
-    smallest_delta: Annotated[
-        bool, Option("--smallest-delta", help="Find the smallest Δ that diverges.")
-    ] = False,
+    smallest_delta: Annotated[bool, Option("--smallest-delta", help="Find the smallest Δ that diverges.")] = False,
     learner: Annotated[str | None, Option(metavar="NAME", help="Default: the study's first.")] = None,
     order: Annotated[int, Option(help="The order of each entry of Δ.")] = 2,
     pole_radius: Annotated[float, Option(help="The largest magnitude of a pole of Δ.")] = 0.99,
-    seed: Annotated[
-        int | None, Option(help="Seeds the noise record and the search. Default: the study's.")
-    ] = None,
+    seed: Annotated[int | None, Option(help="Seeds the noise record and the search. Default: the study's.")] = None,
     out: Annotated[Path | None, Option(metavar="FILE", help="Write Δ to this .json file.")] = None,
     json: Json = False,
     threads: Threads = None,
@@ -238,12 +210,7 @@ def worst_case(
     if out is not None and (out.exists() or out.suffix != ".json"):
         raise InputError(f"got {out}; give a name that ends in .json and is not yet taken", "--out")
     loaded = _load(study, **({} if seed is None else {"seed": seed}))
-    search: dict[str, Any] = {
-        "budget": budget,
-        "learner": learner,
-        "order": order,
-        "pole_radius": pole_radius,
-    }
+    search: dict[str, Any] = {"budget": budget, "learner": learner, "order": order, "pole_radius": pole_radius}
     search |= {"threads": threads, "cluster": _cluster(cluster, scheduler), "wait": wait}
     with _interruptible("Nothing was written."), _flags():
         found = pipeline.worst_case(loaded, beta=beta, delta=delta, smallest_delta=smallest_delta, **search)
@@ -253,9 +220,7 @@ def worst_case(
 
 
 @app.command("paper-table")
-def paper_table(
-    records: Annotated[int, Option(metavar="N", help="The number of noise records.")] = 1000,
-) -> None:
+def paper_table(records: Annotated[int, Option(metavar="N", help="The number of noise records.")] = 1000) -> None:
     """Compare the paper's published figures with ours, as Markdown."""
     from pipeline.analysis import paper_table
 

@@ -19,22 +19,12 @@ _LOWER_BOUND = "This is a lower bound on the true worst case: a search cannot sh
 
 
 def print_recommendations(
-    found: Sequence[Recommendation],
-    margin: float,
-    quantile: float | None,
-    written: Path | None,
-    as_json: bool,
+    found: Sequence[Recommendation], margin: float, quantile: float | None, written: Path | None, as_json: bool
 ) -> None:
     """Print the tuned designs, with their figures on the fresh samples."""
     if as_json:
-        entries = [
-            vars(each) | {"learner": learner_document(each.learner), "note": _caveat(each)} for each in found
-        ]
-        objective = {
-            "margin": margin,
-            "objective": "quantile" if quantile else "mean",
-            "quantile": quantile or 0.95,
-        }
+        entries = [vars(each) | {"learner": learner_document(each.learner), "note": _caveat(each)} for each in found]
+        objective = {"margin": margin, "objective": "quantile" if quantile else "mean", "quantile": quantile or 0.95}
         print_json({"recommendations": entries, **objective, "study_file": written and str(written)})
         return
     for name in dict.fromkeys(each.name for each in found if each.beta is not None):
@@ -43,9 +33,7 @@ def print_recommendations(
         header = ["δ", "β*", "β", setting, "mean", "±", f"{100 * (quantile or 0.95):g}%", "baseline"]
         print_table(
             Table(
-                f"{name}: std_after on {own[0].samples:,} fresh samples",
-                header,
-                [_row(each, setting) for each in own],
+                f"{name}: std_after on {own[0].samples:,} fresh samples", header, [_row(each, setting) for each in own]
             )
         )
     print()
@@ -60,12 +48,7 @@ def print_recommendations(
 def _row(design: Recommendation, setting: str) -> list[str]:
     half_width = (design.mean_interval[1] - design.mean_interval[0]) / 2
     return [
-        *(
-            f"{design.delta:g}",
-            limit(design.beta_star),
-            f"{design.beta:g}",
-            f"{getattr(design.learner, setting):g}",
-        ),
+        *(f"{design.delta:g}", limit(design.beta_star), f"{design.beta:g}", f"{getattr(design.learner, setting):g}"),
         *(figure(design.mean_std_after, 4), figure(half_width, 2)),
         *(figure(design.quantile_std_after, 4), figure(design.baseline_mean_std_after, 4)),
     ]
@@ -81,9 +64,7 @@ def _caveat(design: Recommendation) -> str | None:
     return None
 
 
-def print_worst_case(
-    found: WorstCase, beta: float, delta: float, smallest_delta: bool, as_json: bool
-) -> None:
+def print_worst_case(found: WorstCase, beta: float, delta: float, smallest_delta: bool, as_json: bool) -> None:
     """Print the worst Δ that was found."""
     caveat = _LOWER_BOUND + smallest_delta * found.diverged * " So a smaller Δ may also diverge."
     if as_json:
@@ -91,15 +72,11 @@ def print_worst_case(
         print_json(asked | vars(found) | {"system": matrices(found.system), "note": caveat})
         return
     design = "without the filter" if beta == float("inf") else f"at β = {beta:g}"
-    print_text(
-        f"The worst Δ found in {found.runs:,} runs, {design}, has norm {found.delta_norm:.6g} (δ = {delta:g})."
-    )
+    print_text(f"The worst Δ found in {found.runs:,} runs, {design}, has norm {found.delta_norm:.6g} (δ = {delta:g}).")
     if found.diverged:
         print_text(f"With it the loop diverges at {found.diverged_at:g} s.")
     else:
-        print_text(
-            f"With it std_after is {found.std_after:.6g} and the peak is {found.peak:.6g}. No run diverged."
-        )
+        print_text(f"With it std_after is {found.std_after:.6g} and the peak is {found.peak:.6g}. No run diverged.")
     print_text(f"The design is {'certified' if found.certified else 'not certified'} at this δ. {caveat}")
     print("\nTo study it, leave out sweep.delta and put this under `uncertainty:`\n  family: fixed")
     print(f"  system: {json.dumps({'discrete': matrices(found.system)})}")

@@ -13,9 +13,7 @@ from pipeline.report.findings import Findings
 from pipeline.storage.folder import RUNS
 
 
-def print_summary(
-    results: Results, risk: float = 0.05, confidence: float = 0.95, details: bool = False
-) -> bool:
+def print_summary(results: Results, risk: float = 0.05, confidence: float = 0.95, details: bool = False) -> bool:
     """Print the summary. Return False if a certified run exceeded its bound."""
     findings, cells = Findings(results, risk, confidence), len(results._grid.cells)
     print_text(
@@ -44,12 +42,8 @@ def _fitting_overviews(findings: Findings, learner: str) -> Iterator[tables.Tabl
     whole = tables.overview(findings, learner)
     start = 1
     while start < len(whole.header):
-        pieces = (
-            _columns(whole, start, stop) for stop in range(min(start + 12, len(whole.header)), start, -1)
-        )
-        piece = next(
-            each for each in pieces if table_width(each) <= terminal_width() or len(each.header) == 2
-        )
+        pieces = (_columns(whole, start, stop) for stop in range(min(start + 12, len(whole.header)), start, -1))
+        piece = next(each for each in pieces if table_width(each) <= terminal_width() or len(each.header) == 2)
         start += len(piece.header) - 1
         yield piece
 
@@ -71,11 +65,7 @@ def _print_details(findings: Findings) -> None:
 
 def print_summary_json(results: Results, risk: float, confidence: float) -> bool:
     """Print the summary as JSON. Return False if a certified run exceeded its bound."""
-    cells = (
-        results.statistics(risk=risk, confidence=confidence).to_dict("records")
-        if results.samples_done
-        else []
-    )
+    cells = results.statistics(risk=risk, confidence=confidence).to_dict("records") if results.samples_done else []
     violations = sum(cell["bound_violations"] for cell in cells)
     print_json(
         {
@@ -109,10 +99,7 @@ def print_replay(replay: Replay, folder: Path) -> None:
     print_table(tables.Table(title, ["", "stored", "replayed"], rows))
     print()
     if not replay.matches:
-        print_text(
-            "THE REPLAY DIFFERS from the stored row. Compare the package versions in the manifest.",
-            "bold red",
-        )
+        print_text("THE REPLAY DIFFERS from the stored row. Compare the package versions in the manifest.", "bold red")
     print(f"Spectral radius with the final coefficients frozen, unfiltered: {replay.frozen_radius:.6f}")
     print(f"Spectral radius of the inner loop alone: {replay.inner_radius:.6f}")
     print(f"Wrote trace.parquet, delta.json and trace.png to {folder}")

@@ -53,9 +53,7 @@ def write_tuned_study(
 
     content = text.getvalue().encode()
     names = itertools.chain([target], (target.with_stem(f"{target.stem}-{n}") for n in itertools.count(2)))
-    path = next(
-        each for each in names if not each.exists() or (each.is_file() and each.read_bytes() == content)
-    )
+    path = next(each for each in names if not each.exists() or (each.is_file() and each.read_bytes() == content))
     path.parent.mkdir(parents=True, exist_ok=True)
     write_atomically(path, content)
     return path

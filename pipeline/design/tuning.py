@@ -75,9 +75,7 @@ def tune(
     with Backend(threads, cluster, wait).start() as workers:
         shared = workers.share(_Trial(plan))
 
-        def simulate(
-            learner: Learner, delta: float, betas: Sequence[float], samples: int, seed: int
-        ) -> Array:
+        def simulate(learner: Learner, delta: float, betas: Sequence[float], samples: int, seed: int) -> Array:
             blocks = split([range(samples)], min(math.ceil(samples / workers.cores), 512))
             tables = shared.map(_Request(block, seed, learner, delta, tuple(betas)) for block in blocks)
             return np.vstack([table for _, table in sorted(tables, key=lambda done: done[0].block.start)])
@@ -112,9 +110,7 @@ def _quantile(values: Array, level: float) -> Array:
     return np.quantile(values, level, axis=0, method="inverted_cdf")
 
 
-def _search(
-    costs: Callable[[Learner, Sequence[float]], Array], learner: Any, ceiling: float
-) -> tuple[Learner, float]:
+def _search(costs: Callable[[Learner, Sequence[float]], Array], learner: Any, ceiling: float) -> tuple[Learner, float]:
     """Scan the setting by decades, refine the best one, and then look closely at β.
 
     The β values of one setting share their runs up to the switch-on, so they are tried together.
@@ -170,10 +166,7 @@ class _Trial:
     plan: Plan
 
     def __call__(self, request: _Request) -> Array:
-        sampler, simulator = (
-            replace(self.plan.sampler, seed=request.seed),
-            self.plan.simulator(request.learner),
-        )
+        sampler, simulator = (replace(self.plan.sampler, seed=request.seed), self.plan.simulator(request.learner))
         design = request.learner, [request.delta], np.array([request.betas])
         drawn = (sampler.draw(batch) for batch in batches(self.plan, request.block))
         return np.vstack([simulator.sweep(samples, *design).std_after[:, 0] for samples in drawn])

@@ -74,9 +74,7 @@ def worst_case(
     check_choice(name, list(plan.learners), "learner")
     Rational(order, pole_radius=pole_radius)._check(plan.sampler.size, plan.loop.dt)
     record = plan.sampler.records(range(1))
-    trial = _Trial(
-        plan, plan.learners[name], float(beta), float(delta), order, pole_radius, smallest_delta, record
-    )
+    trial = _Trial(plan, plan.learners[name], float(beta), float(delta), order, pole_radius, smallest_delta, record)
 
     population = max(_SMALLEST_POPULATION, min(round(math.sqrt(budget) / 8) * 8, 1024))
     rng = np.random.default_rng(study.seed)
@@ -114,9 +112,7 @@ def worst_case(
     run = plan.simulator(trial.learner).trace(samples, trial.learner, trial.delta, trial.beta)
     system = samples.shapes.system(0, delta * samples.radii[0], plan.loop.dt)
     certified = certify(plan.loop, delta).certifies(beta)
-    return WorstCase(
-        system, float(delta * samples.radii[0]), run.std_after, run.peak, run.diverged_at, certified, runs
-    )
+    return WorstCase(system, float(delta * samples.radii[0]), run.std_after, run.peak, run.diverged_at, certified, runs)
 
 
 @dataclass(frozen=True, eq=False)

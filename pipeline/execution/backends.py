@@ -52,9 +52,7 @@ class Backend:
             with self._file.locating():
                 self._settings = read_cluster(self._file)
         else:
-            problem = (
-                f"got a {type(cluster).__name__}; give a distributed.Client, or the path of a cluster file"
-            )
+            problem = f"got a {type(cluster).__name__}; give a distributed.Client, or the path of a cluster file"
             raise InputError(problem, "cluster")
         if wait is not None:
             check_number(wait, "wait", above=0, most=1e8)
@@ -92,9 +90,7 @@ class Backend:
 @contextmanager
 def _own_messages_only() -> Iterator[None]:
     """Dask logs a traceback for each fault that it recovers from. AFDR_DEBUG=1 lets them through."""
-    loggers = [
-        logging.getLogger(name) for name in ("distributed", "dask_jobqueue", "tornado", "asyncio", "bokeh")
-    ]
+    loggers = [logging.getLogger(name) for name in ("distributed", "dask_jobqueue", "tornado", "asyncio", "bokeh")]
     levels = [logger.level for logger in loggers]
     for logger in loggers if not os.environ.get("AFDR_DEBUG") else ():
         logger.setLevel(logging.CRITICAL + 1)
@@ -115,9 +111,7 @@ def _security(settings: ClusterSettings) -> Security | None:
         try:
             return Security.temporary()
         except ImportError:
-            raise InputError(
-                "needs the cryptography package; install afdr's `jobqueue` extra", "tls"
-            ) from None
+            raise InputError("needs the cryptography package; install afdr's `jobqueue` extra", "tls") from None
     if not isinstance(settings.tls, dict):
         return None
     roles = {
@@ -156,11 +150,7 @@ def _local(settings: ClusterSettings) -> tuple[Any, int]:
     if processes:
         extra = {"host": _LOOPBACK, "security": _security(settings), "preload": [worker_setup.__name__]}
     if settings.lifetime is not None:
-        extra |= {
-            "lifetime": settings.lifetime,
-            "lifetime_stagger": settings.lifetime / 20,
-            "lifetime_restart": True,
-        }
+        extra |= {"lifetime": settings.lifetime, "lifetime_stagger": settings.lifetime / 20, "lifetime_restart": True}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Setting `dashboard` is discouraged|Couldn't detect a suitable IP")
         # Even with no dashboard, each server opens an HTTP port, and by default on every interface.
@@ -183,12 +173,7 @@ def queue_options(settings: ClusterSettings) -> dict[str, Any]:
     options = {"python": shlex.quote(sys.executable), **settings.options}
     arguments = ["--dashboard-address", f"{_LOOPBACK}:0"]
     if settings.lifetime is not None:
-        arguments += [
-            "--lifetime",
-            f"{settings.lifetime:g}s",
-            "--lifetime-stagger",
-            f"{settings.lifetime / 20:g}s",
-        ]
+        arguments += ["--lifetime", f"{settings.lifetime:g}s", "--lifetime-stagger", f"{settings.lifetime / 20:g}s"]
     options["worker_extra_args"] = [*arguments, *map(str, options.get("worker_extra_args", []))]
     dashboard = {"dashboard_address": f"{_LOOPBACK}:{settings.dashboard_port}"}
     options["scheduler_options"] = dashboard | options.get("scheduler_options", {})
@@ -197,9 +182,7 @@ def queue_options(settings: ClusterSettings) -> dict[str, Any]:
         # The jobs find their credentials by path, and dask-jobqueue does not quote it.
         if settings.tls is True:
             options.setdefault("shared_temp_directory", str(Path.cwd()))
-        for path in (
-            settings.tls.values() if isinstance(settings.tls, dict) else [options["shared_temp_directory"]]
-        ):
+        for path in settings.tls.values() if isinstance(settings.tls, dict) else [options["shared_temp_directory"]]:
             if shlex.quote(path) != path:
                 raise InputError(
                     f"a job script cannot name {path!r}; keep the credentials in a folder without spaces or "
@@ -213,9 +196,7 @@ def _job_queue(settings: ClusterSettings) -> tuple[Any, int]:
     try:
         import dask_jobqueue
     except ImportError:
-        raise InputError(
-            'needs dask-jobqueue; in the afdr checkout, run pip install ".[jobqueue]"', "kind"
-        ) from None
+        raise InputError('needs dask-jobqueue; in the afdr checkout, run pip install ".[jobqueue]"', "kind") from None
     cluster_type = getattr(dask_jobqueue, JOB_QUEUES[settings.kind])
     try:
         with warnings.catch_warnings():

@@ -22,9 +22,7 @@ def block_size(plan: Plan, samples: int, cores: int) -> int:
     """Return the samples per task: few enough to keep `cores` busy to the end, and otherwise many."""
     deltas, _, arms = plan.grid.shape
     seconds = deltas * arms * sum(seconds_per_run(plan, learner) for learner in plan.learners.values())
-    size = min(
-        _LONGEST_SECONDS / seconds, _MOST_ROWS / len(plan.grid.cells), samples / (_BLOCKS_PER_CORE * cores)
-    )
+    size = min(_LONGEST_SECONDS / seconds, _MOST_ROWS / len(plan.grid.cells), samples / (_BLOCKS_PER_CORE * cores))
     if any(type(learner) not in COMPILED for learner in plan.learners.values()):
         return max(1, int(size))
     # An empty lane costs as much as a full one, so fill them all, unless that would leave cores idle.

@@ -111,9 +111,7 @@ class Shared(Generic[Item, Result]):
                     result = self._fetch(future)
                 except (KilledWorker, TimeoutError):
                     if attempt == _RESUBMISSIONS:
-                        raise RunError(
-                            "workers keep dying on one block. Give them more memory or time."
-                        ) from None
+                        raise RunError("workers keep dying on one block. Give them more memory or time.") from None
                     start(item, attempt + 1)
                 else:
                     yield item, result
@@ -151,9 +149,7 @@ def _call(expected: dict[str, str], payload: bytes, boxed: list[Any]) -> Any:
     """Run one task. The check is part of it, so it covers every worker, however late it joined."""
     own = installed_versions()
     if wrong := [
-        f"{name} {own.get(name)}, not {version}"
-        for name, version in expected.items()
-        if own.get(name) != version
+        f"{name} {own.get(name)}, not {version}" for name, version in expected.items() if own.get(name) != version
     ]:
         raise RunError(
             f"a worker on {socket.gethostname()} has {'; '.join(wrong)}. "

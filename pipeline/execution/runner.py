@@ -65,9 +65,7 @@ def continuation(folder: Path) -> str:
 def _compute(plan: Plan, samples: int, writer: Writer, backend: Backend, show_progress: bool) -> None:
     cells, missing = len(plan.grid.cells), sum(map(len, writer.missing))
     if show_progress and missing < samples:
-        reporting.note(
-            f"Resuming: {(samples - missing) * cells:,} of {samples * cells:,} runs are already stored."
-        )
+        reporting.note(f"Resuming: {(samples - missing) * cells:,} of {samples * cells:,} runs are already stored.")
     rows = Rows(plan)
     with (
         backend.start() as workers,

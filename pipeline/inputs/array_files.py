@@ -33,9 +33,7 @@ def read_arrays(path: Path) -> dict[str, Any]:
         raise
     except Exception as error:  # the readers report a damaged file through many types
         if "pickle" in str(error):
-            raise InputError(
-                "holds Python objects or is not a NumPy file; save plain numeric arrays"
-            ) from None
+            raise InputError("holds Python objects or is not a NumPy file; save plain numeric arrays") from None
         raise InputError(f"is not a readable {suffix} file ({error}); save it again") from None
 
 
@@ -52,9 +50,7 @@ def _json(path: Path) -> dict[str, Any]:
     try:
         data = json.loads(text, object_pairs_hook=unique, parse_int=float)
     except json.JSONDecodeError as error:
-        problem = (
-            f"is not valid JSON ({error.msg}, column {error.colno}); JSON has no comments or trailing commas"
-        )
+        problem = f"is not valid JSON ({error.msg}, column {error.colno}); JSON has no comments or trailing commas"
         raise InputError(problem, source=f"{path}:{error.lineno}") from None
     except RecursionError:
         raise InputError("is nested too deeply; give matrices as lists of rows") from None
@@ -76,9 +72,7 @@ def _matlab(raw: bytes, stem: str) -> dict[str, Any]:
     import scipy.sparse
 
     if raw.startswith((b"MATLAB 7.3", b"\x89HDF")):
-        raise InputError(
-            "is a version 7.3 file, which is HDF5; in MATLAB, save it again with the '-v7' option"
-        )
+        raise InputError("is a version 7.3 file, which is HDF5; in MATLAB, save it again with the '-v7' option")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
@@ -93,15 +87,11 @@ def _matlab(raw: bytes, stem: str) -> dict[str, Any]:
         if name.startswith("__") or isinstance(value, objects):
             continue
         is_struct = value.dtype.names and value.size == 1
-        for field, content in (
-            {n: value[n].item() for n in value.dtype.names} if is_struct else {name: value}
-        ).items():
+        for field, content in ({n: value[n].item() for n in value.dtype.names} if is_struct else {name: value}).items():
             dense = content.toarray() if scipy.sparse.issparse(content) else content
             variables[f"{name}.{field}" if is_struct else field] = dense
     if any(isinstance(value, objects) for value in loaded.values()) and not {"A", "num"} & set(variables):
-        raise InputError(
-            f"holds a MATLAB object such as ss, tf or timeseries, which only MATLAB can read; {_EXPORT}"
-        )
+        raise InputError(f"holds a MATLAB object such as ss, tf or timeseries, which only MATLAB can read; {_EXPORT}")
     # A struct's fields go by their own names, unless that would confuse two of them.
     short = {name.rpartition(".")[2]: value for name, value in variables.items()}
     return short if len(short) == len(variables) else variables
@@ -110,6 +100,4 @@ def _matlab(raw: bytes, stem: str) -> dict[str, Any]:
 def check_unpacked(size: int) -> None:
     """Refuse a compressed file by the size that it says it has, before unpacking it."""
     if size > DATA_LIMIT:
-        raise InputError(
-            f"unpacks to over the limit of {DATA_LIMIT // MEGABYTE} MB; save only what the study needs"
-        )
+        raise InputError(f"unpacks to over the limit of {DATA_LIMIT // MEGABYTE} MB; save only what the study needs")

@@ -30,15 +30,7 @@ WAIT = 60.0
 _QUEUE_WAIT = 12 * 3600.0
 # dask-jobqueue writes options into a shell script as they are. Only these are meant as shell.
 _SHELL_OPTIONS = ("job_script_prologue", "job_script_epilogue", "job_extra_directives", "worker_extra_args")
-_COMMAND_OPTIONS = (
-    "python",
-    "shebang",
-    "local_directory",
-    "memory",
-    "resource_spec",
-    "disk",
-    "worker_command",
-)
+_COMMAND_OPTIONS = ("python", "shebang", "local_directory", "memory", "resource_spec", "disk", "worker_command")
 
 
 @dataclass(frozen=True)
@@ -145,13 +137,9 @@ def _tls(data: Any, folder: Path) -> dict[str, str] | bool:
             if b"-----BEGIN" not in read_bytes(path, MEGABYTE):
                 raise InputError("is not a PEM file; give one that starts with -----BEGIN")
     try:
-        ssl.create_default_context(cafile=paths["ca"]).load_cert_chain(
-            paths["cert"], paths["key"], password=""
-        )
+        ssl.create_default_context(cafile=paths["ca"]).load_cert_chain(paths["cert"], paths["key"], password="")
     except ssl.SSLError as error:
-        raise InputError(
-            f"cannot be used ({error}); give a certificate with its own, unencrypted key"
-        ) from None
+        raise InputError(f"cannot be used ({error}); give a certificate with its own, unencrypted key") from None
     return {name: str(path) for name, path in paths.items()}
 
 

@@ -16,9 +16,7 @@ from pipeline.inputs.text import read_text
 _DELIMITERS = (";", "\t", "|", ",", " ")
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})?")
-_NO_VALUE = re.compile(
-    r"|-+|\?|nan|n/?a|null|none|[-+]?inf(inity)?|#[a-z/0]+[!?]?|[-+]?[.,]?\d[\d.,]*\S*", re.I
-)
+_NO_VALUE = re.compile(r"|-+|\?|nan|n/?a|null|none|[-+]?inf(inity)?|#[a-z/0]+[!?]?|[-+]?[.,]?\d[\d.,]*\S*", re.I)
 _TIDY = str.maketrans({"\u2212": "-", "\xa0": " ", "\u202f": " ", "\u200b": None, "\ufeff": None})
 
 Row = tuple[int, list[str]]
@@ -36,25 +34,17 @@ def read_table(path: Path, decimal: str | None, single_column: bool) -> list[Col
     """Return the columns of numbers. `single_column` says that one column of them would be enough."""
     lines = [
         (number, line)
-        for number, line in enumerate(
-            read_text(path, DATA_LIMIT, any_code_page=True).translate(_TIDY).split("\n"), 1
-        )
+        for number, line in enumerate(read_text(path, DATA_LIMIT, any_code_page=True).translate(_TIDY).split("\n"), 1)
         if line.strip(' \t,;|"')
     ]
     # A comment among the numbers is skipped. Excel's #N/A is not a comment, and one above them may be a header.
-    start = next(
-        (i for i, (_, line) in enumerate(lines) if not line.lstrip().startswith(("#", "%"))), len(lines)
-    )
-    lines[start:] = [
-        (n, line) for n, line in lines[start:] if not re.match(r"\s*(%|#(?![A-Z/0]+[!?]?(\W|$)))", line)
-    ]
+    start = next((i for i, (_, line) in enumerate(lines) if not line.lstrip().startswith(("#", "%"))), len(lines))
+    lines[start:] = [(n, line) for n, line in lines[start:] if not re.match(r"\s*(%|#(?![A-Z/0]+[!?]?(\W|$)))", line)]
     rows = list(_split(lines, _delimiter([line for _, line in lines], decimal, single_column), path))
     first = _first_data_row(rows)
     header, body = rows[:first], rows[first:]
     if not body:
-        raise InputError(
-            "holds no rows of numbers; export one row per sample, with no units inside the cells"
-        )
+        raise InputError("holds no rows of numbers; export one row per sample, with no units inside the cells")
     width = len(body[0][1])
     for number, cells in body:
         if len(cells) != width:
@@ -75,14 +65,10 @@ def _delimiter(lines: list[str], decimal: str | None, single_column: bool) -> st
             return delimiter
         # "0,25" is one number, or two whole ones. A header decides; so does a first column that counts.
         cells = [line.split() for line in sample]
-        if decimal == "," or (
-            decimal is None and all(_is_comma_decimal(cell) for row in cells for cell in row)
-        ):
+        if decimal == "," or (decimal is None and all(_is_comma_decimal(cell) for row in cells for cell in row)):
             above = [line for line in lines[:200] if not all(map(_is_comma_decimal, line.split()))]
             wholes = np.array([float(row[0].partition(",")[0]) for row in cells] if decimal is None else [])
-            counts = (
-                len(wholes) > 2 and (np.diff(wholes) == np.diff(wholes)[0]).all() and wholes[1] > wholes[0]
-            )
+            counts = len(wholes) > 2 and (np.diff(wholes) == np.diff(wholes)[0]).all() and wholes[1] > wholes[0]
             two_columns = counts or not single_column or (above and above[-1].count(",") == 1)
             if decimal == "," or len(cells[0]) > 1 or not two_columns:
                 continue
@@ -122,9 +108,7 @@ def _first_data_row(rows: list[Row]) -> int:
         if cells == ["", *map(str, range(len(cells) - 1))]:  # pandas' header for unnamed columns
             continue
         wanted = [cells[i] for i in numeric]
-        if any(wanted) and all(
-            _NO_VALUE.fullmatch(cell) and not re.match(r"\d+[-/:]\d", cell) for cell in wanted
-        ):
+        if any(wanted) and all(_NO_VALUE.fullmatch(cell) and not re.match(r"\d+[-/:]\d", cell) for cell in wanted):
             return index
     return len(rows)
 
@@ -132,9 +116,7 @@ def _first_data_row(rows: list[Row]) -> int:
 def _has_decimal_commas(body: list[Row], decimal: str | None, path: Path) -> bool:
     if decimal is not None:
         return decimal == ","
-    with_comma = [
-        (number, cell) for number, cells in body for cell in cells if "," in cell and _NUMBER.fullmatch(cell)
-    ]
+    with_comma = [(number, cell) for number, cells in body for cell in cells if "," in cell and _NUMBER.fullmatch(cell)]
     if with_comma and all(_GROUPED.fullmatch(cell) for _, cell in with_comma):
         number, cell = with_comma[0]
         raise InputError(

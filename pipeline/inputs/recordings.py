@@ -19,11 +19,7 @@ _SECONDS = {"ms": 1e-3, "msec": 1e-3, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ns"
 
 
 def read_recording(
-    path: Path,
-    channels: int,
-    dt: float,
-    wanted: Sequence[str | int] | None = None,
-    decimal: str | None = None,
+    path: Path, channels: int, dt: float, wanted: Sequence[str | int] | None = None, decimal: str | None = None
 ) -> Array:
     """Return the signal, with shape (samples, channels). `wanted` picks columns by name, or by number from 1."""
     with inside(path):
@@ -75,9 +71,7 @@ def _parquet(path: Path) -> list[Column]:
 def _arrays(path: Path, dt: float) -> list[Column]:
     columns = []
     for name, array in read_arrays(path).items():
-        for label, data in (
-            {n: array[n] for n in array.dtype.names}.items() if array.dtype.names else [(name, array)]
-        ):
+        for label, data in {n: array[n] for n in array.dtype.names}.items() if array.dtype.names else [(name, array)]:
             if data.dtype.kind == "c":
                 raise InputError("holds complex numbers; give real ones", label)
             if data.dtype.kind not in "iuf" or data.size == 0:
@@ -87,9 +81,7 @@ def _arrays(path: Path, dt: float) -> list[Column]:
                 continue
             table = np.squeeze(data).astype(float)
             if table.ndim > 2:
-                raise InputError(
-                    f"has shape {data.shape}; give a row per sample and a column per output", label
-                )
+                raise InputError(f"has shape {data.shape}; give a row per sample and a column per output", label)
             table = table.reshape(len(table), -1)
             table = table.T if len(table) < table.shape[1] else table  # time runs along the longer axis
             named = table.shape[1] == 1 and (path.suffix.lower() != ".npy" or array.dtype.names)
@@ -100,9 +92,7 @@ def _arrays(path: Path, dt: float) -> list[Column]:
 def _check_stated_rate(name: str, value: float, dt: float) -> None:
     expected = {"dt": dt, "ts": dt, "fs": 1 / dt}.get(name.lower())
     if expected is not None and not np.isclose(value, expected, rtol=1e-5, atol=0):
-        raise InputError(
-            f"is {value:g}, but the study's dt makes it {expected:g}; resample, or change dt", name
-        )
+        raise InputError(f"is {value:g}, but the study's dt makes it {expected:g}; resample, or change dt", name)
 
 
 def _name(column: Column) -> str:
@@ -116,9 +106,7 @@ def _pick(columns: list[Column], wanted: str | int) -> Column:
         found = [column for column in columns if wanted in column.labels]
     if len(found) != 1:
         names = ", ".join(repr(_name(column)) for column in columns[:20])
-        raise InputError(
-            f"has {len(found)} columns that match {wanted!r}; give one of {names}, or 1 to {len(columns)}"
-        )
+        raise InputError(f"has {len(found)} columns that match {wanted!r}; give one of {names}, or 1 to {len(columns)}")
     return found[0]
 
 

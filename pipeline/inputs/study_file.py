@@ -26,9 +26,7 @@ PAPER_STUDY = Path(__file__).with_name("paper.yaml")
 TEMPLATE = Path(__file__).with_name("template.yaml")
 
 _LEARNERS: dict[str, Any] = {learner.kind: learner for learner in COMPILED}
-_FAMILIES = {
-    each.family: each for each in (core.Rational, core.FIR, core.Resonant, core.TimeVarying, core.Fixed)
-}
+_FAMILIES = {each.family: each for each in (core.Rational, core.FIR, core.Resonant, core.TimeVarying, core.Fixed)}
 _TERMS = {"tones": core.Tone, "chirps": core.Chirp, "frequency_steps": core.FrequencyStep}
 _WIRING = ("form", "weight", "input_weight")
 # Where the file keeps what Python passes as arguments.
@@ -147,22 +145,12 @@ def _study(given: _Study, folder: Path, learner: Callable[[Any], Any]) -> Study:
     with under("sweep"):
         sweep = _sweep(parse(_Sweep, given.sweep))
     with under("learner"):
-        learners = (
-            _listed(given.learner, learner) if isinstance(given.learner, list) else learner(given.learner)
-        )
+        learners = _listed(given.learner, learner) if isinstance(given.learner, list) else learner(given.learner)
     loop = _loop(given, wiring, system)
     with under("disturbance"):
         disturbance = _disturbance(parse(_Disturbance, given.disturbance), loop, folder, system)
-    labels: dict[str, Any] = {
-        "name": "study" if given.name is None else given.name,
-        "output_unit": given.output_unit,
-    }
-    parts: dict[str, Any] = {
-        "loop": loop,
-        "disturbance": disturbance,
-        "learner": learners,
-        "uncertainty": uncertainty,
-    }
+    labels: dict[str, Any] = {"name": "study" if given.name is None else given.name, "output_unit": given.output_unit}
+    parts: dict[str, Any] = {"loop": loop, "disturbance": disturbance, "learner": learners, "uncertainty": uncertainty}
     return Study(**labels, **parts, **dict(simulation), **sweep)
 
 
@@ -178,9 +166,7 @@ def _loop(given: _Study, wiring: dict[str, Any], system: Callable[..., Any]) -> 
     if given.interconnection is None:
         for name in ("plant", "controller"):
             if getattr(given, name) is None:
-                raise InputError(
-                    "is missing; add it, as in `continuous: {num: [1], den: [1, 2]}`, or 0 for none", name
-                )
+                raise InputError("is missing; add it, as in `continuous: {num: [1], den: [1, 2]}`, or 0 for none", name)
         plant, controller = system(given.plant, "plant"), system(given.controller, "controller")
         return core.interconnect(plant, controller, given.dt, injection=given.injection, **wiring)
     if surplus := [*wiring, *given.model_fields_set & {"plant", "controller", "injection"}]:

@@ -111,9 +111,7 @@ def _model(data: Any, context: _Context) -> System:
         return _polynomials(parse(_Polynomials, data), context)
     if data.keys() & {"zeros", "poles"}:
         roots = parse(_Roots, data)
-        return from_roots(
-            _complex(roots.zeros, "zeros"), _complex(roots.poles, "poles"), roots.gain, context.dt
-        )
+        return from_roots(_complex(roots.zeros, "zeros"), _complex(roots.poles, "poles"), roots.gain, context.dt)
     if data.keys() & set("ABCD"):
         return System(**dict(parse(_Matrices, data)), dt=context.dt)
     return static_gain(parse(_Gain, data).gain, context.dt)
@@ -127,13 +125,9 @@ def _check_sample_time(stated: Any, dt: float) -> None:
         raise InputError("give one number, in seconds", "dt")
     own = -1.0 if stated is True else value.item()
     if bool(own) != bool(dt):
-        raise InputError(
-            f"is {own:g}, so put this model under `{'discrete' if own else 'continuous'}:`", "dt"
-        )
+        raise InputError(f"is {own:g}, so put this model under `{'discrete' if own else 'continuous'}:`", "dt")
     if own not in (0, -1) and not same_sample_time(own, dt):
-        raise InputError(
-            f"the sample time {own:.12g} s is not the study's dt, {dt:.12g} s; make them equal", "dt"
-        )
+        raise InputError(f"the sample time {own:.12g} s is not the study's dt, {dt:.12g} s; make them equal", "dt")
 
 
 def _each(items: Any, read: Callable[[Any], System]) -> list[System]:
@@ -145,9 +139,7 @@ def _each(items: Any, read: Callable[[Any], System]) -> list[System]:
             systems.append(read(item))
             check_size(systems[-1])
         if len(systems) > limits.STATES or sum(system.states for system in systems) > limits.STATES:
-            raise InputError(
-                f"has more than the limit of {limits.STATES:,} states or parts; reduce the model"
-            )
+            raise InputError(f"has more than the limit of {limits.STATES:,} states or parts; reduce the model")
     return systems
 
 
@@ -175,9 +167,7 @@ def _modes(items: Any, context: _Context) -> System:
     def mode(data: Any) -> System:
         given = parse(_Mode, data)
         omega = angular_frequency(given.hz, given.rad_per_s)
-        return flexible_mode(
-            omega, given.damping, given.gain * np.array(given.outputs), np.array(given.inputs)
-        )
+        return flexible_mode(omega, given.damping, given.gain * np.array(given.outputs), np.array(given.inputs))
 
     if context.dt:
         raise InputError("are in continuous time; put them under `continuous:`")
@@ -198,14 +188,10 @@ def _file(name: Any, context: _Context) -> System:
         found = [form for form in forms if form[1] in variables]
         if len(found) != 1:
             held = reprlib.repr(list(variables))
-            raise InputError(
-                f"holds {held}; give just one of: A, B, C and D; num and den; zeros, poles and gain"
-            )
+            raise InputError(f"holds {held}; give just one of: A, B, C and D; num and den; zeros, poles and gain")
         if found[0] == forms[0] and "D" not in variables:
             raise InputError("is missing; add it, as 0 if there is no feedthrough", "D")
-        return _model(
-            {name: _plain(variables[name], name) for name in found[0] if name in variables}, context
-        )
+        return _model({name: _plain(variables[name], name) for name in found[0] if name in variables}, context)
 
 
 def _plain(value: Any, name: str) -> Any:
@@ -216,9 +202,7 @@ def _plain(value: Any, name: str) -> Any:
         return [[np.ravel(entry).tolist() for entry in row] for row in np.atleast_2d(value)]
     if name in ("gain", "dt") and value.size == 1:
         return value.item()
-    is_vector = name in ("zeros", "poles") or (
-        name in ("num", "den") and value.size == max(value.shape, default=1)
-    )
+    is_vector = name in ("zeros", "poles") or (name in ("num", "den") and value.size == max(value.shape, default=1))
     return (value.ravel() if is_vector else value).tolist()
 
 
@@ -242,9 +226,7 @@ def _polynomials(given: _Polynomials, context: _Context) -> System:
         return from_polynomials(num, den, context.dt)
     for name, value in (("num", num), ("den", den)):
         if not has_polynomials(value) and (name == "num" or is_matrix(value)):
-            raise InputError(
-                "give one list of coefficients, or rows of such lists, as in [[[1], [2, 0]]]", name
-            )
+            raise InputError("give one list of coefficients, or rows of such lists, as in [[[1], [2, 0]]]", name)
     if not is_matrix(den):
         den = [[den] * len(row) for row in num]
     if [len(row) for row in num] != [len(row) for row in den]:

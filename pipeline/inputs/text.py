@@ -26,9 +26,7 @@ def read_bytes(path: Path, limit: int) -> bytes:
             raise InputError("is not a file; give the path of one", source=str(path))
         if status.st_size > limit:
             size = f"{status.st_size / MEGABYTE:,.1f} MB; the limit is {limit // MEGABYTE:,} MB"
-            raise InputError(
-                f"has {size}. Put large matrices and signals in .npz or .npy files", source=str(path)
-            )
+            raise InputError(f"has {size}. Put large matrices and signals in .npz or .npy files", source=str(path))
         return path.read_bytes()
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error

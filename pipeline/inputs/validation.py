@@ -86,9 +86,7 @@ def check_keys(data: Any, known: Collection[str]) -> None:
             raise InputError(f"unknown key{hint} The keys here are {', '.join(known)}", name)
 
 
-def choose(
-    data: Any, key: str, options: Mapping[str, T], default: str | None = None
-) -> tuple[T, dict[str, Any]]:
+def choose(data: Any, key: str, options: Mapping[str, T], default: str | None = None) -> tuple[T, dict[str, Any]]:
     """Return the option that `data[key]` names, and the rest of `data`."""
     rest = dict(mapping(data))
     name = rest.pop(key, default)
@@ -106,18 +104,14 @@ def choose(
 def _suggestion(word: str, known: Collection[str]) -> str:
     by_lower = {name.lower(): name for name in known}
     word = word.lower()
-    close = (
-        [_SYNONYMS[word]] if _SYNONYMS.get(word) in known else difflib.get_close_matches(word, by_lower, 1)
-    )
+    close = [_SYNONYMS[word]] if _SYNONYMS.get(word) in known else difflib.get_close_matches(word, by_lower, 1)
     return f"; did you mean {by_lower[close[0]]}?" if close else "."
 
 
 def _refuse_booleans(value: Any, key: Key) -> None:
     """pydantic would read true as 1."""
     if isinstance(value, bool):
-        raise InputError(
-            f"got {str(value).lower()}; this is not a yes-or-no setting, so give its value", *key
-        )
+        raise InputError(f"got {str(value).lower()}; this is not a yes-or-no setting, so give its value", *key)
     for index, item in enumerate(value) if isinstance(value, list) else ():
         _refuse_booleans(item, (*key, index))
 

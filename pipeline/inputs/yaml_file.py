@@ -56,14 +56,10 @@ class YamlFile:
         """Refuse deep nesting as it streams past, before the composer can run out of stack on it."""
         depth = 0
         for event in YAML(typ="safe", pure=True).parse(text):
-            depth += isinstance(event, events.CollectionStartEvent) - isinstance(
-                event, events.CollectionEndEvent
-            )
+            depth += isinstance(event, events.CollectionStartEvent) - isinstance(event, events.CollectionEndEvent)
             if depth > _DEPTH_LIMIT:
                 source = f"{self.path}:{event.start_mark.line + 1}"
-                raise InputError(
-                    f"is nested past the limit of {_DEPTH_LIMIT} levels; flatten it", source=source
-                )
+                raise InputError(f"is nested past the limit of {_DEPTH_LIMIT} levels; flatten it", source=source)
 
     def _syntax_error(self, error: YAMLError, text: str) -> InputError:
         mark = getattr(error, "problem_mark", None)
@@ -104,9 +100,7 @@ class YamlFile:
         for name_node, value in node.value:
             name, line = name_node.value, name_node.start_mark.line + 1
             if not isinstance(name, str):
-                raise InputError(
-                    "has a list or mapping as a key; use a word", *key, source=f"{self.path}:{line}"
-                )
+                raise InputError("has a list or mapping as a key; use a word", *key, source=f"{self.path}:{line}")
             if name in lines:
                 problem = f"is a duplicate of the key on line {lines[name]}; keep one of them"
                 raise InputError(problem, *key, name, source=f"{self.path}:{line}")

@@ -47,9 +47,7 @@ class Findings:
     @cached_property
     def arm_labels(self) -> list[str]:
         """Name the rows of `arms`. Where β differs from one δ to the next, name its share of β*, or its rank."""
-        betas = pd.DataFrame(
-            [self.arms(delta, self.learners[0]).beta.to_numpy()[1:-1] for delta in self.beta_stars]
-        )
+        betas = pd.DataFrame([self.arms(delta, self.learners[0]).beta.to_numpy()[1:-1] for delta in self.beta_stars])
         stars = pd.Series(list(self.beta_stars.values()))
         finite = stars.between(0, float("inf"), inclusive="neither")
         shares = betas[finite].div(stars[finite], axis=0).round(9)
@@ -64,9 +62,7 @@ class Findings:
     def best(self, cells: pd.DataFrame) -> Any:
         """Return the best filtered cell among `cells`: certified if any is, then least divergent, then quietest."""
         filtered = cells[cells.arm == "filtered"]
-        return filtered.sort_values(
-            ["certified", "diverged", "mean_std_after"], ascending=[False, True, True]
-        ).iloc[0]
+        return filtered.sort_values(["certified", "diverged", "mean_std_after"], ascending=[False, True, True]).iloc[0]
 
     @cached_property
     def featured(self) -> Any:
@@ -76,9 +72,7 @@ class Findings:
         """
         cells = self.cells
         certified = cells[cells.certified & (cells.arm == "filtered")]
-        useful = certified[
-            certified.improvement_over_baseline >= certified.improvement_over_baseline.max() / 2
-        ]
+        useful = certified[certified.improvement_over_baseline >= certified.improvement_over_baseline.max() / 2]
         delta = next((each.delta.max() for each in (useful, certified) if len(each)), cells.delta.min())
         return self.best(cells[cells.delta == delta])
 
@@ -123,9 +117,7 @@ class Findings:
         if not best.survived:
             return [proved, f"{observed}.", f"At δ = {delta:g}, every filtered run diverged."]
         unit = f" {self.unit}" if self.results._manifest.study["output_unit"] else ""
-        over = (
-            f"the {best.survived:,} runs that did not diverge" if best.diverged else f"all {best.runs:,} runs"
-        )
+        over = f"the {best.survived:,} runs that did not diverge" if best.diverged else f"all {best.runs:,} runs"
         verdict = (
             f"{lead} at δ = {delta:g}: {design}. The output's standard deviation is "
             f"{figure(best.mean_std_after)}{unit} (mean of {over}), against {figure(baseline.mean_std_after)}{unit} "
@@ -136,14 +128,10 @@ class Findings:
     def _limits(self) -> str:
         """State β* at the largest few δ."""
         stars = list(self.beta_stars.items())
-        covered = [
-            f"{limit(star).replace('no limit', 'infinity')} at δ = {delta:g}" for delta, star in stars if star
-        ]
-        sentences = [
-            f"The loop is stable for every Δ within δ if β is below {', '.join(covered[-4:])}."
-        ] * bool(covered)
+        covered = [f"{limit(star).replace('no limit', 'infinity')} at δ = {delta:g}" for delta, star in stars if star]
+        sentences = [f"The loop is stable for every Δ within δ if β is below {', '.join(covered[-4:])}."] * bool(
+            covered
+        )
         if failed := [delta for delta, star in stars if not star]:
-            sentences.append(
-                f"From δ = {failed[0]:g} the inner loop itself fails the test, so no β is certified."
-            )
+            sentences.append(f"From δ = {failed[0]:g} the inner loop itself fails the test, so no β is certified.")
         return " ".join(sentences)

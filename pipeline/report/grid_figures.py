@@ -35,14 +35,8 @@ _OUTLINE = [patheffects.withStroke(linewidth=5, foreground="white")]
 @styled
 def maps(findings: Findings) -> Figure:
     """The β-δ maps of divergence and of the median standard deviation, with β* drawn on them."""
-    deltas, labels, learners = (
-        list(findings.beta_stars),
-        findings.arm_labels,
-        findings.learners[:_MOST_LEARNERS],
-    )
-    figure, axes = panels(
-        len(learners), 2, min(1.3 + 0.27 * len(labels), 6), WIDTH if len(deltas) > 2 else 8.5
-    )
+    deltas, labels, learners = (list(findings.beta_stars), findings.arm_labels, findings.learners[:_MOST_LEARNERS])
+    figure, axes = panels(len(learners), 2, min(1.3 + 0.27 * len(labels), 6), WIDTH if len(deltas) > 2 else 8.5)
     medians = findings.cells.median_std_after
     medians = medians[np.isfinite(medians) & (medians > 0)]
     low, high = (medians.min(), 1.001 * medians.max()) if len(medians) else (0, 1)
@@ -70,9 +64,7 @@ def maps(findings: Findings) -> Figure:
             _draw_limit(ax, [int(each.certified.sum()) for each in arms])
             columns, rows = spaced(range(len(deltas)), 6), spaced(range(len(labels)), 22)
             stars = (limit(findings.beta_stars[deltas[i]], 3).replace("no limit", "∞") for i in columns)
-            ax.set_xticks(
-                columns, [f"{deltas[i]:.3g}\nβ* {star}" for i, star in zip(columns, stars, strict=True)]
-            )
+            ax.set_xticks(columns, [f"{deltas[i]:.3g}\nβ* {star}" for i, star in zip(columns, stars, strict=True)])
             ax.set_yticks(rows, [labels[i] for i in rows])
             ax.set_xlabel("δ (bound on ‖Δ‖)")
             ax.set_title(title + (f": {short(learner)}" if len(learners) > 1 else ""))
@@ -91,16 +83,7 @@ def _write_values(ax: Any, values: Array, image: Any, text: Any) -> None:
 def _draw_limit(ax: Any, certified_rows: list[int]) -> None:
     x = np.repeat(np.arange(len(certified_rows) + 1) - 0.5, 2)[1:-1]
     y = np.repeat(certified_rows, 2) - 0.5
-    ax.plot(
-        x,
-        y,
-        color="black",
-        linewidth=2.2,
-        path_effects=_OUTLINE,
-        solid_capstyle="butt",
-        clip_on=False,
-        zorder=5,
-    )
+    ax.plot(x, y, color="black", linewidth=2.2, path_effects=_OUTLINE, solid_capstyle="butt", clip_on=False, zorder=5)
 
 
 @styled
@@ -132,15 +115,10 @@ def std_against_beta(findings: Findings) -> Figure:
         ax.set(xlabel="β (bound on ‖Θ‖)", ylabel=f"std_after ({short(findings.unit)})", title=short(learner))
         ax.grid()
     keys = [
-        Line2D([], [], color=c, marker=m, label=f"δ = {d:g}")
-        for d, c, m in zip(deltas, PALETTE, MARKERS, strict=False)
+        Line2D([], [], color=c, marker=m, label=f"δ = {d:g}") for d, c, m in zip(deltas, PALETTE, MARKERS, strict=False)
     ]
-    keys.append(
-        Line2D([], [], color=ARM_COLOURS["baseline"], linestyle=":", label=f"baseline, δ = {deltas[0]:g}")
-    )
-    keys.append(
-        Line2D([], [], color="black", marker="o", markerfacecolor="white", linewidth=0, label="not certified")
-    )
+    keys.append(Line2D([], [], color=ARM_COLOURS["baseline"], linestyle=":", label=f"baseline, δ = {deltas[0]:g}"))
+    keys.append(Line2D([], [], color="black", marker="o", markerfacecolor="white", linewidth=0, label="not certified"))
     figure.legend(handles=keys, loc="outside right upper")
     return figure
 
@@ -149,9 +127,7 @@ def std_against_beta(findings: Findings) -> Figure:
 def distributions(findings: Findings) -> Figure:
     """The distribution of the standard deviation in each arm. A curve stops short by the share that diverged."""
     deltas, learners = spaced(list(findings.beta_stars), 5), findings.learners[:_MOST_LEARNERS]
-    figure, axes = panels(
-        len(learners), len(deltas), 2.7, min(WIDTH, 3 + 3 * len(deltas)), sharex=True, sharey=True
-    )
+    figure, axes = panels(len(learners), len(deltas), 2.7, min(WIDTH, 3 + 3 * len(deltas)), sharex=True, sharey=True)
     std_after, drawn = findings.results._digest.std_after, []
     for (i, j), ax in np.ndenumerate(axes):
         arms = findings.arms(deltas[j], learners[i])
@@ -161,19 +137,10 @@ def distributions(findings: Findings) -> Figure:
             if cell.survived:
                 ranks = np.array(spaced(range(len(ordered)), 400))
                 x, y = ordered[[0, *ranks]], np.array([0, *(ranks + 1)]) / cell.runs
-                ax.step(
-                    x,
-                    y,
-                    where="post",
-                    color=ARM_COLOURS[cell.arm],
-                    linestyle=ARM_LINES[cell.arm],
-                    linewidth=1.6,
-                )
+                ax.step(x, y, where="post", color=ARM_COLOURS[cell.arm], linestyle=ARM_LINES[cell.arm], linewidth=1.6)
                 drawn += [x[0], x[-1]]
         heading = f"{short(learners[i])}\n" if len(learners) > 1 else ""
-        ax.set_title(
-            f"{heading}δ = {deltas[j]:.3g}\nβ = {best.beta:.3g}{'' if best.certified else ', not certified'}"
-        )
+        ax.set_title(f"{heading}δ = {deltas[j]:.3g}\nβ = {best.beta:.3g}{'' if best.certified else ', not certified'}")
         ax.grid()
     logarithmic(axes[0, 0].xaxis, drawn)
     if len(deltas) > 3:
@@ -183,9 +150,6 @@ def distributions(findings: Findings) -> Figure:
     axes[0, 0].yaxis.set_major_formatter(PercentFormatter(1))
     figure.supxlabel(f"std_after ({short(findings.unit)})", fontsize="medium")
     figure.supylabel("share of all runs at or below", fontsize="medium")
-    keys = [
-        Line2D([], [], color=colour, linestyle=ARM_LINES[arm], label=arm)
-        for arm, colour in ARM_COLOURS.items()
-    ]
+    keys = [Line2D([], [], color=colour, linestyle=ARM_LINES[arm], label=arm) for arm, colour in ARM_COLOURS.items()]
     figure.legend(handles=keys, loc="outside upper right", ncols=3)
     return figure

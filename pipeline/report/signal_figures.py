@@ -41,9 +41,7 @@ def showcase(findings: Findings) -> Showcase:
     learner = plan.learners[cell.learner]
 
     def trace(sample: int, delta: float, beta: float) -> Trace:
-        return plan.simulator(learner).trace(
-            plan.sampler.draw(range(sample, sample + 1)), learner, delta, beta
-        )
+        return plan.simulator(learner).trace(plan.sampler.draw(range(sample, sample + 1)), learner, delta, beta)
 
     worst = results.worst_runs().run_id // len(plan.grid.cells)
     count = min(_MOST_PLANTS, max(2, int(_SECONDS / seconds_per_run(plan, learner))))
@@ -78,9 +76,7 @@ def traces(runs: Showcase) -> Figure:
         axes[half * outputs, column].set_title(title)
         for output, ax in enumerate(axes[half * outputs : (half + 1) * outputs, column]):
             for trace in group[1:]:
-                ax.plot(
-                    *_thinned(trace.t, trace.y[:, output]), color="#a9d3ee", linewidth=0.5, rasterized=True
-                )
+                ax.plot(*_thinned(trace.t, trace.y[:, output]), color="#a9d3ee", linewidth=0.5, rasterized=True)
             ax.plot(*_thinned(group[0].t, group[0].y[:, output]), color=colour, linewidth=0.6)
             _mark_events(ax, study.switch_on, group[0], labelled=output == 0)
             # A burst is cut off, so that the runs that behave can still be seen.
@@ -115,9 +111,7 @@ def spectra(runs: Showcase) -> Figure:
                 y = trace.y[plan.switch_on :, output]
                 hz, density = welch(y, 1 / plan.loop.dt, nperseg=min(max(len(y) // 2, 2), 2**14))
                 drawn.append(np.sqrt(density[1:]))
-                ax.plot(
-                    hz[1:], drawn[-1], ARM_LINES[arm], color=ARM_COLOURS[arm], linewidth=1.1, label=names[arm]
-                )
+                ax.plot(hz[1:], drawn[-1], ARM_LINES[arm], color=ARM_COLOURS[arm], linewidth=1.1, label=names[arm])
         logarithmic(ax.xaxis, hz[1:])
         logarithmic(ax.yaxis, drawn)
         ax.set(xlabel="frequency (Hz)", title=f"y[{output}] at δ = {cell.delta:g}")
@@ -138,20 +132,13 @@ def replay_figure(replay: "Replay") -> Figure:
     for ax, (name, its_unit) in zip(axes[:, 0], units.items(), strict=True):
         columns = [column for column in signals if column.startswith(f"{name}[")][: len(PALETTE)]
         for column, colour in zip(columns, PALETTE, strict=False):
-            ax.plot(
-                *_thinned(replay.trace.t, signals[column].to_numpy()),
-                color=colour,
-                linewidth=0.6,
-                label=column,
-            )
+            ax.plot(*_thinned(replay.trace.t, signals[column].to_numpy()), color=colour, linewidth=0.6, label=column)
         if len(columns) > 1:
             ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
         _mark_events(ax, study.switch_on, replay.trace, labelled=name == "y")
         ax.set_ylabel(f"{name} ({its_unit})")
     arm = f"β = {row['beta']:g}" if row["arm"] == "filtered" else row["arm"]
-    axes[0, 0].set_title(
-        f"Run {row['run_id']}: {short(row['learner'])}, {arm}, ‖Δ‖ = {row['delta_norm']:.4g}"
-    )
+    axes[0, 0].set_title(f"Run {row['run_id']}: {short(row['learner'])}, {arm}, ‖Δ‖ = {row['delta_norm']:.4g}")
     axes[-1, 0].set(xlabel="time (s)", xlim=(0, study.duration))
     return figure
 
@@ -172,6 +159,4 @@ def _thinned(t: Array, y: Array) -> tuple[Array, Array]:
     if stride < 2:
         return t, y
     starts = np.arange(0, len(t), stride)
-    return t[starts].repeat(2), np.column_stack(
-        [np.fmin.reduceat(y, starts), np.fmax.reduceat(y, starts)]
-    ).ravel()
+    return t[starts].repeat(2), np.column_stack([np.fmin.reduceat(y, starts), np.fmax.reduceat(y, starts)]).ravel()

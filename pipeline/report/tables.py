@@ -74,9 +74,7 @@ def details(findings: Findings, delta: float, learner: str) -> list[Table]:
 
     def table(title: str, columns: dict[str, Any]) -> Table:
         arms = [f"{cell.beta:.6g}" if cell.arm == "filtered" else cell.arm for cell in cells]
-        rows = [
-            [arm, *(show(cell) for show in columns.values())] for arm, cell in zip(arms, cells, strict=True)
-        ]
+        rows = [[arm, *(show(cell) for show in columns.values())] for arm, cell in zip(arms, cells, strict=True)]
         return Table(f"{where}: {title}", ["β", *columns], rows)
 
     safety = {
@@ -96,13 +94,9 @@ def details(findings: Findings, delta: float, learner: str) -> list[Table]:
         "bound": lambda c: figure(c.tolerance_bound),
     }
     gains = {
-        "over baseline": lambda c: interval(c, "improvement_over_baseline", "{:.1%}".format).replace(
-            "nan%", "-"
-        ),
+        "over baseline": lambda c: interval(c, "improvement_over_baseline", "{:.1%}".format).replace("nan%", "-"),
         "pairs": lambda c: f"{c.pairs_over_baseline:,}",
-        "over unfiltered": lambda c: interval(c, "improvement_over_unfiltered", "{:.1%}".format).replace(
-            "nan%", "-"
-        ),
+        "over unfiltered": lambda c: interval(c, "improvement_over_unfiltered", "{:.1%}".format).replace("nan%", "-"),
         "pairs ": lambda c: f"{c.pairs_over_unfiltered:,}",
         "worse": lambda c: percent(c.worse_than_baseline),
     }

@@ -25,15 +25,11 @@ def to_document(study: Study) -> dict[str, Any]:
     family, wiring = plan.sampler.family, loop._wiring
     uncertainty = {"family": family.family, **_plain(family)}
     if wiring is None:
-        architecture = {
-            "interconnection": _plain({"M": loop.M, "n_q": loop.n_q, "n_r": loop.n_r, "n_u": loop.n_u})
-        }
+        architecture = {"interconnection": _plain({"M": loop.M, "n_q": loop.n_q, "n_r": loop.n_r, "n_u": loop.n_u})}
     else:
         architecture = _plain(wiring)
         uncertainty |= {
-            name: architecture.pop(name)
-            for name in ("form", "weight", "input_weight")
-            if name in architecture
+            name: architecture.pop(name) for name in ("form", "weight", "input_weight") if name in architecture
         }
     disturbance = _plain(dataclasses.replace(plan.sampler.disturbance, recording=None))
     if plan.sampler.disturbance.recording is not None:
@@ -45,9 +41,7 @@ def to_document(study: Study) -> dict[str, Any]:
         "output_unit": study.output_unit,
         **architecture,
         "disturbance": disturbance,
-        "simulation": {
-            name: float(getattr(study, name)) for name in ("duration", "switch_on", "divergence_ratio")
-        },
+        "simulation": {name: float(getattr(study, name)) for name in ("duration", "switch_on", "divergence_ratio")},
         "learner": [learner_document(learner) | {"name": name} for name, learner in plan.learners.items()],
         "uncertainty": uncertainty,
         "sweep": {

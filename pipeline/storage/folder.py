@@ -54,9 +54,7 @@ def read_manifest(folder: Path) -> Manifest:
     """Return the manifest of a results folder of this or any earlier format."""
     path = folder / MANIFEST
     if not path.is_file():
-        problem = (
-            f"has no {MANIFEST}, so it holds no results" if folder.is_dir() else "there is no such folder"
-        )
+        problem = f"has no {MANIFEST}, so it holds no results" if folder.is_dir() else "there is no such folder"
         raise InputError(f"{problem}; give the folder that `afdr run` wrote", source=str(folder))
     try:
         data = json.loads(path.read_text(encoding="utf-8-sig"))

@@ -18,16 +18,7 @@ import pyarrow.parquet as pq
 from afdr_core import Certificate, InputError
 from pipeline.storage.atomic import UNFINISHED, write_atomically
 from pipeline.storage.document import RECORDING, differences, recording_bytes, to_document
-from pipeline.storage.folder import (
-    FORMAT_VERSION,
-    MANIFEST,
-    RUNS,
-    Manifest,
-    gaps,
-    part_name,
-    read_manifest,
-    scan,
-)
+from pipeline.storage.folder import FORMAT_VERSION, MANIFEST, RUNS, Manifest, gaps, part_name, read_manifest, scan
 from pipeline.study import Study
 from pipeline.versions import installed_versions
 
@@ -47,9 +38,7 @@ class Writer:
         if self.resumed:
             self.manifest = _continued(read_manifest(folder), asked, folder)
         elif any((folder / RUNS).glob("[!.]*")) or (folder / RECORDING).exists():
-            problem = (
-                f"holds files but no {MANIFEST}, and they will not be overwritten; choose another folder"
-            )
+            problem = f"holds files but no {MANIFEST}, and they will not be overwritten; choose another folder"
             raise InputError(problem, source=str(folder))
         else:
             self.manifest = asked
@@ -57,14 +46,10 @@ class Writer:
         parts, others = scan(folder, self.manifest.study_id)
         self.missing = list(gaps(parts, study.samples))
         self._done = sum(len(part.samples) for part in parts)
-        self.manifest.study["sweep"]["samples"] = max(
-            [int(study.samples), *(p.samples.stop for p in parts[-1:])]
-        )
+        self.manifest.study["sweep"]["samples"] = max([int(study.samples), *(p.samples.stop for p in parts[-1:])])
         known = [self.manifest.packages, *self.manifest.resumed_with]
         if self.missing and asked.packages not in known:
-            warnings.warn(
-                f"{folder} was begun with other package versions; the manifest lists both", stacklevel=2
-            )
+            warnings.warn(f"{folder} was begun with other package versions; the manifest lists both", stacklevel=2)
             self.manifest.resumed_with.append(asked.packages)
         self.save_progress()
         if recording is not None:
@@ -137,9 +122,7 @@ def open_writer(folder: Path, study: Study) -> Iterator[Writer]:
 def certificate_document(certificate: Certificate) -> dict[str, Any]:
     """Return a certificate for JSON, where null means no limit. `beta_star_lti` is there only if it applies."""
     limits = {"beta_star": certificate.beta_star, "beta_star_lti": certificate.beta_star_lti}
-    stated = {
-        name: None if value == math.inf else value for name, value in limits.items() if value is not None
-    }
+    stated = {name: None if value == math.inf else value for name, value in limits.items() if value is not None}
     return {"delta": certificate.delta, **stated}
 
 

@@ -98,9 +98,7 @@ def test_the_peak_gain_is_reached_when_all_signs_agree():
 
 
 def test_the_lti_limit(paper):
-    assert certify(paper, 3e-4).beta_star_lti == pytest.approx(
-        (1 - 3e-4 * 229.926113) / (3e-4 * 351.556293), rel=1e-7
-    )
+    assert certify(paper, 3e-4).beta_star_lti == pytest.approx((1 - 3e-4 * 229.926113) / (3e-4 * 351.556293), rel=1e-7)
     assert largest_delta(paper, 8.827625, lti=True) == pytest.approx(3e-4, rel=1e-6)
     assert certify(paper, 5e-3).beta_star_lti == 0
     assert not certify(paper, 3e-4).certifies(6)

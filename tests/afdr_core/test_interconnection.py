@@ -19,11 +19,7 @@ def identity(size):
 def true_plant(G, error, form):
     if form == "additive":
         return G + error
-    return (
-        G * (identity(G.ninputs) + error)
-        if form == "input_multiplicative"
-        else (identity(G.noutputs) + error) * G
-    )
+    return G * (identity(G.ninputs) + error) if form == "input_multiplicative" else (identity(G.noutputs) + error) * G
 
 
 def wired(G, K, r, d, injection):
@@ -84,9 +80,7 @@ def test_the_frozen_loop_has_the_poles_of_the_wired_one(paper):
 
 
 def test_static_plant_and_controller():
-    run = simulate(
-        interconnect(2.0, 0.5, 0.01), RLS(2, initial_covariance=1e4), tones(300, 1), beta=5, switch_on=1
-    )
+    run = simulate(interconnect(2.0, 0.5, 0.01), RLS(2, initial_covariance=1e4), tones(300, 1), beta=5, switch_on=1)
     assert run.std_after < 0.05 * run.std_before
 
 

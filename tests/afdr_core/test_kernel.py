@@ -26,13 +26,7 @@ from afdr_core.plain_loop import PlainSimulator
 from pipeline import Study
 from tests.support import mimo_parts, paper_study, random_system
 
-SISO = [
-    RLS(8, initial_covariance=1e4),
-    RLS(8, forgetting=0.98),
-    OGD(8),
-    NLMS(8),
-    ConstrainedRLS(8, forgetting=0.999),
-]
+SISO = [RLS(8, initial_covariance=1e4), RLS(8, forgetting=0.98), OGD(8), NLMS(8), ConstrainedRLS(8, forgetting=0.999)]
 MIMO = [RLS(3, forgetting=0.995), OGD(3), NLMS(3), ConstrainedRLS(3, iterations=3)]
 
 
@@ -69,8 +63,7 @@ def test_mimo_non_square_with_feedthrough(learner):
 def test_time_varying():
     loop = interconnect(*mimo_parts(), injection="input")
     varying, still = (
-        both(small(loop, MIMO[0], uncertainty=family)).std_after
-        for family in (TimeVarying(dwell=0.1), Rational())
+        both(small(loop, MIMO[0], uncertainty=family)).std_after for family in (TimeVarying(dwell=0.1), Rational())
     )
     assert (varying[:, 1] != still[:, 1]).all()
 
@@ -80,10 +73,7 @@ def test_a_users_m_with_repeated_poles_and_a_path_from_r_to_w():
     A, D = np.diag([0.5, 0.5, 0.5, -0.3, 0.2]) + np.diag([1, 1, 0, 0], 1), M.D * [[1], [1], [0], [1]]
     both(
         small(
-            Interconnection(control.ss(A, M.B, M.C, D, 0.01), n_u=2),
-            RLS(1),
-            uncertainty=FIR(4),
-            divergence_ratio=1e3,
+            Interconnection(control.ss(A, M.B, M.C, D, 0.01), n_u=2), RLS(1), uncertainty=FIR(4), divergence_ratio=1e3
         )
     )
 
@@ -93,9 +83,7 @@ def test_a_static_loop():
 
 
 def test_lanes_diverge_on_their_own_before_and_after_the_switch_on():
-    outcomes = both(
-        paper_study(learner=SISO[0], duration=2, switch_on=1, samples=9, beta=[20], delta=[3e-3, 0.1])
-    )
+    outcomes = both(paper_study(learner=SISO[0], duration=2, switch_on=1, samples=9, beta=[20], delta=[3e-3, 0.1]))
     steps = outcomes.diverged_step
     assert {-1, 0, 1} == set(np.sign(np.where(steps < 0, -1, steps // 100)).ravel())
     assert (np.isinf(outcomes.std_before) == ((steps >= 0) & (steps < 100))).all()
@@ -104,9 +92,7 @@ def test_lanes_diverge_on_their_own_before_and_after_the_switch_on():
 def test_a_learner_that_overflows_is_contained_by_the_filter():
     plan = paper_study(learner=OGD(8, step_size=1e6), beta=[2.8], delta=[3e-4])._plan
     samples, learner = plan.sampler.draw(range(1)), plan.learners["ogd"]
-    filtered, unfiltered = (
-        plan.simulator(learner).trace(samples, learner, 3e-4, beta) for beta in (2.8, np.inf)
-    )
+    filtered, unfiltered = (plan.simulator(learner).trace(samples, learner, 3e-4, beta) for beta in (2.8, np.inf))
     assert np.isnan(filtered.theta).all()
     assert (filtered.diverged, filtered.saturation) == (False, 1)
     assert (unfiltered.diverged_at, unfiltered.peak) == (10, np.inf)
@@ -118,31 +104,23 @@ def test_sharing_between_arms_changes_no_bit():
     simulator = plan.simulator(learner)
     together = np.array(simulator.sweep(samples, learner, plan.grid.deltas, plan.grid.arms))
     for level, arm in np.ndindex(plan.grid.arms.shape):
-        alone = simulator.sweep(
-            samples, learner, [plan.grid.deltas[level]], plan.grid.arms[level, arm].reshape(1, 1)
-        )
+        alone = simulator.sweep(samples, learner, [plan.grid.deltas[level]], plan.grid.arms[level, arm].reshape(1, 1))
         assert (np.array(alone)[..., 0, 0] == together[..., level, arm]).all()
 
 
 def test_a_large_offset_does_not_spoil_the_standard_deviation():
     record = 1e8 + np.random.default_rng(0).standard_normal(151)
-    study = replace(
-        small(interconnect(2.0, 0.5, 0.01), OGD(2), delta=[0]), disturbance=Disturbance(recording=record)
-    )
+    study = replace(small(interconnect(2.0, 0.5, 0.01), OGD(2), delta=[0]), disturbance=Disturbance(recording=record))
     assert both(study).std_before[0, 0, 0] == pytest.approx(record[:50].std() / 2, rel=1e-7)
 
 
-@pytest.mark.parametrize(
-    "learner", [RLS(8, forgetting=0.99), ConstrainedRLS(8, forgetting=0.99, iterations=2)]
-)
+@pytest.mark.parametrize("learner", [RLS(8, forgetting=0.99), ConstrainedRLS(8, forgetting=0.99, iterations=2)])
 @pytest.mark.parametrize("quiet", ["one tone", "silence", "constant"])
 def test_forgetting_survives_a_million_steps_of_poor_excitation(learner, quiet):
     t = np.arange(1_020_001) * 0.01
     lull = {"one tone": np.sin(3 * t), "silence": 0 * t, "constant": 1 + 0 * t}[quiet]
     d = np.where(t < 10_000, lull, np.sin(5 * t) + np.sin(9 * t))
-    plan = paper_study(
-        learner=learner, duration=t[-1], disturbance=Disturbance(recording=d), beta=[4], delta=[0]
-    )._plan
+    plan = paper_study(learner=learner, duration=t[-1], disturbance=Disturbance(recording=d), beta=[4], delta=[0])._plan
     (learner,) = plan.learners.values()
     run = plan.simulator(learner).trace(plan.sampler.draw(range(1)), learner, 0, 4)
     assert not run.diverged

@@ -81,9 +81,7 @@ def solve_qp(A, b, rows, beta):
 def test_constrained_rls_reaches_the_qp_solution(loop, beta, forgetting):
     w = tones(STEPS, 2)
     exact = solve_qp(*weighted_problem(loop, w, 1, forgetting), 3, beta)
-    found = learned(
-        loop, ConstrainedRLS(TAPS, initial_covariance=1, forgetting=forgetting, iterations=1500), w, beta
-    )
+    found = learned(loop, ConstrainedRLS(TAPS, initial_covariance=1, forgetting=forgetting, iterations=1500), w, beta)
     assert found.ravel() == pytest.approx(exact, abs=1e-4)
     assert np.abs(found).sum(axis=1).max() <= beta
 
@@ -91,19 +89,14 @@ def test_constrained_rls_reaches_the_qp_solution(loop, beta, forgetting):
 def test_constrained_rls_tracks_the_qp_with_its_default_iterations(loop):
     w = tones(300, 2)
     A, b = weighted_problem(loop, w, 1, 1)
-    found, exact = (
-        learned(loop, ConstrainedRLS(TAPS, initial_covariance=1), w, 0.2).ravel(),
-        solve_qp(A, b, 3, 0.2),
-    )
+    found, exact = (learned(loop, ConstrainedRLS(TAPS, initial_covariance=1), w, 0.2).ravel(), solve_qp(A, b, 3, 0.2))
     assert np.sum((A @ found - b) ** 2) <= 1.005 * np.sum((A @ exact - b) ** 2)
 
 
 @given(st.integers(0, 10**6), st.floats(0.01, 5))
 def test_the_projection_is_the_nearest_point(seed, radius):
     theta = np.random.default_rng(seed).standard_normal((2, 4))
-    assert project_rows(theta, radius).ravel() == pytest.approx(
-        solve_qp(np.eye(8), theta.ravel(), 2, radius), abs=1e-6
-    )
+    assert project_rows(theta, radius).ravel() == pytest.approx(solve_qp(np.eye(8), theta.ravel(), 2, radius), abs=1e-6)
 
 
 def test_a_controller_on_its_own_needs_the_covariance():

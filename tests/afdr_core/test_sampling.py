@@ -68,9 +68,7 @@ def test_a_fixed_delta_is_scaled_to_norm_one():
 def test_a_sample_does_not_depend_on_its_block(family, seed, start, index):
     source = sampler(family, (2, 1), seed=seed)
     many, one = source.draw(range(start, start + 19)), source.draw(range(start + index, start + index + 1))
-    for whole, single in zip(
-        [*many.shapes, many.radii, many.d], [*one.shapes, one.radii, one.d], strict=True
-    ):
+    for whole, single in zip([*many.shapes, many.radii, many.d], [*one.shapes, one.radii, one.d], strict=True):
         assert (whole[index] == single[0]).all()
 
 
@@ -134,9 +132,7 @@ def test_coloured_and_shared_noise():
     assert sampler(disturbance=colour).records(range(3)) == pytest.approx(
         scipy.signal.lfilter([2], [1, -0.9], white, axis=1)
     )
-    assert (
-        sampler(disturbance=Disturbance(noise_std=1, shared_noise=True)).records(range(7, 9)) == white[:1]
-    ).all()
+    assert (sampler(disturbance=Disturbance(noise_std=1, shared_noise=True)).records(range(7, 9)) == white[:1]).all()
     assert (sampler(FIR()).records(range(3)) == white).all()
     assert (white[0] != white[1]).all()
 

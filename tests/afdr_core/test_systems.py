@@ -49,9 +49,7 @@ def test_zeros_poles_and_gain(seed, counts, dt):
 
     zeros, poles = sorted([roots(*counts[:2]), roots(*counts[2:])], key=len)
     exact = [-3 * np.prod(point - zeros) / np.prod(point - poles) for point in POINTS]
-    assert frequency_response(from_roots(zeros, poles, -3, dt), POINTS).ravel() == pytest.approx(
-        exact, rel=1e-8
-    )
+    assert frequency_response(from_roots(zeros, poles, -3, dt), POINTS).ravel() == pytest.approx(exact, rel=1e-8)
 
 
 @pytest.mark.parametrize("form", ["modes", "roots", "polynomials", "python-control"])
@@ -64,9 +62,7 @@ def test_a_lightly_damped_plant_of_order_30(form):
         num, den = np.zeros(1, dtype=object), np.ones(1, dtype=object)
         for factor in factors:
             num, den = np.polyadd(np.convolve(num, factor), factor[2] * den), np.convolve(den, factor)
-        zeros = np.array(
-            mpmath.polyroots(list(num[:1:-1]), maxsteps=500, extraprec=400, asc=True), dtype=complex
-        )
+        zeros = np.array(mpmath.polyroots(list(num[:1:-1]), maxsteps=500, extraprec=400, asc=True), dtype=complex)
     zeros = np.r_[zeros[zeros.imag > 0], zeros[zeros.imag > 0].conj()]
     num, den = num.astype(float), den.astype(float)
     model = {

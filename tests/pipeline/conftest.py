@@ -24,9 +24,7 @@ def spawn(tmp_path):
     yield start
     for process in reversed(started):
         with suppress(psutil.NoSuchProcess):
-            for child in (
-                psutil.Process(process.pid).children(recursive=True) if process.poll() is None else ()
-            ):
+            for child in psutil.Process(process.pid).children(recursive=True) if process.poll() is None else ():
                 child.kill()
         process.kill()
         process.wait()
@@ -35,6 +33,4 @@ def spawn(tmp_path):
 @pytest.fixture(scope="session")
 def undisturbed(tmp_path_factory):
     """The rows that every cluster test must end with."""
-    return run(
-        paper_study(samples=SAMPLES), tmp_path_factory.mktemp("undisturbed"), progress=False
-    ).to_pandas()
+    return run(paper_study(samples=SAMPLES), tmp_path_factory.mktemp("undisturbed"), progress=False).to_pandas()

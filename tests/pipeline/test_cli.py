@@ -48,9 +48,7 @@ def test_certify():
         pytest.approx(15.0068911),
         pytest.approx(4.7668518),
     ]
-    assert found["tolerances"][4]["largest_delta"] == pytest.approx(
-        1 / (229.926113 * (1 + 2.8 * 2.8315146843))
-    )
+    assert found["tolerances"][4]["largest_delta"] == pytest.approx(1 / (229.926113 * (1 + 2.8 * 2.8315146843)))
     assert "8.827625" in afdr("certify", "--delta", 3e-4, "--beta", 2).stdout
     varying = write_study(("family: rational", "family: time_varying"))
     assert "lti" not in afdr("certify", varying, "--json").stdout
@@ -121,9 +119,7 @@ def test_tune_writes_a_study_that_gives_its_figures_again():
     assert (Path("s-tuned.yaml").read_text(), found["study_file"]) == ("mine", "s-tuned-2.yaml")
     cells = run(load_study(found["study_file"]), progress=False).statistics().query("arm == 'filtered'")
     assert cells.certified.all()
-    assert cells.mean_std_after.iloc[[0, 3]].tolist() == pytest.approx(
-        [each["mean_std_after"] for each in designs]
-    )
+    assert cells.mean_std_after.iloc[[0, 3]].tolist() == pytest.approx([each["mean_std_after"] for each in designs])
 
 
 def test_worst_case_gives_a_delta_that_a_study_can_load():
@@ -134,16 +130,10 @@ def test_worst_case_gives_a_delta_that_a_study_can_load():
     assert "lower bound" in found["note"]
     for system in ({"file": "w.json"}, found["system"]):
         fixed = f"family: fixed, system: {json.dumps({'discrete': system})}"
-        study = load_study(
-            write_study(("family: rational, order: 2, placement: interior", fixed), ("  delta:", "  #"))
-        )
+        study = load_study(write_study(("family: rational, order: 2, placement: interior", fixed), ("  delta:", "  #")))
         assert study._plan.grid.deltas == pytest.approx([found["delta_norm"]])
 
 
 def test_the_papers_table():
-    rows = [
-        line.split(" | ")
-        for line in afdr("paper-table", "--records", 30).stdout.splitlines()
-        if "nominal" in line
-    ]
+    rows = [line.split(" | ") for line in afdr("paper-table", "--records", 30).stdout.splitlines() if "nominal" in line]
     assert [float(row[2]) for row in rows] == pytest.approx([0.2733, 0.0663, 0.0984], rel=0.06)

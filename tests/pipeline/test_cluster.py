@@ -17,17 +17,7 @@ from pandas.testing import assert_frame_equal
 
 from pipeline import Results, run
 from pipeline.execution.backends import Backend
-from tests.support import (
-    AFDR,
-    ROOT,
-    SAMPLES,
-    afdr,
-    free_port,
-    listening,
-    paper_study,
-    stored_rows,
-    wait_until,
-)
+from tests.support import AFDR, ROOT, SAMPLES, afdr, free_port, listening, paper_study, stored_rows, wait_until
 
 RUN = ["run", "--out", "out", "--samples", SAMPLES, "--no-report"]
 
@@ -109,14 +99,11 @@ def test_a_killed_client_leaves_no_lock_and_no_workers(spawn, undisturbed):
     client.kill()
     client.wait()
     assert_partial_then_resumed(undisturbed, "--threads", 1)
-    wait_until(
-        lambda: all(not child.is_running() or child.status() == psutil.STATUS_ZOMBIE for child in children)
-    )
+    wait_until(lambda: all(not child.is_running() or child.status() == psutil.STATUS_ZOMBIE for child in children))
 
 
 @pytest.mark.parametrize(
-    ("number", "options"),
-    [(signal.SIGINT, ["--cluster", ROOT / "cluster.yaml"]), (signal.SIGTERM, ["--threads", 1])],
+    ("number", "options"), [(signal.SIGINT, ["--cluster", ROOT / "cluster.yaml"]), (signal.SIGTERM, ["--threads", 1])]
 )
 def test_an_interrupt(spawn, undisturbed, number, options):
     client = spawn(AFDR, *RUN, *options, start_new_session=True)
@@ -130,18 +117,13 @@ def test_an_interrupt(spawn, undisturbed, number, options):
 
 def test_a_disk_that_takes_no_more(undisturbed):
     run(paper_study(samples=100), "out", progress=False)
-    done = afdr(
-        *RUN, status=1, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000))
-    )
+    done = afdr(*RUN, status=1, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000)))
     assert re.search("could not write out/runs/part.*same command again", done.stderr)
     assert_partial_then_resumed(undisturbed)
 
 
 def test_a_scheduler_that_is_not_there_and_workers_that_never_come(spawn):
-    assert (
-        "could not connect"
-        in afdr(*RUN, "--scheduler", f"127.0.0.1:{free_port()}", "--wait", 1, status=1).stderr
-    )
+    assert "could not connect" in afdr(*RUN, "--scheduler", f"127.0.0.1:{free_port()}", "--wait", 1, status=1).stderr
     assert "no workers" in afdr(*RUN, "--scheduler", scheduler(spawn)[1], "--wait", 1, status=1).stderr
 
 

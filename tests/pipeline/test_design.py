@@ -56,8 +56,7 @@ def test_the_search_beats_sampling_and_its_delta_can_be_studied():
 
 def test_the_earliest_divergence_and_the_smallest_delta():
     sampled = run(
-        replace(BOUNDARY, disturbance=replace(BOUNDARY.disturbance, shared_noise=True), samples=200),
-        progress=False,
+        replace(BOUNDARY, disturbance=replace(BOUNDARY.disturbance, shared_noise=True), samples=200), progress=False
     )
     earliest = worst_case(BOUNDARY, beta=np.inf, delta=3e-4, budget=1000, progress=False)
     smallest = worst_case(BOUNDARY, beta=np.inf, delta=3e-4, budget=1000, smallest_delta=True, progress=False)
@@ -68,7 +67,6 @@ def test_the_earliest_divergence_and_the_smallest_delta():
 
 def test_the_search_does_not_depend_on_the_workers():
     one, three = (
-        worst_case(BOUNDARY, beta=1, delta=1e-3, budget=700, order=3, threads=n, progress=False)
-        for n in (1, 3)
+        worst_case(BOUNDARY, beta=1, delta=1e-3, budget=700, order=3, threads=n, progress=False) for n in (1, 3)
     )
     assert one.std_after == three.std_after

@@ -15,9 +15,7 @@ from pipeline.execution.backends import Backend, queue_options
 from pipeline.inputs.cluster_file import JOB_QUEUES
 from tests.support import AFDR, ROOT, SAMPLES, afdr, free_port, listening, stored_rows, wait_until
 
-OPTIONS = (
-    "cores: 1, memory: 1GB, scheduler_options: {host: 127.0.0.1}, worker_extra_args: [--host, 127.0.0.1]"
-)
+OPTIONS = "cores: 1, memory: 1GB, scheduler_options: {host: 127.0.0.1}, worker_extra_args: [--host, 127.0.0.1]"
 
 
 def settings(text):
@@ -36,20 +34,12 @@ def settings(text):
     ],
 )
 def test_job_scripts(kind, extra, expected):
-    options = queue_options(
-        settings(f"kind: {kind}\njobs: 2\nlifetime: 55m\noptions: {{{OPTIONS}, {extra}}}")
-    )
+    options = queue_options(settings(f"kind: {kind}\njobs: 2\nlifetime: 55m\noptions: {{{OPTIONS}, {extra}}}"))
     with getattr(dask_jobqueue, JOB_QUEUES[kind])(**options) as cluster:
         script = cluster.job_script()
     assert all(
         text in script
-        for text in (
-            expected,
-            "tls://127.0.0.1",
-            "--tls-key",
-            "--lifetime 3300s",
-            "--dashboard-address 127.0.0.1:0",
-        )
+        for text in (expected, "tls://127.0.0.1", "--tls-key", "--lifetime 3300s", "--dashboard-address 127.0.0.1:0")
     )
 
 
@@ -74,9 +64,7 @@ def test_bad_cluster_files(text, message):
 
 def test_options_that_dask_jobqueue_refuses():
     Path("c.yaml").write_text("kind: pbs\njobs: 1\noptions: {memory: 1GB}")
-    assert (
-        "c.yaml:3: options: dask-jobqueue refused them" in afdr("run", "--cluster", "c.yaml", status=2).stderr
-    )
+    assert "c.yaml:3: options: dask-jobqueue refused them" in afdr("run", "--cluster", "c.yaml", status=2).stderr
 
 
 def test_the_commented_slurm_example_is_valid():
@@ -120,11 +108,7 @@ def slurm(spawn):
         daemons = [spawn("munged", "--foreground", "--force", f"--socket={home}/munge", *files)]
         wait_until((home / "munge").exists)
         daemons += [spawn(name, "-D", env=environment) for name in ("slurmctld", "slurmd")]
-        wait_until(
-            lambda: (
-                "idle" in subprocess.run(["sinfo"], env=environment, capture_output=True, text=True).stdout
-            )
-        )
+        wait_until(lambda: "idle" in subprocess.run(["sinfo"], env=environment, capture_output=True, text=True).stdout)
         assert {address.ip for daemon in daemons for address in listening(daemon.pid)} == {"127.0.0.1"}
         yield environment
         subprocess.run(["scancel", "--partition=test"], env=environment, check=True)

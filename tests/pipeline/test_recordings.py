@@ -36,9 +36,7 @@ TEXTS = {
     "bare decimal commas": lines("{d}").replace(".", ","),
     "tabs and decimal commas": lines("{t:.2f}\t{d}").replace(".", ","),
     "quoted": lines('"{t:.2f}","{d}"', '"t","d"\n'),
-    "oscilloscope": lines(
-        "{t:.4e},{d:+.6e},", "Model,X100,\nSample Interval,0.01,\nRecord Length,12,\n\nTIME,CH1,\n"
-    ),
+    "oscilloscope": lines("{t:.4e},{d:+.6e},", "Model,X100,\nSample Interval,0.01,\nRecord Length,12,\n\nTIME,CH1,\n"),
     "matlab ascii": lines("   {t:.7e}  {d: .7e}"),
     "savetxt": lines("{t:.3f} {d}", "# t d\n"),
     "pandas": lines("{k},{d}", ",0\n"),
@@ -79,10 +77,7 @@ def test_bad_text(text, message):
 def test_options_settle_what_is_ambiguous():
     assert read("d\n1,234\n2,001\n", decimal=",").ravel().tolist() == [1.234, 2.001]
     assert read("a,b\n1,234\n7,5\n", channels=2).tolist() == [[1, 234], [7, 5]]
-    assert (
-        read(lines("{t},{k},{d}", "t,x,y\n"), channels=2, wanted=["y", 2]).tolist()
-        == np.c_[D, range(12)].tolist()
-    )
+    assert read(lines("{t},{k},{d}", "t,x,y\n"), channels=2, wanted=["y", 2]).tolist() == np.c_[D, range(12)].tolist()
 
 
 @pytest.mark.parametrize(
@@ -95,10 +90,7 @@ def test_options_settle_what_is_ambiguous():
         ("d.mat", lambda p: scipy.io.savemat(p, {"t": T, "d": D, "fs": 100, "note": "bench"})),
         ("d.mat", lambda p: scipy.io.savemat(p, {"ans": np.array([T, D])})),
         ("d.parquet", lambda p: pd.DataFrame({"time": T, "d": D, "note": "x"}).to_parquet(p)),
-        (
-            "d.parquet",
-            lambda p: pd.DataFrame({"d": D}, pd.date_range("2024", periods=12, freq="10ms")).to_parquet(p),
-        ),
+        ("d.parquet", lambda p: pd.DataFrame({"d": D}, pd.date_range("2024", periods=12, freq="10ms")).to_parquet(p)),
     ],
 )
 def test_binary_formats(name, save):
@@ -115,7 +107,5 @@ def test_a_stated_sample_rate_is_checked():
 def test_a_recording_is_found_beside_its_study_and_must_be_long_enough():
     Path("bench").mkdir()
     Path("bench/d.csv").write_text(lines("{d}"))
-    with pytest.raises(
-        InputError, match=r"s.yaml:17: disturbance.file: d.csv is too short: it has 12 .* 2,001"
-    ):
+    with pytest.raises(InputError, match=r"s.yaml:17: disturbance.file: d.csv is too short: it has 12 .* 2,001"):
         load_study(write_study(("noise_std: 0.05", "file: d.csv"), path="bench/s.yaml"))

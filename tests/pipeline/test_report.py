@@ -28,17 +28,15 @@ def test_the_page_is_self_contained_and_its_replay_commands_are_valid(finished):
     assert [link[:22] for link in page.links] == ["data:image/png;base64,"] * 5
     assert page.text.index("Proved:") < page.text.index("Observed:") < page.text.index("Where it is safe")
     assert "4.7668 at δ = 0.0003" in page.text
-    assert {int(each) for each in re.findall(r"afdr replay \. (\d+)", page.text)} < set(
-        finished.worst_runs().run_id
-    )
+    assert {int(each) for each in re.findall(r"afdr replay \. (\d+)", page.text)} < set(finished.worst_runs().run_id)
 
 
 def test_the_maps_show_the_statistics_and_the_certified_region(finished):
     figures, cells = finished.figures(), finished.statistics()
     divergence = figures["maps"].axes[0]
-    assert (
-        divergence.images[0].get_array() == cells.pivot(index="beta", columns="delta", values="p_diverged")
-    ).all(axis=None)
+    assert (divergence.images[0].get_array() == cells.pivot(index="beta", columns="delta", values="p_diverged")).all(
+        axis=None
+    )
     assert divergence.lines[0].get_ydata()[::2].tolist() == [3.5, 2.5, -0.5]
     assert set(figures) == {"maps", "std_against_beta", "distributions", "traces", "spectra"}
 
@@ -47,8 +45,7 @@ def test_the_maps_show_the_statistics_and_the_certified_region(finished):
 def test_names_stay_text(name):
     learners = [RLS(8, name=r"$\bad{$ <b>"), NLMS(8, name="{{ 7 * 7 }}")]
     results = run(
-        paper_study(name=name, output_unit="<i>$", learner=learners, samples=2, beta=[1], delta=[0]),
-        progress=False,
+        paper_study(name=name, output_unit="<i>$", learner=learners, samples=2, beta=[1], delta=[0]), progress=False
     )
     page = Page(results.report())
     assert results.folder.resolve().parent == Path("results").resolve()

@@ -81,24 +81,15 @@ def test_unstable_inner_loops_are_marked(finished):
     rows = finished.to_pandas().query("delta == 3e-2 and arm == 'baseline'").head(40)
     G, K = (control.ss(each).sample(0.01) for each in (PLANT, CONTROLLER))
     plants = (G + as_control(finished.replay(run_id).uncertainty) for run_id in rows.run_id)
-    assert rows.inner_unstable.tolist() == [
-        abs(control.feedback(plant * K).poles()).max() > 1 for plant in plants
-    ]
+    assert rows.inner_unstable.tolist() == [abs(control.feedback(plant * K).poles()).max() > 1 for plant in plants]
     assert rows.inner_unstable.nunique() == 2
 
 
-@pytest.mark.parametrize(
-    "family", [Rational(placement="boundary"), TimeVarying(placement="boundary", dwell=0.05)]
-)
+@pytest.mark.parametrize("family", [Rational(placement="boundary"), TimeVarying(placement="boundary", dwell=0.05)])
 def test_no_certified_run_passes_its_bound_even_with_a_reckless_learner(family):
     learners = [RLS(8, initial_covariance=1e9, forgetting=0.8), OGD(8, step_size=50)]
     study = paper_study(
-        samples=100,
-        learner=learners,
-        uncertainty=family,
-        beta=None,
-        beta_fractions=[0.3, 0.999],
-        divergence_ratio=1e12,
+        samples=100, learner=learners, uncertainty=family, beta=None, beta_fractions=[0.3, 0.999], divergence_ratio=1e12
     )
     rows = quiet(study).to_pandas().query("arm == 'filtered'")
     assert rows.certified.all()
@@ -188,12 +179,7 @@ def test_metres_and_nanometres_agree():
             [RLS(8), OGD(8), NLMS(8), ConstrainedRLS(8)],
         )
         study = paper_study(
-            loop=loop,
-            disturbance=disturbance,
-            learner=learners,
-            beta=[2.8, 5],
-            delta=[3e-4 * unit],
-            samples=8,
+            loop=loop, disturbance=disturbance, learner=learners, beta=[2.8, 5], delta=[3e-4 * unit], samples=8
         )
         found = quiet(study, f"{unit}").to_pandas()
         found[["delta", "delta_norm", "std_before", "std_after", "peak", "peak_bound"]] /= unit
@@ -213,9 +199,7 @@ class OwnGradient:
 
 def test_a_users_learner_and_a_users_m(paper):
     learners = [OwnGradient(8, 0.02), OGD(8, step_size=0.02)]
-    study = replace(
-        SMALL, loop=Interconnection(paper.M), learner=learners, samples=2, duration=2, switch_on=1
-    )
+    study = replace(SMALL, loop=Interconnection(paper.M), learner=learners, samples=2, duration=2, switch_on=1)
     results = quiet(study)
     own, built_in = (rows.std_after.tolist() for _, rows in results.to_pandas().groupby("learner"))
     assert own == pytest.approx(built_in, rel=1e-9)

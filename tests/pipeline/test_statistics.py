@@ -18,9 +18,7 @@ def test_clopper_pearson_against_scipy(trials, share, confidence):
 
 @pytest.mark.parametrize("p", [0.002, 0.05, 0.5])
 def test_clopper_pearson_covers(p):
-    low, high = np.array(
-        [clopper_pearson(k, 200, 0.95) for k in np.random.default_rng(0).binomial(200, p, 4000)]
-    ).T
+    low, high = np.array([clopper_pearson(k, 200, 0.95) for k in np.random.default_rng(0).binomial(200, p, 4000)]).T
     assert ((low <= p) & (p <= high)).mean() > 0.94
 
 
@@ -33,20 +31,14 @@ def test_the_means_interval_against_scipy_and_by_coverage():
 
 @given(st.integers(1, 3000), st.sampled_from([0.01, 0.05, 0.3]))
 def test_the_tolerance_bound_against_scipy(n, risk):
-    expected = (
-        stats.quantile_test(np.arange(1.0, n + 1), p=1 - risk, alternative="less")
-        .confidence_interval(0.95)
-        .high
-    )
+    expected = stats.quantile_test(np.arange(1.0, n + 1), p=1 - risk, alternative="less").confidence_interval(0.95).high
     rank = tolerance_rank(n, risk, 0.95)
     assert rank == (None if np.isnan(expected) else expected)
     assert (rank is not None) == (n >= samples_needed(risk))
 
 
 def test_the_tolerance_bound_covers_a_heavy_tail():
-    bounds = np.sort(np.random.default_rng(0).standard_cauchy((4000, 300)))[
-        :, tolerance_rank(300, 0.05, 0.95) - 1
-    ]
+    bounds = np.sort(np.random.default_rng(0).standard_cauchy((4000, 300)))[:, tolerance_rank(300, 0.05, 0.95) - 1]
     assert 0.94 < (bounds >= stats.cauchy.ppf(0.95)).mean() < 0.985
 
 
@@ -61,11 +53,7 @@ def test_each_cell_against_pandas(finished):
     for (delta, beta), runs in rows.groupby(["delta", "beta"]):
         cell, own, baseline = table.loc[delta, beta], wide[delta, beta], wide[delta, 0]
         ordered = np.sort(own)
-        assert (cell.runs, cell.diverged, cell.inner_unstable) == (
-            120,
-            runs.diverged.sum(),
-            runs.inner_unstable.sum(),
-        )
+        assert (cell.runs, cell.diverged, cell.inner_unstable) == (120, runs.diverged.sum(), runs.inner_unstable.sum())
         assert cell.mean_std_after == pytest.approx(runs.std_after[~runs.diverged].mean())
         assert [cell.min_std_after, cell.median_std_after, cell.q95_std_after, cell.max_std_after] == ordered[
             [0, 59, 113, 119]
@@ -91,9 +79,7 @@ def test_the_stability_map_sets_unstable_inner_loops_apart(finished):
 
 
 def test_the_worst_runs(finished):
-    rows = finished.to_pandas().sort_values(
-        ["diverged_at", "std_after", "run_id"], ascending=[True, False, True]
-    )
+    rows = finished.to_pandas().sort_values(["diverged_at", "std_after", "run_id"], ascending=[True, False, True])
     assert set(finished.worst_runs().run_id) == set(rows.groupby(["delta", "beta"]).head(1).run_id)
 
 

@@ -26,9 +26,7 @@ BETAS = "[0.5, 1, 1.5, 2, 2.8, 3.5, 4.5, 6, 10, 20]"
 
 def assert_same_system(data, expected):
     found = read_system(data, 0.01, Path())
-    assert frequency_response(found, POINTS) == pytest.approx(
-        frequency_response(as_system(expected, 0.01), POINTS)
-    )
+    assert frequency_response(found, POINTS) == pytest.approx(frequency_response(as_system(expected, 0.01), POINTS))
 
 
 @pytest.mark.parametrize(
@@ -44,10 +42,7 @@ def assert_same_system(data, expected):
             {"modes": [{"hz": 0, "damping": 0}, {"rad_per_s": 9, "damping": 0.1, "gain": 4}]},
             1 / s**2 + 4 / (s**2 + 1.8 * s + 81),
         ),
-        (
-            {"modes": [{"rad_per_s": 2, "damping": 1, "inputs": [1, 3]}]},
-            control.tf([[[1], [3]]], [[[1, 4, 4]] * 2]),
-        ),
+        ({"modes": [{"rad_per_s": 2, "damping": 1, "inputs": [1, 3]}]}, control.tf([[[1], [3]]], [[[1, 4, 4]] * 2])),
         ({"matrix": [[LAG, {"num": [3, 1], "den": [1, 2]}]]}, MATRIX),
         ({"num": [[[1], [3, 1]]], "den": [1, 2]}, MATRIX),
         ({"series": [{"gain": [[1, 3]]}, LAG]}, control.tf([[[1], [3]]], [[[1, 2]] * 2])),
@@ -79,9 +74,7 @@ def test_a_series_of_sampled_systems():
 )
 def test_system_files(suffix, content):
     save = {
-        "json": lambda: Path("g.json").write_text(
-            json.dumps(content, default=lambda c: [c.real, c.imag]), "utf-16"
-        ),
+        "json": lambda: Path("g.json").write_text(json.dumps(content, default=lambda c: [c.real, c.imag]), "utf-16"),
         "npz": lambda: np.savez("g.npz", **content),
         "mat": lambda: scipy.io.savemat("g.mat", {"sys": content} if "a" in content else content),
     }
@@ -141,11 +134,7 @@ def test_bad_system_files(name, save, message):
         (CONTROLLER, "num: [1]", "time domain"),
         (CONTROLLER, "discrete: {A: [[1, 2], [3]], B: [1, 1], C: [1, 1]}", "equal length"),
         (CONTROLLER, "continuous: {poles: [-1+2j], gain: 1}", "no conjugate"),
-        (
-            FAMILY,
-            "family: fixed, system: {discrete: {num: [1], den: [1, -2]}}",
-            "uncertainty.system: Δ is unstable",
-        ),
+        (FAMILY, "family: fixed, system: {discrete: {num: [1], den: [1, -2]}}", "uncertainty.system: Δ is unstable"),
         (FAMILY, "family: fixed, system: {discrete: {num: [1, 0], den: [1, 0.2]}}", "strictly proper"),
         (FAMILY, "weight: {discrete: {num: [1], den: [1, 1]}}", "uncertainty.weight: .*unstable"),
         (FAMILY, "family: resonant, band_hz: [10, 80]", r"band_hz\[1\]: .*at most 50"),
@@ -190,9 +179,7 @@ def test_a_study_as_windows_saves_it(encoding, newline):
 
 
 def test_yaml_1_2_and_names_that_look_like_numbers():
-    study = load_study(
-        write_study(("name: paper", "name: 1.10"), ("taps: 8", "taps: 010, name: on"), ("2000", "1e3"))
-    )
+    study = load_study(write_study(("name: paper", "name: 1.10"), ("taps: 8", "taps: 010, name: on"), ("2000", "1e3")))
     assert (study.name, study.learner.taps, study.learner.name, study.samples) == ("1.10", 10, "on", 1000)
 
 
@@ -223,11 +210,7 @@ def test_the_default_covariance_is_one_over_the_mean_square_of_the_nominal_estim
 
 
 def test_learners_get_distinct_names():
-    assert list(paper_study(learner=[RLS(2), RLS(3), RLS(4, name="long")])._plan.learners) == [
-        "rls-1",
-        "rls-2",
-        "long",
-    ]
+    assert list(paper_study(learner=[RLS(2), RLS(3), RLS(4, name="long")])._plan.learners) == ["rls-1", "rls-2", "long"]
     with pytest.raises(InputError, match="own name"):
         paper_study(learner=[RLS(2, name="a"), RLS(3, name="a")])
 
@@ -237,6 +220,4 @@ def test_the_stored_document_is_the_same_study(path):
     study = load_study(path)
     document = json.loads(json.dumps(to_document(study)))
     assert to_document(from_document(document, Path())) == document
-    assert list(differences(document, to_document(replace(study, seed=4)))) == [
-        "sweep.seed was 0 and is now 4"
-    ]
+    assert list(differences(document, to_document(replace(study, seed=4)))) == ["sweep.seed was 0 and is now 4"]
