@@ -52,7 +52,7 @@ def paper_table(records: int) -> str:
     rows = [_row(case, figure, ours) for (case, figure), ours in zip(published.items(), columns, strict=True)]
     return "\n".join(
         [
-            f"Standard deviations at δ = {_DELTA:g}, β = {_BETA:g}, H = 8 and P₀ = 1e4, over {records:,} noise records.",
+            f"Standard deviations at δ = {_DELTA:g}, β = {_BETA:g}, H = 8, P₀ = 1e4, over {records:,} noise records.",
             "",
             "| case | paper | our mean | our 5% to 95% | the paper's percentile |",
             "|---|---|---|---|---|",
@@ -67,4 +67,5 @@ def paper_table(records: int) -> str:
 
 def _row(case: str, published: float, ours: Array) -> str:
     low, high = np.quantile(ours, [0.05, 0.95], method="inverted_cdf")
-    return f"| {case} | {published:.4f} | {ours.mean():.4f} | {low:.4f} to {high:.4f} | {100 * (ours < published).mean():.1f} |"
+    percentile = 100 * (ours < published).mean()
+    return f"| {case} | {published:.4f} | {ours.mean():.4f} | {low:.4f} to {high:.4f} | {percentile:.1f} |"

@@ -94,7 +94,7 @@ def print_replay(replay: Replay, folder: Path) -> None:
     def shown(value: float | None) -> str:
         return "-" if value is None or math.isnan(value) else f"{value:.10g}"
 
-    title = f"Run {row['run_id']}: sample {row['sample']}, δ = {row['delta']:g}, {row['learner']}, {row['arm']}, β = {row['beta']:g}"
+    title = "Run {run_id}: sample {sample}, δ = {delta:g}, {learner}, {arm}, β = {beta:g}".format(**row)
     rows = [[name, shown(row[name]), shown(getattr(replay.trace, name))] for name in STATISTICS]
     print_table(tables.Table(title, ["", "stored", "replayed"], rows))
     print()

@@ -153,7 +153,7 @@ class _Trial:
         return np.concatenate(costs)
 
     def _costs(self, outcomes: Outcomes, samples: Samples) -> Array:
-        """A run that survives costs from -1 to 0, as its output is under the threshold. One that diverges costs less."""
+        """A run that survives stays under the threshold, so costs from -1 to 0. One that diverges costs less."""
         threshold = self.plan.divergence_ratio * samples.peaks()
         rank = samples.radii if self.smallest_delta else outcomes.diverged_step / self.plan.steps
         return np.where(outcomes.diverged_step >= 0, rank - 3, -outcomes.std_after / threshold)

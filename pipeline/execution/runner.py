@@ -48,7 +48,8 @@ def run(
         if error.filename is None:
             raise
         raise RunError(
-            f"could not write {error.filename}: {error.strerror}. Make room or fix the permissions. {continuation(folder)}"
+            f"could not write {error.filename}: {error.strerror}. Make room or fix the permissions. "
+            + continuation(folder)
         ) from None
     except RunError as error:
         raise RunError(f"{error} {continuation(folder)}") from None

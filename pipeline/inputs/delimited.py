@@ -23,7 +23,7 @@ Row = tuple[int, list[str]]
 
 
 class Column(NamedTuple):
-    """`labels` are the cells above the numbers, top first. A cell that is not a number is NaN, and `fault` says where."""
+    """`labels` are the cells above the numbers. A cell that is not a number is NaN, and `fault` says where."""
 
     labels: list[str]
     values: Array
