@@ -1,6 +1,7 @@
 """Check a study, and resolve it into the numbers that its runs need."""
 
 import math
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -110,7 +111,7 @@ def make_plan(study: "Study") -> Plan:
 def _check_label(label: Any, key: str) -> None:
     if not isinstance(label, str) or not label.strip() or len(label) > _LABEL_LIMIT:
         raise InputError(f"give text of 1 to {_LABEL_LIMIT} characters", key)
-    if not "".join(label.split()).isprintable() or len(label.splitlines()) > 1:
+    if any(unicodedata.category(each) in ("Cc", "Cs", "Zl", "Zp") for each in label):
         raise InputError(f"got {label!r}; give one line of text, without control characters", key)
 
 

@@ -46,7 +46,7 @@ def _json(path: Path) -> dict[str, Any]:
             result[name] = value
         return result
 
-    text = read_text(path, _JSON_LIMIT, any_code_page=True)
+    text = read_text(path, _JSON_LIMIT)
     try:
         data = json.loads(text, object_pairs_hook=unique, parse_int=float)
     except json.JSONDecodeError as error:

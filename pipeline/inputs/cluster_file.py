@@ -23,13 +23,11 @@ JOB_QUEUES = {
     "sge": "SGECluster",
     "lsf": "LSFCluster",
     "htcondor": "HTCondorCluster",
-    "oar": "OARCluster",
-    "moab": "MoabCluster",
 }
 WAIT = 60.0
 _QUEUE_WAIT = 12 * 3600.0
 # dask-jobqueue writes options into a shell script as they are. Only these are meant as shell.
-_SHELL_OPTIONS = ("job_script_prologue", "job_script_epilogue", "job_extra_directives", "worker_extra_args")
+_SHELL_OPTIONS = ("job_script_prologue", "job_extra_directives", "worker_extra_args")
 _COMMAND_OPTIONS = ("python", "shebang", "local_directory", "memory", "resource_spec", "disk", "worker_command")
 
 
@@ -98,8 +96,7 @@ def read_cluster(file: YamlFile) -> ClusterSettings:
         return ClusterSettings(**settings, address=given.address)
     settings |= {"lifetime": _seconds(given.lifetime, "lifetime"), "dashboard_port": given.dashboard_port}
     if is_queue:
-        _check_options(given.options)
-        return ClusterSettings(**settings, size=_size(given.jobs, "jobs"), options=given.options)
+        return ClusterSettings(**settings, size=_size(given.jobs, "jobs"), options=_options(given.options))
     check_count(given.threads_per_worker, "threads_per_worker", most=1024)
     workers = max(CPU_COUNT // given.threads_per_worker, 1) if given.workers is None else given.workers
     return ClusterSettings(**settings, size=_size(workers, "workers", 1024), threads=given.threads_per_worker)
@@ -143,7 +140,7 @@ def _tls(data: Any, folder: Path) -> dict[str, str] | bool:
     return {name: str(path) for name, path in paths.items()}
 
 
-def _check_options(options: dict[str, Any]) -> None:
+def _options(options: dict[str, Any]) -> dict[str, Any]:
     for name, value in options.items():
         if name in _SHELL_OPTIONS and not isinstance(value, list | dict):
             raise InputError("give a list, with one entry per line or argument", "options", name)
@@ -156,3 +153,5 @@ def _check_options(options: dict[str, Any]) -> None:
                     "options",
                     name,
                 )
+    counts = {name: options[name] for name in ("cores", "processes") if isinstance(options.get(name), str)}
+    return options | {name: int(value) for name, value in counts.items() if value.isdecimal()}

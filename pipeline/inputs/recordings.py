@@ -2,6 +2,7 @@
 
 import io
 import re
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -23,7 +24,7 @@ def read_recording(
 ) -> Array:
     """Return the signal, with shape (samples, channels). `wanted` picks columns by name, or by number from 1."""
     with inside(path):
-        suffix = path.suffix.lower()
+        suffix, blank_line = path.suffix.lower(), None
         if suffix in (".xls", ".xlsx", ".ods"):
             raise InputError("is a workbook; save the sheet as CSV")
         if suffix in (".parquet", ".pq"):
@@ -31,16 +32,20 @@ def read_recording(
         elif suffix in (".npy", ".npz", ".mat"):
             columns = _arrays(path, dt)
         else:
-            columns = read_table(path, decimal, single_column=channels == 1)
+            columns, blank_line = read_table(path, decimal, single_column=channels == 1)
         chosen = [_pick(columns, each) for each in wanted or ()]
         spare = [column for column in columns if not any(column is each for each in chosen)]
-        rest = _without_time(spare, dt, unnamed_too=not chosen and len(columns) > channels)
+        rest, timed = _without_time(spare, dt, unnamed_too=not chosen and len(columns) > channels)
         signals = chosen or rest
+        if blank_line and not timed:
+            message = f"{path}:{blank_line}: a blank line was skipped; if it stands for a missing sample, fill it in"
+            warnings.warn(message, stacklevel=2)
         if len(signals) != channels:
             names = ", ".join(repr(_name(column)) for column in signals[:10])
             raise InputError(
                 f"has {len(signals)} column(s) of signal ({names}) and the loop has {channels} output(s); "
                 "export one column per output, or choose among them with `columns: [name or number, …]`"
+                + "".join(f". Also, {column.fault}" for column in [c for c in columns if any(c.labels) and c.fault][:1])
             )
         if len({len(column.values) for column in signals}) > 1:
             raise InputError("holds signals of different lengths; cut them to one length")
@@ -110,8 +115,8 @@ def _pick(columns: list[Column], wanted: str | int) -> Column:
     return found[0]
 
 
-def _without_time(columns: list[Column], dt: float, unnamed_too: bool) -> list[Column]:
-    """Check and drop the time column, and drop row counters and columns that hold no numbers."""
+def _without_time(columns: list[Column], dt: float, unnamed_too: bool) -> tuple[list[Column], bool]:
+    """Check and drop the time column, and drop row counters and columns of text. Tell if there was a time."""
     signals, timed = [], False
     for index, column in enumerate(columns):
         steps = np.diff(column.values)
@@ -129,7 +134,8 @@ def _without_time(columns: list[Column], dt: float, unnamed_too: bool) -> list[C
             signals.append(column)
     if unnamed_too and not timed and len(signals) > 1 and (np.diff(signals[0].values) > 0).all():
         _check_times(signals.pop(0), dt)
-    return signals
+        timed = True
+    return signals, timed
 
 
 def _check_times(column: Column, dt: float) -> None:

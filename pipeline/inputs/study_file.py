@@ -39,7 +39,7 @@ _PLACES = {
 
 
 class _Study(Section):
-    name: str | None = None
+    name: str
     dt: float
     output_unit: str = ""
     plant: Any = None
@@ -104,7 +104,7 @@ def load_study(path: str | os.PathLike[str] | None = None) -> Study:
     """Read a study file, or the built-in study of the paper's loop if there is no `path`."""
     file = YamlFile(PAPER_STUDY if path is None else Path(path))
     with file.locating():
-        return from_document({"name": file.path.stem} | file.data, file.path.parent)
+        return from_document(file.data | {"name": file.data.get("name") or file.path.stem}, file.path.parent)
 
 
 def from_document(data: Any, folder: Path, learner: Callable[[Any], Any] | None = None) -> Study:
@@ -149,7 +149,7 @@ def _study(given: _Study, folder: Path, learner: Callable[[Any], Any]) -> Study:
     loop = _loop(given, wiring, system)
     with under("disturbance"):
         disturbance = _disturbance(parse(_Disturbance, given.disturbance), loop, folder, system)
-    labels: dict[str, Any] = {"name": "study" if given.name is None else given.name, "output_unit": given.output_unit}
+    labels: dict[str, Any] = {"name": given.name, "output_unit": given.output_unit}
     parts: dict[str, Any] = {"loop": loop, "disturbance": disturbance, "learner": learners, "uncertainty": uncertainty}
     return Study(**labels, **parts, **dict(simulation), **sweep)
 

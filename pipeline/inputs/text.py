@@ -33,11 +33,10 @@ def read_bytes(path: Path, limit: int) -> bytes:
         raise InputError(f"cannot be read ({reason}); check the path", source=str(path)) from None
 
 
-def read_text(path: Path, limit: int, *, any_code_page: bool = False) -> str:
+def read_text(path: Path, limit: int, fallback: str = "utf-8") -> str:
     """Decode UTF-8, UTF-16 or UTF-32, and turn every kind of line end into a newline.
 
-    Nothing marks a legacy code page. With `any_code_page`, for a file in which only the numbers
-    matter, Windows-1252 is assumed.
+    Nothing marks a legacy code page. Such a file is read as `fallback`, with U+FFFD for what does not fit.
     """
     raw = read_bytes(path, limit)
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
@@ -45,12 +44,8 @@ def read_text(path: Path, limit: int, *, any_code_page: bool = False) -> str:
         encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
     try:
         text = raw.decode(encoding)
-    except UnicodeDecodeError as error:
-        if not any_code_page:
-            line = raw.count(b"\n", 0, error.start) + 1
-            problem = f"byte 0x{raw[error.start]:02x} is not valid {encoding}; save the file as UTF-8"
-            raise InputError(problem, source=f"{path}:{line}") from None
-        text = raw.decode("cp1252", errors="replace")
+    except UnicodeDecodeError:
+        text = raw.decode(fallback if encoding == "utf-8" else encoding, errors="replace")
     return text.lstrip("\ufeff").rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n")
 
 

@@ -84,6 +84,8 @@ class YamlFile:
         if kind == "seq" and isinstance(node, nodes.SequenceNode):
             return [self._convert(item, (*key, index)) for index, item in enumerate(node.value)]
         if isinstance(node, nodes.ScalarNode):
+            if "\ufffd" in node.value:  # in a comment, a legacy code page does no harm
+                raise InputError("holds characters in an unknown encoding; save the file as UTF-8", *key)
             if kind in ("str", "timestamp", "value") or (kind != "null" and key[-1] in _TEXT_KEYS):
                 return node.value
             if kind in ("int", "float", "bool", "null"):

@@ -62,16 +62,23 @@ def test_text_as_people_save_it(name, encoding):
         (lines("{d}").replace(str(D[0]), "0.47x"), "line 1 has '0.47x'"),
         (lines("{t},{d}").replace(f",{D[4]}", ""), "d.csv:5: has 1 cells"),
         (lines("{t},{d}", "t,d\n").replace(str(D[4]), ""), "line 6 has ''"),
+        (lines("{d}", "d\n").replace(str(D[4]), '""'), "line 6 has ''"),
+        (lines("{t:.2f},{d}", "t,d\n").replace("0.00", "ca. 0.00", 1), "line 2 has 'ca. 0.00'"),
         (lines("{d},{d}", "a,b\n"), "2 column.*columns:"),
         (lines("{t}", "time\n"), "0 column"),
         ('d\n"1,234"\n"987"\n"2,001"\n', "thousands separator"),
         ("", "no rows"),
     ],
-    ids=range(12),
+    ids=range(14),
 )
 def test_bad_text(text, message):
     with pytest.raises(InputError, match=message):
         read(text)
+
+
+def test_a_blank_line_that_could_be_a_sample_is_warned_of():
+    with pytest.warns(UserWarning, match=r"d\.csv:6: a blank line"):
+        assert len(read(lines("{d}", "d\n").replace(str(D[4]), ""))) == 11
 
 
 def test_options_settle_what_is_ambiguous():

@@ -178,6 +178,16 @@ def test_a_study_as_windows_saves_it(encoding, newline):
     assert to_document(load_study(path)) == to_document(load_study())
 
 
+def test_a_legacy_code_page_is_harmless_in_comments_only():
+    path = write_study()
+    clean = path.read_bytes()
+    path.write_bytes("# in µm\n".encode("cp1252") + clean)
+    assert load_study(path).name == "paper"
+    path.write_bytes("output_unit: µm\n".encode("cp1252") + clean)
+    with pytest.raises(InputError, match=r":1: output_unit: .*UTF-8"):
+        load_study(path)
+
+
 def test_yaml_1_2_and_names_that_look_like_numbers():
     study = load_study(write_study(("name: paper", "name: 1.10"), ("taps: 8", "taps: 010, name: on"), ("2000", "1e3")))
     assert (study.name, study.learner.taps, study.learner.name, study.samples) == ("1.10", 10, "on", 1000)
