@@ -1,9 +1,9 @@
 """The stability certificate: Theorem 1's scaled small-gain test, and Appendix B's LP for β*."""
 
+import hashlib
 import math
 import warnings
 from dataclasses import dataclass, field
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.optimize import linprog
@@ -121,26 +121,33 @@ def _ratio(margin: float, gain: float) -> float:
     return 0.0 if not margin > 0 else math.inf if gain == 0 else float(margin / gain)
 
 
-_known_norms: WeakKeyDictionary[Interconnection, LoopNorms] = WeakKeyDictionary()
+_known_norms: dict[bytes, LoopNorms] = {}
 
 
 def loop_norms(loop: Interconnection) -> LoopNorms:
-    """Enclose the norms of M's rows. They do not depend on β or δ, so each loop's are computed once."""
-    if loop not in _known_norms:
-        by_input = [row_norms(loop.M[:, channels(loop, source)]) for source in "qrd"]
-        lower, upper = (np.column_stack(side) for side in zip(*by_input, strict=True))
-        if not (upper - lower <= 1e-3 * upper.max(axis=0)).all():
-            warnings.warn(
-                "the loop's norms could only be enclosed loosely, so β* is safe but too low; "
-                "look for a closed-loop pole very near the unit circle, or a high-order polynomial model",
-                stacklevel=3,
-            )
-        commuted = None
-        if loop.n_q == loop.n_r == loop.n_u == loop.n_y == 1:
-            commuted = float(row_norms(series(loop.path("r", "u"), loop.path("q", "w")))[1][0])
-        _known_norms[loop] = LoopNorms(
-            {target: lower[channels(loop, target)] for target in "uwy"},
-            {target: upper[channels(loop, target)] for target in "uwy"},
-            commuted,
+    """Enclose the norms of M's rows. They do not depend on β or δ, and can take seconds, so they are remembered."""
+    M, sizes = loop.M, np.array([loop.n_q, loop.n_r, loop.n_u, *loop.M.D.shape])
+    key = hashlib.sha256(b"".join(each.tobytes() for each in (sizes, M.A, M.B, M.C, M.D))).digest()
+    if key not in _known_norms:
+        _known_norms[key] = _enclose_rows(loop)
+    return _known_norms[key]
+
+
+def _enclose_rows(loop: Interconnection) -> LoopNorms:
+    by_input = [row_norms(loop.M[:, channels(loop, source)]) for source in "qrd"]
+    lower, upper = (
+        {target: np.column_stack(side)[channels(loop, target)] for target in "uwy"}
+        for side in zip(*by_input, strict=True)
+    )
+    # The path from r to ŵ is left out: it may be zero only because its parts cancel.
+    blocks = [(target, source) for target in "uwy" for source in range(3) if (target, source) != ("w", 1)]
+    if any(not lower[t][:, s].max() >= 0.999 * upper[t][:, s].max() for t, s in blocks):
+        warnings.warn(
+            "the loop's norms could only be enclosed loosely, so β* is safe but too low; "
+            "look for a closed-loop pole very near the unit circle, or a high-order polynomial model",
+            stacklevel=4,
         )
-    return _known_norms[loop]
+    commuted = None
+    if loop.n_q == loop.n_r == loop.n_u == loop.n_y == 1:
+        commuted = float(row_norms(series(loop.path("r", "u"), loop.path("q", "w")))[1][0])
+    return LoopNorms(lower, upper, commuted)

@@ -5,18 +5,20 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from afdr_core.checks import Array, InputError, check_number
-from afdr_core.interconnection import Interconnection
+from afdr_core.checks import Array, InputError, check_number, real_array
+from afdr_core.interconnection import Interconnection, channels
 from afdr_core.learners.protocol import Learner, theta_shape
 from afdr_core.regressors import Regressors
 from afdr_core.safety_filter import safe_command
+from afdr_core.systems.state_space import frequency_response
 
 
 class SafeController:
     """The estimator, the learner, the FIR filter and the safety filter of the paper's Figures 1 and 3.
 
     After each step, `theta` holds the learner's coefficients and `clipped` tells whether the filter
-    changed the command. `beta=inf` switches the filter off.
+    changed the command. `beta=inf` switches the filter off. A measurement that is not finite raises
+    `InputError`, and leaves the controller as it was.
     """
 
     def __init__(self, loop: Interconnection, learner: Learner, beta: float) -> None:
@@ -26,7 +28,7 @@ class SafeController:
         self.theta: Array = np.zeros(shape)
         self.clipped = False
         self._beta = beta
-        self._T = loop.T
+        self._T, self._obstacle = loop.T, _why_y_is_not_enough(loop)
         self._model_state = np.zeros(loop.T.states)
         self._window = np.zeros(shape[1])
         self._regressors = Regressors(loop.T, shape[1])
@@ -34,11 +36,8 @@ class SafeController:
 
     def step(self, y: ArrayLike, *, active: bool = True) -> Array:
         """Take the measured output and return the safe command r. While not `active`, it learns, and r = 0."""
-        if self._T.D.any():
-            raise InputError(
-                "T has feedthrough, so y already depends on the command that it should decide; "
-                "model the computation delay in the plant, or call step_from_estimate"
-            )
+        if self._obstacle:
+            raise InputError(f"{self._obstacle}, or call step_from_estimate")
         return self.step_from_estimate(self._signal(y, "y") - self._T.C @ self._model_state, active=active)
 
     def step_from_estimate(self, w_hat: ArrayLike, *, active: bool = True) -> Array:
@@ -57,7 +56,21 @@ class SafeController:
         return r
 
     def _signal(self, value: ArrayLike, key: str) -> Array:
-        signal = np.array(value, dtype=float).ravel()
+        signal = real_array(value, key).ravel()  # a NaN, once in the state, would never leave it
         if len(signal) != self._T.outputs:
             raise InputError(f"has {len(signal)} entries; give {self._T.outputs}, one per output", key)
         return signal
+
+
+def _why_y_is_not_enough(loop: Interconnection) -> str | None:
+    """`step` forms ŵ = y - T r, which must be the ŵ that the certificate was computed for."""
+    if loop.T.D.any():
+        return "T has feedthrough, so y depends on the command that it decides; model the computation delay"
+    if loop._wiring is None:
+        response = frequency_response(loop.M, np.exp(1j * np.geomspace(1e-4, 3, 12)))
+        w, y = response[:, channels(loop, "w")], response[:, channels(loop, "y")]
+        scale = np.abs(y).max(axis=(0, 1))
+        y[:, :, channels(loop, "r")] = 0
+        if (np.abs(w - y) > 1e-9 * scale).any():
+            return "this M has an estimator of its own, as its ŵ is not y - T r; build M with that estimator"
+    return None

@@ -101,12 +101,15 @@ class Disturbance:
     shared_noise: bool = False
 
 
+TERMS = {"tones": Tone, "chirps": Chirp, "frequency_steps": FrequencyStep}
+
+
 def _sinusoids(disturbance: Disturbance) -> list[tuple[tuple[str, int], _Sinusoid]]:
     found = []
-    for name in ("tones", "chirps", "frequency_steps"):
+    for name, kind in TERMS.items():
         terms = getattr(disturbance, name)
-        if not isinstance(terms, Sequence) or not all(isinstance(term, _Sinusoid) for term in terms):
-            raise InputError(f"got {terms!r}; give a list of Tone, Chirp or FrequencyStep", name)
+        if not isinstance(terms, Sequence) or not all(type(term) is kind for term in terms):
+            raise InputError(f"got {terms!r}; give a list of {kind.__name__}", name)
         if len(terms) > limits.TONES:
             raise InputError(f"lists {len(terms):,}; the limit is {limits.TONES:,}, so use a recording", name)
         found += [((name, index), term) for index, term in enumerate(terms)]

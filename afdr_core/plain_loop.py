@@ -70,7 +70,7 @@ def _run(
         q = delta.C @ x_delta * (1 if signs is None else signs[k])
         w_hat = M.C[at_w] @ x + M.D[at_w] @ np.concatenate([q, no_command, d[k]])
         r = no_command
-        if controller is not None:
+        if controller is not None and np.isfinite(w_hat).all():
             r = controller.step_from_estimate(w_hat, active=k >= switch_on)
             clipped += controller.clipped
         inputs = np.concatenate([q, r, d[k]])

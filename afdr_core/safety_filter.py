@@ -11,13 +11,15 @@ from afdr_core.checks import Array, check_number
 def safe_command(command: ArrayLike, window: ArrayLike, beta: float) -> Array:
     """Clip each entry of the learner's command r° to ±β‖window‖∞ (Corollary 1).
 
-    A NaN from a failed learner becomes 0, so the certificate holds for it too. `beta=inf` is no filter.
+    A NaN from a failed learner becomes 0, so the certificate holds for it too. A window that is not finite
+    allows no command at all. `beta=inf` is no filter.
     """
     command = np.array(command, dtype=float, ndmin=1)
     if beta == math.inf:
         return command
     check_number(beta, "beta", least=0)
-    r_max = beta * np.abs(np.asarray(window)).max()
+    largest = np.abs(np.asarray(window)).max()
+    r_max = beta * largest if np.isfinite(largest) else 0.0
     return np.clip(np.where(np.isnan(command), 0.0, command), -r_max, r_max)
 
 
@@ -30,6 +32,6 @@ def safe_coefficients(command: ArrayLike, window: ArrayLike, beta: float) -> Arr
     r = safe_command(command, window, beta)
     theta = np.zeros((len(r), len(window)))
     largest = np.argmax(np.abs(window))
-    if window[largest] != 0:
+    if 0 < abs(window[largest]) < math.inf:
         theta[:, largest] = np.clip(r / window[largest], -beta, beta)  # the quotient may round past β
     return theta

@@ -8,7 +8,6 @@ from afdr_core import limits
 from afdr_core.checks import InputError, check_number
 from afdr_core.systems.discretisation import sample
 from afdr_core.systems.realisation import from_entries, from_polynomials
-from afdr_core.systems.shared_poles import merge_shared_poles
 from afdr_core.systems.state_space import System, static_gain
 
 SystemLike = Any
@@ -28,7 +27,6 @@ def as_system(
     `dt` may be left out if the model has a sample time. `delay` is an input delay in seconds.
     """
     dt = sample_time(dt, model)
-    by_entries = False
     if isinstance(model, System):
         system = model
     elif isinstance(model, int | float | list | tuple | np.ndarray | np.number):
@@ -45,10 +43,10 @@ def as_system(
         else:
             rows = (zip(nums, dens, strict=True) for nums, dens in zip(model.num, model.den, strict=True))
             system = from_entries([[from_polynomials(b, a, own_dt) for b, a in row] for row in rows])
-            by_entries = system.D.size > 1
     check_size(system)
-    system = sample(system, dt, method, delay, prewarp_hz)
-    return merge_shared_poles(system) if by_entries else system
+    if system.states and model.dt is None:
+        raise InputError("has dt=None, so it could be continuous or discrete; give it dt=0 or its sample time")
+    return sample(system, dt, method, delay, prewarp_hz)
 
 
 def sample_time(dt: float | None, *models: SystemLike) -> float:

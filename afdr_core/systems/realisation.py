@@ -1,5 +1,6 @@
 """State-space realisations of polynomials, roots, flexible modes and matrices of transfer functions."""
 
+import warnings
 from collections.abc import Sequence
 from functools import reduce
 from typing import Any
@@ -9,7 +10,8 @@ from numpy.typing import ArrayLike
 
 from afdr_core import limits
 from afdr_core.checks import Array, InputError, real_array
-from afdr_core.systems.state_space import System, balanced, series, side_by_side, static_gain
+from afdr_core.systems.shared_poles import add_sharing_poles
+from afdr_core.systems.state_space import System, balanced, series, static_gain
 
 # Above this order a continuous companion form loses digits in the matrix exponential.
 _COMPANION_ORDER = 8
@@ -28,6 +30,7 @@ def from_polynomials(num: ArrayLike, den: ArrayLike, dt: float) -> System:
         )
     if len(b) == 0:
         return static_gain(0.0, dt)
+    _warn_if_fragile(a, dt)
     if dt == 0 and len(a) - 1 > _COMPANION_ORDER:
         return from_roots(np.roots(b), np.roots(a), b[0] / a[0], dt)
     return balanced(_companion(b, a, dt))
@@ -40,6 +43,22 @@ def _polynomial(coefficients: ArrayLike, key: str) -> Array:
     if len(array) - 1 > limits.POLYNOMIAL_DEGREE:
         raise InputError(f"has degree {len(array) - 1}; the limit is {limits.POLYNOMIAL_DEGREE}", key)
     return np.trim_zeros(array, "f")
+
+
+def _warn_if_fragile(a: Array, dt: float) -> None:
+    """Warn if the last bit of the coefficients changes the response at a resonance by 0.01% or more."""
+    poles = np.roots(a)
+    damped = np.abs(poles) < 1 - 1e-7 if dt else poles.real < -1e-7 * np.abs(poles)
+    poles = poles[damped & (poles.imag > 1e-3 * np.abs(poles))]
+    points = poles / np.abs(poles) if dt else 1j * poles.imag
+    with np.errstate(all="ignore"):
+        error = np.finfo(float).eps * np.polyval(np.abs(a), np.abs(points)) / np.abs(np.polyval(a, points))
+    if (error >= 1e-4).any():
+        warnings.warn(
+            f"a denominator of degree {len(a) - 1} cannot hold its poles in float64, so the model may be wrong; "
+            "give it as modes, as zeros and poles, or in state space",
+            stacklevel=2,
+        )
 
 
 def _companion(b: Array, a: Array, dt: float) -> System:
@@ -106,13 +125,15 @@ def flexible_mode(omega: float, damping: float, output_shape: Array, input_shape
 
 
 def from_entries(entries: Sequence[Sequence[System]]) -> System:
-    """Assemble a matrix of SISO systems, one row per output. Shared poles are realised once per entry."""
+    """Assemble a matrix of SISO systems, one row per output."""
     rows, columns = len(entries), len(entries[0]) if entries else 0
     flat = [entry for row in entries for entry in row]
     if not flat or any(len(row) != columns for row in entries) or any(e.D.shape != (1, 1) for e in flat):
         raise InputError("give one row per output, each with one SISO system per input")
     if (states := sum(entry.states for entry in flat)) > limits.STATES:
         raise InputError(f"has {states:,} states; the limit is {limits.STATES:,}, so reduce the model")
-    stack = side_by_side(flat)
-    spread, collect = np.tile(np.eye(columns), (rows, 1)), np.repeat(np.eye(rows), columns, axis=1)
-    return System(stack.A, stack.B @ spread, collect @ stack.C, collect @ stack.D @ spread, stack.dt)
+    terms = []
+    for (i, j), entry in zip(np.ndindex(rows, columns), flat, strict=True):
+        into, out_of = np.eye(rows)[:, [i]], np.eye(columns)[[j]]
+        terms.append(System(entry.A, entry.B @ out_of, into @ entry.C, into @ entry.D @ out_of, entry.dt))
+    return add_sharing_poles(terms)

@@ -12,7 +12,7 @@ from afdr_core.checks import Array, InputError, real_array
 from afdr_core.compilation import compiled
 
 # Rounding moves a pole that is on the unit circle by about this much, to either side.
-_STABILITY_MARGIN = 1e-9
+STABILITY_MARGIN = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,7 +160,7 @@ def spectral_radius(A: Array) -> float:
 def check_stable(system: System, what: str, fix: str, *key: str) -> None:
     """Require every pole of a discrete system to lie inside the unit circle."""
     poles = np.linalg.eigvals(system.A)
-    if np.abs(poles).max(initial=0) >= 1 - _STABILITY_MARGIN:
+    if np.abs(poles).max(initial=0) >= 1 - STABILITY_MARGIN:
         pole = poles[np.argmax(np.abs(poles))]
         place = f"{pole.real:.6g}" + (f" ± {abs(pole.imag):.6g}j" if pole.imag else "")
         problem = f"{what} is unstable: it has a pole at z = {place} (magnitude {abs(pole):.6g})"

@@ -102,6 +102,7 @@ def worst_case(
             maxiter=budget // population - 1,
             recombination=0.9,
             tol=0,
+            atol=-1,  # spend the whole budget
             polish=False,
             vectorized=True,
             updating="deferred",
@@ -155,5 +156,7 @@ class _Trial:
     def _costs(self, outcomes: Outcomes, samples: Samples) -> Array:
         """A run that survives stays under the threshold, so costs from -1 to 0. One that diverges costs less."""
         threshold = self.plan.divergence_ratio * samples.peaks()
-        rank = samples.radii if self.smallest_delta else outcomes.diverged_step / self.plan.steps
+        # Of two runs that diverge at the same step, the one that overshoots the threshold more was the earlier.
+        moment = outcomes.diverged_step + threshold / np.maximum(outcomes.peak, threshold)
+        rank = samples.radii if self.smallest_delta else moment / self.plan.steps
         return np.where(outcomes.diverged_step >= 0, rank - 3, -outcomes.std_after / threshold)

@@ -36,11 +36,9 @@ def run(
     folder = default_folder(study.name) if out is None else Path(out)
     try:
         with open_writer(folder, study) as writer:
-            plan = study._plan
-            if writer.resumed and writer.missing:
-                # The two agree to rounding. The stored numbers keep the new rows in line with the old ones.
-                plan = stored_study(folder, writer.manifest, plan.learners)._plan
             if writer.missing:
+                # The two studies agree to rounding. The stored one is what a resume and a replay will see.
+                plan = stored_study(folder, writer.manifest, study._plan.learners)._plan
                 _compute(plan, study.samples, writer, backend, progress)
             elif progress:
                 reporting.note(f"{folder} already holds these runs, so nothing was computed.")

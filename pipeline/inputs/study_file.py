@@ -13,6 +13,7 @@ from pydantic import Field
 import afdr_core as core
 from afdr_core import InputError
 from afdr_core.checks import check_choice, check_count, check_number, under
+from afdr_core.disturbance import TERMS
 from afdr_core.interconnection import FORMS
 from afdr_core.kernel.learners import COMPILED
 from pipeline.inputs.recordings import read_recording
@@ -27,7 +28,6 @@ TEMPLATE = Path(__file__).with_name("template.yaml")
 
 _LEARNERS: dict[str, Any] = {learner.kind: learner for learner in COMPILED}
 _FAMILIES = {each.family: each for each in (core.Rational, core.FIR, core.Resonant, core.TimeVarying, core.Fixed)}
-_TERMS = {"tones": core.Tone, "chirps": core.Chirp, "frequency_steps": core.FrequencyStep}
 _WIRING = ("form", "weight", "input_weight")
 # Where the file keeps what Python passes as arguments.
 _PLACES = {
@@ -180,7 +180,7 @@ def _disturbance(
     given: _Disturbance, loop: core.Interconnection, folder: Path, system: Callable[..., Any]
 ) -> core.Disturbance:
     terms = {}
-    for name, term in _TERMS.items():
+    for name, term in TERMS.items():
         with under(name):
             terms[name] = _listed(getattr(given, name), partial(build, term))
     recording = None

@@ -15,8 +15,8 @@ from afdr_core.checks import angular_frequency, real_array, under
 from afdr_core.systems.conversion import check_size
 from afdr_core.systems.discretisation import same_sample_time
 from afdr_core.systems.realisation import flexible_mode, from_entries, from_polynomials, from_roots
-from afdr_core.systems.shared_poles import merge_shared_poles
-from afdr_core.systems.state_space import parallel, series, static_gain
+from afdr_core.systems.shared_poles import add_sharing_poles
+from afdr_core.systems.state_space import series, static_gain
 from pipeline.inputs.array_files import read_arrays
 from pipeline.inputs.text import inside
 from pipeline.inputs.validation import Section, check_keys, mapping, parse
@@ -64,13 +64,12 @@ class _Mode(Section):
     outputs: list[float] = Field([1.0], min_length=1)
 
 
-@dataclass
+@dataclass(frozen=True)
 class _Context:
-    """`dt` is 0 inside `continuous:`. `pieced` records that a model was put together from separate entries."""
+    """`dt` is 0 inside `continuous:`."""
 
     dt: float
     folder: Path
-    pieced: bool = False
 
 
 def read_system(data: Any, dt: float, folder: Path) -> System:
@@ -92,8 +91,7 @@ def read_system(data: Any, dt: float, folder: Path) -> System:
     else:
         with under(domain := "discrete" if context.dt else "continuous"):
             model = _model(data[domain], context)
-    system = as_system(model, dt, method=given.method, delay=given.delay, prewarp_hz=given.prewarp_hz)
-    return merge_shared_poles(system) if context.pieced else system
+    return as_system(model, dt, method=given.method, delay=given.delay, prewarp_hz=given.prewarp_hz)
 
 
 def _model(data: Any, context: _Context) -> System:
@@ -148,8 +146,7 @@ def _series(items: Any, context: _Context) -> System:
 
 
 def _sum(items: Any, context: _Context) -> System:
-    context.pieced = True
-    return parallel(_each(items, lambda item: _model(item, context)))
+    return add_sharing_poles(_each(items, lambda item: _model(item, context)))
 
 
 def _matrix(rows: Any, context: _Context) -> System:
@@ -159,7 +156,6 @@ def _matrix(rows: Any, context: _Context) -> System:
     for index, row in enumerate(rows):
         with under(index):
             entries.append(_each(row, lambda item: _model(item, context)))
-    context.pieced = True
     return from_entries(entries)
 
 
@@ -171,7 +167,7 @@ def _modes(items: Any, context: _Context) -> System:
 
     if context.dt:
         raise InputError("are in continuous time; put them under `continuous:`")
-    return parallel(_each(items, mode))
+    return add_sharing_poles(_each(items, mode))
 
 
 def _file(name: Any, context: _Context) -> System:

@@ -1,11 +1,15 @@
 """A study as plain data with every number resolved. It is a valid study file, and the manifest holds it."""
 
 import dataclasses
+import enum
 import hashlib
+import inspect
 import io
 import math
 import reprlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Set
+from numbers import Number
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,6 +21,7 @@ from pipeline.study import Study
 
 RECORDING = "recording.npy"
 CUSTOM = "custom"
+_DEEPEST = 6
 
 
 def to_document(study: Study) -> dict[str, Any]:
@@ -57,19 +62,36 @@ def learner_document(learner: Learner) -> dict[str, Any]:
     """Return a learner's settings. A user's own is described, so that a change is noticed, but cannot be rebuilt."""
     if type(learner) in COMPILED:
         return {"kind": getattr(learner, "kind", None), **_plain(learner)}
-    names = (name for name in dir(learner) if not name.startswith("_") and name != "name")
-    values = {name: getattr(learner, name, None) for name in names}
-    simple = str | int | float | np.number | np.ndarray | list | tuple
-    settings = {name: _described(value) for name, value in values.items() if isinstance(value, simple)}
-    return {"kind": CUSTOM, "class": type(learner).__qualname__, "settings": settings}
+    return {"kind": CUSTOM, "class": type(learner).__qualname__, "settings": _attributes(learner, 0)}
 
 
-def _described(value: Any) -> str:
-    if isinstance(value, np.ndarray):
+def _attributes(owner: Any, depth: int) -> dict[str, str]:
+    values = {name: getattr(owner, name, None) for name in dir(owner) if not name.startswith("_") and name != "name"}
+    stored = getattr(owner, "__dict__", {})
+    if depth and stored:  # the properties of another library's object may be costly, or change
+        values = {name: value for name, value in values.items() if name in stored}
+    return {
+        name: _described(value, depth + 1)
+        for name, value in values.items()
+        if not (inspect.ismethod(value) or inspect.isbuiltin(value))
+    }
+
+
+def _described(value: Any, depth: int) -> str:
+    if value is None or isinstance(value, str | bytes | Number | np.generic | enum.Enum | Path):
+        return str(value)
+    if callable(value) and hasattr(value, "__qualname__"):
+        return str(value.__qualname__)
+    if isinstance(value, np.ndarray) and value.dtype != object:
         return f"array {hashlib.sha256(value.tobytes()).hexdigest()[:16]}"
-    if isinstance(value, list | tuple):
-        return f"[{', '.join(map(_described, value))}]"
-    return str(value) if isinstance(value, str | int | float | np.number) else type(value).__name__
+    if depth > _DEEPEST:
+        return type(value).__name__
+    if isinstance(value, Mapping | Set):
+        items = value.items() if isinstance(value, Mapping) else value
+        return f"{{{', '.join(sorted(_described(item, depth) for item in items))}}}"
+    if isinstance(value, list | tuple | np.ndarray):
+        return f"[{', '.join(_described(item, depth + 1) for item in value)}]"
+    return f"{type(value).__name__}({', '.join(f'{k}={v}' for k, v in _attributes(value, depth).items())})"
 
 
 def recording_bytes(study: Study) -> bytes | None:
@@ -95,7 +117,7 @@ def _plain(value: Any) -> Any:
         return {name: _plain(item) for name, item in value.items() if item is not None}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
-    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+    return value if isinstance(value, str) else np.asarray(value).tolist()
 
 
 def differences(stored: Any, asked: Any, key: Key = ()) -> Iterator[str]:

@@ -1,6 +1,7 @@
 """Rebuild the study that a results folder holds, from the folder alone."""
 
 import hashlib
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -48,7 +49,9 @@ def stored_study(folder: Path, manifest: Manifest, own_learners: Mapping[str, Le
         if checksum != manifest.recording_sha256:
             raise InputError("is damaged; run the study again to restore it", source=str(folder / RECORDING))
     try:
-        return from_document(manifest.study, folder, learner)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # they were given when the study was first read
+            return from_document(manifest.study, folder, learner)
     except InputError as error:
         error.source = error.source or str(folder / MANIFEST)
         raise

@@ -34,8 +34,7 @@ class Writer:
         self._folder, self._cells = folder, math.prod(study._plan.grid.shape)
         recording = recording_bytes(study)
         asked = _new_manifest(study, recording)
-        self.resumed = (folder / MANIFEST).exists()
-        if self.resumed:
+        if (folder / MANIFEST).exists():
             self.manifest = _continued(read_manifest(folder), asked, folder)
         elif any((folder / RUNS).glob("[!.]*")) or (folder / RECORDING).exists():
             problem = f"holds files but no {MANIFEST}, and they will not be overwritten; choose another folder"

@@ -70,6 +70,22 @@ def test_a_measurement_that_depends_on_the_command_is_refused():
         SafeController(interconnect(*mimo_parts()), LEARNER, 1).step([0, 0])
 
 
+def test_the_controller_refuses_an_m_with_another_estimator(paper):
+    M = paper.M
+    assert SafeController(Interconnection(M), LEARNER, 1).step(0.1).shape == (1,)
+    scaled = Interconnection(control.ss(M.A, M.B, M.C * [[1], [0.5], [1]], M.D * [[1], [0.5], [1]], M.dt))
+    with pytest.raises(InputError, match="estimator of its own"):
+        SafeController(scaled, LEARNER, 1).step(0.1)
+
+
+def test_a_lost_measurement_leaves_the_controller_as_it_was(paper):
+    disturbed, clean = (SafeController(paper, LEARNER, 1) for _ in range(2))
+    for y in tones(20, 1):
+        with pytest.raises(InputError, match="NaN"):
+            disturbed.step(np.nan)
+        assert disturbed.step(y) == clean.step(y)
+
+
 def test_the_frozen_loop_has_the_poles_of_the_wired_one(paper):
     G, K = control.ss(PLANT).sample(0.01), control.ss(CONTROLLER).sample(0.01)
     theta = np.array([[30.0, -55, 26]])
@@ -103,6 +119,7 @@ z = control.tf([1, 0], [1], 0.1)
         ((1 / z, control.tf([1], [1, 0], 0.2)), "sample time 0.2"),
         ((1 / z, 0), "set injection to input"),
         ((PLANT, CONTROLLER), "pass dt"),
+        ((control.ss(-0.2, 1, 1, 0, None), 1, 0.1), "continuous or discrete"),
         (("plant", 1, 0.1), "python-control"),
     ],
 )

@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 
 from afdr_core import InputError, System, as_system, certify, interconnect
 from afdr_core.kernel.modal import modal_form
-from afdr_core.systems.realisation import flexible_mode, from_polynomials, from_roots
+from afdr_core.systems.realisation import flexible_mode, from_entries, from_polynomials, from_roots
+from afdr_core.systems.shared_poles import add_sharing_poles
 from afdr_core.systems.state_space import frequency_response, parallel, respond
 from tests.support import random_system, response, s
 
@@ -98,6 +99,46 @@ def test_shared_double_integrators_and_unstable_poles():
 def test_integrators_that_are_not_shared_are_kept():
     assert as_system(control.tf([[[1], [1]], [[1], [1.000001]]], [[[1, 0]] * 2] * 2), 0.01).states == 2
     assert as_system(control.tf([[[1], [0]], [[0], [1e-9]]], [[[1, 0]] * 2] * 2), 0.01).states == 2
+
+
+@given(st.integers(0, 10**6), st.sampled_from([[1, 0], [1, 0, 0], [1, 0, 0, 0], [1, 0, 40], [1, -3], [1, -1, 9]]))
+def test_a_matrix_keeps_the_true_number_of_shared_poles(seed, shared):
+    rng = np.random.default_rng(seed)
+    units, rank = np.outer(10 ** rng.uniform(-6, 6, 2), 10 ** rng.uniform(-6, 6, 3)), rng.integers(1, 3)
+    gains = rng.normal(size=(2, rank)) @ rng.normal(size=(rank, 3))
+    entries = [
+        [
+            unit * (gain * control.tf(1, shared) + 1 / (s**2 + 4 * s + rng.uniform(1e2, 1e4)))
+            for unit, gain in zip(*row, strict=True)
+        ]
+        for row in zip(units, gains, strict=True)
+    ]
+    G = from_entries([[from_polynomials(each.num[0][0], each.den[0][0], 0) for each in row] for row in entries])
+    assert G.states == rank * (len(shared) - 1) + 12
+    points = 1j * np.geomspace(0.01, 100, 9)
+    exact = np.moveaxis([[each(points) for each in row] for row in entries], -1, 0)
+    assert frequency_response(G, points) / exact == pytest.approx(1, abs=1e-7)
+
+
+def test_a_discrete_matrix_with_shared_double_integrators():
+    den = np.poly([1, 1, 0.5])
+    assert as_system(control.tf([[[1, 0.3], [2]]], [[den, np.poly([1, 1])]], 0.1)).states == 3
+
+
+@pytest.mark.parametrize(("residue", "pole"), [(1e-5, 0.05), (1e-4, 0.01), (1e-9, 5), (1e-5, -1e-3), (1, 1e-6)])
+def test_a_weak_pole_beside_integrators_is_never_dropped(residue, pole):
+    rigid, weak = from_polynomials([10], [1, 0, 0], 0), from_polynomials([residue], [1, -pole], 0)
+    poles = np.linalg.eigvals(add_sharing_poles([rigid, weak, rigid]).A)
+    assert (len(poles), np.abs(poles - pole).min()) == (3, pytest.approx(0, abs=1e-12))
+
+
+def test_a_pole_that_terms_cancel_is_kept():
+    assert add_sharing_poles([from_polynomials([sign], [1, -2], 0) for sign in (1, -1)]).states == 2
+
+
+def test_a_polynomial_that_cannot_hold_its_poles_is_warned_of():
+    with pytest.warns(UserWarning, match="degree 14"):
+        from_polynomials(*scipy.signal.butter(14, 0.05), 1)
 
 
 def test_coefficients_are_in_powers_of_z_and_a_tiny_one_is_kept():

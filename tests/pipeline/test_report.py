@@ -34,9 +34,8 @@ def test_the_page_is_self_contained_and_its_replay_commands_are_valid(finished):
 def test_the_maps_show_the_statistics_and_the_certified_region(finished):
     figures, cells = finished.figures(), finished.statistics()
     divergence = figures["maps"].axes[0]
-    assert (divergence.images[0].get_array() == cells.pivot(index="beta", columns="delta", values="p_diverged")).all(
-        axis=None
-    )
+    expected = cells.pivot(index="beta", columns="delta", values="p_diverged")
+    assert divergence.images[0].get_array().tolist() == expected.to_numpy().tolist()
     assert divergence.lines[0].get_ydata()[::2].tolist() == [3.5, 2.5, -0.5]
     assert set(figures) == {"maps", "std_against_beta", "distributions", "traces", "spectra"}
 

@@ -212,6 +212,33 @@ def test_a_users_learner_and_a_users_m(paper):
         quiet(replace(study, learner=[OwnGradient(8, 0.03), learners[1]]))
 
 
+class Wrapper:
+    taps = 8
+
+    def __init__(self, **parts):
+        self.parts = parts
+
+    def start(self, shape, beta):
+        return self.parts["inner"].start(shape, beta)
+
+
+def test_a_change_deep_inside_a_users_learner_is_noticed():
+    def study(P0):
+        learner = Wrapper(inner=RLS(8, initial_covariance=P0), model=control.tf(1, [1, 2]), shape=np.tanh)
+        return replace(SMALL, learner=learner, samples=1, duration=0.2, switch_on=0.1)
+
+    assert quiet(study(1)).complete
+    assert quiet(study(1)).complete
+    with pytest.raises(InputError, match=r"settings\.parts"):
+        quiet(study(2))
+
+
+def test_settings_of_other_number_types_replay_exactly():
+    disturbance = Disturbance(tones=[Tone(np.ones(1), hz=np.float32(0.7))], noise_std=pd.Series([0.1]))
+    results = quiet(replace(SMALL, disturbance=disturbance, switch_on=np.float32(10.1), samples=np.int16(2)))
+    assert results.replay(1).matches
+
+
 def test_a_recording_travels_with_the_results():
     record = Disturbance(recording=SMALL._plan.sampler.records(range(1))[0])
     quiet(replace(SMALL, disturbance=record, uncertainty=Fixed(PAPER_DELTA), delta=None, samples=1))

@@ -53,6 +53,12 @@ def test_forms_of_a_system(model, expected):
     assert_same_system({"continuous": model}, expected)
 
 
+def test_a_pole_that_a_series_cancels_is_kept():
+    terms = [{"num": [1], "den": [1, -1]}, {"num": [1], "den": [1, 0]}]
+    model = {"series": [{"sum": terms}, {"num": [1, -1], "den": [1, 10]}]}
+    assert read_system({"continuous": model}, 0.01, Path()).states == 3
+
+
 def test_a_series_of_sampled_systems():
     z = control.tf([1, 0], [1], 0.01)
     data = {
