@@ -120,11 +120,11 @@ def fitted(disturbance: Disturbance, channels: int, steps: int, dt: float) -> Di
     """Check that `disturbance` suits a run. Return it with its filter sampled, and its recording cut to length."""
     if not isinstance(disturbance, Disturbance):
         raise InputError(f"got a {type(disturbance).__name__}; give a Disturbance")
-    levels = [_per_channel(disturbance.noise_std, channels, "noise_std")]
+    levels = [per_channel(disturbance.noise_std, channels, "noise_std")]
     check_number(levels[0].min(), "noise_std", least=0)
     for key, term in _sinusoids(disturbance):
-        levels.append(_per_channel(term.amplitude, channels, *key, "amplitude"))
-        _per_channel(term.phase, channels, *key, "phase")
+        levels.append(per_channel(term.amplitude, channels, *key, "amplitude"))
+        per_channel(term.phase, channels, *key, "phase")
         if isinstance(term, FrequencyStep):
             check_number(term.at, *key, "at", most=(steps - 1) * dt)
         if (hz := max(term._frequencies()) / (2 * math.pi)) * dt > 0.5 - 1e-12:
@@ -151,7 +151,8 @@ def fitted(disturbance: Disturbance, channels: int, steps: int, dt: float) -> Di
     return disturbance
 
 
-def _per_channel(value: PerChannel, channels: int, *key: str | int) -> Array:
+def per_channel(value: PerChannel, channels: int, *key: str | int) -> Array:
+    """Spread a number over the channels, or check a list that has one for each."""
     array = real_array(value, *key)
     if array.shape not in ((), (channels,)):
         raise InputError(f"has {array.size} values; give one number, or {channels}, one per output", *key)

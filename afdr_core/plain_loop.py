@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from afdr_core.checks import Array, InputError, check_number, real_array, under
 from afdr_core.controller import SafeController
+from afdr_core.disturbance import Disturbance
 from afdr_core.interconnection import Interconnection, channels
 from afdr_core.learners.defaults import with_defaults
 from afdr_core.learners.protocol import Learner
@@ -32,6 +33,8 @@ def simulate(
 
     `uncertainty` is the system Δ; left out, the plant is the nominal one. `beta=inf` is the unfiltered loop.
     """
+    if isinstance(d, Disturbance):
+        raise InputError("is a Disturbance, which goes in a Study; give an array with a row per step", "d")
     signal = real_array(d, "d")
     signal = signal[:, None] if signal.ndim == 1 else signal
     if signal.ndim != 2 or signal.shape[1] != loop.n_d or not len(signal):

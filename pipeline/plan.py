@@ -18,6 +18,7 @@ from afdr_core import (
     TimeVarying,
     certify,
     induced_norm,
+    largest_delta,
     limits,
     uncertainty,
 )
@@ -172,7 +173,9 @@ def _betas(study: "Study", deltas: list[float]) -> Array:
     fractions = _axis(study.beta_fractions, "beta_fractions")
     stars = np.array([certify(study.loop, delta).beta_star for delta in deltas])
     if not stars.all() or np.isinf(stars).all():
-        problem = f"0 at δ = {deltas[np.argmin(stars)]:g}" if not stars.all() else "infinite at every δ"
+        problem = "infinite at every δ"
+        if not stars.all():
+            problem = f"0 at δ = {deltas[np.argmin(stars)]:g} (and from {largest_delta(study.loop, 0):.4g} on)"
         raise InputError(f"β* is {problem}, so it has no fractions; list β itself, or change δ", "beta_fractions")
     # Where there is no limit, at δ = 0, the largest finite one stands in.
     return np.outer(np.minimum(stars, stars[np.isfinite(stars)].max()), fractions)

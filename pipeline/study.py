@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from afdr_core import Disturbance, Interconnection, Learner, Rational
+from afdr_core import Disturbance, InputError, Interconnection, Learner, Rational
 from afdr_core.uncertainty import Family
 from pipeline.plan import Plan, make_plan
 
@@ -36,3 +36,10 @@ class Study:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "_plan", make_plan(self))
+
+
+def plan_of(study: Study) -> Plan:
+    """Return the plan of what a user passed as a study."""
+    if not isinstance(study, Study):
+        raise InputError(f"got a {type(study).__name__}; give a Study, such as load_study(path)", "study")
+    return study._plan

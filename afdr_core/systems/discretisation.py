@@ -26,7 +26,8 @@ def sample(
         if method != "tustin":
             raise InputError("applies to Tustin's rule only; set method to tustin", "prewarp_hz")
     if delay / dt * system.inputs > limits.STATES:
-        raise InputError(f"{delay:g} s needs over {limits.STATES:,} states; give it in seconds", "delay")
+        problem = f"{delay:g} s is {delay / dt:,.0f} samples, past the limit of {limits.STATES:,} states"
+        raise InputError(f"{problem}; check that it is in seconds", "delay")
     whole = math.floor(delay / dt + 1e-6)
     rest = delay - whole * dt if delay / dt - whole > 1e-6 else 0.0
     if rest and (system.dt or method != "zoh"):

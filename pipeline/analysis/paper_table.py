@@ -60,7 +60,7 @@ def paper_table(records: int) -> str:
             "",
             f"With the paper's Δ and no filter, the paper reports instability. "
             f"Ours diverges on {np.isinf(uncertain).mean():.1%} of the records.",
-            f"The paper reports β* = {_BETA_STAR}. Ours is {certify(plan.loop, _DELTA).beta_star:.4f}.",
+            f"The paper reports β* = {_BETA_STAR}. Ours is {certify(plan.loop, _DELTA).beta_star:.5f}.",
         ]
     )
 

@@ -4,6 +4,7 @@ import os
 import signal
 import sys
 import warnings
+from contextlib import suppress
 from typing import Any
 
 from pipeline.cli.commands import app
@@ -18,7 +19,7 @@ def main() -> None:
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     # A batch system's SIGTERM is handled like Ctrl-C. A shell may have started us with SIGINT ignored.
     for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, signal.default_int_handler)
+        signal.signal(number, _interrupt)
     try:
         app(prog_name="afdr")
     except (RunError, OSError, MemoryError) as error:
@@ -34,6 +35,12 @@ def main() -> None:
             sys.stdout.flush()
             os._exit(130)  # a normal exit would wait for compiled code, which cannot be interrupted
         raise
+
+
+def _interrupt(number: int, frame: Any) -> None:
+    with suppress(OSError):
+        os.write(2, b"\nStopping...\n")  # at once, since a cluster takes seconds to close
+    raise KeyboardInterrupt
 
 
 def _fail(message: str, status: int) -> None:

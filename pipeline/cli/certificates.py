@@ -7,8 +7,10 @@ import numpy as np
 from afdr_core import largest_delta
 from afdr_core.certificate import loop_norms
 from pipeline.cli.printing import print_json, print_table, print_text
+from pipeline.report.findings import uncertainty_in_words
 from pipeline.report.numbers import limit
 from pipeline.report.tables import Table
+from pipeline.storage.document import to_document
 from pipeline.storage.writer import certificate_document
 from pipeline.study import Study
 
@@ -38,6 +40,7 @@ def print_certificates(study: Study, as_json: bool) -> None:
         None,
     )
     print_text(f"{study.name}: the nominal loop is stable. Limits are rounded down.")
+    kind = uncertainty_in_words(to_document(study)["uncertainty"])
 
     def limits(entry: dict[str, Any], name: str) -> list[str]:
         return [limit(np.inf if entry[key] is None else entry[key], 7) for key in [name, f"{name}_lti"][: 1 + lti]]
@@ -48,7 +51,7 @@ def print_certificates(study: Study, as_json: bool) -> None:
 
     rows = [[f"{each['delta']:g}", *limits(each, "beta_star"), *largest(each)] for each in found["certificates"]]
     header = ["δ", *["β*", "β* LTI"][: 1 + lti], "largest certified β listed", "its peak gain"]
-    print_table(Table("Stable for every Δ with ‖Δ‖ ≤ δ, at any β below β*", header, rows))
+    print_table(Table(f"Stable for every {kind} with ‖Δ‖ ≤ δ, at any β below β*", header, rows))
     rows = [[f"{each['beta']:.6g}", *limits(each, "largest_delta")] for each in found["tolerances"]]
     print_table(Table("Certified at any δ below", ["β", *["δ", "δ LTI"][: 1 + lti]], rows))
     rows = [

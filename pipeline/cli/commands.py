@@ -111,7 +111,7 @@ def run(
 def summary(
     folder: Folder,
     json: Json = False,
-    brief: Annotated[bool, Option("--brief", help="Leave out the tables per cell.")] = False,
+    brief: Annotated[bool, Option("--brief", help="Leave out the tables per cell, and their intervals.")] = False,
     risk: Annotated[float, Option(help="The share of plants that may exceed the tolerance bound.")] = 0.05,
     confidence: Annotated[float, Option(help="The level of every interval and bound.")] = 0.95,
 ) -> None:
@@ -208,7 +208,8 @@ def worst_case(
     from pipeline.cli.designs import print_worst_case, save_system
 
     if out is not None and (out.exists() or out.suffix != ".json"):
-        raise InputError(f"got {out}; give a name that ends in .json and is not yet taken", "--out")
+        fault = "exists already, and will not be overwritten" if out.exists() else "does not end in .json"
+        raise InputError(f"{out} {fault}; choose another name", "--out")
     loaded = _load(study, **({} if seed is None else {"seed": seed}))
     search: dict[str, Any] = {"budget": budget, "learner": learner, "order": order, "pole_radius": pole_radius}
     search |= {"threads": threads, "cluster": _cluster(cluster, scheduler), "wait": wait}

@@ -7,7 +7,7 @@ from typing import Any
 
 from afdr_core import System
 from pipeline.cli.printing import print_json, print_table, print_text
-from pipeline.design.tuning import Recommendation, main_setting
+from pipeline.design.tuning import Recommendation, main_setting, winners
 from pipeline.design.worst_plant import WorstCase
 from pipeline.execution.progress import note
 from pipeline.report.numbers import figure, limit
@@ -40,6 +40,9 @@ def print_recommendations(
     for each in found:
         if caveat := _caveat(each):
             print_text(f"δ = {each.delta:g}, {each.name}: {caveat}")
+    if len({each.name for each in found}) > 1:
+        for best in winners(found, quantile):
+            print_text(f"Best at δ = {best.delta:g}: {best.name}, with β = {best.beta:g}.")
     if written is not None:
         print_text(f"Each β is certified, at least {100 * margin:g}% below β*. ± is the mean's 95% interval.")
         print(f"Tuned study: {written}")
@@ -71,14 +74,16 @@ def print_worst_case(found: WorstCase, beta: float, delta: float, smallest_delta
         asked: dict[str, Any] = {"beta": beta, "delta": delta, "diverged": found.diverged}
         print_json(asked | vars(found) | {"system": matrices(found.system), "note": caveat})
         return
-    design = "without the filter" if beta == float("inf") else f"at β = {beta:g}"
+    design = f"for {found.learner} " + ("without the filter" if beta == float("inf") else f"at β = {beta:g}")
     print_text(f"The worst Δ found in {found.runs:,} runs, {design}, has norm {found.delta_norm:.6g} (δ = {delta:g}).")
     if found.diverged:
         print_text(f"With it the loop diverges at {found.diverged_at:g} s.")
     else:
         print_text(f"With it std_after is {found.std_after:.6g} and the peak is {found.peak:.6g}. No run diverged.")
+    print_text(f"All runs had the noise of sample 0, on which the nominal plant gives {found.nominal_std_after:.6g}.")
     print_text(f"The design is {'certified' if found.certified else 'not certified'} at this δ. {caveat}")
-    print("\nTo study it, leave out sweep.delta and put this under `uncertainty:`\n  family: fixed")
+    print("\nTo study it, leave out sweep.delta. Under `uncertainty:`, keep `form` and any weights, and add only:")
+    print("  family: fixed")
     print(f"  system: {json.dumps({'discrete': matrices(found.system)})}")
 
 

@@ -15,11 +15,8 @@ from pipeline.storage.folder import RUNS
 
 def print_summary(results: Results, risk: float = 0.05, confidence: float = 0.95, details: bool = False) -> bool:
     """Print the summary. Return False if a certified run exceeded its bound."""
-    findings, cells = Findings(results, risk, confidence), len(results._grid.cells)
-    print_text(
-        f"{results.name}: {results.samples_done * cells:,} runs ({results.samples_done:,} samples × {cells:,} cells)",
-        "bold",
-    )
+    findings = Findings(results, risk, confidence)
+    print_text(f"{results.name}: {findings.size}", "bold")
     if results.samples_done:
         for learner in findings.learners:
             for table in _fitting_overviews(findings, learner):

@@ -4,13 +4,12 @@ import io
 import itertools
 import os
 from collections.abc import Sequence
-from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
 from ruamel.yaml import YAML
 
-from pipeline.design.tuning import Recommendation
+from pipeline.design.tuning import Recommendation, winners
 from pipeline.inputs.systems import data_path
 from pipeline.inputs.yaml_file import YamlFile
 from pipeline.storage.atomic import write_atomically
@@ -26,9 +25,7 @@ def write_tuned_study(
     source: Path, name: str, found: Sequence[Recommendation], quantile: float | None, target: Path
 ) -> Path | None:
     """Write `source` with the best design of each δ, if there is any. If `target` is taken, its name is numbered."""
-    by_delta = itertools.groupby((each for each in found if each.beta is not None), attrgetter("delta"))
-    objective = attrgetter("mean_std_after" if quantile is None else "quantile_std_after")
-    if not (chosen := [min(designs, key=objective) for _, designs in by_delta]):
+    if not (chosen := winners(found, quantile)):
         return None
     data = _relocated(YamlFile(source).data, source.parent, target.parent)
     learners = [learner_document(each.learner) for each in chosen]

@@ -1,8 +1,10 @@
 """Choose β and the learner's main setting, inside the certified range."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +20,7 @@ from pipeline.execution.blocks import batches, split
 from pipeline.execution.progress import note
 from pipeline.plan import RUN_LIMIT, Plan
 from pipeline.report.numbers import round_down
-from pipeline.study import Study
+from pipeline.study import Study, plan_of
 
 _SEARCH_SAMPLES = 256
 _BETA_SPAN = 32  # β is tried from its ceiling down to this many times less
@@ -65,12 +67,13 @@ def tune(
     `study.samples` others, and `quantile_std_after` is the 95% one unless `quantile` is given. At a δ
     with no limit, β goes up to the study's largest. The other arguments are those of `run`.
     """
+    plan = plan_of(study).prepared()
     check_number(margin, "margin", above=0, below=1)
     if quantile is not None:
         check_number(quantile, "quantile", least=0.5, most=1)
     search_samples = min(study.samples, _SEARCH_SAMPLES) if search_samples is None else search_samples
     check_count(search_samples, "search_samples", most=RUN_LIMIT)
-    plan, fresh_seed = study._plan.prepared(), (study.seed + 1) % 2**63
+    fresh_seed = (int(study.seed) + 1) % 2**63
 
     with Backend(threads, cluster, wait).start() as workers:
         shared = workers.share(_Trial(plan))
@@ -104,6 +107,13 @@ def tune(
             )
 
         return [recommend(each, *named) for each in plan.certificates for named in plan.learners.items()]
+
+
+def winners(found: Sequence[Recommendation], quantile: float | None) -> list[Recommendation]:
+    """Return the best learner's design at each δ that has one."""
+    by_delta = itertools.groupby((each for each in found if each.beta is not None), attrgetter("delta"))
+    objective = attrgetter("mean_std_after" if quantile is None else "quantile_std_after")
+    return [min(designs, key=objective) for _, designs in by_delta]
 
 
 def _quantile(values: Array, level: float) -> Array:

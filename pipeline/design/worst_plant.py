@@ -16,7 +16,7 @@ from pipeline.execution import progress as reporting
 from pipeline.execution.backends import Backend
 from pipeline.execution.blocks import batches
 from pipeline.plan import RUN_LIMIT, Plan
-from pipeline.study import Study
+from pipeline.study import Study, plan_of
 
 _SMALLEST_POPULATION = 8
 _DECADES = 4  # below δ, in the search for the smallest δ
@@ -27,6 +27,7 @@ class WorstCase:
     """The worst Δ that a search found in `runs` runs. It is a lower bound: a worse one may exist.
 
     `system` can be given to `Fixed`. `certified` tells whether the certificate covers the design at δ.
+    `nominal_std_after` is that of the nominal plant on the same noise record, for comparison.
     """
 
     system: System
@@ -36,6 +37,8 @@ class WorstCase:
     diverged_at: float | None
     certified: bool
     runs: int
+    learner: str
+    nominal_std_after: float
 
     @property
     def diverged(self) -> bool:
@@ -65,7 +68,7 @@ def worst_case(
     `smallest_delta`, the aim is the smallest Δ that makes the loop diverge. `learner` is a name from the
     study, by default its first. The other arguments are those of `run`.
     """
-    plan = study._plan.prepared()
+    plan = plan_of(study).prepared()
     if beta != math.inf:
         check_number(beta, "beta", least=0)
     check_number(delta, "delta", above=0)
@@ -110,10 +113,21 @@ def worst_case(
         )
 
     samples = trial.samples(best.x[None])
-    run = plan.simulator(trial.learner).trace(samples, trial.learner, trial.delta, trial.beta)
+    simulator = plan.simulator(trial.learner)
+    run, nominal = (simulator.trace(samples, trial.learner, size, trial.beta) for size in (trial.delta, 0.0))
     system = samples.shapes.system(0, delta * samples.radii[0], plan.loop.dt)
     certified = certify(plan.loop, delta).certifies(beta)
-    return WorstCase(system, float(delta * samples.radii[0]), run.std_after, run.peak, run.diverged_at, certified, runs)
+    return WorstCase(
+        system,
+        float(delta * samples.radii[0]),
+        run.std_after,
+        run.peak,
+        run.diverged_at,
+        certified,
+        runs,
+        name,
+        nominal.std_after,
+    )
 
 
 @dataclass(frozen=True, eq=False)

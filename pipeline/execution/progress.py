@@ -27,10 +27,10 @@ def progress(total: int, done: int, show: bool) -> Iterator[Callable[[int], None
         yield lambda runs: None
     elif console.is_terminal or console.is_jupyter:
         counts = TextColumn("{task.completed:,} of {task.total:,} runs,")
-        columns = BarColumn(), counts, TimeRemainingColumn(), TextColumn("left")
+        columns = BarColumn(20), counts, TimeRemainingColumn(), TextColumn("left {task.description}")
         with Progress(*columns, console=console, transient=True, refresh_per_second=4) as bar:
-            task = bar.add_task("", total=total, completed=done)
-            yield lambda runs: bar.advance(task, runs)
+            task = bar.add_task("(a new problem size compiles first)", total=total, completed=done)
+            yield lambda runs: bar.update(task, advance=runs, description="")
     else:
         yield _Log(total, done).advance
 

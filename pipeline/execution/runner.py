@@ -15,7 +15,7 @@ from pipeline.plan import Plan
 from pipeline.storage.folder import default_folder
 from pipeline.storage.stored_study import stored_study
 from pipeline.storage.writer import Writer, open_writer
-from pipeline.study import Study
+from pipeline.study import Study, plan_of
 
 
 def run(
@@ -32,13 +32,13 @@ def run(
     It runs on `threads` local threads, by default one per core, or on `cluster`: a `distributed.Client`,
     or the path of a cluster file. `wait` is how many seconds it may go without a scheduler or workers.
     """
-    backend = Backend(threads, cluster, wait)
+    learners, backend = plan_of(study).learners, Backend(threads, cluster, wait)
     folder = default_folder(study.name) if out is None else Path(out)
     try:
         with open_writer(folder, study) as writer:
             if writer.missing:
                 # The two studies agree to rounding. The stored one is what a resume and a replay will see.
-                plan = stored_study(folder, writer.manifest, study._plan.learners)._plan
+                plan = stored_study(folder, writer.manifest, learners)._plan
                 _compute(plan, study.samples, writer, backend, progress)
             elif progress:
                 reporting.note(f"{folder} already holds these runs, so nothing was computed.")
@@ -52,7 +52,7 @@ def run(
     except RunError as error:
         raise RunError(f"{error} {continuation(folder)}") from None
     results = Results(folder)
-    results._own_learners = study._plan.learners
+    results._own_learners = learners
     return results
 
 

@@ -64,7 +64,7 @@ def read_table(path: Path, decimal: str | None, single_column: bool) -> tuple[li
             problem = f"has {len(cells)} cells where line {body[0][0]} has {width}; complete or remove it"
             raise InputError(problem, source=f"{path}:{number}")
 
-    labels = [cells for _, cells in header if len(cells) == width][-3:]
+    labels = [cells for _, cells in header if len(cells) >= width][-3:]
     comma = _has_decimal_commas(body, decimal, path)
     columns = [_column([cells[i].lstrip("#% ") for cells in labels], body, i, comma) for i in range(width)]
     steps = [(a, b - a) for (a, _), (b, _) in pairwise([*header[-1:], *body])]

@@ -15,7 +15,7 @@ from pipeline.inputs.delimited import Column, read_table
 from pipeline.inputs.text import inside, read_bytes
 
 _TIME = re.compile(r"(t|tout|time|timestamp|zeit|temps|tiempo|seconds?|secs?)(?![a-z0-9])", re.I)
-_COUNTER = re.compile(r"(|#|k|n|no\.?|index|samples?|step|row|unnamed: 0|__index_level_0__)", re.I)
+_COUNTER = re.compile(r"(|#|k|n|no\.?|index|samples?|sequence|step|row|unnamed: 0|__index_level_0__)", re.I)
 _SECONDS = {"ms": 1e-3, "msec": 1e-3, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ns": 1e-9, "min": 60.0}
 
 
@@ -34,18 +34,22 @@ def read_recording(
         else:
             columns, blank_line = read_table(path, decimal, single_column=channels == 1)
         chosen = [_pick(columns, each) for each in wanted or ()]
-        spare = [column for column in columns if not any(column is each for each in chosen)]
-        rest, timed = _without_time(spare, dt, unnamed_too=not chosen and len(columns) > channels)
-        signals = chosen or rest
-        if blank_line and not timed:
+        clocks = _time_columns(columns, dt, len(columns) > channels) if len(chosen) < len(columns) else []
+        for index in clocks:
+            if index in chosen:
+                raise InputError(f"column {index + 1} is the time; choose among {_listing(columns, clocks)}")
+            _check_times(columns[index], dt)
+        if blank_line and not clocks:
             message = f"{path}:{blank_line}: a blank line was skipped; if it stands for a missing sample, fill it in"
             warnings.warn(message, stacklevel=2)
+        unused = [i for i, each in enumerate(columns) if i in clocks or (len(columns) > 1 and _is_aside(each))]
+        signals = [columns[i] for i in chosen or range(len(columns)) if chosen or i not in unused]
         if len(signals) != channels:
-            names = ", ".join(repr(_name(column)) for column in signals[:10])
+            faults = [f". Also, {column.fault}" for column in columns if any(column.labels) and column.fault]
             raise InputError(
-                f"has {len(signals)} column(s) of signal ({names}) and the loop has {channels} output(s); "
-                "export one column per output, or choose among them with `columns: [name or number, …]`"
-                + "".join(f". Also, {column.fault}" for column in [c for c in columns if any(c.labels) and c.fault][:1])
+                f"has {len(signals)} column(s) of signal ({_listing(columns, unused)}) and the loop has {channels} "
+                "output(s); export one column per output, or choose with `columns: [name or number, …]`"
+                + "".join(faults[:1])
             )
         if len({len(column.values) for column in signals}) > 1:
             raise InputError("holds signals of different lengths; cut them to one length")
@@ -100,48 +104,40 @@ def _check_stated_rate(name: str, value: float, dt: float) -> None:
         raise InputError(f"is {value:g}, but the study's dt makes it {expected:g}; resample, or change dt", name)
 
 
-def _name(column: Column) -> str:
-    return " ".join(column.labels).strip()
+def _listing(columns: list[Column], without: Sequence[int] = ()) -> str:
+    names = [f"{i + 1} {' / '.join(filter(None, c.labels))}".strip() for i, c in enumerate(columns) if i not in without]
+    return ", ".join(names[:20]) or "none"
 
 
-def _pick(columns: list[Column], wanted: str | int) -> Column:
-    if isinstance(wanted, int):
-        found = columns[wanted - 1 : wanted] if wanted > 0 else []
-    else:
-        found = [column for column in columns if wanted in column.labels]
+def _pick(columns: list[Column], wanted: str | int) -> int:
+    found = [i for i, column in enumerate(columns) if wanted == i + 1 or wanted in column.labels]
     if len(found) != 1:
-        names = ", ".join(repr(_name(column)) for column in columns[:20])
-        raise InputError(f"has {len(found)} columns that match {wanted!r}; give one of {names}, or 1 to {len(columns)}")
+        raise InputError(f"has {len(found)} columns that match {wanted!r}; its columns are {_listing(columns)}")
     return found[0]
 
 
-def _without_time(columns: list[Column], dt: float, unnamed_too: bool) -> tuple[list[Column], bool]:
-    """Check and drop the time column, and drop row counters and columns of text. Tell if there was a time."""
-    signals, timed = [], False
+def _time_columns(columns: list[Column], dt: float, has_spare: bool) -> list[int]:
+    """Find the time by its name or, failing that, as the first column of numbers if it does nothing but rise."""
+    if named := [i for i, column in enumerate(columns) if any(_TIME.match(label) for label in column.labels)]:
+        return named
     for index, column in enumerate(columns):
-        steps = np.diff(column.values)
-        if any(_TIME.match(label) for label in column.labels):
-            _check_times(column, dt)
-            timed = True
-        elif (np.isnan(column.values).all() and len(columns) > 1) or (
-            column.labels and _COUNTER.fullmatch(column.labels[-1]) and (steps == 1).all()
-        ):
-            continue
-        elif index == 0 and len(steps) and np.allclose(steps, dt, rtol=1e-3, atol=0):
-            _check_times(column, dt)
-            timed = True
-        else:
-            signals.append(column)
-    if unnamed_too and not timed and len(signals) > 1 and (np.diff(signals[0].values) > 0).all():
-        _check_times(signals.pop(0), dt)
-        timed = True
-    return signals, timed
+        if not _is_aside(column):
+            steps = np.diff(column.values)
+            is_time = (steps > 0).all() if has_spare else len(columns) > 1 and np.allclose(steps, dt, 1e-3, 0)
+            return [index] if is_time and len(steps) else []
+    return []
+
+
+def _is_aside(column: Column) -> bool:
+    """Tell a row counter, or a column of text or an instrument's settings, from a signal."""
+    is_counter = any(map(_COUNTER.fullmatch, column.labels[-1:])) and (np.diff(column.values) == 1).all()
+    return bool(is_counter or (column.fault and np.isnan(column.values).mean() > 0.5))
 
 
 def _check_times(column: Column, dt: float) -> None:
     if np.isnan(column.values).all():
         raise InputError("has clock times or text in its time column; give seconds, or remove the column")
-    words = re.findall(r"[a-zµμ]+", _name(column).lower())
+    words = re.findall(r"[a-zµμ]+", " ".join(column.labels).lower())
     times = _numbers(column) * next((_SECONDS[word] for word in words if word in _SECONDS), 1.0)
     # Printed times are rounded, so each may be off by a fraction of a step, but the error may not build up.
     late = np.flatnonzero(np.abs(times - times[:1] - dt * np.arange(len(times))) > 0.25 * dt)

@@ -13,7 +13,7 @@ from pydantic import Field
 import afdr_core as core
 from afdr_core import InputError
 from afdr_core.checks import check_choice, check_count, check_number, under
-from afdr_core.disturbance import TERMS
+from afdr_core.disturbance import TERMS, per_channel
 from afdr_core.interconnection import FORMS
 from afdr_core.kernel.learners import COMPILED
 from pipeline.inputs.recordings import read_recording
@@ -70,6 +70,7 @@ class _Disturbance(Section):
     file: str | None = None
     columns: list[int | str] | None = None
     decimal: Literal[".", ","] | None = None
+    scale: float | list[float] | None = None
 
 
 class _Simulation(Section):
@@ -188,8 +189,10 @@ def _disturbance(
         with under("file"):
             path = data_path(given.file, folder)
             recording = read_recording(path, loop.n_d, loop.dt, given.columns, given.decimal)
-    elif given.columns or given.decimal:
-        raise InputError("is missing; `columns` and `decimal` describe a recording, so name one", "file")
+        if given.scale is not None:
+            recording = recording * per_channel(given.scale, loop.n_d, "scale")
+    elif given.columns or given.decimal or given.scale is not None:
+        raise InputError("is missing; `columns`, `decimal` and `scale` describe a recording, so name one", "file")
     return core.Disturbance(
         **terms,
         recording=recording,

@@ -97,6 +97,8 @@ def read_system(data: Any, dt: float, folder: Path) -> System:
 def _model(data: Any, context: _Context) -> System:
     if not isinstance(data, dict):
         return static_gain(parse(_Gain, {"gain": data}).gain, context.dt)
+    for name in data.keys() & {"delay", "method", "prewarp_hz"}:
+        raise InputError("belongs one level up; put it beside `continuous:` or `discrete:`", name)
     check_keys(data, [*_KEYS, "dt"])
     data = dict(data)
     _check_sample_time(data.pop("dt", None), context.dt)

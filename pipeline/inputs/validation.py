@@ -130,5 +130,7 @@ def _advice(value: Any, message: str) -> str:
     if isinstance(value, float) and not math.isfinite(value):
         return "give a finite number, not NaN or infinity"
     if isinstance(value, str) and re.search("number|integer", message):
+        if re.search(r"\d;?\s+[-+.]?\d", value):
+            return "separate numbers with commas, and write a matrix as a list of rows: [[1, 2], [3, 4]]"
         return "give a plain number such as 0.25 or 3e-4: a decimal point, an ASCII minus, and no unit or formula"
     return re.sub(r"^(Input|Value) should be (a valid )?", lambda m: "give a " if m[2] else "give ", message)

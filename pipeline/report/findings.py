@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from pipeline.analysis.statistics import limit as stored_limit
-from pipeline.report.numbers import figure, limit, percent
+from pipeline.report.numbers import count, figure, limit, percent, spaced
 
 if TYPE_CHECKING:
     from pipeline.analysis.results import Results
@@ -38,6 +38,12 @@ class Findings:
     @property
     def unit(self) -> str:
         return self.results._manifest.study["output_unit"] or "output units"
+
+    @property
+    def size(self) -> str:
+        samples, cells = self.results.samples_done, len(self.results._grid.cells)
+        partial = "" if self.results.complete else ", PARTIAL"
+        return f"{count(samples * cells, 'run')} ({count(samples, 'sample')} × {cells:,} cells){partial}"
 
     def arms(self, delta: float, learner: str) -> pd.DataFrame:
         """Return the cells of one δ and learner: the baseline, then β rising, then the unfiltered arm."""
@@ -93,45 +99,56 @@ class Findings:
 
     def conclusion(self) -> list[str]:
         """Return what is proved, what was observed, and the best design."""
-        cells, best = self.cells, self.featured
-        filtered = cells[cells.arm == "filtered"]
-        certified = filtered[filtered.certified]
-        delta = best.delta
-        baseline, unfiltered = (self.arms(delta, best.learner).iloc[end] for end in (0, -1))
-        widest = cells[(cells.arm == "unfiltered") & (cells.delta == cells.delta.max())]
+        return [self._proved(), self._observed(), self._verdict()]
 
-        proved = f"Proved: {len(certified)} of {len(filtered)} filtered cells are certified. {self._limits()}"
-        observed = "Observed: "
+    def _proved(self) -> str:
+        filtered, stars = self.cells[self.cells.arm == "filtered"], self.beta_stars
+        words = f"Proved: {filtered.certified.sum()} of {count(len(filtered), 'filtered cell')} certified."
+        finite = [f"{limit(star)} at δ = {delta:g}" for delta, star in stars.items() if 0 < star < float("inf")]
+        kind = uncertainty_in_words(self.results._manifest.study["uncertainty"])
+        if finite:
+            words += f" The loop is stable for every {kind} within δ if β is below {', '.join(spaced(finite, 4))}"
+            words += " (the table has the other δ)." if len(finite) > 4 else "."
+        elif any(stars.values()):
+            words += " The nominal loop is stable for any finite β."
+        if failed := [delta for delta, star in stars.items() if not star]:
+            words += f" From δ = {failed[0]:g} the inner loop itself fails the test, so no β is certified."
+        return words
+
+    def _observed(self) -> str:
+        certified, words = self.cells[self.cells.certified & (self.cells.arm == "filtered")], "Observed:"
         if len(certified):
-            observed += (
-                f"of {certified.runs.sum():,} certified filtered runs, {certified.diverged.sum():,} diverged and "
-                f"{certified.bound_violations.sum():,} exceeded their peak bound. "
+            words += (
+                f" of {count(certified.runs.sum(), 'certified filtered run')}, {certified.diverged.sum():,} diverged "
+                f"and {certified.bound_violations.sum():,} exceeded their peak bound."
             )
         if certified.diverged.any():
-            observed += "(Such a run is bounded, but its bound is above the divergence threshold.) "
-        observed += f"Unfiltered, {percent(unfiltered.p_diverged)} of runs diverged at δ = {delta:g}"
-        if widest.delta.iloc[0] != delta:
-            observed += f", and {percent(widest.p_diverged.mean())} at δ = {widest.delta.iloc[0]:g}"
-        design = f"β = {best.beta:.6g}" + (f" with {best.learner}" if len(self.learners) > 1 else "")
-        lead = "Best certified design" if best.certified else "Best design, which is NOT certified,"
-        if not best.survived:
-            return [proved, f"{observed}.", f"At δ = {delta:g}, every filtered run diverged."]
-        unit = f" {self.unit}" if self.results._manifest.study["output_unit"] else ""
-        over = f"the {best.survived:,} runs that did not diverge" if best.diverged else f"all {best.runs:,} runs"
-        verdict = (
-            f"{lead} at δ = {delta:g}: {design}. The output's standard deviation is "
-            f"{figure(best.mean_std_after)}{unit} (mean of {over}), against {figure(baseline.mean_std_after)}{unit} "
-            f"without adaptation; {percent(best.worse_than_baseline)} of its runs are worse than that baseline."
-        )
-        return [proved, f"{observed}.", verdict]
+            words += " (Such a run is bounded, but its bound is above the divergence threshold.)"
+        edges = self.results.stability_map().set_index(["learner", "delta"]).sort_index().loc[self.featured.learner]
+        shares = []
+        for delta in sorted({self.featured.delta, edges.index.max()}):
+            edge = edges.loc[delta, ["unfiltered_diverged", "plants", "inner_unstable"]].astype(int)
+            apart = f", apart from {edge.inner_unstable:,} whose inner loop is unstable" if edge.inner_unstable else ""
+            shares.append(f"{edge.unfiltered_diverged:,} of {count(edge.plants, 'plant')} at δ = {delta:g}{apart}")
+        return f"{words} Without the filter, {self.featured.learner} diverged on {', and on '.join(shares)}."
 
-    def _limits(self) -> str:
-        """State β* at the largest few δ."""
-        stars = list(self.beta_stars.items())
-        covered = [f"{limit(star).replace('no limit', 'infinity')} at δ = {delta:g}" for delta, star in stars if star]
-        sentences = [f"The loop is stable for every Δ within δ if β is below {', '.join(covered[-4:])}."] * bool(
-            covered
+    def _verdict(self) -> str:
+        best = self.featured
+        if not best.survived:
+            return f"At δ = {best.delta:g}, every filtered run diverged."
+        lead = "Best certified design" if best.certified else "Best design, which is NOT certified,"
+        design = f"β = {best.beta:.6g}" + (f" with {best.learner}" if len(self.learners) > 1 else "")
+        unit = f" {self.unit}" if self.results._manifest.study["output_unit"] else ""
+        over = count(best.survived, "run") + (" that did not diverge" if best.diverged else "")
+        baseline = self.arms(best.delta, best.learner).mean_std_after.iloc[0]
+        return (
+            f"{lead} at δ = {best.delta:g}: {design}. The output's standard deviation is "
+            f"{figure(best.mean_std_after)}{unit} (mean of {over}), against {figure(baseline)}{unit} without "
+            f"adaptation; {percent(best.worse_than_baseline)} of its runs are worse than that baseline."
         )
-        if failed := [delta for delta, star in stars if not star]:
-            sentences.append(f"From δ = {failed[0]:g} the inner loop itself fails the test, so no β is certified.")
-        return " ".join(sentences)
+
+
+def uncertainty_in_words(settings: dict[str, Any]) -> str:
+    """Name the form of Δ in a study's document, since δ means nothing without it."""
+    weighted = "weighted " if settings.keys() & {"weight", "input_weight"} else ""
+    return f"{weighted}{settings.get('form', '').replace('_', '-')} Δ".strip()

@@ -14,7 +14,7 @@ from matplotlib.transforms import offset_copy
 from afdr_core.checks import Array
 from pipeline.report.findings import Findings
 from pipeline.report.numbers import figure as show
-from pipeline.report.numbers import limit, percent
+from pipeline.report.numbers import limit, percent, spaced
 from pipeline.report.style import (
     ARM_COLOURS,
     ARM_LINES,
@@ -24,7 +24,6 @@ from pipeline.report.style import (
     logarithmic,
     panels,
     short,
-    spaced,
     styled,
 )
 
@@ -88,20 +87,21 @@ def _draw_limit(ax: Any, certified_rows: list[int]) -> None:
 
 @styled
 def std_against_beta(findings: Findings) -> Figure:
-    """The median standard deviation against β, with its 5% to 95% band, for each δ."""
+    """The median standard deviation against β, with its 5% to 95% range, for each δ."""
     deltas, learners = spaced(list(findings.beta_stars), 6), findings.learners[:_MOST_LEARNERS]
     columns = min(len(learners), 2)
     figure, axes = panels(-(-len(learners) // columns), columns, 3.8, sharey=True)
     filtered = findings.cells[findings.cells.arm == "filtered"]
     shown = filtered[["q05_std_after", "median_std_after", "q95_std_after"]].to_numpy()
     baseline = findings.arms(deltas[0], learners[0]).median_std_after.iloc[0]
+    spacing = 6 if filtered.beta.nunique() == len(findings.arm_labels) - 2 else 0  # only if all δ share their β
     for ax in axes.flat[len(learners) :]:
         ax.remove()
     for ax, learner in zip(axes.flat, learners, strict=False):
         for rank, (delta, colour, marker) in enumerate(zip(deltas, PALETTE, MARKERS, strict=False)):
             cells = findings.arms(delta, learner).iloc[1:-1].replace(np.inf, np.nan)
             # Moved a few points sideways, so that one δ's markers do not hide another's.
-            sideways = offset_copy(ax.transData, figure, x=6 * (rank - (len(deltas) - 1) / 2), units="points")
+            sideways = offset_copy(ax.transData, figure, x=spacing * (rank - (len(deltas) - 1) / 2), units="points")
             low, median, high = cells.q05_std_after, cells.median_std_after, cells.q95_std_after
             ax.update_datalim(np.column_stack([np.tile(cells.beta, 3), np.r_[low, median, high]]))
             style = {"color": colour, "transform": sideways}
@@ -111,6 +111,8 @@ def std_against_beta(findings: Findings) -> Figure:
         if np.isfinite(baseline):
             ax.axhline(baseline, color=ARM_COLOURS["baseline"], linestyle=":")
         logarithmic(ax.xaxis, filtered.beta)
+        if filtered.beta.nunique() <= 3:
+            ax.set_xticks(filtered.beta.unique(), [f"{beta:.3g}" for beta in filtered.beta.unique()])
         logarithmic(ax.yaxis, [*shown.ravel(), baseline])
         ax.set(xlabel="β (bound on ‖Θ‖)", ylabel=f"std_after ({short(findings.unit)})", title=short(learner))
         ax.grid()
@@ -127,7 +129,7 @@ def std_against_beta(findings: Findings) -> Figure:
 def distributions(findings: Findings) -> Figure:
     """The distribution of the standard deviation in each arm. A curve stops short by the share that diverged."""
     deltas, learners = spaced(list(findings.beta_stars), 5), findings.learners[:_MOST_LEARNERS]
-    figure, axes = panels(len(learners), len(deltas), 2.7, min(WIDTH, 3 + 3 * len(deltas)), sharex=True, sharey=True)
+    figure, axes = panels(len(learners), len(deltas), 2.7, min(WIDTH, 5 + 2 * len(deltas)), sharex=True, sharey=True)
     std_after, drawn = findings.results._digest.std_after, []
     for (i, j), ax in np.ndenumerate(axes):
         arms = findings.arms(deltas[j], learners[i])

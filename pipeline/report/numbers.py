@@ -1,7 +1,13 @@
 """How numbers are shown, so that rounding never flatters a result."""
 
 import math
+from collections.abc import Sequence
 from decimal import ROUND_FLOOR, Context
+from typing import TypeVar
+
+import numpy as np
+
+T = TypeVar("T")
 
 
 def round_down(value: float, digits: int) -> float:
@@ -30,3 +36,13 @@ def percent(share: float) -> str:
     if 0 < share < 0.001:
         return f"{100 * share:.1g}%" if share >= 1e-6 else "<1e-4%"
     return ">99.9%" if 0.999 < share < 1 else f"{share:.1%}"
+
+
+def count(number: int, noun: str) -> str:
+    """Show a number of things."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def spaced(items: Sequence[T], most: int) -> list[T]:
+    """Return at most `most` items, evenly spread, with the first and the last."""
+    return [items[i] for i in np.unique(np.linspace(0, len(items) - 1, most).round().astype(int))]

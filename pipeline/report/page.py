@@ -15,8 +15,7 @@ from matplotlib.figure import Figure
 from afdr_core.checks import Key, dotted
 from pipeline.report import grid_figures, signal_figures, tables
 from pipeline.report.findings import Findings
-from pipeline.report.numbers import figure
-from pipeline.report.style import spaced
+from pipeline.report.numbers import count, figure, spaced
 from pipeline.storage.atomic import write_atomically
 from pipeline.storage.document import CUSTOM
 
@@ -50,7 +49,7 @@ def write_report(results: "Results") -> Path:
     html = page.render(
         findings=findings,
         manifest=manifest,
-        runs=results.samples_done * len(findings.cells),
+        size=findings.size,
         images={name: _data_url(drawn) for name, drawn in figures(findings).items()},
         stability=tables.stability(findings),
         map_note=tables.MAP_NOTE,
@@ -100,7 +99,10 @@ def _settings(value: Any, key: Key) -> Iterator[tuple[str, str]]:
     """Flatten the study's document. Matrices stay in the manifest."""
     if isinstance(value, dict) and "discrete" in value:
         model = value["discrete"]
-        yield dotted(key), f"{len(model['D'])} outputs, {len(model['D'][0])} inputs, {len(model['A'])} states"
+        yield (
+            dotted(key),
+            ", ".join(map(count, (len(model["D"]), len(model["D"][0]), len(model["A"])), ("output", "input", "state"))),
+        )
     elif isinstance(value, dict):
         for name, item in value.items():
             yield from _settings(item, (*key, name))

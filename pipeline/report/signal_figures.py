@@ -85,7 +85,7 @@ def traces(runs: Showcase) -> Figure:
             if reach > 0:
                 ax.set_ylim(-1.3 * reach, 1.3 * reach)
             if column == 0:
-                ax.set_ylabel(f"y[{output}] ({short(runs.findings.unit)})")
+                ax.set_ylabel(f"y[{output}]\n({short(runs.findings.unit)})")
     for ax in axes[-1]:
         ax.set(xlabel="time (s)", xlim=(0, study.duration))
     return figure

@@ -1,15 +1,13 @@
 """What the figures have in common."""
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable
+from typing import Any
 
 import matplotlib as mpl
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
-
-T = TypeVar("T")
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 PALETTE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00")
@@ -54,14 +52,9 @@ def logarithmic(axis: Any, values: Any) -> None:
     values = values[np.isfinite(values)]
     if values.size and values.min() > 0 and (span := values.max() / values.min()) >= 5:
         getattr(axis.axes, f"set_{axis.axis_name}scale")("log")
-        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if span < 100 else (1,)))
+        axis.set_major_locator(LogLocator(subs=(1, 2, 3, 5, 7) if span < 15 else (1, 2, 5) if span < 100 else (1,)))
         axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         axis.set_minor_formatter(NullFormatter())
-
-
-def spaced(items: Sequence[T], most: int) -> list[T]:
-    """Return at most `most` items, evenly spread, with the first and the last."""
-    return [items[i] for i in np.unique(np.linspace(0, len(items) - 1, most).round().astype(int))]
 
 
 def short(label: str) -> str:

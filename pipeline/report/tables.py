@@ -34,6 +34,8 @@ def overview(findings: Findings, learner: str) -> Table:
     deltas = list(findings.beta_stars)
     columns = [[entry(cell) for cell in findings.arms(delta, learner).itertuples()] for delta in deltas]
     rows = [list(row) for row in zip(findings.arm_labels, *columns, strict=True)]
+    for rank in reversed(range(1, len(rows) - 1)) if findings.arm_labels[1].startswith("β no.") else ():
+        rows.insert(rank, ["at β =", *(f"{findings.arms(delta, learner).beta.iloc[rank]:.6g}" for delta in deltas)])
     stars = ["β*", *(limit(findings.beta_stars[delta]) for delta in deltas)]
     return Table(f"Learner {learner}", ["δ", *(f"{delta:g}" for delta in deltas)], [stars, *rows])
 
@@ -57,11 +59,15 @@ def stability(findings: Findings) -> Table:
         "β*": [limit(row.beta_star) for row in rows],
         "β* LTI": [limit(row.beta_star_lti) for row in rows] if table.beta_star_lti.notna().any() else [],
         "observed edge": [edge(row) for row in rows],
-        "unfiltered diverged": [f"{row.unfiltered_diverged:,} of {row.plants:,}" for row in rows],
+        "unfiltered": [f"{row.unfiltered_diverged:,} of {row.plants:,}" for row in rows],
         "inner unstable": [f"{row.inner_unstable:,}" for row in rows],
     }
     shown = {name: column for name, column in columns.items() if column}
-    return Table("Stability map", list(shown), [list(row) for row in zip(*shown.values(), strict=True)])
+    return Table(
+        "Stability map: β* beside the observed divergence",
+        list(shown),
+        [list(row) for row in zip(*shown.values(), strict=True)],
+    )
 
 
 def details(findings: Findings, delta: float, learner: str) -> list[Table]:

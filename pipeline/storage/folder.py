@@ -55,7 +55,10 @@ def read_manifest(folder: Path) -> Manifest:
     path = folder / MANIFEST
     if not path.is_file():
         problem = f"has no {MANIFEST}, so it holds no results" if folder.is_dir() else "there is no such folder"
-        raise InputError(f"{problem}; give the folder that `afdr run` wrote", source=str(folder))
+        problem = "is a file" if folder.is_file() else problem
+        raise InputError(
+            f"{problem}; give the folder that `afdr run` wrote, such as results/<name>", source=str(folder)
+        )
     try:
         data = json.loads(path.read_text(encoding="utf-8-sig"))
         if (version := data["format_version"]) > FORMAT_VERSION:

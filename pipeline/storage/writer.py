@@ -155,7 +155,7 @@ def _continued(stored: Manifest, asked: Manifest, folder: Path) -> Manifest:
         listed = "; ".join(changes[:6]) + (f"; and {len(changes) - 6} more" if len(changes) > 6 else "")
         raise InputError(
             f"holds a different study ({listed}). Nothing was changed. "
-            "Give this study another name, or another folder with --out",
+            "Give this study another name, or another folder (--out, or out= in Python)",
             source=str(folder),
         )
     stored.study["output_unit"] = asked.study["output_unit"]

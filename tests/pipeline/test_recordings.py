@@ -37,6 +37,8 @@ TEXTS = {
     "tabs and decimal commas": lines("{t:.2f}\t{d}").replace(".", ","),
     "quoted": lines('"{t:.2f}","{d}"', '"t","d"\n'),
     "oscilloscope": lines("{t:.4e},{d:+.6e},", "Model,X100,\nSample Interval,0.01,\nRecord Length,12,\n\nTIME,CH1,\n"),
+    "settings beside the data": lines(",,,{t:.2f},{d},").replace(",,,", "Record Length,12,,", 1),
+    "more headings than columns": lines("{k},{d},", "X,CH1,Start,Increment,\nSequence,Volt,0,1e-2,\n"),
     "matlab ascii": lines("   {t:.7e}  {d: .7e}"),
     "savetxt": lines("{t:.3f} {d}", "# t d\n"),
     "pandas": lines("{k},{d}", ",0\n"),
@@ -79,6 +81,20 @@ def test_bad_text(text, message):
 def test_a_blank_line_that_could_be_a_sample_is_warned_of():
     with pytest.warns(UserWarning, match=r"d\.csv:6: a blank line"):
         assert len(read(lines("{d}", "d\n").replace(str(D[4]), ""))) == 11
+
+
+def test_choosing_columns_does_not_skip_the_check_of_the_time():
+    with pytest.raises(InputError, match="column 1 is the time; choose among 2 a, 3 b"):
+        read(lines("{t},{d},{d}", "x-axis,a,b\n"), wanted=[1])
+    with pytest.raises(InputError, match="steps by 10 s"):
+        read(lines(",,,{ms},{d},"), wanted=[5])
+
+
+def test_a_scale():
+    np.save("d.npy", np.ones(2001))
+    assert (
+        load_study(write_study(("noise_std: 0.05", "file: d.npy\n  scale: -40"))).disturbance.recording == -40
+    ).all()
 
 
 def test_options_settle_what_is_ambiguous():
