@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from pipeline.analysis.intervals import samples_needed
     from pipeline.analysis.replaying import Replay
-    from pipeline.analysis.results import Results
     from pipeline.design.tuning import Recommendation, tune
     from pipeline.design.worst_plant import WorstCase, worst_case
     from pipeline.errors import RunError
     from pipeline.execution.runner import run
     from pipeline.inputs.study_file import load_study
+    from pipeline.results import Results
     from pipeline.study import Study
 
 __all__ = [
@@ -25,7 +25,7 @@ __all__ = [
 _HOMES = {
     "analysis.intervals": ["samples_needed"],
     "analysis.replaying": ["Replay"],
-    "analysis.results": ["Results"],
+    "results": ["Results"],
     "design.tuning": ["Recommendation", "tune"],
     "design.worst_plant": ["WorstCase", "worst_case"],
     "errors": ["RunError"],

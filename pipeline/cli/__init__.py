@@ -1,5 +1,7 @@
 """The `afdr` command. Exit status: 0 for success, 2 for bad input, 1 for other failures, 130 for an interrupt."""
 
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -20,6 +22,9 @@ def main() -> None:
     # A batch system's SIGTERM is handled like Ctrl-C. A shell may have started us with SIGINT ignored.
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _interrupt)
+    # The imports make many objects that all live on, and scanning them again and again slows each start.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     try:
         app(prog_name="afdr")
     except (RunError, OSError, MemoryError) as error:

@@ -7,11 +7,10 @@ import numpy as np
 from afdr_core import largest_delta
 from afdr_core.certificate import loop_norms
 from pipeline.cli.printing import print_json, print_table, print_text
+from pipeline.display import limit
 from pipeline.report.findings import uncertainty_in_words
-from pipeline.report.numbers import limit
 from pipeline.report.tables import Table
-from pipeline.storage.document import to_document
-from pipeline.storage.writer import certificate_document
+from pipeline.storage.document import certificate_document, to_document
 from pipeline.study import Study
 
 _PAPER_NAMES = {

@@ -9,8 +9,8 @@ from afdr_core import System
 from pipeline.cli.printing import print_json, print_table, print_text
 from pipeline.design.tuning import Recommendation, main_setting, winners
 from pipeline.design.worst_plant import WorstCase
+from pipeline.display import figure, limit
 from pipeline.execution.progress import note
-from pipeline.report.numbers import figure, limit
 from pipeline.report.tables import Table
 from pipeline.storage.atomic import write_atomically
 from pipeline.storage.document import learner_document, matrices

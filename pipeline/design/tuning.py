@@ -15,11 +15,11 @@ from afdr_core.checks import Array, check_count, check_number
 from afdr_core.kernel.learners import COMPILED
 from afdr_core.outcome import BASELINE
 from pipeline.analysis.intervals import mean_interval
+from pipeline.display import round_down
 from pipeline.execution.backends import Backend
 from pipeline.execution.blocks import batches, split
 from pipeline.execution.progress import note
 from pipeline.plan import RUN_LIMIT, Plan
-from pipeline.report.numbers import round_down
 from pipeline.study import Study, plan_of
 
 _SEARCH_SAMPLES = 256

@@ -15,7 +15,7 @@ from typing import Any
 
 import dask
 from dask.system import CPU_COUNT
-from distributed import Client, LocalCluster, Security
+from distributed import Client, LocalCluster, Security, Worker
 
 from afdr_core import InputError
 from afdr_core.checks import check_count, check_number
@@ -143,24 +143,29 @@ def _connect(settings: ClusterSettings) -> Client:
         ) from None
 
 
+class _ThreadWorker(Worker):
+    """A worker whose HTTP port is on loopback, without the dashboard that takes a second to import."""
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options | {"dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"})
+
+
 def _local(settings: ClusterSettings) -> tuple[Any, int]:
     processes = settings.kind == "local"
     # Threads talk in memory, so that a threaded run opens no port through which code could be run.
-    extra: dict[str, Any] = {"protocol": "inproc://", "memory_limit": None}
+    extra: dict[str, Any] = {"protocol": "inproc://", "memory_limit": None, "worker_class": _ThreadWorker}
     if processes:
         extra = {"host": _LOOPBACK, "security": _security(settings), "preload": [worker_setup.__name__]}
     if settings.lifetime is not None:
         extra |= {"lifetime": settings.lifetime, "lifetime_stagger": settings.lifetime / 20, "lifetime_restart": True}
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Setting `dashboard` is discouraged|Couldn't detect a suitable IP")
+        warnings.filterwarnings("ignore", "Couldn't detect a suitable IP")
         # Even with no dashboard, each server opens an HTTP port, and by default on every interface.
         cluster = LocalCluster(
             n_workers=settings.size[0],
             threads_per_worker=settings.threads,
             processes=processes,
             dashboard_address=f"{_LOOPBACK}:{settings.dashboard_port}",
-            worker_dashboard_address=f"{_LOOPBACK}:0",
-            dashboard=False,
             scheduler_kwargs={"dashboard": processes},
             silence_logs=logging.WARNING if os.environ.get("AFDR_DEBUG") else logging.CRITICAL + 1,
             **extra,

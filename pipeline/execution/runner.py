@@ -5,13 +5,13 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from pipeline.analysis.results import Results
 from pipeline.errors import RunError
 from pipeline.execution import progress as reporting
 from pipeline.execution.backends import Backend
 from pipeline.execution.blocks import block_size, split
 from pipeline.execution.rows import Rows
 from pipeline.plan import Plan
+from pipeline.results import Results
 from pipeline.storage.folder import default_folder
 from pipeline.storage.stored_study import stored_study
 from pipeline.storage.writer import Writer, open_writer

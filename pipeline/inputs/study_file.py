@@ -17,7 +17,8 @@ from afdr_core.disturbance import TERMS, per_channel
 from afdr_core.interconnection import FORMS
 from afdr_core.kernel.learners import COMPILED
 from pipeline.inputs.recordings import read_recording
-from pipeline.inputs.systems import data_path, read_system
+from pipeline.inputs.systems import read_system
+from pipeline.inputs.text import data_path
 from pipeline.inputs.validation import Section, build, choose, parse
 from pipeline.inputs.yaml_file import YamlFile
 from pipeline.plan import CELL_LIMIT

@@ -18,7 +18,7 @@ from afdr_core.systems.realisation import flexible_mode, from_entries, from_poly
 from afdr_core.systems.shared_poles import add_sharing_poles
 from afdr_core.systems.state_space import series, static_gain
 from pipeline.inputs.array_files import read_arrays
-from pipeline.inputs.text import inside
+from pipeline.inputs.text import data_path, inside
 from pipeline.inputs.validation import Section, check_keys, mapping, parse
 
 Numbers = float | list[float] | list[list[float]]
@@ -202,13 +202,6 @@ def _plain(value: Any, name: str) -> Any:
         return value.item()
     is_vector = name in ("zeros", "poles") or (name in ("num", "den") and value.size == max(value.shape, default=1))
     return (value.ravel() if is_vector else value).tolist()
-
-
-def data_path(name: Any, folder: Path) -> Path:
-    """Resolve a file name in a study, which may have been written on Windows."""
-    if not isinstance(name, str) or not name.strip():
-        raise InputError(f"got {reprlib.repr(name)}; give the path of a file, relative to the study")
-    return folder / name.strip().replace("\\", "/")
 
 
 def _polynomials(given: _Polynomials, context: _Context) -> System:

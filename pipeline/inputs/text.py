@@ -1,10 +1,12 @@
-"""Read a user's file, in whatever encoding it was saved."""
+"""Find a user's file and read it, in whatever encoding it was saved."""
 
 import codecs
+import reprlib
 import stat
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from afdr_core import InputError
 
@@ -57,3 +59,10 @@ def inside(path: Path) -> Iterator[None]:
     except InputError as error:
         error.source = error.source or str(path)
         raise InputError(str(error)) from None
+
+
+def data_path(name: Any, folder: Path) -> Path:
+    """Resolve a file name in a study, which may have been written on Windows."""
+    if not isinstance(name, str) or not name.strip():
+        raise InputError(f"got {reprlib.repr(name)}; give the path of a file, relative to the study")
+    return folder / name.strip().replace("\\", "/")

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from pipeline.analysis.statistics import limit as stored_limit
-from pipeline.report.numbers import count, figure, limit, percent, spaced
+from pipeline.display import count, figure, limit, percent, spaced
 
 if TYPE_CHECKING:
-    from pipeline.analysis.results import Results
+    from pipeline.results import Results
 
 
 @dataclass(frozen=True, eq=False)

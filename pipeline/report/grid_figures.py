@@ -12,15 +12,14 @@ from matplotlib.ticker import FuncFormatter, PercentFormatter
 from matplotlib.transforms import offset_copy
 
 from afdr_core.checks import Array
+from pipeline.display import figure as show
+from pipeline.display import limit, percent, spaced
 from pipeline.report.findings import Findings
-from pipeline.report.numbers import figure as show
-from pipeline.report.numbers import limit, percent, spaced
 from pipeline.report.style import (
     ARM_COLOURS,
     ARM_LINES,
     MARKERS,
     PALETTE,
-    WIDTH,
     logarithmic,
     panels,
     short,
@@ -35,7 +34,7 @@ _OUTLINE = [patheffects.withStroke(linewidth=5, foreground="white")]
 def maps(findings: Findings) -> Figure:
     """The β-δ maps of divergence and of the median standard deviation, with β* drawn on them."""
     deltas, labels, learners = (list(findings.beta_stars), findings.arm_labels, findings.learners[:_MOST_LEARNERS])
-    figure, axes = panels(len(learners), 2, min(1.3 + 0.27 * len(labels), 6), WIDTH if len(deltas) > 2 else 8.5)
+    figure, axes = panels(len(learners), 2, min(1.3 + 0.27 * len(labels), 6))
     medians = findings.cells.median_std_after
     medians = medians[np.isfinite(medians) & (medians > 0)]
     low, high = (medians.min(), 1.001 * medians.max()) if len(medians) else (0, 1)
@@ -129,7 +128,7 @@ def std_against_beta(findings: Findings) -> Figure:
 def distributions(findings: Findings) -> Figure:
     """The distribution of the standard deviation in each arm. A curve stops short by the share that diverged."""
     deltas, learners = spaced(list(findings.beta_stars), 5), findings.learners[:_MOST_LEARNERS]
-    figure, axes = panels(len(learners), len(deltas), 2.7, min(WIDTH, 5 + 2 * len(deltas)), sharex=True, sharey=True)
+    figure, axes = panels(len(learners), len(deltas), 2.7, sharex=True, sharey=True)
     std_after, drawn = findings.results._digest.std_after, []
     for (i, j), ax in np.ndenumerate(axes):
         arms = findings.arms(deltas[j], learners[i])

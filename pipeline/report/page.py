@@ -13,14 +13,14 @@ import jinja2
 from matplotlib.figure import Figure
 
 from afdr_core.checks import Key, dotted
+from pipeline.display import count, figure, spaced
 from pipeline.report import grid_figures, signal_figures, tables
 from pipeline.report.findings import Findings
-from pipeline.report.numbers import count, figure, spaced
 from pipeline.storage.atomic import write_atomically
 from pipeline.storage.document import CUSTOM
 
 if TYPE_CHECKING:
-    from pipeline.analysis.results import Results
+    from pipeline.results import Results
 
 _MOST_DETAILS = 40
 

@@ -14,7 +14,7 @@ PALETTE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00")
 ARM_COLOURS = {"baseline": "#555555", "filtered": "#0072B2", "unfiltered": "#D55E00"}
 ARM_LINES: dict[str, Any] = {"baseline": ":", "filtered": "-", "unfiltered": "--"}
 MARKERS = "os^Dv<"
-WIDTH = 10.5
+_WIDTH = 10.5
 
 _SETTINGS: Any = {
     "font.size": 9.5,
@@ -40,9 +40,9 @@ def styled(draw: Callable[..., Figure]) -> Callable[..., Figure]:
     return call
 
 
-def panels(rows: int, columns: int, height: float, width: float = WIDTH, **shared: Any) -> tuple[Figure, Any]:
+def panels(rows: int, columns: int, height: float, **shared: Any) -> tuple[Figure, Any]:
     """Return a figure and a two-dimensional array of axes. `height` is that of one row, in inches."""
-    figure = Figure(figsize=(width, height * rows + 0.5), layout="constrained")
+    figure = Figure(figsize=(_WIDTH, height * rows + 0.5), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False, **shared)
 
 

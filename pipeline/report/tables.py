@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from pipeline.analysis.intervals import samples_needed
+from pipeline.display import figure, limit, percent
 from pipeline.report.findings import Findings
-from pipeline.report.numbers import figure, limit, percent
 
 
 class Table(NamedTuple):
@@ -21,7 +21,8 @@ OVERVIEW_NOTE = (
 )
 MAP_NOTE = (
     "β* is proved; the LTI figure holds for a time-invariant scalar Δ only. The observed edge lies between the "
-    "last β on the grid with no divergence and the first with one. It counts only plants whose inner loop is stable."
+    "last β on the grid with no divergence and the first with one. It counts only plants whose inner loop is "
+    "stable, as does the number that diverged unfiltered."
 )
 
 

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from afdr_core import Learner, System
+from afdr_core import Certificate, Learner, System
 from afdr_core.checks import Key, dotted
 from afdr_core.kernel.learners import COMPILED
 from pipeline.study import Study
@@ -143,3 +143,10 @@ def _same_matrix(stored: Any, asked: Any) -> bool:
     first, second = np.array(stored), np.array(asked)
     floor = 1e-15 * np.abs(first).max(initial=0)
     return first.shape == second.shape and bool(np.allclose(first, second, rtol=1e-12, atol=floor))
+
+
+def certificate_document(certificate: Certificate) -> dict[str, Any]:
+    """Return a certificate for JSON, where null means no limit. `beta_star_lti` is there only if it applies."""
+    limits = {"beta_star": certificate.beta_star, "beta_star_lti": certificate.beta_star_lti}
+    stated = {name: None if value == math.inf else value for name, value in limits.items() if value is not None}
+    return {"delta": certificate.delta, **stated}

@@ -15,9 +15,9 @@ import filelock
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from afdr_core import Certificate, InputError
+from afdr_core import InputError
 from pipeline.storage.atomic import UNFINISHED, write_atomically
-from pipeline.storage.document import RECORDING, differences, recording_bytes, to_document
+from pipeline.storage.document import RECORDING, certificate_document, differences, recording_bytes, to_document
 from pipeline.storage.folder import FORMAT_VERSION, MANIFEST, RUNS, Manifest, gaps, part_name, read_manifest, scan
 from pipeline.study import Study
 from pipeline.versions import installed_versions
@@ -116,13 +116,6 @@ def open_writer(folder: Path, study: Study) -> Iterator[Writer]:
         writer.save_progress()
     finally:
         lock.release()
-
-
-def certificate_document(certificate: Certificate) -> dict[str, Any]:
-    """Return a certificate for JSON, where null means no limit. `beta_star_lti` is there only if it applies."""
-    limits = {"beta_star": certificate.beta_star, "beta_star_lti": certificate.beta_star_lti}
-    stated = {name: None if value == math.inf else value for name, value in limits.items() if value is not None}
-    return {"delta": certificate.delta, **stated}
 
 
 def _new_manifest(study: Study, recording: bytes | None) -> Manifest:
