@@ -79,7 +79,7 @@ def tune(
         shared = workers.share(_Trial(plan))
 
         def simulate(learner: Learner, delta: float, betas: Sequence[float], samples: int, seed: int) -> Array:
-            blocks = split([range(samples)], min(math.ceil(samples / workers.cores), 512))
+            blocks = split(range(samples), min(math.ceil(samples / workers.cores), 512))
             tables = shared.map(_Request(block, seed, learner, delta, tuple(betas)) for block in blocks)
             return np.vstack([table for _, table in sorted(tables, key=lambda done: done[0].block.start)])
 

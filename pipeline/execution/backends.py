@@ -28,7 +28,23 @@ from pipeline.inputs.yaml_file import YamlFile
 
 _LOOPBACK = "127.0.0.1"
 # The sampling profiler and the contention monitor take the GIL many times a second, for plots nobody opens.
-_QUIET = {"distributed.worker.profile.enabled": False, "distributed.admin.system-monitor.gil.enabled": False}
+_QUIET: dict[str, Any] = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+}
+
+# One worker in our own process has nothing to balance or report, and each wake-up takes time from the kernel.
+_ASLEEP = {
+    "distributed.admin.tick.interval": "10s",
+    "distributed.admin.tick.cycle": "10s",
+    "distributed.admin.system-monitor.interval": "30s",
+    "distributed.client.scheduler-info-interval": "30s",
+    "distributed.scheduler.work-stealing": False,
+    "distributed.scheduler.active-memory-manager.start": False,
+    "distributed.scheduler.http.routes": [],
+    "distributed.worker.http.routes": [],
+    "distributed.scheduler.worker-ttl": None,  # a laptop may sleep for longer
+}
 
 
 class Backend:
@@ -66,7 +82,7 @@ class Backend:
             yield Workers(self._client, settings.wait)
             return
         with ExitStack() as stack:
-            stack.enter_context(dask.config.set(_QUIET))
+            stack.enter_context(dask.config.set(_QUIET | (_ASLEEP if settings.kind == "threads" else {})))
             stack.enter_context(_own_messages_only())
             if self._file is not None:
                 stack.enter_context(self._file.locating())

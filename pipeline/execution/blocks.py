@@ -1,7 +1,7 @@
 """Cut samples into blocks, by the work that they take. The rows do not depend on where the cuts fall."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 
 from afdr_core import ConstrainedRLS, Learner
 from afdr_core.kernel.lanes import LANES
@@ -10,7 +10,7 @@ from afdr_core.learners.rls import LeastSquares
 from pipeline.plan import Plan
 
 _LONGEST_SECONDS = 2.0  # also the most that one killed worker loses
-_BLOCKS_PER_CORE = 4
+_SHORTEST_SECONDS = 0.05
 _MOST_ROWS = 100_000
 _BATCH_BYTES = 8 * 2**20
 # Rough rates, which need only be right to within a few times.
@@ -18,16 +18,22 @@ _KERNEL_OPERATIONS_PER_SECOND = 2e10
 _PLAIN_SECONDS_PER_STEP = 1e-4
 
 
-def block_size(plan: Plan, samples: int, cores: int) -> int:
-    """Return the samples per task: few enough to keep `cores` busy to the end, and otherwise many."""
+def blocks(plan: Plan, stretches: Sequence[range], cores: int) -> Iterator[range]:
+    """Cut `stretches` into tasks: large ones first, and smaller ones at the end, so that all cores finish together."""
     deltas, _, arms = plan.grid.shape
+    left = sum(map(len, stretches))
     seconds = deltas * arms * sum(seconds_per_run(plan, learner) for learner in plan.learners.values())
-    size = min(_LONGEST_SECONDS / seconds, _MOST_ROWS / len(plan.grid.cells), samples / (_BLOCKS_PER_CORE * cores))
-    if any(type(learner) not in COMPILED for learner in plan.learners.values()):
-        return max(1, int(size))
+    largest = min(_LONGEST_SECONDS / seconds, _MOST_ROWS / len(plan.grid.cells))
+    smallest = min(_SHORTEST_SECONDS / seconds, math.ceil(left / cores))
     # An empty lane costs as much as a full one, so fill them all, unless that would leave cores idle.
-    full = LANES // math.gcd(LANES, deltas)
-    return max(int(size) // full * full, min(full, max(math.ceil(samples / cores), LANES // deltas)))
+    is_compiled = all(type(learner) in COMPILED for learner in plan.learners.values())
+    unit = min(LANES // math.gcd(LANES, deltas), max(math.ceil(left / cores), LANES // deltas)) if is_compiled else 1
+    for stretch in stretches:
+        while stretch:
+            size = unit * math.ceil(min(max(left / (2 * cores), smallest), largest) / unit)
+            block, stretch = stretch[:size], stretch[size:]
+            left -= len(block)
+            yield block
 
 
 def seconds_per_run(plan: Plan, learner: Learner) -> float:
@@ -44,14 +50,13 @@ def seconds_per_run(plan: Plan, learner: Learner) -> float:
     return (plan.steps - plan.switch_on) * operations / _KERNEL_OPERATIONS_PER_SECOND
 
 
-def split(stretches: Iterable[range], size: int) -> Iterator[range]:
-    """Yield blocks of at most `size` consecutive samples."""
-    for stretch in stretches:
-        yield from (stretch[start : start + size] for start in range(0, len(stretch), size))
+def split(indices: range, size: int) -> Iterator[range]:
+    """Yield pieces of at most `size` consecutive samples."""
+    return (indices[start : start + size] for start in range(0, len(indices), size))
 
 
 def batches(plan: Plan, block: range) -> Iterator[range]:
     """Split a block so that the signals and matrices that a worker holds at once stay small."""
     sampler = plan.sampler
     numbers = sampler.signal.size + 3 * sampler.family._states(sampler.size) ** 2
-    return split([block], max(1, _BATCH_BYTES // (8 * numbers * LANES)) * LANES)
+    return split(block, max(1, _BATCH_BYTES // (8 * numbers * LANES)) * LANES)

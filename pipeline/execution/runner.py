@@ -8,7 +8,7 @@ from typing import Any
 from pipeline.errors import RunError
 from pipeline.execution import progress as reporting
 from pipeline.execution.backends import Backend
-from pipeline.execution.blocks import block_size, split
+from pipeline.execution.blocks import blocks
 from pipeline.execution.rows import Rows
 from pipeline.plan import Plan
 from pipeline.results import Results
@@ -70,8 +70,7 @@ def _compute(plan: Plan, samples: int, writer: Writer, backend: Backend, show_pr
         backend.start() as workers,
         reporting.progress(samples * cells, (samples - missing) * cells, show_progress) as advance,
     ):
-        blocks = split(writer.missing, block_size(plan, missing, workers.cores))
-        with closing(workers.share(rows).map(blocks)) as tables:
+        with closing(workers.share(rows).map(blocks(plan, writer.missing, workers.cores))) as tables:
             for block, table in tables:
                 writer.add(block, table)
                 advance(len(table))

@@ -27,7 +27,7 @@ from afdr_core import (
     interconnect,
 )
 from pipeline import Results, load_study, run
-from pipeline.execution.blocks import block_size
+from pipeline.execution.blocks import blocks
 from pipeline.execution.rows import Rows
 from pipeline.storage.writer import open_writer
 from tests.support import CONTROLLER, PAPER_DELTA, PLANT, ROOT, as_control, paper_study, stored_rows
@@ -153,7 +153,7 @@ def test_a_second_writer_is_refused():
 
 
 def test_damaged_lost_and_doubled_parts_are_repaired():
-    whole = quiet(replace(SMALL, samples=64), threads=2).to_pandas()
+    whole = quiet(replace(SMALL, samples=64), threads=4).to_pandas()
     flipped, cut, lost, doubled, *_ = sorted(Path("out/runs").iterdir())
     content = bytearray(flipped.read_bytes())
     content[len(content) // 3] ^= 1
@@ -251,8 +251,14 @@ def test_a_recording_travels_with_the_results():
 
 def test_blocks_are_sized_by_work():
     paper, large = load_study()._plan, load_study(ROOT / "examples/tip-tilt-mirror.yaml")._plan
-    assert block_size(paper, 10**7, 2) * 60 > 50_000
-    assert block_size(large, 64, 16) <= 4
+    assert 6e8 / len(list(blocks(paper, [range(10**7)], 100))) > 50_000  # rows a file
+    assert len(list(blocks(large, [range(64)], 16))) >= 16
+
+
+@given(st.lists(st.integers(0, 5000), unique=True, min_size=2), st.integers(1, 64))
+def test_blocks_cover_what_is_missing_once(edges, cores):
+    stretches = [range(*pair) for pair in pairwise(sorted(edges))][::2]
+    assert [i for block in blocks(SMALL._plan, stretches, cores) for i in block] == [i for s in stretches for i in s]
 
 
 def test_a_folder_of_format_1_opens_replays_and_extends():
