@@ -23,6 +23,7 @@ from pipeline.errors import RunError
 from pipeline.execution import worker_setup
 from pipeline.execution.dispatch import Workers
 from pipeline.execution.progress import note
+from pipeline.execution.replacement import Replacing
 from pipeline.inputs.cluster_file import JOB_QUEUES, WAIT, ClusterSettings, read_cluster
 from pipeline.inputs.yaml_file import YamlFile
 
@@ -91,11 +92,10 @@ class Backend:
             else:
                 cluster, cores = (_job_queue if settings.kind in JOB_QUEUES else _local)(settings)
                 stack.callback(_close, cluster)
-                if settings.size[0] < settings.size[1] or settings.kind in JOB_QUEUES:
-                    # Also for a fixed number of jobs: it replaces those that the queue ends.
+                if settings.kind != "threads":
                     suffix = "_jobs" if settings.kind in JOB_QUEUES else ""
                     limits = {f"minimum{suffix}": settings.size[0], f"maximum{suffix}": settings.size[1]}
-                    cluster.adapt(**limits, target_duration="200ms", wait_count=10)
+                    cluster.adapt(Adaptive=Replacing, **limits, target_duration="200ms", wait_count=10)
                 client = Client(cluster, set_as_default=False)
             stack.callback(_close, client)
             if settings.kind != "threads":
@@ -120,6 +120,10 @@ def _own_messages_only() -> Iterator[None]:
 def _close(resource: Any) -> None:
     with suppress(OSError, RuntimeError):  # it may be gone already, and the results do not depend on it
         resource.close(timeout=15)
+    # dask-jobqueue leaves the files with its temporary credentials to the garbage collector.
+    for name in ("_job_ca_file", "_job_cert", "_job_key"):
+        if file := getattr(resource, name, None):
+            file.close()
 
 
 def _security(settings: ClusterSettings) -> Security | None:
@@ -173,7 +177,7 @@ def _local(settings: ClusterSettings) -> tuple[Any, int]:
     if processes:
         extra = {"host": _LOOPBACK, "security": _security(settings), "preload": [worker_setup.__name__]}
     if settings.lifetime is not None:
-        extra |= {"lifetime": settings.lifetime, "lifetime_stagger": settings.lifetime / 20, "lifetime_restart": True}
+        extra |= {"lifetime": settings.lifetime, "lifetime_stagger": settings.lifetime / 20}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Couldn't detect a suitable IP")
         # Even with no dashboard, each server opens an HTTP port, and by default on every interface.

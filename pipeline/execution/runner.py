@@ -69,8 +69,8 @@ def _compute(plan: Plan, samples: int, writer: Writer, backend: Backend, show_pr
     with (
         backend.start() as workers,
         reporting.progress(samples * cells, (samples - missing) * cells, show_progress) as advance,
+        closing(workers.share(rows).map(blocks(plan, writer.missing, workers.cores))) as tables,
     ):
-        with closing(workers.share(rows).map(blocks(plan, writer.missing, workers.cores))) as tables:
-            for block, table in tables:
-                writer.add(block, table)
-                advance(len(table))
+        for block, table in tables:
+            writer.add(block, table)
+            advance(len(table))

@@ -17,6 +17,7 @@ from pandas.testing import assert_frame_equal
 
 from pipeline import Results, run
 from pipeline.execution.backends import Backend
+from pipeline.inputs.cluster_file import ClusterSettings
 from tests.support import AFDR, ROOT, SAMPLES, afdr, free_port, listening, paper_study, stored_rows, wait_until
 
 RUN = ["run", "--out", "out", "--samples", SAMPLES, "--no-report"]
@@ -165,9 +166,16 @@ def test_tls_admits_only_its_own(spawn, undisturbed):
 
 
 def test_an_adaptive_cluster_with_temporary_tls(undisturbed):
-    Path("c.yaml").write_text("kind: local\nworkers: {minimum: 0, maximum: 2}\ntls: true\nlifetime: 1h\n")
+    Path("c.yaml").write_text("kind: local\nworkers: {minimum: 0, maximum: 2}\ntls: true\n")
     afdr(*RUN, "--cluster", "c.yaml")
     assert_frame_equal(stored_rows("out"), undisturbed, check_exact=True)
+
+
+def test_a_worker_that_reaches_its_lifetime_is_replaced():
+    with Backend(cluster=ClusterSettings("local", lifetime=3)).start() as workers:
+        seen = set()
+        wait_until(lambda: seen.update(workers.client.nthreads()) or len(seen) == 2)
+        assert len(workers.client.cluster.worker_spec) == 1
 
 
 def test_a_users_own_client_is_left_open(spawn, undisturbed):

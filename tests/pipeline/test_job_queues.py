@@ -15,7 +15,9 @@ from pipeline.execution.backends import Backend, queue_options
 from pipeline.inputs.cluster_file import JOB_QUEUES
 from tests.support import AFDR, ROOT, SAMPLES, afdr, free_port, listening, stored_rows, wait_until
 
-OPTIONS = "cores: 1, memory: 1GB, scheduler_options: {host: 127.0.0.1}, worker_extra_args: [--host, 127.0.0.1]"
+OPTIONS = (
+    "cores: 2, processes: 2, memory: 2GB, scheduler_options: {host: 127.0.0.1}, worker_extra_args: [--host, 127.0.0.1]"
+)
 
 
 def settings(text):
@@ -99,7 +101,7 @@ def slurm(spawn):
             SelectType=select/cons_tres
             SelectTypeParameters=CR_Core
             SlurmdParameters=config_overrides
-            NodeName={host} NodeAddr=127.0.0.1 CPUs=2 RealMemory=4000
+            NodeName={host} NodeAddr=127.0.0.1 CPUs=4 RealMemory=4000
             PartitionName=test Nodes={host} Default=YES State=UP
             """
         )
