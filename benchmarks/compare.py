@@ -61,6 +61,8 @@ def compare(title: str, study: pipeline.Study, whole: bool, rounds: int) -> None
         return measure
 
     contenders = {"afdr": ours}
+    if whole:
+        contenders["afdr's kernel alone"] = lambda: len(samples) * arms.size / timed(kernel)
     if find_spec("jax"):
         function, batch, compile_times["JAX"] = _fastest_jax(problem, betas, cases)
         contenders["JAX"] = peer("JAX", function, len(cases.d) // batch * batch)

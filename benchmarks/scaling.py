@@ -80,19 +80,19 @@ def _clocked(owner: Any, name: str) -> Iterator[list[float]]:
 def parallel(rounds: int) -> Lines:
     """Two against one, once the workers have started."""
     study = pipeline.load_study()
-    large = replace(study, samples=20_000)
+    large = replace(study, samples=10_000)
     _seconds(replace(study, samples=8))
-    for title, work in (("120,000", study), ("1.2 million", large)):
+    for title, work in (("120,000", study), ("600,000", large)):
         times = alternate({f"{n}": partial(_seconds, work, threads=n) for n in (1, 2)}, rounds)
         yield f"two threads against one, {title} runs", spread(ratios(times["1"], times["2"]))
-    with ExitStack() as stack:
-        clients = [
-            stack.enter_context(Backend(cluster=ClusterSettings("local", (n, n))).start()).client for n in (1, 2)
-        ]
-        for client in clients:
-            _seconds(study, cluster=client)
-        times = alternate({f"{n}": partial(_seconds, large, cluster=c) for n, c in enumerate(clients, 1)}, rounds)
-    yield "two worker processes against one, 1.2 million runs", spread(ratios(times["1"], times["2"]))
+
+    def on_processes(count: int) -> float:
+        with Backend(cluster=ClusterSettings("local", (count, count))).start() as workers:
+            _seconds(replace(study, samples=500), cluster=workers.client)
+            return _seconds(large, cluster=workers.client)
+
+    times = alternate({f"{n}": partial(on_processes, n) for n in (1, 2)}, rounds)
+    yield "two worker processes against one, 600,000 runs", spread(ratios(times["1"], times["2"]))
 
 
 def size(rounds: int) -> Lines:

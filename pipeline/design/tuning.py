@@ -24,7 +24,7 @@ from pipeline.study import Study, plan_of
 
 _SEARCH_SAMPLES = 256
 _BETA_SPAN = 32  # β is tried from its ceiling down to this many times less
-# Results within this share of the best count as ties, and the smallest such β has the most margin.
+# Results within this share of the best are ties. The smallest β wins, and the setting nearest the study's own.
 _TIE = 1e-3
 
 
@@ -150,7 +150,8 @@ def _search(costs: Callable[[Learner, Sequence[float]], Array], learner: Any, ce
             best, low, high = outward, min(low, outward), max(high, outward)
         with np.errstate(all="ignore"):
             minimize_scalar(cost, bounds=(max(best - 1, low), min(best + 1, high)), options={"xatol": 0.05})
-        learner = replace(learner, **{setting: min(tried, key=tried.__getitem__)})
+        ties = [value for value, result in tried.items() if result <= (1 + _TIE) * min(tried.values())]
+        learner = replace(learner, **{setting: min(ties, key=lambda value: abs(math.log10(value) - centre))})
     fine = betas(26)
     values = costs(learner, fine)
     return learner, fine[int(np.argmax(values <= (1 + _TIE) * values.min()))]

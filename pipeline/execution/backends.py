@@ -28,16 +28,17 @@ from pipeline.inputs.cluster_file import JOB_QUEUES, WAIT, ClusterSettings, read
 from pipeline.inputs.yaml_file import YamlFile
 
 _LOOPBACK = "127.0.0.1"
-# The sampling profiler and the contention monitor take the GIL many times a second, for plots nobody opens.
+# By default every Dask process wakes up about a hundred times a second to watch itself, which takes time from the runs.
 _QUIET: dict[str, Any] = {
     "distributed.worker.profile.enabled": False,
     "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.system-monitor.interval": "2s",
+    "distributed.admin.tick.interval": "1s",
+    "distributed.worker.memory.monitor-interval": "1s",
 }
 
-# One worker in our own process has nothing to balance or report, and each wake-up takes time from the kernel.
+# One worker in our own process has nothing to balance or report.
 _ASLEEP = {
-    "distributed.admin.tick.interval": "10s",
-    "distributed.admin.tick.cycle": "10s",
     "distributed.admin.system-monitor.interval": "30s",
     "distributed.client.scheduler-info-interval": "30s",
     "distributed.scheduler.work-stealing": False,
