@@ -79,7 +79,7 @@ class Shared(Generic[Item, Result]):
     """A function that the workers hold."""
 
     def __init__(self, workers: Workers, function: Callable[[Item], Result]) -> None:
-        self._workers = workers
+        self._workers, self._count = workers, itertools.count()
         # As a task, not scattered data, it outlives any worker. As bytes, it is opened only after the version check.
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
@@ -125,7 +125,9 @@ class Shared(Generic[Item, Result]):
     def _submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
         if self._workers.client.status != "running":
             raise self._workers.lost()
-        return self._workers.client.submit(function, *arguments, key=f"afdr-{uuid.uuid4().hex}")
+        # In order, or a large early block may be left until last, and run alone.
+        key, priority = f"afdr-{uuid.uuid4().hex}", -next(self._count)
+        return self._workers.client.submit(function, *arguments, key=key, priority=priority)
 
     def _fetch(self, future: Any) -> Result:
         try:
