@@ -8,6 +8,7 @@ import os
 import tempfile
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
@@ -78,21 +79,27 @@ def _clocked(owner: Any, name: str) -> Iterator[list[float]]:
 
 
 def parallel(rounds: int) -> Lines:
-    """Two against one, once the workers have started."""
-    study = pipeline.load_study()
-    large = replace(study, samples=10_000)
-    _seconds(replace(study, samples=8))
-    for title, work in (("120,000", study), ("600,000", large)):
-        times = alternate({f"{n}": partial(_seconds, work, threads=n) for n in (1, 2)}, rounds)
-        yield f"two threads against one, {title} runs", spread(ratios(times["1"], times["2"]))
+    """Two against one, once the workers have started. The bare kernel shows what the machine itself allows."""
+    study = replace(pipeline.load_study(), samples=4000)
+    plan = study._plan
+    (learner,), samples = plan.learners.values(), plan.sampler.draw(range(40))
 
-    def on_processes(count: int) -> float:
-        with Backend(cluster=ClusterSettings("local", (count, count))).start() as workers:
-            _seconds(replace(study, samples=500), cluster=workers.client)
-            return _seconds(large, cluster=workers.client)
+    def bare(threads: int) -> float:
+        sweep = partial(plan.simulator(learner).sweep, samples, learner, plan.grid.deltas)
+        with ThreadPoolExecutor(threads) as pool:
+            return timed(lambda: list(pool.map(sweep, [plan.grid.arms] * 50)))
 
-    times = alternate({f"{n}": partial(on_processes, n) for n in (1, 2)}, rounds)
-    yield "two worker processes against one, 600,000 runs", spread(ratios(times["1"], times["2"]))
+    with ExitStack() as stack:
+        clusters = {n: stack.enter_context(Backend(cluster=ClusterSettings("local", (n, n))).start()) for n in (1, 2)}
+        ways = {
+            "the bare kernel, two threads against one": bare,
+            "240,000 runs, two threads against one": lambda n: _seconds(study, threads=n),
+            "240,000 runs, two worker processes against one": lambda n: _seconds(study, cluster=clusters[n].client),
+        }
+        contenders = {f"{name}{n}": partial(way, n) for name, way in ways.items() for n in (1, 2)}
+        times = alternate(contenders, 1 + rounds)  # the first round warms up
+    for name in ways:
+        yield name, spread(ratios(times[f"{name}1"], times[f"{name}2"])[1:])
 
 
 def size(rounds: int) -> Lines:
