@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import logging
 import os
 import signal
 import sys
@@ -17,6 +18,8 @@ def main() -> None:
     """Run the command line, and turn the failures that users can act on into one-line messages."""
     warnings.showwarning = _show_warning
     warnings.simplefilter("ignore", DeprecationWarning)
+    if not os.environ.get("AFDR_DEBUG"):
+        logging.disable()  # Dask may log a lost connection after the run has ended
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     # A batch system's SIGTERM is handled like Ctrl-C. A shell may have started us with SIGINT ignored.
