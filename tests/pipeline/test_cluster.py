@@ -125,7 +125,9 @@ def test_a_disk_that_takes_no_more(undisturbed):
 
 def test_a_scheduler_that_is_not_there_and_workers_that_never_come(spawn):
     assert "could not connect" in afdr(*RUN, "--scheduler", f"127.0.0.1:{free_port()}", "--wait", 1, status=1).stderr
-    assert "no workers" in afdr(*RUN, "--scheduler", scheduler(spawn)[1], "--wait", 1, status=1).stderr
+    _, address = scheduler(spawn)
+    Client(address, set_as_default=False).close()  # a scheduler can take over a second to greet its first client
+    assert "no workers" in afdr(*RUN, "--scheduler", address, "--wait", 3, status=1).stderr
 
 
 def test_a_late_worker_with_other_code_is_caught(spawn, undisturbed):
