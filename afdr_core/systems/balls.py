@@ -1,0 +1,180 @@
+"""Matrices that carry a bound on their own rounding error (midpoint-radius, or ball, arithmetic).
+
+A `Ball` stands for every matrix within `radius` of `mid`, entry by entry. Each operation computes `mid` as plain
+NumPy would, and widens `radius` so that the result still holds the exact answer. The bounds hold for any order
+of summation, and so for any BLAS. They leave out only underflow, below 1e-307.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.linalg
+
+from afdr_core.checks import Array
+
+EPS = float(np.finfo(float).eps)  # twice the largest relative error of one operation
+UPWARD = 1 + 1e-9  # covers the rounding in a bound that is made of sums and products of positive numbers
+
+Operand: TypeAlias = "Ball | Array | float"
+"""A plain array or number counts as exact."""
+
+
+@dataclass(frozen=True, eq=False)
+class Ball:
+    mid: Array
+    radius: Array
+
+    __array_ufunc__ = None  # so that `array @ ball` comes here
+
+    def __len__(self) -> int:
+        return len(self.mid)
+
+    def __getitem__(self, index: Any) -> "Ball":
+        return Ball(self.mid[index], self.radius[index])
+
+    def __neg__(self) -> "Ball":
+        return Ball(-self.mid, self.radius)
+
+    def __add__(self, other: Operand) -> "Ball":
+        other = as_ball(other)
+        mid = self.mid + other.mid
+        is_rounded = (self.mid != 0) & (other.mid != 0)
+        return _widened(mid, self.radius + other.radius + EPS / 2 * np.abs(mid) * is_rounded)
+
+    def __sub__(self, other: Operand) -> "Ball":
+        return self + -as_ball(other)
+
+    def __rsub__(self, other: Operand) -> "Ball":
+        return -self + other
+
+    def __mul__(self, other: Operand) -> "Ball":
+        other = as_ball(other)
+        mid = self.mid * other.mid
+        return _widened(mid, self.radius * other.size + np.abs(self.mid) * other.radius + EPS / 2 * np.abs(mid))
+
+    def __truediv__(self, other: Operand) -> "Ball":
+        other = as_ball(other)
+        mid, least = self.mid / other.mid, np.maximum(np.abs(other.mid) - other.radius, 0)
+        return _widened(mid, (self.radius + np.abs(mid) * other.radius) / least + EPS / 2 * np.abs(mid))
+
+    def __matmul__(self, other: Operand) -> "Ball":
+        other = as_ball(other)
+        # A sum of k products is off by at most k roundings, and products with zero do not count.
+        terms = np.minimum(np.count_nonzero(self.mid, axis=1)[:, None], np.count_nonzero(other.mid, axis=0))
+        radius = terms * (EPS / 2) * (np.abs(self.mid) @ np.abs(other.mid))
+        if self.radius.any():
+            radius += self.radius @ other.size
+        if other.radius.any():
+            radius += np.abs(self.mid) @ other.radius
+        return _widened(self.mid @ other.mid, radius)
+
+    def __rmatmul__(self, other: Operand) -> "Ball":
+        return as_ball(other) @ self
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    @property
+    def T(self) -> "Ball":
+        return Ball(self.mid.T, self.radius.T)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.mid.shape
+
+    @property
+    def size(self) -> Array:
+        """A bound on the absolute value of each entry."""
+        return (np.abs(self.mid) + self.radius) * (1 + 2 * EPS)
+
+    def reshape(self, *shape: int) -> "Ball":
+        return Ball(self.mid.reshape(shape), self.radius.reshape(shape))
+
+    def moved_to(self, mid: Array) -> "Ball":
+        """Return a ball around `mid` that holds this one."""
+        return _widened(mid, self.radius + np.abs(mid - self.mid))
+
+
+def _widened(mid: Array, radius: Array) -> Ball:
+    return Ball(mid, radius * UPWARD)
+
+
+def as_ball(value: Any) -> Ball:
+    """Return a ball as it is, and anything else as exact."""
+    if isinstance(value, Ball):
+        return value
+    mid = np.asarray(value, dtype=float)
+    return Ball(mid, np.zeros(mid.shape))
+
+
+def rounded(value: Any, roundings: float = 1) -> Ball:
+    """Return a ball around numbers that were rounded, as any decimal number is when it is read."""
+    mid = np.asarray(value, dtype=float)
+    return _widened(mid, roundings * EPS / 2 * np.abs(mid))
+
+
+def _arranged(arrange: Callable[[list[Array]], Array], parts: Sequence[Operand]) -> Ball:
+    balls = [as_ball(part) for part in parts]
+    return Ball(arrange([each.mid for each in balls]), arrange([each.radius for each in balls]))
+
+
+def hstack(*parts: Operand) -> Ball:
+    return _arranged(np.hstack, parts)
+
+
+def vstack(*parts: Operand) -> Ball:
+    return _arranged(np.vstack, parts)
+
+
+def block_diag(*parts: Operand) -> Ball:
+    return _arranged(lambda matrices: scipy.linalg.block_diag(*matrices), parts)
+
+
+def solve(matrix: Operand, right: Operand) -> Ball:
+    """Enclose matrix⁻¹ · right. Raise `LinAlgError` unless every matrix in the ball is shown to be regular."""
+    matrix, right = as_ball(matrix), as_ball(right)
+    solution, inverse = np.linalg.solve(matrix.mid, right.mid), np.linalg.inv(matrix.mid)
+    # With G = I - inverse · matrix, the error is (I + G + G² + …) · inverse · residual.
+    G = (np.eye(len(matrix)) - inverse @ matrix).size
+    first_term = (inverse @ (right - matrix @ solution)).size
+    series = 2 * G
+    for _ in range(8):
+        following = G + G @ series
+        if np.isfinite(following).all() and (following <= 0.75 * series).all():  # so series ≥ G + G² + …
+            return _widened(solution, first_term + series @ first_term)
+        series = 2 * following
+    raise np.linalg.LinAlgError("the matrix is singular, to within its rounding")
+
+
+def exponential(X: Ball) -> Ball:
+    """Enclose exp(X), by Taylor's series at X/2ˢ and then s squarings.
+
+    It works with F = exp(X) - I. A slow pole is then a small number with a small error, however stiff X is.
+    """
+    norm = float(X.size.sum(axis=1).max(initial=0))
+    if not math.isfinite(norm):
+        return Ball(X.mid * np.nan, X.radius)
+    squarings, terms = max(math.ceil(math.log2(norm * 8)), 0) if norm else 0, 11
+    X, identity = X * 2.0**-squarings, np.eye(len(X))
+    F = X / terms
+    for k in range(terms - 1, 0, -1):
+        F = (X + X @ F) / k
+    # Later terms add at most |X|¹² (I - |X|)⁻¹ / 12!, which keeps the zeros of X. The inverse is good to rounding.
+    left_out = np.linalg.matrix_power(X.size, terms + 1) @ _geometric_series(X.size) / math.factorial(terms + 1)
+    F = _widened(F.mid, F.radius + left_out)
+    for _ in range(squarings):
+        squared, gain = as_ball(F.mid) @ F.mid + 2 * F.mid, (as_ball(F.mid) + identity).size
+        F = _widened(squared.mid, squared.radius + gain @ F.radius + F.radius @ (gain + F.radius))
+    return F + identity
+
+
+def _geometric_series(X: Array) -> Array:
+    """Bound I + X + X² + … for X ≥ 0 with row sums of at most 1/8. From the 512th on, the terms underflow."""
+    total, power = np.eye(len(X)) + X, X
+    for _ in range(8):
+        power = power @ power
+        total += total @ power
+    return total * UPWARD
