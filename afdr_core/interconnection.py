@@ -1,18 +1,21 @@
 """The paper's M (its Figure 3): the nominal loop, as seen by the uncertainty and by the adaptive filter."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-import scipy.linalg
 
 from afdr_core import limits
-from afdr_core.checks import Array, InputError, check_choice, check_count, under
+from afdr_core.checks import InputError, check_choice, check_count, under
+from afdr_core.systems.balls import Ball, block_diag, hstack, solve, vstack
 from afdr_core.systems.conversion import SystemLike, as_system, sample_time
+from afdr_core.systems.stability import check_stable
 from afdr_core.systems.state_space import (
     System,
     balanced,
-    check_stable,
+    balls,
+    enclosed,
     on_each_channel,
     series,
     side_by_side,
@@ -172,40 +175,46 @@ def _weight(model: SystemLike | None, size: int, dt: float, key: str) -> System 
 
 def _close(wiring: Wiring, tap_output: bool) -> System:
     """Close the inner loop: (q, r, d) to (u, y), where u is Ĝ's input, or its output if `tap_output`."""
-    G, K = wiring.plant, wiring.controller
+    plant, G, K = wiring.plant, balls(wiring.plant), balls(wiring.controller)
     q_at_input, r_at_input = wiring.form == "input_multiplicative", wiring.injection == "input"
-    return_difference = np.eye(G.outputs) + G.D @ K.D
-    if np.abs(np.linalg.eigvals(return_difference)).min() < 1e-10:
-        raise InputError(
-            "the nominal loop is ill-posed: I + D(plant)·D(controller) is singular, which puts a pole at "
-            "z = infinity; change one of the two feedthrough terms",
-            "controller",
-        )
     # Each signal is a matrix that gives its value from the stacked vector (x_G, x_K, q, r, d).
-    sizes = [G.states, K.states, *(G.inputs if at else G.outputs for at in (q_at_input, r_at_input)), G.outputs]
+    n_q, n_r = (plant.inputs if at_input else plant.outputs for at_input in (q_at_input, r_at_input))
+    sizes = [len(G.A), len(K.A), n_q, n_r, plant.outputs]
     x_G, x_K, q, r, d = np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])
-    at_input, at_output = np.zeros((G.inputs, sum(sizes))), np.zeros_like(d)
+    at_input, at_output = np.zeros((plant.inputs, sum(sizes))), np.zeros_like(d)
     q_in, q_out = (q, at_output) if q_at_input else (at_input, q)
     r_in, reference = (r, at_output) if r_at_input else (at_input, r)
 
     open_loop_input = K.C @ x_K + K.D @ reference + r_in
-    y = np.linalg.solve(return_difference, G.C @ x_G + G.D @ (open_loop_input + q_in) + q_out + d)
+    y = _solve_feedthrough(G.D @ K.D, G.C @ x_G + G.D @ (open_loop_input + q_in) + q_out + d)
     u = open_loop_input - K.D @ y
-    update = np.vstack([G.A @ x_G + G.B @ (u + q_in), K.A @ x_K + K.B @ (reference - y)])
-    output = np.vstack([G.C @ x_G + G.D @ u if tap_output else u, y])
-    n = G.states + K.states
-    return balanced(System(update[:, :n], update[:, n:], output[:, :n], output[:, n:], G.dt))
+    update = vstack(G.A @ x_G + G.B @ (u + q_in), K.A @ x_K + K.B @ (reference - y))
+    output = vstack(G.C @ x_G + G.D @ u if tap_output else u, y)
+    n = len(update)
+    return balanced(enclosed(update[:, :n], update[:, n:], output[:, :n], output[:, n:], plant.dt))
+
+
+def _solve_feedthrough(loop_gain: Ball, open_loop: Ball) -> Ball:
+    return_difference = np.eye(len(loop_gain)) + loop_gain
+    with suppress(np.linalg.LinAlgError):
+        if np.abs(np.linalg.eigvals(return_difference.mid)).min() >= 1e-10:
+            return solve(return_difference, open_loop)
+    raise InputError(
+        "the nominal loop is ill-posed: I + D(plant)·D(controller) is singular, which puts a pole at "
+        "z = infinity; change one of the two feedthrough terms",
+        "controller",
+    )
 
 
 def _with_estimate(closed: System, n_q: int, n_r: int, n_y: int) -> System:
     """Add the output ŵ = y - T r. Separate states for r make its independence of r exact, not rounded."""
-    from_r = np.zeros(closed.inputs, dtype=bool)
-    from_r[n_q : n_q + n_r] = True
-    C_u, C_y, D_u, D_y = closed.C[:-n_y], closed.C[-n_y:], closed.D[:-n_y], closed.D[-n_y:]
-    A = scipy.linalg.block_diag(closed.A, closed.A)
-    B: Array = np.vstack([closed.B * ~from_r, closed.B * from_r])
-    C = np.block([[C_u, C_u], [C_y, np.zeros_like(C_y)], [C_y, C_y]])
-    return System(A, B, C, np.vstack([D_u, D_y * ~from_r, D_y]), closed.dt)
+    from_r = np.zeros(closed.inputs)
+    from_r[n_q : n_q + n_r] = 1
+    A, B, C, D = balls(closed)
+    C_u, C_y, D_u, D_y = C[:-n_y], C[-n_y:], D[:-n_y], D[-n_y:]
+    C = vstack(hstack(C_u, C_u), hstack(C_y, np.zeros(C_y.shape)), hstack(C_y, C_y))
+    B, D = vstack(B * (1 - from_r), B * from_r), vstack(D_u, D_y * (1 - from_r), D_y)
+    return enclosed(block_diag(A, A), B, C, D, closed.dt)
 
 
 def _weigh(M: System, after_delta: System | None, before_delta: System | None) -> System:

@@ -3,9 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
-from afdr_core.checks import Array
+from afdr_core.systems.modes import Modes
 from afdr_core.systems.state_space import System, balanced, frequency_response
 
 _CONDITION_LIMITS = (1e6, 1e3)
@@ -26,18 +25,16 @@ def modal_form(system: System) -> ModalForm:
     """Separate as many poles as will leave the frequency response as it was. At worst, that is none."""
     system = balanced(system)
     if system.states > 2:
-        poles, left, right = scipy.linalg.eig(system.A, left=True)
-        alignment = np.abs(np.sum(left.conj() * right, axis=0))  # one over each pole's condition number
+        modes = Modes.of(system.A)
         # An error in a pole shows most at that pole's own frequency, and most of all for the slowest.
-        angles = np.angle(poles[np.argsort(-np.abs(poles))[:32]])
+        angles = np.angle(modes.poles[np.argsort(-np.abs(modes.poles))[:32]])
         points = np.exp(1j * np.unique([*np.abs(angles), *np.linspace(0, np.pi, 8)]))
         exact = frequency_response(system, points)
         peaks = np.abs(exact).max(axis=0)
         allowed = _TOLERANCE * np.minimum(peaks.max(axis=0), peaks.max(axis=1, keepdims=True))
         for limit in _CONDITION_LIMITS:
-            simple = alignment * limit > 1
             try:
-                form = _separate(system, poles[simple], left[:, simple], right[:, simple])
+                form = _separate(system, modes.simple(limit))
                 if (np.abs(frequency_response(form.system, points) - exact) <= allowed).all():
                     return form
             except ValueError:  # a singular basis: the poles were not as simple as they looked
@@ -45,19 +42,12 @@ def modal_form(system: System) -> ModalForm:
     return ModalForm(system, 0)
 
 
-def _separate(system: System, poles: Array, left: Array, right: Array) -> ModalForm:
-    upper, real = poles.imag > 0, np.flatnonzero(poles.imag == 0)
-    real = real[: len(real) // 2 * 2]  # real poles go two to a block; an odd one joins the dense block
-
-    def real_basis(vectors: Array) -> Array:
-        parts = np.stack([vectors[:, upper].real, vectors[:, upper].imag], axis=2)
-        return np.hstack([parts.reshape(len(vectors), -1), vectors[:, real].real])
-
-    separated = real_basis(right)
+def _separate(system: System, modes: Modes) -> ModalForm:
+    separated, others = modes.basis()
     m = separated.shape[1]
     if m == 0:
         return ModalForm(system, 0)
-    basis = np.hstack([separated, scipy.linalg.svd(real_basis(left))[0][:, m:]])
+    basis = np.hstack([separated, others])
     block = np.minimum(np.arange(system.states) // 2, m // 2)
     A = np.linalg.solve(basis, system.A @ basis) * (block[:, None] == block)
     return ModalForm(System(A, np.linalg.solve(basis, system.B), system.C @ basis, system.D, system.dt), m // 2)

@@ -1,4 +1,4 @@
-"""State-space realisations of polynomials, roots, flexible modes and matrices of transfer functions."""
+"""State-space realisations of polynomials, roots, impulse responses, modes and matrices of transfer functions."""
 
 import warnings
 from collections.abc import Sequence
@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 
 from afdr_core import limits
 from afdr_core.checks import Array, InputError, real_array
+from afdr_core.systems.balls import EPS, Ball, hstack, rounded, solve, vstack
 from afdr_core.systems.shared_poles import add_sharing_poles
-from afdr_core.systems.state_space import System, balanced, series, static_gain
+from afdr_core.systems.state_space import System, balanced, balls, enclosed, series, static_gain
 
 # Above this order a continuous companion form loses digits in the matrix exponential.
 _COMPANION_ORDER = 8
@@ -25,15 +26,47 @@ def from_polynomials(num: ArrayLike, den: ArrayLike, dt: float) -> System:
     if len(b) > len(a):
         raise InputError(
             f"has degree {len(b) - 1}, above the degree {len(a) - 1} of den, so the system is not causal; "
-            "give a derivative a roll-off pole, and write discrete coefficients in powers of z, not 1/z",
+            "give a derivative a roll-off pole, and for coefficients of 1/z say `powers: z^-1`",
             "num",
         )
     if len(b) == 0:
         return static_gain(0.0, dt)
     _warn_if_fragile(a, dt)
     if dt == 0 and len(a) - 1 > _COMPANION_ORDER:
-        return from_roots(np.roots(b), np.roots(a), b[0] / a[0], dt)
-    return balanced(_companion(b, a, dt))
+        zeros, poles = np.roots(b), np.roots(a)
+        if (error := max(_root_error(b, zeros), _root_error(a, poles))) < np.inf:
+            return from_roots(zeros, poles, b[0] / a[0], dt, error)
+    return balanced(_companion(rounded(b), rounded(a), dt))
+
+
+def from_impulse(response: ArrayLike, dt: float) -> System:
+    """Realise the discrete system with this finite impulse response, whose first entry is the feedthrough."""
+    taps = np.atleast_1d(real_array(response))
+    if taps.ndim != 1 or not len(taps):
+        raise InputError(f"has shape {taps.shape}; give one list of numbers, or a `matrix` of impulse responses")
+    n = int(np.flatnonzero(taps).max(initial=0))
+    if n > limits.STATES:
+        raise InputError(f"has {n + 1:,} samples; the limit is {limits.STATES + 1:,}, so cut off its tail")
+    return System(np.eye(n, k=-1), np.eye(n, 1), taps[None, 1 : n + 1], taps[:1, None], dt)
+
+
+def from_descriptor(system: System, E: ArrayLike) -> System:
+    """Realise E x' = A x + B u, where `system` has the other matrices."""
+    A, B, C, D = balls(system)
+    E = np.atleast_2d(real_array(E, "E"))
+    if E.shape != A.shape:
+        raise InputError(f"has shape {E.shape}; give {A.shape}, as for A", "E")
+    try:
+        return enclosed(solve(rounded(E), A), solve(rounded(E), B), C, D, system.dt)
+    except np.linalg.LinAlgError:
+        fix = "remove the algebraic states first (in MATLAB: ss(sys, 'explicit'))"
+        raise InputError(f"is singular, to within its rounding; {fix}", "E") from None
+
+
+def in_time_unit(system: System, seconds: float) -> System:
+    """Restate in seconds a continuous system whose unit of time is so many seconds."""
+    A, B, C, D = balls(system)
+    return enclosed(A / rounded(seconds), B / rounded(seconds), C, D, system.dt)
 
 
 def _polynomial(coefficients: ArrayLike, key: str) -> Array:
@@ -61,28 +94,60 @@ def _warn_if_fragile(a: Array, dt: float) -> None:
         )
 
 
-def _companion(b: Array, a: Array, dt: float) -> System:
+@np.errstate(all="ignore")
+def _root_error(polynomial: Array, roots: Array) -> float:
+    """Bound the relative error of computed roots. It is infinite unless each can be told from the others.
+
+    p(s) / (p₀ Π(s - rⱼ)) = 1 + Σ Wⱼ/(s - rⱼ), where W holds Weierstrass's corrections. By Rouché's theorem
+    there is one true root within 2|Wᵢ| of rᵢ, if on that circle the other terms add up to less than a half.
+    """
+    polynomial, roots = np.trim_zeros(polynomial, "b"), roots[roots != 0]  # roots at zero are exact
+    if len(roots) != len(polynomial) - 1:
+        return np.inf
+    value, rounding = np.zeros_like(roots), np.zeros(len(roots))
+    for coefficient in polynomial:
+        value = value * roots + coefficient
+        rounding = rounding * np.abs(roots) + 2 * EPS * np.abs(value) + EPS * abs(coefficient)
+    gaps, others = np.abs(roots[:, None] - roots), ~np.eye(len(roots), dtype=bool)
+    slopes = abs(polynomial[0]) * gaps.prod(axis=1, where=others)
+    W = 1.01 * (np.abs(value) + rounding) / slopes
+    influence = (W / np.maximum(gaps - 2 * W[:, None], 0)).sum(axis=1, where=others)
+    is_shown = (influence < 0.5).all() and np.isfinite(slopes).all() and np.isfinite(W).all()
+    return float((2 * W / np.abs(roots)).max(initial=EPS)) if is_shown else np.inf
+
+
+def _companion(b: Ball, a: Ball, dt: float) -> System:
     order = len(a) - 1
-    b, a = np.pad(b, (len(a) - len(b), 0)) / a[0], a / a[0]
-    A = np.eye(order, k=-1)
-    A[:1] = -a[1:]
-    return System(A, np.eye(order, 1), (b[1:] - b[0] * a[1:])[None], b[:1, None], dt)
+    b, a = hstack(np.zeros(len(a) - len(b)), b) / a[0], a / a[0]
+    A = vstack(-a[None, 1:], np.eye(order, k=-1)[1:])[:order]
+    return enclosed(A, np.eye(order, 1), (b[1:] - b[0] * a[1:])[None], b[:1, None], dt)
 
 
-def from_roots(zeros: ArrayLike, poles: ArrayLike, gain: float, dt: float) -> System:
-    """Realise gain · Π(s - zero) / Π(s - pole) as a cascade of sections of order two or less."""
+def from_roots(zeros: ArrayLike, poles: ArrayLike, gain: float, dt: float, error: float = EPS / 2) -> System:
+    """Realise gain · Π(s - zero) / Π(s - pole) as a cascade of sections of order two or less.
+
+    `error` bounds the relative error of the roots.
+    """
     z, p = _roots(zeros, "zeros"), _roots(poles, "poles")
     if len(z) > len(p):
         raise InputError(f"{len(z)} zeros but {len(p)} poles is not causal; add roll-off poles", "zeros")
-    sections = []
+    sections, overall = [], rounded([[gain]], 3)
     for own_zeros, own_poles in _pair(z, p):
-        b, a = np.atleast_1d(np.poly(own_zeros).real, np.poly(own_poles).real)
+        b, a = _expanded(own_zeros, error), _expanded(own_poles, error)
         # Sections of gain near one keep the states of a long cascade at like sizes.
         corner = (np.abs(own_poles).max() or 1.0) if dt == 0 else 1.0
-        size = np.polyval(np.abs(b), corner) / np.polyval(np.abs(a), corner)
+        size = np.polyval(np.abs(b.mid), corner) / np.polyval(np.abs(a.mid), corner)
         sections.append(_companion(b / size, a, dt))
-        gain *= float(size)
-    return balanced(reduce(series, [*sections, static_gain(gain, dt)]))
+        overall = overall * size
+    last = enclosed(np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((1, 0)), overall, dt)
+    return balanced(reduce(series, [*sections, last]))
+
+
+def _expanded(roots: Array, error: float) -> Ball:
+    """Return the coefficients of a real factor with at most two roots."""
+    sizes = np.atleast_1d(np.poly(-np.abs(roots)))
+    shares = np.array([0, error + EPS / 2, (2 + error) * error + EPS])[: len(sizes)]
+    return Ball(np.atleast_1d(np.poly(roots).real), 1.01 * shares * sizes)
 
 
 def _pair(zeros: Array, poles: Array) -> list[tuple[Array, Array]]:
@@ -121,7 +186,7 @@ def flexible_mode(omega: float, damping: float, output_shape: Array, input_shape
     scale = omega or 1.0
     A = np.array([[0, scale], [-(omega**2) / scale, -2 * damping * omega]])
     B, C = np.outer([0, 1 / scale], input_shape), np.outer(output_shape, [1, 0])
-    return System(A, B, C, np.zeros((len(C), B.shape[1])), 0.0)
+    return enclosed(rounded(A, 10), rounded(B, 10), rounded(C, 10), np.zeros((len(C), B.shape[1])), 0.0)
 
 
 def from_entries(entries: Sequence[Sequence[System]]) -> System:
@@ -135,5 +200,6 @@ def from_entries(entries: Sequence[Sequence[System]]) -> System:
     terms = []
     for (i, j), entry in zip(np.ndindex(rows, columns), flat, strict=True):
         into, out_of = np.eye(rows)[:, [i]], np.eye(columns)[[j]]
-        terms.append(System(entry.A, entry.B @ out_of, into @ entry.C, into @ entry.D @ out_of, entry.dt))
+        A, B, C, D = balls(entry)
+        terms.append(enclosed(A, B @ out_of, into @ C, into @ D @ out_of, entry.dt))
     return add_sharing_poles(terms)

@@ -1,18 +1,17 @@
 """The state-space object that everything else reads, and how systems connect."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from functools import reduce
+from operator import add
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
 from afdr_core.checks import Array, InputError, real_array
-from afdr_core.compilation import compiled
-
-# Rounding moves a pole that is on the unit circle by about this much, to either side.
-STABILITY_MARGIN = 1e-9
+from afdr_core.systems.balls import Ball, Operand, as_ball, block_diag, hstack, rounded, vstack
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,9 +35,10 @@ class System:
     def __getitem__(self, channels: tuple[Any, Any]) -> "System":
         """Select `[outputs, inputs]`, each a slice or a list, and drop the states they have no path to."""
         rows, columns = channels
-        B, C = self.B[:, columns], self.C[rows]
-        kept = _reached(self.A, B) & _reached(self.A.T, C.T)
-        return System(self.A[np.ix_(kept, kept)], B[kept], C[:, kept], self.D[rows][:, columns], self.dt)
+        A, B, C, D = balls(self)
+        B, C = B[:, columns], C[rows]
+        kept = _reached(A.size, B.size) & _reached(A.size.T, C.size.T)
+        return enclosed(A[np.ix_(kept, kept)], B[kept], C[:, kept], D[rows][:, columns], self.dt)
 
     @property
     def states(self) -> int:
@@ -54,6 +54,38 @@ class System:
     def outputs(self) -> int:
         """The number of outputs."""
         return self.D.shape[0]
+
+
+class Balls(NamedTuple):
+    """Matrices within which lies an exact realisation of the model that the user gave."""
+
+    A: Ball
+    B: Ball
+    C: Ball
+    D: Ball
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _Computed(System):
+    """A system that was derived from others. `radii` bounds the rounding that each matrix has gathered."""
+
+    radii: tuple[Array, ...] | None = field(default=None, init=False)
+
+
+def balls(system: System) -> Balls:
+    """Return a system's matrices with their errors. Numbers that a user gave have been rounded once."""
+    matrices = system.A, system.B, system.C, system.D
+    if isinstance(system, _Computed) and system.radii is not None:
+        return Balls(*map(Ball, matrices, system.radii))
+    return Balls(*map(rounded, matrices))
+
+
+def enclosed(A: Operand, B: Operand, C: Operand, D: Operand, dt: float) -> System:
+    """Return the system with these matrices, which keeps their errors for the proofs."""
+    A, B, C, D = as_ball(A), as_ball(B), as_ball(C), as_ball(D)
+    system = _Computed(A.mid, B.mid, C.mid, D.mid, dt)
+    object.__setattr__(system, "radii", (A.radius, B.radius, C.radius, D.radius))
+    return system
 
 
 def _conforming(A: Any, B: Any, C: Any, D: Any) -> tuple[Array, Array, Array, Array]:
@@ -106,15 +138,15 @@ def series(first: System, second: System) -> System:
             f"a system with {first.outputs} outputs feeds one with {second.inputs} inputs; "
             "list the systems in the order that the signal passes through them"
         )
-    A = np.block([[first.A, np.zeros((first.states, second.states))], [second.B @ first.C, second.A]])
-    B, C = np.vstack([first.B, second.B @ first.D]), np.hstack([second.D @ first.C, second.C])
-    return System(A, B, C, second.D @ first.D, first.dt)
+    one, two = balls(first), balls(second)
+    A = vstack(hstack(one.A, np.zeros((first.states, second.states))), hstack(two.B @ one.C, two.A))
+    return enclosed(A, vstack(one.B, two.B @ one.D), hstack(two.D @ one.C, two.C), two.D @ one.D, first.dt)
 
 
 def side_by_side(systems: Sequence[System]) -> System:
     """Stack the inputs and the outputs of systems that do not interact."""
-    A, B, C, D = (scipy.linalg.block_diag(*(getattr(each, name) for each in systems)) for name in "ABCD")
-    return System(A, B, C, D, systems[0].dt)
+    A, B, C, D = zip(*map(balls, systems), strict=True)
+    return enclosed(block_diag(*A), block_diag(*B), block_diag(*C), block_diag(*D), systems[0].dt)
 
 
 def parallel(systems: Sequence[System]) -> System:
@@ -122,9 +154,8 @@ def parallel(systems: Sequence[System]) -> System:
     shapes = {each.D.shape for each in systems}
     if len(shapes) > 1:
         raise InputError(f"the terms have shapes {sorted(shapes)}; give them the same outputs and inputs")
-    A = scipy.linalg.block_diag(*(each.A for each in systems))
-    B, C = np.vstack([each.B for each in systems]), np.hstack([each.C for each in systems])
-    return System(A, B, C, np.sum([each.D for each in systems], axis=0), systems[0].dt)
+    A, B, C, D = zip(*map(balls, systems), strict=True)
+    return enclosed(block_diag(*A), vstack(*B), hstack(*C), reduce(add, D), systems[0].dt)
 
 
 def on_each_channel(system: System, channels: int) -> System:
@@ -137,11 +168,18 @@ def balanced(system: System) -> System:
     if system.states == 0:
         return system
     # The routine counts the diagonal, which near z = 1 would hide the imbalance of the rest.
-    couplings = system.A - np.diag(np.diag(system.A))
+    couplings = np.maximum(np.abs(system.A), np.nan_to_num(balls(system).A.radius))
+    np.fill_diagonal(couplings, 0)
     with np.errstate(invalid="ignore"):  # scipy casts the scales to integers, and discards the result
         _, (scale, _) = scipy.linalg.matrix_balance(couplings, permute=False, separate=True)
-    A = system.A * scale / scale[:, None]
-    return System(A, system.B / scale[:, None], system.C * scale, system.D, system.dt)
+    rescaled = []
+    for ball, factor in zip(balls(system), (scale / scale[:, None], 1 / scale[:, None], scale, 1.0), strict=True):
+        with np.errstate(all="ignore"):
+            rescaled.append(Ball(ball.mid * factor, ball.radius * factor))
+            if not np.array_equal(rescaled[-1].mid / factor, ball.mid):  # it overflowed or underflowed
+                return system
+    A, B, C, D = rescaled
+    return enclosed(A, B, C, D, system.dt)
 
 
 def frequency_response(system: System, points: ArrayLike) -> Any:
@@ -155,37 +193,3 @@ def frequency_response(system: System, points: ArrayLike) -> Any:
 def spectral_radius(A: Array) -> float:
     """Return the largest magnitude among the eigenvalues of A."""
     return float(np.abs(np.linalg.eigvals(A)).max(initial=0))
-
-
-def check_stable(system: System, what: str, fix: str, *key: str) -> None:
-    """Require every pole of a discrete system to lie inside the unit circle."""
-    poles = np.linalg.eigvals(system.A)
-    if np.abs(poles).max(initial=0) >= 1 - STABILITY_MARGIN:
-        pole = poles[np.argmax(np.abs(poles))]
-        place = f"{pole.real:.6g}" + (f" ± {abs(pole.imag):.6g}j" if pole.imag else "")
-        problem = f"{what} is unstable: it has a pole at z = {place} (magnitude {abs(pole):.6g})"
-        raise InputError(f"{problem}; {fix}", *key)
-
-
-def respond(system: System, inputs: Array) -> Array:
-    """Return the response from rest to `inputs`. Signals have shape (steps, channels)."""
-    matrix = np.block([[system.A, system.B], [system.C, system.D]])
-    outputs = np.empty((len(inputs), system.outputs))
-    work = np.zeros(system.states + system.inputs), np.zeros(len(matrix))
-    _respond(matrix.T.copy(), np.array(inputs, dtype=np.float64, order="C"), outputs, *work)
-    return outputs
-
-
-@compiled
-def _respond(columns: Array, inputs: Array, outputs: Array, given: Array, result: Array) -> None:
-    states = len(given) - inputs.shape[1]
-    for k in range(len(inputs)):
-        for i in range(len(given)):
-            given[i] = result[i] if i < states else inputs[k, i - states]
-        for j in range(len(result)):
-            result[j] = 0.0
-        for i in range(len(given)):
-            for j in range(len(result)):
-                result[j] += columns[i, j] * given[i]
-        for j in range(outputs.shape[1]):
-            outputs[k, j] = result[states + j]

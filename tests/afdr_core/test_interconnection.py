@@ -6,7 +6,7 @@ from afdr_core import RLS, InputError, Interconnection, SafeController, intercon
 from afdr_core.frozen_loop import frozen_radius
 from afdr_core.interconnection import FORMS, INJECTIONS, to_plant_input
 from afdr_core.systems.conversion import as_system
-from afdr_core.systems.state_space import respond
+from afdr_core.systems.response import respond
 from tests.support import CONTROLLER, PAPER_DELTA, PLANT, mimo_parts, random_system, response, tones
 
 LEARNER = RLS(2, initial_covariance=1)
