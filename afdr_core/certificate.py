@@ -4,14 +4,16 @@ import hashlib
 import math
 import warnings
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
-from scipy.optimize import linprog
 
-from afdr_core.checks import Array, check_number
+from afdr_core.checks import Array, InputError, check_number
 from afdr_core.interconnection import Interconnection, channels
 from afdr_core.norms import row_norms
-from afdr_core.systems.state_space import series
+from afdr_core.phases import phase
+from afdr_core.systems.balls import EPS
+from afdr_core.systems.state_space import balls, series
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +51,10 @@ class Certificate:
         if beta == math.inf:
             return math.inf
         check_number(beta, "beta", least=0)
-        u, w, y = (self._norms.upper[signal] * [self.delta, beta, 1] for signal in "uwy")
+        if not beta < self.beta_star:
+            return math.inf
+        # Every term is rounded up, by enough to cover the cancellation in the determinant.
+        u, w, y = (self._norms.upper[signal] * [self.delta, beta, 1] * (1 + 4 * EPS) for signal in "uwy")
         # The peaks of u and ŵ are each reached in some row. Solve the 2×2 system for every pair of rows.
         (uq, ur, ud), (wq, wr, wd) = u.T[:, :, None], w.T[:, None, :]
         determinant = (1 - uq) * (1 - wr) - ur * wq
@@ -68,13 +73,12 @@ def certify(loop: Interconnection, delta: float, *, time_varying: bool = False) 
     check_number(delta, "delta", least=0)
     norms = loop_norms(loop)
     u, w = norms.upper["u"], norms.upper["w"]
+    _warn_if_powerless(loop, norms)
     beta_star = _largest_gain(delta * u[:, 0], u[:, 1], delta * w[:, 0], w[:, 1])
     beta_star_lti = None
     if norms.commuted is not None and not time_varying:
         # A scalar LTI Δ commutes with M's blocks, so r reaches ŵ through M_wr + M_wq M_ur Δ/(1 - M_uq Δ).
-        margin = 1 - delta * u[0, 0]
-        commuted = _ratio(margin, margin * w[0, 1] + delta * norms.commuted)
-        beta_star_lti = max(commuted, beta_star)
+        beta_star_lti = max(_commuted_limit(delta * u[0, 0], w[0, 1], delta * norms.commuted), beta_star)
     return Certificate(float(delta), beta_star, beta_star_lti, norms)
 
 
@@ -91,34 +95,47 @@ def largest_delta(loop: Interconnection, beta: float, *, lti: bool = False) -> f
         return limit
     if norms.commuted is None:
         return None
-    margin = 1 - beta * w[0, 1]
-    return max(limit, _ratio(margin, margin * u[0, 0] + beta * norms.commuted))
+    return max(limit, _commuted_limit(beta * w[0, 1], u[0, 0], beta * norms.commuted))
+
+
+def _warn_if_powerless(loop: Interconnection, norms: LoopNorms) -> None:
+    """At the reference, r acts through the controller. A β* that is huge for that reason is of no use."""
+    gain = norms.upper["y"][:, 1].max()
+    if loop._wiring is not None and loop._wiring.injection == "reference" and gain < 0.01:
+        warnings.warn(
+            f"r has almost no effect on y (a gain of {gain:.2g}); with a controller that is nearly zero, "
+            "set injection to input",
+            stacklevel=3,
+        )
 
 
 def _largest_gain(H11: Array, H12: Array, H21: Array, H22: Array) -> float:
     """Solve Appendix B's LP, with one constraint per row:
 
     maximise β  subject to  s(H11 - 1) + β H12 < 0  and  s H21 + β H22 < 1,  with s, β > 0.
+
+    The first constraints give the least s for each β, and the others then give β. No solver's tolerance enters.
     """
-    if not (H11.max() < 1 and np.isfinite([H12.max(), H21.max(), H22.max()]).all()):
+    margins = _margin(H11)
+    if not margins.min() > 0:
         return 0.0
-    # The solver's tolerances are absolute, so s and β are measured in units that make the entries O(1).
-    s_unit, beta_unit = H21.max(), max(H12.max() * H21.max(), H22.max())
-    if beta_unit == 0:
-        return math.inf
-    first = np.column_stack([-np.ones_like(H11), H12 * s_unit / beta_unit / (1 - H11)])
-    second = np.column_stack([H21 / (s_unit or 1), H22 / beta_unit])
-    solution = linprog(
-        c=[0, -1],
-        A_ub=np.vstack([first, second]),
-        b_ub=[0] * len(first) + [1] * len(second),
-        options={"primal_feasibility_tolerance": 1e-10},
-    )
-    return float(solution.x[1] / beta_unit) if solution.success else 0.0
+    least_s = (H12 / margins).max()
+    return _inverse((least_s * H21 + H22).max())
 
 
-def _ratio(margin: float, gain: float) -> float:
-    return 0.0 if not margin > 0 else math.inf if gain == 0 else float(margin / gain)
+def _commuted_limit(inner: float, direct: float, through: float) -> float:
+    margin = _margin(inner)
+    return _inverse(direct + through / margin) if margin > 0 else 0.0
+
+
+def _margin(gain: Any) -> Any:
+    """Return 1 - gain, rounded down."""
+    return 1 - gain * (1 + 2 * EPS)
+
+
+def _inverse(gain: float) -> float:
+    """Return 1 / gain, rounded down by more than the few operations that made `gain`."""
+    return math.inf if gain == 0 else float((1 - 16 * EPS) / gain) if gain < math.inf else 0.0
 
 
 _known_norms: dict[bytes, LoopNorms] = {}
@@ -126,10 +143,13 @@ _known_norms: dict[bytes, LoopNorms] = {}
 
 def loop_norms(loop: Interconnection) -> LoopNorms:
     """Enclose the norms of M's rows. They do not depend on β or δ, and can take seconds, so they are remembered."""
-    M, sizes = loop.M, np.array([loop.n_q, loop.n_r, loop.n_u, *loop.M.D.shape])
-    key = hashlib.sha256(b"".join(each.tobytes() for each in (sizes, M.A, M.B, M.C, M.D))).digest()
-    if key not in _known_norms:
-        _known_norms[key] = _enclose_rows(loop)
+    digest = hashlib.sha256(repr([loop.n_q, loop.n_r, loop.n_u, loop.M.D.shape]).encode())
+    for matrix in balls(loop.M):
+        digest.update(matrix.mid.tobytes())
+        digest.update(matrix.radius.tobytes())
+    if (key := digest.digest()) not in _known_norms:
+        with phase("Bounding the loop's norms"):
+            _known_norms[key] = _enclose_rows(loop)
     return _known_norms[key]
 
 
@@ -139,6 +159,11 @@ def _enclose_rows(loop: Interconnection) -> LoopNorms:
         {target: np.column_stack(side)[channels(loop, target)] for target in "uwy"}
         for side in zip(*by_input, strict=True)
     )
+    if not all(np.isfinite(bounds).all() for bounds in upper.values()):
+        raise InputError(
+            "no finite bound on the loop's norms was found, so nothing can be certified; "
+            "look for a closed-loop pole very near the unit circle, or a high-order polynomial model"
+        )
     # The path from r to ŵ is left out: it may be zero only because its parts cancel.
     blocks = [(target, source) for target in "uwy" for source in range(3) if (target, source) != ("w", 1)]
     if any(not lower[t][:, s].max() >= 0.999 * upper[t][:, s].max() for t, s in blocks):
@@ -149,5 +174,5 @@ def _enclose_rows(loop: Interconnection) -> LoopNorms:
         )
     commuted = None
     if loop.n_q == loop.n_r == loop.n_u == loop.n_y == 1:
-        commuted = float(row_norms(series(loop.path("r", "u"), loop.path("q", "w")))[1][0])
+        commuted = float(row_norms(series(loop.path("r", "u"), loop.path("q", "w"))).upper[0])
     return LoopNorms(lower, upper, commuted)

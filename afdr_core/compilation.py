@@ -13,11 +13,14 @@ import shutil
 import sys
 import threading
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import llvmlite.binding
 import numba
+
+from afdr_core.phases import phase
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -30,15 +33,28 @@ def compiled(function: F) -> F:
     """Make an entry point that compiles at its first call with each signature, and releases the GIL."""
     versions: dict[tuple[Any, ...], Callable[..., Any]] = {}
 
-    @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
+    def run(arguments: tuple[Any, ...]) -> Any:
         signature = tuple(numba.typeof(argument) for argument in arguments)
         with _lock:
             if signature not in versions:
-                versions[signature] = _compile(function, signature)
+                with phase("Compiling for this problem size"):
+                    versions[signature] = _compile(function, signature)
         return versions[signature](*arguments)
 
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        if threading.current_thread() is not threading.main_thread():
+            return run(arguments)
+        # Signals are handled in the main thread. Inside numba, an interrupt would be late, lost or a crash.
+        return _helpers(os.getpid()).submit(run, arguments).result()
+
     return cast(F, call)
+
+
+@functools.cache
+def _helpers(process: int) -> ThreadPoolExecutor:
+    """Threads do not survive a fork, so each process has its own."""
+    return ThreadPoolExecutor(thread_name_prefix="afdr")
 
 
 def subroutine(function: F) -> F:

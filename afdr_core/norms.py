@@ -1,25 +1,29 @@
 """The induced ℓ∞ norm, enclosed from both sides.
 
-The norm is the largest row sum of the absolute impulse response. A truncated sum falls short of it,
-which would make β* unsafe, so the upper end adds a proven bound on the tail. docs/method.md has the
-proof, and says what the allowance for rounding covers.
+The norm is the largest row sum of the absolute impulse response. A truncated sum falls short of it, which would
+make β* unsafe. So the upper end adds proven bounds on the tail, on the rounding in the sum, and on the rounding
+that the system's matrices have gathered since the user gave them. docs/method.md has the proof.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
+import scipy.sparse
 
 from afdr_core.checks import Array
-from afdr_core.compilation import compiled, subroutine
+from afdr_core.compilation import compiled
+from afdr_core.phases import phase
+from afdr_core.systems.balls import EPS, UPWARD, Ball, vstack
 from afdr_core.systems.conversion import SystemLike, as_system
-from afdr_core.systems.state_space import System, balanced, check_stable
+from afdr_core.systems.stability import check_stable, power_sums
+from afdr_core.systems.state_space import System, balanced, balls
 
-_EPS = float(np.finfo(float).eps)
 _TAIL_SHARE = 1e-14
-# Past this many multiplications the summing stops. The enclosure is then wider, but still valid.
-_WORK_LIMIT = 2e11
+# Past this many multiplications or steps the summing stops. The enclosure is then wider, but still valid.
+_WORK_LIMIT = 5e10
 _STEP_LIMIT = 5e8
+_WORK_PER_CALL = 5e7
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,11 @@ class NormBounds:
 
     lower: float
     upper: float
+
+
+class RowNorms(NamedTuple):
+    lower: Array
+    upper: Array
 
 
 def induced_norm(system: SystemLike, dt: float | None = None) -> NormBounds:
@@ -40,137 +49,88 @@ def induced_norm(system: SystemLike, dt: float | None = None) -> NormBounds:
     return NormBounds(float(lower.max()), float(upper.max()))
 
 
-def row_norms(system: System) -> tuple[Array, Array]:
-    """Return a lower and an upper bound on the norm of each row of a stable system."""
-    system = balanced(system)
-    # Powers of a companion matrix are swamped by rounding; those of its Schur form are not.
-    T, Q = scipy.linalg.schur(system.A) if system.states else (system.A, system.A)
-    reach = np.abs(system.C @ Q) @ _power_sums(T[None].copy())[0] @ np.abs(Q.T)
-    lower, upper = _enclose(*(matrix[None].copy() for matrix in (system.A, system.B, system.C, reach)))
-    direct = np.abs(system.D).sum(axis=1)
-    slack = _EPS * (system.inputs + 1)
-    return (lower[0] + direct) * (1 - slack), (upper[0] + direct) * (1 + slack)
+def row_norms(system: System) -> RowNorms:
+    """Enclose the norm of each row of a system. The upper bounds are infinite if it is not shown to be stable."""
+    A, B, C, D = balls(balanced(system[:, :]))
+    dynamic = _sum_response(A, B, C) if len(A) else RowNorms(np.zeros(len(D)), np.zeros(len(D)))
+    least_direct = np.maximum(np.abs(D.mid) - D.radius, 0).sum(axis=1)
+    slack = EPS * (system.inputs + 8)
+    return RowNorms((dynamic.lower + least_direct) * (1 - slack), (dynamic.upper + D.size.sum(axis=1)) * (1 + slack))
 
 
-def upper_norms(A: Array, B: Array, C: Array) -> Array:
-    """Bound the norms of a stack of strictly proper systems that are made of small, stable sections."""
-    A, B, C = (np.array(matrix, order="C") for matrix in (A, B, C))
-    reach = (np.abs(C)[..., None] * _power_sums(A)[:, None]).sum(axis=2)
-    return _enclose(A, B, C, reach)[1].max(axis=1) * (1 + _EPS * (B.shape[2] + 1))
-
-
-@compiled
-def _power_sums(matrices: Array) -> Array:
-    """Bound Σₖ |Aᵏ| entry by entry, for each stable A in a stack.
-
-    With S(m) the sum of the first m terms, S(2m) ≤ S(m) + S(m)|Aᵐ|. Once ‖Aᵐ‖∞ = γ ≤ ½, all that
-    is left is at most γ/(1 - γ) ≤ 2γ times the row sums of S(m).
-    """
-    n = matrices.shape[1]
-    bounds = np.zeros(matrices.shape)
-    for index in range(len(matrices)):
-        power, total = matrices[index].copy(), bounds[index]
-        for i in range(n):
-            total[i, i] = 1.0
-        for _ in range(64):
-            if _largest_row_sum(power) <= 0.5:
+@np.errstate(all="ignore")
+def _sum_response(A: Ball, B: Ball, C: Ball) -> RowNorms:
+    """Enclose the row sums of Σₖ |C Aᵏ B|."""
+    n = len(A)
+    powers = power_sums(A)
+    if powers is None:
+        return RowNorms(np.zeros(len(C)), np.full(len(C), np.inf))
+    forward, backward = _Walk(vstack(A, C), B.mid.T), _Walk(A.T, C.mid)
+    work = forward.work_per_step + backward.work_per_step
+    most_steps, steps = min(_STEP_LIMIT, _WORK_LIMIT / work), 0
+    with phase("Summing an impulse response") as summing:
+        while True:
+            more = int(min(64 + steps / 3, 1 + _WORK_PER_CALL / work))
+            forward.advance(more)
+            backward.advance(more)
+            steps += more
+            total, slips = forward.sums[:, n:].sum(axis=0), forward.slips().sum(axis=0)
+            # Whatever enters the state reaches the outputs with a gain of at most `reach` + `late_reach`.
+            reach = backward.sums * (1 + backward.summing_error) + (C.radius + backward.slips()) @ powers
+            late_reach = np.abs(backward.vectors) @ powers
+            state_slips, left = slips[:n] + B.radius.sum(axis=1), np.abs(forward.vectors).sum(axis=0)
+            rounding = (reach @ state_slips + slips[n:] + total * forward.summing_error) * UPWARD
+            unsummed = (late_reach @ state_slips + (reach + late_reach) @ left) * UPWARD
+            wanted = np.maximum(_TAIL_SHARE * total, rounding / 8)
+            if not (unsummed > wanted).any() or steps >= most_steps:
                 break
-            gained = _product(total, power, True)
-            for i in range(n):
-                for j in range(n):
-                    total[i, j] += gained[i, j]
-            power = _product(power, power, False)
-        gamma = _largest_row_sum(power)
-        for i in range(n):
-            rest = 2 * gamma * _largest_row_sum(total[i : i + 1]) if gamma <= 0.5 else np.inf
-            for j in range(n):
-                total[i, j] += rest
-    return bounds
+            # The tail falls geometrically, so its logarithm measures the progress.
+            summing.done = float(np.nanmin([*(np.log(unsummed / total) / np.log(wanted / total)), 1]).clip(0))
+    lower, upper = total - rounding - late_reach @ state_slips * UPWARD, total + rounding + unsummed
+    return RowNorms(np.where(lower > 0, lower, 0.0), np.where(upper >= 0, upper, np.inf))
+
+
+class _Walk:
+    """Takes each of `vectors` through x ← A x, and sums |x| and any outputs |C x|. `matrix` is A above C."""
+
+    def __init__(self, matrix: Ball, vectors: Array) -> None:
+        sparse = scipy.sparse.csr_array(matrix.mid)
+        self._rows = sparse.indptr.astype(np.uint32), sparse.indices.astype(np.uint32), sparse.data
+        self._step_error = matrix.radius + np.diff(sparse.indptr)[:, None] * (EPS / 2) * np.abs(matrix.mid)
+        self._longest, self._calls = 0, 0
+        self.vectors = np.array(vectors, order="C")
+        self.sums = np.zeros((len(vectors), len(matrix)))
+        self.work_per_step = len(vectors) * (sparse.nnz + 2 * len(matrix))
+
+    def advance(self, steps: int) -> None:
+        gained = np.zeros(self.sums.shape)
+        _walk(*self._rows, self.vectors, gained, np.empty(gained.shape[1]), steps)
+        self.sums += gained
+        self._longest, self._calls = max(self._longest, steps), self._calls + 1
+
+    @property
+    def summing_error(self) -> float:
+        """The relative error of `sums`, also after they are added over the vectors."""
+        return (self._longest + self._calls + len(self.vectors)) * EPS
+
+    def slips(self) -> Array:
+        """Bound how far the steps so far fell, in all, from those of any matrix in the ball."""
+        return self.sums[:, : self.vectors.shape[1]] * (1 + self.summing_error) @ self._step_error.T
 
 
 @compiled
-def _enclose(As: Array, Bs: Array, Cs: Array, reaches: Array) -> tuple[Array, Array]:
-    """Enclose the row sums of Σₖ |C Aᵏ B| for a stack of systems, given reach ≥ Σₖ |C Aᵏ|."""
-    count, n, inputs = Bs.shape
-    outputs = Cs.shape[1]
-    lower, upper = np.zeros((count, outputs)), np.zeros((count, outputs))
-    most_steps = min(_STEP_LIMIT, _WORK_LIMIT / (1 + n * n * (inputs + outputs)))
-    for index in range(count):
-        A, C, reach = As[index], Cs[index], reaches[index]
-        A_T = A.T.copy()
-        x, c = Bs[index].T.copy(), C.copy()  # the columns of Aᵏ B, and the rows of C Aᵏ
-        x_sum, c_sum, work = np.zeros(n), np.zeros((outputs, n)), np.zeros(n)
-        total, tail = np.zeros(outputs), np.zeros(outputs)
-        steps, settled = 0, False
-        while not settled and steps < most_steps:
-            for _ in range(16):
-                for j in range(inputs):
-                    for i in range(outputs):
-                        response = 0.0
-                        for s in range(n):
-                            response += C[i, s] * x[j, s]
-                        total[i] += abs(response)
-                    _sum_and_advance(x[j], A_T, x_sum, work)
-                for i in range(outputs):
-                    _sum_and_advance(c[i], A, c_sum[i], work)
-            steps, settled = steps + 16, True
-            for i in range(outputs):
-                tail[i] = 0.0
-                for j in range(inputs):
-                    for s in range(n):
-                        tail[i] += reach[i, s] * abs(x[j, s]) if x[j, s] != 0 else 0.0
-                # The second term ends the sum for a row that is zero because its parts cancel.
-                settled &= tail[i] <= _TAIL_SHARE * total[i] or _largest_row_sum(x) <= 1e-100 * _sum(x_sum)
-        for i in range(outputs):
-            # Each step's rounding error enters the state, and reaches output i with gain c_sum[i].
-            exposure = 0.0
-            for s in range(n):
-                exposure += abs(C[i, s]) * x_sum[s]
-                for t in range(n):
-                    exposure += c_sum[i, s] * abs(A[s, t]) * x_sum[t]
-            rounding = _EPS * (n * exposure + steps * inputs * total[i])
-            lower[index, i] = max(total[i] - rounding, 0.0)
-            upper[index, i] = total[i] + tail[i] + rounding if tail[i] >= 0 else np.inf
-    return lower, upper
-
-
-@subroutine
-def _sum_and_advance(row: Array, matrix: Array, total: Array, work: Array) -> None:
-    """Add |row| to `total`, then replace row by row · matrix."""
-    for s in range(len(row)):
-        total[s] += abs(row[s])
-        work[s], row[s] = row[s], 0.0
-    for s in range(len(row)):
-        value = work[s]
-        if value != 0:
-            for t in range(len(row)):
-                row[t] += value * matrix[s, t]
-
-
-@subroutine
-def _product(left: Array, right: Array, absolute: bool) -> Array:
-    result = np.zeros(left.shape)
-    for i in range(len(left)):
-        for s in range(len(left)):
-            value = left[i, s]
-            if value != 0:
-                for j in range(len(left)):
-                    result[i, j] += value * (abs(right[s, j]) if absolute else right[s, j])
-    return result
-
-
-@subroutine
-def _largest_row_sum(matrix: Array) -> float:
-    largest = 0.0
-    for i in range(len(matrix)):
-        total = _sum(matrix[i])
-        largest = largest if total <= largest else total if total >= 0 else np.inf
-    return largest
-
-
-@subroutine
-def _sum(row: Array) -> float:
-    total = 0.0
-    for s in range(len(row)):
-        total += abs(row[s])
-    return total
+def _walk(starts: Array, columns: Array, values: Array, vectors: Array, sums: Array, new: Array, steps: int) -> None:
+    n = vectors.shape[1]
+    for j in range(len(vectors)):
+        x, total = vectors[j], sums[j]
+        for _ in range(steps):
+            for i in range(len(new)):
+                value = 0.0
+                for entry in range(starts[i], starts[i + 1]):
+                    value += values[entry] * x[columns[entry]]
+                new[i] = 0.0 if abs(value) < 1e-300 else value  # subnormal numbers are slow
+            for i in range(n):
+                total[i] += abs(x[i])
+                x[i] = new[i]
+            for i in range(n, len(new)):
+                total[i] += abs(new[i])

@@ -7,6 +7,7 @@ distribution, which docs/uncertainty.md spells out; a search can steer the point
 import math
 from abc import ABC, abstractmethod
 from dataclasses import KW_ONLY, dataclass, field
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -14,9 +15,11 @@ from scipy.special import ndtri
 
 from afdr_core import limits
 from afdr_core.checks import Array, InputError, check_choice, check_count, check_number, under
-from afdr_core.norms import induced_norm, upper_norms
+from afdr_core.phases import phase
+from afdr_core.shape_norms import upper_norm, upper_norms
 from afdr_core.systems.conversion import SystemLike, as_system
-from afdr_core.systems.state_space import System, check_stable
+from afdr_core.systems.stability import check_stable
+from afdr_core.systems.state_space import System
 
 Size = tuple[int, int]
 """Δ's outputs and inputs."""
@@ -198,6 +201,11 @@ class Fixed(Family):
     system: SystemLike
     placement: str = field(default="boundary", kw_only=True)
 
+    @cached_property
+    def _norm(self) -> float:
+        with phase("Scaling Δ"):
+            return upper_norm(self.system)
+
     def _states(self, size: Size) -> int:
         return int(self.system.states)
 
@@ -210,7 +218,7 @@ class Fixed(Family):
             raise InputError("is zero; for the nominal plant, set delta to 0 instead", "system")
 
     def _shapes(self, points: Array, size: Size, dt: float) -> Shapes:
-        matrices = self.system.A, self.system.B, self.system.C / induced_norm(self.system).upper
+        matrices = self.system.A, self.system.B, self.system.C / self._norm
         return Shapes(*(np.broadcast_to(matrix, (len(points), *matrix.shape)) for matrix in matrices))
 
 

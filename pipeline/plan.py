@@ -17,7 +17,6 @@ from afdr_core import (
     Learner,
     TimeVarying,
     certify,
-    induced_norm,
     largest_delta,
     limits,
     uncertainty,
@@ -71,7 +70,7 @@ class Plan:
 
     def prepared(self) -> "Plan":
         """Do the set-up now, so that every worker gets the same numbers and none repeats the work."""
-        _ = self.certificates, self._compiled
+        _ = self._compiled
         return self
 
     @cached_property
@@ -156,7 +155,7 @@ def _deltas(study: "Study", family: uncertainty.Family) -> list[float]:
     if study.delta is not None:
         return _axis(study.delta, "delta").tolist()
     if isinstance(family, Fixed):
-        return [induced_norm(family.system).upper]
+        return [family._norm]
     raise InputError("is missing; list the bounds on ‖Δ‖ to try, such as [0, 1e-3]", "delta")
 
 

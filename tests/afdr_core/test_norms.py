@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from afdr_core import InputError, System, induced_norm, norms
+from afdr_core import InputError, System, induced_norm, norms, shape_norms
 from tests.support import PAPER_DELTA, random_system
 
 
@@ -60,13 +60,13 @@ def test_the_tail_weights_bound_the_powers(seed, states, radius):
     total, power = np.zeros_like(A), np.eye(states)
     for _ in range(3000):
         total, power = total + abs(power), power @ A
-    assert (total <= norms._power_sums(A[None].copy())[0] * (1 + 1e-12)).all()
+    assert (total <= shape_norms._power_sums(A[None].copy())[0] * (1 + 1e-12)).all()
 
 
-def test_a_pole_too_slow_to_sum_is_still_enclosed():
-    n, pole = 300, 1 - 1e-8  # the many states use up the work limit after a few per cent of the sum
-    system = System(np.diag([pole, *[0] * (n - 1)]), np.eye(n, 1), np.eye(1, n), 0, 1)
-    bounds = induced_norm(system)
+def test_a_pole_too_slow_to_sum_is_still_enclosed(monkeypatch):
+    monkeypatch.setattr(norms, "_STEP_LIMIT", 1e6)  # one per cent of the sum
+    pole = 1 - 1e-8
+    bounds = induced_norm(System(pole, 1, 1, 0, 1))
     assert bounds.lower < 0.1 / (1 - pole)
     assert 1 / (1 - pole) <= bounds.upper < np.inf
 
