@@ -1,0 +1,192 @@
+"""A table of numbers in text, as spreadsheets, MATLAB and oscilloscopes export it."""
+
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from afdr_core import InputError
+from afdr_core.checks import Array
+from pipeline.formats import layout, sample_times
+from pipeline.formats.cells import NUMBER, Strings, column_of, commas_in, matches, split, to_numbers, to_seconds
+from pipeline.formats.contents import DATA_LIMIT, Column, Contents, Doubt, Hints
+from pipeline.formats.files import read_text
+from pipeline.formats.layout import Row
+
+_HEAD = 5000  # lines, which decide the layout
+_PIECE = 2**22  # characters, which are cut into lines at a time
+_TIDY = {"\u2212": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "\u200b": "", "\ufeff": ""}
+_EXCEL_ERROR = r"\s*#[A-Z/0]+[!?]?(\W.*)?"
+
+
+class _Lines(NamedTuple):
+    """Lines that are not blank, with their numbers in the file."""
+
+    text: Strings
+    numbers: Array
+
+    def take(self, wanted: Array | slice) -> "_Lines":
+        text = self.text[wanted] if isinstance(wanted, slice) else self.text.filter(wanted)
+        return _Lines(text, self.numbers[wanted])
+
+
+def read(path: Path, hints: Hints) -> Contents:
+    try:
+        return read_text_table(read_text(path, DATA_LIMIT), path, hints)
+    finally:
+        pa.default_memory_pool().release_unused()
+
+
+def read_text_table(text: str, path: Path, hints: Hints, delimiter: str | None = None) -> Contents:
+    """Return the columns of numbers, and all that the other lines say about the sample time."""
+    lines = _lines(text)
+    del text
+    stated = list(_statements_in_lines(lines))
+    is_comment = matches(lines.text, r"\s*[#%].*") & ~matches(lines.text, _EXCEL_ERROR)
+    gaps = _unusual_gaps(lines.numbers)
+    # Comments at the top may hold the headings. Later ones are skipped.
+    comments = int(np.argmin(np.append(is_comment, False)))
+    if is_comment[comments:].any():
+        lines = lines.take(~is_comment | (np.arange(len(is_comment)) < comments))
+    delimiter = delimiter or layout.find_delimiter(lines.text[comments : comments + _HEAD].to_pylist(), path, hints)
+    if (turned := _turned(lines.take(slice(comments, None)), delimiter, hints.channels)) is not None:
+        lines, delimiter, comments, gaps = turned, "\t", 0, gaps[:0]
+
+    rows: list[Row] = split(lines.text[: comments + _HEAD].combine_chunks(), delimiter).to_pylist()
+    first, doubt = layout.first_data_row(rows, comments)
+    if first == len(rows):
+        raise InputError("holds no rows of numbers; export one row per sample, with no units inside the cells")
+    doubts = [Doubt(0, f"{path}:{lines.numbers[first - 1]}: {doubt}")] if doubt else []
+    if first == comments or hints.heading:
+        is_heading, doubt = layout.numbered_heading(rows[first:], hints.heading and first == comments)
+        doubts += [Doubt(0, f"{path}:{lines.numbers[first]}: {doubt}")] if doubt else []
+        first += is_heading
+    header, body = rows[:first], lines.take(slice(first, None))
+    has_heading = first > 0 and len(rows[first - 1]) >= len(rows[first])  # and not just a title
+    for gap in gaps[gaps > lines.numbers[first - has_heading]][:1]:
+        advice = "a blank line was skipped; if it stands for a missing sample, fill it in"
+        doubts.append(Doubt(int(np.searchsorted(body.numbers, gap)), f"{path}:{gap}: {advice}"))
+
+    cells, break_off = _cut(body, delimiter, layout.typical_row(rows[first:]), path)
+    numbers = body.numbers
+    del lines, body  # the cells take as much memory again
+    columns = _columns(header, cells, numbers, path, hints.decimal)
+    stated += _statements_under_headings(header)
+    return Contents(columns=columns, sample_times=stated, doubts=doubts, break_off=break_off)
+
+
+def _lines(text: str) -> _Lines:
+    pieces, numbers, start, count = [], [], 0, 0
+    while start < len(text):
+        stop = text.find("\n", start + _PIECE) % (len(text) + 1)
+        piece = text[start:stop]
+        for odd, plain in _TIDY.items():
+            piece = piece.replace(odd, plain)
+        lines = pc.split_pattern(pa.array([piece]), "\n").values
+        # A line of just "" is not blank: it is how a missing value is written in a single column.
+        is_kept = ~matches(lines, r'[\s,;|"]*') | matches(lines, r'\s*""\s*')
+        pieces.append(lines.filter(is_kept))
+        numbers.append((count + 1 + np.flatnonzero(is_kept)).astype(np.int32))
+        start, count = stop + 1, count + len(lines)
+    found = _Lines(pa.chunked_array(pieces, pa.string()), np.concatenate([np.empty(0, np.int32), *numbers]))
+    end = len(found.numbers)
+    while end and found.text[end - 1].as_py().strip() == '""':
+        end -= 1
+    return found.take(slice(end))
+
+
+def _unusual_gaps(numbers: Array) -> Array:
+    """Return the first line of each gap, unless all lines have a gap after them."""
+    steps = np.diff(numbers)
+    return numbers[:-1][steps > steps[len(steps) // 2 :].min(initial=2**30)] + 1
+
+
+def _turned(lines: _Lines, delimiter: str | None, channels: int) -> _Lines | None:
+    """Turn a table whose time runs along its few, long rows."""
+    if not 0 < len(lines.numbers) <= channels + 3:  # a title, and the time or a counter
+        return None
+    rows = split(lines.text.combine_chunks(), delimiter)
+    lengths = np.diff(rows.offsets)
+    if lengths.max() <= len(rows) + 1:
+        return None
+    if ((lengths > len(rows) + 1) & (lengths < lengths.max())).any():
+        raise InputError("holds signals of different lengths; cut them to one length")
+    signals = [rows[int(index)].values for index in np.flatnonzero(lengths == lengths.max())]
+    turned = _Lines(pa.chunked_array([pc.binary_join_element_wise(*signals, "\t")]), np.arange(lengths.max()) + 1)
+    return turned.take(slice(-1)) if not turned.text[-1].as_py().strip() else turned
+
+
+def _cut(body: _Lines, delimiter: str | None, typical: Row, path: Path) -> tuple[list[Strings], InputError | None]:
+    """Return the cells of each column, up to the first line with too few or too many, and what is wrong with it."""
+    least = max(index for index, cell in enumerate(typical) if cell or index == 0) + 1
+    columns: list[list[Strings]] = [[] for _ in typical]
+    done, break_off = 0, None
+    for piece in (each for each in body.text.chunks if len(each)):
+        rows = split(piece, delimiter)
+        lengths = np.diff(rows.offsets)
+        is_ragged = lengths < least
+        if lengths.max() > len(typical):  # a remark may follow, but a number means that cells have shifted
+            is_ragged |= matches(column_of(rows, len(typical)), r"[-+.]?\d.*")
+        good = int(np.argmax(np.append(is_ragged, True)))
+        for index, column in enumerate(columns):
+            column.append(column_of(rows, index)[:good])
+        if good < len(rows):
+            problem = f"has {lengths[good]} cells where the other lines have {len(typical)}; complete or remove it"
+            break_off = InputError(problem, source=f"{path}:{body.numbers[done + good]}")
+            break
+        done += good
+    return [pa.chunked_array(column, pa.string()) for column in columns], break_off
+
+
+def _columns(
+    header: Sequence[Row], cells: list[Strings], lines: Array, path: Path, decimal: str | None
+) -> list[Column]:
+    mark = decimal or _decimal_mark(cells, lines, path)
+    labelling = [row for row in header if len(row) >= len(cells) or (row is header[-1] and len(row) > 1)][-3:]
+    columns = []
+    for index, column in enumerate(cells):
+        labels = [row[index].lstrip("#% ") for row in labelling if index < len(row)]
+        values, fault = to_numbers(column, mark, is_stated=decimal is not None), ""
+        if len(column) and np.isnan(values[0]) and (seconds := to_seconds(column)) is not None and seconds[1:2].any():
+            columns.append(Column(labels, seconds, is_clock=True))
+            continue
+        for row in np.flatnonzero(~np.isfinite(values))[:1]:
+            fault = (
+                f"line {lines[row]} has {column[row].as_py()[:40]!r} in column {index + 1}; "
+                f"give a finite number there, with a decimal {'comma' if mark == ',' else 'point'}"
+            )
+        is_empty = len(column) and not pc.max(pc.binary_length(column)).as_py()
+        columns.append(Column([] if is_empty and index == 0 else labels, values, fault))
+    return columns
+
+
+def _decimal_mark(cells: Sequence[Strings], lines: Array, path: Path) -> str:
+    commas = [commas_in(column) for column in cells]
+    if any(each.decimal for each in commas):
+        return ","
+    for column, found in zip(cells, commas, strict=True):
+        if found.either is not None and not found.thousands:
+            raise InputError(
+                f"{column[found.either].as_py()} could have a decimal comma or a thousands separator; "
+                'beside `file`, add decimal: "," for the one or decimal: "." for the other',
+                source=f"{path}:{lines[found.either]}",
+            )
+    return "."
+
+
+def _statements_in_lines(lines: _Lines) -> Iterator[sample_times.Statement]:
+    for line in lines.text.filter(pc.match_substring_regex(lines.text, sample_times.KEYWORDS))[:_HEAD].to_pylist():
+        yield from sample_times.from_text(line[:10_000])
+
+
+def _statements_under_headings(header: Sequence[Row]) -> Iterator[sample_times.Statement]:
+    """Some oscilloscopes write `Increment` in one row, and its value in the next."""
+    for upper, lower in pairwise(header):
+        for index, (name, value) in enumerate(zip(upper, lower, strict=False)):
+            has_value_beside = any(NUMBER.fullmatch(cell) for cell in upper[index + 1 : index + 2])
+            if NUMBER.fullmatch(value) and not has_value_beside:
+                yield from sample_times.from_text(f"{name}={value}")

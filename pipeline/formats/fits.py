@@ -1,0 +1,46 @@
+"""FITS, through astropy. An image is a variable named after its HDU, and so is each column and header card."""
+
+import math
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from afdr_core import InputError
+from pipeline.formats.contents import Contents, Hints, check_unpacked
+from pipeline.formats.sample_times import SECONDS
+
+
+def read(path: Path, hints: Hints) -> Contents:
+    try:
+        from astropy.io import fits
+    except ImportError:
+        raise InputError(
+            'is a FITS file, which needs astropy; in the afdr checkout, run pip install ".[fits]"'
+        ) from None
+    variables: dict[str, Any] = {}
+    with warnings.catch_warnings(action="ignore"), fits.open(path, memmap=False) as file:
+        check_unpacked(sum(8 * math.prod(hdu.shape) if hdu.is_image else hdu.size for hdu in file))
+        names = [hdu.name for hdu in file]
+        for index, hdu in enumerate(file):
+            name = hdu.name if hdu.name and names.count(hdu.name) == 1 else f"HDU{index}"
+            variables |= {f"{name}.{key}": value for key, value in _settings(hdu.header).items()}
+            if hdu.is_image and hdu.data is not None:
+                variables[name] = np.array(hdu.data)
+            for column in () if hdu.is_image else hdu.columns:
+                unit = f" ({column.unit})" if column.unit in SECONDS and column.unit != "s" else ""
+                variables[f"{name}.{column.name}{unit}"] = np.array(hdu.data[column.name])
+    return Contents(variables)
+
+
+def _settings(header: Any) -> dict[str, float]:
+    """Return the numbers in a header. The step along an axis of time becomes `dt`."""
+    numbers = {key: value for key, value in header.items() if type(value) in (int, float)}
+    for axis in range(1, header.get("NAXIS", 0) + 1):
+        unit = str(header.get(f"CUNIT{axis}", "")).lower()
+        if f"CDELT{axis}" in numbers and (
+            unit in SECONDS or str(header.get(f"CTYPE{axis}")).upper() in ("TIME", "UTC")
+        ):
+            numbers["dt"] = numbers[f"CDELT{axis}"] * SECONDS.get(unit, 1.0)
+    return numbers

@@ -1,0 +1,116 @@
+"""MATLAB files of every version, through mat-io. Structs and objects are spread out into dotted names."""
+
+import math
+import warnings
+from pathlib import Path
+from typing import Any
+
+import h5py
+import matio
+import numpy as np
+import pandas as pd
+import scipy.sparse
+from matio.utils.matclass import MatlabObject, MatlabOpaque
+
+from afdr_core import InputError
+from pipeline.formats.contents import Contents, Hints, Unreadable, check_unpacked
+from pipeline.formats.hdf5 import checked_nodes
+from pipeline.formats.sample_times import SECONDS
+
+_DEEPEST = 12  # objects can hold themselves
+# Where each class of model keeps its numbers, by the names that a plain file would use.
+_MODELS = {
+    "ss": {"A": "a", "B": "b", "C": "c", "D": "d", "E": "e"},
+    "tf": {"num": "num", "den": "den"},
+    "zpk": {"zeros": "z", "poles": "p", "gain": "k"},
+}
+
+
+def read(path: Path, hints: Hints) -> Contents:
+    with warnings.catch_warnings(action="ignore"):
+        if h5py.is_hdf5(path):
+            with h5py.File(path, "r", locking=False) as file:
+                checked_nodes(file)
+        else:
+            check_unpacked(sum(8 * math.prod(shape) for _, (shape, _) in matio.whosmat(str(path)).items()))
+        loaded = matio.load_from_mat(str(path))
+    tree = _Tree()
+    for name, value in loaded.items():
+        if not name.startswith("__"):
+            tree.add(name, value)
+    return Contents(tree.variables, frozenset(tree.objects))
+
+
+class _Tree:
+    def __init__(self) -> None:
+        self.variables: dict[str, Any] = {}
+        self.objects: set[str] = set()
+
+    def add(self, name: str, value: Any) -> None:
+        if name.count(".") + name.count("{") > _DEEPEST:
+            return
+        if isinstance(value, MatlabOpaque):
+            self._add_object(name, value)
+        elif isinstance(value, MatlabObject):
+            self.variables[name] = Unreadable(str(value.classname))
+        elif isinstance(value, pd.DataFrame):
+            table = value if isinstance(value.index, pd.RangeIndex) else value.rename_axis("Time").reset_index()
+            self._add_all(name, {str(key): column.to_numpy() for key, column in table.items()})
+        elif scipy.sparse.issparse(value):
+            check_unpacked(8 * math.prod(value.shape))
+            self.variables[name] = value.toarray()
+        elif isinstance(value, np.ndarray) and value.dtype.names:
+            for index, struct in enumerate(value.ravel(order="F"), 1):
+                # Simulink puts the size of a signal beside its values.
+                keys = [key for key in value.dtype.names if key != "dimensions" or "values" not in value.dtype.names]
+                self._add_all(name if value.size == 1 else f"{name}({index})", {key: struct[key] for key in keys})
+        elif isinstance(value, np.ndarray) and value.dtype == object and any(map(_has_parts, value.flat)):
+            for index, item in enumerate(value.ravel(order="F"), 1):
+                self.add(f"{name}{{{index}}}", item)
+        elif isinstance(value, np.ndarray):
+            self.variables[name] = _text(value) if value.dtype.kind in "UT" else value
+
+    def _add_all(self, name: str, parts: dict[str, Any]) -> None:
+        for key, part in parts.items():
+            self.add(f"{name}.{key}", part)
+
+    def _add_object(self, name: str, value: Any) -> None:
+        kind, properties = value.classname, value.properties
+        self.objects.add(name)
+        if kind in _MODELS and isinstance(properties.get("Data_"), MatlabOpaque):
+            self._add_all(name, _model(properties, _MODELS[kind]))
+        elif kind == "timeseries" and "TimeInfo" in properties:
+            self._add_all(name, _timeseries(properties))
+        elif kind.startswith("Simulink.") and isinstance(properties, dict):  # logs, which hold timeseries
+            self._add_all(name, properties)
+        else:
+            self.variables[name] = Unreadable(f"array of {kind}" if kind in _MODELS else kind)
+
+
+def _has_parts(item: Any) -> bool:
+    return isinstance(item, MatlabOpaque) or (isinstance(item, np.ndarray) and bool(item.dtype.names))
+
+
+def _text(value: Any) -> str:
+    return " ".join(map(str, np.ravel(value)))
+
+
+def _model(properties: dict[str, Any], names: dict[str, str]) -> dict[str, Any]:
+    data = properties["Data_"].properties
+    delays = {f"{kind}Delay": data["Delay"][kind].item() for kind in data["Delay"].dtype.names}
+    settings = {
+        key: properties[key + end] for key in ("TimeUnit", "Variable") for end in ("", "_") if key + end in properties
+    }
+    return {ours: data[theirs] for ours, theirs in names.items()} | delays | settings | {"Ts": data["Ts"]}
+
+
+def _timeseries(properties: dict[str, Any]) -> dict[str, Any]:
+    info = properties["TimeInfo"].properties
+    time = next((each for each in (properties.get("Time_"), info.get("Time_")) if each is not None and each.size), None)
+    if time is None:  # an even grid is kept as its start and its step
+        count = int(info["Length"].item())
+        time = info["Start_"].item() + info["Increment_"].item() * np.arange(count) if count else np.empty(0)
+    unit = _text(info.get("Units", "")) or "seconds"
+    if unit not in SECONDS:
+        raise InputError(f"holds a timeseries whose time is in {unit}; convert it to seconds")
+    return {"Time": time * SECONDS[unit], "Data": properties["Data_"]}

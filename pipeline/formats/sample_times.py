@@ -1,0 +1,91 @@
+"""Recognise a sample time or a sample rate, as instruments and people write one down."""
+
+import math
+import re
+from collections.abc import Iterator
+from decimal import Decimal
+from typing import NamedTuple
+
+SECONDS = {
+    **dict.fromkeys(["s", "sec", "secs", "second", "seconds"], 1.0),
+    **dict.fromkeys(["ms", "msec", "millis", "millisecond", "milliseconds"], 1e-3),
+    **dict.fromkeys(["us", "µs", "μs", "usec", "micros", "microsecond", "microseconds"], 1e-6),
+    **dict.fromkeys(["ns", "nsec", "nanosecond", "nanoseconds"], 1e-9),
+    **dict.fromkeys(["min", "minute", "minutes"], 60.0),
+    "hours": 3600.0,
+    "days": 86400.0,
+}
+_HERTZ = {
+    prefix + unit: factor
+    for prefix, factor in {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}.items()  # nobody samples in millihertz
+    for unit in ("hz", "s/s", "sa/s", "sps", "samples/s", "fps")
+}
+
+_INTERVAL = (
+    r"dt|t_?s|t_?samp(?:le)?|delta[ _]?[tx]|timedel|(?:wf|x)?[ _]?increment|xincr|time[ _]?step|abtastzeit"
+    r"|sampl(?:e|ing)[ _]?(?:interval|time|period)|abtastintervall"
+)
+_RATE = r"f_?s|f_?samp(?:le)?|fps|srate|(?:sampl(?:e|ing)|frame|scan|loop)[ _]?(?:rate?|freq(?:uency)?)|abtastrate"
+_UNIT = "|".join(sorted(map(re.escape, [*SECONDS, *_HERTZ]), key=len, reverse=True))
+_NAME = rf"(?P<name>(?P<interval>{_INTERVAL})|{_RATE})(?:[ _]*(?:in )?[(\[/]?(?P<unit>{_UNIT})[)\]]?)?"
+_IN_TEXT = re.compile(
+    rf"""(?<![a-z0-9_]){_NAME}[\s:=,;|"]+(?P<number>\+?\d+(?:[.,]\d+)*(?:e[-+]?\d+)?)(?![-/:.]?\d)"""
+    r"""(?:[\s,;"]*[(\[]?(?P<word>[a-zµμ/]+))?""",
+    re.IGNORECASE,
+)
+KEYWORDS = f"(?i){_INTERVAL}|{_RATE}"
+"""A quick first filter for the lines that could state one."""
+
+
+class Statement(NamedTuple):
+    """A stated sample time. `seconds` has each way to read it, and `tolerance` allows for its few digits."""
+
+    name: str
+    text: str
+    seconds: tuple[float, ...]
+    tolerance: float = 1e-5
+
+    def agrees_with(self, dt: float) -> bool:
+        return any(math.isclose(each, dt, rel_tol=self.tolerance) for each in self.seconds)
+
+
+def from_variable(path: str, value: float) -> Statement | None:
+    """Return what a number says about the sample time, if its name is one for that. 0 and -1 leave it open."""
+    found = re.fullmatch(_NAME, path.rpartition(".")[2].strip(), re.IGNORECASE)
+    if found is None or not value > 0:
+        return None
+    return Statement(path, f"{value:g}", (_seconds(value, found["unit"], bool(found["interval"])),))
+
+
+def from_text(line: str) -> Iterator[Statement]:
+    """Find statements such as `Sample rate: 50 kHz` or `Delta_X,2.0E-5`."""
+    for found in _IN_TEXT.finditer(line):
+        word = (found["word"] or "").lower()
+        unit = word if word in SECONDS or word in _HERTZ else found["unit"]
+        if found["name"].lower() == "fs" and word in ("v", "mv", "g", "nm", "um", "µm", "mm"):  # a full scale
+            continue
+        if readings := [each for each in _readings(found["number"]) if 0 < float(each) < math.inf]:
+            seconds = tuple(_seconds(float(each), unit, bool(found["interval"])) for each in readings)
+            half_digit = float(Decimal("0.5").scaleb(int(readings[0].as_tuple().exponent)) / readings[0])
+            text = f"{found['number']} {unit or ''}".strip()
+            yield Statement(found["name"], text, seconds, min(max(half_digit, 1e-5), 5e-3))
+
+
+def from_rate(name: str, hertz: int) -> Statement:
+    """Return the statement of a format that rounds its rate to whole hertz."""
+    return Statement(name, f"{hertz} Hz", (1 / hertz,), min(max(0.5 / hertz, 1e-5), 5e-3))
+
+
+def _readings(number: str) -> list[Decimal]:
+    """A comma may be a decimal mark, a thousands separator, or the end of the cell."""
+    spellings = [number.replace(",", "."), number.partition(",")[0]]
+    if re.fullmatch(r"[1-9]\d{0,2}(,\d{3})+(\.\d+)?", number):
+        spellings.insert(0, number.replace(",", ""))
+    if re.fullmatch(r"[1-9]\d{0,2}(\.\d{3})+(,\d+)?", number):
+        spellings.append(number.replace(".", "").replace(",", "."))
+    return [Decimal(each) for each in spellings if each.count(".") <= 1 and len(each) < 40]
+
+
+def _seconds(value: float, unit: str | None, is_interval: bool) -> float:
+    unit = (unit or ("s" if is_interval else "hz")).lower()
+    return value * SECONDS[unit] if unit in SECONDS else 1 / (value * _HERTZ[unit])
