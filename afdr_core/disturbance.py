@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
@@ -11,9 +11,13 @@ import numpy as np
 from afdr_core import limits
 from afdr_core.checks import Array, InputError, angular_frequency, check_number, dotted, real_array, under
 from afdr_core.systems.conversion import SystemLike, as_system
-from afdr_core.systems.state_space import check_stable, on_each_channel, respond
+from afdr_core.systems.response import respond
+from afdr_core.systems.stability import check_stable
+from afdr_core.systems.state_space import on_each_channel
 
 PerChannel = float | Sequence[float]
+
+_STRETCH = 2**16  # steps, which keeps the temporary arrays of a long run small
 
 
 @dataclass(frozen=True)
@@ -31,7 +35,7 @@ class _Sinusoid:
         """Return the frequencies that the settings name, in rad/s."""
         raise NotImplementedError
 
-    def _angle(self, t: Array) -> Array:
+    def _angle(self, t: Array, duration: float) -> Array:
         raise NotImplementedError
 
 
@@ -45,7 +49,7 @@ class Tone(_Sinusoid):
     def _frequencies(self) -> list[float]:
         return [angular_frequency(self.hz, self.rad_per_s)]
 
-    def _angle(self, t: Array) -> Array:
+    def _angle(self, t: Array, duration: float) -> Array:
         return self._frequencies()[0] * t
 
 
@@ -64,9 +68,9 @@ class Chirp(_Sinusoid):
             angular_frequency(self.end_hz, self.end_rad_per_s, "end_"),
         ]
 
-    def _angle(self, t: Array) -> Array:
+    def _angle(self, t: Array, duration: float) -> Array:
         start, end = self._frequencies()
-        return (start + (end - start) * t / (2 * t[-1])) * t
+        return (start + (end - start) * t / (2 * duration)) * t
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,7 +83,7 @@ class FrequencyStep(Chirp):
         super().__post_init__()
         check_number(self.at, "at", least=0)
 
-    def _angle(self, t: Array) -> Array:
+    def _angle(self, t: Array, duration: float) -> Array:
         start, end = self._frequencies()
         return start * np.minimum(t, self.at) + end * np.maximum(t - self.at, 0)
 
@@ -90,12 +94,14 @@ class Disturbance:
 
     The noise is Gaussian and white, with `noise_std` (a number, or one per channel), and then passes through
     `noise_filter` if there is one. Each sample draws its own record unless `shared_noise` is set.
+    With `repeat`, the recording is one period, and starts again as often as the run needs.
     """
 
     tones: Sequence[Tone] = ()
     chirps: Sequence[Chirp] = ()
     frequency_steps: Sequence[FrequencyStep] = ()
     recording: Any = None
+    repeat: bool = False
     noise_std: PerChannel = 0.0
     noise_filter: SystemLike | None = None
     shared_noise: bool = False
@@ -135,8 +141,10 @@ def fitted(disturbance: Disturbance, channels: int, steps: int, dt: float) -> Di
             )
     if disturbance.recording is not None:
         with under("recording"):
-            disturbance = replace(disturbance, recording=_cut(disturbance.recording, channels, steps, dt))
+            disturbance = replace(disturbance, recording=_cut(disturbance, channels, steps, dt))
         levels.append(disturbance.recording)
+    elif disturbance.repeat:
+        raise InputError("has no recording to repeat; give one, or remove it", "repeat")
     if disturbance.noise_filter is not None:
         with under("noise_filter"):
             colour = on_each_channel(as_system(disturbance.noise_filter, dt), channels)
@@ -159,41 +167,47 @@ def per_channel(value: PerChannel, channels: int, *key: str | int) -> Array:
     return np.broadcast_to(array, channels)
 
 
-def _cut(recording: Any, channels: int, steps: int, dt: float) -> Array:
-    signal = real_array(recording)
+def _cut(disturbance: Disturbance, channels: int, steps: int, dt: float) -> Array:
+    signal = real_array(disturbance.recording)
     signal = signal[:, None] if signal.ndim == 1 else signal
     if signal.ndim != 2 or signal.shape[1] != channels:
         raise InputError(f"has shape {signal.shape}; give a row per step and {channels} column(s), one per output")
+    if disturbance.repeat and len(signal):
+        return np.resize(signal, (steps, channels))
     if len(signal) < steps:
         raise InputError(
             f"is too short: it has {len(signal):,} samples and the run needs {steps:,}; "
-            f"record more, or lower duration to {(len(signal) - 1) * dt:g} s"
+            f"record more, lower duration to {(len(signal) - 1) * dt:g} s, or say `repeat: true` if it is one period"
         )
     return signal[:steps]
 
 
 def repeatable_part(disturbance: Disturbance, channels: int, steps: int, dt: float) -> Array:
     """Return all of a fitted disturbance but its noise, with shape (steps, channels)."""
-    t, signal = np.arange(steps) * dt, np.zeros((steps, channels))
-    for _, term in _sinusoids(disturbance):
-        signal += np.asarray(term.amplitude) * np.sin(term._angle(t)[:, None] + np.asarray(term.phase))
-    return signal if disturbance.recording is None else signal + disturbance.recording
+    signal, terms = np.zeros((steps, channels)), _sinusoids(disturbance)
+    for start in range(0, steps, _STRETCH):
+        t = np.arange(start, min(start + _STRETCH, steps)) * dt
+        for _, term in terms:
+            angle = term._angle(t, (steps - 1) * dt)[:, None] + np.asarray(term.phase)
+            signal[start : start + _STRETCH] += np.asarray(term.amplitude) * np.sin(angle)
+    if disturbance.recording is not None:
+        signal += disturbance.recording
+    return signal
 
 
-def coloured(disturbance: Disturbance, white: Array) -> Array:
+def coloured(disturbance: Disturbance, white: Array, filter_state: Array | None = None) -> Array:
     """Turn white noise of unit variance into a fitted disturbance's noise."""
     noise = white * np.asarray(disturbance.noise_std)
-    return noise if disturbance.noise_filter is None else respond(disturbance.noise_filter, noise)
+    return noise if disturbance.noise_filter is None else respond(disturbance.noise_filter, noise, filter_state)
 
 
-def power_parts(disturbance: Disturbance, channels: int, steps: int, dt: float) -> list[Array]:
-    """Return signals whose mean squares, after any linear system, add up to the disturbance's expected one.
+def power_parts(disturbance: Disturbance, channels: int, steps: int, dt: float) -> Iterator[Array]:
+    """Yield signals whose mean squares, after any linear system, add up to the disturbance's expected one.
 
     An impulse of height √steps has the mean square of unit white noise, and so has its response.
     """
-    parts = [repeatable_part(disturbance, channels, steps, dt)]
+    yield repeatable_part(disturbance, channels, steps, dt)
     for channel in range(channels) if np.any(disturbance.noise_std) else ():
         impulse = np.zeros((steps, channels))
         impulse[0, channel] = math.sqrt(steps)
-        parts.append(coloured(disturbance, impulse))
-    return parts
+        yield coloured(disturbance, impulse)

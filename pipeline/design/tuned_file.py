@@ -10,7 +10,7 @@ from typing import Any
 from ruamel.yaml import YAML
 
 from pipeline.design.tuning import Recommendation, winners
-from pipeline.inputs.systems import data_path
+from pipeline.formats.files import data_path
 from pipeline.inputs.yaml_file import YamlFile
 from pipeline.storage.atomic import write_atomically
 from pipeline.storage.document import learner_document

@@ -12,7 +12,7 @@ from pydantic import Field
 
 from afdr_core import InputError
 from afdr_core.checks import check_count, check_number, under
-from pipeline.inputs.text import MEGABYTE, data_path, inside, read_bytes
+from pipeline.formats.files import MEGABYTE, data_path, inside, read_bytes
 from pipeline.inputs.validation import Section, choose, parse
 from pipeline.inputs.yaml_file import YamlFile
 

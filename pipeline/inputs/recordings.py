@@ -1,156 +1,166 @@
-"""Recorded disturbances: find the signal in a file, and check its time column against dt."""
+"""Recorded signals: find those that a study wants in a file of any format."""
 
-import io
-import re
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import Any, Literal
 
 import numpy as np
+from pydantic import Field
 
 from afdr_core import InputError
-from afdr_core.checks import Array, real_array
-from pipeline.inputs.array_files import DATA_LIMIT, check_unpacked, read_arrays
-from pipeline.inputs.delimited import Column, read_table
-from pipeline.inputs.text import inside, read_bytes
+from afdr_core.checks import Array
+from pipeline.formats.contents import Column, Contents, Hints, Unreadable
+from pipeline.formats.files import inside
+from pipeline.formats.kinds import read_data
+from pipeline.formats.sample_times import Statement, from_text, from_variable
+from pipeline.inputs import clocks
+from pipeline.inputs.validation import Section
+from pipeline.inputs.variables import bears_on, find, is_within, last_part, listing, without
 
-_TIME = re.compile(r"(t|tout|time|timestamp|zeit|temps|tiempo|seconds?|secs?)(?![a-z0-9])", re.I)
-_COUNTER = re.compile(r"(|#|k|n|no\.?|index|samples?|sequence|step|row|unnamed: 0|__index_level_0__)", re.I)
-_SECONDS = {"ms": 1e-3, "msec": 1e-3, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ns": 1e-9, "min": 60.0}
+
+class Choices(Section):
+    """The keys that may stand beside a recording's `file`."""
+
+    variable: str | None = None
+    columns: list[int | str] | None = None
+    decimal: Literal[".", ","] | None = None
+    heading: bool | None = None
+    ignore: list[str] = Field(default_factory=list)
 
 
-def read_recording(
-    path: Path, channels: int, dt: float, wanted: Sequence[str | int] | None = None, decimal: str | None = None
-) -> Array:
-    """Return the signal, with shape (samples, channels). `wanted` picks columns by name, or by number from 1."""
+def read_recording(path: Path, channels: int, dt: float, choices: Choices, needed: int | None = None) -> Array:
+    """Return the signal, with shape (samples, channels). A fault after the `needed` rows only ends it early."""
+    hints = Hints(channels, choices.decimal, choices.heading, choices.variable, bool(choices.columns))
     with inside(path):
-        suffix, blank_line = path.suffix.lower(), None
-        if suffix in (".xls", ".xlsx", ".ods"):
-            raise InputError("is a workbook; save the sheet as CSV")
-        if suffix in (".parquet", ".pq"):
-            columns = _parquet(path)
-        elif suffix in (".npy", ".npz", ".mat"):
-            columns = _arrays(path, dt)
-        else:
-            columns, blank_line = read_table(path, decimal, single_column=channels == 1)
-        chosen = [_pick(columns, each) for each in wanted or ()]
-        clocks = _time_columns(columns, dt, len(columns) > channels) if len(chosen) < len(columns) else []
-        for index in clocks:
-            if index in chosen:
-                raise InputError(f"column {index + 1} is the time; choose among {_listing(columns, clocks)}")
-            _check_times(columns[index], dt)
-        if blank_line and not clocks:
-            message = f"{path}:{blank_line}: a blank line was skipped; if it stands for a missing sample, fill it in"
-            warnings.warn(message, stacklevel=2)
-        unused = [i for i, each in enumerate(columns) if i in clocks or (len(columns) > 1 and _is_aside(each))]
-        signals = [columns[i] for i in chosen or range(len(columns)) if chosen or i not in unused]
-        if len(signals) != channels:
-            faults = [f". Also, {column.fault}" for column in columns if any(column.labels) and column.fault]
-            raise InputError(
-                f"has {len(signals)} column(s) of signal ({_listing(columns, unused)}) and the loop has {channels} "
-                "output(s); export one column per output, or choose with `columns: [name or number, …]`"
-                + "".join(faults[:1])
-            )
+        contents = read_data(path, hints)
+        if not contents.columns:
+            contents = _as_table(contents, choices.variable, channels)
+        columns = contents.columns
+        stated = [*contents.sample_times, *filter(None, map(clocks.stated_in, columns))]
+        clocks.check_statements(stated, dt, choices.ignore)
+        signals, times = _signals_and_times(columns, channels, dt, choices, path)
         if len({len(column.values) for column in signals}) > 1:
             raise InputError("holds signals of different lengths; cut them to one length")
-        return np.column_stack([_numbers(column) for column in signals])
+
+        rows = len(signals[0].values)
+        if contents.break_off is not None and (needed is None or rows < needed):
+            raise contents.break_off
+        needed = min(needed or rows, rows)
+        rows = min([rows, *(_rows_of_numbers(column, needed) for column in signals)])
+        for column in times:
+            on_time = clocks.rows_on_time(column, dt, needed)
+            rows = min(rows, on_time) if on_time < len(column.values) else rows
+        for doubt in contents.doubts if not times else ():
+            if doubt.row < needed:
+                warnings.warn(doubt.message, stacklevel=2)
+        return np.column_stack([column.values[:rows] for column in signals])
 
 
-def _parquet(path: Path) -> list[Column]:
-    import pyarrow as pa
-    import pyarrow.parquet as pq
+def _as_table(contents: Contents, wanted: str | None, channels: int) -> Contents:
+    """Set the arrays among a file's variables side by side, and take its single values as settings."""
+    arrays = {name: _as_array(value) for name, value in contents.variables.items()}
+    tables = {name: each for name, each in arrays.items() if each.size > 1 and each.dtype.kind in "iufcmM"}
+    chosen = "" if wanted is None else find(wanted, arrays)
+    own = [name for name in tables if is_within(name, chosen)]
+    if not own:
+        objects = [f"{name} ({each.kind})" for name, each in contents.variables.items() if isinstance(each, Unreadable)]
+        advice = f"; in MATLAB, save {listing(objects)} as plain arrays" if objects else ""
+        raise InputError(f"holds no array of numbers{f' in {chosen}' if chosen else ''}{advice}")
+    others = [name for name in tables if name not in own]
+    lengths = {max(tables[name].shape) for name in own}
+    columns: list[Column] = []
+    stated: list[Statement] = []
+    for name, array in arrays.items():
+        if not bears_on(name, chosen, others):
+            continue
+        is_its_time = name in tables and clocks.is_time_name(last_part(name)) and array.size in lengths
+        if name in own or is_its_time:
+            columns += _columns(name, array, channels)
+        elif array.size == 1 and array.dtype.kind in "iuf":
+            stated += filter(None, [from_variable(name, float(array.item()))])
+        elif array.size == 1 and array.dtype.kind in "US":
+            stated += from_text(f"{last_part(name)}={array.astype(str).item()}")
+    return replace(contents, columns=columns, sample_times=stated)
 
-    raw = read_bytes(path, DATA_LIMIT)
+
+def _as_array(value: Any) -> Array:
     try:
-        file = pq.ParquetFile(io.BytesIO(raw))
-        check_unpacked(8 * file.metadata.num_rows * file.metadata.num_columns)
-        table = file.read()
-    except (pa.ArrowException, OSError) as error:
-        raise InputError(f"is not a readable Parquet file ({error}); save it again") from None
-    columns = []
-    for name, data in zip(table.column_names, table.columns, strict=True):
-        if pa.types.is_timestamp(data.type) or pa.types.is_duration(data.type):
-            times = data.to_numpy()
-            columns.append(Column(["time"], (times - times[:1]) / np.timedelta64(1, "s")))
-        elif pa.types.is_floating(data.type) or pa.types.is_integer(data.type):
-            columns.append(Column([name], data.to_numpy().astype(float)))
-    return columns
+        array = np.asarray(None if isinstance(value, Unreadable) else value)
+    except ValueError:  # rows of unequal length
+        return np.asarray(None)
+    is_bytes = array.size == 1 and isinstance(array.item(), bytes)
+    return np.asarray(array.item().decode(errors="replace")) if is_bytes else array
 
 
-def _arrays(path: Path, dt: float) -> list[Column]:
-    columns = []
-    for name, array in read_arrays(path).items():
-        for label, data in {n: array[n] for n in array.dtype.names}.items() if array.dtype.names else [(name, array)]:
-            if data.dtype.kind == "c":
-                raise InputError("holds complex numbers; give real ones", label)
-            if data.dtype.kind not in "iuf" or data.size == 0:
-                continue
-            if data.size == 1:
-                _check_stated_rate(label, float(data.item()), dt)
-                continue
-            table = np.squeeze(data).astype(float)
-            if table.ndim > 2:
-                raise InputError(f"has shape {data.shape}; give a row per sample and a column per output", label)
-            table = table.reshape(len(table), -1)
-            table = table.T if len(table) < table.shape[1] else table  # time runs along the longer axis
-            named = table.shape[1] == 1 and (path.suffix.lower() != ".npy" or array.dtype.names)
-            columns += [Column([label] if named else [], values) for values in table.T]
-    return columns
+def _columns(name: str, array: Array, channels: int) -> list[Column]:
+    if array.dtype.kind == "c":
+        raise InputError("holds complex numbers; give real ones", name)
+    labels, table = [last_part(name)], np.squeeze(array)
+    if table.ndim > 2:
+        raise InputError(f"has shape {array.shape}; give a row per sample and a column per output", name)
+    if array.dtype.kind in "mM":
+        return [Column(labels, (table - table[0]) / np.timedelta64(1, "s"), origin=name, is_clock=True)]
+    table = table.astype(float, copy=False)
+    if table.ndim == 1:
+        return [Column(labels, table, origin=name)]
+    is_turned = len(table) < table.shape[1] != channels  # time runs along the longer axis
+    return [Column([], values, origin=name) for values in (table if is_turned else table.T)]
 
 
-def _check_stated_rate(name: str, value: float, dt: float) -> None:
-    expected = {"dt": dt, "ts": dt, "fs": 1 / dt}.get(name.lower())
-    if expected is not None and not np.isclose(value, expected, rtol=1e-5, atol=0):
-        raise InputError(f"is {value:g}, but the study's dt makes it {expected:g}; resample, or change dt", name)
+def _signals_and_times(
+    columns: Sequence[Column], channels: int, dt: float, choices: Choices, path: Path
+) -> tuple[list[Column], list[Column]]:
+    chosen = [_pick(columns, each, path) for each in choices.columns or ()]
+    has_spare = len(columns) > channels
+    times = clocks.time_columns(columns, dt, has_spare) if len(chosen) < len(columns) else []
+    for index in set(times) & set(chosen):
+        raise InputError(f"column {index + 1} is the time; choose among {_listing(columns, times)}")
+    unused = [i for i, each in enumerate(columns) if i in times or (len(columns) > 1 and clocks.is_aside(each))]
+    signals = chosen or [index for index in range(len(columns)) if index not in unused]
+    if len(signals) != channels:
+        origins = list(dict.fromkeys(columns[index].origin for index in signals))
+        by_name = f"`variable: {origins[0]}` or " if len(origins) > 1 else ""
+        faults = [f". Also, {column.fault}" for column in columns if any(column.labels) and column.fault]
+        raise InputError(
+            f"has {len(signals)} column(s) of signal ({_listing(columns, unused)}) and {channels} are needed, one "
+            f"per output; export those, or choose with {by_name}`columns: [name or number, …]`" + "".join(faults[:1])
+        )
+    for index in signals if len(columns) > 1 and not chosen else ():
+        if clocks.rises_evenly(columns[index]):
+            doubt = f"column {index + 1} rises evenly, like a time or a counter, but is used as a signal"
+            warnings.warn(f"{path}: {doubt}; if that is right, list it in `columns`", stacklevel=2)
+    checked = [index for index in times if without(columns[index].labels, choices.ignore) == columns[index].labels]
+    return [columns[index] for index in signals], [columns[index] for index in checked]
 
 
-def _listing(columns: list[Column], without: Sequence[int] = ()) -> str:
-    names = [f"{i + 1} {' / '.join(filter(None, c.labels))}".strip() for i, c in enumerate(columns) if i not in without]
-    return ", ".join(names[:20]) or "none"
+def _listing(columns: Sequence[Column], leaving_out: Sequence[int] = ()) -> str:
+    return listing(
+        f"{index + 1} {column.origin or ' / '.join(filter(None, column.labels))}".strip()
+        for index, column in enumerate(columns)
+        if index not in leaving_out
+    )
 
 
-def _pick(columns: list[Column], wanted: str | int) -> int:
-    found = [i for i, column in enumerate(columns) if wanted == i + 1 or wanted in column.labels]
+def _pick(columns: Sequence[Column], wanted: str | int, path: Path) -> int:
+    """Find a column by its name, or by its position from 1."""
+    named = [index for index, column in enumerate(columns) if str(wanted) in (*column.labels, column.origin)]
+    found = named if isinstance(wanted, str) else [index for index in range(len(columns)) if index + 1 == wanted]
     if len(found) != 1:
         raise InputError(f"has {len(found)} columns that match {wanted!r}; its columns are {_listing(columns)}")
+    if named and named != found:
+        warnings.warn(
+            f"{path}: {wanted} in `columns` is read as a position, the column headed "
+            f'{" / ".join(columns[found[0]].labels)}. For the column headed {wanted}, write "{wanted}" in quotes',
+            stacklevel=2,
+        )
     return found[0]
 
 
-def _time_columns(columns: list[Column], dt: float, has_spare: bool) -> list[int]:
-    """Find the time by its name or, failing that, as the first column of numbers if it does nothing but rise."""
-    if named := [i for i, column in enumerate(columns) if any(_TIME.match(label) for label in column.labels)]:
-        return named
-    for index, column in enumerate(columns):
-        if not _is_aside(column):
-            steps = np.diff(column.values)
-            is_time = (steps > 0).all() if has_spare else len(columns) > 1 and np.allclose(steps, dt, 1e-3, 0)
-            return [index] if is_time and len(steps) else []
-    return []
-
-
-def _is_aside(column: Column) -> bool:
-    """Tell a row counter, or a column of text or an instrument's settings, from a signal."""
-    is_counter = any(map(_COUNTER.fullmatch, column.labels[-1:])) and (np.diff(column.values) == 1).all()
-    return bool(is_counter or (column.fault and np.isnan(column.values).mean() > 0.5))
-
-
-def _check_times(column: Column, dt: float) -> None:
-    if np.isnan(column.values).all():
-        raise InputError("has clock times or text in its time column; give seconds, or remove the column")
-    words = re.findall(r"[a-zµμ]+", " ".join(column.labels).lower())
-    times = _numbers(column) * next((_SECONDS[word] for word in words if word in _SECONDS), 1.0)
-    # Printed times are rounded, so each may be off by a fraction of a step, but the error may not build up.
-    late = np.flatnonzero(np.abs(times - times[:1] - dt * np.arange(len(times))) > 0.25 * dt)
-    if len(late):
-        k, mean_step = late[0], (times[-1] - times[0]) / (len(times) - 1)
-        raise InputError(
-            f"its time column steps by {mean_step:.9g} s on average, and sample {k + 1} is at {times[k]:.9g} s where "
-            f"dt = {dt:.9g} s puts it at {times[0] + k * dt:.9g} s; resample the recording, change dt, "
-            "or name the column's unit, as in `time (ms)`"
-        )
-
-
-def _numbers(column: Column) -> Array:
-    if column.fault:
-        raise InputError(column.fault)
-    return real_array(column.values, *column.labels[-1:])
+def _rows_of_numbers(column: Column, needed: int) -> int:
+    good = int(np.argmin(np.append(np.isfinite(column.values), False)))
+    if good < needed:
+        name = column.origin or " / ".join(column.labels) or "the signal"
+        raise InputError(column.fault or f"{name} has NaN or infinity at sample {good + 1}; give finite numbers")
+    return good

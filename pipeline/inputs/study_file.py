@@ -11,14 +11,15 @@ import numpy as np
 from pydantic import Field
 
 import afdr_core as core
-from afdr_core import InputError
+from afdr_core import InputError, limits
 from afdr_core.checks import check_choice, check_count, check_number, under
 from afdr_core.disturbance import TERMS, per_channel
 from afdr_core.interconnection import FORMS
 from afdr_core.kernel.learners import COMPILED
-from pipeline.inputs.recordings import read_recording
+from afdr_core.phases import phase
+from pipeline.formats.files import data_path
+from pipeline.inputs.recordings import Choices, read_recording
 from pipeline.inputs.systems import read_system
-from pipeline.inputs.text import data_path
 from pipeline.inputs.validation import Section, build, choose, parse
 from pipeline.inputs.yaml_file import YamlFile
 from pipeline.plan import CELL_LIMIT
@@ -61,7 +62,7 @@ class _Interconnection(Section):
     n_u: int = 1
 
 
-class _Disturbance(Section):
+class _Disturbance(Choices):
     tones: list[Any] = Field(default_factory=list)
     chirps: list[Any] = Field(default_factory=list)
     frequency_steps: list[Any] = Field(default_factory=list)
@@ -69,9 +70,8 @@ class _Disturbance(Section):
     noise_filter: Any = None
     shared_noise: bool = False
     file: str | None = None
-    columns: list[int | str] | None = None
-    decimal: Literal[".", ","] | None = None
     scale: float | list[float] | None = None
+    repeat: bool = False
 
 
 class _Simulation(Section):
@@ -102,6 +102,7 @@ class _Values(Section):
     values: float | list[float] | list[list[float]]
 
 
+@phase("Reading the study")
 def load_study(path: str | os.PathLike[str] | None = None) -> Study:
     """Read a study file, or the built-in study of the paper's loop if there is no `path`."""
     file = YamlFile(PAPER_STUDY if path is None else Path(path))
@@ -150,7 +151,8 @@ def _study(given: _Study, folder: Path, learner: Callable[[Any], Any]) -> Study:
         learners = _listed(given.learner, learner) if isinstance(given.learner, list) else learner(given.learner)
     loop = _loop(given, wiring, system)
     with under("disturbance"):
-        disturbance = _disturbance(parse(_Disturbance, given.disturbance), loop, folder, system)
+        steps = round(min(max(simulation.duration / given.dt, 1), limits.STEPS)) + 1
+        disturbance = _disturbance(parse(_Disturbance, given.disturbance), loop, steps, folder, system)
     labels: dict[str, Any] = {"name": given.name, "output_unit": given.output_unit}
     parts: dict[str, Any] = {"loop": loop, "disturbance": disturbance, "learner": learners, "uncertainty": uncertainty}
     return Study(**labels, **parts, **dict(simulation), **sweep)
@@ -179,7 +181,7 @@ def _loop(given: _Study, wiring: dict[str, Any], system: Callable[..., Any]) -> 
 
 
 def _disturbance(
-    given: _Disturbance, loop: core.Interconnection, folder: Path, system: Callable[..., Any]
+    given: _Disturbance, loop: core.Interconnection, steps: int, folder: Path, system: Callable[..., Any]
 ) -> core.Disturbance:
     terms = {}
     for name, term in TERMS.items():
@@ -189,14 +191,15 @@ def _disturbance(
     if given.file is not None:
         with under("file"):
             path = data_path(given.file, folder)
-            recording = read_recording(path, loop.n_d, loop.dt, given.columns, given.decimal)
+            recording = read_recording(path, loop.n_d, loop.dt, given, None if given.repeat else steps)
         if given.scale is not None:
             recording = recording * per_channel(given.scale, loop.n_d, "scale")
-    elif given.columns or given.decimal or given.scale is not None:
-        raise InputError("is missing; `columns`, `decimal` and `scale` describe a recording, so name one", "file")
+    elif stray := given.model_fields_set & {*Choices.model_fields, "scale"}:
+        raise InputError(f"is missing; `{min(stray)}` describes a recording, so name one", "file")
     return core.Disturbance(
         **terms,
         recording=recording,
+        repeat=given.repeat,
         noise_std=given.noise_std,
         noise_filter=system(given.noise_filter, "noise_filter"),
         shared_noise=given.shared_noise,

@@ -1,8 +1,9 @@
 """The ways in which a study file can state a system. docs/systems.md describes each."""
 
 import reprlib
+import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from pathlib import Path
 from typing import Any, Literal
@@ -11,14 +12,25 @@ import numpy as np
 from pydantic import Field
 
 from afdr_core import InputError, System, as_system, limits
-from afdr_core.checks import angular_frequency, real_array, under
+from afdr_core.checks import Array, angular_frequency, check_number, real_array, under
+from afdr_core.phases import phase
 from afdr_core.systems.conversion import check_size
 from afdr_core.systems.discretisation import same_sample_time
-from afdr_core.systems.realisation import flexible_mode, from_entries, from_polynomials, from_roots
+from afdr_core.systems.realisation import (
+    flexible_mode,
+    from_descriptor,
+    from_entries,
+    from_impulse,
+    from_polynomials,
+    from_roots,
+    in_time_unit,
+)
 from afdr_core.systems.shared_poles import add_sharing_poles
-from afdr_core.systems.state_space import series, static_gain
-from pipeline.inputs.array_files import read_arrays
-from pipeline.inputs.text import data_path, inside
+from afdr_core.systems.state_space import series, side_by_side, static_gain
+from pipeline.formats.files import data_path, inside
+from pipeline.inputs.clocks import check_statements
+from pipeline.inputs.model_files import DELAYS, Entries, ModelFile, find_model
+from pipeline.inputs.recordings import Choices, read_recording
 from pipeline.inputs.validation import Section, check_keys, mapping, parse
 
 Numbers = float | list[float] | list[list[float]]
@@ -36,6 +48,7 @@ class _Sampled(Section):
 class _Polynomials(Section):
     num: Numbers | list[list[float | list[float]]]
     den: Numbers | list[list[float | list[float]]]
+    powers: Literal["z", "z^-1"] = "z"
 
 
 class _Roots(Section):
@@ -49,6 +62,16 @@ class _Matrices(Section):
     B: Numbers
     C: Numbers
     D: Numbers = 0.0
+    E: Numbers | None = None
+
+
+class _Impulse(Section):
+    impulse: list[float] = Field(min_length=1)
+
+
+class _ImpulseFile(Choices):
+    file: Any
+    scale: float = 1.0
 
 
 class _Gain(Section):
@@ -66,12 +89,14 @@ class _Mode(Section):
 
 @dataclass(frozen=True)
 class _Context:
-    """`dt` is 0 inside `continuous:`."""
+    """`dt` is 0 inside `continuous:`. A file adds its delay to `delays`, which is None in a sum or a matrix."""
 
     dt: float
     folder: Path
+    delays: list[float] | None
 
 
+@phase("Building a model")
 def read_system(data: Any, dt: float, folder: Path) -> System:
     """Return the discrete system that `data` states. Files are looked for in `folder`."""
     if isinstance(data, int | float) and not isinstance(data, bool):
@@ -84,14 +109,19 @@ def read_system(data: Any, dt: float, folder: Path) -> System:
         raise InputError("give exactly one of continuous, discrete and series")
     if given.method != "zoh" and given.continuous is None:
         raise InputError("applies to a continuous model only; move it beside `continuous:`", "method")
-    context = _Context(dt if given.continuous is None else 0.0, folder)
+    delays: list[float] = []
+    context = _Context(dt if given.continuous is None else 0.0, folder, delays)
     if given.series is not None:
         with under("series"):
             model = reduce(series, _each(given.series, lambda item: read_system(item, dt, folder)))
     else:
         with under(domain := "discrete" if context.dt else "continuous"):
             model = _model(data[domain], context)
-    return as_system(model, dt, method=given.method, delay=given.delay, prewarp_hz=given.prewarp_hz)
+    check_number(given.delay, "delay", least=0)
+    if given.delay and delays:
+        warnings.warn(f"`delay: {given.delay:g}` is added to the delay that the model's file states", stacklevel=2)
+    delay = given.delay + (0.0 if context.dt else sum(delays))
+    return as_system(model, dt, method=given.method, delay=delay, prewarp_hz=given.prewarp_hz)
 
 
 def _model(data: Any, context: _Context) -> System:
@@ -102,6 +132,8 @@ def _model(data: Any, context: _Context) -> System:
     check_keys(data, [*_KEYS, "dt"])
     data = dict(data)
     _check_sample_time(data.pop("dt", None), context.dt)
+    if "file" in data:
+        return _file(parse(ModelFile, data), context)
     for name, combine in _COMBINATIONS.items():
         if name in data:
             check_keys(data, [name])
@@ -109,15 +141,22 @@ def _model(data: Any, context: _Context) -> System:
                 return combine(data[name], context)
     if data.keys() & {"num", "den"}:
         return _polynomials(parse(_Polynomials, data), context)
+    if "powers" in data:
+        raise InputError("applies to num and den only; remove it", "powers")
+    if isinstance(data.get("poles"), Entries):
+        return _matrix_of_roots(data, context)
     if data.keys() & {"zeros", "poles"}:
         roots = parse(_Roots, data)
         return from_roots(_complex(roots.zeros, "zeros"), _complex(roots.poles, "poles"), roots.gain, context.dt)
     if data.keys() & set("ABCD"):
-        return System(**dict(parse(_Matrices, data)), dt=context.dt)
+        given = parse(_Matrices, data)
+        system = System(**given.model_dump(exclude={"E"}), dt=context.dt)
+        check_size(system)
+        return system if given.E is None else from_descriptor(system, given.E)
     return static_gain(parse(_Gain, data).gain, context.dt)
 
 
-def _check_sample_time(stated: Any, dt: float) -> None:
+def _check_sample_time(stated: Any, dt: float, time_unit: float = 1.0) -> None:
     """A model may carry its own `dt`: 0 if continuous, and MATLAB's -1 or python-control's true if unspecified."""
     if stated is None:
         return
@@ -126,7 +165,7 @@ def _check_sample_time(stated: Any, dt: float) -> None:
     own = -1.0 if stated is True else value.item()
     if bool(own) != bool(dt):
         raise InputError(f"is {own:g}, so put this model under `{'discrete' if own else 'continuous'}:`", "dt")
-    if own not in (0, -1) and not same_sample_time(own, dt):
+    if own not in (0, -1) and not same_sample_time(own := own * time_unit, dt):
         raise InputError(f"the sample time {own:.12g} s is not the study's dt, {dt:.12g} s; make them equal", "dt")
 
 
@@ -148,7 +187,7 @@ def _series(items: Any, context: _Context) -> System:
 
 
 def _sum(items: Any, context: _Context) -> System:
-    return add_sharing_poles(_each(items, lambda item: _model(item, context)))
+    return add_sharing_poles(_each(items, lambda item: _model(item, replace(context, delays=None))))
 
 
 def _matrix(rows: Any, context: _Context) -> System:
@@ -157,8 +196,36 @@ def _matrix(rows: Any, context: _Context) -> System:
     entries = []
     for index, row in enumerate(rows):
         with under(index):
-            entries.append(_each(row, lambda item: _model(item, context)))
+            entries.append(_each(row, lambda item: _model(item, replace(context, delays=None))))
     return from_entries(entries)
+
+
+def _matrix_of_roots(data: dict[str, Any], context: _Context) -> System:
+    """MATLAB keeps a list of zeros and a list of poles for each entry."""
+    gains = np.atleast_2d(real_array(data["gain"], "gain"))
+    zeros, poles = data.get("zeros") or [[[]] * gains.shape[1]] * len(gains), data["poles"]
+    if not isinstance(zeros[0], list) or any((len(each), len(each[0])) != gains.shape for each in (zeros, poles)):
+        raise InputError("has other rows or columns than zeros and poles; give one per entry", "gain")
+    entries = [
+        [{"zeros": zeros[i][j], "poles": poles[i][j], "gain": gain} for j, gain in enumerate(row)]
+        for i, row in enumerate(gains.tolist())
+    ]
+    return _matrix(entries, context)
+
+
+def _impulse(data: Any, context: _Context) -> System:
+    if not context.dt:
+        raise InputError("is in discrete time; put it under `discrete:`")
+    if not isinstance(data, dict):
+        try:
+            return from_impulse(parse(_Impulse, {"impulse": data}).impulse, context.dt)
+        except InputError as error:
+            error.key = error.key[1:]
+            raise
+    given = parse(_ImpulseFile, data)
+    with under("file"):
+        response = read_recording(data_path(given.file, context.folder), 1, context.dt, given)
+        return from_impulse(given.scale * response[:, 0], context.dt)
 
 
 def _modes(items: Any, context: _Context) -> System:
@@ -172,36 +239,52 @@ def _modes(items: Any, context: _Context) -> System:
     return add_sharing_poles(_each(items, mode))
 
 
-def _file(name: Any, context: _Context) -> System:
-    path = data_path(name, context.folder)
-    with inside(path):
-        variables = read_arrays(path)
-        # MATLAB's own spellings: [a,b,c,d] = ssdata(sys), and [z,p,k] = zpkdata(sys).
-        for others, ours in (("abcd", "ABCD"), ("zpk", ("zeros", "poles", "gain"))):
-            if set(others) <= set(variables) and not set(ours) & set(variables):
-                variables |= {new: variables.pop(old) for old, new in zip(others, ours, strict=True)}
-        for name in [name for name in variables if name.strip().lower() in ("dt", "ts")]:
-            _check_sample_time(_plain(variables[name], "dt"), context.dt)
-        forms = (("A", "B", "C", "D"), ("num", "den"), ("zeros", "poles", "gain"))
-        found = [form for form in forms if form[1] in variables]
-        if len(found) != 1:
-            held = reprlib.repr(list(variables))
-            raise InputError(f"holds {held}; give just one of: A, B, C and D; num and den; zeros, poles and gain")
-        if found[0] == forms[0] and "D" not in variables:
-            raise InputError("is missing; add it, as 0 if there is no feedthrough", "D")
-        return _model({name: _plain(variables[name], name) for name in found[0] if name in variables}, context)
+def _file(given: ModelFile, context: _Context) -> System:
+    with under("file"), inside(path := data_path(given.file, context.folder)):
+        found = find_model(path, given)
+        for stated in found.sample_times:
+            _check_sample_time(stated, context.dt, found.time_unit)
+        system = _model(found.model, context)
+        if context.dt:
+            check_statements(found.rates, context.dt, given.ignore)
+            if found.doubt:
+                warnings.warn(found.doubt, stacklevel=2)
+        elif found.time_unit != 1:
+            system = in_time_unit(system, found.time_unit)
+        return _delayed(system, found.delays, found.time_unit, context)
 
 
-def _plain(value: Any, name: str) -> Any:
-    """Turn an array into what the same model would be in YAML. MATLAB makes every vector a matrix."""
-    if not isinstance(value, np.ndarray):
-        return value
-    if value.dtype == object and name in ("num", "den"):  # a cell array, from tfdata
-        return [[np.ravel(entry).tolist() for entry in row] for row in np.atleast_2d(value)]
-    if name in ("gain", "dt") and value.size == 1:
-        return value.item()
-    is_vector = name in ("zeros", "poles") or (name in ("num", "den") and value.size == max(value.shape, default=1))
-    return (value.ravel() if is_vector else value).tolist()
+def _delayed(system: System, delays: dict[str, Array], time_unit: float, context: _Context) -> System:
+    """Apply MATLAB's delays, which are in samples if the model is discrete."""
+    shapes = [(1, system.inputs), (system.outputs, 1), system.D.shape]
+    at_input, at_output, by_entry = (_delay(delays, *each) for each in zip(DELAYS, shapes, strict=True))
+    total = at_input + at_output + by_entry
+    if not total.any():
+        return system
+    name = next(name for name, value in delays.items() if value.any())
+    if context.dt:
+        if (total != total.round()).any() or by_entry.min() != by_entry.max():
+            raise InputError("must be whole samples, for whole inputs or outputs; use absorbDelay in MATLAB", name)
+        before, after = (_delay_lines(samples, context.dt) for samples in (at_input + by_entry.min(), at_output))
+        system = series(series(before, system), after)
+    elif total.min() != total.max() or context.delays is None:
+        raise InputError(
+            "delays only some paths of a continuous model; in MATLAB, save absorbDelay(c2d(sys, dt)) instead", name
+        )
+    if context.delays is not None:
+        context.delays.append(float(total.max()) * (context.dt or time_unit))
+    return system
+
+
+def _delay(delays: dict[str, Array], name: str, shape: tuple[int, ...]) -> Array:
+    value = delays.get(name, np.zeros(1))
+    if value.size not in (1, np.prod(shape)) or value.min() < 0:
+        raise InputError(f"give one number, or {np.prod(shape)}, and none below 0", name)
+    return np.full(shape, value.item()) if value.size == 1 else value.reshape(shape)
+
+
+def _delay_lines(samples: Array, dt: float) -> System:
+    return side_by_side([as_system(1.0, dt, delay=count * dt) for count in samples.ravel()])
 
 
 def _polynomials(given: _Polynomials, context: _Context) -> System:
@@ -213,7 +296,11 @@ def _polynomials(given: _Polynomials, context: _Context) -> System:
 
     num: Any = given.num
     den: Any = given.den
+    if given.powers != "z" and not context.dt:
+        raise InputError("is for a discrete model; put it under `discrete:`", "powers")
     if not is_matrix(num) and not is_matrix(den):
+        if given.powers != "z":
+            num, den = _in_powers_of_z(np.atleast_1d(num), np.atleast_1d(den))
         return from_polynomials(num, den, context.dt)
     for name, value in (("num", num), ("den", den)):
         if not has_polynomials(value) and (name == "num" or is_matrix(value)):
@@ -223,7 +310,16 @@ def _polynomials(given: _Polynomials, context: _Context) -> System:
     if [len(row) for row in num] != [len(row) for row in den]:
         raise InputError("has other rows or columns than num; give one per entry, or one list for all", "den")
     rows = (zip(*pair, strict=True) for pair in zip(num, den, strict=True))
-    return _matrix([[{"num": b, "den": a} for b, a in row] for row in rows], context)
+    return _matrix([[{"num": b, "den": a, "powers": given.powers} for b, a in row] for row in rows], context)
+
+
+def _in_powers_of_z(num: Array, den: Array) -> tuple[Array, Array]:
+    """Multiply two polynomials in 1/z by the same power of z."""
+    if den.any() and np.argmax(den != 0) > (np.argmax(num != 0) if num.any() else np.inf):
+        raise InputError("starts with 0, so the system is not causal; its first coefficient is that of z⁰", "den")
+    num, den = np.trim_zeros(num, "b"), np.trim_zeros(den, "b")
+    length = max(len(num), len(den))
+    return np.pad(num, (0, length - len(num))), np.pad(den, (0, length - len(den)))
 
 
 def _complex(values: list[Any], key: str) -> list[complex]:
@@ -240,5 +336,5 @@ def _complex(values: list[Any], key: str) -> list[complex]:
     return roots
 
 
-_COMBINATIONS = {"series": _series, "sum": _sum, "matrix": _matrix, "modes": _modes, "file": _file}
-_KEYS = ("num", "den", "zeros", "poles", "gain", "A", "B", "C", "D", *_COMBINATIONS)
+_COMBINATIONS = {"series": _series, "sum": _sum, "matrix": _matrix, "modes": _modes, "impulse": _impulse}
+_KEYS = ("num", "den", "zeros", "poles", "gain", "A", "B", "C", "D", "E", *_COMBINATIONS, *ModelFile.model_fields)

@@ -21,6 +21,7 @@ _SYNONYMS = {
     "frequency": "hz", "freq": "hz", "omega": "rad_per_s", "numerator": "num", "denominator": "den",
     "ts": "dt", "sample_time": "dt", "type": "kind", "p0": "initial_covariance", "lambda": "forgetting",
     "h": "taps", "mu": "step_size", "learning_rate": "step_size", "zeta": "damping", "path": "file",
+    "sheet": "variable", "dataset": "variable", "header": "heading",
 }  # fmt: skip
 
 
@@ -36,7 +37,7 @@ def parse(model: type[S], data: Any) -> S:
     check_keys(data, model.model_fields)
     for name, value in given.items():
         field = model.model_fields[name]
-        if field.annotation not in (bool, Any):
+        if field.annotation not in (bool, bool | None, Any):
             _refuse_booleans(value, (name,))
     try:
         return model.model_validate(given)

@@ -1,5 +1,7 @@
 """Read YAML 1.2 as plain data, and remember the line of every key."""
 
+import re
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,7 +12,7 @@ from ruamel.yaml.error import YAMLError
 
 from afdr_core import InputError
 from afdr_core.checks import Key
-from pipeline.inputs.text import MEGABYTE, read_text
+from pipeline.formats.files import MEGABYTE, is_legacy, read_text
 
 _SIZE_LIMIT = MEGABYTE
 _DEPTH_LIMIT = 32
@@ -27,7 +29,7 @@ class YamlFile:
         self.path = path
         self._lines: dict[Key, int] = {}
         self._yaml = YAML(typ="safe", pure=True)
-        self._count = 0
+        self._count, self._is_legacy = 0, is_legacy(path, _SIZE_LIMIT)
         # Text pasted from a web page or a word processor is indented with no-break spaces.
         text = read_text(path, _SIZE_LIMIT).replace("\xa0", " ")
         try:
@@ -84,8 +86,7 @@ class YamlFile:
         if kind == "seq" and isinstance(node, nodes.SequenceNode):
             return [self._convert(item, (*key, index)) for index, item in enumerate(node.value)]
         if isinstance(node, nodes.ScalarNode):
-            if "\ufffd" in node.value:  # in a comment, a legacy code page does no harm
-                raise InputError("holds characters in an unknown encoding; save the file as UTF-8", *key)
+            self._check_encoding(node.value, key)
             if kind in ("str", "timestamp", "value") or (kind != "null" and key[-1] in _TEXT_KEYS):
                 return node.value
             if kind in ("int", "float", "bool", "null"):
@@ -94,6 +95,14 @@ class YamlFile:
                 except (ValueError, KeyError, IndexError):
                     return node.value
         raise InputError(f"has the tag {node.tag}; remove it and write plain values", *key)
+
+    def _check_encoding(self, text: str, key: Key) -> None:
+        """In a comment, a legacy code page does no harm. Nor does it in µ or °, which the common ones share."""
+        if "\ufffd" in text:
+            raise InputError("holds characters in an unknown encoding; save the file as UTF-8", *key)
+        if self._is_legacy and re.search(r"[^\x00-\x7fµ°]", text):
+            place = f"{self.path}:{self._lines[key]}"
+            warnings.warn(f"{place}: is read as {text!r}; if that is wrong, save the file as UTF-8", stacklevel=2)
 
     def _mapping(self, node: Any, key: Key) -> dict[str, Any]:
         own: dict[str, Any] = {}

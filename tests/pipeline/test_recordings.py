@@ -1,13 +1,15 @@
+import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-import scipy.io
 
 from afdr_core import InputError
-from pipeline import load_study
-from pipeline.inputs.recordings import read_recording
+from pipeline import load_study, run
+from pipeline.formats import delimited
+from pipeline.inputs.recordings import Choices, read_recording
 from tests.support import write_study
 
 T, D = np.arange(12) * 0.01, np.round(np.sin(np.arange(12) + 0.5), 6)
@@ -21,7 +23,7 @@ def lines(form, head=""):
 
 def read(text, encoding="utf-8", channels=1, **options):
     Path("d.csv").write_bytes(text.encode(encoding))
-    return read_recording(Path("d.csv"), channels, 0.01, **options)
+    return read_recording(Path("d.csv"), channels, 0.01, Choices(**options))
 
 
 TEXTS = {
@@ -43,6 +45,10 @@ TEXTS = {
     "savetxt": lines("{t:.3f} {d}", "# t d\n"),
     "pandas": lines("{k},{d}", ",0\n"),
     "blank lines": lines("{d}\n", "d\n\n") + ",\n\n",
+    "one row": ",".join(map(str, D)),
+    "named rows": "\n".join(",".join(map(str, [name, *row])) for name, row in {"t": T, "d": D}.items()),
+    "times of day": lines("2025-03-01 10:00:{t:06.3f},{d}", ",d\n"),
+    "a remark after one sample": lines("{t:.2f},{d}", "t,d,Comment\n").replace(str(D[0]), f"{D[0]},start"),
     "windows": lines("{t:.2f},{d}", "sep=,\nt,d\n").replace("\n", "\r\n"),
 }
 
@@ -85,9 +91,9 @@ def test_a_blank_line_that_could_be_a_sample_is_warned_of():
 
 def test_choosing_columns_does_not_skip_the_check_of_the_time():
     with pytest.raises(InputError, match="column 1 is the time; choose among 2 a, 3 b"):
-        read(lines("{t},{d},{d}", "x-axis,a,b\n"), wanted=[1])
+        read(lines("{t},{d},{d}", "x-axis,a,b\n"), columns=[1])
     with pytest.raises(InputError, match="steps by 10 s"):
-        read(lines(",,,{ms},{d},"), wanted=[5])
+        read(lines(",,,{ms},{d},"), columns=[5])
 
 
 def test_a_scale():
@@ -100,31 +106,127 @@ def test_a_scale():
 def test_options_settle_what_is_ambiguous():
     assert read("d\n1,234\n2,001\n", decimal=",").ravel().tolist() == [1.234, 2.001]
     assert read("a,b\n1,234\n7,5\n", channels=2).tolist() == [[1, 234], [7, 5]]
-    assert read(lines("{t},{k},{d}", "t,x,y\n"), channels=2, wanted=["y", 2]).tolist() == np.c_[D, range(12)].tolist()
+    assert read(lines("{t},{k},{d}", "t,x,y\n"), channels=2, columns=["y", 2]).tolist() == np.c_[D, range(12)].tolist()
 
 
 @pytest.mark.parametrize(
-    ("name", "save"),
+    "head",
     [
-        ("d.npy", lambda p: np.save(p, D)),
-        ("d.npy", lambda p: np.save(p, np.c_[T, D])),
-        ("t.npy", lambda p: np.save(p, D[None])),
-        ("d.npz", lambda p: np.savez(p, t=T, d=D)),
-        ("d.mat", lambda p: scipy.io.savemat(p, {"t": T, "d": D, "fs": 100, "note": "bench"})),
-        ("d.mat", lambda p: scipy.io.savemat(p, {"ans": np.array([T, D])})),
-        ("d.parquet", lambda p: pd.DataFrame({"time": T, "d": D, "note": "x"}).to_parquet(p)),
-        ("d.parquet", lambda p: pd.DataFrame({"d": D}, pd.date_range("2024", periods=12, freq="10ms")).to_parquet(p)),
+        "CH1,Start,Increment,\nVolt,0,{dt:.1e}\n",
+        "LabVIEW Measurement\t\nDelta_X\t{dt:.1E}\t\nX_Value\ta\n",
+        "# dt = {dt} s\n",
+        "Sample rate: {khz:g} kHz\nerror\n",
+        "Sampling Frequency (Hz);{hz:g}\n\nerror\n",
+        "% Abtastzeit: {ms:g},0 ms\n",
     ],
 )
-def test_binary_formats(name, save):
-    save(name)
-    assert read_recording(Path(name), 1, 0.01).ravel().tolist() == D.tolist()
+def test_a_sample_time_in_the_header_is_checked(head):
+    def text(dt):
+        form = "\t{d}" if "LabVIEW" in head else "{d}," if "CH1" in head else "{d}"
+        return lines(form, head.format(dt=dt, ms=1000 * dt, hz=1 / dt, khz=1e-3 / dt))
+
+    assert read(text(0.01)).ravel().tolist() == D.tolist()
+    with pytest.raises(InputError, match=r"a sample time of 0\.002 s, but the study's dt is 0\.01 s"):
+        read(text(0.002))
 
 
-def test_a_stated_sample_rate_is_checked():
-    scipy.io.savemat("d.mat", {"d": D, "Fs": 200})
-    with pytest.raises(InputError, match="Fs: is 200"):
-        read_recording(Path("d.mat"), 1, 0.01)
+@pytest.mark.parametrize(
+    "text",
+    [
+        lines("{d}") + "# sample interval 0.002\n",
+        lines("{d},500", "d,fs\n"),
+        lines(",,,{d},").replace(",,,", "Sample Interval,2e-3,,", 1),
+    ],
+    ids=["footer", "column", "beside"],
+)
+def test_a_sample_time_elsewhere_is_checked(text):
+    with pytest.raises(InputError, match=r"a sample time of 0\.002 s"):
+        read(text)
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_heading_that_pandas_numbers():
+    signals = 5e-8 * np.c_[np.sin(T), np.cos(T)]
+    assert read(pd.DataFrame(signals).to_csv(index=False), channels=2).tolist() == signals.tolist()
+    assert read(lines("{t:g},{d}").replace(str(D[0]), "1"))[0] == 1  # the time shows that it is a sample
+
+
+def test_a_numbered_row_that_could_be_a_sample():
+    text = "0,1\n" + lines("{d},{d}").replace(",", "1,")
+    with pytest.warns(UserWarning, match="could be a heading or a sample.*heading: true"):
+        assert len(read(text, channels=2)) == 13
+    with warnings.catch_warnings(action="error"):
+        assert [len(read(text, channels=2, heading=said)) for said in (True, False)] == [12, 13]
+
+
+def test_a_comma_in_the_only_heading_never_costs_the_decimals():
+    assert read("error, nm\n3,5\n0,086\n1,25\n").ravel().tolist() == [3.5, 0.086, 1.25]
+    text = "error, nm\n3,5\n7,86\n1,25\n"
+    with pytest.raises(InputError, match=r'decimal: "," for one') as caught:
+        read(text)
+    assert "columns" not in str(caught.value)
+    with pytest.warns(UserWarning, match="could be one number"):
+        read(text, columns=["error"])
+
+
+def test_a_number_in_columns_that_is_also_a_heading():
+    text = lines("{t},7,{d}", "x-axis,1,2\nsecond,Volt,Volt\n")
+    with pytest.warns(UserWarning, match='the column headed 1 / Volt.*headed 2, write "2"'):
+        assert (read(text, columns=[2]) == 7).all()
+    assert read(text, columns=["2"]).ravel().tolist() == D.tolist()
+
+
+@pytest.mark.parametrize("head", ["elapsed_ms,tip\n", "Laufzeit [ms],tip\n", "x,tip\n", ""])
+def test_a_time_is_never_the_missing_signal(head):
+    with pytest.raises(InputError, match=r"has 1 column\(s\) of signal"):
+        read(lines("{ms:.0f},{d}", head), channels=2)
+
+
+def test_a_ramp_that_may_be_a_time_is_pointed_out():
+    with pytest.warns(UserWarning, match="column 1 rises evenly"):
+        read(lines("{k},{d}", "x,tip\n"), channels=2)
+
+
+def test_a_first_sample_with_a_word_before_it_is_not_dropped_in_silence():
+    with pytest.warns(UserWarning, match=r"d\.csv:2: this line was read as a heading"):
+        read(lines("{d}", "error\nabout 0.7\n"))
+
+
+def test_a_dash_under_a_heading_is_a_unit():
+    with pytest.warns(UserWarning, match="dash was read as a unit"):
+        assert read(lines("{d}", "error\n-\n")).ravel().tolist() == D.tolist()
+
+
+@pytest.mark.parametrize("spell", ['"{:,.2f}"'.format, lambda x: f"{x:,.2f}".translate({44: 46, 46: 44})])
+@pytest.mark.parametrize("with_time", [False, True])
+def test_thousands_separators(spell, with_time):
+    values = np.round(2000 * D, 2)
+    text = "".join(f"{10 * k};" * with_time + spell(value) + "\n" for k, value in enumerate(values))
+    assert read("t (ms);" * with_time + "d\n" + text).ravel().tolist() == values.tolist()
+
+
+@pytest.mark.parametrize("end", ["0.1", "0.12,", "0.12,-", "9.5,1\n", "End of record\n"])
+def test_a_fault_after_the_rows_that_are_used_does_no_harm(end):
+    Path("d.csv").write_text(lines("{t:.2f},{d}", "t,d\n") + end)
+    assert read_recording(Path("d.csv"), 1, 0.01, Choices(), needed=12).ravel().tolist() == D.tolist()
+    with pytest.raises(InputError, match=r"line 14|csv:14|sample 13"):
+        read_recording(Path("d.csv"), 1, 0.01, Choices(), needed=13)
+
+
+def test_a_fault_deep_in_a_long_file_has_its_line(monkeypatch):
+    monkeypatch.setattr(delimited, "_PIECE", 1000)
+    rows = [f"{k / 100:.2f};{k % 7}" for k in range(7000)]
+    rows[6500] += ",5"
+    assert read("\n".join(rows))[6500] == 4.5
+    with pytest.raises(InputError, match="line 6801 has 'x'"):
+        read("\n".join([*rows[:6800], "68,00;x"]).replace(".", ","))
+
+
+def test_a_period_is_repeated():
+    Path("d.csv").write_text(lines("{d}"))
+    study = load_study(write_study(("noise_std: 0.05", "file: d.csv\n  repeat: true\n  heading: false")))
+    assert study._plan.sampler.disturbance.recording.ravel().tolist() == (D.tolist() * 167)[:2001]
+    assert run(replace(study, samples=1), progress=False).replay(3).matches
 
 
 def test_a_recording_is_found_beside_its_study_and_must_be_long_enough():

@@ -1,4 +1,5 @@
 import json
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -96,7 +97,7 @@ def matlab_object(path):
     ("name", "save", "message"),
     [
         ("g.mat", matlab_object, r"MATLAB object.*ssdata"),
-        ("g.mat", lambda p: p.write_bytes(b"MATLAB 7.3 MAT-file" + bytes(600)), "'-v7'"),
+        ("g.mat", lambda p: p.write_bytes(b"MATLAB 7.3 MAT-file" + bytes(600)), "not a readable MATLAB"),
         ("g.mat", lambda p: p.write_bytes(b""), "not a readable"),
         ("g.npz", lambda p: np.savez(p, A=np.array([print], dtype=object)), "Python objects"),
         ("g.json", lambda p: p.write_text('{"num": [1], "den": [1, 0], "dt": 0.02}'), "sample time 0.02 s"),
@@ -158,7 +159,7 @@ def test_bad_system_files(name, save, message):
         ("name: paper", 'name: "a\\e[2J"', "control characters"),
         ("name: paper", "name: " + "[" * 5000, "nested past the limit"),
         ("name: paper", "name: &a [*a]", "aliases expand"),
-        ("name: paper", "#" * 2**20, "limit is 1 MB"),
+        ("name: paper", "#" * 2**20, "^study.yaml: has 1.0 MB; the limit is 1 MB"),
         ("  noise_std", "\tnoise_std", "tabs"),
     ],
     ids=lambda value: value[:30],
@@ -184,13 +185,14 @@ def test_a_study_as_windows_saves_it(encoding, newline):
     assert to_document(load_study(path)) == to_document(load_study())
 
 
-def test_a_legacy_code_page_is_harmless_in_comments_only():
+def test_a_legacy_code_page_is_read_and_doubtful_letters_are_shown():
     path = write_study()
     clean = path.read_bytes()
-    path.write_bytes("# in µm\n".encode("cp1252") + clean)
-    assert load_study(path).name == "paper"
-    path.write_bytes("output_unit: µm\n".encode("cp1252") + clean)
-    with pytest.raises(InputError, match=r":1: output_unit: .*UTF-8"):
+    path.write_bytes("# für Ø 3\noutput_unit: µm\n".encode("cp1252") + clean)
+    with warnings.catch_warnings(action="error"):
+        assert load_study(path).output_unit == "µm"
+    path.write_bytes("output_unit: мкм\n".encode("cp1251") + clean)
+    with pytest.warns(UserWarning, match=r":1: is read as 'ìêì'.*UTF-8"):
         load_study(path)
 
 

@@ -1,0 +1,47 @@
+"""Find one's way among a file's variables, which are named by dotted paths such as `G.G_cart.A`."""
+
+from collections.abc import Collection, Iterable
+
+from afdr_core import InputError
+
+
+def parent(path: str) -> str:
+    return path.rpartition(".")[0]
+
+
+def last_part(path: str) -> str:
+    return path.rpartition(".")[2]
+
+
+def is_within(path: str, group: str) -> bool:
+    """Tell whether `path` is `group` or a part of it. The empty group is the whole file."""
+    return not group or path == group or path.startswith((f"{group}.", f"{group}(", f"{group}{{"))
+
+
+def find(wanted: str, paths: Collection[str], *key: str) -> str:
+    """Return the variable or group that a user named. HDF5's slashes serve as dots, and a unique ending will do."""
+    name = wanted.strip().strip("/").replace("/", ".")
+    if any(is_within(path, name) for path in paths):
+        return name
+    groups = dict.fromkeys(filter(None, map(parent, paths)))
+    if len(found := [path for path in {*paths, *groups} if path.endswith(f".{name}")]) == 1:
+        return found[0]
+    held = paths if len(paths) <= 20 else dict.fromkeys(parent(path) or path for path in paths)
+    raise InputError(f"has no single variable {wanted!r}; it holds {listing(held)}", *key)
+
+
+def bears_on(setting: str, chosen: str, others: Iterable[str]) -> bool:
+    """Tell whether a setting applies to what was chosen. It does, unless it is filed with one of the `others` alone."""
+    group = parent(setting)
+    return is_within(setting, chosen) or is_within(chosen, group) or not any(is_within(each, group) for each in others)
+
+
+def without(names: Iterable[str], ignore: Collection[str]) -> list[str]:
+    """Leave out the names that the user has said to ignore."""
+    ignored = {name.strip().lower() for name in ignore}
+    return [name for name in names if not {name.lower(), last_part(name).lower()} & ignored]
+
+
+def listing(names: Iterable[str], most: int = 20) -> str:
+    names = list(names)
+    return (", ".join(names[:most]) or "nothing") + (f" and {len(names) - most} more" if len(names) > most else "")

@@ -1,0 +1,169 @@
+"""Recordings in binary formats."""
+
+import builtins
+import gzip
+from pathlib import Path
+
+import h5py
+import matio
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+import scipy.io
+import scipy.io.wavfile
+from astropy.io import fits
+from matio.utils.matclass import MatlabOpaque
+
+from afdr_core import InputError
+from pipeline.inputs.recordings import Choices, read_recording
+
+T, D = np.arange(12) * 0.01, np.round(np.sin(np.arange(12) + 0.5) * 128) / 128 * 0.5
+
+
+def read(name, channels=1, dt=0.01, **choices):
+    return read_recording(Path(name), channels, dt, Choices(**choices))
+
+
+def hdf5(path, attributes=(), **datasets):
+    with h5py.File(path, "w") as file:
+        file.update({f"run/{name}": values for name, values in datasets.items()})
+        file["run"].attrs.update(attributes)
+
+
+def workbook(path, **sheets):
+    book = openpyxl.Workbook()
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(list(row))
+    book.save(path)
+
+
+def timeseries(increment=10.0, units="milliseconds"):
+    numbers = {"Length": len(D), "Start_": 0, "Increment_": increment}
+    info = {name: np.array([[value]], dtype=float) for name, value in numbers.items()}
+    info = MatlabOpaque(info | {"Units": np.array([units]), "Time_": np.zeros((0, 0))}, "tsdata.timemetadata")
+    return MatlabOpaque({"TimeInfo": info, "Data_": D.reshape(1, 1, -1)}, "timeseries")
+
+
+def fits_table(path):
+    columns = [fits.Column("TIME", "D", "ms", array=1000 * T), fits.Column("TILT", "D", array=D)]
+    fits.BinTableHDU.from_columns(columns).writeto(path)
+
+
+def with_attributes(frame, **attributes):
+    frame.attrs = attributes
+    return frame
+
+
+WITH_TIME = [
+    ("d.npy", lambda p: np.save(p, np.c_[T, D])),
+    ("d.npz", lambda p: np.savez(p, t=T, d=D)),
+    ("d.npz", lambda p: np.savez(p, d=D, sample_rate=100)),
+    ("d.mat", lambda p: scipy.io.savemat(p, {"t": T, "d": D, "note": "bench"})),
+    ("d.mat", lambda p: scipy.io.savemat(p, {"d": D, "setup": {"Fs": 100}})),
+    ("d.mat", lambda p: scipy.io.savemat(p, {"ans": np.array([T, D])}, format="4")),
+    ("d.mat", lambda p: scipy.io.savemat(p, {"out": {"time": T, "signals": {"values": D, "dimensions": [1, 1]}}})),
+    ("d.mat", lambda p: matio.save_to_mat(p, {"d": D, "Ts": np.array([[0.01]])}, version="v7.3")),
+    ("d.mat", lambda p: matio.save_to_mat(p, {"error": timeseries()}, version="v7")),
+    ("d.mat", lambda p: matio.save_to_mat(p, {"log": pd.DataFrame({"t": T, "d": D})})),
+    ("d.json", lambda p: pd.Series({"dt": 0.01, "d": D.tolist()}).to_json(p)),
+    ("d.parquet", lambda p: pd.DataFrame({"time": T, "d": D, "note": "x"}).to_parquet(p)),
+    ("d.parquet", lambda p: pd.DataFrame({"d": D}, pd.date_range("2024", periods=12, freq="10ms")).to_parquet(p)),
+    ("d.parquet", lambda p: with_attributes(pd.DataFrame({"d": D}), fs=100).to_parquet(p)),
+    ("d.wav", lambda p: scipy.io.wavfile.write(p, 100, (D * 2**15).astype(np.int16))),
+    ("d.wav", lambda p: scipy.io.wavfile.write(p, 100, (D * 2**31).astype(np.int32))),
+    ("d.WAV", lambda p: scipy.io.wavfile.write(p, 100, D.astype(np.float32))),
+    ("d.dat", lambda p: scipy.io.wavfile.write(p, 100, D)),
+    ("d.h5", lambda p: hdf5(p, time=T, d=D)),
+    ("d.h5", lambda p: hdf5(p, {"sampling_frequency": 100}, d=D)),
+    ("d.h5", lambda p: hdf5(p, {"SampleRate": "0.1 kHz"}, d=D)),
+    ("d.h5", lambda p: hdf5(p, table=np.rec.fromarrays([T, D], names="t,d"))),
+    ("d.fits", fits_table),
+    ("d.fits", lambda p: fits.PrimaryHDU(D, fits.Header({"CTYPE1": "TIME", "CDELT1": 0.01})).writeto(p)),
+    ("d.xlsx", lambda p: workbook(p, data=[["Bench run"], [], ["t (s)", "d"], *zip(T, D, strict=True)])),
+    ("d.xlsx", lambda p: workbook(p, setup=[["Operator", "A"], ["Sample rate", 100, "Hz"]], data=D[:, None])),
+]
+
+
+@pytest.mark.parametrize(("name", "save"), WITH_TIME)
+def test_each_format_is_read_and_its_sample_time_is_checked(name, save):
+    save(name)
+    assert read(name).ravel().tolist() == D.tolist()
+    with pytest.raises(InputError, match=r"0\.01 s.*0\.02 s"):
+        read(name, dt=0.02)
+
+
+def test_an_array_alone():
+    np.save("t.npy", D[None])
+    assert read("t.npy").ravel().tolist() == D.tolist()
+
+
+def test_a_stereo_wav_of_eight_bits():
+    scipy.io.wavfile.write("d.wav", 100, np.array([[0, 128], [255, 192]], dtype=np.uint8))
+    assert read("d.wav", 2).tolist() == [[-1, 0], [127 / 128, 0.5]]
+
+
+def test_several_signals_are_listed_and_the_chosen_one_keeps_its_own_time():
+    matio.save_to_mat("d.mat", {"slow": timeseries(20), "fast": timeseries()})
+    with pytest.raises(InputError, match=r"fast\.Data.*slow\.Data.*`variable: \w+\.Data`"):
+        read("d.mat")
+    for variable in ("fast", "fast.Data"):
+        assert read("d.mat", variable=variable).ravel().tolist() == D.tolist()
+    with pytest.raises(InputError, match=r"steps by 0\.02 s"):
+        read("d.mat", variable="slow.Data")
+
+
+def test_datasets_and_sheets_are_chosen_by_name():
+    hdf5("d.h5", {"dt": 0.01}, tip=D, tilt=-D)
+    assert read("d.h5", variable="/run/tilt").ravel().tolist() == (-D).tolist()
+    assert read("d.h5", 2, columns=["tip", "run.tilt"]).tolist() == np.c_[D, -D].tolist()
+    workbook("d.xlsx", cold=D[:, None], hot=-D[:, None])
+    with pytest.raises(InputError, match="sheets cold, hot; choose one, as in `variable: cold`"):
+        read("d.xlsx")
+    assert read("d.xlsx", variable="hot").ravel().tolist() == (-D).tolist()
+
+
+def test_a_setting_can_be_ignored():
+    scipy.io.savemat("d.mat", {"d": D, "Fs": 200})
+    with pytest.raises(InputError, match=r"Fs: is 200.*ignore: \[Fs\]"):
+        read("d.mat")
+    assert len(read("d.mat", ignore=["Fs"])) == 12
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("d.tdms", b"1\n2\n3\n", "is a TDMS file, which afdr does not read.*WAV"),
+        ("d.csv", gzip.compress(b"1\n2\n3\n"), "is an archive"),
+        ("d.bin", np.arange(9.0).tobytes(), "binary file of an unknown kind"),
+        ("d.txt", b"# Created by Octave\n1\n2\n", "Octave"),
+        ("d.wav", b"1\n2\n3\n", "not a readable WAV file"),
+        ("d.xlsx", b"", "not a readable Excel file"),
+    ],
+)
+def test_other_kinds_are_named_and_never_parsed_as_text(name, content, message):
+    Path(name).write_bytes(content)
+    with pytest.raises(InputError, match=message):
+        read(name)
+
+
+def test_hdf5_cannot_reach_other_files_or_unpack_without_limit():
+    Path("private").write_bytes(bytes(96))
+    with h5py.File("link.h5", "w") as file:
+        file.create_dataset("d", (12,), float, external=[("private", 0, 96)])
+    with h5py.File("large.h5", "w") as file:
+        file.create_dataset("d", (10**10,), float, chunks=(1024,))
+    with pytest.raises(InputError, match="leads to another file"):
+        read("link.h5")
+    with pytest.raises(InputError, match="unpacks to over the limit"):
+        read("large.h5")
+
+
+def test_a_missing_extra_gets_its_install_command(monkeypatch):
+    fits_table("d.fits")
+    real = builtins.__import__
+    monkeypatch.setattr(builtins, "__import__", lambda name, *rest: real(name.replace("astropy", "absent"), *rest))
+    with pytest.raises(InputError, match=r'pip install "\.\[fits\]"'):
+        read("d.fits")
