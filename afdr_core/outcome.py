@@ -20,6 +20,13 @@ class Outcomes(NamedTuple):
     saturation: Array
 
 
+class Output(NamedTuple):
+    """The output of one run, up to the step at which it diverged, if it did."""
+
+    y: Array
+    diverged: bool
+
+
 @dataclass(frozen=True, eq=False)
 class Trace:
     """One run: its signals, each of shape (steps, channels), its last Θ, and its statistics.

@@ -12,7 +12,7 @@ from afdr_core.disturbance import Disturbance
 from afdr_core.interconnection import Interconnection, channels
 from afdr_core.learners.defaults import with_defaults
 from afdr_core.learners.protocol import Learner
-from afdr_core.outcome import BASELINE, Outcomes, Trace, first_step_from
+from afdr_core.outcome import BASELINE, Outcomes, Output, Trace, first_step_from
 from afdr_core.sampling import Samples
 from afdr_core.systems.conversion import SystemLike
 from afdr_core.systems.state_space import System, static_gain
@@ -122,3 +122,8 @@ class PlainSimulator:
         signs = None if samples.signs is None else samples.signs[index]
         d = samples.d[index % len(samples.d)]
         return _run(self._loop, learner, system, signs, d, beta, self._switch_on, self._ratio)
+
+    def output(self, samples: Samples, learner: Learner, delta: float, beta: float) -> Output:
+        """Run a single sample, and keep only y."""
+        run = self.trace(samples, learner, delta, beta)
+        return Output(run.y, run.diverged)

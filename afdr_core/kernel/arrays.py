@@ -27,6 +27,7 @@ from numpy.typing import ArrayLike, NDArray
 from afdr_core.kernel.lanes import LANES, VECTOR, lanes
 
 _ALIGNMENT = 8 * LANES
+_STACK_LIMIT = 2**16  # bytes
 
 
 class Block:
@@ -169,6 +170,14 @@ def scratch(typing_context: Any, length: Any) -> Any:
 def scratch_like(typing_context: Any, block: _BlockType) -> Any:
     """Return `scratch` of the same shape as `block`."""
     return _on_stack(block.shape, block)
+
+
+@intrinsic
+def scratch_or(typing_context: Any, spare: _BlockType) -> Any:
+    """Return `scratch_like(spare)`, or `spare` itself if it is too large for a thread's stack, which may be 2 MiB."""
+    if math.prod(spare.shape) * _ALIGNMENT <= _STACK_LIMIT:
+        return _on_stack(spare.shape, spare)
+    return spare(spare), lambda context, builder, signature, values: values[0]
 
 
 def _on_stack(shape: tuple[int, ...], argument: Any) -> Any:

@@ -6,7 +6,7 @@ import numpy as np
 from numba.extending import overload
 
 from afdr_core.compilation import inlined
-from afdr_core.kernel.arrays import Arena, Block, scratch, scratch_like
+from afdr_core.kernel.arrays import Arena, Block, lane_zeros, scratch, scratch_like, scratch_or
 from afdr_core.kernel.lanes import Lanes, any_lane, broadcast, fma, larger, where
 from afdr_core.kernel.linear import add_dot, copy, fill
 from afdr_core.learners.constrained_rls import INSIDE, ConstrainedRLS
@@ -23,6 +23,7 @@ class Factored(NamedTuple):
 
     U: Block
     D: Block
+    spare: Block  # as large as the regressors
     growth: float
     ceiling: float
 
@@ -34,7 +35,7 @@ def _rls(state: Factored, regressors: Block, w_hat: Block, zeta: Block) -> None:
     if state.growth != 1:
         for j in range(n):
             D[j] = where(D[j] * state.growth < state.ceiling, D[j] * state.growth, state.ceiling)
-    gains, alpha, inverse = scratch_like(regressors), scratch_like(w_hat), scratch_like(w_hat)
+    gains, alpha, inverse = scratch_or(state.spare), scratch_like(w_hat), scratch_like(w_hat)
     fill(alpha, 1.0)
     fill(inverse, 1.0)
     for first in range(0, n - n % _PANEL, _PANEL):
@@ -186,7 +187,7 @@ def _choose(state: Any, regressors: Any, w_hat: Any, zeta: Any) -> Any:
     return call
 
 
-def initial_state(learner: Any, shape: tuple[int, int], beta: float, arena: Arena) -> Any:
+def initial_state(learner: Any, shape: tuple[int, int], outputs: int, beta: float, arena: Arena) -> Any:
     """Return the state at time 0 of a learner in `COMPILED` that has all its settings."""
     n = shape[0] * shape[1]
     if isinstance(learner, OGD):
@@ -195,6 +196,7 @@ def initial_state(learner: Any, shape: tuple[int, int], beta: float, arena: Aren
         return Gradient(*np.array([learner.step_size, learner.regularisation, 1], dtype=float).tolist())
     P0, forgetting = float(learner.initial_covariance), float(learner.forgetting)
     if isinstance(learner, RLS):
-        return Factored(arena.take(n * (n - 1) // 2), arena.take(n, initial=P0), 1 / forgetting, WINDUP_LIMIT * P0)
+        U, D = arena.take(n * (n - 1) // 2), arena.take(n, initial=P0)
+        return Factored(U, D, lane_zeros(outputs, n), 1 / forgetting, WINDUP_LIMIT * P0)
     R, g = arena.take(n, n, initial=np.eye(n) / P0), arena.take(*shape)
     return Projected(R, g, forgetting, 1 / (WINDUP_LIMIT * P0), INSIDE * float(beta), int(learner.iterations))

@@ -57,6 +57,7 @@ class Group(NamedTuple):
     delta: Sparse
     gain: Block  # (1,): the norm of Δ
     threshold: Block  # (1,): of divergence
+    start: int  # the step that the first row of the signals belongs to
     d: Block  # (steps, n_d)
     signs: Block  # (steps, n_q), read if `time_varying`
     time_varying: bool
@@ -65,12 +66,13 @@ class Group(NamedTuple):
 
 
 class Cases(NamedTuple):
-    """All the cases of one call. Per-case data comes in groups of lanes; per-sample data is looked up."""
+    """All the cases of one call, over a stretch of `steps`. Per-case data comes in groups of lanes."""
 
     groups: int
     arms: int
     steps: int
     switch_on: int
+    slots: int  # of `saved`, for each group: 0 if the stretch is the whole run, and otherwise 1 + arms
     entries: int
     sample: Block  # (groups, LANES)
     record: Block  # (groups, LANES)
@@ -84,32 +86,35 @@ class Cases(NamedTuple):
 
 @compiled
 def sweep(model: Model, state: State, group: Group, cases: Cases, saved: Block, results: Block) -> None:
-    """Run every arm of every case, and put each one's `Tally.totals` in `results`.
+    """Run every arm of every case over a stretch, and put each one's `Tally.totals` in `results`.
 
-    The arms of a case are the same until the switch-on, so that part runs once and is then copied.
+    The arms of a case are the same until the switch-on, so that part runs once and is then copied. `saved` holds
+    the state at time 0, and then for each group the shared state and those from which its arms go on.
     """
-    at_start, at_switch_on, totals = saved[0], saved[1], state.tally.totals
-    copy(state.memory, at_start)
+    start, stop, switch_on, totals = group.start, group.start + cases.steps, cases.switch_on, state.tally.totals
+    if start == 0:
+        copy(state.memory, saved[0])
     for g in range(cases.groups):
         _load(cases, g, group)
-        first = g * cases.arms
-        beta = cases.beta[first]
-        learning = cases.arms > 1 or not any_lane(beta == BASELINE)
-        copy(at_start, state.memory)
-        totals[VARIANCE_BEFORE] = _run(model, state, group, 0, cases.switch_on, beta, learning, False)
-        copy(state.memory, at_switch_on)
+        first, shared = g * cases.arms, 1 + g * cases.slots
+        if start <= switch_on:
+            beta = cases.beta[first]
+            learning = cases.arms > 1 or not any_lane(beta == BASELINE)
+            copy(saved[shared if start else 0], state.memory)
+            totals[VARIANCE_BEFORE] = _run(model, state, group, 0, min(stop, switch_on), beta, learning, False)
+            copy(state.memory, saved[shared])
         never_clipped_at = math.nan
-        for arm in range(first, first + cases.arms):
-            beta = cases.beta[arm]
-            # A run that never clipped would be the same at any larger β, and `totals` still holds it.
+        for arm in range(cases.arms):
+            beta, own = cases.beta[first + arm], shared + 1 + arm
+            # A run that has never clipped would be the same at any larger β, and `state` still holds it.
             if any_lane(where(never_clipped_at <= beta, 0.0, 1.0) > 0.0):
                 adaptive = not any_lane(beta == BASELINE)
-                copy(at_switch_on, state.memory)
-                totals[VARIANCE_AFTER] = _run(
-                    model, state, group, cases.switch_on, cases.steps, beta, adaptive, adaptive
-                )
+                copy(saved[shared if start <= switch_on else own], state.memory)
+                totals[VARIANCE_AFTER] = _run(model, state, group, switch_on, stop, beta, adaptive, adaptive)
                 never_clipped_at = beta if adaptive and not any_lane(totals[CLIPPED_STEPS] > 0.0) else math.nan
-            copy(totals, results[arm])
+            if cases.slots:
+                copy(state.memory, saved[own])
+            copy(totals, results[first + arm])
 
 
 @subroutine
@@ -129,26 +134,28 @@ def _load(cases: Cases, g: int, group: Group) -> None:
 
 @subroutine
 def _run(
-    model: Model, state: State, group: Group, start: int, stop: int, beta: Lanes, learning: bool, acting: bool
+    model: Model, state: State, group: Group, since: int, stop: int, beta: Lanes, learning: bool, acting: bool
 ) -> Lanes:
-    """Take the steps from `start` to `stop`, or until all lanes diverge. Return the mean variance of y."""
+    """Take the stretch's steps from `since` to `stop`, or until all lanes diverge. Return y's mean variance since."""
     inner, outer, tally = model.inner, model.outer, state.tally
     q_d, r, outputs = scratch_like(inner.D[0]), scratch_like(outer.D[0]), scratch_like(state.free_inner)
     w_hat, y = scratch_like(tally.mean), scratch_like(tally.mean)
     n_q, n_u = len(group.signs[0]), len(outputs) - 2 * len(y)
     fill(r, 0.0)
-    fill(tally.mean, 0.0)
-    fill(tally.squares, 0.0)
+    if group.start <= since:
+        fill(tally.mean, 0.0)
+        fill(tally.squares, 0.0)
 
-    for k in range(start, stop):
+    for k in range(max(since, group.start), stop):
+        row = k - group.start
         alive = tally.totals[DIVERGED_STEP] < 0.0
         if not any_lane(alive):
             break
         for i in range(n_q):
-            gain = group.gain[0] * group.signs[k, i] if group.time_varying else group.gain[0]
+            gain = group.gain[0] * group.signs[row, i] if group.time_varying else group.gain[0]
             q_d[i] = gain * row_times(group.delta, len(state.x_delta) - n_u + i, state.x_delta)
         for i in range(len(q_d) - n_q):
-            q_d[n_q + i] = group.d[k, i]
+            q_d[n_q + i] = group.d[row, i]
         for o in range(len(outputs)):
             outputs[o] = add_dot(state.free_inner[o] + state.free_outer[o], inner.D[o], q_d, 0)
         advance(inner, state.x_inner, q_d, 0, state.free_inner)
@@ -168,14 +175,14 @@ def _run(
         _advance_delta(group.delta, state.x_delta, outputs, n_u)
         for o in range(len(y)):
             y[o] = outputs[n_u + len(y) + o]
-        _count(tally, y, k, k - start + 1, group.threshold[0])
+        _count(tally, y, k, k - since + 1, group.threshold[0])
         if group.tracing:
-            _record(group.trace[k], q_d, r, outputs)
+            _record(group.trace[row], q_d, r, outputs)
 
     total = 0.0
     for o in range(len(y)):
         total += tally.squares[o]
-    return total / (len(y) * (stop - start))
+    return total / (len(y) * (stop - since))
 
 
 @inlined

@@ -9,6 +9,8 @@ import numpy as np
 
 from afdr_core import Fixed, Rational, certify
 from afdr_core.checks import Array, check_count
+from afdr_core.phases import phase
+from afdr_core.sampling import Signals
 from afdr_core.systems.realisation import from_polynomials
 from pipeline.inputs.study_file import load_study
 
@@ -17,6 +19,7 @@ _DELTA, _BETA, _PLANTS, _BETA_STAR = 3e-4, 2.8, 100, 4.651
 _PRINTED_DELTA = [0.5366e-4, -1.195e-4], [1, 0.1429, -0.2798]
 
 
+@phase("Running the paper's cases")
 def paper_table(records: int) -> str:
     """Return the comparison as Markdown. Each record is run on the nominal plant and on 100 plants of its own."""
     check_count(records, "records", least=2, most=1_000_000)
@@ -31,7 +34,7 @@ def paper_table(records: int) -> str:
         d = plan.sampler.records(own)
         # Two lanes of one call: the nominal plant, and the paper's Δ.
         single = simulator.sweep(printed.sampler.draw(own), learner, [0, *printed.grid.deltas], np.vstack([both] * 2))
-        plants = replace(plan.sampler.draw(range(index * _PLANTS, (index + 1) * _PLANTS)), d=d)
+        plants = replace(plan.sampler.draw(range(index * _PLANTS, (index + 1) * _PLANTS)), signals=Signals(d))
         many = simulator.sweep(plants, learner, [_DELTA], both[:, :1])
         (filtered, unfiltered), (_, uncertain) = single.std_after[0]
         after = many.std_after

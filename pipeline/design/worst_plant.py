@@ -10,7 +10,7 @@ from scipy.optimize import differential_evolution
 from afdr_core import Learner, Rational, System, certify
 from afdr_core.checks import Array, check_choice, check_count, check_number
 from afdr_core.outcome import Outcomes
-from afdr_core.sampling import Samples
+from afdr_core.sampling import Samples, Signals
 from afdr_core.uncertainty import from_sections
 from pipeline.execution import progress as reporting
 from pipeline.execution.backends import Backend
@@ -68,7 +68,8 @@ def worst_case(
     `smallest_delta`, the aim is the smallest Δ that makes the loop diverge. `learner` is a name from the
     study, by default its first. The other arguments are those of `run`.
     """
-    plan = plan_of(study).prepared()
+    with reporting.showing(progress):
+        plan = plan_of(study).prepared()
     if beta != math.inf:
         check_number(beta, "beta", least=0)
     check_number(delta, "delta", above=0)
@@ -157,7 +158,7 @@ class _Trial:
         # The worst Δ is usually on the boundary, so half of the range maps there.
         shortfall = np.minimum(points[:, 0], 0)
         radii = 10 ** (_DECADES * shortfall) if self.smallest_delta else 1 + shortfall
-        return Samples(shapes, radii, self.record)
+        return Samples(shapes, radii, Signals(self.record))
 
     def __call__(self, piece: tuple[int, Array]) -> Array:
         points, simulator, costs = piece[1], self.plan.simulator(self.learner), []

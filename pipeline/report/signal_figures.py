@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from afdr_core import Trace
 from afdr_core.checks import Array
 from afdr_core.outcome import BASELINE
 from pipeline.execution.blocks import seconds_per_run
@@ -23,25 +22,39 @@ _SECONDS = 0.02  # of the kernel's estimate, which leaves out the cost of keepin
 
 
 @dataclass(frozen=True, eq=False)
+class Glimpse:
+    """What the figures show of a run's first outputs. It stays small, however long the run."""
+
+    t: Array
+    y: Array
+    diverged_at: float | None
+    hz: Array | None = None
+    density: Array | None = None  # from the switch-on
+
+
+@dataclass(frozen=True, eq=False)
 class Showcase:
     """Runs of the featured design. `filtered` starts with its worst plant; `unfiltered` is that arm's worst."""
 
     findings: Findings
-    nominal_unfiltered: Trace
-    nominal_filtered: Trace
-    unfiltered: Trace
-    filtered: list[Trace]
-    typical: dict[str, Trace]  # the first sample, in each arm
+    nominal_unfiltered: Glimpse
+    nominal_filtered: Glimpse
+    unfiltered: Glimpse
+    filtered: list[Glimpse]
+    typical: dict[str, Glimpse]  # the first sample, in each arm, with its spectrum
 
 
 def showcase(findings: Findings) -> Showcase:
     """Simulate the runs that the figures show."""
     results, cell = findings.results, findings.featured
     plan = results._study._plan
-    learner = plan.learners[cell.learner]
+    learner, dt = plan.learners[cell.learner], plan.loop.dt
 
-    def trace(sample: int, delta: float, beta: float) -> Trace:
-        return plan.simulator(learner).trace(plan.sampler.draw(range(sample, sample + 1)), learner, delta, beta)
+    def glimpse(sample: int, delta: float, beta: float, with_spectrum: bool = False) -> Glimpse:
+        y, diverged = plan.simulator(learner).output(plan.sampler.draw(range(sample, sample + 1)), learner, delta, beta)
+        y = y[:, :_MOST_OUTPUTS]
+        spectrum = _spectrum(y[plan.switch_on :], dt) if with_spectrum and not diverged else (None, None)
+        return Glimpse(*_thinned(y, dt), (len(y) - 1) * dt if diverged else None, *spectrum)
 
     worst = results.worst_runs().run_id // len(plan.grid.cells)
     count = min(_MOST_PLANTS, max(2, int(_SECONDS / seconds_per_run(plan, learner))))
@@ -50,12 +63,21 @@ def showcase(findings: Findings) -> Showcase:
     arms = {"baseline": BASELINE, "filtered": cell.beta, "unfiltered": math.inf}
     return Showcase(
         findings,
-        nominal_unfiltered=trace(samples[0], 0.0, math.inf),
-        nominal_filtered=trace(samples[0], 0.0, cell.beta),
-        unfiltered=trace(int(worst[findings.arms(cell.delta, cell.learner).index[-1]]), cell.delta, math.inf),
-        filtered=[trace(sample, cell.delta, cell.beta) for sample in plants],
-        typical={arm: trace(samples[0], cell.delta, beta) for arm, beta in arms.items()},
+        nominal_unfiltered=glimpse(samples[0], 0.0, math.inf),
+        nominal_filtered=glimpse(samples[0], 0.0, cell.beta),
+        unfiltered=glimpse(int(worst[findings.arms(cell.delta, cell.learner).index[-1]]), cell.delta, math.inf),
+        filtered=[glimpse(sample, cell.delta, cell.beta) for sample in plants],
+        typical={arm: glimpse(samples[0], cell.delta, beta, with_spectrum=True) for arm, beta in arms.items()},
     )
+
+
+def _spectrum(y: Array, dt: float) -> tuple[Array, Array]:
+    """Return Welch's estimate. SciPy holds all segments at once, so a long signal goes through it in pieces."""
+    from scipy.signal import welch  # slow to import
+
+    segment = min(max(len(y) // 2, 2), 2**14)
+    estimates = [welch(piece, 1 / dt, nperseg=segment, axis=0) for piece in np.array_split(y, len(y) // 2**20 + 1)]
+    return estimates[0][0], np.mean([density for _, density in estimates], axis=0)
 
 
 @styled
@@ -75,13 +97,13 @@ def traces(runs: Showcase) -> Figure:
         colour = ARM_COLOURS["filtered" if column else "unfiltered"]
         axes[half * outputs, column].set_title(title)
         for output, ax in enumerate(axes[half * outputs : (half + 1) * outputs, column]):
-            for trace in group[1:]:
-                ax.plot(*_thinned(trace.t, trace.y[:, output]), color="#a9d3ee", linewidth=0.5, rasterized=True)
-            ax.plot(*_thinned(group[0].t, group[0].y[:, output]), color=colour, linewidth=0.6)
-            _mark_events(ax, study.switch_on, group[0], labelled=output == 0)
+            for run in group[1:]:
+                ax.plot(run.t, run.y[:, output], color="#a9d3ee", linewidth=0.5, rasterized=True)
+            ax.plot(group[0].t, group[0].y[:, output], color=colour, linewidth=0.6)
+            _mark_events(ax, study.switch_on, group[0].diverged_at, labelled=output == 0)
             # A burst is cut off, so that the runs that behave can still be seen.
             calm = [runs.nominal_filtered, runs.typical["baseline"], *runs.filtered[:1] * half]
-            reach = max((np.abs(each.y[:, output]).max() for each in calm if not each.diverged), default=0)
+            reach = max((np.abs(each.y[:, output]).max() for each in calm if each.diverged_at is None), default=0)
             if reach > 0:
                 ax.set_ylim(-1.3 * reach, 1.3 * reach)
             if column == 0:
@@ -94,8 +116,6 @@ def traces(runs: Showcase) -> Figure:
 @styled
 def spectra(runs: Showcase) -> Figure:
     """The output's spectrum from the switch-on, without adaptation and with it, for the first sample."""
-    from scipy.signal import welch  # slow to import
-
     cell, plan = runs.findings.featured, runs.findings.results._study._plan
     outputs, unit = min(plan.loop.n_y, _MOST_OUTPUTS), short(runs.findings.unit)
     figure, axes = panels(1, outputs, 3.4, sharey=True)
@@ -106,11 +126,10 @@ def spectra(runs: Showcase) -> Figure:
     }
     for output, ax in enumerate(axes[0]):
         drawn, hz = [], np.zeros(1)
-        for arm, trace in runs.typical.items():
-            if not trace.diverged:
-                y = trace.y[plan.switch_on :, output]
-                hz, density = welch(y, 1 / plan.loop.dt, nperseg=min(max(len(y) // 2, 2), 2**14))
-                drawn.append(np.sqrt(density[1:]))
+        for arm, run in runs.typical.items():
+            if run.hz is not None and run.density is not None:
+                hz = run.hz
+                drawn.append(np.sqrt(run.density[1:, output]))
                 ax.plot(hz[1:], drawn[-1], ARM_LINES[arm], color=ARM_COLOURS[arm], linewidth=1.1, label=names[arm])
         logarithmic(ax.xaxis, hz[1:])
         logarithmic(ax.yaxis, drawn)
@@ -132,10 +151,10 @@ def replay_figure(replay: "Replay") -> Figure:
     for ax, (name, its_unit) in zip(axes[:, 0], units.items(), strict=True):
         columns = [column for column in signals if column.startswith(f"{name}[")][: len(PALETTE)]
         for column, colour in zip(columns, PALETTE, strict=False):
-            ax.plot(*_thinned(replay.trace.t, signals[column].to_numpy()), color=colour, linewidth=0.6, label=column)
+            ax.plot(*_thinned(signals[column].to_numpy(), study.loop.dt), color=colour, linewidth=0.6, label=column)
         if len(columns) > 1:
             ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
-        _mark_events(ax, study.switch_on, replay.trace, labelled=name == "y")
+        _mark_events(ax, study.switch_on, replay.trace.diverged_at, labelled=name == "y")
         ax.set_ylabel(f"{name} ({its_unit})")
     arm = f"β = {row['beta']:g}" if row["arm"] == "filtered" else row["arm"]
     axes[0, 0].set_title(f"Run {row['run_id']}: {short(row['learner'])}, {arm}, ‖Δ‖ = {row['delta_norm']:.4g}")
@@ -143,20 +162,17 @@ def replay_figure(replay: "Replay") -> Figure:
     return figure
 
 
-def _mark_events(ax: Any, switch_on: float, trace: Trace, labelled: bool) -> None:
+def _mark_events(ax: Any, switch_on: float, diverged_at: float | None, labelled: bool) -> None:
     ax.axvline(switch_on, color="#777777", linewidth=0.8, linestyle="--")
-    if trace.diverged and labelled:
-        words, box = (
-            f"diverged at {trace.diverged_at:.4g} s",
-            {"facecolor": "white", "edgecolor": "none", "alpha": 0.85},
-        )
-        ax.text(0.99, 0.96, words, transform=ax.transAxes, ha="right", va="top", bbox=box)
+    if diverged_at is not None and labelled:
+        box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.85}
+        ax.text(0.99, 0.96, f"diverged at {diverged_at:.4g} s", transform=ax.transAxes, ha="right", va="top", bbox=box)
 
 
-def _thinned(t: Array, y: Array) -> tuple[Array, Array]:
-    """Keep the extremes of each stretch of a long signal, which look the same as all of it."""
-    y, stride = np.where(np.abs(y) < 1e300, y, np.nan), len(t) // 4000
-    if stride < 2:
-        return t, y
-    starts = np.arange(0, len(t), stride)
-    return t[starts].repeat(2), np.column_stack([np.fmin.reduceat(y, starts), np.fmax.reduceat(y, starts)]).ravel()
+def _thinned(y: Array, dt: float) -> tuple[Array, Array]:
+    """Return times and values: the extremes of each stretch of a long signal, which look the same as all of it."""
+    starts = np.arange(0, len(y), max(len(y) // 4000, 1))
+    if len(starts) < len(y):
+        extremes = np.stack([np.fmin.reduceat(y, starts), np.fmax.reduceat(y, starts)], axis=1)
+        starts, y = starts.repeat(2), extremes.reshape(-1, *y.shape[1:])
+    return starts * dt, np.where(np.abs(y) < 1e300, y, np.nan)
