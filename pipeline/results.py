@@ -14,7 +14,7 @@ from afdr_core.checks import check_count
 from pipeline.analysis import replaying, statistics
 from pipeline.analysis.digest import Digest, read_digest
 from pipeline.storage.columns import SCHEMA
-from pipeline.storage.folder import read_manifest, scan
+from pipeline.storage.folder import RUNS, read_manifest, scan
 from pipeline.storage.stored_study import stored_study
 from pipeline.study import Study
 
@@ -87,11 +87,17 @@ class Results:
 
         return figures(Findings(self))
 
-    def report(self) -> Path:
-        """Write report.html, which is self-contained, into the folder, and return its path."""
+    def report(self, out: str | os.PathLike[str] | None = None) -> Path:
+        """Write the self-contained report to `out`, by default report.html in the folder, and return its path."""
         from pipeline.report.page import write_report
 
-        return write_report(self)
+        path = self.folder / "report.html" if out is None else Path(out)
+        if path.suffix.lower() not in (".html", ".htm") or path.resolve().is_relative_to(
+            (self.folder / RUNS).resolve()
+        ):
+            raise InputError(f"{path} cannot be the report; give a .html file outside {self.folder / RUNS}", "out")
+        write_report(self, path)
+        return path
 
     @cached_property
     def _digest(self) -> Digest:

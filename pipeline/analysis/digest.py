@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from afdr_core.checks import Array
+from afdr_core.phases import phase
 from pipeline.grid import Grid
 from pipeline.storage.folder import Part
 
@@ -28,6 +29,7 @@ class Digest:
     first_diverged_sample: Any
 
 
+@phase("Reading the runs")
 def read_digest(parts: Sequence[Part], grid: Grid) -> Digest:
     """Read `parts`, which hold whole samples of `grid`."""
     cells, per_delta = len(grid.cells), len(grid.cells) // len(grid.deltas)

@@ -15,7 +15,8 @@ from afdr_core.checks import Array
 from afdr_core.frozen_loop import frozen_radius, inner_radius
 from afdr_core.interconnection import to_plant_input
 from afdr_core.outcome import BASELINE
-from afdr_core.systems.state_space import respond
+from afdr_core.phases import phase
+from afdr_core.systems.response import respond
 from pipeline.grid import Cell
 from pipeline.storage.atomic import write_atomically
 from pipeline.storage.document import matrices
@@ -66,6 +67,7 @@ class Replay:
 
         return replay_figure(self)
 
+    @phase("Writing the replay")
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write trace.parquet, delta.json and trace.png."""
         folder, picture = Path(folder), io.BytesIO()
@@ -76,6 +78,7 @@ class Replay:
         write_atomically(folder / "trace.png", picture.getvalue())
 
 
+@phase("Replaying the run")
 def replay(study: Study, row: dict[str, Any]) -> Replay:
     """Replay a stored row of `study` in the same code that made it, so that even a diverging run is the same."""
     plan, cell = study._plan, Cell(*(row[name] for name in Cell._fields))

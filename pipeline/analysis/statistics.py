@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from afdr_core.checks import Array, check_number
+from afdr_core.phases import phase
 from pipeline.analysis.digest import Digest
 from pipeline.analysis.intervals import clopper_pearson, mean_interval, tolerance_rank
 
@@ -19,6 +20,7 @@ _QUANTILES = {
 }
 
 
+@phase("Computing the statistics")
 def cell_statistics(digest: Digest, risk: float, confidence: float) -> pd.DataFrame:
     """Return a row per cell."""
     check_number(risk, "risk", above=0, below=1)

@@ -10,6 +10,7 @@ import warnings
 from contextlib import suppress
 from typing import Any
 
+from pipeline.cli import streams
 from pipeline.cli.commands import app
 from pipeline.errors import RunError
 
@@ -20,8 +21,9 @@ def main() -> None:
     warnings.simplefilter("ignore", DeprecationWarning)
     if not os.environ.get("AFDR_DEBUG"):
         logging.disable()  # Dask may log a lost connection after the run has ended
-    for stream in (sys.stdout, sys.stderr):
-        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    streams.prepare()
+    # pyarrow's own allocator reserves a gigabyte of address space, which batch systems count.
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     # A batch system's SIGTERM is handled like Ctrl-C. A shell may have started us with SIGINT ignored.
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _interrupt)

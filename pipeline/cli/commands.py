@@ -1,12 +1,15 @@
 """The commands and their options. Each imports what it needs when it runs, so that --help is quick."""
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from typer import Argument, Option
+
+from pipeline.errors import RunError
 
 if TYPE_CHECKING:
     from pipeline import Study
@@ -37,6 +40,17 @@ def _print_version(asked: bool) -> None:
         raise typer.Exit
 
 
+def _with_progress(command: Callable[..., None]) -> Callable[..., None]:
+    @functools.wraps(command)
+    def call(**options: Any) -> None:
+        from pipeline.execution.progress import showing
+
+        with showing():
+            command(**options)
+
+    return call
+
+
 @app.callback()
 def _afdr(
     version: Annotated[
@@ -63,6 +77,7 @@ def init(file: Annotated[Path, Argument(metavar="FILE", help="The study file to 
 
 
 @app.command()
+@_with_progress
 def certify(
     study: StudyFile = None,
     beta: Annotated[
@@ -81,6 +96,7 @@ def certify(
 
 
 @app.command()
+@_with_progress
 def run(
     study: StudyFile = None,
     out: Annotated[Path | None, Option(metavar="DIR", help="The results folder. Default: results/<name>.")] = None,
@@ -108,6 +124,7 @@ def run(
 
 
 @app.command()
+@_with_progress
 def summary(
     folder: Folder,
     json: Json = False,
@@ -129,14 +146,21 @@ def summary(
 
 
 @app.command()
-def report(folder: Folder) -> None:
+@_with_progress
+def report(
+    folder: Folder,
+    out: Annotated[Path | None, Option(metavar="FILE", help="Where to write. Default: DIR/report.html.")] = None,
+) -> None:
     """Write DIR/report.html, one page that works offline."""
     from pipeline import Results
 
-    print(Results(folder).report())
+    results = Results(folder)
+    with _writing("--out FILE"), _flags():
+        print(results.report(out))
 
 
 @app.command()
+@_with_progress
 def replay(
     folder: Folder,
     run_id: Annotated[int, Argument(metavar="RUN_ID", help="A value of the run_id column.")],
@@ -151,12 +175,14 @@ def replay(
     replayed, out = Results(folder).replay(run_id), out or folder / f"replay-{run_id}"
     if out.is_file() or out.resolve().is_relative_to((folder / RUNS).resolve()):
         raise InputError(f"{out} cannot hold a replay; give a folder outside {folder / RUNS}", "--out")
-    replayed.save(out)
+    with _writing("--out FOLDER"):
+        replayed.save(out)
     print_replay(replayed, out)
     raise typer.Exit(0 if replayed.matches else 1)
 
 
 @app.command()
+@_with_progress
 def tune(
     study: StudyFile = None,
     margin: Annotated[float, Option(help="Keep β at or below (1 - margin)·β*.")] = 0.1,
@@ -185,6 +211,7 @@ def tune(
 
 
 @app.command("worst-case")
+@_with_progress
 def worst_case(
     beta: Annotated[float, Option(metavar="B", help="The filter's bound; inf for no filter.")],
     delta: Annotated[float, Option(metavar="D", help="Search among the Δ with norm at most D.")],
@@ -221,6 +248,7 @@ def worst_case(
 
 
 @app.command("paper-table")
+@_with_progress
 def paper_table(records: Annotated[int, Option(metavar="N", help="The number of noise records.")] = 1000) -> None:
     """Compare the paper's published figures with ours, as Markdown."""
     from pipeline.analysis import paper_table
@@ -269,3 +297,15 @@ def _interruptible(advice: str) -> Iterator[None]:
     except KeyboardInterrupt:
         typer.echo(f"Interrupted. {advice}", err=True)
         raise typer.Exit(130) from None
+
+
+@contextmanager
+def _writing(option: str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.filename is None:
+            raise
+        raise RunError(
+            f"could not write {error.filename}: {error.strerror}. Choose another place with {option}."
+        ) from None

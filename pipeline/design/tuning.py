@@ -14,11 +14,12 @@ from afdr_core import NLMS, OGD, Certificate, Learner
 from afdr_core.checks import Array, check_count, check_number
 from afdr_core.kernel.learners import COMPILED
 from afdr_core.outcome import BASELINE
+from afdr_core.phases import phase
 from pipeline.analysis.intervals import mean_interval
 from pipeline.display import round_down
 from pipeline.execution.backends import Backend
 from pipeline.execution.blocks import batches, split
-from pipeline.execution.progress import note
+from pipeline.execution.progress import note, showing
 from pipeline.plan import RUN_LIMIT, Plan
 from pipeline.study import Study, plan_of
 
@@ -67,7 +68,8 @@ def tune(
     `study.samples` others, and `quantile_std_after` is the 95% one unless `quantile` is given. At a δ
     with no limit, β goes up to the study's largest. The other arguments are those of `run`.
     """
-    plan = plan_of(study).prepared()
+    with showing(progress):
+        plan = plan_of(study).prepared()
     check_number(margin, "margin", above=0, below=1)
     if quantile is not None:
         check_number(quantile, "quantile", least=0.5, most=1)
@@ -75,7 +77,7 @@ def tune(
     check_count(search_samples, "search_samples", most=RUN_LIMIT)
     fresh_seed = (int(study.seed) + 1) % 2**63
 
-    with Backend(threads, cluster, wait).start() as workers:
+    with Backend(threads, cluster, wait).start() as workers, showing(progress), phase("Tuning"):
         shared = workers.share(_Trial(plan))
 
         def simulate(learner: Learner, delta: float, betas: Sequence[float], samples: int, seed: int) -> Array:

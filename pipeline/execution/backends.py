@@ -172,6 +172,10 @@ class _ThreadWorker(Worker):
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options | {"dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"})
 
+    async def close(self, *arguments: Any, **options: Any) -> Any:
+        """After an interrupt, do not wait for a task that may be compiling."""
+        return await super().close(*arguments, **options | {"executor_wait": False})
+
 
 def _local(settings: ClusterSettings) -> tuple[Any, int]:
     processes = settings.kind == "local"

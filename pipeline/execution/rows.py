@@ -14,16 +14,20 @@ from pipeline.storage.columns import SCHEMA
 
 
 class Rows:
-    """Call it with a range of sample indices. It draws those samples itself, and reads no file."""
+    """Call it with a range of sample indices. It draws those samples itself, and reads no file.
 
-    def __init__(self, plan: Plan) -> None:
-        self._plan = plan.prepared()
+    `proved` is the same plan as its user gave it, if `plan` was read back from a folder. Only that one knows how far
+    its matrices are from the user's model, so the certificates come from it.
+    """
+
+    def __init__(self, plan: Plan, proved: Plan | None = None) -> None:
+        self._plan, proved = plan.prepared(), proved or plan
         grid = plan.grid
-        certificates = dict(zip(grid.deltas, plan.certificates, strict=True))
+        certificates = dict(zip(grid.deltas, proved.certificates, strict=True))
         self._peak_gains = np.array([certificates[cell.delta].peak_gain(cell.beta) for cell in grid.cells])
         self._cells = pa.Table.from_pylist([cell._asdict() for cell in grid.cells])
         self._q_to_u = plan.loop.path("q", "u")
-        self._inner_gain = loop_norms(plan.loop).upper["u"][:, 0].max()
+        self._inner_gain = loop_norms(proved.loop).upper["u"][:, 0].max()
 
     def __call__(self, indices: range) -> pa.Table:
         return pa.concat_tables(self._table(batch) for batch in batches(self._plan, indices))

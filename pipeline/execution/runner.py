@@ -5,6 +5,7 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
+from afdr_core.phases import phase
 from pipeline.errors import RunError
 from pipeline.execution import progress as reporting
 from pipeline.execution.backends import Backend
@@ -34,12 +35,15 @@ def run(
     """
     learners, backend = plan_of(study).learners, Backend(threads, cluster, wait)
     folder = default_folder(study.name) if out is None else Path(out)
+    stored = None
     try:
-        with open_writer(folder, study) as writer:
+        with reporting.showing(progress), open_writer(folder, study) as writer:
             if writer.missing:
                 # The two studies agree to rounding. The stored one is what a resume and a replay will see.
-                plan = stored_study(folder, writer.manifest, learners)._plan
-                _compute(plan, study.samples, writer, backend, progress)
+                with phase("Preparing the runs"):
+                    stored = stored_study(folder, writer.manifest, learners, is_proved=True)
+                    rows = Rows(stored._plan, proved=study._plan)
+                _compute(stored._plan, rows, study.samples, writer, backend, progress)
             elif progress:
                 reporting.note(f"{folder} already holds these runs, so nothing was computed.")
     except OSError as error:
@@ -53,6 +57,8 @@ def run(
         raise RunError(f"{error} {continuation(folder)}") from None
     results = Results(folder)
     results._own_learners = learners
+    if stored is not None:
+        results._study = stored  # it has done its set-up, which the report would otherwise repeat
     return results
 
 
@@ -61,11 +67,10 @@ def continuation(folder: Path) -> str:
     return f"Any finished runs are kept in {folder}; run the same command again to continue."
 
 
-def _compute(plan: Plan, samples: int, writer: Writer, backend: Backend, show_progress: bool) -> None:
+def _compute(plan: Plan, rows: Rows, samples: int, writer: Writer, backend: Backend, show_progress: bool) -> None:
     cells, missing = len(plan.grid.cells), sum(map(len, writer.missing))
     if show_progress and missing < samples:
         reporting.note(f"Resuming: {(samples - missing) * cells:,} of {samples * cells:,} runs are already stored.")
-    rows = Rows(plan)
     with (
         backend.start() as workers,
         reporting.progress(samples * cells, (samples - missing) * cells, show_progress) as advance,

@@ -20,6 +20,7 @@ from pipeline.report.style import (
     ARM_LINES,
     MARKERS,
     PALETTE,
+    distinct_titles,
     logarithmic,
     panels,
     short,
@@ -65,7 +66,7 @@ def maps(findings: Findings) -> Figure:
             ax.set_xticks(columns, [f"{deltas[i]:.3g}\nβ* {star}" for i, star in zip(columns, stars, strict=True)])
             ax.set_yticks(rows, [labels[i] for i in rows])
             ax.set_xlabel("δ (bound on ‖Δ‖)")
-            ax.set_title(title + (f": {short(learner)}" if len(learners) > 1 else ""))
+            ax.set_title(title + (f": {distinct_titles(learners)[learner]}" if len(learners) > 1 else ""))
     key = Line2D([], [], color="black", linewidth=2.2, label="β*: the cells below this line are certified")
     figure.legend(handles=[key], loc="outside lower center")
     return figure
@@ -113,7 +114,11 @@ def std_against_beta(findings: Findings) -> Figure:
         if filtered.beta.nunique() <= 3:
             ax.set_xticks(filtered.beta.unique(), [f"{beta:.3g}" for beta in filtered.beta.unique()])
         logarithmic(ax.yaxis, [*shown.ravel(), baseline])
-        ax.set(xlabel="β (bound on ‖Θ‖)", ylabel=f"std_after ({short(findings.unit)})", title=short(learner))
+        ax.set(
+            xlabel="β (bound on ‖Θ‖)",
+            ylabel=f"std_after ({short(findings.unit)})",
+            title=distinct_titles(learners)[learner],
+        )
         ax.grid()
     keys = [
         Line2D([], [], color=c, marker=m, label=f"δ = {d:g}") for d, c, m in zip(deltas, PALETTE, MARKERS, strict=False)
@@ -140,7 +145,7 @@ def distributions(findings: Findings) -> Figure:
                 x, y = ordered[[0, *ranks]], np.array([0, *(ranks + 1)]) / cell.runs
                 ax.step(x, y, where="post", color=ARM_COLOURS[cell.arm], linestyle=ARM_LINES[cell.arm], linewidth=1.6)
                 drawn += [x[0], x[-1]]
-        heading = f"{short(learners[i])}\n" if len(learners) > 1 else ""
+        heading = f"{distinct_titles(learners)[learners[i]]}\n" if len(learners) > 1 else ""
         ax.set_title(f"{heading}δ = {deltas[j]:.3g}\nβ = {best.beta:.3g}{'' if best.certified else ', not certified'}")
         ax.grid()
     logarithmic(axes[0, 0].xaxis, drawn)

@@ -13,6 +13,7 @@ import jinja2
 from matplotlib.figure import Figure
 
 from afdr_core.checks import Key, dotted
+from afdr_core.phases import phase
 from pipeline.display import count, figure, spaced
 from pipeline.report import grid_figures, signal_figures, tables
 from pipeline.report.findings import Findings
@@ -40,8 +41,9 @@ def figures(findings: Findings) -> dict[str, Figure]:
     return drawn
 
 
-def write_report(results: "Results") -> Path:
-    """Write report.html into the results folder."""
+@phase("Writing the report")
+def write_report(results: "Results", path: Path) -> None:
+    """Write the page."""
     findings, manifest = Findings(results), results._manifest
     groups = [(delta, learner) for delta in findings.beta_stars for learner in findings.learners]
     template = files(__package__).joinpath("page.html").read_text(encoding="utf-8")
@@ -59,9 +61,8 @@ def write_report(results: "Results") -> Path:
         details_note=tables.details_note(findings),
         settings=tables.Table("", ["setting", "value"], [list(row) for row in _settings(manifest.study, ())]),
     )
-    path = results.folder / "report.html"
+    path.parent.mkdir(parents=True, exist_ok=True)
     write_atomically(path, html)
-    return path
 
 
 def _data_url(drawn: Figure) -> str:

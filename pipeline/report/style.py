@@ -1,7 +1,7 @@
 """What the figures have in common."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import matplotlib as mpl
@@ -58,5 +58,13 @@ def logarithmic(axis: Any, values: Any) -> None:
 
 
 def short(label: str) -> str:
-    """Cut a user's label to a length that fits in a title."""
-    return label if len(label) <= 28 else f"{label[:27]}…"
+    """Cut the middle out of a user's label, so that it fits in a title."""
+    return label if len(label) <= 28 else f"{label[:13]}…{label[-14:]}"
+
+
+def distinct_titles(names: Sequence[str]) -> dict[str, str]:
+    """Shorten names. Where two would then look alike, all get their number in the study."""
+    titles = {name: short(name) for name in names}
+    if len(set(titles.values())) == len(titles):
+        return titles
+    return {name: f"{number}: {titles[name]}" for number, name in enumerate(names, 1)}

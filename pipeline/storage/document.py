@@ -15,8 +15,9 @@ from typing import Any
 import numpy as np
 
 from afdr_core import Certificate, Learner, System
-from afdr_core.checks import Key, dotted
+from afdr_core.checks import Array, Key, dotted
 from afdr_core.kernel.learners import COMPILED
+from afdr_core.systems.state_space import frequency_response
 from pipeline.study import Study
 
 RECORDING = "recording.npy"
@@ -37,6 +38,7 @@ def to_document(study: Study) -> dict[str, Any]:
             name: architecture.pop(name) for name in ("form", "weight", "input_weight") if name in architecture
         }
     disturbance = _plain(dataclasses.replace(plan.sampler.disturbance, recording=None))
+    del disturbance["repeat"]  # the stored recording is as long as the run
     if plan.sampler.disturbance.recording is not None:
         disturbance |= {"file": RECORDING, "columns": list(range(1, loop.n_d + 1))}
     betas = plan.grid.betas
@@ -124,7 +126,7 @@ def differences(stored: Any, asked: Any, key: Key = ()) -> Iterator[str]:
     """Say where two documents differ, apart from the rounding that differs from machine to machine."""
     if isinstance(stored, dict) and isinstance(asked, dict):
         if "discrete" in stored and "discrete" in asked:
-            if not all(_same_matrix(stored["discrete"][name], asked["discrete"][name]) for name in "ABCD"):
+            if not _same_system(System(**stored["discrete"]), System(**asked["discrete"])):
                 yield f"{dotted(key)} is another system"
             return
         for name in stored | asked:
@@ -139,8 +141,20 @@ def differences(stored: Any, asked: Any, key: Key = ()) -> Iterator[str]:
         yield f"{dotted(key)} was {before} and is now {now}"
 
 
-def _same_matrix(stored: Any, asked: Any) -> bool:
-    first, second = np.array(stored), np.array(asked)
+def _same_system(stored: System, asked: System) -> bool:
+    """Another release may have realised the same model in another basis, so the responses have the last word."""
+    if all(_same_matrix(getattr(stored, name), getattr(asked, name)) for name in "ABCD"):
+        return True
+    if stored.D.shape != asked.D.shape or stored.states != asked.states:
+        return False
+    poles = np.concatenate([np.linalg.eigvals(each.A) for each in (stored, asked)])
+    resonances = np.abs(np.angle(poles[np.argsort(-np.abs(poles))[:32]]))
+    points = (1 + 1e-4) * np.exp(1j * np.r_[resonances, np.geomspace(1e-4, np.pi, 24)])
+    first, second = frequency_response(stored, points), frequency_response(asked, points)
+    return bool((np.abs(first - second) <= 1e-8 * np.abs(first) + 1e-8 * np.abs(first).min(axis=0)).all())
+
+
+def _same_matrix(first: Array, second: Array) -> bool:
     floor = 1e-15 * np.abs(first).max(initial=0)
     return first.shape == second.shape and bool(np.allclose(first, second, rtol=1e-12, atol=floor))
 

@@ -14,6 +14,7 @@ import pyarrow.parquet as pq
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from afdr_core import InputError
+from afdr_core.phases import phase
 from pipeline.grid import Grid
 
 FORMAT_VERSION = 1
@@ -98,6 +99,7 @@ class Part:
             return file.read(columns, use_threads=False)
 
 
+@phase("Checking the stored runs")
 def scan(folder: Path, study_id: str) -> tuple[list[Part], list[Path]]:
     """Return the intact parts in order, and all else that pandas would try to read: damaged, foreign or doubled."""
     parts: list[Part] = []

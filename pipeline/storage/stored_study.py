@@ -9,9 +9,10 @@ from typing import Any
 
 from afdr_core import InputError, Learner
 from afdr_core.learners.protocol import Update
-from pipeline.inputs.array_files import DATA_LIMIT
+from afdr_core.systems.stability import demanding
+from pipeline.formats.contents import DATA_LIMIT
+from pipeline.formats.files import read_bytes
 from pipeline.inputs.study_file import from_document, read_learner
-from pipeline.inputs.text import read_bytes
 from pipeline.storage.document import CUSTOM, RECORDING
 from pipeline.storage.folder import MANIFEST, Manifest
 from pipeline.study import Study
@@ -37,7 +38,9 @@ class _Custom:
         return self.learner.start(shape, beta)
 
 
-def stored_study(folder: Path, manifest: Manifest, own_learners: Mapping[str, Learner]) -> Study:
+def stored_study(
+    folder: Path, manifest: Manifest, own_learners: Mapping[str, Learner], is_proved: bool = False
+) -> Study:
     """Return the study, with any of the user's learners that are given by name."""
 
     def learner(data: Any) -> Any:
@@ -49,7 +52,7 @@ def stored_study(folder: Path, manifest: Manifest, own_learners: Mapping[str, Le
         if checksum != manifest.recording_sha256:
             raise InputError("is damaged; run the study again to restore it", source=str(folder / RECORDING))
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), demanding("nothing" if is_proved else "warning"):
             warnings.simplefilter("ignore", UserWarning)  # they were given when the study was first read
             return from_document(manifest.study, folder, learner)
     except InputError as error:

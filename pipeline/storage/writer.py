@@ -12,10 +12,12 @@ from pathlib import Path
 from typing import Any
 
 import filelock
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from afdr_core import InputError
+from afdr_core.phases import phase
 from pipeline.storage.atomic import UNFINISHED, write_atomically
 from pipeline.storage.document import RECORDING, certificate_document, differences, recording_bytes, to_document
 from pipeline.storage.folder import FORMAT_VERSION, MANIFEST, RUNS, Manifest, gaps, part_name, read_manifest, scan
@@ -35,7 +37,7 @@ class Writer:
         recording = recording_bytes(study)
         asked = _new_manifest(study, recording)
         if (folder / MANIFEST).exists():
-            self.manifest = _continued(read_manifest(folder), asked, folder)
+            self.manifest = _continued(read_manifest(folder), asked, study, folder)
         elif any((folder / RUNS).glob("[!.]*")) or (folder / RECORDING).exists():
             problem = f"holds files but no {MANIFEST}, and they will not be overwritten; choose another folder"
             raise InputError(problem, source=str(folder))
@@ -106,7 +108,8 @@ def open_writer(folder: Path, study: Study) -> Iterator[Writer]:
         problem = "another afdr run is writing here; wait for it to end, or choose another folder"
         raise InputError(problem, source=str(folder)) from None
     try:
-        writer = Writer(folder, study)
+        with phase("Opening the results folder"):
+            writer = Writer(folder, study)
         try:
             yield writer
         except BaseException:
@@ -140,7 +143,11 @@ def _essence(document: dict[str, Any]) -> dict[str, Any]:
     return document | {"output_unit": "", "sweep": document["sweep"] | {"samples": 0}}
 
 
-def _continued(stored: Manifest, asked: Manifest, folder: Path) -> Manifest:
+def _continued(stored: Manifest, asked: Manifest, study: Study, folder: Path) -> Manifest:
+    # Fractions of β* move with the allowance for rounding in the proof, which differs from release to release.
+    before, now = (np.array(each.study["sweep"]["beta"]) for each in (stored, asked))
+    if study.beta_fractions is not None and before.shape == now.shape and np.allclose(before, now, rtol=1e-6, atol=0):
+        asked.study["sweep"]["beta"] = stored.study["sweep"]["beta"]
     changes = list(differences(_essence(stored.study), _essence(asked.study)))
     if stored.recording_sha256 != asked.recording_sha256:
         changes.insert(0, "disturbance.file holds another recording")

@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -13,7 +14,7 @@ import pytest
 
 from pipeline import Results, load_study, run
 from pipeline.storage.folder import part_name
-from tests.support import afdr, write_study
+from tests.support import AFDR, afdr, write_study
 
 
 def strict_json(done):
@@ -137,3 +138,27 @@ def test_worst_case_gives_a_delta_that_a_study_can_load():
 def test_the_papers_table():
     rows = [line.split(" | ") for line in afdr("paper-table", "--records", 30).stdout.splitlines() if "nominal" in line]
     assert [float(row[2]) for row in rows] == pytest.approx([0.2733, 0.0663, 0.0984], rel=0.06)
+
+
+def test_a_reader_that_leaves_early_does_not_cost_the_report():
+    process = subprocess.Popen([AFDR, "run", "--samples", "2"], stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
+    process.stdout.close()
+    assert process.wait(200) == 0
+    assert Path("results/paper/report.html").is_file()
+
+
+def test_a_terminal_without_our_symbols_gets_words(finished):
+    shown = afdr("summary", finished.folder, env=os.environ | {"PYTHONIOENCODING": "cp1252"}, encoding="cp1252").stdout
+    assert "\\u" not in shown
+    assert all(text in shown for text in ("beta*", "+0.268", "+ marks a certified cell"))
+
+
+@pytest.mark.parametrize(("command", "option"), [(["report"], "r.html"), (["replay", 0], "r")])
+def test_a_folder_that_cannot_be_written_gets_the_way_out(finished, command, option):
+    folder = shutil.copytree(finished.folder, "copy", ignore=shutil.ignore_patterns("report.html"))
+    Path(folder, "report.html").mkdir()  # permissions would not stop root
+    Path(folder, "replay-0", "trace.parquet").mkdir(parents=True)
+    arguments = command[0], folder, *command[1:]
+    assert re.search("could not write copy/.*with --out", afdr(*arguments, status=1).stderr)
+    afdr(*arguments, "--out", option)
+    assert Path(option).exists()

@@ -57,3 +57,11 @@ def test_a_single_cell_in_which_everything_diverges():
     results = Results("out")
     assert (results.statistics().p_diverged == 1).all()
     assert "every filtered run diverged" in Page(results.report()).text
+
+
+def test_long_names_keep_their_panels_apart():
+    learners = [RLS(8, name=f"recursive least squares, {word}, on the first prototype") for word in ("slow", "fast")]
+    figures = run(paper_study(learner=learners, samples=2, beta=[1], delta=[0]), progress=False).figures()
+    for name in ("maps", "std_against_beta", "distributions"):
+        titles = [title for ax in figures[name].axes if (title := ax.get_title("left"))]
+        assert len(set(titles)) == len(titles) >= 2

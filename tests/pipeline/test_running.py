@@ -26,9 +26,11 @@ from afdr_core import (
     Tone,
     interconnect,
 )
+from afdr_core.systems.stability import demanding
 from pipeline import Results, load_study, run
 from pipeline.execution.blocks import blocks
 from pipeline.execution.rows import Rows
+from pipeline.storage.document import to_document
 from pipeline.storage.writer import open_writer
 from tests.support import CONTROLLER, PAPER_DELTA, PLANT, ROOT, as_control, paper_study, stored_rows
 
@@ -270,6 +272,29 @@ def test_a_folder_of_format_1_opens_replays_and_extends():
     with pytest.warns(UserWarning, match="other package versions"):
         after = quiet(replace(load_study(f"{folder}/study.yaml"), samples=6), results.folder).to_pandas()
     assert_frame_equal(after.head(32), before, check_exact=True)
+
+
+def test_a_stored_loop_that_fails_the_proof_still_replays_with_a_warning():
+    with demanding("nothing"):
+        plant = control.tf([1e-12], np.poly([1 - 2.0**-9] * 5), 0.01)
+        unproved = replace(SMALL, loop=interconnect(plant, 0, injection="input"), samples=1)
+    results = quiet(replace(SMALL, samples=1))
+    manifest = json.loads(Path("out/manifest.json").read_text())
+    manifest["study"] = to_document(unproved)
+    Path("out/manifest.json").write_text(json.dumps(manifest))
+    with pytest.warns(RuntimeWarning, match="DO NOT RELY.*cannot be shown to be stable"):
+        assert len(Results(results.folder).replay(0).trace.t) == 2001
+
+
+def test_the_same_study_in_another_basis_or_with_other_rounding_is_continued():
+    study = replace(SMALL, beta=None, beta_fractions=[0.5], samples=2)
+    quiet(study)
+    manifest = json.loads(Path("out/manifest.json").read_text())
+    plant = manifest["study"]["plant"]["discrete"]
+    plant["B"], plant["C"] = (-np.array(plant["B"])).tolist(), (-np.array(plant["C"])).tolist()
+    manifest["study"]["sweep"]["beta"][0] *= 1 + 1e-9
+    Path("out/manifest.json").write_text(json.dumps(manifest))
+    assert quiet(replace(study, samples=3)).complete
 
 
 def test_missing_damaged_and_newer_folders(finished):
