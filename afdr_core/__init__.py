@@ -3,22 +3,22 @@
 Only the names in `__all__` are public. The modules behind them may change from release to release.
 """
 
-from afdr_core.certificate import Certificate, certify, largest_delta
-from afdr_core.checks import InputError
-from afdr_core.controller import SafeController
-from afdr_core.disturbance import Chirp, Disturbance, FrequencyStep, Tone
-from afdr_core.interconnection import Interconnection, interconnect
-from afdr_core.learners.constrained_rls import ConstrainedRLS
-from afdr_core.learners.gradient import NLMS, OGD
-from afdr_core.learners.protocol import Learner
-from afdr_core.learners.rls import RLS
-from afdr_core.norms import NormBounds, induced_norm
-from afdr_core.outcome import Trace
-from afdr_core.plain_loop import simulate
-from afdr_core.safety_filter import safe_coefficients, safe_command
+from afdr_core.controller.learners.constrained_rls import ConstrainedRLS
+from afdr_core.controller.learners.gradient import NLMS, OGD
+from afdr_core.controller.learners.protocol import Learner
+from afdr_core.controller.learners.rls import RLS
+from afdr_core.controller.safe_controller import SafeController
+from afdr_core.controller.safety_filter import safe_coefficients, safe_command
+from afdr_core.model.disturbance import Chirp, Disturbance, FrequencyStep, Tone
+from afdr_core.model.interconnection import Interconnection, interconnect
+from afdr_core.model.uncertainty import FIR, Fixed, Rational, Resonant, TimeVarying
+from afdr_core.proof.certificate import Certificate, certify, largest_delta
+from afdr_core.proof.norms import NormBounds, induced_norm
+from afdr_core.simulation.outcome import Trace
+from afdr_core.simulation.plain_loop import simulate
+from afdr_core.support.checks import InputError
 from afdr_core.systems.conversion import as_system
 from afdr_core.systems.state_space import System
-from afdr_core.uncertainty import FIR, Fixed, Rational, Resonant, TimeVarying
 
 __all__ = [
     "FIR",

@@ -5,12 +5,12 @@ from collections import Counter
 
 import numba
 
-from afdr_core.kernel.arrays import Block, lane_zeros, scratch_like
-from afdr_core.kernel.lanes import LANES, fma
-from afdr_core.kernel.linear import copy
-from afdr_core.kernel.loop import _run
+from afdr_core.simulation.kernel.arrays import Block, lane_zeros, scratch_like
+from afdr_core.simulation.kernel.lanes import LANES, fma
+from afdr_core.simulation.kernel.linear import copy
+from afdr_core.simulation.kernel.loop import _run
 from benchmarks.measuring import timed
-from pipeline.plan import Plan
+from pipeline.plan.plan import Plan
 
 
 @numba.njit

@@ -19,7 +19,7 @@ from statistics import median
 import numpy as np
 
 import pipeline
-from afdr_core.checks import Array
+from afdr_core.support.checks import Array
 from benchmarks import arithmetic
 from benchmarks.measuring import alternate, describe_machine, pin_to_one_core, print_table, ratios, spread, timed
 from benchmarks.peers import nlsys_peer, numpy_peer

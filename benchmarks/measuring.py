@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import llvmlite.binding
 
-from pipeline.versions import installed_versions
+from pipeline.support.versions import installed_versions
 
 
 def pin_to_one_core() -> None:

@@ -17,12 +17,12 @@ from statistics import median
 from typing import Any
 
 import pipeline
-from afdr_core.kernel import loop as kernel
-from afdr_core.sampling import Sampler
+from afdr_core.simulation.kernel import loop as kernel
+from afdr_core.simulation.sampling import Sampler
 from benchmarks.measuring import afdr, alternate, describe_machine, print_table, ratios, spread, timed
 from pipeline.execution.backends import Backend
+from pipeline.execution.cluster_file import ClusterSettings
 from pipeline.execution.rows import Rows
-from pipeline.inputs.cluster_file import ClusterSettings
 from pipeline.storage.writer import Writer, open_writer
 
 Lines = Iterator[tuple[str, str]]

@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from pipeline.analysis.intervals import samples_needed
     from pipeline.analysis.replaying import Replay
+    from pipeline.api.results import Results
+    from pipeline.api.running import run
+    from pipeline.api.study import Study
     from pipeline.design.tuning import Recommendation, tune
     from pipeline.design.worst_plant import WorstCase, worst_case
-    from pipeline.errors import RunError
-    from pipeline.execution.runner import run
-    from pipeline.inputs.study_file import load_study
-    from pipeline.results import Results
-    from pipeline.study import Study
+    from pipeline.study.study_file import load_study
+    from pipeline.support.errors import RunError
 
 __all__ = [
     "Recommendation", "Replay", "Results", "RunError", "Study", "WorstCase",
@@ -25,13 +25,13 @@ __all__ = [
 _HOMES = {
     "analysis.intervals": ["samples_needed"],
     "analysis.replaying": ["Replay"],
-    "results": ["Results"],
+    "api.results": ["Results"],
     "design.tuning": ["Recommendation", "tune"],
     "design.worst_plant": ["WorstCase", "worst_case"],
-    "errors": ["RunError"],
-    "execution.runner": ["run"],
-    "inputs.study_file": ["load_study"],
-    "study": ["Study"],
+    "support.errors": ["RunError"],
+    "api.running": ["run"],
+    "study.study_file": ["load_study"],
+    "api.study": ["Study"],
 }
 
 

@@ -18,9 +18,10 @@ import flint
 import numpy as np
 from flint import acb_poly, arb, arb_mat
 
-from afdr_core import InputError, certify, interconnect, norms
-from afdr_core.certificate import loop_norms
-from pipeline.inputs.systems import read_system
+from afdr_core import InputError, certify, interconnect
+from afdr_core.proof import norms
+from afdr_core.proof.certificate import loop_norms
+from pipeline.study.systems import read_system
 
 DT = 0.01
 FORMS = ["polynomials", "roots", "modes", "state space", "descriptor", "series", "sum", "z^-1", "discrete roots"]

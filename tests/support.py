@@ -15,7 +15,7 @@ import psutil
 
 from afdr_core import interconnect
 from pipeline import load_study
-from pipeline.inputs.study_file import PAPER_STUDY
+from pipeline.study.study_file import PAPER_STUDY
 
 ROOT = Path(__file__).parents[1]
 AFDR = str(Path(sys.executable).with_name("afdr"))

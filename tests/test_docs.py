@@ -8,7 +8,7 @@ import pytest
 
 import afdr_core
 import pipeline
-from pipeline.storage.columns import SCHEMA
+from pipeline.execution.columns import SCHEMA
 from tests.support import ROOT, paper_study
 
 PAGES = {path.name: path.read_text(encoding="utf-8") for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}

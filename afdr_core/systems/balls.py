@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.linalg
 
-from afdr_core.checks import Array
+from afdr_core.support.checks import Array
 
 EPS = float(np.finfo(float).eps)  # twice the largest relative error of one operation
 UPWARD = 1 + 1e-9  # covers the rounding in a bound that is made of sums and products of positive numbers

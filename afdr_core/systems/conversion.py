@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from afdr_core import limits
-from afdr_core.checks import InputError, check_number
+from afdr_core.support import limits
+from afdr_core.support.checks import InputError, check_number
 from afdr_core.systems.discretisation import sample
 from afdr_core.systems.realisation import from_entries, from_polynomials
 from afdr_core.systems.state_space import System, static_gain

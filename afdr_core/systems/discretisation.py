@@ -8,9 +8,9 @@ from contextlib import suppress
 import numpy as np
 import scipy.linalg
 
-from afdr_core import limits
-from afdr_core.checks import InputError, check_choice, check_number
-from afdr_core.phases import phase
+from afdr_core.support import limits
+from afdr_core.support.checks import InputError, check_choice, check_number
+from afdr_core.support.phases import phase
 from afdr_core.systems.balls import Ball, exponential, hstack, rounded, solve, vstack
 from afdr_core.systems.modes import decoupled
 from afdr_core.systems.state_space import System, balanced, balls, enclosed, series

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from afdr_core.checks import Array
+from afdr_core.support.checks import Array
 from afdr_core.systems.balls import solve
 from afdr_core.systems.state_space import System, balanced, balls, enclosed
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from afdr_core import limits
-from afdr_core.checks import Array, InputError, real_array
+from afdr_core.support import limits
+from afdr_core.support.checks import Array, InputError, real_array
 from afdr_core.systems.balls import EPS, Ball, hstack, rounded, solve, vstack
 from afdr_core.systems.shared_poles import add_sharing_poles
 from afdr_core.systems.state_space import System, balanced, balls, enclosed, series, static_gain

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from afdr_core.checks import Array
-from afdr_core.compilation import compiled
+from afdr_core.support.checks import Array
+from afdr_core.support.compilation import compiled
 from afdr_core.systems.state_space import System
 
 _WORK_PER_CALL = 10**9  # under a second, so that an interrupted program does not wait long

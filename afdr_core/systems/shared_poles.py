@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
-from afdr_core.checks import Array
+from afdr_core.support.checks import Array
 from afdr_core.systems.balls import Ball, as_ball, hstack, solve, vstack
 from afdr_core.systems.stability import STABILITY_MARGIN
 from afdr_core.systems.state_space import System, balanced, balls, enclosed, parallel

@@ -14,8 +14,8 @@ import numpy as np
 import scipy.linalg
 from scipy.sparse.csgraph import connected_components
 
-from afdr_core.checks import Array, InputError
-from afdr_core.phases import phase
+from afdr_core.support.checks import Array, InputError
+from afdr_core.support.phases import phase
 from afdr_core.systems.balls import EPS, UPWARD, Ball, as_ball, solve
 from afdr_core.systems.state_space import System, balanced, balls
 

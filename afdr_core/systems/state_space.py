@@ -10,7 +10,7 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
-from afdr_core.checks import Array, InputError, real_array
+from afdr_core.support.checks import Array, InputError, real_array
 from afdr_core.systems.balls import Ball, Operand, as_ball, block_diag, hstack, rounded, vstack
 
 

@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from afdr_core.checks import Array
-from afdr_core.outcome import BASELINE
+from afdr_core.simulation.outcome import BASELINE
+from afdr_core.support.checks import Array
 from benchmarks.peers.problem import Cases, Problem
 
 jax.config.update("jax_enable_x64", True)

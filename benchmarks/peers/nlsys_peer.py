@@ -3,8 +3,8 @@
 import control
 import numpy as np
 
-from afdr_core.checks import Array
-from afdr_core.outcome import BASELINE
+from afdr_core.simulation.outcome import BASELINE
+from afdr_core.support.checks import Array
 from benchmarks.peers.problem import Cases, Problem
 
 

@@ -4,8 +4,8 @@ import copy
 
 import numpy as np
 
-from afdr_core.checks import Array
-from afdr_core.outcome import BASELINE
+from afdr_core.simulation.outcome import BASELINE
+from afdr_core.support.checks import Array
 from benchmarks.peers.problem import Cases, Problem
 
 

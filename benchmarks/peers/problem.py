@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from afdr_core import RLS, System
-from afdr_core.checks import Array
-from afdr_core.interconnection import channels
-from afdr_core.kernel.modal import modal_form
-from afdr_core.sampling import Samples
-from pipeline.plan import Plan
+from afdr_core.model.interconnection import channels
+from afdr_core.simulation.kernel.modal import modal_form
+from afdr_core.simulation.sampling import Samples
+from afdr_core.support.checks import Array
+from pipeline.plan.plan import Plan
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from afdr_core.checks import Array
-from afdr_core.phases import phase
-from pipeline.grid import Grid
+from afdr_core.support.checks import Array
+from afdr_core.support.phases import phase
+from pipeline.plan.grid import Grid
 from pipeline.storage.folder import Part
 
 _COLUMNS = ("std_after", "peak", "peak_bound", "certified", "saturation", "diverged_at", "inner_unstable")

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import special
 
-from afdr_core.checks import Array, check_number
+from afdr_core.support.checks import Array, check_number
 
 
 def clopper_pearson(events: int, trials: int, confidence: float) -> tuple[float, float]:

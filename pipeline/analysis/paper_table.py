@@ -8,11 +8,11 @@ from dataclasses import replace
 import numpy as np
 
 from afdr_core import Fixed, Rational, certify
-from afdr_core.checks import Array, check_count
-from afdr_core.phases import phase
-from afdr_core.sampling import Signals
+from afdr_core.simulation.sampling import Signals
+from afdr_core.support.checks import Array, check_count
+from afdr_core.support.phases import phase
 from afdr_core.systems.realisation import from_polynomials
-from pipeline.inputs.study_file import load_study
+from pipeline.study.study_file import load_study
 
 # From Lai and Seiler, arXiv:2411.09582v2, sections 2.2 and 5 and Table 1.
 _DELTA, _BETA, _PLANTS, _BETA_STAR = 3e-4, 2.8, 100, 4.651

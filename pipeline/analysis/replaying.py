@@ -11,16 +11,16 @@ import numpy as np
 import pandas as pd
 
 from afdr_core import System, Trace
-from afdr_core.checks import Array
-from afdr_core.frozen_loop import frozen_radius, inner_radius
-from afdr_core.interconnection import to_plant_input
-from afdr_core.outcome import BASELINE
-from afdr_core.phases import phase
+from afdr_core.model.interconnection import to_plant_input
+from afdr_core.simulation.frozen_loop import frozen_radius, inner_radius
+from afdr_core.simulation.outcome import BASELINE
+from afdr_core.support.checks import Array
+from afdr_core.support.phases import phase
 from afdr_core.systems.response import respond
-from pipeline.grid import Cell
-from pipeline.storage.atomic import write_atomically
+from pipeline.api.study import Study
+from pipeline.plan.grid import Cell
 from pipeline.storage.document import matrices
-from pipeline.study import Study
+from pipeline.support.atomic import write_atomically
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

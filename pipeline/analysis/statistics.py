@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from afdr_core.checks import Array, check_number
-from afdr_core.phases import phase
+from afdr_core.support.checks import Array, check_number
+from afdr_core.support.phases import phase
 from pipeline.analysis.digest import Digest
 from pipeline.analysis.intervals import clopper_pearson, mean_interval, tolerance_rank
 

@@ -12,7 +12,7 @@ from typing import Any
 
 from pipeline.cli import streams
 from pipeline.cli.commands import app
-from pipeline.errors import RunError
+from pipeline.support.errors import RunError
 
 
 def main() -> None:

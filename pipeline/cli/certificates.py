@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from afdr_core import largest_delta
-from afdr_core.certificate import loop_norms
+from afdr_core.proof.certificate import loop_norms
+from pipeline.analysis.findings import uncertainty_in_words
+from pipeline.api.study import Study
 from pipeline.cli.printing import print_json, print_table, print_text
-from pipeline.display import limit
-from pipeline.report.findings import uncertainty_in_words
 from pipeline.report.tables import Table
 from pipeline.storage.document import certificate_document, to_document
-from pipeline.study import Study
+from pipeline.support.display import limit
 
 _PAPER_NAMES = {
     "q_to_u": "KS",

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from typer import Argument, Option
 
-from pipeline.errors import RunError
+from pipeline.support.errors import RunError
 
 if TYPE_CHECKING:
     from pipeline import Study
@@ -43,7 +43,7 @@ def _print_version(asked: bool) -> None:
 def _with_progress(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def call(**options: Any) -> None:
-        from pipeline.execution.progress import showing
+        from pipeline.support.progress import showing
 
         with showing():
             command(**options)
@@ -66,7 +66,7 @@ def init(file: Annotated[Path, Argument(metavar="FILE", help="The study file to 
     import shlex
 
     from afdr_core import InputError
-    from pipeline.inputs.study_file import TEMPLATE
+    from pipeline.study.study_file import TEMPLATE
 
     if file.exists():
         raise InputError("exists already, and will not be overwritten; choose another name", source=str(file))
@@ -108,8 +108,8 @@ def run(
     report: Annotated[bool, Option(help="Write report.html at the end.")] = True,
 ) -> None:
     """Run a study, or continue one that was cut short."""
+    from pipeline.api import running as runner
     from pipeline.cli.summaries import print_summary
-    from pipeline.execution import runner
     from pipeline.storage.folder import default_folder
 
     loaded = _load(study, **({} if samples is None else {"samples": samples}))
@@ -200,7 +200,7 @@ def tune(
     import pipeline
     from pipeline.cli.designs import print_recommendations
     from pipeline.design.tuned_file import write_tuned_study
-    from pipeline.inputs.study_file import PAPER_STUDY
+    from pipeline.study.study_file import PAPER_STUDY
 
     loaded, source = _load(study, **({} if samples is None else {"samples": samples})), study or PAPER_STUDY
     backend: dict[str, Any] = {"threads": threads, "cluster": _cluster(cluster, scheduler), "wait": wait}
@@ -269,7 +269,7 @@ def _load(path: Path | None, **changes: Any) -> "Study":
 
 def _cluster(file: Path | None, address: str | None) -> Any:
     from afdr_core import InputError
-    from pipeline.inputs.cluster_file import ClusterSettings
+    from pipeline.execution.cluster_file import ClusterSettings
 
     if file is not None and address is not None:
         raise InputError("give either --cluster or --scheduler, not both")

@@ -9,11 +9,11 @@ from afdr_core import System
 from pipeline.cli.printing import print_json, print_table, print_text
 from pipeline.design.tuning import Recommendation, main_setting, winners
 from pipeline.design.worst_plant import WorstCase
-from pipeline.display import figure, limit
-from pipeline.execution.progress import note
 from pipeline.report.tables import Table
-from pipeline.storage.atomic import write_atomically
 from pipeline.storage.document import learner_document, matrices
+from pipeline.support.atomic import write_atomically
+from pipeline.support.display import figure, limit
+from pipeline.support.progress import note
 
 _LOWER_BOUND = "This is a lower bound on the true worst case: a search cannot show that nothing worse exists."
 

@@ -4,12 +4,12 @@ import math
 from collections.abc import Iterator
 from pathlib import Path
 
+from pipeline.analysis.findings import Findings
 from pipeline.analysis.intervals import samples_needed
 from pipeline.analysis.replaying import STATISTICS, Replay
+from pipeline.api.results import Results
 from pipeline.cli.printing import print_json, print_table, print_text, table_width, terminal_width
 from pipeline.report import tables
-from pipeline.report.findings import Findings
-from pipeline.results import Results
 from pipeline.storage.folder import RUNS
 
 

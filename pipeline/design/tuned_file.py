@@ -11,9 +11,9 @@ from ruamel.yaml import YAML
 
 from pipeline.design.tuning import Recommendation, winners
 from pipeline.formats.files import data_path
-from pipeline.inputs.yaml_file import YamlFile
-from pipeline.storage.atomic import write_atomically
+from pipeline.formats.yaml_file import YamlFile
 from pipeline.storage.document import learner_document
+from pipeline.support.atomic import write_atomically
 
 _HEADER = (
     "# Written by `afdr tune`. It has one β per δ, and the learner that did best at each δ.\n"

@@ -11,17 +11,17 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from afdr_core import NLMS, OGD, Certificate, Learner
-from afdr_core.checks import Array, check_count, check_number
-from afdr_core.kernel.learners import COMPILED
-from afdr_core.outcome import BASELINE
-from afdr_core.phases import phase
+from afdr_core.simulation.kernel.learners import COMPILED
+from afdr_core.simulation.outcome import BASELINE
+from afdr_core.support.checks import Array, check_count, check_number
+from afdr_core.support.phases import phase
 from pipeline.analysis.intervals import mean_interval
-from pipeline.display import round_down
+from pipeline.api.study import Study, plan_of
 from pipeline.execution.backends import Backend
 from pipeline.execution.blocks import batches, split
-from pipeline.execution.progress import note, showing
-from pipeline.plan import RUN_LIMIT, Plan
-from pipeline.study import Study, plan_of
+from pipeline.plan.plan import RUN_LIMIT, Plan
+from pipeline.support.display import round_down
+from pipeline.support.progress import note, showing
 
 _SEARCH_SAMPLES = 256
 _BETA_SPAN = 32  # β is tried from its ceiling down to this many times less

@@ -8,15 +8,15 @@ import numpy as np
 from scipy.optimize import differential_evolution
 
 from afdr_core import Learner, Rational, System, certify
-from afdr_core.checks import Array, check_choice, check_count, check_number
-from afdr_core.outcome import Outcomes
-from afdr_core.sampling import Samples, Signals
-from afdr_core.uncertainty import from_sections
-from pipeline.execution import progress as reporting
+from afdr_core.model.uncertainty import from_sections
+from afdr_core.simulation.outcome import Outcomes
+from afdr_core.simulation.sampling import Samples, Signals
+from afdr_core.support.checks import Array, check_choice, check_count, check_number
+from pipeline.api.study import Study, plan_of
 from pipeline.execution.backends import Backend
 from pipeline.execution.blocks import batches
-from pipeline.plan import RUN_LIMIT, Plan
-from pipeline.study import Study, plan_of
+from pipeline.plan.plan import RUN_LIMIT, Plan
+from pipeline.support import progress as reporting
 
 _SMALLEST_POPULATION = 8
 _DECADES = 4  # below δ, in the search for the smallest δ

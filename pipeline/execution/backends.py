@@ -18,14 +18,14 @@ from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster, Security, Worker
 
 from afdr_core import InputError
-from afdr_core.checks import check_count, check_number
-from pipeline.errors import RunError
+from afdr_core.support.checks import check_count, check_number
 from pipeline.execution import worker_setup
+from pipeline.execution.cluster_file import JOB_QUEUES, WAIT, ClusterSettings, read_cluster
 from pipeline.execution.dispatch import Workers
-from pipeline.execution.progress import note
 from pipeline.execution.replacement import Replacing
-from pipeline.inputs.cluster_file import JOB_QUEUES, WAIT, ClusterSettings, read_cluster
-from pipeline.inputs.yaml_file import YamlFile
+from pipeline.formats.yaml_file import YamlFile
+from pipeline.support.errors import RunError
+from pipeline.support.progress import note
 
 _LOOPBACK = "127.0.0.1"
 # By default every Dask process wakes up about a hundred times a second to watch itself, which takes time from the runs.

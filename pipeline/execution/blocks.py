@@ -4,10 +4,10 @@ import math
 from collections.abc import Iterator, Sequence
 
 from afdr_core import ConstrainedRLS, Learner
-from afdr_core.kernel.lanes import LANES
-from afdr_core.kernel.learners import COMPILED
-from afdr_core.learners.rls import LeastSquares
-from pipeline.plan import Plan
+from afdr_core.controller.learners.rls import LeastSquares
+from afdr_core.simulation.kernel.lanes import LANES
+from afdr_core.simulation.kernel.learners import COMPILED
+from pipeline.plan.plan import Plan
 
 _LONGEST_SECONDS = 2.0  # also the most that one killed worker loses
 _SHORTEST_SECONDS = 0.05

@@ -17,9 +17,9 @@ import cloudpickle
 from distributed import Client, KilledWorker
 
 from afdr_core import InputError
-from pipeline.errors import RunError
-from pipeline.execution.progress import note
-from pipeline.versions import installed_versions
+from pipeline.support.errors import RunError
+from pipeline.support.progress import note
+from pipeline.support.versions import installed_versions
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

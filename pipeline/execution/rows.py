@@ -3,14 +3,14 @@
 import numpy as np
 import pyarrow as pa
 
-from afdr_core.certificate import loop_norms
-from afdr_core.checks import Array
-from afdr_core.frozen_loop import inner_radius
-from afdr_core.outcome import Outcomes
-from afdr_core.sampling import Samples
+from afdr_core.proof.certificate import loop_norms
+from afdr_core.simulation.frozen_loop import inner_radius
+from afdr_core.simulation.outcome import Outcomes
+from afdr_core.simulation.sampling import Samples
+from afdr_core.support.checks import Array
 from pipeline.execution.blocks import batches
-from pipeline.plan import Plan
-from pipeline.storage.columns import SCHEMA
+from pipeline.execution.columns import SCHEMA
+from pipeline.plan.plan import Plan
 
 
 class Rows:

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from afdr_core.checks import Array
+from afdr_core.support.checks import Array
 
 Strings: TypeAlias = Any  # an array of them, in pyarrow
 

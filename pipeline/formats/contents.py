@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from afdr_core import InputError
-from afdr_core.checks import Array
+from afdr_core.support.checks import Array
 from pipeline.formats.files import MEGABYTE
 from pipeline.formats.sample_times import Statement
 

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from afdr_core import InputError
-from afdr_core.checks import Array
+from afdr_core.support.checks import Array
 from pipeline.formats import layout, sample_times
 from pipeline.formats.cells import NUMBER, Strings, column_of, commas_in, matches, split, to_numbers, to_seconds
 from pipeline.formats.contents import DATA_LIMIT, Column, Contents, Doubt, Hints

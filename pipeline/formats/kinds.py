@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from afdr_core import InputError
-from afdr_core.phases import phase
+from afdr_core.support.phases import phase
 from pipeline.formats.contents import DATA_LIMIT, Contents, Hints
 from pipeline.formats.files import encoding_of, read_bytes
 

@@ -11,10 +11,8 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, PercentFormatter
 from matplotlib.transforms import offset_copy
 
-from afdr_core.checks import Array
-from pipeline.display import figure as show
-from pipeline.display import limit, percent, spaced
-from pipeline.report.findings import Findings
+from afdr_core.support.checks import Array
+from pipeline.analysis.findings import Findings
 from pipeline.report.style import (
     ARM_COLOURS,
     ARM_LINES,
@@ -26,6 +24,8 @@ from pipeline.report.style import (
     short,
     styled,
 )
+from pipeline.support.display import figure as show
+from pipeline.support.display import limit, percent, spaced
 
 _MOST_LEARNERS = 8
 _OUTLINE = [patheffects.withStroke(linewidth=5, foreground="white")]

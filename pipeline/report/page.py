@@ -12,16 +12,16 @@ from typing import TYPE_CHECKING, Any
 import jinja2
 from matplotlib.figure import Figure
 
-from afdr_core.checks import Key, dotted
-from afdr_core.phases import phase
-from pipeline.display import count, figure, spaced
+from afdr_core.support.checks import Key, dotted
+from afdr_core.support.phases import phase
+from pipeline.analysis.findings import Findings
 from pipeline.report import grid_figures, signal_figures, tables
-from pipeline.report.findings import Findings
-from pipeline.storage.atomic import write_atomically
 from pipeline.storage.document import CUSTOM
+from pipeline.support.atomic import write_atomically
+from pipeline.support.display import count, figure, spaced
 
 if TYPE_CHECKING:
-    from pipeline.results import Results
+    from pipeline.api.results import Results
 
 _MOST_DETAILS = 40
 

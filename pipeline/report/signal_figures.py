@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from afdr_core.checks import Array
-from afdr_core.outcome import BASELINE
+from afdr_core.simulation.outcome import BASELINE
+from afdr_core.support.checks import Array
+from pipeline.analysis.findings import Findings
 from pipeline.execution.blocks import seconds_per_run
-from pipeline.report.findings import Findings
 from pipeline.report.style import ARM_COLOURS, ARM_LINES, PALETTE, logarithmic, panels, short, styled
 
 if TYPE_CHECKING:

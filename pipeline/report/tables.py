@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from pipeline.analysis.findings import Findings
 from pipeline.analysis.intervals import samples_needed
-from pipeline.display import figure, limit, percent
-from pipeline.report.findings import Findings
+from pipeline.support.display import figure, limit, percent
 
 
 class Table(NamedTuple):

@@ -15,10 +15,10 @@ from typing import Any
 import numpy as np
 
 from afdr_core import Certificate, Learner, System
-from afdr_core.checks import Array, Key, dotted
-from afdr_core.kernel.learners import COMPILED
+from afdr_core.simulation.kernel.learners import COMPILED
+from afdr_core.support.checks import Array, Key, dotted
 from afdr_core.systems.state_space import frequency_response
-from pipeline.study import Study
+from pipeline.api.study import Study
 
 RECORDING = "recording.npy"
 CUSTOM = "custom"

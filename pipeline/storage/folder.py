@@ -14,8 +14,8 @@ import pyarrow.parquet as pq
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from afdr_core import InputError
-from afdr_core.phases import phase
-from pipeline.grid import Grid
+from afdr_core.support.phases import phase
+from pipeline.plan.grid import Grid
 
 FORMAT_VERSION = 1
 MANIFEST = "manifest.json"

@@ -8,14 +8,14 @@ from pathlib import Path
 from typing import Any
 
 from afdr_core import InputError, Learner
-from afdr_core.learners.protocol import Update
+from afdr_core.controller.learners.protocol import Update
 from afdr_core.systems.stability import demanding
+from pipeline.api.study import Study
 from pipeline.formats.contents import DATA_LIMIT
 from pipeline.formats.files import read_bytes
-from pipeline.inputs.study_file import from_document, read_learner
 from pipeline.storage.document import CUSTOM, RECORDING
 from pipeline.storage.folder import MANIFEST, Manifest
-from pipeline.study import Study
+from pipeline.study.study_file import from_document, read_learner
 
 
 @dataclass(frozen=True)

@@ -17,12 +17,12 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from afdr_core import InputError
-from afdr_core.phases import phase
-from pipeline.storage.atomic import UNFINISHED, write_atomically
+from afdr_core.support.phases import phase
+from pipeline.api.study import Study
 from pipeline.storage.document import RECORDING, certificate_document, differences, recording_bytes, to_document
 from pipeline.storage.folder import FORMAT_VERSION, MANIFEST, RUNS, Manifest, gaps, part_name, read_manifest, scan
-from pipeline.study import Study
-from pipeline.versions import installed_versions
+from pipeline.support.atomic import UNFINISHED, write_atomically
+from pipeline.support.versions import installed_versions
 
 _MANIFEST_INTERVAL = 2.0
 _SET_ASIDE = "damaged"

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 from afdr_core import RLS, InputError, Interconnection, SafeController, interconnect, simulate
-from afdr_core.frozen_loop import frozen_radius
-from afdr_core.interconnection import FORMS, INJECTIONS, to_plant_input
+from afdr_core.model.interconnection import FORMS, INJECTIONS, to_plant_input
+from afdr_core.simulation.frozen_loop import frozen_radius
 from afdr_core.systems.conversion import as_system
 from afdr_core.systems.response import respond
 from tests.support import CONTROLLER, PAPER_DELTA, PLANT, mimo_parts, random_system, response, tones

@@ -22,7 +22,7 @@ from afdr_core import (
     Tone,
     interconnect,
 )
-from afdr_core.plain_loop import PlainSimulator
+from afdr_core.simulation.plain_loop import PlainSimulator
 from pipeline import Study
 from tests.support import mimo_parts, paper_study, random_system
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 from afdr_core import NLMS, OGD, RLS, ConstrainedRLS, InputError, SafeController, interconnect
-from afdr_core.learners.constrained_rls import project_rows
+from afdr_core.controller.learners.constrained_rls import project_rows
 from tests.support import mimo_parts, tones
 
 STEPS, TAPS = 40, 2

@@ -5,7 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from afdr_core import InputError, System, induced_norm, norms, shape_norms
+from afdr_core import InputError, System, induced_norm
+from afdr_core.model import shape_norms
+from afdr_core.proof import norms
 from tests.support import PAPER_DELTA, random_system
 
 

@@ -17,10 +17,10 @@ from afdr_core import (
     Resonant,
     TimeVarying,
     Tone,
-    uncertainty,
 )
-from afdr_core import disturbance as disturbances
-from afdr_core.sampling import Sampler
+from afdr_core.model import disturbance as disturbances
+from afdr_core.model import uncertainty
+from afdr_core.simulation.sampling import Sampler
 from tests.support import PAPER_DELTA
 
 DT = 0.01

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from afdr_core import InputError, System, as_system, certify, interconnect
-from afdr_core.kernel.modal import modal_form
+from afdr_core.simulation.kernel.modal import modal_form
 from afdr_core.systems.realisation import flexible_mode, from_entries, from_polynomials, from_roots
 from afdr_core.systems.response import respond
 from afdr_core.systems.shared_poles import add_sharing_poles

@@ -17,7 +17,7 @@ from pandas.testing import assert_frame_equal
 
 from pipeline import Results, run
 from pipeline.execution.backends import Backend
-from pipeline.inputs.cluster_file import ClusterSettings
+from pipeline.execution.cluster_file import ClusterSettings
 from tests.support import AFDR, ROOT, SAMPLES, afdr, free_port, listening, paper_study, stored_rows, wait_until
 
 RUN = ["run", "--out", "out", "--samples", SAMPLES, "--no-report"]

@@ -16,7 +16,7 @@ from astropy.io import fits
 from matio.utils.matclass import MatlabOpaque
 
 from afdr_core import InputError
-from pipeline.inputs.recordings import Choices, read_recording
+from pipeline.study.recordings import Choices, read_recording
 
 T, D = np.arange(12) * 0.01, np.round(np.sin(np.arange(12) + 0.5) * 128) / 128 * 0.5
 

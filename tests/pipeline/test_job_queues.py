@@ -12,7 +12,7 @@ from pandas.testing import assert_frame_equal
 
 from afdr_core import InputError
 from pipeline.execution.backends import Backend, queue_options
-from pipeline.inputs.cluster_file import JOB_QUEUES
+from pipeline.execution.cluster_file import JOB_QUEUES
 from tests.support import AFDR, ROOT, SAMPLES, afdr, free_port, listening, stored_rows, wait_until
 
 OPTIONS = (

@@ -14,7 +14,7 @@ from matio.utils.matclass import MatlabOpaque
 from afdr_core import InputError, as_system, interconnect
 from afdr_core.systems.response import respond
 from afdr_core.systems.state_space import frequency_response
-from pipeline.inputs.systems import read_system
+from pipeline.study.systems import read_system
 from tests.support import s
 
 DT = 0.01

@@ -9,7 +9,7 @@ import pytest
 from afdr_core import InputError
 from pipeline import load_study, run
 from pipeline.formats import delimited
-from pipeline.inputs.recordings import Choices, read_recording
+from pipeline.study.recordings import Choices, read_recording
 from tests.support import write_study
 
 T, D = np.arange(12) * 0.01, np.round(np.sin(np.arange(12) + 0.5), 6)

@@ -13,12 +13,13 @@ import control
 import numpy as np
 import pytest
 
-from afdr_core import NLMS, RLS, Disturbance, TimeVarying, Tone, interconnect, sampling
-from afdr_core.kernel import simulator
-from afdr_core.phases import phase
+from afdr_core import NLMS, RLS, Disturbance, TimeVarying, Tone, interconnect
+from afdr_core.simulation import sampling
+from afdr_core.simulation.kernel import simulator
+from afdr_core.support.phases import phase
 from pipeline import Study, run
-from pipeline.execution import progress
 from pipeline.execution.rows import Rows
+from pipeline.support import progress
 from tests.support import AFDR, ROOT, paper_study, wait_until
 
 
@@ -73,7 +74,7 @@ def test_a_large_text_file_takes_a_few_times_its_size():
     Path("d.csv").write_text("t,d\n" + "".join(f"{k / 100:.2f},{k % 997 / 997:.9f}\n" for k in range(10**6)))
     script = """
 import pathlib, resource, pipeline.formats.delimited
-from pipeline.inputs.recordings import Choices, read_recording
+from pipeline.study.recordings import Choices, read_recording
 def peak():
     return int(next(line for line in open("/proc/self/status") if "VmHWM" in line).split()[1]) * 1024
 before = peak()
@@ -111,7 +112,7 @@ sweep: {beta: [1], delta: [0], samples: 1}
 """
 SLOW_NORM = """
 import afdr_core
-from pipeline.execution.progress import showing
+from pipeline.support.progress import showing
 try:
     with showing():
         afdr_core.induced_norm(afdr_core.System(1 - 6e-9, 1, 1, 0, 1))

@@ -6,7 +6,7 @@ from scipy import stats
 
 from pipeline import samples_needed
 from pipeline.analysis.intervals import clopper_pearson, mean_interval, tolerance_rank
-from pipeline.display import limit, percent
+from pipeline.support.display import limit, percent
 
 
 @given(st.integers(1, 5000), st.floats(0, 1), st.sampled_from([0.9, 0.95, 0.999]))

@@ -11,9 +11,9 @@ import scipy.io
 from afdr_core import RLS, InputError, as_system, certify
 from afdr_core.systems.state_space import frequency_response
 from pipeline import load_study
-from pipeline.inputs.study_file import from_document
-from pipeline.inputs.systems import read_system
 from pipeline.storage.document import differences, to_document
+from pipeline.study.study_file import from_document
+from pipeline.study.systems import read_system
 from tests.support import ROOT, paper_study, s, write_study
 
 POINTS = np.exp(1j * np.linspace(0.1, 3, 7))

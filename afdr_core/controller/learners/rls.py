@@ -1,0 +1,66 @@
+"""Recursive least squares, the paper's learner."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from afdr_core.controller.learners.protocol import Update, required
+from afdr_core.support import limits
+from afdr_core.support.checks import Array, check_count, check_number
+
+# With forgetting, P grows without end in any direction that the data does not excite. Its factor D is
+# held to this multiple of P₀. Until that happens, the estimate is the exact least-squares one.
+WINDUP_LIMIT = 1e8
+
+
+@dataclass(frozen=True)
+class LeastSquares:
+    """The settings of the cost Σⱼ λ^(k-j) ‖Φⱼ ζ + ŵⱼ‖² + λ^(k+1) ‖ζ‖² / P₀."""
+
+    taps: int
+    _: KW_ONLY
+    initial_covariance: float | None = None
+    forgetting: float = 1.0
+    name: str | None = None
+
+    def __post_init__(self) -> None:
+        check_count(self.taps, "taps", most=limits.COEFFICIENTS)
+        check_number(self.forgetting, "forgetting", above=0, most=1)
+        if self.initial_covariance is not None:
+            check_number(self.initial_covariance, "initial_covariance", above=0)
+
+
+@dataclass(frozen=True)
+class RLS(LeastSquares):
+    """Minimises Σⱼ λ^(k-j) ‖Φⱼ ζ + ŵⱼ‖² + λ^(k+1) ‖ζ‖² / P₀ at every step.
+
+    `initial_covariance` is P₀, in 1/output²; left out, it is one over the mean square of the nominal ŵ.
+    `forgetting` is λ. The covariance is kept as P = U D Uᵀ (Bierman), which rounding cannot make indefinite.
+    """
+
+    kind: ClassVar[str] = "rls"
+
+    def start(self, shape: tuple[int, int], beta: float) -> Update:
+        """Begin a run; see `Learner`."""
+        P0, size = required(self.initial_covariance, "initial_covariance"), shape[0] * shape[1]
+        zeta, U, D = np.zeros(size), np.eye(size), np.full(size, float(P0))
+
+        def update(regressors: Array, w_hat: Array) -> Array:
+            D[:] = np.minimum(D / self.forgetting, WINDUP_LIMIT * P0)
+            for phi, target in zip(regressors, w_hat, strict=True):
+                zeta[:] -= _absorb(U, D, phi) * (phi @ zeta + target)
+            return zeta.reshape(shape).copy()
+
+        return update
+
+
+def _absorb(U: Array, D: Array, phi: Array) -> Array:
+    """Turn U and D into the factors of P - PφφᵀP / (1 + φᵀPφ), and return the gain Pφ / (1 + φᵀPφ)."""
+    f = phi @ U
+    v = D * f
+    alpha = np.cumsum(np.concatenate([[1.0], f * v]))
+    partial_gains = np.cumsum(U * v, axis=1)
+    D *= alpha[:-1] / alpha[1:]
+    U[:, 1:] -= partial_gains[:, :-1] * (f / alpha[:-1])[1:]
+    return partial_gains[:, -1] / alpha[-1]

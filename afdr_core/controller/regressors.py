@@ -1,0 +1,26 @@
+"""Appendix A's regressors: the window of ŵ, filtered through T."""
+
+import numpy as np
+
+from afdr_core.support.checks import Array
+from afdr_core.systems.state_space import System
+
+
+class Regressors:
+    """Produces Φₖ, the last block row of M₁M₂, so that a constant Θ would give yₖ = Φₖ ζ + ŵₖ.
+
+    ζ = vec(Θᵀ) is Θ read row by row, and r = (I ⊗ windowᵀ) ζ. Each column of that matrix passes
+    through its own copy of T.
+    """
+
+    def __init__(self, T: System, window_size: int) -> None:
+        self._T = T
+        self._states = np.zeros((T.states, T.inputs * window_size))
+
+    def step(self, window: Array) -> Array:
+        """Take the window at time k and return Φₖ, of shape (outputs, entries of Θ)."""
+        T = self._T
+        inputs = np.kron(np.eye(T.inputs), window)
+        regressors = T.C @ self._states + T.D @ inputs
+        self._states = T.A @ self._states + T.B @ inputs
+        return regressors

@@ -1,0 +1,213 @@
+"""The disturbance d: tones, chirps, frequency steps and a recording, plus noise."""
+
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from afdr_core.support import limits
+from afdr_core.support.checks import Array, InputError, angular_frequency, check_number, dotted, real_array, under
+from afdr_core.systems.conversion import SystemLike, as_system
+from afdr_core.systems.response import respond
+from afdr_core.systems.stability import check_stable
+from afdr_core.systems.state_space import on_each_channel
+
+PerChannel = float | Sequence[float]
+
+_STRETCH = 2**16  # steps, which keeps the temporary arrays of a long run small
+
+
+@dataclass(frozen=True)
+class _Sinusoid:
+    """amplitude · sin(angle(t) + phase). `amplitude` and `phase` (radians) are numbers, or one per channel."""
+
+    amplitude: PerChannel
+    _: KW_ONLY
+    phase: PerChannel = 0.0
+
+    def __post_init__(self) -> None:
+        self._frequencies()
+
+    def _frequencies(self) -> list[float]:
+        """Return the frequencies that the settings name, in rad/s."""
+        raise NotImplementedError
+
+    def _angle(self, t: Array, duration: float) -> Array:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tone(_Sinusoid):
+    """amplitude · sin(ω t + phase), with t in seconds and ω given as `hz` or as `rad_per_s`."""
+
+    hz: float | None = None
+    rad_per_s: float | None = None
+
+    def _frequencies(self) -> list[float]:
+        return [angular_frequency(self.hz, self.rad_per_s)]
+
+    def _angle(self, t: Array, duration: float) -> Array:
+        return self._frequencies()[0] * t
+
+
+@dataclass(frozen=True, kw_only=True)
+class Chirp(_Sinusoid):
+    """A sinusoid whose frequency moves linearly from its start to its end value over the whole run."""
+
+    start_hz: float | None = None
+    end_hz: float | None = None
+    start_rad_per_s: float | None = None
+    end_rad_per_s: float | None = None
+
+    def _frequencies(self) -> list[float]:
+        return [
+            angular_frequency(self.start_hz, self.start_rad_per_s, "start_"),
+            angular_frequency(self.end_hz, self.end_rad_per_s, "end_"),
+        ]
+
+    def _angle(self, t: Array, duration: float) -> Array:
+        start, end = self._frequencies()
+        return (start + (end - start) * t / (2 * duration)) * t
+
+
+@dataclass(frozen=True, kw_only=True)
+class FrequencyStep(Chirp):
+    """A sinusoid whose frequency jumps from its start to its end value `at` seconds in, keeping its phase."""
+
+    at: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_number(self.at, "at", least=0)
+
+    def _angle(self, t: Array, duration: float) -> Array:
+        start, end = self._frequencies()
+        return start * np.minimum(t, self.at) + end * np.maximum(t - self.at, 0)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Disturbance:
+    """The sum of sinusoids, a `recording` of shape (steps, channels), and noise.
+
+    The noise is Gaussian and white, with `noise_std` (a number, or one per channel), and then passes through
+    `noise_filter` if there is one. Each sample draws its own record unless `shared_noise` is set.
+    With `repeat`, the recording is one period, and starts again as often as the run needs.
+    """
+
+    tones: Sequence[Tone] = ()
+    chirps: Sequence[Chirp] = ()
+    frequency_steps: Sequence[FrequencyStep] = ()
+    recording: Any = None
+    repeat: bool = False
+    noise_std: PerChannel = 0.0
+    noise_filter: SystemLike | None = None
+    shared_noise: bool = False
+
+
+TERMS = {"tones": Tone, "chirps": Chirp, "frequency_steps": FrequencyStep}
+
+
+def _sinusoids(disturbance: Disturbance) -> list[tuple[tuple[str, int], _Sinusoid]]:
+    found = []
+    for name, kind in TERMS.items():
+        terms = getattr(disturbance, name)
+        if not isinstance(terms, Sequence) or not all(type(term) is kind for term in terms):
+            raise InputError(f"got {terms!r}; give a list of {kind.__name__}", name)
+        if len(terms) > limits.TONES:
+            raise InputError(f"lists {len(terms):,}; the limit is {limits.TONES:,}, so use a recording", name)
+        found += [((name, index), term) for index, term in enumerate(terms)]
+    return found
+
+
+def fitted(disturbance: Disturbance, channels: int, steps: int, dt: float) -> Disturbance:
+    """Check that `disturbance` suits a run. Return it with its filter sampled, and its recording cut to length."""
+    if not isinstance(disturbance, Disturbance):
+        raise InputError(f"got a {type(disturbance).__name__}; give a Disturbance")
+    levels = [per_channel(disturbance.noise_std, channels, "noise_std")]
+    check_number(levels[0].min(), "noise_std", least=0)
+    for key, term in _sinusoids(disturbance):
+        levels.append(per_channel(term.amplitude, channels, *key, "amplitude"))
+        per_channel(term.phase, channels, *key, "phase")
+        if isinstance(term, FrequencyStep):
+            check_number(term.at, *key, "at", most=(steps - 1) * dt)
+        if (hz := max(term._frequencies()) / (2 * math.pi)) * dt > 0.5 - 1e-12:
+            warnings.warn(
+                f"{dotted(('disturbance', *key))}: {hz:g} Hz is not below the Nyquist frequency of "
+                f"{0.5 / dt:g} Hz, so it aliases to {abs(hz - round(hz * dt) / dt):g} Hz",
+                stacklevel=2,
+            )
+    if disturbance.recording is not None:
+        with under("recording"):
+            disturbance = replace(disturbance, recording=_cut(disturbance, channels, steps, dt))
+        levels.append(disturbance.recording)
+    elif disturbance.repeat:
+        raise InputError("has no recording to repeat; give one, or remove it", "repeat")
+    if disturbance.noise_filter is not None:
+        with under("noise_filter"):
+            colour = on_each_channel(as_system(disturbance.noise_filter, dt), channels)
+            if colour.D.shape != (channels, channels):
+                raise InputError(f"has shape {colour.D.shape}; give a SISO or a {channels}×{channels} filter")
+            if not levels[0].any():
+                raise InputError("has no noise to filter; set noise_std")
+            check_stable(colour, "the filter", "move its poles inside the unit circle")
+        disturbance = replace(disturbance, noise_filter=colour)
+    if not any(level.any() for level in levels):
+        raise InputError("is zero, so there is nothing to reject; give tones, noise_std or a recording")
+    return disturbance
+
+
+def per_channel(value: PerChannel, channels: int, *key: str | int) -> Array:
+    """Spread a number over the channels, or check a list that has one for each."""
+    array = real_array(value, *key)
+    if array.shape not in ((), (channels,)):
+        raise InputError(f"has {array.size} values; give one number, or {channels}, one per output", *key)
+    return np.broadcast_to(array, channels)
+
+
+def _cut(disturbance: Disturbance, channels: int, steps: int, dt: float) -> Array:
+    signal = real_array(disturbance.recording)
+    signal = signal[:, None] if signal.ndim == 1 else signal
+    if signal.ndim != 2 or signal.shape[1] != channels:
+        raise InputError(f"has shape {signal.shape}; give a row per step and {channels} column(s), one per output")
+    if disturbance.repeat and len(signal):
+        return np.resize(signal, (steps, channels))
+    if len(signal) < steps:
+        raise InputError(
+            f"is too short: it has {len(signal):,} samples and the run needs {steps:,}; "
+            f"record more, lower duration to {(len(signal) - 1) * dt:g} s, or say `repeat: true` if it is one period"
+        )
+    return signal[:steps]
+
+
+def repeatable_part(disturbance: Disturbance, channels: int, steps: int, dt: float) -> Array:
+    """Return all of a fitted disturbance but its noise, with shape (steps, channels)."""
+    signal, terms = np.zeros((steps, channels)), _sinusoids(disturbance)
+    for start in range(0, steps, _STRETCH):
+        t = np.arange(start, min(start + _STRETCH, steps)) * dt
+        for _, term in terms:
+            angle = term._angle(t, (steps - 1) * dt)[:, None] + np.asarray(term.phase)
+            signal[start : start + _STRETCH] += np.asarray(term.amplitude) * np.sin(angle)
+    if disturbance.recording is not None:
+        signal += disturbance.recording
+    return signal
+
+
+def coloured(disturbance: Disturbance, white: Array, filter_state: Array | None = None) -> Array:
+    """Turn white noise of unit variance into a fitted disturbance's noise."""
+    noise = white * np.asarray(disturbance.noise_std)
+    return noise if disturbance.noise_filter is None else respond(disturbance.noise_filter, noise, filter_state)
+
+
+def power_parts(disturbance: Disturbance, channels: int, steps: int, dt: float) -> Iterator[Array]:
+    """Yield signals whose mean squares, after any linear system, add up to the disturbance's expected one.
+
+    An impulse of height √steps has the mean square of unit white noise, and so has its response.
+    """
+    yield repeatable_part(disturbance, channels, steps, dt)
+    for channel in range(channels) if np.any(disturbance.noise_std) else ():
+        impulse = np.zeros((steps, channels))
+        impulse[0, channel] = math.sqrt(steps)
+        yield coloured(disturbance, impulse)

@@ -1,0 +1,151 @@
+"""The norms by which sampled Δ are scaled: thousands of small systems at once.
+
+No certificate rests on these; `norms` has the proof. Their last bits decide every sample, so this arithmetic is part
+of the results format and must not change. The tail is bounded, and rounding is allowed for to first order.
+"""
+
+import numpy as np
+import scipy.linalg
+
+from afdr_core.support.checks import Array
+from afdr_core.support.compilation import compiled, subroutine
+from afdr_core.systems.state_space import System, balanced
+
+_EPS = float(np.finfo(float).eps)
+_TAIL_SHARE = 1e-14
+# Past this many multiplications the summing stops. The bound is then larger, but still valid.
+_WORK_LIMIT = 2e11
+_STEP_LIMIT = 5e8
+
+
+def upper_norm(system: System) -> float:
+    """Bound the norm of one stable, strictly proper system in any basis."""
+    system = balanced(system)
+    # Powers of a companion matrix are swamped by rounding; those of its Schur form are not.
+    T, Q = scipy.linalg.schur(system.A)
+    reach = np.abs(system.C @ Q) @ _power_sums(T[None].copy())[0] @ np.abs(Q.T)
+    upper = _row_bounds(*(matrix[None].copy() for matrix in (system.A, system.B, system.C, reach)))
+    return float(upper.max() * (1 + _EPS * (system.inputs + 1)))
+
+
+def upper_norms(A: Array, B: Array, C: Array) -> Array:
+    """Bound the norms of a stack of strictly proper systems that are made of small, stable sections."""
+    A, B, C = (np.array(matrix, order="C") for matrix in (A, B, C))
+    reach = (np.abs(C)[..., None] * _power_sums(A)[:, None]).sum(axis=2)
+    return _row_bounds(A, B, C, reach).max(axis=1) * (1 + _EPS * (B.shape[2] + 1))
+
+
+@compiled
+def _power_sums(matrices: Array) -> Array:
+    """Bound Σₖ |Aᵏ| entry by entry, for each stable A in a stack.
+
+    With S(m) the sum of the first m terms, S(2m) ≤ S(m) + S(m)|Aᵐ|. Once ‖Aᵐ‖∞ = γ ≤ ½, all that
+    is left is at most γ/(1 - γ) ≤ 2γ times the row sums of S(m).
+    """
+    n = matrices.shape[1]
+    bounds = np.zeros(matrices.shape)
+    for index in range(len(matrices)):
+        power, total = matrices[index].copy(), bounds[index]
+        for i in range(n):
+            total[i, i] = 1.0
+        for _ in range(64):
+            if _largest_row_sum(power) <= 0.5:
+                break
+            gained = _product(total, power, True)
+            for i in range(n):
+                for j in range(n):
+                    total[i, j] += gained[i, j]
+            power = _product(power, power, False)
+        gamma = _largest_row_sum(power)
+        for i in range(n):
+            rest = 2 * gamma * _largest_row_sum(total[i : i + 1]) if gamma <= 0.5 else np.inf
+            for j in range(n):
+                total[i, j] += rest
+    return bounds
+
+
+@compiled
+def _row_bounds(As: Array, Bs: Array, Cs: Array, reaches: Array) -> Array:
+    """Bound the row sums of Σₖ |C Aᵏ B| for a stack of systems, given reach ≥ Σₖ |C Aᵏ|."""
+    count, n, inputs = Bs.shape
+    outputs = Cs.shape[1]
+    upper = np.zeros((count, outputs))
+    most_steps = min(_STEP_LIMIT, _WORK_LIMIT / (1 + n * n * (inputs + outputs)))
+    for index in range(count):
+        A, C, reach = As[index], Cs[index], reaches[index]
+        A_T = A.T.copy()
+        x, c = Bs[index].T.copy(), C.copy()  # the columns of Aᵏ B, and the rows of C Aᵏ
+        x_sum, c_sum, work = np.zeros(n), np.zeros((outputs, n)), np.zeros(n)
+        total, tail = np.zeros(outputs), np.zeros(outputs)
+        steps, settled = 0, False
+        while not settled and steps < most_steps:
+            for _ in range(16):
+                for j in range(inputs):
+                    for i in range(outputs):
+                        response = 0.0
+                        for s in range(n):
+                            response += C[i, s] * x[j, s]
+                        total[i] += abs(response)
+                    _sum_and_advance(x[j], A_T, x_sum, work)
+                for i in range(outputs):
+                    _sum_and_advance(c[i], A, c_sum[i], work)
+            steps, settled = steps + 16, True
+            for i in range(outputs):
+                tail[i] = 0.0
+                for j in range(inputs):
+                    for s in range(n):
+                        tail[i] += reach[i, s] * abs(x[j, s]) if x[j, s] != 0 else 0.0
+                # The second term ends the sum for a row that is zero because its parts cancel.
+                settled &= tail[i] <= _TAIL_SHARE * total[i] or _largest_row_sum(x) <= 1e-100 * _sum(x_sum)
+        for i in range(outputs):
+            # Each step's rounding error enters the state, and reaches output i with gain c_sum[i].
+            exposure = 0.0
+            for s in range(n):
+                exposure += abs(C[i, s]) * x_sum[s]
+                for t in range(n):
+                    exposure += c_sum[i, s] * abs(A[s, t]) * x_sum[t]
+            rounding = _EPS * (n * exposure + steps * inputs * total[i])
+            upper[index, i] = total[i] + tail[i] + rounding if tail[i] >= 0 else np.inf
+    return upper
+
+
+@subroutine
+def _sum_and_advance(row: Array, matrix: Array, total: Array, work: Array) -> None:
+    """Add |row| to `total`, then replace row by row · matrix."""
+    for s in range(len(row)):
+        total[s] += abs(row[s])
+        work[s], row[s] = row[s], 0.0
+    for s in range(len(row)):
+        value = work[s]
+        if value != 0:
+            for t in range(len(row)):
+                row[t] += value * matrix[s, t]
+
+
+@subroutine
+def _product(left: Array, right: Array, absolute: bool) -> Array:
+    result = np.zeros(left.shape)
+    for i in range(len(left)):
+        for s in range(len(left)):
+            value = left[i, s]
+            if value != 0:
+                for j in range(len(left)):
+                    result[i, j] += value * (abs(right[s, j]) if absolute else right[s, j])
+    return result
+
+
+@subroutine
+def _largest_row_sum(matrix: Array) -> float:
+    largest = 0.0
+    for i in range(len(matrix)):
+        total = _sum(matrix[i])
+        largest = largest if total <= largest else total if total >= 0 else np.inf
+    return largest
+
+
+@subroutine
+def _sum(row: Array) -> float:
+    total = 0.0
+    for s in range(len(row)):
+        total += abs(row[s])
+    return total

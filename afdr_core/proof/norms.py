@@ -1,0 +1,136 @@
+"""The induced ℓ∞ norm, enclosed from both sides.
+
+The norm is the largest row sum of the absolute impulse response. A truncated sum falls short of it, which would
+make β* unsafe. So the upper end adds proven bounds on the tail, on the rounding in the sum, and on the rounding
+that the system's matrices have gathered since the user gave them. docs/method.md has the proof.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from afdr_core.support.checks import Array
+from afdr_core.support.compilation import compiled
+from afdr_core.support.phases import phase
+from afdr_core.systems.balls import EPS, UPWARD, Ball, vstack
+from afdr_core.systems.conversion import SystemLike, as_system
+from afdr_core.systems.stability import check_stable, power_sums
+from afdr_core.systems.state_space import System, balanced, balls
+
+_TAIL_SHARE = 1e-14
+# Past this many multiplications or steps the summing stops. The enclosure is then wider, but still valid.
+_WORK_LIMIT = 5e10
+_STEP_LIMIT = 5e8
+_WORK_PER_CALL = 5e7
+
+
+@dataclass(frozen=True)
+class NormBounds:
+    """An interval that holds the true norm. Certificates use `upper`."""
+
+    lower: float
+    upper: float
+
+
+class RowNorms(NamedTuple):
+    lower: Array
+    upper: Array
+
+
+def induced_norm(system: SystemLike, dt: float | None = None) -> NormBounds:
+    """Enclose the induced ℓ∞ norm of a stable system. A continuous one needs `dt`, and is sampled first."""
+    # The norm of a discrete system does not depend on its sample time, so none need be stated.
+    unstated = dt is None and getattr(system, "dt", True) in (True, None)
+    discrete = as_system(system, 1.0 if unstated and not isinstance(system, System) else dt)
+    check_stable(discrete, "the system", "only a stable system has a finite norm")
+    lower, upper = row_norms(discrete)
+    return NormBounds(float(lower.max()), float(upper.max()))
+
+
+def row_norms(system: System) -> RowNorms:
+    """Enclose the norm of each row of a system. The upper bounds are infinite if it is not shown to be stable."""
+    A, B, C, D = balls(balanced(system[:, :]))
+    dynamic = _sum_response(A, B, C) if len(A) else RowNorms(np.zeros(len(D)), np.zeros(len(D)))
+    least_direct = np.maximum(np.abs(D.mid) - D.radius, 0).sum(axis=1)
+    slack = EPS * (system.inputs + 8)
+    return RowNorms((dynamic.lower + least_direct) * (1 - slack), (dynamic.upper + D.size.sum(axis=1)) * (1 + slack))
+
+
+@np.errstate(all="ignore")
+def _sum_response(A: Ball, B: Ball, C: Ball) -> RowNorms:
+    """Enclose the row sums of Σₖ |C Aᵏ B|."""
+    n = len(A)
+    powers = power_sums(A)
+    if powers is None:
+        return RowNorms(np.zeros(len(C)), np.full(len(C), np.inf))
+    forward, backward = _Walk(vstack(A, C), B.mid.T), _Walk(A.T, C.mid)
+    work = forward.work_per_step + backward.work_per_step
+    most_steps, steps = min(_STEP_LIMIT, _WORK_LIMIT / work), 0
+    with phase("Summing an impulse response") as summing:
+        while True:
+            more = int(min(64 + steps / 3, 1 + _WORK_PER_CALL / work))
+            forward.advance(more)
+            backward.advance(more)
+            steps += more
+            total, slips = forward.sums[:, n:].sum(axis=0), forward.slips().sum(axis=0)
+            # Whatever enters the state reaches the outputs with a gain of at most `reach` + `late_reach`.
+            reach = backward.sums * (1 + backward.summing_error) + (C.radius + backward.slips()) @ powers
+            late_reach = np.abs(backward.vectors) @ powers
+            state_slips, left = slips[:n] + B.radius.sum(axis=1), np.abs(forward.vectors).sum(axis=0)
+            rounding = (reach @ state_slips + slips[n:] + total * forward.summing_error) * UPWARD
+            unsummed = (late_reach @ state_slips + (reach + late_reach) @ left) * UPWARD
+            wanted = np.maximum(_TAIL_SHARE * total, rounding / 8)
+            if not (unsummed > wanted).any() or steps >= most_steps:
+                break
+            # The tail falls geometrically, so its logarithm measures the progress.
+            summing.done = float(np.nanmin([*(np.log(unsummed / total) / np.log(wanted / total)), 1]).clip(0))
+    lower, upper = total - rounding - late_reach @ state_slips * UPWARD, total + rounding + unsummed
+    return RowNorms(np.where(lower > 0, lower, 0.0), np.where(upper >= 0, upper, np.inf))
+
+
+class _Walk:
+    """Takes each of `vectors` through x ← A x, and sums |x| and any outputs |C x|. `matrix` is A above C."""
+
+    def __init__(self, matrix: Ball, vectors: Array) -> None:
+        sparse = scipy.sparse.csr_array(matrix.mid)
+        self._rows = sparse.indptr.astype(np.uint32), sparse.indices.astype(np.uint32), sparse.data
+        self._step_error = matrix.radius + np.diff(sparse.indptr)[:, None] * (EPS / 2) * np.abs(matrix.mid)
+        self._longest, self._calls = 0, 0
+        self.vectors = np.array(vectors, order="C")
+        self.sums = np.zeros((len(vectors), len(matrix)))
+        self.work_per_step = len(vectors) * (sparse.nnz + 2 * len(matrix))
+
+    def advance(self, steps: int) -> None:
+        gained = np.zeros(self.sums.shape)
+        _walk(*self._rows, self.vectors, gained, np.empty(gained.shape[1]), steps)
+        self.sums += gained
+        self._longest, self._calls = max(self._longest, steps), self._calls + 1
+
+    @property
+    def summing_error(self) -> float:
+        """The relative error of `sums`, also after they are added over the vectors."""
+        return (self._longest + self._calls + len(self.vectors)) * EPS
+
+    def slips(self) -> Array:
+        """Bound how far the steps so far fell, in all, from those of any matrix in the ball."""
+        return self.sums[:, : self.vectors.shape[1]] * (1 + self.summing_error) @ self._step_error.T
+
+
+@compiled
+def _walk(starts: Array, columns: Array, values: Array, vectors: Array, sums: Array, new: Array, steps: int) -> None:
+    n = vectors.shape[1]
+    for j in range(len(vectors)):
+        x, total = vectors[j], sums[j]
+        for _ in range(steps):
+            for i in range(len(new)):
+                value = 0.0
+                for entry in range(starts[i], starts[i + 1]):
+                    value += values[entry] * x[columns[entry]]
+                new[i] = 0.0 if abs(value) < 1e-300 else value  # subnormal numbers are slow
+            for i in range(n):
+                total[i] += abs(x[i])
+                x[i] = new[i]
+            for i in range(n, len(new)):
+                total[i] += abs(new[i])

@@ -1,0 +1,1 @@
+"""What is observed: samples, and the closed loop, once plain and once compiled."""

@@ -1,0 +1,256 @@
+"""The closed loop in SIMD lanes. Each lane is one case: a sample at one δ.
+
+It follows `afdr_core.simulation.plain_loop` step for step, but keeps running statistics in place of signals.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+from afdr_core.simulation.kernel.arrays import Block, by_lane, scratch_like
+from afdr_core.simulation.kernel.lanes import LANES, Lanes, any_lane, fma, larger, where
+from afdr_core.simulation.kernel.learners import learn
+from afdr_core.simulation.kernel.linear import Modal, Sparse, add_dot, advance, copy, fill, row_times
+from afdr_core.simulation.outcome import BASELINE
+from afdr_core.support.compilation import compiled, inlined, subroutine
+
+
+class Model(NamedTuple):
+    """M, split by input because each half has only half the states, and T."""
+
+    inner: Modal  # (q, d) to (u, ŵ, y)
+    outer: Modal  # r to (u, ŵ, y)
+    T: Modal
+
+
+class Tally(NamedTuple):
+    """Running statistics. `mean` and `squares` follow Welford's rule, over the current window."""
+
+    mean: Block  # (n_y,)
+    squares: Block  # (n_y,)
+    totals: Block  # indexed as below
+
+
+VARIANCE_BEFORE, VARIANCE_AFTER, PEAK, DIVERGED_STEP, CLIPPED_STEPS = range(5)
+
+
+class State(NamedTuple):
+    """All that changes during a run. Every block is a piece of `memory`. "Free" outputs are C x."""
+
+    memory: Block
+    x_delta: Block  # Δ's states, followed by its last input u
+    x_inner: Block
+    x_outer: Block
+    x_filters: Block  # (n_r, n_y, states): a copy of T from each command channel, for each channel of ŵ
+    free_inner: Block
+    free_outer: Block
+    free_filters: Block  # (n_r, n_y, n_y)
+    window: Block
+    regressors: Block  # (n_y, entries of Θ)
+    zeta: Block
+    learner: Any
+    tally: Tally
+
+
+class Group(NamedTuple):
+    """The cases that are in the lanes now."""
+
+    delta: Sparse
+    gain: Block  # (1,): the norm of Δ
+    threshold: Block  # (1,): of divergence
+    start: int  # the step that the first row of the signals belongs to
+    d: Block  # (steps, n_d)
+    signs: Block  # (steps, n_q), read if `time_varying`
+    time_varying: bool
+    trace: Block  # (steps, channels of q, d, r, u, ŵ and y), written if `tracing`
+    tracing: bool
+
+
+class Cases(NamedTuple):
+    """All the cases of one call, over a stretch of `steps`. Per-case data comes in groups of lanes."""
+
+    groups: int
+    arms: int
+    steps: int
+    switch_on: int
+    slots: int  # of `saved`, for each group: 0 if the stretch is the whole run, and otherwise 1 + arms
+    entries: int
+    sample: Block  # (groups, LANES)
+    record: Block  # (groups, LANES)
+    gain: Block  # (groups,)
+    threshold: Block  # (groups,)
+    beta: Block  # (groups · arms,)
+    values: Block  # (samples · entries,)
+    d: Block  # (records · steps, n_d)
+    signs: Block  # (samples · steps, n_q)
+
+
+@compiled
+def sweep(model: Model, state: State, group: Group, cases: Cases, saved: Block, results: Block) -> None:
+    """Run every arm of every case over a stretch, and put each one's `Tally.totals` in `results`.
+
+    The arms of a case are the same until the switch-on, so that part runs once and is then copied. `saved` holds
+    the state at time 0, and then for each group the shared state and those from which its arms go on.
+    """
+    start, stop, switch_on, totals = group.start, group.start + cases.steps, cases.switch_on, state.tally.totals
+    if start == 0:
+        copy(state.memory, saved[0])
+    for g in range(cases.groups):
+        _load(cases, g, group)
+        first, shared = g * cases.arms, 1 + g * cases.slots
+        if start <= switch_on:
+            beta = cases.beta[first]
+            learning = cases.arms > 1 or not any_lane(beta == BASELINE)
+            copy(saved[shared if start else 0], state.memory)
+            totals[VARIANCE_BEFORE] = _run(model, state, group, 0, min(stop, switch_on), beta, learning, False)
+            copy(state.memory, saved[shared])
+        never_clipped_at = math.nan
+        for arm in range(cases.arms):
+            beta, own = cases.beta[first + arm], shared + 1 + arm
+            # A run that has never clipped would be the same at any larger β, and `state` still holds it.
+            if any_lane(where(never_clipped_at <= beta, 0.0, 1.0) > 0.0):
+                adaptive = not any_lane(beta == BASELINE)
+                copy(saved[shared if start <= switch_on else own], state.memory)
+                totals[VARIANCE_AFTER] = _run(model, state, group, switch_on, stop, beta, adaptive, adaptive)
+                never_clipped_at = beta if adaptive and not any_lane(totals[CLIPPED_STEPS] > 0.0) else math.nan
+            if cases.slots:
+                copy(state.memory, saved[own])
+            copy(totals, results[first + arm])
+
+
+@subroutine
+def _load(cases: Cases, g: int, group: Group) -> None:
+    group.gain[0], group.threshold[0] = cases.gain[g], cases.threshold[g]
+    values, d, signs = by_lane(group.delta.values), by_lane(group.d), by_lane(group.signs)
+    for lane in range(LANES):
+        for entry in range(cases.entries):
+            values[entry, lane] = cases.values[cases.sample[g, lane] * cases.entries + entry]
+    for k in range(cases.steps):
+        for lane in range(LANES):
+            for c in range(len(d[0])):
+                d[k, c, lane] = cases.d[cases.record[g, lane] * cases.steps + k, c]
+            for c in range(len(signs[0]) if group.time_varying else 0):
+                signs[k, c, lane] = cases.signs[cases.sample[g, lane] * cases.steps + k, c]
+
+
+@subroutine
+def _run(
+    model: Model, state: State, group: Group, since: int, stop: int, beta: Lanes, learning: bool, acting: bool
+) -> Lanes:
+    """Take the stretch's steps from `since` to `stop`, or until all lanes diverge. Return y's mean variance since."""
+    inner, outer, tally = model.inner, model.outer, state.tally
+    q_d, r, outputs = scratch_like(inner.D[0]), scratch_like(outer.D[0]), scratch_like(state.free_inner)
+    w_hat, y = scratch_like(tally.mean), scratch_like(tally.mean)
+    n_q, n_u = len(group.signs[0]), len(outputs) - 2 * len(y)
+    fill(r, 0.0)
+    if group.start <= since:
+        fill(tally.mean, 0.0)
+        fill(tally.squares, 0.0)
+
+    for k in range(max(since, group.start), stop):
+        row = k - group.start
+        alive = tally.totals[DIVERGED_STEP] < 0.0
+        if not any_lane(alive):
+            break
+        for i in range(n_q):
+            gain = group.gain[0] * group.signs[row, i] if group.time_varying else group.gain[0]
+            q_d[i] = gain * row_times(group.delta, len(state.x_delta) - n_u + i, state.x_delta)
+        for i in range(len(q_d) - n_q):
+            q_d[n_q + i] = group.d[row, i]
+        for o in range(len(outputs)):
+            outputs[o] = add_dot(state.free_inner[o] + state.free_outer[o], inner.D[o], q_d, 0)
+        advance(inner, state.x_inner, q_d, 0, state.free_inner)
+
+        if learning:
+            for o in range(len(w_hat)):
+                w_hat[o] = outputs[n_u + o]
+            _observe(model.T, state, w_hat)
+            learn(state.learner, state.regressors, w_hat, state.zeta)
+        if acting:
+            clipped = _safe_command(state.zeta, state.window, beta, r)
+            tally.totals[CLIPPED_STEPS] += where(alive, clipped, 0.0)
+            for o in range(len(outputs)):
+                outputs[o] = add_dot(outputs[o], outer.D[o], r, 0)
+            advance(outer, state.x_outer, r, 0, state.free_outer)
+
+        _advance_delta(group.delta, state.x_delta, outputs, n_u)
+        for o in range(len(y)):
+            y[o] = outputs[n_u + len(y) + o]
+        _count(tally, y, k, k - since + 1, group.threshold[0])
+        if group.tracing:
+            _record(group.trace[row], q_d, r, outputs)
+
+    total = 0.0
+    for o in range(len(y)):
+        total += tally.squares[o]
+    return total / (len(y) * (stop - since))
+
+
+@inlined
+def _observe(T: Modal, state: State, w_hat: Block) -> None:
+    """Shift ŵ into the window, and T ŵ into the regressors.
+
+    T is time-invariant, so the regressors of the older taps are those of the newest tap, delayed.
+    """
+    window, regressors, n_y = state.window, state.regressors, len(w_hat)
+    for j in range(len(window) - 1, n_y - 1, -1):
+        window[j] = window[j - n_y]
+    copy(w_hat, window)
+    for i in range(len(state.x_filters)):
+        first = i * len(window)
+        for o in range(n_y):
+            for j in range(first + len(window) - 1, first + n_y - 1, -1):
+                regressors[o, j] = regressors[o, j - n_y]
+        for j in range(n_y):
+            for o in range(n_y):
+                regressors[o, first + j] = fma(T.D[o, i], w_hat[j], state.free_filters[i, j, o])
+            advance(T, state.x_filters[i, j], (w_hat[j],), i, state.free_filters[i, j])
+
+
+@inlined
+def _safe_command(zeta: Block, window: Block, beta: Lanes, r: Block) -> Lanes:
+    """Set r to Θ · window, clipped as in Corollary 1. Return 1 in the lanes that clipped, and 0 elsewhere."""
+    largest, clipped = 0.0, 0.0
+    for j in range(len(window)):
+        largest = larger(abs(window[j]), largest)
+    r_max = beta * largest
+    for i in range(len(r)):
+        wanted = add_dot(0.0, zeta, window, i * len(window))
+        safe = larger(-r_max, where(wanted > r_max, r_max, where(wanted == wanted, wanted, 0.0)))
+        r[i] = where(beta < math.inf, safe, wanted)
+        clipped = where((safe != wanted) & (beta < math.inf), 1.0, clipped)
+    return clipped
+
+
+@inlined
+def _advance_delta(delta: Sparse, x_and_u: Block, outputs: Block, n_u: int) -> None:
+    states, updated = len(x_and_u) - n_u, scratch_like(x_and_u)
+    for i in range(n_u):
+        x_and_u[states + i] = outputs[i]
+    for s in range(states):
+        updated[s] = row_times(delta, s, x_and_u)
+    for s in range(states):
+        x_and_u[s] = updated[s]
+
+
+@inlined
+def _count(tally: Tally, y: Block, k: int, count: int, threshold: Lanes) -> None:
+    """Take y into the statistics. A lane that has diverged runs on, but its peak and verdict stand."""
+    mean, squares, totals = tally
+    size = 0.0
+    for o in range(len(y)):
+        size = larger(where(y[o] == y[o], abs(y[o]), math.inf), size)
+        deviation = y[o] - mean[o]
+        mean[o] = fma(deviation, 1.0 / count, mean[o])
+        squares[o] = fma(deviation, y[o] - mean[o], squares[o])
+    alive = totals[DIVERGED_STEP] < 0.0
+    totals[PEAK] = where(alive, larger(size, totals[PEAK]), totals[PEAK])
+    totals[DIVERGED_STEP] = where(alive & (size > threshold), k, totals[DIVERGED_STEP])
+
+
+@inlined
+def _record(row: Block, q_d: Block, r: Block, outputs: Block) -> None:
+    copy(q_d, row)
+    for i in range(len(r)):
+        row[len(q_d) + i] = r[i]
+    for o in range(len(outputs)):
+        row[len(q_d) + len(r) + o] = outputs[o]

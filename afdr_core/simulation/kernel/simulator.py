@@ -1,0 +1,205 @@
+"""Lay samples out for the compiled loop, call it, and turn its tallies into statistics."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from afdr_core.controller.learners.constrained_rls import ConstrainedRLS
+from afdr_core.controller.learners.protocol import Learner, theta_shape
+from afdr_core.model.interconnection import Interconnection, channels
+from afdr_core.model.uncertainty import Shapes
+from afdr_core.simulation.kernel import loop as kernel
+from afdr_core.simulation.kernel.arrays import Arena, Block, constants, lane_zeros
+from afdr_core.simulation.kernel.lanes import LANES
+from afdr_core.simulation.kernel.learners import initial_state
+from afdr_core.simulation.kernel.linear import Sparse, lay_out
+from afdr_core.simulation.kernel.modal import modal_form
+from afdr_core.simulation.outcome import Outcomes, Output, Trace
+from afdr_core.simulation.sampling import Samples
+from afdr_core.support.checks import Array
+from afdr_core.support.phases import phase
+
+_STRETCH = 2**16  # steps times channels, which the kernel takes in one call
+_SAVED_LIMIT = 2**28  # bytes, of the states that wait for the next stretch
+
+
+class Simulator:
+    """Runs samples through the compiled loop. It holds no state of a run, so threads can share it."""
+
+    def __init__(self, loop: Interconnection, switch_on: int, divergence_ratio: float) -> None:
+        self._loop, self._switch_on, self._ratio = loop, switch_on, divergence_ratio
+        self._stretch = _STRETCH // max(loop.n_d, loop.n_q)
+        with phase("Finding the loop's modes"):
+            self._inner = modal_form(loop.M[:, np.r_[channels(loop, "q"), channels(loop, "d")]])
+            self._outer = modal_form(loop.M[:, channels(loop, "r")])
+
+    def sweep(self, samples: Samples, learner: Learner, deltas: Sequence[float], betas: Array) -> Outcomes:
+        """Run every sample at each δ and each β in that δ's row. Results have shape (samples, δ, β).
+
+        A column of `betas` is either all `BASELINE` or has none of it.
+        """
+        # A constrained learner knows β, so its arms differ from time 0 and have nothing to share.
+        if betas.size == 1 or not (isinstance(learner, ConstrainedRLS) or self._is_too_large(samples, learner, betas)):
+            return self._launch(samples, learner, deltas, betas)[0]
+        table = np.empty((len(Outcomes._fields), len(samples), *betas.shape))
+        for j, arm in np.ndindex(betas.shape):
+            outcomes = self._launch(samples, learner, [deltas[j]], betas[j, arm].reshape(1, 1))[0]
+            table[:, :, j, arm] = np.squeeze(outcomes, axis=(2, 3))
+        return Outcomes(*table)
+
+    def trace(self, samples: Samples, learner: Learner, delta: float, beta: float) -> Trace:
+        """Run a single sample, and keep its signals. Its statistics are those of `sweep`, bit for bit."""
+        loop = self._loop
+        signals, outcomes, state = self._traced(samples, learner, delta, beta, slice(None))
+        std_before, std_after, peak, diverged_step, saturation = (each.item() for each in outcomes)
+        edges = np.cumsum([loop.n_q, loop.n_d, loop.n_r, loop.n_u, loop.n_y])
+        q, d, r, u, w_hat, y = np.split(signals, edges, axis=1)
+        theta = state.zeta[:, 0].reshape(loop.n_r, -1).copy()
+        diverged_at = None if diverged_step < 0 else diverged_step * loop.dt
+        t = np.arange(len(signals)) * loop.dt
+        return Trace(t, d, q, u, w_hat, r, y, theta, std_before, std_after, peak, saturation, diverged_at)
+
+    def output(self, samples: Samples, learner: Learner, delta: float, beta: float) -> Output:
+        """Run a single sample, and keep only y."""
+        y, outcomes, _ = self._traced(samples, learner, delta, beta, slice(-self._loop.n_y, None))
+        return Output(y, diverged=outcomes.diverged_step.item() >= 0)
+
+    def _traced(
+        self, samples: Samples, learner: Learner, delta: float, beta: float, columns: slice
+    ) -> tuple[Array, Outcomes, kernel.State]:
+        width = len(range(self._loop.M.inputs + self._loop.M.outputs)[columns])
+        signals = np.empty((samples.signals.steps, width))
+
+        def keep(start: int, rows: Array) -> None:
+            signals[start : start + len(rows)] = rows[:, columns]
+
+        outcomes, state = self._launch(samples, learner, [delta], np.array([[beta]]), keep)
+        last = int(outcomes.diverged_step.item())
+        return signals if last < 0 else signals[: last + 1], outcomes, state
+
+    def _is_too_large(self, samples: Samples, learner: Learner, betas: Array) -> bool:
+        """Tell whether a run of several stretches would have too many states to keep between them."""
+        if samples.signals.steps <= self._stretch:
+            return False
+        state = self._initial_state(learner, samples.shapes.A.shape[1], 0)
+        return state.memory.array.nbytes * betas.size * len(samples) > _SAVED_LIMIT * LANES
+
+    def _launch(
+        self,
+        samples: Samples,
+        learner: Learner,
+        deltas: Sequence[float],
+        betas: Array,
+        keep: Callable[[int, Array], None] | None = None,
+    ) -> tuple[Outcomes, kernel.State]:
+        """Run the cases, a stretch at a time. `keep` receives each stretch's signals in the first lane."""
+        loop, steps, count = self._loop, samples.signals.steps, len(samples) * len(deltas)
+        length, arms = min(steps, self._stretch), betas.shape[1]
+        starts, columns, values = _compress(samples.shapes)
+        # The last case fills any lanes that are left over.
+        case = np.minimum(np.arange(-(-count // LANES) * LANES), count - 1).reshape(-1, LANES)
+        level, sample = np.divmod(case, len(samples))
+        slots = 0 if length == steps else 1 + arms
+        model = kernel.Model(lay_out(self._inner), lay_out(self._outer), lay_out(self._outer, channels(loop, "y")))
+        state = self._initial_state(learner, samples.shapes.A.shape[1], betas[0, 0])
+        saved = lane_zeros(2 + len(case) * slots, len(state.memory), any_length=True)
+        results = lane_zeros(len(case) * arms, len(state.tally.totals), any_length=True)
+        thresholds = np.minimum(self._ratio * samples.peaks(), np.finfo(float).max)
+
+        with phase("Simulating") as simulating:
+            for index, (d, signs) in enumerate(samples.signals.stretches(length)):
+                cases = kernel.Cases(
+                    groups=len(case),
+                    arms=arms,
+                    steps=d.shape[1],
+                    switch_on=self._switch_on,
+                    slots=slots,
+                    entries=len(columns),
+                    sample=constants(sample, np.int64, any_length=True),
+                    record=constants(sample % len(d), np.int64, any_length=True),
+                    gain=_in_lanes(np.asarray(deltas)[level] * samples.radii[sample]),
+                    threshold=_in_lanes(thresholds[sample]),
+                    beta=_in_lanes(betas[level].transpose(0, 2, 1)),
+                    values=constants(values.ravel(), any_length=True),
+                    d=constants(d.reshape(-1, loop.n_d), any_length=True),
+                    signs=constants(np.reshape([] if signs is None else signs, (-1, loop.n_q)), any_length=True),
+                )
+                group = self._empty_group(starts, columns, index * length, cases.steps, signs is not None, bool(keep))
+                kernel.sweep(model, state, group, cases, saved, results)
+                if keep is not None:
+                    keep(group.start, group.trace[:, :, 0])
+                simulating.done = (group.start + cases.steps) / steps
+
+        totals = results.array.reshape(len(case), arms, -1, LANES).transpose(2, 0, 3, 1)
+        totals = totals.reshape(len(totals), -1, arms)[:, :count]
+        totals = totals.reshape(len(totals), len(deltas), len(samples), -1).swapaxes(1, 2)
+        return self._outcomes(totals, steps), state
+
+    def _empty_group(
+        self, starts: Array, columns: Array, start: int, steps: int, time_varying: bool, tracing: bool
+    ) -> kernel.Group:
+        loop = self._loop
+        return kernel.Group(
+            delta=Sparse(
+                constants(starts, np.int64),
+                constants(columns, np.int64, any_length=True),
+                lane_zeros(len(columns), any_length=True),
+            ),
+            gain=lane_zeros(1),
+            threshold=lane_zeros(1),
+            start=start,
+            d=lane_zeros(steps, loop.n_d, any_length=True),
+            signs=lane_zeros(steps * time_varying, loop.n_q, any_length=True),
+            time_varying=time_varying,
+            trace=lane_zeros(steps * tracing, loop.M.inputs + loop.M.outputs, any_length=True),
+            tracing=tracing,
+        )
+
+    def _initial_state(self, learner: Learner, delta_states: int, beta: float) -> kernel.State:
+        loop, inner, outer = self._loop, self._inner.system, self._outer.system
+        shape = theta_shape(learner, loop.n_r, loop.n_y)
+        size = shape[0] * shape[1]
+        pieces = {
+            "x_delta": (delta_states + loop.n_u,),
+            "x_inner": (inner.states,),
+            "x_outer": (outer.states,),
+            "x_filters": (loop.n_r, loop.n_y, outer.states),
+            "free_inner": (inner.outputs,),
+            "free_outer": (outer.outputs,),
+            "free_filters": (loop.n_r, loop.n_y, loop.n_y),
+            "window": (shape[1],),
+            "regressors": (loop.n_y, size),
+            "zeta": (size,),
+        }
+        totals = [-1.0 if index == kernel.DIVERGED_STEP else 0.0 for index in range(len(Outcomes._fields))]
+        room_for_the_rest = size * (size + 1) + 2 * loop.n_y + len(totals)
+        arena = Arena(sum(int(np.prod(each)) for each in pieces.values()) + room_for_the_rest)
+        blocks: dict[str, Any] = {name: arena.take(*each) for name, each in pieces.items()}
+        blocks["learner"] = initial_state(learner, shape, loop.n_y, beta, arena)
+        tally = kernel.Tally(arena.take(loop.n_y), arena.take(loop.n_y), arena.take(len(totals), initial=totals))
+        return kernel.State(memory=arena.whole(), tally=tally, **blocks)
+
+    def _outcomes(self, totals: Array, steps: int) -> Outcomes:
+        step = totals[kernel.DIVERGED_STEP]
+        diverged = step >= 0
+        active_steps = np.where(diverged, step + 1, steps) - self._switch_on
+        return Outcomes(
+            std_before=np.sqrt(np.where(diverged & (active_steps <= 0), np.inf, totals[kernel.VARIANCE_BEFORE])),
+            std_after=np.sqrt(np.where(diverged, np.inf, totals[kernel.VARIANCE_AFTER])),
+            peak=totals[kernel.PEAK],
+            diverged_step=step,
+            saturation=totals[kernel.CLIPPED_STEPS] / np.maximum(active_steps, 1),
+        )
+
+
+def _compress(shapes: Shapes) -> tuple[Any, Any, Array]:
+    """Return the row starts, the columns and each sample's values of [A B; C 0], where any sample has one."""
+    A, B, C = shapes
+    matrices = np.block([[A, B], [C, np.zeros((len(A), C.shape[1], B.shape[2]))]])
+    rows, columns = np.nonzero(matrices.any(axis=0))
+    return np.searchsorted(rows, np.arange(matrices.shape[1] + 1)), columns, matrices[:, rows, columns]
+
+
+def _in_lanes(values: Array) -> Block:
+    return Block(np.ascontiguousarray(values, dtype=float).reshape(-1, LANES), of_lanes=True, any_length=True)

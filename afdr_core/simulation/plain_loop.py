@@ -1,0 +1,129 @@
+"""The closed loop of the paper's Figure 3, one step at a time. Slow, and open to any learner."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from afdr_core.controller.learners.defaults import with_defaults
+from afdr_core.controller.learners.protocol import Learner
+from afdr_core.controller.safe_controller import SafeController
+from afdr_core.model.disturbance import Disturbance
+from afdr_core.model.interconnection import Interconnection, channels
+from afdr_core.model.uncertainty import checked_delta
+from afdr_core.simulation.outcome import BASELINE, Outcomes, Output, Trace, first_step_from
+from afdr_core.simulation.sampling import Samples
+from afdr_core.support.checks import Array, InputError, check_number, real_array, under
+from afdr_core.systems.conversion import SystemLike
+from afdr_core.systems.state_space import System, static_gain
+
+
+def simulate(
+    loop: Interconnection,
+    learner: Learner,
+    d: ArrayLike,
+    *,
+    beta: float,
+    switch_on: float = 0.0,
+    uncertainty: SystemLike | None = None,
+    divergence_ratio: float = 10.0,
+) -> Trace:
+    """Run the loop once on the disturbance `d`, of shape (steps, channels).
+
+    `uncertainty` is the system Δ; left out, the plant is the nominal one. `beta=inf` is the unfiltered loop.
+    """
+    if isinstance(d, Disturbance):
+        raise InputError("is a Disturbance, which goes in a Study; give an array with a row per step", "d")
+    signal = real_array(d, "d")
+    signal = signal[:, None] if signal.ndim == 1 else signal
+    if signal.ndim != 2 or signal.shape[1] != loop.n_d or not len(signal):
+        raise InputError(f"has shape {signal.shape}; give a row per step and {loop.n_d} column(s)", "d")
+    if beta != math.inf:
+        check_number(beta, "beta", least=0)
+    check_number(switch_on, "switch_on", least=0, most=(len(signal) - 1 + 1e-6) * loop.dt)
+    check_number(divergence_ratio, "divergence_ratio", above=0)
+    size = (loop.n_q, loop.n_u)
+    with under("uncertainty"):
+        delta = checked_delta(
+            static_gain(np.zeros(size), loop.dt) if uncertainty is None else uncertainty, size, loop.dt
+        )
+    learner = with_defaults(learner, loop, lambda: [signal])
+    return _run(loop, learner, delta, None, signal, beta, first_step_from(switch_on, loop.dt), divergence_ratio)
+
+
+@np.errstate(all="ignore")  # overflow is one way to diverge, and is reported as such
+def _run(
+    loop: Interconnection,
+    learner: Learner,
+    delta: System,
+    signs: Array | None,
+    d: Array,
+    beta: float,
+    switch_on: int,
+    divergence_ratio: float,
+) -> Trace:
+    M, (at_u, at_w, at_y) = loop.M, (channels(loop, signal) for signal in "uwy")
+    controller = None if beta == BASELINE else SafeController(loop, learner, beta)
+    x, x_delta, no_command = np.zeros(M.states), np.zeros(delta.states), np.zeros(loop.n_r)
+    threshold = divergence_ratio * np.abs(d).max()
+    history, clipped, diverged = [], 0, False
+
+    for k in range(len(d)):
+        q = delta.C @ x_delta * (1 if signs is None else signs[k])
+        w_hat = M.C[at_w] @ x + M.D[at_w] @ np.concatenate([q, no_command, d[k]])
+        r = no_command
+        if controller is not None and np.isfinite(w_hat).all():
+            r = controller.step_from_estimate(w_hat, active=k >= switch_on)
+            clipped += controller.clipped
+        inputs = np.concatenate([q, r, d[k]])
+        outputs = M.C @ x + M.D @ inputs
+        u, y = outputs[at_u], outputs[at_y]
+        history.append((q, u, w_hat, r, y))
+        if diverged := not np.abs(y).max() <= threshold:
+            break
+        x, x_delta = M.A @ x + M.B @ inputs, delta.A @ x_delta + delta.B @ u
+
+    q, u, w_hat, r, y = (np.array(signal) for signal in zip(*history, strict=True))
+    steps = len(y)
+    return Trace(
+        *(np.arange(steps) * loop.dt, d[:steps], q, u, w_hat, r, y),
+        theta=np.zeros((loop.n_r, loop.n_y * learner.taps)) if controller is None else controller.theta,
+        std_before=math.inf if diverged and steps <= switch_on else _std(y[:switch_on]),
+        std_after=math.inf if diverged else _std(y[switch_on:]),
+        peak=float(np.where(np.isnan(y), np.inf, np.abs(y)).max()),
+        saturation=clipped / max(steps - switch_on, 1),
+        diverged_at=(steps - 1) * loop.dt if diverged else None,
+    )
+
+
+def _std(y: Array) -> float:
+    return math.sqrt(y.var(axis=0).mean()) if len(y) else math.nan
+
+
+class PlainSimulator:
+    """Runs samples through the plain loop. It answers the same calls as the compiled `Simulator`."""
+
+    def __init__(self, loop: Interconnection, switch_on: int, divergence_ratio: float) -> None:
+        self._loop, self._switch_on, self._ratio = loop, switch_on, divergence_ratio
+
+    def sweep(self, samples: Samples, learner: Learner, deltas: Sequence[float], betas: Array) -> Outcomes:
+        """Run every sample at each δ and each β in that δ's row. Results have shape (samples, δ, β)."""
+        table = np.empty((len(Outcomes._fields), len(samples), *betas.shape))
+        for i, j, arm in np.ndindex(len(samples), *betas.shape):
+            run = self.trace(samples, learner, deltas[j], float(betas[j, arm]), i)
+            step = len(run.t) - 1 if run.diverged else -1
+            table[:, i, j, arm] = run.std_before, run.std_after, run.peak, step, run.saturation
+        return Outcomes(*table)
+
+    def trace(self, samples: Samples, learner: Learner, delta: float, beta: float, index: int = 0) -> Trace:
+        """Run one sample, and keep its signals."""
+        system = samples.shapes.system(index, delta * samples.radii[index], self._loop.dt)
+        signs = None if samples.signs is None else samples.signs[index]
+        d = samples.d[index % len(samples.d)]
+        return _run(self._loop, learner, system, signs, d, beta, self._switch_on, self._ratio)
+
+    def output(self, samples: Samples, learner: Learner, delta: float, beta: float) -> Output:
+        """Run a single sample, and keep only y."""
+        run = self.trace(samples, learner, delta, beta)
+        return Output(run.y, run.diverged)

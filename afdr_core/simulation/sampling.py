@@ -1,0 +1,144 @@
+"""Draw samples. Sample i depends on the seed and on i, and on nothing else."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from afdr_core.model.disturbance import Disturbance, coloured
+from afdr_core.model.uncertainty import Family, Shapes, Size, TimeVarying
+from afdr_core.support.checks import Array
+
+# Separate streams, so that a change of family leaves the noise as it was.
+_SHAPE, _NOISE, _SIGNS = range(3)
+_HELD_LIMIT = 2**18  # numbers in one record, above which it is drawn a stretch at a time
+
+
+class Signals(NamedTuple):
+    """What drives some samples' runs, or a stretch of them.
+
+    `d` has shape (samples, steps, channels), or (1, steps, channels) if all samples share one record.
+    `signs`, of shape (samples, steps, outputs of Δ), multiplies q; it is None for a time-invariant Δ.
+    """
+
+    d: Array
+    signs: Array | None = None
+
+    @property
+    def steps(self) -> int:
+        return self.d.shape[1]
+
+    @property
+    def peaks(self) -> Array:
+        return np.maximum(self.d.max(axis=(1, 2)), -self.d.min(axis=(1, 2)))
+
+    def stretches(self, length: int) -> Iterator["Signals"]:
+        for start in range(0, self.steps, length):
+            here = slice(start, start + length)
+            yield Signals(self.d[:, here], None if self.signs is None else self.signs[:, here])
+
+
+@dataclass(frozen=True, eq=False)
+class _Redrawn:
+    """Signals that are too long to hold. Each pass over them draws the same numbers again."""
+
+    sampler: "Sampler"
+    indices: range
+
+    @property
+    def steps(self) -> int:
+        return len(self.sampler.signal)
+
+    @cached_property
+    def peaks(self) -> Array:
+        length = _HELD_LIMIT // self.sampler.signal.shape[1]
+        return np.max([stretch.peaks for stretch in self.stretches(length)], axis=0)
+
+    def stretches(self, length: int) -> Iterator[Signals]:
+        return self.sampler.stretches(self.indices, length)
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """Unit-norm shapes of Δ, each with a radius and a disturbance."""
+
+    shapes: Shapes
+    radii: Array
+    signals: Signals | _Redrawn
+
+    def __len__(self) -> int:
+        return len(self.radii)
+
+    @property
+    def d(self) -> Array:
+        """The whole of `Signals.d`."""
+        return self._whole.d
+
+    @property
+    def signs(self) -> Array | None:
+        """The whole of `Signals.signs`."""
+        return self._whole.signs
+
+    def peaks(self) -> Array:
+        """Return ‖d‖∞ for each sample."""
+        return np.broadcast_to(self.signals.peaks, len(self))
+
+    @cached_property
+    def _whole(self) -> Signals:
+        return next(self.signals.stretches(self.signals.steps))
+
+
+@dataclass(frozen=True, eq=False)
+class Sampler:
+    """Draws from a fitted family and a fitted disturbance, whose repeatable part is `signal`."""
+
+    family: Family
+    size: Size
+    dt: float
+    disturbance: Disturbance
+    signal: Array
+    seed: int
+
+    def draw(self, indices: range) -> Samples:
+        """Return the samples with these indices."""
+        family, size = self.family, self.size
+        dimension = 1 + family._dimension(size)
+        points = np.array([self._generator(i, _SHAPE).random(dimension) for i in indices])
+        is_held = self.signal.size <= _HELD_LIMIT
+        signals = next(self.stretches(indices, len(self.signal))) if is_held else _Redrawn(self, indices)
+        return Samples(family._shapes(points[:, 1:], size, self.dt), family._radii(points[:, 0].copy(), size), signals)
+
+    def records(self, indices: range) -> Array:
+        """Return the disturbances of these samples, or just one if they all have the same."""
+        return next(self._records(indices, len(self.signal)))
+
+    def stretches(self, indices: range, length: int) -> Iterator[Signals]:
+        """Yield the signals of these samples, `length` steps at a time. The numbers do not depend on `length`."""
+        family, outputs = self.family, self.size[0]
+        if not isinstance(family, TimeVarying):
+            yield from map(Signals, self._records(indices, length))
+            return
+        generators, last = [self._generator(i, _SIGNS) for i in indices], np.ones((len(indices), 1, outputs))
+        for d in self._records(indices, length):
+            signs = last * [family._signs(rng, d.shape[1], outputs, self.dt) for rng in generators]
+            last = signs[:, -1:]
+            yield Signals(d, signs)
+
+    def _records(self, indices: range, length: int) -> Iterator[Array]:
+        pieces = (self.signal[start : start + length] for start in range(0, len(self.signal), length))
+        if not np.any(self.disturbance.noise_std):
+            yield from (piece[None] for piece in pieces)
+            return
+        generators = [self._generator(i, _NOISE) for i in (range(1) if self.disturbance.shared_noise else indices)]
+        filter_states = np.zeros((len(generators), getattr(self.disturbance.noise_filter, "states", 0)))
+        for piece in pieces:
+            records = np.empty((len(generators), *piece.shape))
+            for record, generator, state in zip(records, generators, filter_states, strict=True):
+                generator.standard_normal(out=record)
+                np.add(coloured(self.disturbance, record, state), piece, out=record)
+            yield records
+
+    def _generator(self, sample: int, stream: int) -> np.random.Generator:
+        return np.random.Generator(np.random.PCG64(np.random.SeedSequence(self.seed, spawn_key=(sample, stream))))

@@ -1,0 +1,1 @@
+"""What all the rest relies on: input checks, limits, compilation and progress."""

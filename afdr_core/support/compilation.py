@@ -1,0 +1,112 @@
+"""Compile with numba once per machine, safely when many workers start together.
+
+numba's own disk cache misses edits to callees in other files, can mix up two signatures that are
+saved at the same moment, and raises where it finds nowhere to write. So each combination of source,
+processor and signature gets a folder to itself: racing writers can only write the same thing. Where
+the cache cannot be used, the code is compiled in memory.
+"""
+
+import functools
+import hashlib
+import os
+import shutil
+import sys
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import llvmlite.binding
+import numba
+
+from afdr_core.support.phases import phase
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# No fastmath: it would assume away the NaN and infinity by which divergence is detected.
+_OPTIONS = {"nogil": True, "error_model": "numpy"}
+_lock = threading.Lock()
+
+
+def compiled(function: F) -> F:
+    """Make an entry point that compiles at its first call with each signature, and releases the GIL."""
+    versions: dict[tuple[Any, ...], Callable[..., Any]] = {}
+
+    def run(arguments: tuple[Any, ...]) -> Any:
+        signature = tuple(numba.typeof(argument) for argument in arguments)
+        with _lock:
+            if signature not in versions:
+                with phase("Compiling for this problem size"):
+                    versions[signature] = _compile(function, signature)
+        return versions[signature](*arguments)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        if threading.current_thread() is not threading.main_thread():
+            return run(arguments)
+        # Signals are handled in the main thread. Inside numba, an interrupt would be late, lost or a crash.
+        return _helpers(os.getpid()).submit(run, arguments).result()
+
+    return cast(F, call)
+
+
+@functools.cache
+def _helpers(process: int) -> ThreadPoolExecutor:
+    """Threads do not survive a fork, so each process has its own."""
+    return ThreadPoolExecutor(thread_name_prefix="afdr")
+
+
+def subroutine(function: F) -> F:
+    """Mark a function that only compiled code calls."""
+    return cast(F, numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function))
+
+
+def inlined(function: F) -> F:
+    """Mark a subroutine that is merged into its callers."""
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
+    return cast(F, numba.njit(**options, **_OPTIONS)(function))
+
+
+@functools.cache
+def source_digest(package: Path) -> str:
+    """Hash the Python source of a package, whatever line ends it was checked out with."""
+    texts = (path.read_text(encoding="utf-8") for path in sorted(package.rglob("*.py")))
+    return hashlib.sha256("".join(texts).encode()).hexdigest()[:12]
+
+
+def _compile(function: Callable[..., Any], signature: tuple[Any, ...]) -> Callable[..., Any]:
+    folder = _cache_folder(function, signature)
+    if folder is not None:
+        dispatcher = numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
+        previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+        try:
+            dispatcher.enable_caching()
+            return dispatcher.compile(signature)
+        except Exception:
+            # A damaged or full cache fails in many ways. A fault in the code is raised again below.
+            shutil.rmtree(folder, ignore_errors=True)
+        finally:
+            numba.config.CACHE_DIR = previous
+    return numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function).compile(signature)
+
+
+def _cache_folder(function: Callable[..., Any], signature: tuple[Any, ...]) -> Path | None:
+    identity = (
+        source_digest(Path(__file__).parents[1]),
+        sys.version,
+        numba.__version__,
+        llvmlite.binding.get_host_cpu_name(),
+        llvmlite.binding.get_host_cpu_features().flatten(),
+        [str(kind) for kind in signature],
+    )
+    name = f"{function.__name__}-{hashlib.sha256(repr(identity).encode()).hexdigest()[:20]}"
+    try:
+        root = os.environ.get("AFDR_CACHE_DIR") or Path(
+            os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "afdr"
+        )
+        folder = Path(root, name)
+        folder.mkdir(parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return None
+    return folder

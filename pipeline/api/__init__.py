@@ -1,0 +1,1 @@
+"""The public fronts, which put the layers below together: `Study`, `run` and `Results`."""

@@ -1,0 +1,1 @@
+"""From a study as stated to the numbers that its runs need."""

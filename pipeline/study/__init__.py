@@ -1,0 +1,1 @@
+"""A study as its user states it, and the schema of a study file."""

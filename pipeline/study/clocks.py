@@ -1,0 +1,103 @@
+"""Find the time among a recording's columns, and check all that a file says about its sample time against dt."""
+
+import re
+from collections.abc import Collection, Iterable, Sequence
+
+import numpy as np
+
+from afdr_core import InputError
+from pipeline.formats.contents import Column
+from pipeline.formats.sample_times import SECONDS, Statement, from_variable
+from pipeline.study.variables import without
+
+_TIME = re.compile(
+    r"(t|tout|time|timestamp|elapsed|zeit|temps|tiempo|tempo|seconds?|secs?)(?![a-z0-9])|(?-i:[Tt]ime|[Ee]lapsed)[A-Z]",
+    re.I,
+)
+_COUNTER = re.compile(r"(|#|k|n|no\.?|index|samples?|sequence|step|row|unnamed: 0|__index_level_0__)", re.I)
+
+
+def check_statements(statements: Iterable[Statement], dt: float, ignore: Collection[str]) -> None:
+    """Refuse a file that states another sample time."""
+    for stated in statements:
+        if not stated.agrees_with(dt) and without([stated.name], ignore):
+            raise InputError(
+                f"is {stated.text}, a sample time of {stated.seconds[0]:.9g} s, but the study's dt is {dt:.9g} s; "
+                f"resample, or change dt. If it means something else, add `ignore: [{stated.name}]` beside `file`",
+                stated.name,
+            )
+
+
+def stated_in(column: Column) -> Statement | None:
+    """Return what a column such as `fs` says, if it holds one value."""
+    for label in column.labels:
+        if from_variable(label, 1) and len(values := np.unique(column.values[np.isfinite(column.values)])) == 1:
+            return from_variable(label, float(values[0]))
+    return None
+
+
+def is_aside(column: Column) -> bool:
+    """Tell a row counter, or a column of text or an instrument's settings, from a signal."""
+    is_counter = any(map(_COUNTER.fullmatch, column.labels[-1:])) and (_steps(column) == 1).all()
+    return bool(is_counter or (column.fault and np.isnan(column.values).mean() > 0.5) or stated_in(column))
+
+
+def time_columns(columns: Sequence[Column], dt: float, has_spare: bool) -> list[int]:
+    """Find the time by its name or, failing that, as the first column of numbers if it does nothing but rise."""
+    if named := [index for index, column in enumerate(columns) if _is_named_as_time(column)]:
+        return named
+    for index, column in enumerate(columns):
+        if not is_aside(column):
+            steps = _steps(column)
+            ticks_with_dt = any(np.allclose(steps * unit, dt, 1e-3, 0) for unit in (1, 1e-3, 1e-6, 1e-9))
+            is_time = (steps > 0).all() if has_spare else len(columns) > 1 and ticks_with_dt
+            return [index] if is_time and len(steps) else []
+    return []
+
+
+def rises_evenly(column: Column) -> bool:
+    steps = _steps(column)
+    return len(steps) > 3 and steps[0] > 0 and np.allclose(steps, steps[0], 1e-3, 0)
+
+
+def _is_named_as_time(column: Column) -> bool:
+    if column.is_clock or any(_TIME.match(label) for label in column.labels):
+        return True
+    return _unit(column) is not None and rises_evenly(column)
+
+
+def _steps(column: Column) -> np.ndarray:
+    """Return the steps of the first rows, up to any that is not a number. The last line may have been cut short."""
+    values = column.values[: min(10_000, max(len(column.values) - 1, 3))]
+    return np.diff(values[: np.argmin(np.append(np.isfinite(values), False))])
+
+
+def _unit(column: Column) -> float | None:
+    words = re.findall(r"[a-zµμ]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", " ".join(column.labels)).lower())
+    units = [SECONDS[word] for word in words if word in SECONDS]
+    return next((unit for unit in units if unit != 1), 1.0) if units else None
+
+
+def rows_on_time(column: Column, dt: float, needed: int) -> int:
+    """Check a time column, and return how many rows keep to dt. A gap after the `needed` rows ends the recording."""
+    if np.isnan(column.values).all():
+        raise InputError("has dates or text in its time column; give seconds, or remove the column")
+    times = column.values * (1.0 if column.is_clock else _unit(column) or 1.0)
+    # Printed times are rounded, so each may be off by a fraction of a step, but the error may not build up.
+    late = np.flatnonzero(~(np.abs(times - times[:1] - dt * np.arange(len(times))) <= 0.25 * dt))
+    if not len(late):
+        return len(times)
+    k = int(late[0])
+    if k >= needed and not abs(times[k] - times[k - 1] - dt) <= 0.25 * dt:
+        return k
+    if np.isnan(times[k]):
+        raise InputError(column.fault or f"has no time for sample {k + 1}; fill it in")
+    raise InputError(
+        f"its time column steps by {np.nanmedian(np.diff(times)):.9g} s, and sample {k + 1} is at {times[k]:.9g} s "
+        f"where dt = {dt:.9g} s puts it at {times[0] + k * dt:.9g} s; resample the recording, change dt, "
+        "or name the column's unit, as in `time (ms)`"
+    )
+
+
+def is_time_name(name: str) -> bool:
+    return bool(_TIME.match(name))

@@ -1,0 +1,220 @@
+"""Find a model among a file's variables, with everything there that changes its dynamics."""
+
+import re
+import warnings
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+from pydantic import Field
+
+from afdr_core import InputError
+from afdr_core.support.checks import Array, real_array
+from pipeline.formats.contents import Contents, Hints, Unreadable
+from pipeline.formats.kinds import read_data
+from pipeline.formats.sample_times import SECONDS, Statement, from_variable
+from pipeline.study.validation import Section, check_keys
+from pipeline.study.variables import bears_on, find, last_part, listing, parent, without
+
+_STATE_SPACE, _POLYNOMIALS, _ROOTS = ("A", "B", "C", "D"), ("num", "den"), ("zeros", "poles", "gain")
+# The names under which each form is found. MATLAB's habits are [a,b,c,d] = ssdata(sys) and [z,p,k] = zpkdata(sys).
+_SPELLINGS: dict[tuple[str, ...], list[tuple[str, ...]]] = {
+    _STATE_SPACE: [_STATE_SPACE, ("a", "b", "c", "d")],
+    _POLYNOMIALS: [_POLYNOMIALS, ("Numerator", "Denominator")],
+    _ROOTS: [_ROOTS, ("z", "p", "k"), ("Z", "P", "K")],
+}
+DELAYS = ("InputDelay", "OutputDelay", "IODelay")
+_SETTINGS = ("E", "dt", "TimeUnit", "Variable", "powers", *DELAYS)
+_ROLES = {name.lower(): name for name in _SETTINGS} | {"ts": "dt", "iodelaymatrix": "IODelay"}
+_OTHER_DELAY = re.compile(r"delay|dead_?time|latency|totzeit|^td$", re.IGNORECASE)
+_EXPORT = "in MATLAB, save ss(sys) with a current release, or its matrices from ssdata(sys)"
+
+
+class ModelFile(Section):
+    file: Any
+    variable: str | None = None
+    variables: dict[str, str] = Field(default_factory=dict)
+    powers: Literal["z", "z^-1"] | None = None
+    ignore: list[str] = Field(default_factory=list)
+
+
+@dataclass
+class Found:
+    """`model` is what the same model would be in a study file. Its time, and that of `delays`, is in `time_unit`."""
+
+    model: dict[str, Any]
+    time_unit: float = 1.0  # seconds
+    sample_times: list[Any] = field(default_factory=list)  # each a `dt` or `Ts`, which also says the time domain
+    rates: list[Statement] = field(default_factory=list)
+    delays: dict[str, Array] = field(default_factory=dict)
+    doubt: str = ""  # to be shown if the model is discrete
+
+
+def find_model(path: Path, given: ModelFile) -> Found:
+    """Read the model that `given` points to."""
+    contents = read_data(path, Hints())
+    if contents.columns:
+        raise InputError(f"holds a table. If that is an impulse response, write `impulse: {{file: {given.file}}}`")
+    variables = {name: contents.variables[name] for name in without(contents.variables, given.ignore)}
+    groups = {parent(name) for name in variables}
+    candidates = [(group, names) for group in sorted(groups) for names in _models_in(group, variables)]
+    check_keys(given.variables, [*_STATE_SPACE, *_POLYNOMIALS, *_ROOTS, *_SETTINGS])
+    group = "" if given.variable is None else find(given.variable, variables, "variable")
+    prefix = f"{group}." if group else ""
+    named = {role: find(prefix + name, variables, "variables", role) for role, name in given.variables.items()}
+    if named.keys() - set(_SETTINGS):
+        roles, group = named, group or parent(next(iter(named.values())))
+    else:
+        group, roles = _only_one(candidates, contents, None if given.variable is None else group, path)
+        roles = roles | named
+
+    others = [each for each, _ in candidates if each != group]
+    is_whole = group in contents.objects  # the rest of the workspace has no bearing on an object
+    nearby = [name for name in variables if (parent(name) == group if is_whole else bears_on(name, group, others))]
+    settings = {name: variables[name] for name in nearby if name not in roles.values()}
+    found = Found({role: _plain(variables[name], role) for role, name in roles.items() if role not in _SETTINGS})
+    if "A" in found.model and "D" not in found.model and not given.variables:
+        raise InputError("is missing; add it, as 0 if there is no feedthrough", "D")
+    for own in roles.keys() & set(_SETTINGS):
+        _apply(found, own, roles[own], variables[roles[own]])
+    for name, value in settings.items():
+        if (role := _ROLES.get(last_part(name).lower().replace("_", ""))) is None:
+            _check_other(found, name, value)
+        elif role not in roles and (role != "E" or _is_descriptor(found.model, name, value, path)):
+            _apply(found, role, name, value)
+    if given.powers is not None:
+        found.model["powers"] = given.powers
+    elif "num" in named and "powers" not in found.model and _lengths_differ(found.model):
+        found.doubt = (
+            f"{path}: {named['num']} and {named.get('den')} are read in descending powers of z. Beside `file`, "
+            "say `powers: z` to confirm that, or `powers: z^-1` if they are a filter's coefficients"
+        )
+    return found
+
+
+def _lengths_differ(model: dict[str, Any]) -> bool:
+    """Only then do powers of z and of 1/z give different systems."""
+    num, den = model["num"], model.get("den")
+    return isinstance(den, list) and len(den) != (len(num) if isinstance(num, list) else 1)
+
+
+def _models_in(group: str, variables: dict[str, Any]) -> list[dict[str, str]]:
+    """Return, for each model that is directly in `group`, the variable that holds each of its parts."""
+    prefix, models = f"{group}." if group else "", []
+    for form, spellings in _SPELLINGS.items():
+        for spelling in spellings:
+            names = {role: prefix + name for role, name in zip(form, spelling, strict=True)}
+            names = {role: name for role, name in names.items() if name in variables}
+            optional = {"D", "zeros"} if spelling is form else set()
+            if names.keys() >= set(form) - optional:
+                models.append(names)
+                break
+    return models
+
+
+def _only_one(
+    candidates: list[tuple[str, dict[str, str]]], contents: Contents, group: str | None, path: Path
+) -> tuple[str, dict[str, str]]:
+    if group is not None:
+        exact = [each for each in candidates if each[0] == group]
+        candidates = exact or [each for each in candidates if each[0].startswith(group)]
+    if not candidates:
+        raise InputError(_no_model(contents, group, path))
+    if len(candidates) == 1:
+        return candidates[0]
+    choices = listing(
+        f"`variable: {name}`"
+        if name and [each for each, _ in candidates].count(name) == 1
+        else f"`variables: {{{', '.join(f'{role}: {variable}' for role, variable in roles.items())}}}`"
+        for name, roles in candidates
+    )
+    plain = [each for each in candidates if each[0] not in contents.objects]
+    if len(plain) != 1:
+        raise InputError(f"holds {len(candidates)} models; beside `file`, add one of {choices}")
+    # Studies from before objects could be read rely on this.
+    warnings.warn(f"{path} holds several models, and its plain arrays are used; choose with {choices}", stacklevel=2)
+    return plain[0]
+
+
+def _no_model(contents: Contents, group: str | None, path: Path) -> str:
+    held = {name: value for name, value in contents.variables.items() if name.startswith(group or "")}
+    for name, value in held.items():
+        if isinstance(value, Unreadable):
+            return f"{name} is a MATLAB object of a kind that afdr does not read ({value.kind}); {_EXPORT}"
+    vectors = [name for name, value in held.items() if isinstance(value, list) or np.size(value) > 1]
+    short = {last_part(name).lower(): name for name in vectors}
+    num, den = (short.get(name, "…") for name in "ba")
+    advice = (
+        f"Say which is which, as in `variables: {{num: {num}, den: {den}}}` or `variables: {{A: …, B: …, C: …, D: …}}`"
+        " beside `file`, with `powers: z^-1` for coefficients of 1/z"
+    )
+    if len(vectors) == 1:
+        advice = f"If {vectors[0]} is an impulse response, write `impulse: {{file: {path.name}}}`"
+    return f"holds {listing(held)}, but not A, B, C and D; num and den; or zeros, poles and gain. {advice}"
+
+
+def _is_descriptor(model: dict[str, Any], name: str, value: Any, path: Path) -> bool:
+    """E is also a common name for an error, for Young's modulus, and for a disturbance's input matrix."""
+    if "A" not in model or value is None or not (size := real_array(value, name).size):
+        return False
+    if size != real_array(model["A"], "A").size:
+        advice = f"add `ignore: [{name}]` beside `file` to confirm that"
+        warnings.warn(f"{path}: {name} is not as large as A, so it is no descriptor matrix; {advice}", stacklevel=2)
+        return False
+    return True
+
+
+def _apply(found: Found, role: str, name: str, value: Any) -> None:
+    if value is None or (len(value) if isinstance(value, list | str) else np.size(value)) == 0:
+        return
+    text = str(np.ravel(value)[0]).strip().lower() if role in ("TimeUnit", "Variable", "powers") else ""
+    if role == "E":
+        found.model["E"] = _plain(value, role)
+    elif role == "dt":
+        found.sample_times.append(_plain(value, role))
+    elif role in DELAYS:
+        found.delays[role] = real_array(value, name)
+    elif role == "TimeUnit":
+        if text not in SECONDS:
+            raise InputError(f"is {text!r}; convert the model to seconds (in MATLAB: chgTimeUnit)", name)
+        found.time_unit = SECONDS[text]
+    elif "num" in found.model and text in ("z^-1", "q^-1"):
+        found.model["powers"] = "z^-1"
+
+
+def _check_other(found: Found, name: str, value: Any) -> None:
+    """Take note of a sample rate, and refuse a delay whose place or unit is not known."""
+    if _OTHER_DELAY.search(last_part(name)) and _is_set(value):
+        if "internal" in name.lower():
+            raise InputError("is a delay inside the model; in MATLAB, remove it with absorbDelay or pade", name)
+        raise InputError(
+            f"looks like a delay. Beside `file`, add `variables: {{InputDelay: {name}}}` to apply it (in seconds, "
+            f"or in samples for a discrete model), or `ignore: [{name}]`",
+            name,
+        )
+    if isinstance(value, float) or (isinstance(value, np.ndarray) and value.size == 1 and value.dtype.kind in "iuf"):
+        found.rates += filter(None, [from_variable(name, float(np.ravel(value)[0]))])
+
+
+def _is_set(value: Any) -> bool:
+    try:
+        return value is not None and bool(np.asarray(value, dtype=float).any())
+    except (TypeError, ValueError):
+        return bool(len(value))
+
+
+def _plain(value: Any, role: str) -> Any:
+    """Turn an array into what the same model would be in YAML. MATLAB makes every vector a matrix."""
+    if not isinstance(value, np.ndarray):
+        return value
+    if value.dtype == object:  # a cell array with a vector for each entry, as from tfdata or zpkdata
+        return Entries([np.ravel(entry).tolist() for entry in row] for row in np.atleast_2d(value))
+    if role in ("gain", "dt") and value.size == 1:
+        return value.item()
+    is_vector = role in ("zeros", "poles") or (role in ("num", "den") and value.size == max(value.shape, default=1))
+    return (value.ravel() if is_vector else value).tolist()
+
+
+class Entries(list[list[Any]]):
+    """A row per output, each with a list per input."""

@@ -1,0 +1,166 @@
+"""Recorded signals: find those that a study wants in a file of any format."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+from pydantic import Field
+
+from afdr_core import InputError
+from afdr_core.support.checks import Array
+from pipeline.formats.contents import Column, Contents, Hints, Unreadable
+from pipeline.formats.files import inside
+from pipeline.formats.kinds import read_data
+from pipeline.formats.sample_times import Statement, from_text, from_variable
+from pipeline.study import clocks
+from pipeline.study.validation import Section
+from pipeline.study.variables import bears_on, find, is_within, last_part, listing, without
+
+
+class Choices(Section):
+    """The keys that may stand beside a recording's `file`."""
+
+    variable: str | None = None
+    columns: list[int | str] | None = None
+    decimal: Literal[".", ","] | None = None
+    heading: bool | None = None
+    ignore: list[str] = Field(default_factory=list)
+
+
+def read_recording(path: Path, channels: int, dt: float, choices: Choices, needed: int | None = None) -> Array:
+    """Return the signal, with shape (samples, channels). A fault after the `needed` rows only ends it early."""
+    hints = Hints(channels, choices.decimal, choices.heading, choices.variable, bool(choices.columns))
+    with inside(path):
+        contents = read_data(path, hints)
+        if not contents.columns:
+            contents = _as_table(contents, choices.variable, channels)
+        columns = contents.columns
+        stated = [*contents.sample_times, *filter(None, map(clocks.stated_in, columns))]
+        clocks.check_statements(stated, dt, choices.ignore)
+        signals, times = _signals_and_times(columns, channels, dt, choices, path)
+        if len({len(column.values) for column in signals}) > 1:
+            raise InputError("holds signals of different lengths; cut them to one length")
+
+        rows = len(signals[0].values)
+        if contents.break_off is not None and (needed is None or rows < needed):
+            raise contents.break_off
+        needed = min(needed or rows, rows)
+        rows = min([rows, *(_rows_of_numbers(column, needed) for column in signals)])
+        for column in times:
+            on_time = clocks.rows_on_time(column, dt, needed)
+            rows = min(rows, on_time) if on_time < len(column.values) else rows
+        for doubt in contents.doubts if not times else ():
+            if doubt.row < needed:
+                warnings.warn(doubt.message, stacklevel=2)
+        return np.column_stack([column.values[:rows] for column in signals])
+
+
+def _as_table(contents: Contents, wanted: str | None, channels: int) -> Contents:
+    """Set the arrays among a file's variables side by side, and take its single values as settings."""
+    arrays = {name: _as_array(value) for name, value in contents.variables.items()}
+    tables = {name: each for name, each in arrays.items() if each.size > 1 and each.dtype.kind in "iufcmM"}
+    chosen = "" if wanted is None else find(wanted, arrays)
+    own = [name for name in tables if is_within(name, chosen)]
+    if not own:
+        objects = [f"{name} ({each.kind})" for name, each in contents.variables.items() if isinstance(each, Unreadable)]
+        advice = f"; in MATLAB, save {listing(objects)} as plain arrays" if objects else ""
+        raise InputError(f"holds no array of numbers{f' in {chosen}' if chosen else ''}{advice}")
+    others = [name for name in tables if name not in own]
+    lengths = {max(tables[name].shape) for name in own}
+    columns: list[Column] = []
+    stated: list[Statement] = []
+    for name, array in arrays.items():
+        if not bears_on(name, chosen, others):
+            continue
+        is_its_time = name in tables and clocks.is_time_name(last_part(name)) and array.size in lengths
+        if name in own or is_its_time:
+            columns += _columns(name, array, channels)
+        elif array.size == 1 and array.dtype.kind in "iuf":
+            stated += filter(None, [from_variable(name, float(array.item()))])
+        elif array.size == 1 and array.dtype.kind in "US":
+            stated += from_text(f"{last_part(name)}={array.astype(str).item()}")
+    return replace(contents, columns=columns, sample_times=stated)
+
+
+def _as_array(value: Any) -> Array:
+    try:
+        array = np.asarray(None if isinstance(value, Unreadable) else value)
+    except ValueError:  # rows of unequal length
+        return np.asarray(None)
+    is_bytes = array.size == 1 and isinstance(array.item(), bytes)
+    return np.asarray(array.item().decode(errors="replace")) if is_bytes else array
+
+
+def _columns(name: str, array: Array, channels: int) -> list[Column]:
+    if array.dtype.kind == "c":
+        raise InputError("holds complex numbers; give real ones", name)
+    labels, table = [last_part(name)], np.squeeze(array)
+    if table.ndim > 2:
+        raise InputError(f"has shape {array.shape}; give a row per sample and a column per output", name)
+    if array.dtype.kind in "mM":
+        return [Column(labels, (table - table[0]) / np.timedelta64(1, "s"), origin=name, is_clock=True)]
+    table = table.astype(float, copy=False)
+    if table.ndim == 1:
+        return [Column(labels, table, origin=name)]
+    is_turned = len(table) < table.shape[1] != channels  # time runs along the longer axis
+    return [Column([], values, origin=name) for values in (table if is_turned else table.T)]
+
+
+def _signals_and_times(
+    columns: Sequence[Column], channels: int, dt: float, choices: Choices, path: Path
+) -> tuple[list[Column], list[Column]]:
+    chosen = [_pick(columns, each, path) for each in choices.columns or ()]
+    has_spare = len(columns) > channels
+    times = clocks.time_columns(columns, dt, has_spare) if len(chosen) < len(columns) else []
+    for index in set(times) & set(chosen):
+        raise InputError(f"column {index + 1} is the time; choose among {_listing(columns, times)}")
+    unused = [i for i, each in enumerate(columns) if i in times or (len(columns) > 1 and clocks.is_aside(each))]
+    signals = chosen or [index for index in range(len(columns)) if index not in unused]
+    if len(signals) != channels:
+        origins = list(dict.fromkeys(columns[index].origin for index in signals))
+        by_name = f"`variable: {origins[0]}` or " if len(origins) > 1 else ""
+        faults = [f". Also, {column.fault}" for column in columns if any(column.labels) and column.fault]
+        raise InputError(
+            f"has {len(signals)} column(s) of signal ({_listing(columns, unused)}) and {channels} are needed, one "
+            f"per output; export those, or choose with {by_name}`columns: [name or number, …]`" + "".join(faults[:1])
+        )
+    for index in signals if len(columns) > 1 and not chosen else ():
+        if clocks.rises_evenly(columns[index]):
+            doubt = f"column {index + 1} rises evenly, like a time or a counter, but is used as a signal"
+            warnings.warn(f"{path}: {doubt}; if that is right, list it in `columns`", stacklevel=2)
+    checked = [index for index in times if without(columns[index].labels, choices.ignore) == columns[index].labels]
+    return [columns[index] for index in signals], [columns[index] for index in checked]
+
+
+def _listing(columns: Sequence[Column], leaving_out: Sequence[int] = ()) -> str:
+    return listing(
+        f"{index + 1} {column.origin or ' / '.join(filter(None, column.labels))}".strip()
+        for index, column in enumerate(columns)
+        if index not in leaving_out
+    )
+
+
+def _pick(columns: Sequence[Column], wanted: str | int, path: Path) -> int:
+    """Find a column by its name, or by its position from 1."""
+    named = [index for index, column in enumerate(columns) if str(wanted) in (*column.labels, column.origin)]
+    found = named if isinstance(wanted, str) else [index for index in range(len(columns)) if index + 1 == wanted]
+    if len(found) != 1:
+        raise InputError(f"has {len(found)} columns that match {wanted!r}; its columns are {_listing(columns)}")
+    if named and named != found:
+        warnings.warn(
+            f"{path}: {wanted} in `columns` is read as a position, the column headed "
+            f'{" / ".join(columns[found[0]].labels)}. For the column headed {wanted}, write "{wanted}" in quotes',
+            stacklevel=2,
+        )
+    return found[0]
+
+
+def _rows_of_numbers(column: Column, needed: int) -> int:
+    good = int(np.argmin(np.append(np.isfinite(column.values), False)))
+    if good < needed:
+        name = column.origin or " / ".join(column.labels) or "the signal"
+        raise InputError(column.fault or f"{name} has NaN or infinity at sample {good + 1}; give finite numbers")
+    return good

@@ -1,0 +1,137 @@
+"""Check one section of a file against a pydantic model, and word the first fault for its author."""
+
+import dataclasses
+import difflib
+import functools
+import math
+import re
+import reprlib
+from collections.abc import Collection, Mapping
+from typing import Any, TypeVar, get_type_hints
+
+from pydantic import BaseModel, ConfigDict, ValidationError, create_model
+
+from afdr_core import InputError
+from afdr_core.support.checks import Key
+
+S = TypeVar("S", bound="Section")
+T = TypeVar("T")
+
+_SYNONYMS = {
+    "frequency": "hz", "freq": "hz", "omega": "rad_per_s", "numerator": "num", "denominator": "den",
+    "ts": "dt", "sample_time": "dt", "type": "kind", "p0": "initial_covariance", "lambda": "forgetting",
+    "h": "taps", "mu": "step_size", "learning_rate": "step_size", "zeta": "damping", "path": "file",
+    "sheet": "variable", "dataset": "variable", "header": "heading",
+}  # fmt: skip
+
+
+class Section(BaseModel):
+    """One mapping in a file. Nested sections are left as they come, and parsed in their turn."""
+
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False, frozen=True)
+
+
+def parse(model: type[S], data: Any) -> S:
+    """Return `data` as a `model`. A key with no value counts as left out."""
+    given = {name: value for name, value in mapping(data).items() if value is not None}
+    check_keys(data, model.model_fields)
+    for name, value in given.items():
+        field = model.model_fields[name]
+        if field.annotation not in (bool, bool | None, Any):
+            _refuse_booleans(value, (name,))
+    try:
+        return model.model_validate(given)
+    except ValidationError as error:
+        # A union reports a fault for each of its members. The deepest one is what the author meant.
+        faults = [(*_follow(given, each["loc"]), each) for each in error.errors()]
+        key, value, fault = max(faults, key=lambda found: len(found[0]))
+        if fault["type"] == "missing" and len(fault["loc"]) == 1:
+            raise InputError("is missing; add it", *fault["loc"]) from None
+        raise InputError(f"got {reprlib.repr(value)}; {_advice(value, fault['msg'])}", *key) from None
+
+
+def build(cls: Any, data: Any, siblings: Collection[str] = ()) -> Any:
+    """Make one of `afdr_core`'s settings classes, whose fields serve as the schema.
+
+    `siblings` are keys that the caller has taken out of `data`, and that a misspelt key may have meant.
+    """
+    section = _section_for(cls)
+    check_keys(data, [*siblings, *section.model_fields])
+    return cls(**dict(parse(section, data)))
+
+
+@functools.cache
+def _section_for(cls: Any) -> type[Section]:
+    hints = get_type_hints(cls)
+    fields: Any = {
+        field.name: (hints[field.name], ... if field.default is dataclasses.MISSING else field.default)
+        for field in dataclasses.fields(cls)
+    }
+    return create_model(cls.__name__, __base__=Section, **fields)
+
+
+def mapping(data: Any) -> dict[str, Any]:
+    """Require a mapping."""
+    if not isinstance(data, dict):
+        raise InputError(f"got {reprlib.repr(data)}; give a mapping of `key: value`")
+    return data
+
+
+def check_keys(data: Any, known: Collection[str]) -> None:
+    """Refuse a key that is not among `known`, and suggest the one that was meant."""
+    for name in mapping(data):
+        if name not in known:
+            if re.fullmatch(r"\d+(e[-+]?\d+)?", name):
+                raise InputError("is not a key; write numbers with a decimal point, not a comma", name)
+            hint = "; put a space after the colon." if ":" in name else _suggestion(name, known)
+            raise InputError(f"unknown key{hint} The keys here are {', '.join(known)}", name)
+
+
+def choose(data: Any, key: str, options: Mapping[str, T], default: str | None = None) -> tuple[T, dict[str, Any]]:
+    """Return the option that `data[key]` names, and the rest of `data`."""
+    rest = dict(mapping(data))
+    name = rest.pop(key, default)
+    if name is None:
+        for other in rest:
+            if _suggestion(other, [key]) != ".":
+                check_keys({other: None}, [key])
+        raise InputError(f"is missing; choose one of {', '.join(options)}", key)
+    if not isinstance(name, str) or name not in options:
+        hint = _suggestion(str(name), options)
+        raise InputError(f"got {reprlib.repr(name)}{hint} Choose one of {', '.join(options)}", key)
+    return options[name], rest
+
+
+def _suggestion(word: str, known: Collection[str]) -> str:
+    by_lower = {name.lower(): name for name in known}
+    word = word.lower()
+    close = [_SYNONYMS[word]] if _SYNONYMS.get(word) in known else difflib.get_close_matches(word, by_lower, 1)
+    return f"; did you mean {by_lower[close[0]]}?" if close else "."
+
+
+def _refuse_booleans(value: Any, key: Key) -> None:
+    """pydantic would read true as 1."""
+    if isinstance(value, bool):
+        raise InputError(f"got {str(value).lower()}; this is not a yes-or-no setting, so give its value", *key)
+    for index, item in enumerate(value) if isinstance(value, list) else ():
+        _refuse_booleans(item, (*key, index))
+
+
+def _follow(data: Any, location: Key) -> tuple[Key, Any]:
+    """Follow pydantic's location through `data`, skipping the names that it gives to the members of a union."""
+    key: Key = ()
+    for part in location:
+        in_list = isinstance(data, list) and isinstance(part, int) and part < len(data)
+        if in_list or (isinstance(data, dict) and part in data):
+            key, data = (*key, part), data[part]
+    return key, data
+
+
+def _advice(value: Any, message: str) -> str:
+    if isinstance(value, float) and not math.isfinite(value):
+        return "give a finite number, not NaN or infinity"
+    if isinstance(value, str) and re.search("number|integer", message):
+        if re.search(r"\d;?\s+[-+.]?\d", value):
+            return "separate numbers with commas, and write a matrix as a list of rows: [[1, 2], [3, 4]]"
+        return "give a plain number such as 0.25 or 3e-4: a decimal point, an ASCII minus, and no unit or formula"
+    return re.sub(r"^(Input|Value) should be (a valid )?", lambda m: "give a " if m[2] else "give ", message)
