@@ -9,9 +9,14 @@ from afdr_core.controller.learners.protocol import Learner
 from afdr_core.controller.learners.rls import RLS
 from afdr_core.controller.safe_controller import SafeController
 from afdr_core.controller.safety_filter import safe_coefficients, safe_command
-from afdr_core.model.disturbance import Chirp, Disturbance, FrequencyStep, Tone
+from afdr_core.model.disturbance import Disturbance
+from afdr_core.model.families.fir import FIR
+from afdr_core.model.families.fixed import Fixed
+from afdr_core.model.families.rational import Rational
+from afdr_core.model.families.resonant import Resonant
+from afdr_core.model.families.time_varying import TimeVarying
 from afdr_core.model.interconnection import Interconnection, interconnect
-from afdr_core.model.uncertainty import FIR, Fixed, Rational, Resonant, TimeVarying
+from afdr_core.model.sinusoids import Chirp, FrequencyStep, Tone
 from afdr_core.proof.certificate import Certificate, certify, largest_delta
 from afdr_core.proof.norms import NormBounds, induced_norm
 from afdr_core.simulation.outcome import Trace

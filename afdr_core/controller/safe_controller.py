@@ -5,10 +5,10 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from afdr_core.controller.learners.protocol import Learner, theta_shape
-from afdr_core.controller.regressors import Regressors
-from afdr_core.controller.safety_filter import safe_command
-from afdr_core.model.interconnection import Interconnection, channels
+from afdr_core.controller.adaptation import Adaptation
+from afdr_core.controller.learners.protocol import Learner
+from afdr_core.controller.safety_filter import PeakFilter
+from afdr_core.model.interconnection import Interconnection, channels, wiring_of
 from afdr_core.support.checks import Array, InputError, check_number, real_array
 from afdr_core.systems.state_space import frequency_response
 
@@ -24,15 +24,11 @@ class SafeController:
     def __init__(self, loop: Interconnection, learner: Learner, beta: float) -> None:
         if beta != math.inf:
             check_number(beta, "beta", least=0)
-        shape = theta_shape(learner, loop.n_r, loop.n_y)
-        self.theta: Array = np.zeros(shape)
+        self._adaptation = Adaptation(loop, learner, PeakFilter(), beta)
+        self.theta: Array = self._adaptation.theta
         self.clipped = False
-        self._beta = beta
         self._T, self._obstacle = loop.T, _why_y_is_not_enough(loop)
         self._model_state = np.zeros(loop.T.states)
-        self._window = np.zeros(shape[1])
-        self._regressors = Regressors(loop.T, shape[1])
-        self._update = learner.start(shape, beta)
 
     def step(self, y: ArrayLike, *, active: bool = True) -> Array:
         """Take the measured output and return the safe command r. While not `active`, it learns, and r = 0."""
@@ -42,16 +38,8 @@ class SafeController:
 
     def step_from_estimate(self, w_hat: ArrayLike, *, active: bool = True) -> Array:
         """Take the disturbance estimate ŵ = y - T r, in place of y, and return the safe command."""
-        w_hat = self._signal(w_hat, "w_hat")
-        self._window = np.concatenate([w_hat, self._window[: -len(w_hat)]])
-        theta = np.asarray(self._update(self._regressors.step(self._window), w_hat.copy()), dtype=float)
-        if theta.shape not in (self.theta.shape, (self.theta.size,)):
-            raise InputError(f"returned shape {theta.shape}; return Θ, of shape {self.theta.shape}", "learner")
-        self.theta = theta.reshape(self.theta.shape)
-
-        wanted = self.theta @ self._window if active else np.zeros(len(self.theta))
-        r = safe_command(wanted, self._window, self._beta)
-        self.clipped = self._beta < math.inf and bool((r != wanted).any())
+        r = self._adaptation.step(self._signal(w_hat, "w_hat"), active)
+        self.theta, self.clipped = self._adaptation.theta, self._adaptation.clipped
         self._model_state = self._T.A @ self._model_state + self._T.B @ r
         return r
 
@@ -66,7 +54,7 @@ def _why_y_is_not_enough(loop: Interconnection) -> str | None:
     """`step` forms ŵ = y - T r, which must be the ŵ that the certificate was computed for."""
     if loop.T.D.any():
         return "T has feedthrough, so y depends on the command that it decides; model the computation delay"
-    if loop._wiring is None:
+    if wiring_of(loop) is None:
         response = frequency_response(loop.M, np.exp(1j * np.geomspace(1e-4, 3, 12)))
         w, y = response[:, channels(loop, "w")], response[:, channels(loop, "y")]
         scale = np.abs(y).max(axis=(0, 1))

@@ -1,11 +1,41 @@
 """The safety filter: the command nearest to r° that some Θ with ‖Θ‖∞ ≤ β could have given."""
 
 import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from afdr_core.model.interconnection import Interconnection
+from afdr_core.proof.certificate import Certificate, certify
 from afdr_core.support.checks import Array, check_number
+
+Limit = Callable[[Array, Array], Array]
+
+
+class SafetyFilter(ABC):
+    """A kind of filter: its rule, and the proof that goes with it."""
+
+    @abstractmethod
+    def start(self, loop: Interconnection, beta: float) -> Limit:
+        """Begin a run. Return `limit(command, window) -> safe command`, which is called once a step."""
+
+    @abstractmethod
+    def certify(self, loop: Interconnection, delta: float, time_varying: bool) -> Certificate:
+        """Prove how large β may be."""
+
+
+@dataclass(frozen=True)
+class PeakFilter(SafetyFilter):
+    """The paper's filter, which limits the peak of the command."""
+
+    def start(self, loop: Interconnection, beta: float) -> Limit:
+        return lambda command, window: safe_command(command, window, beta)
+
+    def certify(self, loop: Interconnection, delta: float, time_varying: bool) -> Certificate:
+        return certify(loop, delta, time_varying=time_varying)
 
 
 def safe_command(command: ArrayLike, window: ArrayLike, beta: float) -> Array:

@@ -3,89 +3,20 @@
 import math
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from afdr_core.model.sinusoids import Chirp, FrequencyStep, PerChannel, Sinusoid, Tone, angle_of, frequencies_of
 from afdr_core.support import limits
-from afdr_core.support.checks import Array, InputError, angular_frequency, check_number, dotted, real_array, under
+from afdr_core.support.checks import Array, InputError, check_number, dotted, real_array, under
 from afdr_core.systems.conversion import SystemLike, as_system
 from afdr_core.systems.response import respond
 from afdr_core.systems.stability import check_stable
-from afdr_core.systems.state_space import on_each_channel
-
-PerChannel = float | Sequence[float]
+from afdr_core.systems.state_space import System, on_each_channel
 
 _STRETCH = 2**16  # steps, which keeps the temporary arrays of a long run small
-
-
-@dataclass(frozen=True)
-class _Sinusoid:
-    """amplitude · sin(angle(t) + phase). `amplitude` and `phase` (radians) are numbers, or one per channel."""
-
-    amplitude: PerChannel
-    _: KW_ONLY
-    phase: PerChannel = 0.0
-
-    def __post_init__(self) -> None:
-        self._frequencies()
-
-    def _frequencies(self) -> list[float]:
-        """Return the frequencies that the settings name, in rad/s."""
-        raise NotImplementedError
-
-    def _angle(self, t: Array, duration: float) -> Array:
-        raise NotImplementedError
-
-
-@dataclass(frozen=True, kw_only=True)
-class Tone(_Sinusoid):
-    """amplitude · sin(ω t + phase), with t in seconds and ω given as `hz` or as `rad_per_s`."""
-
-    hz: float | None = None
-    rad_per_s: float | None = None
-
-    def _frequencies(self) -> list[float]:
-        return [angular_frequency(self.hz, self.rad_per_s)]
-
-    def _angle(self, t: Array, duration: float) -> Array:
-        return self._frequencies()[0] * t
-
-
-@dataclass(frozen=True, kw_only=True)
-class Chirp(_Sinusoid):
-    """A sinusoid whose frequency moves linearly from its start to its end value over the whole run."""
-
-    start_hz: float | None = None
-    end_hz: float | None = None
-    start_rad_per_s: float | None = None
-    end_rad_per_s: float | None = None
-
-    def _frequencies(self) -> list[float]:
-        return [
-            angular_frequency(self.start_hz, self.start_rad_per_s, "start_"),
-            angular_frequency(self.end_hz, self.end_rad_per_s, "end_"),
-        ]
-
-    def _angle(self, t: Array, duration: float) -> Array:
-        start, end = self._frequencies()
-        return (start + (end - start) * t / (2 * duration)) * t
-
-
-@dataclass(frozen=True, kw_only=True)
-class FrequencyStep(Chirp):
-    """A sinusoid whose frequency jumps from its start to its end value `at` seconds in, keeping its phase."""
-
-    at: float
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_number(self.at, "at", least=0)
-
-    def _angle(self, t: Array, duration: float) -> Array:
-        start, end = self._frequencies()
-        return start * np.minimum(t, self.at) + end * np.maximum(t - self.at, 0)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -100,7 +31,7 @@ class Disturbance:
     tones: Sequence[Tone] = ()
     chirps: Sequence[Chirp] = ()
     frequency_steps: Sequence[FrequencyStep] = ()
-    recording: Any = None
+    recording: ArrayLike | None = None
     repeat: bool = False
     noise_std: PerChannel = 0.0
     noise_filter: SystemLike | None = None
@@ -110,7 +41,7 @@ class Disturbance:
 TERMS = {"tones": Tone, "chirps": Chirp, "frequency_steps": FrequencyStep}
 
 
-def _sinusoids(disturbance: Disturbance) -> list[tuple[tuple[str, int], _Sinusoid]]:
+def _sinusoids(disturbance: Disturbance) -> list[tuple[tuple[str, int], Sinusoid]]:
     found = []
     for name, kind in TERMS.items():
         terms = getattr(disturbance, name)
@@ -133,7 +64,7 @@ def fitted(disturbance: Disturbance, channels: int, steps: int, dt: float) -> Di
         per_channel(term.phase, channels, *key, "phase")
         if isinstance(term, FrequencyStep):
             check_number(term.at, *key, "at", most=(steps - 1) * dt)
-        if (hz := max(term._frequencies()) / (2 * math.pi)) * dt > 0.5 - 1e-12:
+        if (hz := max(frequencies_of(term)) / (2 * math.pi)) * dt > 0.5 - 1e-12:
             warnings.warn(
                 f"{dotted(('disturbance', *key))}: {hz:g} Hz is not below the Nyquist frequency of "
                 f"{0.5 / dt:g} Hz, so it aliases to {abs(hz - round(hz * dt) / dt):g} Hz",
@@ -141,8 +72,8 @@ def fitted(disturbance: Disturbance, channels: int, steps: int, dt: float) -> Di
             )
     if disturbance.recording is not None:
         with under("recording"):
-            disturbance = replace(disturbance, recording=_cut(disturbance, channels, steps, dt))
-        levels.append(disturbance.recording)
+            levels.append(_cut(disturbance, channels, steps, dt))
+        disturbance = replace(disturbance, recording=levels[-1])
     elif disturbance.repeat:
         raise InputError("has no recording to repeat; give one, or remove it", "repeat")
     if disturbance.noise_filter is not None:
@@ -188,17 +119,18 @@ def repeatable_part(disturbance: Disturbance, channels: int, steps: int, dt: flo
     for start in range(0, steps, _STRETCH):
         t = np.arange(start, min(start + _STRETCH, steps)) * dt
         for _, term in terms:
-            angle = term._angle(t, (steps - 1) * dt)[:, None] + np.asarray(term.phase)
+            angle = angle_of(term, t, (steps - 1) * dt)[:, None] + np.asarray(term.phase)
             signal[start : start + _STRETCH] += np.asarray(term.amplitude) * np.sin(angle)
     if disturbance.recording is not None:
-        signal += disturbance.recording
+        signal += np.asarray(disturbance.recording)
     return signal
 
 
 def coloured(disturbance: Disturbance, white: Array, filter_state: Array | None = None) -> Array:
     """Turn white noise of unit variance into a fitted disturbance's noise."""
     noise = white * np.asarray(disturbance.noise_std)
-    return noise if disturbance.noise_filter is None else respond(disturbance.noise_filter, noise, filter_state)
+    colour = disturbance.noise_filter
+    return respond(colour, noise, filter_state) if isinstance(colour, System) else noise
 
 
 def power_parts(disturbance: Disturbance, channels: int, steps: int, dt: float) -> Iterator[Array]:

@@ -1,41 +1,23 @@
 """The paper's M (its Figure 3): the nominal loop, as seen by the uncertainty and by the adaptive filter."""
 
-from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
+from afdr_core.model.wiring import Wiring
 from afdr_core.support import limits
 from afdr_core.support.checks import InputError, check_choice, check_count, under
-from afdr_core.systems.balls import Ball, block_diag, hstack, solve, vstack
 from afdr_core.systems.conversion import SystemLike, as_system, sample_time
 from afdr_core.systems.stability import check_stable
 from afdr_core.systems.state_space import (
     System,
-    balanced,
-    balls,
-    enclosed,
     on_each_channel,
-    series,
-    side_by_side,
     static_gain,
 )
 
 FORMS = ("additive", "input_multiplicative", "output_multiplicative")
 INJECTIONS = ("reference", "input")
-
-
-@dataclass(frozen=True, eq=False)
-class Wiring:
-    """What `interconnect` built M from."""
-
-    plant: System
-    controller: System
-    form: str
-    injection: str
-    weight: System | None
-    input_weight: System | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,10 +32,9 @@ class Interconnection:
     n_q: int = 1
     n_r: int = 1
     n_u: int = 1
-    _wiring: Wiring | None = field(default=None, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
-        if self._wiring is None:
+        if wiring_of(self) is None:
             with under("M"):
                 object.__setattr__(self, "M", as_system(self.M))
             check_stable(self.M, "M", "close the inner loop before you form it", "M")
@@ -96,6 +77,16 @@ class Interconnection:
         return self.M[channels(self, target), channels(self, source)]
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _WiredInterconnection(Interconnection):
+    wiring: Wiring = field(repr=False)
+
+
+def wiring_of(loop: Interconnection) -> Wiring | None:
+    """Return what `interconnect` built the loop from, or None for a user's own M."""
+    return loop.wiring if isinstance(loop, _WiredInterconnection) else None
+
+
 def channels(loop: Interconnection, signal: str) -> slice:
     """Return the place of a signal among M's inputs (q, r, d) or among its outputs (u, w, y)."""
     names, sizes = ("qrd", (loop.n_q, loop.n_r, loop.n_d))
@@ -130,14 +121,12 @@ def interconnect(
         K = _fit_controller(as_system(controller, dt), G)
     after = _weight(weight, G.inputs if form == "input_multiplicative" else G.outputs, dt, "weight")
     before = _weight(input_weight, G.outputs if form == "output_multiplicative" else G.inputs, dt, "input_weight")
-    wiring = Wiring(G, K, form, injection, after, before)
+    wiring = Wiring(plant=G, controller=K, form=form, injection=injection, weight=after, input_weight=before)
 
-    closed = _close(wiring, tap_output=form == "output_multiplicative")
-    check_stable(closed, "the nominal loop", "check the controller's sign (u = K(r - y)) and gain", "controller")
-    n_r = G.inputs if injection == "input" else G.outputs
-    M = _with_estimate(closed, closed.inputs - n_r - G.outputs, n_r, G.outputs)
-    M = _weigh(M, after, before)
-    loop = Interconnection(M, M.inputs - n_r - G.outputs, n_r, M.outputs - 2 * G.outputs, _wiring=wiring)
+    check_stable(wiring.closed, "the nominal loop", "check the controller's sign (u = K(r - y)) and gain", "controller")
+    M = wiring.M()
+    n_q, n_u = M.inputs - wiring.n_r - G.outputs, M.outputs - 2 * G.outputs
+    loop = _WiredInterconnection(M, n_q=n_q, n_r=wiring.n_r, n_u=n_u, wiring=wiring)
     if loop.T.states == 0 and not loop.T.D.any():
         raise InputError("r has no effect on y; with a zero controller, set injection to input", "injection")
     return loop
@@ -145,10 +134,8 @@ def interconnect(
 
 def to_plant_input(loop: Interconnection) -> System:
     """Return the path from (q, r, d) to the plant's input. For a user's own M, that is taken to be u."""
-    if loop._wiring is None:
-        return loop.M[channels(loop, "u"), :]
-    closed = _close(loop._wiring, tap_output=False)
-    return _weigh(closed[: loop._wiring.plant.inputs, :], loop._wiring.weight, None)
+    wiring = wiring_of(loop)
+    return loop.M[channels(loop, "u"), :] if wiring is None else wiring.to_plant_input()
 
 
 def _fit_controller(K: System, G: System) -> System:
@@ -171,57 +158,3 @@ def _weight(model: SystemLike | None, size: int, dt: float, key: str) -> System 
         raise InputError(f"has {found} {side}; give a SISO weight, or one with {size} {side}", key)
     check_stable(system, "the weight", "move its poles inside the unit circle", key)
     return system
-
-
-def _close(wiring: Wiring, tap_output: bool) -> System:
-    """Close the inner loop: (q, r, d) to (u, y), where u is Ĝ's input, or its output if `tap_output`."""
-    plant, G, K = wiring.plant, balls(wiring.plant), balls(wiring.controller)
-    q_at_input, r_at_input = wiring.form == "input_multiplicative", wiring.injection == "input"
-    # Each signal is a matrix that gives its value from the stacked vector (x_G, x_K, q, r, d).
-    n_q, n_r = (plant.inputs if at_input else plant.outputs for at_input in (q_at_input, r_at_input))
-    sizes = [len(G.A), len(K.A), n_q, n_r, plant.outputs]
-    x_G, x_K, q, r, d = np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])
-    at_input, at_output = np.zeros((plant.inputs, sum(sizes))), np.zeros_like(d)
-    q_in, q_out = (q, at_output) if q_at_input else (at_input, q)
-    r_in, reference = (r, at_output) if r_at_input else (at_input, r)
-
-    open_loop_input = K.C @ x_K + K.D @ reference + r_in
-    y = _solve_feedthrough(G.D @ K.D, G.C @ x_G + G.D @ (open_loop_input + q_in) + q_out + d)
-    u = open_loop_input - K.D @ y
-    update = vstack(G.A @ x_G + G.B @ (u + q_in), K.A @ x_K + K.B @ (reference - y))
-    output = vstack(G.C @ x_G + G.D @ u if tap_output else u, y)
-    n = len(update)
-    return balanced(enclosed(update[:, :n], update[:, n:], output[:, :n], output[:, n:], plant.dt))
-
-
-def _solve_feedthrough(loop_gain: Ball, open_loop: Ball) -> Ball:
-    return_difference = np.eye(len(loop_gain)) + loop_gain
-    with suppress(np.linalg.LinAlgError):
-        if np.abs(np.linalg.eigvals(return_difference.mid)).min() >= 1e-10:
-            return solve(return_difference, open_loop)
-    raise InputError(
-        "the nominal loop is ill-posed: I + D(plant)·D(controller) is singular, which puts a pole at "
-        "z = infinity; change one of the two feedthrough terms",
-        "controller",
-    )
-
-
-def _with_estimate(closed: System, n_q: int, n_r: int, n_y: int) -> System:
-    """Add the output ŵ = y - T r. Separate states for r make its independence of r exact, not rounded."""
-    from_r = np.zeros(closed.inputs)
-    from_r[n_q : n_q + n_r] = 1
-    A, B, C, D = balls(closed)
-    C_u, C_y, D_u, D_y = C[:-n_y], C[-n_y:], D[:-n_y], D[-n_y:]
-    C = vstack(hstack(C_u, C_u), hstack(C_y, np.zeros(C_y.shape)), hstack(C_y, C_y))
-    B, D = vstack(B * (1 - from_r), B * from_r), vstack(D_u, D_y * (1 - from_r), D_y)
-    return enclosed(block_diag(A, A), B, C, D, closed.dt)
-
-
-def _weigh(M: System, after_delta: System | None, before_delta: System | None) -> System:
-    if after_delta is not None:
-        others = static_gain(np.eye(M.inputs - after_delta.outputs), M.dt)
-        M = series(side_by_side([after_delta, others]), M)
-    if before_delta is not None:
-        others = static_gain(np.eye(M.outputs - before_delta.inputs), M.dt)
-        M = series(M, side_by_side([before_delta, others]))
-    return M

@@ -1,31 +1,14 @@
 """The stability certificate: Theorem 1's scaled small-gain test, and Appendix B's LP for β*."""
 
-import hashlib
 import math
 import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
-from afdr_core.model.interconnection import Interconnection, channels
-from afdr_core.proof.norms import row_norms
-from afdr_core.support.checks import Array, InputError, check_number
-from afdr_core.support.phases import phase
+from afdr_core.model.interconnection import Interconnection, wiring_of
+from afdr_core.proof.loop_norms import LoopNorms, loop_norms
+from afdr_core.support.checks import Array, check_number
 from afdr_core.systems.balls import EPS
-from afdr_core.systems.state_space import balls, series
-
-
-@dataclass(frozen=True, eq=False)
-class LoopNorms:
-    """Bounds on the norm of each row of M. `upper["u"]` has a row per channel, and columns q, r and d.
-
-    `commuted` bounds ‖M_wq · M_ur‖. It is None unless q, r, u and ŵ are all scalars.
-    """
-
-    lower: dict[str, Array]
-    upper: dict[str, Array]
-    commuted: float | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +62,7 @@ def certify(loop: Interconnection, delta: float, *, time_varying: bool = False) 
     if norms.commuted is not None and not time_varying:
         # A scalar LTI Δ commutes with M's blocks, so r reaches ŵ through M_wr + M_wq M_ur Δ/(1 - M_uq Δ).
         beta_star_lti = max(_commuted_limit(delta * u[0, 0], w[0, 1], delta * norms.commuted), beta_star)
-    return Certificate(float(delta), beta_star, beta_star_lti, norms)
+    return Certificate(delta=float(delta), beta_star=beta_star, beta_star_lti=beta_star_lti, _norms=norms)
 
 
 def largest_delta(loop: Interconnection, beta: float, *, lti: bool = False) -> float | None:
@@ -100,8 +83,8 @@ def largest_delta(loop: Interconnection, beta: float, *, lti: bool = False) -> f
 
 def _warn_if_powerless(loop: Interconnection, norms: LoopNorms) -> None:
     """At the reference, r acts through the controller. A β* that is huge for that reason is of no use."""
-    gain = norms.upper["y"][:, 1].max()
-    if loop._wiring is not None and loop._wiring.injection == "reference" and gain < 0.01:
+    wiring, gain = wiring_of(loop), norms.upper["y"][:, 1].max()
+    if wiring is not None and wiring.injection == "reference" and gain < 0.01:
         warnings.warn(
             f"r has almost no effect on y (a gain of {gain:.2g}); with a controller that is nearly zero, "
             "set injection to input",
@@ -136,43 +119,3 @@ def _margin(gain: Any) -> Any:
 def _inverse(gain: float) -> float:
     """Return 1 / gain, rounded down by more than the few operations that made `gain`."""
     return math.inf if gain == 0 else float((1 - 16 * EPS) / gain) if gain < math.inf else 0.0
-
-
-_known_norms: dict[bytes, LoopNorms] = {}
-
-
-def loop_norms(loop: Interconnection) -> LoopNorms:
-    """Enclose the norms of M's rows. They do not depend on β or δ, and can take seconds, so they are remembered."""
-    digest = hashlib.sha256(repr([loop.n_q, loop.n_r, loop.n_u, loop.M.D.shape]).encode())
-    for matrix in balls(loop.M):
-        digest.update(matrix.mid.tobytes())
-        digest.update(matrix.radius.tobytes())
-    if (key := digest.digest()) not in _known_norms:
-        with phase("Bounding the loop's norms"):
-            _known_norms[key] = _enclose_rows(loop)
-    return _known_norms[key]
-
-
-def _enclose_rows(loop: Interconnection) -> LoopNorms:
-    by_input = [row_norms(loop.M[:, channels(loop, source)]) for source in "qrd"]
-    lower, upper = (
-        {target: np.column_stack(side)[channels(loop, target)] for target in "uwy"}
-        for side in zip(*by_input, strict=True)
-    )
-    if not all(np.isfinite(bounds).all() for bounds in upper.values()):
-        raise InputError(
-            "no finite bound on the loop's norms was found, so nothing can be certified; "
-            "look for a closed-loop pole very near the unit circle, or a high-order polynomial model"
-        )
-    # The path from r to ŵ is left out: it may be zero only because its parts cancel.
-    blocks = [(target, source) for target in "uwy" for source in range(3) if (target, source) != ("w", 1)]
-    if any(not lower[t][:, s].max() >= 0.999 * upper[t][:, s].max() for t, s in blocks):
-        warnings.warn(
-            "the loop's norms could only be enclosed loosely, so β* is safe but too low; "
-            "look for a closed-loop pole very near the unit circle, or a high-order polynomial model",
-            stacklevel=4,
-        )
-    commuted = None
-    if loop.n_q == loop.n_r == loop.n_u == loop.n_y == 1:
-        commuted = float(row_norms(series(loop.path("r", "u"), loop.path("q", "w"))).upper[0])
-    return LoopNorms(lower, upper, commuted)

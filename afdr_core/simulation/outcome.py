@@ -4,10 +4,24 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
+from afdr_core.controller.safety_filter import SafetyFilter
+from afdr_core.model.interconnection import Interconnection
 from afdr_core.support.checks import Array
 
 BASELINE = -1.0
 """Stands in the place of β for the arm with r = 0, which needs no learner. β = inf is the unfiltered arm."""
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """What all the runs of a study have in common. `switch_on` is a step."""
+
+    loop: Interconnection
+    safety_filter: SafetyFilter
+    switch_on: int
+    divergence_ratio: float
 
 
 class Outcomes(NamedTuple):
@@ -18,6 +32,10 @@ class Outcomes(NamedTuple):
     peak: Array
     diverged_step: Array
     saturation: Array
+
+    @classmethod
+    def empty(cls, *shape: int) -> "Outcomes":
+        return cls._make(np.empty((len(cls._fields), *shape)))
 
 
 class Output(NamedTuple):

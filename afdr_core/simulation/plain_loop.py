@@ -6,13 +6,15 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from afdr_core.controller.learners.defaults import with_defaults
+from afdr_core.controller.adaptation import Adaptation
+from afdr_core.controller.learners.catalogue import with_defaults
 from afdr_core.controller.learners.protocol import Learner
-from afdr_core.controller.safe_controller import SafeController
+from afdr_core.controller.learners.signal_sizes import SignalSizes
+from afdr_core.controller.safety_filter import PeakFilter
 from afdr_core.model.disturbance import Disturbance
+from afdr_core.model.families.fixed import checked_delta
 from afdr_core.model.interconnection import Interconnection, channels
-from afdr_core.model.uncertainty import checked_delta
-from afdr_core.simulation.outcome import BASELINE, Outcomes, Output, Trace, first_step_from
+from afdr_core.simulation.outcome import BASELINE, Outcomes, Output, Setup, Trace, first_step_from
 from afdr_core.simulation.sampling import Samples
 from afdr_core.support.checks import Array, InputError, check_number, real_array, under
 from afdr_core.systems.conversion import SystemLike
@@ -48,25 +50,18 @@ def simulate(
         delta = checked_delta(
             static_gain(np.zeros(size), loop.dt) if uncertainty is None else uncertainty, size, loop.dt
         )
-    learner = with_defaults(learner, loop, lambda: [signal])
-    return _run(loop, learner, delta, None, signal, beta, first_step_from(switch_on, loop.dt), divergence_ratio)
+    learner = with_defaults(learner, SignalSizes(loop, lambda: [signal]))
+    setup = Setup(loop, PeakFilter(), switch_on=first_step_from(switch_on, loop.dt), divergence_ratio=divergence_ratio)
+    return _run(setup, learner, delta, None, signal, beta)
 
 
 @np.errstate(all="ignore")  # overflow is one way to diverge, and is reported as such
-def _run(
-    loop: Interconnection,
-    learner: Learner,
-    delta: System,
-    signs: Array | None,
-    d: Array,
-    beta: float,
-    switch_on: int,
-    divergence_ratio: float,
-) -> Trace:
-    M, (at_u, at_w, at_y) = loop.M, (channels(loop, signal) for signal in "uwy")
-    controller = None if beta == BASELINE else SafeController(loop, learner, beta)
+def _run(setup: Setup, learner: Learner, delta: System, signs: Array | None, d: Array, beta: float) -> Trace:
+    loop, M, switch_on = setup.loop, setup.loop.M, setup.switch_on
+    at_u, at_w, at_y = channels(loop, "u"), channels(loop, "w"), channels(loop, "y")
+    controller = None if beta == BASELINE else Adaptation(loop, learner, setup.safety_filter, beta)
     x, x_delta, no_command = np.zeros(M.states), np.zeros(delta.states), np.zeros(loop.n_r)
-    threshold = divergence_ratio * np.abs(d).max()
+    threshold = setup.divergence_ratio * np.abs(d).max()
     history, clipped, diverged = [], 0, False
 
     for k in range(len(d)):
@@ -74,7 +69,7 @@ def _run(
         w_hat = M.C[at_w] @ x + M.D[at_w] @ np.concatenate([q, no_command, d[k]])
         r = no_command
         if controller is not None and np.isfinite(w_hat).all():
-            r = controller.step_from_estimate(w_hat, active=k >= switch_on)
+            r = controller.step(w_hat, active=k >= switch_on)
             clipped += controller.clipped
         inputs = np.concatenate([q, r, d[k]])
         outputs = M.C @ x + M.D @ inputs
@@ -87,7 +82,13 @@ def _run(
     q, u, w_hat, r, y = (np.array(signal) for signal in zip(*history, strict=True))
     steps = len(y)
     return Trace(
-        *(np.arange(steps) * loop.dt, d[:steps], q, u, w_hat, r, y),
+        t=np.arange(steps) * loop.dt,
+        d=d[:steps],
+        q=q,
+        u=u,
+        w_hat=w_hat,
+        r=r,
+        y=y,
         theta=np.zeros((loop.n_r, loop.n_y * learner.taps)) if controller is None else controller.theta,
         std_before=math.inf if diverged and steps <= switch_on else _std(y[:switch_on]),
         std_after=math.inf if diverged else _std(y[switch_on:]),
@@ -104,24 +105,26 @@ def _std(y: Array) -> float:
 class PlainSimulator:
     """Runs samples through the plain loop. It answers the same calls as the compiled `Simulator`."""
 
-    def __init__(self, loop: Interconnection, switch_on: int, divergence_ratio: float) -> None:
-        self._loop, self._switch_on, self._ratio = loop, switch_on, divergence_ratio
+    def __init__(self, setup: Setup) -> None:
+        self._setup = setup
 
     def sweep(self, samples: Samples, learner: Learner, deltas: Sequence[float], betas: Array) -> Outcomes:
         """Run every sample at each δ and each β in that δ's row. Results have shape (samples, δ, β)."""
-        table = np.empty((len(Outcomes._fields), len(samples), *betas.shape))
-        for i, j, arm in np.ndindex(len(samples), *betas.shape):
-            run = self.trace(samples, learner, deltas[j], float(betas[j, arm]), i)
-            step = len(run.t) - 1 if run.diverged else -1
-            table[:, i, j, arm] = run.std_before, run.std_after, run.peak, step, run.saturation
-        return Outcomes(*table)
+        outcomes = Outcomes.empty(len(samples), *betas.shape)
+        for cell in np.ndindex(outcomes.peak.shape):
+            sample, level, arm = cell
+            run = self.trace(samples, learner, deltas[level], float(betas[level, arm]), sample)
+            outcomes.std_before[cell], outcomes.std_after[cell] = run.std_before, run.std_after
+            outcomes.peak[cell], outcomes.saturation[cell] = run.peak, run.saturation
+            outcomes.diverged_step[cell] = len(run.t) - 1 if run.diverged else -1
+        return outcomes
 
     def trace(self, samples: Samples, learner: Learner, delta: float, beta: float, index: int = 0) -> Trace:
         """Run one sample, and keep its signals."""
-        system = samples.shapes.system(index, delta * samples.radii[index], self._loop.dt)
+        system = samples.shapes.system(index, delta * samples.radii[index], self._setup.loop.dt)
         signs = None if samples.signs is None else samples.signs[index]
         d = samples.d[index % len(samples.d)]
-        return _run(self._loop, learner, system, signs, d, beta, self._switch_on, self._ratio)
+        return _run(self._setup, learner, system, signs, d, beta)
 
     def output(self, samples: Samples, learner: Learner, delta: float, beta: float) -> Output:
         """Run a single sample, and keep only y."""

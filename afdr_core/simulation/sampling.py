@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from afdr_core.model.disturbance import Disturbance, coloured
-from afdr_core.model.uncertainty import Family, Shapes, Size, TimeVarying
+from afdr_core.model.families.family import Distribution, Shapes
 from afdr_core.support.checks import Array
 
 # Separate streams, so that a change of family leaves the noise as it was.
@@ -94,21 +94,18 @@ class Samples:
 class Sampler:
     """Draws from a fitted family and a fitted disturbance, whose repeatable part is `signal`."""
 
-    family: Family
-    size: Size
-    dt: float
+    family: Distribution
     disturbance: Disturbance
     signal: Array
     seed: int
 
     def draw(self, indices: range) -> Samples:
         """Return the samples with these indices."""
-        family, size = self.family, self.size
-        dimension = 1 + family._dimension(size)
-        points = np.array([self._generator(i, _SHAPE).random(dimension) for i in indices])
+        points = np.array([self._generator(i, _SHAPE).random(1 + self.family.dimension) for i in indices])
         is_held = self.signal.size <= _HELD_LIMIT
         signals = next(self.stretches(indices, len(self.signal))) if is_held else _Redrawn(self, indices)
-        return Samples(family._shapes(points[:, 1:], size, self.dt), family._radii(points[:, 0].copy(), size), signals)
+        shapes, radii = self.family.shapes(points[:, 1:]), self.family.radii(points[:, 0].copy())
+        return Samples(shapes, radii, signals)
 
     def records(self, indices: range) -> Array:
         """Return the disturbances of these samples, or just one if they all have the same."""
@@ -116,13 +113,13 @@ class Sampler:
 
     def stretches(self, indices: range, length: int) -> Iterator[Signals]:
         """Yield the signals of these samples, `length` steps at a time. The numbers do not depend on `length`."""
-        family, outputs = self.family, self.size[0]
-        if not isinstance(family, TimeVarying):
+        if not self.family.is_time_varying:
             yield from map(Signals, self._records(indices, length))
             return
-        generators, last = [self._generator(i, _SIGNS) for i in indices], np.ones((len(indices), 1, outputs))
+        generators = [self._generator(i, _SIGNS) for i in indices]
+        last = np.ones((len(indices), 1, 1))
         for d in self._records(indices, length):
-            signs = last * [family._signs(rng, d.shape[1], outputs, self.dt) for rng in generators]
+            signs = last * [self.family.signs(rng, d.shape[1]) for rng in generators]
             last = signs[:, -1:]
             yield Signals(d, signs)
 

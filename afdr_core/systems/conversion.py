@@ -1,8 +1,9 @@
 """Accept the systems that users have: python-control objects, and plain gains."""
 
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from afdr_core.support import limits
 from afdr_core.support.checks import InputError, check_number
@@ -10,7 +11,15 @@ from afdr_core.systems.discretisation import sample
 from afdr_core.systems.realisation import from_entries, from_polynomials
 from afdr_core.systems.state_space import System, static_gain
 
-SystemLike = Any
+
+class LTI(Protocol):
+    """A python-control `StateSpace` or `TransferFunction`. That package is slow to import, and so is not named here."""
+
+    @property
+    def dt(self) -> float | bool | None: ...
+
+
+SystemLike: TypeAlias = System | LTI | ArrayLike
 """A python-control `StateSpace` or `TransferFunction`, a `System`, or a number or matrix (a static gain)."""
 
 
@@ -32,21 +41,26 @@ def as_system(
     elif isinstance(model, int | float | list | tuple | np.ndarray | np.number):
         system = static_gain(model, dt)
     else:
-        import control  # slow to import, and study files do without it
-
-        if not isinstance(model, control.StateSpace | control.TransferFunction):
-            raise InputError(f"got a {type(model).__name__}; give a python-control StateSpace or TransferFunction")
-        # python-control marks an unspecified sample time with True, and a static gain with None.
-        own_dt = dt if model.dt is True else float(model.dt or 0)
-        if isinstance(model, control.StateSpace):
-            system = System(model.A, model.B, model.C, model.D, own_dt)
-        else:
-            rows = (zip(nums, dens, strict=True) for nums, dens in zip(model.num, model.den, strict=True))
-            system = from_entries([[from_polynomials(b, a, own_dt) for b, a in row] for row in rows])
+        system = _from_python_control(model, dt)
     check_size(system)
+    return sample(system, dt, method, delay, prewarp_hz)
+
+
+def _from_python_control(model: Any, dt: float) -> System:
+    import control  # slow to import, and study files do without it
+
+    if not isinstance(model, control.StateSpace | control.TransferFunction):
+        raise InputError(f"got a {type(model).__name__}; give a python-control StateSpace or TransferFunction")
+    # python-control marks an unspecified sample time with True, and a static gain with None.
+    own_dt = dt if model.dt is True else float(model.dt or 0)
+    if isinstance(model, control.StateSpace):
+        system = System(model.A, model.B, model.C, model.D, own_dt)
+    else:
+        rows = (zip(nums, dens, strict=True) for nums, dens in zip(model.num, model.den, strict=True))
+        system = from_entries([[from_polynomials(b, a, own_dt) for b, a in row] for row in rows])
     if system.states and model.dt is None:
         raise InputError("has dt=None, so it could be continuous or discrete; give it dt=0 or its sample time")
-    return sample(system, dt, method, delay, prewarp_hz)
+    return system
 
 
 def sample_time(dt: float | None, *models: SystemLike) -> float:

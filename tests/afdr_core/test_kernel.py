@@ -34,7 +34,7 @@ def both(study):
     plan = study._plan
     (learner,) = plan.learners.values()
     arguments = plan.sampler.draw(range(study.samples)), learner, plan.grid.deltas, plan.grid.arms
-    plain = PlainSimulator(plan.loop, plan.switch_on, plan.divergence_ratio)
+    plain = PlainSimulator(plan.setup)
     fast, slow = plan.simulator(learner).sweep(*arguments), plain.sweep(*arguments)
     assert np.array(fast) == pytest.approx(np.array(slow), rel=1e-6, nan_ok=True)
     return fast

@@ -1,1 +1,1 @@
-"""Rules that adapt Θ. Each is written here in plain NumPy, and again for SIMD in `kernel.learners`."""
+"""Rules that adapt Θ. Each is written here in plain NumPy, and again for SIMD in `simulation.kernel.rules`."""

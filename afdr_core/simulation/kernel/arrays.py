@@ -6,7 +6,8 @@ its own. In compiled code such an array is a bare pointer: no reference counts, 
 
 import math
 import operator
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 from llvmlite import ir
@@ -25,6 +26,8 @@ from numba.extending import (
 from numpy.typing import ArrayLike, NDArray
 
 from afdr_core.simulation.kernel.lanes import LANES, VECTOR, lanes
+
+T = TypeVar("T")
 
 _ALIGNMENT = 8 * LANES
 _STACK_LIMIT = 2**16  # bytes
@@ -74,6 +77,13 @@ class Arena:
     def __init__(self, capacity: int) -> None:
         self._memory, self._used = lane_zeros(capacity).array, 0
 
+    @classmethod
+    def holding(cls, build: Callable[["Arena"], T]) -> T:
+        """Call `build` with an arena that is just large enough. A first, dry call finds that size."""
+        ruler = _Ruler(0)
+        build(ruler)
+        return build(cls(ruler.wanted))
+
     def take(self, *shape: int, initial: ArrayLike = 0.0) -> Block:
         """Return the next piece, set to `initial` in every lane."""
         start, self._used = self._used, self._used + math.prod(shape)
@@ -84,6 +94,14 @@ class Arena:
     def whole(self) -> Block:
         """Return all that has been handed out."""
         return Block(self._memory[: self._used], of_lanes=True)
+
+
+class _Ruler(Arena):
+    wanted = 0
+
+    def take(self, *shape: int, initial: ArrayLike = 0.0) -> Block:
+        self.wanted += math.prod(shape)
+        return self.whole()
 
 
 class _BlockType(types.Type):

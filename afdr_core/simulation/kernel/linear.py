@@ -24,7 +24,13 @@ def lay_out(form: ModalForm, outputs: slice = slice(None)) -> Modal:
     """Lay out a modal form, or some of its outputs."""
     system, m = form.system, 2 * form.pairs
     pairs = np.reshape([system.A[i : i + 2, i : i + 2] for i in range(0, m, 2)], (-1, 2, 2))
-    return Modal(*map(constants, (pairs, system.A[m:, m:], system.B, system.C[outputs].T, system.D[outputs])))
+    return Modal(
+        pairs=constants(pairs),
+        dense=constants(system.A[m:, m:]),
+        B=constants(system.B),
+        C_T=constants(system.C[outputs].T),
+        D=constants(system.D[outputs]),
+    )
 
 
 @inlined

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 from afdr_core.simulation.kernel.arrays import Block, by_lane, scratch_like
 from afdr_core.simulation.kernel.lanes import LANES, Lanes, any_lane, fma, larger, where
-from afdr_core.simulation.kernel.learners import learn
 from afdr_core.simulation.kernel.linear import Modal, Sparse, add_dot, advance, copy, fill, row_times
+from afdr_core.simulation.kernel.rules.catalogue import learn, limit
 from afdr_core.simulation.outcome import BASELINE
 from afdr_core.support.compilation import compiled, inlined, subroutine
 
@@ -48,6 +48,7 @@ class State(NamedTuple):
     regressors: Block  # (n_y, entries of Θ)
     zeta: Block
     learner: Any
+    safety_filter: Any
     tally: Tally
 
 
@@ -166,7 +167,9 @@ def _run(
             _observe(model.T, state, w_hat)
             learn(state.learner, state.regressors, w_hat, state.zeta)
         if acting:
-            clipped = _safe_command(state.zeta, state.window, beta, r)
+            for i in range(len(r)):
+                r[i] = add_dot(0.0, state.zeta, state.window, i * len(state.window))
+            clipped = limit(state.safety_filter, state.window, beta, r)
             tally.totals[CLIPPED_STEPS] += where(alive, clipped, 0.0)
             for o in range(len(outputs)):
                 outputs[o] = add_dot(outputs[o], outer.D[o], r, 0)
@@ -204,21 +207,6 @@ def _observe(T: Modal, state: State, w_hat: Block) -> None:
             for o in range(n_y):
                 regressors[o, first + j] = fma(T.D[o, i], w_hat[j], state.free_filters[i, j, o])
             advance(T, state.x_filters[i, j], (w_hat[j],), i, state.free_filters[i, j])
-
-
-@inlined
-def _safe_command(zeta: Block, window: Block, beta: Lanes, r: Block) -> Lanes:
-    """Set r to Θ · window, clipped as in Corollary 1. Return 1 in the lanes that clipped, and 0 elsewhere."""
-    largest, clipped = 0.0, 0.0
-    for j in range(len(window)):
-        largest = larger(abs(window[j]), largest)
-    r_max = beta * largest
-    for i in range(len(r)):
-        wanted = add_dot(0.0, zeta, window, i * len(window))
-        safe = larger(-r_max, where(wanted > r_max, r_max, where(wanted == wanted, wanted, 0.0)))
-        r[i] = where(beta < math.inf, safe, wanted)
-        clipped = where((safe != wanted) & (beta < math.inf), 1.0, clipped)
-    return clipped
 
 
 @inlined

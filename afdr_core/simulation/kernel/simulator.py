@@ -5,17 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from afdr_core.controller.learners.constrained_rls import ConstrainedRLS
+from afdr_core.controller.learners.catalogue import kind_of
 from afdr_core.controller.learners.protocol import Learner, theta_shape
-from afdr_core.model.interconnection import Interconnection, channels
-from afdr_core.model.uncertainty import Shapes
+from afdr_core.model.families.family import Shapes
+from afdr_core.model.interconnection import channels
 from afdr_core.simulation.kernel import loop as kernel
 from afdr_core.simulation.kernel.arrays import Arena, Block, constants, lane_zeros
 from afdr_core.simulation.kernel.lanes import LANES
-from afdr_core.simulation.kernel.learners import initial_state
 from afdr_core.simulation.kernel.linear import Sparse, lay_out
 from afdr_core.simulation.kernel.modal import modal_form
-from afdr_core.simulation.outcome import Outcomes, Output, Trace
+from afdr_core.simulation.kernel.rules.catalogue import STARTS
+from afdr_core.simulation.kernel.rules.start import Start
+from afdr_core.simulation.outcome import Outcomes, Output, Setup, Trace
 from afdr_core.simulation.sampling import Samples
 from afdr_core.support.checks import Array
 from afdr_core.support.phases import phase
@@ -27,8 +28,9 @@ _SAVED_LIMIT = 2**28  # bytes, of the states that wait for the next stretch
 class Simulator:
     """Runs samples through the compiled loop. It holds no state of a run, so threads can share it."""
 
-    def __init__(self, loop: Interconnection, switch_on: int, divergence_ratio: float) -> None:
-        self._loop, self._switch_on, self._ratio = loop, switch_on, divergence_ratio
+    def __init__(self, setup: Setup) -> None:
+        self._setup = setup
+        self._loop = loop = setup.loop
         self._stretch = _STRETCH // max(loop.n_d, loop.n_q)
         with phase("Finding the loop's modes"):
             self._inner = modal_form(loop.M[:, np.r_[channels(loop, "q"), channels(loop, "d")]])
@@ -39,26 +41,37 @@ class Simulator:
 
         A column of `betas` is either all `BASELINE` or has none of it.
         """
-        # A constrained learner knows β, so its arms differ from time 0 and have nothing to share.
-        if betas.size == 1 or not (isinstance(learner, ConstrainedRLS) or self._is_too_large(samples, learner, betas)):
+        knows_beta = (kind := kind_of(learner)) is not None and kind.knows_beta
+        if betas.size == 1 or not (knows_beta or self._is_too_large(samples, learner, betas)):
             return self._launch(samples, learner, deltas, betas)[0]
-        table = np.empty((len(Outcomes._fields), len(samples), *betas.shape))
-        for j, arm in np.ndindex(betas.shape):
-            outcomes = self._launch(samples, learner, [deltas[j]], betas[j, arm].reshape(1, 1))[0]
-            table[:, :, j, arm] = np.squeeze(outcomes, axis=(2, 3))
-        return Outcomes(*table)
+        outcomes = Outcomes.empty(len(samples), *betas.shape)
+        for level, arm in np.ndindex(betas.shape):
+            alone, _ = self._launch(samples, learner, [deltas[level]], betas[level, arm].reshape(1, 1))
+            for column, values in zip(outcomes, alone, strict=True):
+                column[:, level, arm] = values.ravel()
+        return outcomes
 
     def trace(self, samples: Samples, learner: Learner, delta: float, beta: float) -> Trace:
         """Run a single sample, and keep its signals. Its statistics are those of `sweep`, bit for bit."""
         loop = self._loop
         signals, outcomes, state = self._traced(samples, learner, delta, beta, slice(None))
-        std_before, std_after, peak, diverged_step, saturation = (each.item() for each in outcomes)
-        edges = np.cumsum([loop.n_q, loop.n_d, loop.n_r, loop.n_u, loop.n_y])
-        q, d, r, u, w_hat, y = np.split(signals, edges, axis=1)
-        theta = state.zeta[:, 0].reshape(loop.n_r, -1).copy()
-        diverged_at = None if diverged_step < 0 else diverged_step * loop.dt
-        t = np.arange(len(signals)) * loop.dt
-        return Trace(t, d, q, u, w_hat, r, y, theta, std_before, std_after, peak, saturation, diverged_at)
+        q, d, r, u, w_hat, y = np.split(signals, np.cumsum([loop.n_q, loop.n_d, loop.n_r, loop.n_u, loop.n_y]), axis=1)
+        diverged_step = outcomes.diverged_step.item()
+        return Trace(
+            t=np.arange(len(signals)) * loop.dt,
+            d=d,
+            q=q,
+            u=u,
+            w_hat=w_hat,
+            r=r,
+            y=y,
+            theta=state.zeta[:, 0].reshape(loop.n_r, -1).copy(),
+            std_before=outcomes.std_before.item(),
+            std_after=outcomes.std_after.item(),
+            peak=outcomes.peak.item(),
+            saturation=outcomes.saturation.item(),
+            diverged_at=None if diverged_step < 0 else diverged_step * loop.dt,
+        )
 
     def output(self, samples: Samples, learner: Learner, delta: float, beta: float) -> Output:
         """Run a single sample, and keep only y."""
@@ -101,11 +114,13 @@ class Simulator:
         case = np.minimum(np.arange(-(-count // LANES) * LANES), count - 1).reshape(-1, LANES)
         level, sample = np.divmod(case, len(samples))
         slots = 0 if length == steps else 1 + arms
-        model = kernel.Model(lay_out(self._inner), lay_out(self._outer), lay_out(self._outer, channels(loop, "y")))
+        model = kernel.Model(
+            inner=lay_out(self._inner), outer=lay_out(self._outer), T=lay_out(self._outer, channels(loop, "y"))
+        )
         state = self._initial_state(learner, samples.shapes.A.shape[1], betas[0, 0])
         saved = lane_zeros(2 + len(case) * slots, len(state.memory), any_length=True)
         results = lane_zeros(len(case) * arms, len(state.tally.totals), any_length=True)
-        thresholds = np.minimum(self._ratio * samples.peaks(), np.finfo(float).max)
+        thresholds = np.minimum(self._setup.divergence_ratio * samples.peaks(), np.finfo(float).max)
 
         with phase("Simulating") as simulating:
             for index, (d, signs) in enumerate(samples.signals.stretches(length)):
@@ -113,7 +128,7 @@ class Simulator:
                     groups=len(case),
                     arms=arms,
                     steps=d.shape[1],
-                    switch_on=self._switch_on,
+                    switch_on=self._setup.switch_on,
                     slots=slots,
                     entries=len(columns),
                     sample=constants(sample, np.int64, any_length=True),
@@ -142,9 +157,9 @@ class Simulator:
         loop = self._loop
         return kernel.Group(
             delta=Sparse(
-                constants(starts, np.int64),
-                constants(columns, np.int64, any_length=True),
-                lane_zeros(len(columns), any_length=True),
+                starts=constants(starts, np.int64),
+                columns=constants(columns, np.int64, any_length=True),
+                values=lane_zeros(len(columns), any_length=True),
             ),
             gain=lane_zeros(1),
             threshold=lane_zeros(1),
@@ -159,31 +174,38 @@ class Simulator:
     def _initial_state(self, learner: Learner, delta_states: int, beta: float) -> kernel.State:
         loop, inner, outer = self._loop, self._inner.system, self._outer.system
         shape = theta_shape(learner, loop.n_r, loop.n_y)
-        size = shape[0] * shape[1]
-        pieces = {
-            "x_delta": (delta_states + loop.n_u,),
-            "x_inner": (inner.states,),
-            "x_outer": (outer.states,),
-            "x_filters": (loop.n_r, loop.n_y, outer.states),
-            "free_inner": (inner.outputs,),
-            "free_outer": (outer.outputs,),
-            "free_filters": (loop.n_r, loop.n_y, loop.n_y),
-            "window": (shape[1],),
-            "regressors": (loop.n_y, size),
-            "zeta": (size,),
-        }
+        size, safety_filter = shape[0] * shape[1], self._setup.safety_filter
         totals = [-1.0 if index == kernel.DIVERGED_STEP else 0.0 for index in range(len(Outcomes._fields))]
-        room_for_the_rest = size * (size + 1) + 2 * loop.n_y + len(totals)
-        arena = Arena(sum(int(np.prod(each)) for each in pieces.values()) + room_for_the_rest)
-        blocks: dict[str, Any] = {name: arena.take(*each) for name, each in pieces.items()}
-        blocks["learner"] = initial_state(learner, shape, loop.n_y, beta, arena)
-        tally = kernel.Tally(arena.take(loop.n_y), arena.take(loop.n_y), arena.take(len(totals), initial=totals))
-        return kernel.State(memory=arena.whole(), tally=tally, **blocks)
+
+        def state(arena: Arena) -> kernel.State:
+            run = Start(shape=shape, outputs=loop.n_y, beta=float(beta), arena=arena)
+            return kernel.State(
+                x_delta=arena.take(delta_states + loop.n_u),
+                x_inner=arena.take(inner.states),
+                x_outer=arena.take(outer.states),
+                x_filters=arena.take(loop.n_r, loop.n_y, outer.states),
+                free_inner=arena.take(inner.outputs),
+                free_outer=arena.take(outer.outputs),
+                free_filters=arena.take(loop.n_r, loop.n_y, loop.n_y),
+                window=arena.take(shape[1]),
+                regressors=arena.take(loop.n_y, size),
+                zeta=arena.take(size),
+                learner=STARTS[type(learner)](learner, run),
+                safety_filter=STARTS[type(safety_filter)](safety_filter, run),
+                tally=kernel.Tally(
+                    mean=arena.take(loop.n_y),
+                    squares=arena.take(loop.n_y),
+                    totals=arena.take(len(totals), initial=totals),
+                ),
+                memory=arena.whole(),
+            )
+
+        return Arena.holding(state)
 
     def _outcomes(self, totals: Array, steps: int) -> Outcomes:
         step = totals[kernel.DIVERGED_STEP]
         diverged = step >= 0
-        active_steps = np.where(diverged, step + 1, steps) - self._switch_on
+        active_steps = np.where(diverged, step + 1, steps) - self._setup.switch_on
         return Outcomes(
             std_before=np.sqrt(np.where(diverged & (active_steps <= 0), np.inf, totals[kernel.VARIANCE_BEFORE])),
             std_after=np.sqrt(np.where(diverged, np.inf, totals[kernel.VARIANCE_AFTER])),

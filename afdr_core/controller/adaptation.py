@@ -1,0 +1,38 @@
+"""From the estimate ŵ to the safe command r: the learner, the FIR filter and the safety filter."""
+
+import math
+
+import numpy as np
+
+from afdr_core.controller.learners.protocol import Learner, theta_shape
+from afdr_core.controller.regressors import Regressors
+from afdr_core.controller.safety_filter import SafetyFilter
+from afdr_core.model.interconnection import Interconnection
+from afdr_core.support.checks import Array, InputError
+
+
+class Adaptation:
+    """One run. After each step, `theta` holds the coefficients, and `clipped` tells whether the filter acted."""
+
+    def __init__(self, loop: Interconnection, learner: Learner, safety_filter: SafetyFilter, beta: float) -> None:
+        shape = theta_shape(learner, loop.n_r, loop.n_y)
+        self.theta: Array = np.zeros(shape)
+        self.clipped = False
+        self._is_filtered = beta < math.inf
+        self._window = np.zeros(shape[1])
+        self._regressors = Regressors(loop.T, shape[1])
+        self._update = learner.start(shape, beta)
+        self._limit = safety_filter.start(loop, beta)
+
+    def step(self, w_hat: Array, active: bool) -> Array:
+        """Learn from a finite ŵ, and return the command. While not `active`, that is 0."""
+        self._window = np.concatenate([w_hat, self._window[: -len(w_hat)]])
+        theta = np.asarray(self._update(self._regressors.step(self._window), w_hat.copy()), dtype=float)
+        if theta.shape not in (self.theta.shape, (self.theta.size,)):
+            raise InputError(f"returned shape {theta.shape}; return Θ, of shape {self.theta.shape}", "learner")
+        self.theta = theta.reshape(self.theta.shape)
+
+        wanted = self.theta @ self._window if active else np.zeros(len(self.theta))
+        r = self._limit(wanted, self._window)
+        self.clipped = self._is_filtered and bool((r != wanted).any())
+        return r

@@ -1,0 +1,25 @@
+"""The list of families."""
+
+from afdr_core.model.families.family import Distribution, Family, Size
+from afdr_core.model.families.fir import FIR, FIRDistribution
+from afdr_core.model.families.fixed import Fixed, FixedDistribution
+from afdr_core.model.families.rational import Rational, RationalDistribution
+from afdr_core.model.families.resonant import Resonant, ResonantDistribution
+from afdr_core.model.families.time_varying import TimeVarying, TimeVaryingDistribution
+from afdr_core.support.checks import InputError
+
+FAMILIES: dict[type[Family], type[Distribution]] = {
+    Rational: RationalDistribution,
+    FIR: FIRDistribution,
+    Resonant: ResonantDistribution,
+    TimeVarying: TimeVaryingDistribution,
+    Fixed: FixedDistribution,
+}
+
+
+def fitted(family: Family, size: Size, dt: float) -> Distribution:
+    """Check that `family` suits a loop, and return its distribution there."""
+    for ancestor in type(family).__mro__:
+        if ancestor in FAMILIES:
+            return FAMILIES[ancestor](family, size, dt)
+    raise InputError(f"got {family!r}; give one of {', '.join(f'{each.__name__}(…)' for each in FAMILIES)}")

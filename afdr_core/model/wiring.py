@@ -1,0 +1,98 @@
+"""Close the inner loop of a plant and a controller, and bring out the signals of M."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from afdr_core.support.checks import InputError
+from afdr_core.systems.balls import Ball, block_diag, hstack, solve, vstack
+from afdr_core.systems.state_space import System, balanced, balls, enclosed, series, side_by_side, static_gain
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Wiring:
+    """The parts of a loop, in discrete time and of sizes that fit. `interconnect` says what they mean."""
+
+    plant: System
+    controller: System
+    form: str
+    injection: str
+    weight: System | None
+    input_weight: System | None
+
+    @property
+    def n_r(self) -> int:
+        return self.plant.inputs if self.injection == "input" else self.plant.outputs
+
+    @cached_property
+    def closed(self) -> System:
+        """The inner loop from (q, r, d) to (u, y), without the weights."""
+        return self._closed(u_is_output=self.form == "output_multiplicative")
+
+    def M(self) -> System:
+        """Return the system from (q, r, d) to (u, ŵ, y)."""
+        M = _with_estimate(self.closed, self.n_r, self.plant.outputs)
+        return _weighted(M, self.weight, self.input_weight)
+
+    def to_plant_input(self) -> System:
+        """Return the path from (q, r, d) to the plant's input."""
+        return _weighted(self._closed(u_is_output=False)[: self.plant.inputs, :], self.weight, None)
+
+    def _closed(self, u_is_output: bool) -> System:
+        """Return the loop from (q, r, d) to (u, y), where u is Ĝ's input or else its output."""
+        G, K, inputs, outputs = balls(self.plant), balls(self.controller), self.plant.inputs, self.plant.outputs
+        q_is_at_input, r_is_at_input = self.form == "input_multiplicative", self.injection == "input"
+
+        # Each signal is a matrix that gives its value from the stacked vector (x_G, x_K, q, r, d).
+        sizes = [len(G.A), len(K.A), inputs if q_is_at_input else outputs, self.n_r, outputs]
+        x_G, x_K, q, r, d = np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])
+        no_input, no_output = np.zeros((inputs, sum(sizes))), np.zeros((outputs, sum(sizes)))
+        q_at_input = q if q_is_at_input else no_input
+        q_at_output = no_output if q_is_at_input else q
+        r_at_input = r if r_is_at_input else no_input
+        reference = no_output if r_is_at_input else r
+
+        # u and y depend on each other through the feedthrough terms, so first leave y's part out of u.
+        u_without_y = K.C @ x_K + K.D @ reference + r_at_input
+        y = _solve_feedthrough(G.D @ K.D, G.C @ x_G + G.D @ (u_without_y + q_at_input) + q_at_output + d)
+        u = u_without_y - K.D @ y
+
+        next_state = vstack(G.A @ x_G + G.B @ (u + q_at_input), K.A @ x_K + K.B @ (reference - y))
+        output = vstack(G.C @ x_G + G.D @ u if u_is_output else u, y)
+        n = len(next_state)
+        return balanced(enclosed(next_state[:, :n], next_state[:, n:], output[:, :n], output[:, n:], self.plant.dt))
+
+
+def _solve_feedthrough(loop_gain: Ball, open_loop: Ball) -> Ball:
+    return_difference = np.eye(len(loop_gain)) + loop_gain
+    with suppress(np.linalg.LinAlgError):
+        if np.abs(np.linalg.eigvals(return_difference.mid)).min() >= 1e-10:
+            return solve(return_difference, open_loop)
+    raise InputError(
+        "the nominal loop is ill-posed: I + D(plant)·D(controller) is singular, which puts a pole at "
+        "z = infinity; change one of the two feedthrough terms",
+        "controller",
+    )
+
+
+def _with_estimate(closed: System, n_r: int, n_y: int) -> System:
+    """Add the output ŵ = y - T r. Separate states for r make its independence of r exact, not rounded."""
+    from_r = np.zeros(closed.inputs)
+    from_r[-n_r - n_y : -n_y] = 1
+    A, B, C, D = balls(closed)
+    C_u, C_y, D_u, D_y = C[:-n_y], C[-n_y:], D[:-n_y], D[-n_y:]
+    C = vstack(hstack(C_u, C_u), hstack(C_y, np.zeros(C_y.shape)), hstack(C_y, C_y))
+    B, D = vstack(B * (1 - from_r), B * from_r), vstack(D_u, D_y * (1 - from_r), D_y)
+    return enclosed(block_diag(A, A), B, C, D, closed.dt)
+
+
+def _weighted(M: System, after_delta: System | None, before_delta: System | None) -> System:
+    if after_delta is not None:
+        others = static_gain(np.eye(M.inputs - after_delta.outputs), M.dt)
+        M = series(side_by_side([after_delta, others]), M)
+    if before_delta is not None:
+        others = static_gain(np.eye(M.outputs - before_delta.inputs), M.dt)
+        M = series(M, side_by_side([before_delta, others]))
+    return M

@@ -1,0 +1,87 @@
+"""Constrained least squares in SIMD lanes."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from afdr_core.controller.learners.constrained_rls import INSIDE, ConstrainedRLS
+from afdr_core.controller.learners.protocol import required
+from afdr_core.controller.learners.rls import WINDUP_LIMIT
+from afdr_core.simulation.kernel.arrays import Block, scratch_like
+from afdr_core.simulation.kernel.lanes import any_lane, broadcast, fma, larger, where
+from afdr_core.simulation.kernel.linear import add_dot, copy
+from afdr_core.simulation.kernel.rules.start import Start
+from afdr_core.support.compilation import inlined
+
+
+class Projected(NamedTuple):
+    """Constrained least squares on the cost ζᵀRζ + 2gᵀζ. `g` has the shape of Θ."""
+
+    R: Block
+    g: Block
+    forgetting: float
+    floor: float
+    radius: float
+    iterations: int
+
+
+def start(learner: ConstrainedRLS, run: Start) -> Projected:
+    P0, n = float(required(learner.initial_covariance, "initial_covariance")), run.coefficients
+    return Projected(
+        R=run.arena.take(n, n, initial=np.eye(n) / P0),
+        g=run.arena.take(*run.shape),
+        forgetting=float(learner.forgetting),
+        floor=1 / (WINDUP_LIMIT * P0),
+        radius=INSIDE * run.beta,
+        iterations=int(learner.iterations),
+    )
+
+
+@inlined
+def update(state: Projected, regressors: Block, w_hat: Block, zeta: Block) -> None:
+    R, g, forgetting, floor, radius, iterations = state
+    width, curvature = len(g[0]), floor
+    for i in range(len(zeta)):
+        row_sum = 0.0
+        for j in range(len(zeta)):
+            entry = forgetting * R[i, j]
+            for o in range(len(w_hat)):
+                entry = fma(regressors[o, i], regressors[o, j], entry)
+            R[i, j] = entry
+            row_sum += abs(entry)
+        curvature = larger(row_sum, curvature)
+        entry = forgetting * g[i // width, i % width]
+        for o in range(len(w_hat)):
+            entry = fma(regressors[o, i], w_hat[o], entry)
+        g[i // width, i % width] = entry
+
+    step = -1.0 / curvature
+    previous, ahead, row = scratch_like(zeta), scratch_like(zeta), scratch_like(g[0])
+    copy(zeta, previous)
+    for iteration in range(iterations):
+        for i in range(len(zeta)):
+            ahead[i] = fma(iteration / (iteration + 3), zeta[i] - previous[i], zeta[i])
+            previous[i] = zeta[i]
+        for r in range(len(g)):
+            for j in range(width):
+                row[j] = fma(step, add_dot(g[r, j], R[r * width + j], ahead, 0), ahead[r * width + j])
+            _project(row, radius)
+            for j in range(width):
+                zeta[r * width + j] = row[j]
+
+
+@inlined
+def _project(row: Block, radius: float) -> None:
+    """Project on the ℓ1 ball by Michelot's iteration, which needs no sort and ends within len(row) passes."""
+    threshold = broadcast(0.0)
+    while True:
+        total = count = broadcast(0.0)
+        for j in range(len(row)):
+            total += where(abs(row[j]) > threshold, abs(row[j]), 0.0)
+            count += where(abs(row[j]) > threshold, 1.0, 0.0)
+        candidate = (total - radius) / count
+        if not any_lane(candidate > threshold):
+            break
+        threshold = larger(candidate, threshold)
+    for j in range(len(row)):
+        row[j] = larger(row[j] - threshold, 0.0) - larger(-row[j] - threshold, 0.0)
