@@ -16,6 +16,7 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 # As root, with slurmctld, slurmd, slurm-client and munge installed.
 test-slurm: $(VENV)/.dev

@@ -39,7 +39,7 @@ def operations_per_run(plan: Plan) -> float:
 
     always = system(loop.n_q + loop.n_d, outputs) + loop.n_r * loop.n_y * system(1, loop.n_y)
     always += loop.n_y * (3 * n * (n - 1) + 11 * n)
-    return always * plan.steps + (system(loop.n_r, outputs) + 2 * n) * (plan.steps - plan.switch_on)
+    return always * plan.steps + (system(loop.n_r, outputs) + 2 * n) * (plan.steps - plan.setup.switch_on)
 
 
 def fma_instructions() -> Counter[str]:

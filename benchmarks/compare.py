@@ -24,10 +24,11 @@ from benchmarks import arithmetic
 from benchmarks.measuring import alternate, describe_machine, pin_to_one_core, print_table, ratios, spread, timed
 from benchmarks.peers import nlsys_peer, numpy_peer
 from benchmarks.peers.problem import Cases, Problem, cases_of, problem_of
+from pipeline.api.study import plan_of
 
 
 def compare(title: str, study: pipeline.Study, whole: bool, rounds: int) -> None:
-    plan = study._plan
+    plan = plan_of(study)
     (learner,) = plan.learners.values()
     arms = plan.grid.arms if whole else plan.grid.betas
     if (arms != arms[0]).any():

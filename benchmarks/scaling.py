@@ -20,6 +20,7 @@ import pipeline
 from afdr_core.simulation.kernel import loop as kernel
 from afdr_core.simulation.sampling import Sampler
 from benchmarks.measuring import afdr, alternate, describe_machine, print_table, ratios, spread, timed
+from pipeline.api.study import plan_of
 from pipeline.execution.backends import Backend
 from pipeline.execution.cluster_file import ClusterSettings
 from pipeline.execution.rows import Rows
@@ -81,7 +82,7 @@ def _clocked(owner: Any, name: str) -> Iterator[list[float]]:
 def parallel(rounds: int) -> Lines:
     """Two against one, once the workers have started. The bare kernel shows what the machine itself allows."""
     study = replace(pipeline.load_study(), samples=4000)
-    plan = study._plan
+    plan = plan_of(study)
     (learner,), samples = plan.learners.values(), plan.sampler.draw(range(40))
 
     def bare(threads: int) -> float:
@@ -120,8 +121,8 @@ def size(rounds: int) -> Lines:
 def tasks(rounds: int) -> Lines:
     """The processor time that the client and its scheduler spend on each task."""
     study, count = pipeline.load_study(), 1000
-    block = range(100_000 // len(study._plan.grid.cells))
-    table = Rows(study._plan)(block)
+    block = range(100_000 // len(plan_of(study).grid.cells))
+    table = Rows(plan_of(study))(block)
 
     def cost(function: Any, tasks: int) -> float:
         start = time.process_time()
@@ -137,12 +138,12 @@ def tasks(rounds: int) -> Lines:
             spread(cost(empty.map(range(count)), count) for _ in range(rounds)),
         )
         yield ("a task that returns 100,000 rows: ms", spread(cost(full.map(range(50)), 50) for _ in range(rounds)))
-    with tempfile.TemporaryDirectory() as folder, open_writer(Path(folder), study) as writer:
+    with tempfile.TemporaryDirectory() as folder, open_writer(Path(folder), plan_of(study)) as writer:
         yield (
             "writing those rows, wall time: ms",
             spread(1e3 * timed(lambda: writer.add(block, table)) for _ in range(9)),
         )
-    yield "computing those rows: s", spread(timed(lambda: Rows(study._plan)(block)) for _ in range(rounds))
+    yield "computing those rows: s", spread(timed(lambda: Rows(plan_of(study))(block)) for _ in range(rounds))
 
 
 def summary(rounds: int) -> Lines:

@@ -8,13 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from pipeline.analysis.intervals import samples_needed
-    from pipeline.analysis.replaying import Replay
+    from pipeline.api.replay import Replay
     from pipeline.api.results import Results
     from pipeline.api.running import run
-    from pipeline.api.study import Study
+    from pipeline.api.study import Study, load_study
     from pipeline.design.tuning import Recommendation, tune
     from pipeline.design.worst_plant import WorstCase, worst_case
-    from pipeline.study.study_file import load_study
     from pipeline.support.errors import RunError
 
 __all__ = [
@@ -24,14 +23,13 @@ __all__ = [
 
 _HOMES = {
     "analysis.intervals": ["samples_needed"],
-    "analysis.replaying": ["Replay"],
+    "api.replay": ["Replay"],
     "api.results": ["Results"],
     "design.tuning": ["Recommendation", "tune"],
     "design.worst_plant": ["WorstCase", "worst_case"],
     "support.errors": ["RunError"],
     "api.running": ["run"],
-    "study.study_file": ["load_study"],
-    "api.study": ["Study"],
+    "api.study": ["Study", "load_study"],
 }
 
 

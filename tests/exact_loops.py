@@ -20,7 +20,7 @@ from flint import acb_poly, arb, arb_mat
 
 from afdr_core import InputError, certify, interconnect
 from afdr_core.proof import norms
-from afdr_core.proof.certificate import loop_norms
+from afdr_core.proof.loop_norms import loop_norms
 from pipeline.study.systems import read_system
 
 DT = 0.01

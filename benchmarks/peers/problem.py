@@ -42,12 +42,12 @@ def problem_of(plan: Plan) -> Problem:
         raise ValueError("the peers implement RLS without forgetting only")
     inner = modal_form(loop.M[:, np.r_[channels(loop, "q"), channels(loop, "d")]]).system
     outer = modal_form(loop.M[:, channels(loop, "r")]).system
-    return Problem(inner, outer, loop.n_u, loop.n_y, learner.taps, learner.initial_covariance, plan.switch_on)
+    return Problem(inner, outer, loop.n_u, loop.n_y, learner.taps, learner.initial_covariance, plan.setup.switch_on)
 
 
 def cases_of(plan: Plan, samples: Samples) -> Cases:
     sample, level = np.divmod(np.arange(len(samples) * len(plan.grid.deltas)), len(plan.grid.deltas))
     gains = samples.radii[sample] * np.array(plan.grid.deltas)[level]
     A, B, C = (matrix[sample] for matrix in samples.shapes)
-    threshold = plan.divergence_ratio * samples.peaks()[sample]
+    threshold = plan.setup.divergence_ratio * samples.peaks()[sample]
     return Cases(A, B, gains[:, None, None] * C, samples.d[sample % len(samples.d)], threshold)

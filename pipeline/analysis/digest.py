@@ -48,11 +48,11 @@ def read_digest(parts: Sequence[Part], grid: Grid) -> Digest:
     start = 0
     for part in parts:
         table = part.read(_COLUMNS)
-        filled = {"diverged_at": np.inf, "inner_unstable": False}
-        std_after, peak, bound, certified, saturation, diverged_at, inner_unstable = (
-            (table[name].fill_null(filled[name]) if name in filled else table[name]).to_numpy().reshape(-1, cells).T
-            for name in _COLUMNS
-        )
+        std_after, certified = _by_cell(table["std_after"], cells), _by_cell(table["certified"], cells)
+        peak, bound = _by_cell(table["peak"], cells), _by_cell(table["peak_bound"], cells)
+        saturation = _by_cell(table["saturation"], cells)
+        diverged_at = _by_cell(table["diverged_at"].fill_null(np.inf), cells)
+        inner_unstable = _by_cell(table["inner_unstable"].fill_null(False), cells)
         here, start = slice(start, start + len(part.samples)), start + len(part.samples)
         digest.samples[here] = part.samples
         digest.std_after[:, here] = std_after
@@ -64,3 +64,8 @@ def read_digest(parts: Sequence[Part], grid: Grid) -> Digest:
         digest.first_divergence[earlier] = diverged_at.min(axis=1)[earlier]
         digest.first_diverged_sample[earlier] = part.samples.start + diverged_at.argmin(axis=1)[earlier]
     return digest
+
+
+def _by_cell(column: Any, cells: int) -> Array:
+    """Return a column with a row per cell, and a column per sample."""
+    return column.to_numpy().reshape(-1, cells).T

@@ -12,20 +12,22 @@ from afdr_core.simulation.sampling import Signals
 from afdr_core.support.checks import Array, check_count
 from afdr_core.support.phases import phase
 from afdr_core.systems.realisation import from_polynomials
-from pipeline.study.study_file import load_study
+from pipeline.plan.resolving import make_plan
+from pipeline.study.study_file import PAPER_STUDY, reading_file
 
 # From Lai and Seiler, arXiv:2411.09582v2, sections 2.2 and 5 and Table 1.
 _DELTA, _BETA, _PLANTS, _BETA_STAR = 3e-4, 2.8, 100, 4.651
-_PRINTED_DELTA = [0.5366e-4, -1.195e-4], [1, 0.1429, -0.2798]
+_PRINTED_NUM, _PRINTED_DEN = [0.5366e-4, -1.195e-4], [1, 0.1429, -0.2798]
 
 
 @phase("Running the paper's cases")
 def paper_table(records: int) -> str:
     """Return the comparison as Markdown. Each record is run on the nominal plant and on 100 plants of its own."""
     check_count(records, "records", least=2, most=1_000_000)
-    study = replace(load_study(), beta=[_BETA], delta=[0, _DELTA], uncertainty=Rational(placement="interior"))
-    plan = study._plan
-    printed = replace(study, delta=None, uncertainty=Fixed(from_polynomials(*_PRINTED_DELTA, plan.loop.dt)))._plan
+    with reading_file(PAPER_STUDY) as paper:
+        plan = make_plan(replace(paper, beta=[_BETA], delta=[0, _DELTA], uncertainty=Rational(placement="interior")))
+        printed_delta = Fixed(from_polynomials(_PRINTED_NUM, _PRINTED_DEN, plan.loop.dt))
+        printed = make_plan(replace(paper, beta=[_BETA], delta=None, uncertainty=printed_delta))
     learner = plan.learners["rls"]
     simulator, both = plan.simulator(learner), np.array([[_BETA, np.inf]])
 

@@ -1,22 +1,17 @@
 """A results folder, opened for analysis."""
 
 import os
-import warnings
-from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
-import pyarrow as pa
 
 from afdr_core import InputError, Learner
-from afdr_core.support.checks import check_count
-from pipeline.analysis import replaying, statistics
-from pipeline.analysis.digest import Digest, read_digest
-from pipeline.api.study import Study
-from pipeline.execution.columns import SCHEMA
-from pipeline.storage.folder import RUNS, read_manifest, scan
-from pipeline.storage.stored_study import stored_study
+from afdr_core.support.phases import phase
+from pipeline.analysis.analysis import Analysis
+from pipeline.api.replay import Replay, as_replay
+from pipeline.storage.folder import RUNS, open_folder
+from pipeline.support.atomic import write_atomically
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,20 +24,7 @@ class Results:
     """
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
-        self.folder = Path(folder)
-        self._manifest = read_manifest(self.folder)
-        self._grid = self._manifest.grid()
-        self._parts, others = scan(self.folder, self._manifest.study_id)
-        self._own_learners: dict[str, Learner] = {}
-        self.name: str = self._manifest.study["name"]
-        self.samples = max([self._manifest.samples, *(part.samples.stop for part in self._parts[-1:])])
-        self.samples_done = sum(len(part.samples) for part in self._parts)
-        if others:
-            warnings.warn(
-                f"{len(others)} file(s) are damaged or not part of this study, and are left out "
-                f"(the first is {others[0]}); run the study again to repair the folder",
-                stacklevel=2,
-            )
+        self._adopt(Analysis(open_folder(Path(folder))))
 
     def __repr__(self) -> str:
         return f"Results({str(self.folder)!r}: {self.samples_done:,} of {self.samples:,} samples)"
@@ -50,70 +32,59 @@ class Results:
     @property
     def complete(self) -> bool:
         """Whether every run is stored."""
-        return self.samples_done == self.samples
+        return self._analysis.extent.complete
 
     def to_pandas(self) -> pd.DataFrame:
         """Return one row per run, in the order of `run_id`."""
-        return pa.concat_tables([SCHEMA.empty_table(), *(part.read() for part in self._parts)]).to_pandas()
+        return self._analysis.folder.table().to_pandas()
 
     def statistics(self, *, risk: float = 0.05, confidence: float = 0.95) -> pd.DataFrame:
         """Return one row per cell. Intervals are at `confidence`; `risk` is the share above `tolerance_bound`."""
-        table = statistics.cell_statistics(self._digest, risk, confidence)
-        if violations := table["bound_violations"].sum():
-            warnings.warn(
-                f"{violations} CERTIFIED RUNS EXCEED THEIR PEAK BOUND; do not use these results", stacklevel=2
-            )
-        return table
+        return self._analysis.statistics(risk, confidence)
 
     def stability_map(self) -> pd.DataFrame:
         """Return one row per δ and learner, with the certified β* beside the observed edge of divergence."""
-        return statistics.stability_map(self._digest, self._manifest.certificates)
+        return self._analysis.stability_map()
 
     def worst_runs(self) -> pd.DataFrame:
         """Return the worst run of each cell: the first to diverge, or else the one with the largest `std_after`."""
-        return statistics.worst_runs(self._digest)
+        return self._analysis.worst_runs()
 
-    def replay(self, run_id: int, *, learner: Learner | None = None) -> replaying.Replay:
+    def replay(self, run_id: int, *, learner: Learner | None = None) -> Replay:
         """Make a run again, with its signals. Pass `learner` if the run used one of your own."""
-        row = self._row(run_id)
-        if learner is None:
-            return replaying.replay(self._study, row)
-        return replaying.replay(stored_study(self.folder, self._manifest, {row["learner"]: learner}), row)
+        return as_replay(self._analysis.replay(run_id, learner))
 
     def figures(self) -> "dict[str, Figure]":
         """Return the report's plots by name."""
-        from pipeline.analysis.findings import Findings
-        from pipeline.report.page import figures
+        from pipeline.report.page import figures  # matplotlib is slow to import
 
-        return figures(Findings(self))
+        findings = self._analysis.findings()
+        return figures(findings, self._analysis.showcase(findings))
 
+    @phase("Writing the report")
     def report(self, out: str | os.PathLike[str] | None = None) -> Path:
         """Write the self-contained report to `out`, by default report.html in the folder, and return its path."""
-        from pipeline.report.page import write_report
+        from pipeline.report.page import page
 
-        path = self.folder / "report.html" if out is None else Path(out)
-        if path.suffix.lower() not in (".html", ".htm") or path.resolve().is_relative_to(
-            (self.folder / RUNS).resolve()
-        ):
-            raise InputError(f"{path} cannot be the report; give a .html file outside {self.folder / RUNS}", "out")
-        write_report(self, path)
+        path, runs = self.folder / "report.html" if out is None else Path(out), self.folder / RUNS
+        if path.suffix.lower() not in (".html", ".htm") or path.resolve().is_relative_to(runs.resolve()):
+            raise InputError(f"{path} cannot be the report; give a .html file outside {runs}", "out")
+        findings = self._analysis.findings()
+        html = page(findings, self._analysis.showcase(findings))
+        path.parent.mkdir(parents=True, exist_ok=True)
+        write_atomically(path, html)
         return path
 
-    @cached_property
-    def _digest(self) -> Digest:
-        if not self._parts:
-            problem = f"is partial, with none of its {self.samples:,} samples finished; run the study to continue"
-            raise InputError(problem, source=str(self.folder))
-        return read_digest(self._parts, self._grid)
+    def _adopt(self, analysis: Analysis) -> None:
+        self._analysis = analysis
+        self.folder: Path = analysis.folder.path
+        self.name: str = analysis.extent.name
+        self.samples: int = analysis.extent.samples
+        self.samples_done: int = analysis.extent.samples_done
 
-    @cached_property
-    def _study(self) -> Study:
-        return stored_study(self.folder, self._manifest, self._own_learners)
 
-    def _row(self, run_id: int) -> dict[str, Any]:
-        cells = len(self._grid.cells)
-        check_count(run_id, "run_id", least=0, most=self.samples * cells - 1)
-        for part in self._parts:
-            if int(run_id) // cells in part.samples:
-                return part.read().slice(run_id - part.samples.start * cells, 1).to_pylist()[0]
-        raise InputError(f"is partial, and lacks run {run_id}; run the study to continue", source=str(self.folder))
+class ResultsOf(Results):
+    """The front of an analysis that is already open."""
+
+    def __init__(self, analysis: Analysis) -> None:
+        self._adopt(analysis)

@@ -3,20 +3,20 @@
 import os
 from contextlib import closing
 from pathlib import Path
-from typing import Any
 
 from afdr_core.support.phases import phase
-from pipeline.api.results import Results
+from pipeline.analysis.analysis import Analysis
+from pipeline.api.results import Results, ResultsOf
 from pipeline.api.study import Study, plan_of
-from pipeline.execution.backends import Backend
+from pipeline.execution.backends import Backend, Cluster
 from pipeline.execution.blocks import blocks
 from pipeline.execution.rows import Rows
 from pipeline.plan.plan import Plan
-from pipeline.storage.folder import default_folder
-from pipeline.storage.stored_study import stored_study
+from pipeline.storage.folder import default_folder, open_folder
+from pipeline.storage.stored_study import stored_plan
 from pipeline.storage.writer import Writer, open_writer
-from pipeline.support import progress as reporting
 from pipeline.support.errors import RunError
+from pipeline.support.progress import counting_runs, note, showing
 
 
 def run(
@@ -24,7 +24,7 @@ def run(
     out: str | os.PathLike[str] | None = None,
     *,
     threads: int | None = None,
-    cluster: Any = None,
+    cluster: Cluster | None = None,
     wait: float | None = None,
     progress: bool = True,
 ) -> Results:
@@ -33,33 +33,27 @@ def run(
     It runs on `threads` local threads, by default one per core, or on `cluster`: a `distributed.Client`,
     or the path of a cluster file. `wait` is how many seconds it may go without a scheduler or workers.
     """
-    learners, backend = plan_of(study).learners, Backend(threads, cluster, wait)
-    folder = default_folder(study.name) if out is None else Path(out)
+    plan, backend = plan_of(study), Backend(threads, cluster, wait)
+    return ResultsOf(run_plan(plan, default_folder(study.name) if out is None else Path(out), backend, progress))
+
+
+def run_plan(plan: Plan, folder: Path, backend: Backend, progress: bool) -> Analysis:
+    """Complete `folder`, and open it."""
     stored = None
     try:
-        with reporting.showing(progress), open_writer(folder, study) as writer:
+        with showing(progress), open_writer(folder, plan) as writer:
             if writer.missing:
-                # The two studies agree to rounding. The stored one is what a resume and a replay will see.
-                with phase("Preparing the runs"):
-                    stored = stored_study(folder, writer.manifest, learners, is_proved=True)
-                    rows = Rows(stored._plan, proved=study._plan)
-                _compute(stored._plan, rows, study.samples, writer, backend, progress)
+                stored = _compute(plan, writer, backend, progress)
             elif progress:
-                reporting.note(f"{folder} already holds these runs, so nothing was computed.")
+                note(f"{folder} already holds these runs, so nothing was computed.")
     except OSError as error:
         if error.filename is None:
             raise
-        raise RunError(
-            f"could not write {error.filename}: {error.strerror}. Make room or fix the permissions. "
-            + continuation(folder)
-        ) from None
+        problem = f"could not write {error.filename}: {error.strerror}. Make room or fix the permissions."
+        raise RunError(f"{problem} {continuation(folder)}") from None
     except RunError as error:
         raise RunError(f"{error} {continuation(folder)}") from None
-    results = Results(folder)
-    results._own_learners = learners
-    if stored is not None:
-        results._study = stored  # it has done its set-up, which the report would otherwise repeat
-    return results
+    return Analysis(open_folder(folder), own_learners=plan.learners, plan=stored)
 
 
 def continuation(folder: Path) -> str:
@@ -67,15 +61,21 @@ def continuation(folder: Path) -> str:
     return f"Any finished runs are kept in {folder}; run the same command again to continue."
 
 
-def _compute(plan: Plan, rows: Rows, samples: int, writer: Writer, backend: Backend, show_progress: bool) -> None:
-    cells, missing = len(plan.grid.cells), sum(map(len, writer.missing))
-    if show_progress and missing < samples:
-        reporting.note(f"Resuming: {(samples - missing) * cells:,} of {samples * cells:,} runs are already stored.")
+def _compute(asked: Plan, writer: Writer, backend: Backend, progress: bool) -> Plan:
+    """Run the stored plan, and return it. It agrees with `asked` to rounding, and is what a replay will see."""
+    cells, samples, missing = len(asked.grid.cells), asked.stated.samples, sum(map(len, writer.missing))
+    total, done = samples * cells, (samples - missing) * cells
+    if progress and done:
+        note(f"Resuming: {done:,} of {total:,} runs are already stored.")
+    with phase("Preparing the runs"):
+        plan = stored_plan(writer.folder, writer.manifest, asked.learners, is_proved=True)
+        rows = Rows(plan, proved=asked)
     with (
         backend.start() as workers,
-        reporting.progress(samples * cells, (samples - missing) * cells, show_progress) as advance,
+        counting_runs(total, done, progress) as advance,
         closing(workers.share(rows).map(blocks(plan, writer.missing, workers.cores))) as tables,
     ):
         for block, table in tables:
             writer.add(block, table)
             advance(len(table))
+    return plan

@@ -1,16 +1,19 @@
-"""A study, as its user states it."""
+"""A study that has been checked."""
 
-from collections.abc import Sequence
+import os
 from dataclasses import dataclass, field
-from typing import Any
+from pathlib import Path
 
-from afdr_core import Disturbance, InputError, Interconnection, Learner, Rational
-from afdr_core.model.uncertainty import Family
-from pipeline.plan.plan import Plan, make_plan
+from afdr_core import InputError
+from afdr_core.support.phases import phase
+from pipeline.plan.plan import Plan
+from pipeline.plan.resolving import make_plan
+from pipeline.study.settings import Settings
+from pipeline.study.study_file import PAPER_STUDY, reading_file
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Study:
+class Study(Settings):
     """A loop, and the grid of runs to put it through. Bad settings raise `InputError` at once.
 
     `duration` and `switch_on` are in seconds. Give either `beta` (one list, or one list per δ) or
@@ -18,20 +21,6 @@ class Study:
     uncertainty, which is then used as it is. `output_unit` only labels the plots.
     """
 
-    loop: Interconnection
-    disturbance: Disturbance
-    duration: float
-    switch_on: float
-    learner: Learner | Sequence[Learner]
-    samples: int
-    beta: Any = None
-    beta_fractions: Any = None
-    delta: Any = None
-    uncertainty: Family = field(default_factory=Rational)
-    seed: int = 0
-    divergence_ratio: float = 10.0
-    name: str = "study"
-    output_unit: str = ""
     _plan: Plan = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -42,4 +31,11 @@ def plan_of(study: Study) -> Plan:
     """Return the plan of what a user passed as a study."""
     if not isinstance(study, Study):
         raise InputError(f"got a {type(study).__name__}; give a Study, such as load_study(path)", "study")
-    return study._plan
+    return study._plan  # noqa: SLF001 (the one way in, so that the plan is no part of the public class)
+
+
+@phase("Reading the study")
+def load_study(path: str | os.PathLike[str] | None = None) -> Study:
+    """Read a study file, or the built-in study of the paper's loop if there is no `path`."""
+    with reading_file(PAPER_STUDY if path is None else Path(path)) as settings:
+        return Study(**vars(settings))

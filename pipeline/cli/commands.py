@@ -1,18 +1,28 @@
 """The commands and their options. Each imports what it needs when it runs, so that --help is quick."""
 
-import functools
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
 
-from pipeline.support.errors import RunError
-
-if TYPE_CHECKING:
-    from pipeline import Study
+from pipeline.cli.options import (
+    Cluster,
+    Folder,
+    Json,
+    Samples,
+    Scheduler,
+    StudyFile,
+    Threads,
+    Wait,
+    chosen_cluster,
+    given,
+    interruptible,
+    load,
+    naming_options,
+    with_progress,
+    writing,
+)
 
 app = typer.Typer(
     add_completion=False,
@@ -22,15 +32,6 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 
-StudyFile = Annotated[Path | None, Argument(metavar="[STUDY]", help="A study file. Left out: the paper's study.")]
-Folder = Annotated[Path, Argument(metavar="DIR", help="A results folder.")]
-Json = Annotated[bool, Option("--json", help="Print strict JSON.")]
-Samples = Annotated[int | None, Option(metavar="N", help="Use this many samples instead of the study's.")]
-Threads = Annotated[int | None, Option(metavar="N", help="Run on N local threads. Default: one per core.")]
-Cluster = Annotated[Path | None, Option(metavar="FILE", help="Run on the cluster that this file describes.")]
-Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on an existing Dask scheduler.")]
-Wait = Annotated[float | None, Option(metavar="SECONDS", help="How long to go without a scheduler or workers.")]
-
 
 def _print_version(asked: bool) -> None:
     if asked:
@@ -38,17 +39,6 @@ def _print_version(asked: bool) -> None:
 
         print(f"afdr {version('afdr')}")
         raise typer.Exit
-
-
-def _with_progress(command: Callable[..., None]) -> Callable[..., None]:
-    @functools.wraps(command)
-    def call(**options: Any) -> None:
-        from pipeline.support.progress import showing
-
-        with showing():
-            command(**options)
-
-    return call
 
 
 @app.callback()
@@ -77,7 +67,7 @@ def init(file: Annotated[Path, Argument(metavar="FILE", help="The study file to 
 
 
 @app.command()
-@_with_progress
+@with_progress
 def certify(
     study: StudyFile = None,
     beta: Annotated[
@@ -89,14 +79,17 @@ def certify(
     json: Json = False,
 ) -> None:
     """Prove how large β may be at each δ, and δ at each β."""
+    from pipeline.api.study import plan_of
     from pipeline.cli.certificates import print_certificates
 
     changes: dict[str, Any] = {"beta": beta, "beta_fractions": None} if beta else {}
-    print_certificates(_load(study, **changes, **({"delta": delta} if delta else {})), json)
+    if delta:
+        changes["delta"] = delta
+    print_certificates(plan_of(load(study, changes)), json)
 
 
 @app.command()
-@_with_progress
+@with_progress
 def run(
     study: StudyFile = None,
     out: Annotated[Path | None, Option(metavar="DIR", help="The results folder. Default: results/<name>.")] = None,
@@ -108,23 +101,27 @@ def run(
     report: Annotated[bool, Option(help="Write report.html at the end.")] = True,
 ) -> None:
     """Run a study, or continue one that was cut short."""
-    from pipeline.api import running as runner
+    from pipeline.api.results import ResultsOf
+    from pipeline.api.running import continuation, run_plan
+    from pipeline.api.study import plan_of
     from pipeline.cli.summaries import print_summary
+    from pipeline.execution.backends import Backend
     from pipeline.storage.folder import default_folder
 
-    loaded = _load(study, **({} if samples is None else {"samples": samples}))
+    loaded = load(study, given(samples=samples))
     folder = out or default_folder(loaded.name)
-    with _interruptible(runner.continuation(folder)):
-        with _flags():
-            results = runner.run(loaded, folder, threads=threads, cluster=_cluster(cluster, scheduler), wait=wait)
-        sound = print_summary(results)
+    with interruptible(continuation(folder)):
+        with naming_options():
+            backend = Backend(threads, chosen_cluster(cluster, scheduler), wait)
+            analysis = run_plan(plan_of(loaded), folder, backend, progress=True)
+        sound = print_summary(analysis)
         if report:
-            print(f"Report:  {results.report()}")
+            print(f"Report:  {ResultsOf(analysis).report()}")
     raise typer.Exit(0 if sound else 1)
 
 
 @app.command()
-@_with_progress
+@with_progress
 def summary(
     folder: Folder,
     json: Json = False,
@@ -133,34 +130,37 @@ def summary(
     confidence: Annotated[float, Option(help="The level of every interval and bound.")] = 0.95,
 ) -> None:
     """Print the statistics of a study, finished or not."""
-    from pipeline import Results, samples_needed
+    from pipeline.analysis.analysis import Analysis
+    from pipeline.analysis.intervals import samples_needed
     from pipeline.cli.summaries import print_summary, print_summary_json
+    from pipeline.storage.folder import open_folder
 
-    with _flags():
+    with naming_options():
         samples_needed(risk, confidence)
-    results = Results(folder)
-    sound = (
-        print_summary_json(results, risk, confidence) if json else print_summary(results, risk, confidence, not brief)
-    )
+    analysis = Analysis(open_folder(folder))
+    if json:
+        sound = print_summary_json(analysis, risk, confidence)
+    else:
+        sound = print_summary(analysis, risk, confidence, details=not brief)
     raise typer.Exit(0 if sound else 1)
 
 
 @app.command()
-@_with_progress
+@with_progress
 def report(
     folder: Folder,
     out: Annotated[Path | None, Option(metavar="FILE", help="Where to write. Default: DIR/report.html.")] = None,
 ) -> None:
     """Write DIR/report.html, one page that works offline."""
-    from pipeline import Results
+    from pipeline.api.results import Results
 
     results = Results(folder)
-    with _writing("--out FILE"), _flags():
+    with writing("--out FILE"), naming_options():
         print(results.report(out))
 
 
 @app.command()
-@_with_progress
+@with_progress
 def replay(
     folder: Folder,
     run_id: Annotated[int, Argument(metavar="RUN_ID", help="A value of the run_id column.")],
@@ -168,21 +168,21 @@ def replay(
 ) -> None:
     """Make one run again, and write its signals, its Δ and a plot."""
     from afdr_core import InputError
-    from pipeline import Results
+    from pipeline.api.results import Results
     from pipeline.cli.summaries import print_replay
     from pipeline.storage.folder import RUNS
 
     replayed, out = Results(folder).replay(run_id), out or folder / f"replay-{run_id}"
     if out.is_file() or out.resolve().is_relative_to((folder / RUNS).resolve()):
         raise InputError(f"{out} cannot hold a replay; give a folder outside {folder / RUNS}", "--out")
-    with _writing("--out FOLDER"):
+    with writing("--out FOLDER"):
         replayed.save(out)
     print_replay(replayed, out)
     raise typer.Exit(0 if replayed.matches else 1)
 
 
 @app.command()
-@_with_progress
+@with_progress
 def tune(
     study: StudyFile = None,
     margin: Annotated[float, Option(help="Keep β at or below (1 - margin)·β*.")] = 0.1,
@@ -197,21 +197,21 @@ def tune(
     wait: Wait = None,
 ) -> None:
     """Find the best certified β and learner setting at each δ."""
-    import pipeline
     from pipeline.cli.designs import print_recommendations
+    from pipeline.design import tuning
     from pipeline.design.tuned_file import write_tuned_study
     from pipeline.study.study_file import PAPER_STUDY
 
-    loaded, source = _load(study, **({} if samples is None else {"samples": samples})), study or PAPER_STUDY
-    backend: dict[str, Any] = {"threads": threads, "cluster": _cluster(cluster, scheduler), "wait": wait}
-    with _interruptible("Nothing was written."), _flags():
-        found = pipeline.tune(loaded, margin=margin, quantile=quantile, search_samples=search_samples, **backend)
+    loaded, source = load(study, given(samples=samples)), study or PAPER_STUDY
+    backend: dict[str, Any] = {"threads": threads, "cluster": chosen_cluster(cluster, scheduler), "wait": wait}
+    with interruptible("Nothing was written."), naming_options():
+        found = tuning.tune(loaded, margin=margin, quantile=quantile, search_samples=search_samples, **backend)
     written = write_tuned_study(source, loaded.name, found, quantile, out or Path(f"{source.stem}-tuned.yaml"))
     print_recommendations(found, margin, quantile, written, json)
 
 
 @app.command("worst-case")
-@_with_progress
+@with_progress
 def worst_case(
     beta: Annotated[float, Option(metavar="B", help="The filter's bound; inf for no filter.")],
     delta: Annotated[float, Option(metavar="D", help="Search among the Δ with norm at most D.")],
@@ -230,82 +230,28 @@ def worst_case(
     wait: Wait = None,
 ) -> None:
     """Search for the plant on which a design does worst."""
-    import pipeline
     from afdr_core import InputError
     from pipeline.cli.designs import print_worst_case, save_system
+    from pipeline.design import worst_plant
 
     if out is not None and (out.exists() or out.suffix != ".json"):
         fault = "exists already, and will not be overwritten" if out.exists() else "does not end in .json"
         raise InputError(f"{out} {fault}; choose another name", "--out")
-    loaded = _load(study, **({} if seed is None else {"seed": seed}))
+    loaded = load(study, given(seed=seed))
     search: dict[str, Any] = {"budget": budget, "learner": learner, "order": order, "pole_radius": pole_radius}
-    search |= {"threads": threads, "cluster": _cluster(cluster, scheduler), "wait": wait}
-    with _interruptible("Nothing was written."), _flags():
-        found = pipeline.worst_case(loaded, beta=beta, delta=delta, smallest_delta=smallest_delta, **search)
+    search |= {"threads": threads, "cluster": chosen_cluster(cluster, scheduler), "wait": wait}
+    with interruptible("Nothing was written."), naming_options():
+        found = worst_plant.worst_case(loaded, beta=beta, delta=delta, smallest_delta=smallest_delta, **search)
     print_worst_case(found, beta, delta, smallest_delta, json)
     if out is not None:
         save_system(found.system, out)
 
 
 @app.command("paper-table")
-@_with_progress
+@with_progress
 def paper_table(records: Annotated[int, Option(metavar="N", help="The number of noise records.")] = 1000) -> None:
     """Compare the paper's published figures with ours, as Markdown."""
     from pipeline.analysis import paper_table
 
-    with _flags():
+    with naming_options():
         print(paper_table.paper_table(records))
-
-
-def _load(path: Path | None, **changes: Any) -> "Study":
-    from dataclasses import replace
-
-    from pipeline import load_study
-
-    study = load_study(path)
-    with _flags():
-        return replace(study, **changes) if changes else study
-
-
-def _cluster(file: Path | None, address: str | None) -> Any:
-    from afdr_core import InputError
-    from pipeline.execution.cluster_file import ClusterSettings
-
-    if file is not None and address is not None:
-        raise InputError("give either --cluster or --scheduler, not both")
-    return file if address is None else ClusterSettings("scheduler", address=address)
-
-
-@contextmanager
-def _flags() -> Iterator[None]:
-    """Call a bad argument by the name of its option."""
-    from afdr_core import InputError
-
-    try:
-        yield
-    except InputError as error:
-        if error.key and not error.source:
-            name = "scheduler" if error.key[0] == "address" else str(error.key[0]).replace("_", "-")
-            error.key = (f"--{name}",)
-        raise
-
-
-@contextmanager
-def _interruptible(advice: str) -> Iterator[None]:
-    try:
-        yield
-    except KeyboardInterrupt:
-        typer.echo(f"Interrupted. {advice}", err=True)
-        raise typer.Exit(130) from None
-
-
-@contextmanager
-def _writing(option: str) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        if error.filename is None:
-            raise
-        raise RunError(
-            f"could not write {error.filename}: {error.strerror}. Choose another place with {option}."
-        ) from None

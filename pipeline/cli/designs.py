@@ -6,8 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from afdr_core import System
+from afdr_core.controller.learners.catalogue import kind_of
 from pipeline.cli.printing import print_json, print_table, print_text
-from pipeline.design.tuning import Recommendation, main_setting, winners
+from pipeline.design.tuning import Recommendation, winners
 from pipeline.design.worst_plant import WorstCase
 from pipeline.report.tables import Table
 from pipeline.storage.document import learner_document, matrices
@@ -29,7 +30,9 @@ def print_recommendations(
         return
     for name in dict.fromkeys(each.name for each in found if each.beta is not None):
         own = [each for each in found if each.name == name and each.beta is not None]
-        setting = main_setting(own[0].learner)
+        kind = kind_of(own[0].learner)
+        assert kind is not None  # a study file has built-in learners only
+        setting = kind.tunable.name
         header = ["δ", "β*", "β", setting, "mean", "±", f"{100 * (quantile or 0.95):g}%", "baseline"]
         print_table(
             Table(
@@ -51,9 +54,14 @@ def print_recommendations(
 def _row(design: Recommendation, setting: str) -> list[str]:
     half_width = (design.mean_interval[1] - design.mean_interval[0]) / 2
     return [
-        *(f"{design.delta:g}", limit(design.beta_star), f"{design.beta:g}", f"{getattr(design.learner, setting):g}"),
-        *(figure(design.mean_std_after, 4), figure(half_width, 2)),
-        *(figure(design.quantile_std_after, 4), figure(design.baseline_mean_std_after, 4)),
+        f"{design.delta:g}",
+        limit(design.beta_star),
+        f"{design.beta:g}",
+        f"{getattr(design.learner, setting):g}",
+        figure(design.mean_std_after, 4),
+        figure(half_width, 2),
+        figure(design.quantile_std_after, 4),
+        figure(design.baseline_mean_std_after, 4),
     ]
 
 

@@ -4,20 +4,23 @@ import math
 from collections.abc import Iterator
 from pathlib import Path
 
+from pipeline.analysis.analysis import Analysis
 from pipeline.analysis.findings import Findings
 from pipeline.analysis.intervals import samples_needed
-from pipeline.analysis.replaying import STATISTICS, Replay
-from pipeline.api.results import Results
+from pipeline.analysis.replaying import STATISTICS
+from pipeline.api.replay import Replay
 from pipeline.cli.printing import print_json, print_table, print_text, table_width, terminal_width
-from pipeline.report import tables
+from pipeline.report import tables, words
 from pipeline.storage.folder import RUNS
 
 
-def print_summary(results: Results, risk: float = 0.05, confidence: float = 0.95, details: bool = False) -> bool:
+def print_summary(analysis: Analysis, risk: float = 0.05, confidence: float = 0.95, details: bool = False) -> bool:
     """Print the summary. Return False if a certified run exceeded its bound."""
-    findings = Findings(results, risk, confidence)
-    print_text(f"{results.name}: {findings.size}", "bold")
-    if results.samples_done:
+    extent, violations = analysis.extent, 0
+    print_text(f"{extent.name}: {words.size_of(extent)}", "bold")
+    if extent.samples_done:
+        findings = analysis.findings(risk, confidence)
+        violations = findings.bound_violations
         for learner in findings.learners:
             for table in _fitting_overviews(findings, learner):
                 print_table(table)
@@ -26,12 +29,12 @@ def print_summary(results: Results, risk: float = 0.05, confidence: float = 0.95
         if details:
             _print_details(findings)
         print()
-        for sentence in findings.conclusion():
+        for sentence in words.conclusion(findings):
             print_text(sentence)
-    for alarm in findings.alarms():
+    for alarm in words.alarms(extent, violations):
         print_text(alarm, "bold red")
-    print(f"\nRuns:    {results.folder / RUNS}")
-    return not results.samples_done or not findings.cells.bound_violations.any()
+    print(f"\nRuns:    {analysis.folder.path / RUNS}")
+    return not violations
 
 
 def _fitting_overviews(findings: Findings, learner: str) -> Iterator[tables.Table]:
@@ -60,24 +63,25 @@ def _print_details(findings: Findings) -> None:
     print_text(tables.details_note(findings), "dim")
 
 
-def print_summary_json(results: Results, risk: float, confidence: float) -> bool:
+def print_summary_json(analysis: Analysis, risk: float, confidence: float) -> bool:
     """Print the summary as JSON. Return False if a certified run exceeded its bound."""
-    cells = results.statistics(risk=risk, confidence=confidence).to_dict("records") if results.samples_done else []
+    extent = analysis.extent
+    cells = analysis.statistics(risk, confidence).to_dict("records") if extent.samples_done else []
     violations = sum(cell["bound_violations"] for cell in cells)
     print_json(
         {
-            "name": results.name,
-            "complete": results.complete,
-            "partial": not results.complete,
-            "samples": results.samples,
-            "samples_done": results.samples_done,
-            "runs": results.samples_done * len(cells),
+            "name": extent.name,
+            "complete": extent.complete,
+            "partial": not extent.complete,
+            "samples": extent.samples,
+            "samples_done": extent.samples_done,
+            "runs": extent.samples_done * len(cells),
             "bound_violations": violations,
             "risk": risk,
             "confidence": confidence,
             "samples_needed": samples_needed(risk, confidence),
-            "certificates": results._manifest.certificates,
-            "stability_map": results.stability_map().to_dict("records") if cells else [],
+            "certificates": analysis.folder.manifest.certificates,
+            "stability_map": analysis.stability_map().to_dict("records") if cells else [],
             "cells": cells,
         }
     )

@@ -2,31 +2,28 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from operator import attrgetter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize_scalar
 
-from afdr_core import NLMS, OGD, Certificate, Learner
-from afdr_core.simulation.kernel.learners import COMPILED
+from afdr_core import Certificate, Learner
 from afdr_core.simulation.outcome import BASELINE
 from afdr_core.support.checks import Array, check_count, check_number
 from afdr_core.support.phases import phase
 from pipeline.analysis.intervals import mean_interval
 from pipeline.api.study import Study, plan_of
-from pipeline.execution.backends import Backend
+from pipeline.design.search import best_design
+from pipeline.execution.backends import Backend, Cluster
 from pipeline.execution.blocks import batches, split
-from pipeline.plan.plan import RUN_LIMIT, Plan
+from pipeline.plan.plan import Plan
+from pipeline.study.settings import RUN_LIMIT
 from pipeline.support.display import round_down
 from pipeline.support.progress import note, showing
 
 _SEARCH_SAMPLES = 256
-_BETA_SPAN = 32  # β is tried from its ceiling down to this many times less
-# Results within this share of the best are ties. The smallest β wins, and the setting nearest the study's own.
-_TIE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -58,7 +55,7 @@ def tune(
     quantile: float | None = None,
     search_samples: int | None = None,
     threads: int | None = None,
-    cluster: Any = None,
+    cluster: Cluster | None = None,
     wait: float | None = None,
     progress: bool = True,
 ) -> list[Recommendation]:
@@ -89,7 +86,7 @@ def tune(
             delta, beta_star = certificate.delta, certificate.beta_star
             ceiling = (1 - margin) * beta_star if beta_star < math.inf else plan.grid.betas.max() or 1.0
             if beta_star == 0:
-                return Recommendation(delta, beta_star, None, name, learner)
+                return Recommendation(delta=delta, beta_star=beta_star, beta=None, name=name, learner=learner)
             if progress:
                 note(f"Tuning {name} at δ = {delta:g}, with β up to {round_down(ceiling, 3):g}.")
 
@@ -97,18 +94,26 @@ def tune(
                 values = simulate(candidate, delta, betas, search_samples, study.seed)
                 return values.mean(axis=0) if quantile is None else _quantile(values, quantile)
 
-            learner, beta = _search(costs, learner, ceiling)
+            learner, beta = best_design(costs, learner, ceiling)
             baseline, values = simulate(learner, delta, [BASELINE, beta], study.samples, fresh_seed).T
             diverged = int(np.isinf(values).sum())
-            mean, *interval = (math.inf, math.nan, math.nan) if diverged else mean_interval(values, 0.95)
+            mean, low, high = (math.inf, math.nan, math.nan) if diverged else mean_interval(values, 0.95)
             return Recommendation(
-                *(delta, beta_star, beta, name, learner, study.samples, fresh_seed, diverged, mean),
-                mean_interval=(interval[0], interval[1]),
+                delta=delta,
+                beta_star=beta_star,
+                beta=beta,
+                name=name,
+                learner=learner,
+                samples=study.samples,
+                seed=fresh_seed,
+                diverged=diverged,
+                mean_std_after=mean,
+                mean_interval=(low, high),
                 quantile_std_after=float(_quantile(values, quantile or 0.95)),
                 baseline_mean_std_after=float(baseline.mean()),
             )
 
-        return [recommend(each, *named) for each in plan.certificates for named in plan.learners.items()]
+        return [recommend(each, name, learner) for each in plan.certificates for name, learner in plan.learners.items()]
 
 
 def winners(found: Sequence[Recommendation], quantile: float | None) -> list[Recommendation]:
@@ -120,48 +125,6 @@ def winners(found: Sequence[Recommendation], quantile: float | None) -> list[Rec
 
 def _quantile(values: Array, level: float) -> Array:
     return np.quantile(values, level, axis=0, method="inverted_cdf")
-
-
-def _search(costs: Callable[[Learner, Sequence[float]], Array], learner: Any, ceiling: float) -> tuple[Learner, float]:
-    """Scan the setting by decades, refine the best one, and then look closely at β.
-
-    The β values of one setting share their runs up to the switch-on, so they are tried together.
-    """
-
-    def betas(count: int) -> list[float]:
-        return [round_down(beta, 3) for beta in np.geomspace(ceiling / _BETA_SPAN, ceiling, count)]
-
-    if type(learner) in COMPILED:
-        setting = main_setting(learner)
-        tried: dict[float, float] = {}
-
-        def cost(exponent: float) -> float:
-            value = float(f"{10**exponent:.3g}")
-            if value not in tried:
-                tried[value] = min(costs(replace(learner, **{setting: value}), betas(6)).min(), 1e300)
-            return tried[value]
-
-        centre = math.log10(getattr(learner, setting))
-        low, high = (-6, math.log10(1.9)) if isinstance(learner, NLMS) else (centre - 6, centre + 6)
-        best = min(np.linspace(low, high, round(high - low) + 1), key=cost)
-        # The study's own value may be far off. Follow a slope that runs out of the first range.
-        for _ in range(0 if isinstance(learner, NLMS) else 24):
-            outward = best + (1 if best > high - 0.5 else -1)
-            if low + 0.5 < best < high - 0.5 or cost(outward) >= (1 - _TIE) * cost(best):
-                break
-            best, low, high = outward, min(low, outward), max(high, outward)
-        with np.errstate(all="ignore"):
-            minimize_scalar(cost, bounds=(max(best - 1, low), min(best + 1, high)), options={"xatol": 0.05})
-        ties = [value for value, result in tried.items() if result <= (1 + _TIE) * min(tried.values())]
-        learner = replace(learner, **{setting: min(ties, key=lambda value: abs(math.log10(value) - centre))})
-    fine = betas(26)
-    values = costs(learner, fine)
-    return learner, fine[int(np.argmax(values <= (1 + _TIE) * values.min()))]
-
-
-def main_setting(learner: Learner) -> str:
-    """Name the setting that is tuned for a built-in learner."""
-    return "step_size" if isinstance(learner, OGD | NLMS) else "initial_covariance"
 
 
 class _Request(NamedTuple):
@@ -179,7 +142,9 @@ class _Trial:
     plan: Plan
 
     def __call__(self, request: _Request) -> Array:
-        sampler, simulator = (replace(self.plan.sampler, seed=request.seed), self.plan.simulator(request.learner))
-        design = request.learner, [request.delta], np.array([request.betas])
-        drawn = (sampler.draw(batch) for batch in batches(self.plan, request.block))
-        return np.vstack([simulator.sweep(samples, *design).std_after[:, 0] for samples in drawn])
+        sampler, simulator = replace(self.plan.sampler, seed=request.seed), self.plan.simulator(request.learner)
+        tables = []
+        for batch in batches(self.plan, request.block):
+            outcomes = simulator.sweep(sampler.draw(batch), request.learner, [request.delta], np.array([request.betas]))
+            tables.append(outcomes.std_after[:, 0])
+        return np.vstack(tables)

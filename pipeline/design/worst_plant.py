@@ -2,21 +2,22 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.optimize import differential_evolution
 
-from afdr_core import Learner, Rational, System, certify
-from afdr_core.model.uncertainty import from_sections
+from afdr_core import Learner, Rational, System
+from afdr_core.model.families.catalogue import fitted
+from afdr_core.model.families.family import from_sections
 from afdr_core.simulation.outcome import Outcomes
 from afdr_core.simulation.sampling import Samples, Signals
 from afdr_core.support.checks import Array, check_choice, check_count, check_number
 from pipeline.api.study import Study, plan_of
-from pipeline.execution.backends import Backend
+from pipeline.execution.backends import Backend, Cluster
 from pipeline.execution.blocks import batches
-from pipeline.plan.plan import RUN_LIMIT, Plan
-from pipeline.support import progress as reporting
+from pipeline.plan.plan import Plan
+from pipeline.study.settings import RUN_LIMIT
+from pipeline.support.progress import counting_runs, showing
 
 _SMALLEST_POPULATION = 8
 _DECADES = 4  # below δ, in the search for the smallest δ
@@ -57,7 +58,7 @@ def worst_case(
     order: int = 2,
     pole_radius: float = 0.99,
     threads: int | None = None,
-    cluster: Any = None,
+    cluster: Cluster | None = None,
     wait: float | None = None,
     progress: bool = True,
 ) -> WorstCase:
@@ -68,7 +69,7 @@ def worst_case(
     `smallest_delta`, the aim is the smallest Δ that makes the loop diverge. `learner` is a name from the
     study, by default its first. The other arguments are those of `run`.
     """
-    with reporting.showing(progress):
+    with showing(progress):
         plan = plan_of(study).prepared()
     if beta != math.inf:
         check_number(beta, "beta", least=0)
@@ -76,16 +77,24 @@ def worst_case(
     check_count(budget, "budget", least=2 * _SMALLEST_POPULATION, most=RUN_LIMIT)
     name = next(iter(plan.learners)) if learner is None else learner
     check_choice(name, list(plan.learners), "learner")
-    Rational(order, pole_radius=pole_radius)._check(plan.sampler.size, plan.loop.dt)
-    record = plan.sampler.records(range(1))
-    trial = _Trial(plan, plan.learners[name], float(beta), float(delta), order, pole_radius, smallest_delta, record)
+    fitted(Rational(order, pole_radius=pole_radius), plan.sampler.family.size, plan.loop.dt)  # checks both
+    trial = _Trial(
+        plan=plan,
+        learner=plan.learners[name],
+        beta=float(beta),
+        delta=float(delta),
+        order=order,
+        pole_radius=pole_radius,
+        smallest_delta=smallest_delta,
+        record=plan.sampler.records(range(1)),
+    )
 
     population = max(_SMALLEST_POPULATION, min(round(math.sqrt(budget) / 8) * 8, 1024))
     rng = np.random.default_rng(study.seed)
     runs = 0
     with (
         Backend(threads, cluster, wait).start() as workers,
-        reporting.progress(budget // population * population, 0, progress) as advance,
+        counting_runs(budget // population * population, 0, progress) as advance,
     ):
         shared = workers.share(trial)
 
@@ -115,19 +124,19 @@ def worst_case(
 
     samples = trial.samples(best.x[None])
     simulator = plan.simulator(trial.learner)
-    run, nominal = (simulator.trace(samples, trial.learner, size, trial.beta) for size in (trial.delta, 0.0))
-    system = samples.shapes.system(0, delta * samples.radii[0], plan.loop.dt)
-    certified = certify(plan.loop, delta).certifies(beta)
+    run = simulator.trace(samples, trial.learner, trial.delta, trial.beta)
+    nominal = simulator.trace(samples, trial.learner, 0.0, trial.beta)
+    delta_norm = float(delta * samples.radii[0])
     return WorstCase(
-        system,
-        float(delta * samples.radii[0]),
-        run.std_after,
-        run.peak,
-        run.diverged_at,
-        certified,
-        runs,
-        name,
-        nominal.std_after,
+        system=samples.shapes.system(0, delta_norm, plan.loop.dt),
+        delta_norm=delta_norm,
+        std_after=run.std_after,
+        peak=run.peak,
+        diverged_at=run.diverged_at,
+        certified=plan.setup.safety_filter.certify(plan.loop, delta, False).certifies(beta),
+        runs=runs,
+        learner=name,
+        nominal_std_after=nominal.std_after,
     )
 
 
@@ -146,11 +155,11 @@ class _Trial:
 
     @property
     def dimension(self) -> int:
-        return 1 + 4 * math.prod(self.plan.sampler.size) * math.ceil(self.order / 2)
+        return 1 + 4 * math.prod(self.plan.sampler.family.size) * math.ceil(self.order / 2)
 
     def samples(self, points: Array) -> Samples:
         """The first coordinate sets the norm. Reflection coefficients then cover every stable pair of poles."""
-        sections = points[:, 1:].reshape(len(points), *self.plan.sampler.size, -1, 4)
+        sections = points[:, 1:].reshape(len(points), *self.plan.sampler.family.size, -1, 4)
         k1, k2, b1, b2 = np.moveaxis(sections, -1, 0).copy()
         if self.order % 2:
             k2[..., -1] = 0
@@ -165,12 +174,12 @@ class _Trial:
         for batch in batches(self.plan, range(len(points))):
             samples = self.samples(points[batch.start : batch.stop])
             outcomes = simulator.sweep(samples, self.learner, [self.delta], np.array([[self.beta]]))
-            costs.append(self._costs(Outcomes(*(each.ravel() for each in outcomes)), samples))
+            costs.append(self._costs(Outcomes._make(map(np.ravel, outcomes)), samples))
         return np.concatenate(costs)
 
     def _costs(self, outcomes: Outcomes, samples: Samples) -> Array:
         """A run that survives stays under the threshold, so costs from -1 to 0. One that diverges costs less."""
-        threshold = self.plan.divergence_ratio * samples.peaks()
+        threshold = self.plan.setup.divergence_ratio * samples.peaks()
         # Of two runs that diverge at the same step, the one that overshoots the threshold more was the earlier.
         moment = outcomes.diverged_step + threshold / np.maximum(outcomes.peak, threshold)
         rank = samples.radii if self.smallest_delta else moment / self.plan.steps

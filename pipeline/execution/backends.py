@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import dask
 from dask.system import CPU_COUNT
@@ -26,6 +26,9 @@ from pipeline.execution.replacement import Replacing
 from pipeline.formats.yaml_file import YamlFile
 from pipeline.support.errors import RunError
 from pipeline.support.progress import note
+
+Cluster: TypeAlias = Client | str | os.PathLike[str]
+"""A client, or the path of a cluster file."""
 
 _LOOPBACK = "127.0.0.1"
 # By default every Dask process wakes up about a hundred times a second to watch itself, which takes time from the runs.
@@ -54,8 +57,9 @@ _ASLEEP = {
 class Backend:
     """A checked choice of where to run. Nothing starts until `start`."""
 
-    def __init__(self, threads: int | None = None, cluster: Any = None, wait: float | None = None) -> None:
-        """`cluster` is a `distributed.Client`, the path of a cluster file, or `ClusterSettings`."""
+    def __init__(
+        self, threads: int | None = None, cluster: Cluster | ClusterSettings | None = None, wait: float | None = None
+    ) -> None:
         self._client, self._file = None, None
         if cluster is None:
             threads = CPU_COUNT if threads is None else threads
@@ -239,7 +243,7 @@ def _job_queue(settings: ClusterSettings) -> tuple[Any, int]:
     except (TypeError, ValueError, KeyError, RuntimeError, OSError) as error:
         reason = " ".join(str(error.__cause__ or error).split())
         raise InputError(f"dask-jobqueue refused them: {reason}", "options") from None
-    job = cluster._dummy_job
+    job = cluster._dummy_job  # noqa: SLF001 (dask-jobqueue has no public way to its submit command)
     command = shlex.split(job.submit_command)[0]
     if shutil.which(command) is None:
         _close(cluster)

@@ -3,10 +3,9 @@
 import math
 from collections.abc import Iterator, Sequence
 
-from afdr_core import ConstrainedRLS, Learner
-from afdr_core.controller.learners.rls import LeastSquares
+from afdr_core import Learner
+from afdr_core.controller.learners.catalogue import kind_of
 from afdr_core.simulation.kernel.lanes import LANES
-from afdr_core.simulation.kernel.learners import COMPILED
 from pipeline.plan.plan import Plan
 
 _LONGEST_SECONDS = 2.0  # also the most that one killed worker loses
@@ -26,7 +25,7 @@ def blocks(plan: Plan, stretches: Sequence[range], cores: int) -> Iterator[range
     largest = min(_LONGEST_SECONDS / seconds, _MOST_ROWS / len(plan.grid.cells))
     smallest = min(_SHORTEST_SECONDS / seconds, math.ceil(left / cores))
     # An empty lane costs as much as a full one, so fill them all, unless that would leave cores idle.
-    is_compiled = all(type(learner) in COMPILED for learner in plan.learners.values())
+    is_compiled = all(map(kind_of, plan.learners.values()))
     unit = min(LANES // math.gcd(LANES, deltas), max(math.ceil(left / cores), LANES // deltas)) if is_compiled else 1
     for stretch in stretches:
         while stretch:
@@ -38,16 +37,14 @@ def blocks(plan: Plan, stretches: Sequence[range], cores: int) -> Iterator[range
 
 def seconds_per_run(plan: Plan, learner: Learner) -> float:
     """Estimate the time of one run, from a count of its arithmetic."""
-    if type(learner) not in COMPILED:
+    if (kind := kind_of(learner)) is None:
         return plan.steps * _PLAIN_SECONDS_PER_STEP
     loop = plan.loop
-    n = loop.n_r * loop.n_y * learner.taps
-    operations = loop.M.states * (loop.M.inputs + loop.M.outputs) + 4 * loop.n_y * n
-    operations += loop.T.states * loop.n_r * loop.n_y * (3 + loop.n_y)
-    operations += 2 * loop.n_y * n * n if isinstance(learner, LeastSquares) else 0
-    if isinstance(learner, ConstrainedRLS):
-        return plan.steps * (operations + learner.iterations * n * (n + 20)) / _KERNEL_OPERATIONS_PER_SECOND
-    return (plan.steps - plan.switch_on) * operations / _KERNEL_OPERATIONS_PER_SECOND
+    in_the_loop = loop.M.states * (loop.M.inputs + loop.M.outputs)
+    in_the_regressors = loop.T.states * loop.n_r * loop.n_y * (3 + loop.n_y)
+    in_the_learner = kind.operations(learner, loop.n_r * loop.n_y * learner.taps, loop.n_y)
+    unshared_steps = plan.steps if kind.knows_beta else plan.steps - plan.setup.switch_on
+    return unshared_steps * (in_the_loop + in_the_regressors + in_the_learner) / _KERNEL_OPERATIONS_PER_SECOND
 
 
 def split(indices: range, size: int) -> Iterator[range]:
@@ -58,5 +55,5 @@ def split(indices: range, size: int) -> Iterator[range]:
 def batches(plan: Plan, block: range) -> Iterator[range]:
     """Split a block so that the signals and matrices that a worker holds at once stay small."""
     sampler = plan.sampler
-    numbers = sampler.signal.size + 3 * sampler.family._states(sampler.size) ** 2
+    numbers = sampler.signal.size + 3 * sampler.family.states**2
     return split(block, max(1, _BATCH_BYTES // (8 * numbers * LANES)) * LANES)

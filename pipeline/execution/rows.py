@@ -3,7 +3,7 @@
 import numpy as np
 import pyarrow as pa
 
-from afdr_core.proof.certificate import loop_norms
+from afdr_core.proof.loop_norms import loop_norms
 from afdr_core.simulation.frozen_loop import inner_radius
 from afdr_core.simulation.outcome import Outcomes
 from afdr_core.simulation.sampling import Samples
@@ -39,7 +39,7 @@ class Rows:
             plan.simulator(learner).sweep(samples, learner, grid.deltas, grid.arms)
             for learner in plan.learners.values()
         ]
-        outcomes = Outcomes(*(np.stack(each, axis=2).ravel() for each in zip(*by_learner, strict=True)))
+        outcomes = Outcomes._make(np.stack(by_learner, axis=3).reshape(len(Outcomes._fields), -1))
         delta_norms = np.outer(samples.radii, grid.deltas)
         inner = self._inner_unstable(samples, delta_norms).repeat(cells // len(grid.deltas))
         certified = np.isfinite(self._peak_gains)

@@ -12,7 +12,7 @@ from matplotlib.ticker import FuncFormatter, PercentFormatter
 from matplotlib.transforms import offset_copy
 
 from afdr_core.support.checks import Array
-from pipeline.analysis.findings import Findings
+from pipeline.analysis.findings import Findings, best_of
 from pipeline.report.style import (
     ARM_COLOURS,
     ARM_LINES,
@@ -24,6 +24,7 @@ from pipeline.report.style import (
     short,
     styled,
 )
+from pipeline.report.words import arm_labels, unit_of
 from pipeline.support.display import figure as show
 from pipeline.support.display import limit, percent, spaced
 
@@ -34,7 +35,7 @@ _OUTLINE = [patheffects.withStroke(linewidth=5, foreground="white")]
 @styled
 def maps(findings: Findings) -> Figure:
     """The β-δ maps of divergence and of the median standard deviation, with β* drawn on them."""
-    deltas, labels, learners = (list(findings.beta_stars), findings.arm_labels, findings.learners[:_MOST_LEARNERS])
+    deltas, labels, learners = (list(findings.beta_stars), arm_labels(findings), findings.learners[:_MOST_LEARNERS])
     figure, axes = panels(len(learners), 2, min(1.3 + 0.27 * len(labels), 6))
     medians = findings.cells.median_std_after
     medians = medians[np.isfinite(medians) & (medians > 0)]
@@ -42,7 +43,7 @@ def maps(findings: Findings) -> Figure:
     scales = {
         "p_diverged": ("Share of runs that diverged", "Oranges", PowerNorm(0.5, 0, 1), percent),
         "median_std_after": (
-            f"Median std_after ({short(findings.unit)})",
+            f"Median std_after ({short(unit_of(findings))})",
             "viridis_r",
             (LogNorm if high > 20 * low > 0 else Normalize)(low, high),
             show,
@@ -94,7 +95,7 @@ def std_against_beta(findings: Findings) -> Figure:
     filtered = findings.cells[findings.cells.arm == "filtered"]
     shown = filtered[["q05_std_after", "median_std_after", "q95_std_after"]].to_numpy()
     baseline = findings.arms(deltas[0], learners[0]).median_std_after.iloc[0]
-    spacing = 6 if filtered.beta.nunique() == len(findings.arm_labels) - 2 else 0  # only if all δ share their β
+    spacing = 6 if filtered.beta.nunique() == len(arm_labels(findings)) - 2 else 0  # only if all δ share their β
     for ax in axes.flat[len(learners) :]:
         ax.remove()
     for ax, learner in zip(axes.flat, learners, strict=False):
@@ -116,7 +117,7 @@ def std_against_beta(findings: Findings) -> Figure:
         logarithmic(ax.yaxis, [*shown.ravel(), baseline])
         ax.set(
             xlabel="β (bound on ‖Θ‖)",
-            ylabel=f"std_after ({short(findings.unit)})",
+            ylabel=f"std_after ({short(unit_of(findings))})",
             title=distinct_titles(learners)[learner],
         )
         ax.grid()
@@ -134,10 +135,10 @@ def distributions(findings: Findings) -> Figure:
     """The distribution of the standard deviation in each arm. A curve stops short by the share that diverged."""
     deltas, learners = spaced(list(findings.beta_stars), 5), findings.learners[:_MOST_LEARNERS]
     figure, axes = panels(len(learners), len(deltas), 2.7, sharex=True, sharey=True)
-    std_after, drawn = findings.results._digest.std_after, []
+    std_after, drawn = findings.std_after, []
     for (i, j), ax in np.ndenumerate(axes):
         arms = findings.arms(deltas[j], learners[i])
-        best = findings.best(arms)
+        best = best_of(arms)
         for cell in (arms.iloc[0], best, arms.iloc[-1]):
             ordered = np.sort(std_after[cell.name])[: cell.survived]
             if cell.survived:
@@ -154,7 +155,7 @@ def distributions(findings: Findings) -> Figure:
             ax.tick_params(axis="x", labelrotation=90)
     axes[0, 0].set_ylim(0, 1.02)
     axes[0, 0].yaxis.set_major_formatter(PercentFormatter(1))
-    figure.supxlabel(f"std_after ({short(findings.unit)})", fontsize="medium")
+    figure.supxlabel(f"std_after ({short(unit_of(findings))})", fontsize="medium")
     figure.supylabel("share of all runs at or below", fontsize="medium")
     keys = [Line2D([], [], color=colour, linestyle=ARM_LINES[arm], label=arm) for arm, colour in ARM_COLOURS.items()]
     figure.legend(handles=keys, loc="outside upper right", ncols=3)

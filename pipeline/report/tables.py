@@ -1,12 +1,15 @@
 """The tables of the summary and the report, as text. Each note says what its figures are taken over."""
 
+import json
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import pandas as pd
 
+from afdr_core.support.checks import Key, dotted
 from pipeline.analysis.findings import Findings
-from pipeline.analysis.intervals import samples_needed
-from pipeline.support.display import figure, limit, percent
+from pipeline.report.words import arm_labels
+from pipeline.support.display import count, figure, limit, percent
 
 
 class Table(NamedTuple):
@@ -32,10 +35,10 @@ def overview(findings: Findings, learner: str) -> Table:
     def entry(cell: Any) -> str:
         return f"{'✓' if cell.certified else ''}{figure(cell.mean_std_after)} {percent(cell.p_diverged):>5}"
 
-    deltas = list(findings.beta_stars)
+    deltas, labels = list(findings.beta_stars), arm_labels(findings)
     columns = [[entry(cell) for cell in findings.arms(delta, learner).itertuples()] for delta in deltas]
-    rows = [list(row) for row in zip(findings.arm_labels, *columns, strict=True)]
-    for rank in reversed(range(1, len(rows) - 1)) if findings.arm_labels[1].startswith("β no.") else ():
+    rows = [list(row) for row in zip(labels, *columns, strict=True)]
+    for rank in reversed(range(1, len(rows) - 1)) if labels[1].startswith("β no.") else ():
         rows.insert(rank, ["at β =", *(f"{findings.arms(delta, learner).beta.iloc[rank]:.6g}" for delta in deltas)])
     stars = ["β*", *(limit(findings.beta_stars[delta]) for delta in deltas)]
     return Table(f"Learner {learner}", ["δ", *(f"{delta:g}" for delta in deltas)], [stars, *rows])
@@ -43,7 +46,7 @@ def overview(findings: Findings, learner: str) -> Table:
 
 def stability(findings: Findings) -> Table:
     """Return the certified β* beside the observed edge of divergence."""
-    table = findings.results.stability_map().sort_values("delta", kind="stable")
+    table = findings.stability_map.sort_values("delta", kind="stable")
 
     def edge(row: Any) -> str:
         if not row.plants:
@@ -112,12 +115,57 @@ def details(findings: Findings, delta: float, learner: str) -> list[Table]:
 
 def details_note(findings: Findings) -> str:
     """Explain the tables of `details`."""
-    risk, confidence, runs = findings.risk, findings.confidence, findings.results.samples_done
+    risk, confidence, runs = findings.risk, findings.confidence, findings.extent.samples_done
     return (
         f"Intervals are two-sided at {100 * confidence:g}%; the probability's is exact (Clopper-Pearson). The mean is "
         "over the runs that did not diverge. An improvement is over the pairs in which neither run diverged. "
         f"All else is over all {runs:,} runs of a cell, where a diverged run counts as inf and as worse than its "
         f"baseline. The tolerance bound is above {100 - 100 * risk:g}% of all plants, at that confidence. "
-        f"It needs {samples_needed(risk, confidence):,} samples, and as many without a failure show a risk "
+        f"It needs {findings.samples_needed:,} samples, and as many without a failure show a risk "
         f"below {100 * risk:g}%."
     )
+
+
+def worst_runs(findings: Findings) -> Table:
+    """Return the worst few runs of each kind, with the commands that replay them."""
+    worst = findings.worst_runs.sort_values(["diverged_at", "std_after"], ascending=[True, False])
+    filtered = worst[worst.arm == "filtered"]
+    groups = (
+        filtered[filtered.certified].head(4),
+        filtered[~filtered.certified].head(3),
+        worst[worst.arm == "unfiltered"].head(3),
+    )
+    rows = [
+        [
+            f"{run.delta:g}",
+            f"{run.beta:.6g}" if run.arm == "filtered" else run.arm,
+            run.learner,
+            "yes" if run.certified else "no",
+            figure(run.std_after) if run.std_after < float("inf") else f"diverged at {run.diverged_at:.4g} s",
+            f"afdr replay . {run.run_id} --out replay-{run.run_id}",
+        ]
+        for group in groups
+        for run in group.itertuples()
+    ]
+    return Table("", ["δ", "β", "learner", "certified", "std_after", "replay"], rows)
+
+
+def settings(findings: Findings) -> Table:
+    """Return the study's settings."""
+    return Table("", ["setting", "value"], [list(row) for row in _settings(findings.study, ())])
+
+
+def _settings(value: Any, key: Key) -> Iterator[tuple[str, str]]:
+    """Flatten the study's document. Matrices stay in the manifest."""
+    if isinstance(value, dict) and "discrete" in value:
+        model = value["discrete"]
+        sizes = {"output": len(model["D"]), "input": len(model["D"][0]), "state": len(model["A"])}
+        yield dotted(key), ", ".join(count(number, noun) for noun, number in sizes.items())
+    elif isinstance(value, dict):
+        for name, item in value.items():
+            yield from _settings(item, (*key, name))
+    elif isinstance(value, list) and value and isinstance(value[0], dict):
+        for index, item in enumerate(value):
+            yield dotted((*key, index)), ", ".join(f"{name}: {setting}" for name, setting in item.items())
+    elif value not in ([], ""):
+        yield dotted(key), value if isinstance(value, str) else json.dumps(value)

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import re
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,7 +15,9 @@ import pyarrow.parquet as pq
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from afdr_core import InputError
+from afdr_core.support.checks import check_count
 from afdr_core.support.phases import phase
+from pipeline.execution.columns import SCHEMA
 from pipeline.plan.grid import Grid
 
 FORMAT_VERSION = 1
@@ -113,6 +116,50 @@ def scan(folder: Path, study_id: str) -> tuple[list[Part], list[Path]]:
         else:
             others.append(path)
     return parts, others
+
+
+@dataclass(frozen=True, eq=False)
+class Folder:
+    """A results folder at one moment, with its intact parts."""
+
+    path: Path
+    manifest: Manifest
+    grid: Grid
+    parts: list[Part]
+
+    @property
+    def samples(self) -> int:
+        """The number that the study asks for. The manifest may lag behind the parts."""
+        return max(self.manifest.samples, self.parts[-1].samples.stop if self.parts else 0)
+
+    @property
+    def samples_done(self) -> int:
+        return sum(len(part.samples) for part in self.parts)
+
+    def table(self) -> pa.Table:
+        """Return all rows, in the order of their ids."""
+        return pa.concat_tables([SCHEMA.empty_table(), *(part.read() for part in self.parts)])
+
+    def row(self, run_id: int) -> dict[str, Any]:
+        cells = len(self.grid.cells)
+        check_count(run_id, "run_id", least=0, most=self.samples * cells - 1)
+        for part in self.parts:
+            if int(run_id) // cells in part.samples:
+                return part.read().slice(run_id - part.samples.start * cells, 1).to_pylist()[0]
+        raise InputError(f"is partial, and lacks run {run_id}; run the study to continue", source=str(self.path))
+
+
+def open_folder(path: Path) -> Folder:
+    """Open a results folder for reading. Damaged parts are left out, with a warning."""
+    manifest = read_manifest(path)
+    parts, others = scan(path, manifest.study_id)
+    if others:
+        warnings.warn(
+            f"{len(others)} file(s) are damaged or not part of this study, and are left out "
+            f"(the first is {others[0]}); run the study again to repair the folder",
+            stacklevel=3,
+        )
+    return Folder(path=path, manifest=manifest, grid=manifest.grid(), parts=parts)
 
 
 def gaps(parts: Sequence[Part], samples: int) -> Iterator[range]:

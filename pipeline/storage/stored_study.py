@@ -10,12 +10,13 @@ from typing import Any
 from afdr_core import InputError, Learner
 from afdr_core.controller.learners.protocol import Update
 from afdr_core.systems.stability import demanding
-from pipeline.api.study import Study
 from pipeline.formats.contents import DATA_LIMIT
 from pipeline.formats.files import read_bytes
+from pipeline.plan.plan import Plan
+from pipeline.plan.resolving import make_plan
 from pipeline.storage.document import CUSTOM, RECORDING
 from pipeline.storage.folder import MANIFEST, Manifest
-from pipeline.study.study_file import from_document, read_learner
+from pipeline.study.study_file import read_learner, reading_document
 
 
 @dataclass(frozen=True)
@@ -38,10 +39,13 @@ class _Custom:
         return self.learner.start(shape, beta)
 
 
-def stored_study(
-    folder: Path, manifest: Manifest, own_learners: Mapping[str, Learner], is_proved: bool = False
-) -> Study:
-    """Return the study, with any of the user's learners that are given by name."""
+def has_own_learner(manifest: Manifest, name: str) -> bool:
+    """Tell whether the learner of this name is a user's code."""
+    return any(each["name"] == name and each["kind"] == CUSTOM for each in manifest.study["learner"])
+
+
+def stored_plan(folder: Path, manifest: Manifest, own_learners: Mapping[str, Learner], is_proved: bool = False) -> Plan:
+    """Return the study's plan, with any of the user's learners that are given by name."""
 
     def learner(data: Any) -> Any:
         is_custom = data.get("kind") == CUSTOM
@@ -54,7 +58,8 @@ def stored_study(
     try:
         with warnings.catch_warnings(), demanding("nothing" if is_proved else "warning"):
             warnings.simplefilter("ignore", UserWarning)  # they were given when the study was first read
-            return from_document(manifest.study, folder, learner)
+            with reading_document(manifest.study, folder, learner) as settings:
+                return make_plan(settings)
     except InputError as error:
         error.source = error.source or str(folder / MANIFEST)
         raise

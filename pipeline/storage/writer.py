@@ -18,8 +18,9 @@ import pyarrow.parquet as pq
 
 from afdr_core import InputError
 from afdr_core.support.phases import phase
-from pipeline.api.study import Study
-from pipeline.storage.document import RECORDING, certificate_document, differences, recording_bytes, to_document
+from pipeline.plan.plan import Plan
+from pipeline.storage.comparing import differences
+from pipeline.storage.document import RECORDING, certificate_document, recording_bytes, to_document
 from pipeline.storage.folder import FORMAT_VERSION, MANIFEST, RUNS, Manifest, gaps, part_name, read_manifest, scan
 from pipeline.support.atomic import UNFINISHED, write_atomically
 from pipeline.support.versions import installed_versions
@@ -32,12 +33,12 @@ _FEW_VALUES = ["delta", "beta", "arm", "learner"]
 class Writer:
     """Adds parts to a locked folder. `missing` lists the samples that it lacked when it was opened."""
 
-    def __init__(self, folder: Path, study: Study) -> None:
-        self._folder, self._cells = folder, math.prod(study._plan.grid.shape)
-        recording = recording_bytes(study)
-        asked = _new_manifest(study, recording)
+    def __init__(self, folder: Path, plan: Plan) -> None:
+        self.folder, self._cells = folder, math.prod(plan.grid.shape)
+        recording = recording_bytes(plan)
+        asked = _new_manifest(plan, recording)
         if (folder / MANIFEST).exists():
-            self.manifest = _continued(read_manifest(folder), asked, study, folder)
+            self.manifest = _continued(read_manifest(folder), asked, plan, folder)
         elif any((folder / RUNS).glob("[!.]*")) or (folder / RECORDING).exists():
             problem = f"holds files but no {MANIFEST}, and they will not be overwritten; choose another folder"
             raise InputError(problem, source=str(folder))
@@ -45,9 +46,9 @@ class Writer:
             self.manifest = asked
 
         parts, others = scan(folder, self.manifest.study_id)
-        self.missing = list(gaps(parts, study.samples))
+        self.missing = list(gaps(parts, plan.stated.samples))
         self._done = sum(len(part.samples) for part in parts)
-        self.manifest.study["sweep"]["samples"] = max([int(study.samples), *(p.samples.stop for p in parts[-1:])])
+        self.manifest.study["sweep"]["samples"] = max([plan.stated.samples, *(p.samples.stop for p in parts[-1:])])
         known = [self.manifest.packages, *self.manifest.resumed_with]
         if self.missing and asked.packages not in known:
             warnings.warn(f"{folder} was begun with other package versions; the manifest lists both", stacklevel=2)
@@ -66,7 +67,7 @@ class Writer:
         sink = pa.BufferOutputStream()
         pq.write_table(table, sink, use_dictionary=_FEW_VALUES, write_statistics=["run_id", "sample"])
         content = sink.getvalue()
-        write_atomically(self._folder / RUNS / part_name(samples, content, self.manifest.study_id), content)
+        write_atomically(self.folder / RUNS / part_name(samples, content, self.manifest.study_id), content)
         self._done += len(samples)
         if time.monotonic() - self._saved_at > _MANIFEST_INTERVAL:
             self.save_progress()
@@ -81,11 +82,11 @@ class Writer:
             "runs": samples * self._cells,
             "runs_done": self._done * self._cells,
         }
-        write_atomically(self._folder / MANIFEST, self.manifest.model_dump_json(indent=1))
+        write_atomically(self.folder / MANIFEST, self.manifest.model_dump_json(indent=1))
         self._saved_at = time.monotonic()
 
     def _set_aside(self, path: Path) -> None:
-        target = self._folder / _SET_ASIDE / f"{time.time_ns()}-{path.name}"
+        target = self.folder / _SET_ASIDE / f"{time.time_ns()}-{path.name}"
         target.parent.mkdir(exist_ok=True)
         path.rename(target)
         warnings.warn(
@@ -96,8 +97,8 @@ class Writer:
 
 
 @contextmanager
-def open_writer(folder: Path, study: Study) -> Iterator[Writer]:
-    """Lock `folder` for `study`. The operating system holds the lock, so it ends with its process."""
+def open_writer(folder: Path, plan: Plan) -> Iterator[Writer]:
+    """Lock `folder` for `plan`. The operating system holds the lock, so it ends with its process."""
     if folder.exists() and not folder.is_dir():
         raise InputError("is a file; give a folder for the results", source=str(folder))
     folder.mkdir(parents=True, exist_ok=True)
@@ -109,7 +110,7 @@ def open_writer(folder: Path, study: Study) -> Iterator[Writer]:
         raise InputError(problem, source=str(folder)) from None
     try:
         with phase("Opening the results folder"):
-            writer = Writer(folder, study)
+            writer = Writer(folder, plan)
         try:
             yield writer
         except BaseException:
@@ -121,8 +122,8 @@ def open_writer(folder: Path, study: Study) -> Iterator[Writer]:
         lock.release()
 
 
-def _new_manifest(study: Study, recording: bytes | None) -> Manifest:
-    document = to_document(study)
+def _new_manifest(plan: Plan, recording: bytes | None) -> Manifest:
+    document = to_document(plan)
     checksum = None if recording is None else hashlib.sha256(recording).hexdigest()
     identity = json.dumps([_essence(document), checksum], sort_keys=True)
     return Manifest(
@@ -132,7 +133,7 @@ def _new_manifest(study: Study, recording: bytes | None) -> Manifest:
         progress={},
         packages=installed_versions(),
         resumed_with=[],
-        certificates=[certificate_document(each) for each in study._plan.certificates],
+        certificates=[certificate_document(each) for each in plan.certificates],
         recording_sha256=checksum,
         study=document,
     )
@@ -143,10 +144,10 @@ def _essence(document: dict[str, Any]) -> dict[str, Any]:
     return document | {"output_unit": "", "sweep": document["sweep"] | {"samples": 0}}
 
 
-def _continued(stored: Manifest, asked: Manifest, study: Study, folder: Path) -> Manifest:
+def _continued(stored: Manifest, asked: Manifest, plan: Plan, folder: Path) -> Manifest:
     # Fractions of β* move with the allowance for rounding in the proof, which differs from release to release.
     before, now = (np.array(each.study["sweep"]["beta"]) for each in (stored, asked))
-    if study.beta_fractions is not None and before.shape == now.shape and np.allclose(before, now, rtol=1e-6, atol=0):
+    if plan.stated.betas_are_fractions and before.shape == now.shape and np.allclose(before, now, rtol=1e-6, atol=0):
         asked.study["sweep"]["beta"] = stored.study["sweep"]["beta"]
     changes = list(differences(_essence(stored.study), _essence(asked.study)))
     if stored.recording_sha256 != asked.recording_sha256:

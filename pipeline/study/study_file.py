@@ -1,8 +1,7 @@
-"""Turn a study file into a `Study`. docs/study-file.md is its reference."""
+"""Turn a study file into `Settings`. docs/study-file.md is its reference."""
 
-import os
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal
@@ -12,25 +11,24 @@ from pydantic import Field
 
 import afdr_core as core
 from afdr_core import InputError
+from afdr_core.controller.learners.catalogue import KINDS
 from afdr_core.model.disturbance import TERMS, per_channel
+from afdr_core.model.families.catalogue import FAMILIES
 from afdr_core.model.interconnection import FORMS
-from afdr_core.simulation.kernel.learners import COMPILED
 from afdr_core.support import limits
 from afdr_core.support.checks import check_choice, check_count, check_number, under
-from afdr_core.support.phases import phase
-from pipeline.api.study import Study
 from pipeline.formats.files import data_path
 from pipeline.formats.yaml_file import YamlFile
-from pipeline.plan.plan import CELL_LIMIT
 from pipeline.study.recordings import Choices, read_recording
+from pipeline.study.settings import CELL_LIMIT, Settings
 from pipeline.study.systems import read_system
 from pipeline.study.validation import Section, build, choose, parse
 
 PAPER_STUDY = Path(__file__).with_name("paper.yaml")
 TEMPLATE = Path(__file__).with_name("template.yaml")
 
-_LEARNERS: dict[str, Any] = {learner.kind: learner for learner in COMPILED}
-_FAMILIES = {each.family: each for each in (core.Rational, core.FIR, core.Resonant, core.TimeVarying, core.Fixed)}
+_LEARNERS = {kind.settings.kind: kind.settings for kind in KINDS}
+_FAMILIES = {family.family: family for family in FAMILIES}
 _WIRING = ("form", "weight", "input_weight")
 # Where the file keeps what Python passes as arguments.
 _PLACES = {
@@ -103,18 +101,20 @@ class _Values(Section):
     values: float | list[float] | list[list[float]]
 
 
-@phase("Reading the study")
-def load_study(path: str | os.PathLike[str] | None = None) -> Study:
-    """Read a study file, or the built-in study of the paper's loop if there is no `path`."""
-    file = YamlFile(PAPER_STUDY if path is None else Path(path))
-    with file.locating():
-        return from_document(file.data | {"name": file.data.get("name") or file.path.stem}, file.path.parent)
+@contextmanager
+def reading_file(path: Path) -> Iterator[Settings]:
+    """Yield a file's settings. An error in checking them gets the file's own key and line."""
+    file = YamlFile(path)
+    data = file.data | {"name": file.data.get("name") or path.stem}
+    with file.locating(), reading_document(data, path.parent) as settings:
+        yield settings
 
 
-def from_document(data: Any, folder: Path, learner: Callable[[Any], Any] | None = None) -> Study:
-    """Build a study from a file's data. Files are looked for in `folder`; `learner` replaces `read_learner`."""
+@contextmanager
+def reading_document(data: Any, folder: Path, learner: Callable[[Any], Any] | None = None) -> Iterator[Settings]:
+    """Do the same for a file's data. Files are looked for in `folder`; `learner` replaces `read_learner`."""
     try:
-        return _study(parse(_Study, data), folder, learner or read_learner)
+        yield _study(parse(_Study, data), folder, learner or read_learner)
     except InputError as error:
         if error.key[:2] == ("disturbance", "recording"):
             error.key = ("disturbance", "file")
@@ -129,7 +129,7 @@ def read_learner(data: Any) -> Any:
     return build(*choose(data, "kind", _LEARNERS))
 
 
-def _study(given: _Study, folder: Path, learner: Callable[[Any], Any]) -> Study:
+def _study(given: _Study, folder: Path, learner: Callable[[Any], Any]) -> Settings:
     check_number(given.dt, "dt", above=0)
 
     def system(data: Any, *key: str) -> core.System | None:
@@ -141,22 +141,37 @@ def _study(given: _Study, folder: Path, learner: Callable[[Any], Any]) -> Study:
         wiring = {name: value for name in _WIRING if (value := settings.pop(name, None)) is not None}
         check_choice(wiring.get("form", FORMS[0]), FORMS, "form")
         wiring |= {name: system(wiring[name], name) for name in _WIRING[1:] if name in wiring}
-        uncertainty: Any = build(family, settings, siblings=("family", *_WIRING))
-        if family is core.Fixed:
-            uncertainty = replace(uncertainty, system=system(uncertainty.system, "system"))
+        uncertainty = build(family, settings, siblings=("family", *_WIRING), read_system=system)
     with under("simulation"):
         simulation = parse(_Simulation, given.simulation)
     with under("sweep"):
-        sweep = _sweep(parse(_Sweep, given.sweep))
+        sweep = parse(_Sweep, given.sweep)
+        with under("delta"):
+            delta = None if sweep.delta is None else _axis(sweep.delta)
+        with under("beta"):
+            beta, beta_fractions = _beta_or_fractions(sweep.beta)
     with under("learner"):
         learners = _listed(given.learner, learner) if isinstance(given.learner, list) else learner(given.learner)
     loop = _loop(given, wiring, system)
     with under("disturbance"):
         steps = round(min(max(simulation.duration / given.dt, 1), limits.STEPS)) + 1
         disturbance = _disturbance(parse(_Disturbance, given.disturbance), loop, steps, folder, system)
-    labels: dict[str, Any] = {"name": given.name, "output_unit": given.output_unit}
-    parts: dict[str, Any] = {"loop": loop, "disturbance": disturbance, "learner": learners, "uncertainty": uncertainty}
-    return Study(**labels, **parts, **dict(simulation), **sweep)
+    return Settings(
+        name=given.name,
+        output_unit=given.output_unit,
+        loop=loop,
+        disturbance=disturbance,
+        duration=simulation.duration,
+        switch_on=simulation.switch_on,
+        divergence_ratio=simulation.divergence_ratio,
+        learner=learners,
+        uncertainty=uncertainty,
+        beta=beta,
+        beta_fractions=beta_fractions,
+        delta=delta,
+        samples=sweep.samples,
+        seed=sweep.seed,
+    )
 
 
 def _listed(items: list[Any], read: Callable[[Any], Any]) -> list[Any]:
@@ -207,16 +222,12 @@ def _disturbance(
     )
 
 
-def _sweep(given: _Sweep) -> dict[str, Any]:
-    settings: dict[str, Any] = {"samples": given.samples, "seed": given.seed}
-    with under("delta"):
-        settings["delta"] = None if given.delta is None else _axis(given.delta)
-    with under("beta"):
-        if isinstance(given.beta, dict) and not given.beta.keys() & _Range.model_fields.keys():
-            fractions = parse(_Fractions, given.beta).fractions
-            with under("fractions"):
-                return settings | {"beta_fractions": _axis(fractions)}
-        return settings | {"beta": _axis(given.beta)}
+def _beta_or_fractions(data: Any) -> tuple[Any, Any]:
+    if not isinstance(data, dict) or data.keys() & _Range.model_fields.keys():
+        return _axis(data), None
+    fractions = parse(_Fractions, data).fractions
+    with under("fractions"):
+        return None, _axis(fractions)
 
 
 def _axis(data: Any) -> Any:

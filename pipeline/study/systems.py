@@ -13,7 +13,7 @@ from pydantic import Field
 
 from afdr_core import InputError, System, as_system
 from afdr_core.support import limits
-from afdr_core.support.checks import Array, angular_frequency, check_number, real_array, under
+from afdr_core.support.checks import angular_frequency, check_number, real_array, under
 from afdr_core.support.phases import phase
 from afdr_core.systems.conversion import check_size
 from afdr_core.systems.discretisation import same_sample_time
@@ -22,19 +22,17 @@ from afdr_core.systems.realisation import (
     from_descriptor,
     from_entries,
     from_impulse,
-    from_polynomials,
-    from_roots,
     in_time_unit,
 )
 from afdr_core.systems.shared_poles import add_sharing_poles
-from afdr_core.systems.state_space import series, side_by_side, static_gain
+from afdr_core.systems.state_space import series, static_gain
 from pipeline.formats.files import data_path, inside
 from pipeline.study.clocks import check_statements
-from pipeline.study.model_files import DELAYS, Entries, ModelFile, find_model
+from pipeline.study.delays import delayed
+from pipeline.study.model_files import ModelFile, find_model
 from pipeline.study.recordings import Choices, read_recording
+from pipeline.study.transfer_functions import Numbers, read_polynomials, read_roots
 from pipeline.study.validation import Section, check_keys, mapping, parse
-
-Numbers = float | list[float] | list[list[float]]
 
 
 class _Sampled(Section):
@@ -44,18 +42,6 @@ class _Sampled(Section):
     method: Literal["zoh", "tustin"] = "zoh"
     prewarp_hz: float | None = None
     delay: float = 0.0
-
-
-class _Polynomials(Section):
-    num: Numbers | list[list[float | list[float]]]
-    den: Numbers | list[list[float | list[float]]]
-    powers: Literal["z", "z^-1"] = "z"
-
-
-class _Roots(Section):
-    zeros: list[Any] = Field(default_factory=list)
-    poles: list[Any]
-    gain: float
 
 
 class _Matrices(Section):
@@ -141,14 +127,11 @@ def _model(data: Any, context: _Context) -> System:
             with under(name):
                 return combine(data[name], context)
     if data.keys() & {"num", "den"}:
-        return _polynomials(parse(_Polynomials, data), context)
+        return read_polynomials(data, context.dt)
     if "powers" in data:
         raise InputError("applies to num and den only; remove it", "powers")
-    if isinstance(data.get("poles"), Entries):
-        return _matrix_of_roots(data, context)
     if data.keys() & {"zeros", "poles"}:
-        roots = parse(_Roots, data)
-        return from_roots(_complex(roots.zeros, "zeros"), _complex(roots.poles, "poles"), roots.gain, context.dt)
+        return read_roots(data, context.dt)
     if data.keys() & set("ABCD"):
         given = parse(_Matrices, data)
         system = System(**given.model_dump(exclude={"E"}), dt=context.dt)
@@ -201,19 +184,6 @@ def _matrix(rows: Any, context: _Context) -> System:
     return from_entries(entries)
 
 
-def _matrix_of_roots(data: dict[str, Any], context: _Context) -> System:
-    """MATLAB keeps a list of zeros and a list of poles for each entry."""
-    gains = np.atleast_2d(real_array(data["gain"], "gain"))
-    zeros, poles = data.get("zeros") or [[[]] * gains.shape[1]] * len(gains), data["poles"]
-    if not isinstance(zeros[0], list) or any((len(each), len(each[0])) != gains.shape for each in (zeros, poles)):
-        raise InputError("has other rows or columns than zeros and poles; give one per entry", "gain")
-    entries = [
-        [{"zeros": zeros[i][j], "poles": poles[i][j], "gain": gain} for j, gain in enumerate(row)]
-        for i, row in enumerate(gains.tolist())
-    ]
-    return _matrix(entries, context)
-
-
 def _impulse(data: Any, context: _Context) -> System:
     if not context.dt:
         raise InputError("is in discrete time; put it under `discrete:`")
@@ -252,89 +222,10 @@ def _file(given: ModelFile, context: _Context) -> System:
                 warnings.warn(found.doubt, stacklevel=2)
         elif found.time_unit != 1:
             system = in_time_unit(system, found.time_unit)
-        return _delayed(system, found.delays, found.time_unit, context)
-
-
-def _delayed(system: System, delays: dict[str, Array], time_unit: float, context: _Context) -> System:
-    """Apply MATLAB's delays, which are in samples if the model is discrete."""
-    shapes = [(1, system.inputs), (system.outputs, 1), system.D.shape]
-    at_input, at_output, by_entry = (_delay(delays, *each) for each in zip(DELAYS, shapes, strict=True))
-    total = at_input + at_output + by_entry
-    if not total.any():
+        system, delay = delayed(system, found.delays, may_defer=context.delays is not None)
+        if delay and context.delays is not None:
+            context.delays.append(delay * (context.dt or found.time_unit))
         return system
-    name = next(name for name, value in delays.items() if value.any())
-    if context.dt:
-        if (total != total.round()).any() or by_entry.min() != by_entry.max():
-            raise InputError("must be whole samples, for whole inputs or outputs; use absorbDelay in MATLAB", name)
-        before, after = (_delay_lines(samples, context.dt) for samples in (at_input + by_entry.min(), at_output))
-        system = series(series(before, system), after)
-    elif total.min() != total.max() or context.delays is None:
-        raise InputError(
-            "delays only some paths of a continuous model; in MATLAB, save absorbDelay(c2d(sys, dt)) instead", name
-        )
-    if context.delays is not None:
-        context.delays.append(float(total.max()) * (context.dt or time_unit))
-    return system
-
-
-def _delay(delays: dict[str, Array], name: str, shape: tuple[int, ...]) -> Array:
-    value = delays.get(name, np.zeros(1))
-    if value.size not in (1, np.prod(shape)) or value.min() < 0:
-        raise InputError(f"give one number, or {np.prod(shape)}, and none below 0", name)
-    return np.full(shape, value.item()) if value.size == 1 else value.reshape(shape)
-
-
-def _delay_lines(samples: Array, dt: float) -> System:
-    return side_by_side([as_system(1.0, dt, delay=count * dt) for count in samples.ravel()])
-
-
-def _polynomials(given: _Polynomials, context: _Context) -> System:
-    def is_matrix(value: Any) -> bool:
-        return isinstance(value, list) and any(isinstance(row, list) for row in value)
-
-    def has_polynomials(value: Any) -> bool:
-        return is_matrix(value) and any(is_matrix(row) for row in value)
-
-    num: Any = given.num
-    den: Any = given.den
-    if given.powers != "z" and not context.dt:
-        raise InputError("is for a discrete model; put it under `discrete:`", "powers")
-    if not is_matrix(num) and not is_matrix(den):
-        if given.powers != "z":
-            num, den = _in_powers_of_z(np.atleast_1d(num), np.atleast_1d(den))
-        return from_polynomials(num, den, context.dt)
-    for name, value in (("num", num), ("den", den)):
-        if not has_polynomials(value) and (name == "num" or is_matrix(value)):
-            raise InputError("give one list of coefficients, or rows of such lists, as in [[[1], [2, 0]]]", name)
-    if not is_matrix(den):
-        den = [[den] * len(row) for row in num]
-    if [len(row) for row in num] != [len(row) for row in den]:
-        raise InputError("has other rows or columns than num; give one per entry, or one list for all", "den")
-    rows = (zip(*pair, strict=True) for pair in zip(num, den, strict=True))
-    return _matrix([[{"num": b, "den": a, "powers": given.powers} for b, a in row] for row in rows], context)
-
-
-def _in_powers_of_z(num: Array, den: Array) -> tuple[Array, Array]:
-    """Multiply two polynomials in 1/z by the same power of z."""
-    if den.any() and np.argmax(den != 0) > (np.argmax(num != 0) if num.any() else np.inf):
-        raise InputError("starts with 0, so the system is not causal; its first coefficient is that of z⁰", "den")
-    num, den = np.trim_zeros(num, "b"), np.trim_zeros(den, "b")
-    length = max(len(num), len(den))
-    return np.pad(num, (0, length - len(num))), np.pad(den, (0, length - len(den)))
-
-
-def _complex(values: list[Any], key: str) -> list[complex]:
-    roots = []
-    for index, value in enumerate(values):
-        try:
-            if isinstance(value, list) and len(value) == 2:
-                roots.append(complex(*map(float, value)))
-            else:
-                roots.append(complex(str(value).replace(" ", "").replace("i", "j")))
-        except (TypeError, ValueError, OverflowError):
-            problem = f"got {reprlib.repr(value)}; give a finite number, -1+2j, or [real, imaginary]"
-            raise InputError(problem, key, index) from None
-    return roots
 
 
 _COMBINATIONS = {"series": _series, "sum": _sum, "matrix": _matrix, "modes": _modes, "impulse": _impulse}

@@ -6,13 +6,14 @@ import functools
 import math
 import re
 import reprlib
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, TypeVar, get_type_hints
 
 from pydantic import BaseModel, ConfigDict, ValidationError, create_model
 
 from afdr_core import InputError
 from afdr_core.support.checks import Key
+from afdr_core.systems.conversion import SystemLike
 
 S = TypeVar("S", bound="Section")
 T = TypeVar("T")
@@ -50,23 +51,30 @@ def parse(model: type[S], data: Any) -> S:
         raise InputError(f"got {reprlib.repr(value)}; {_advice(value, fault['msg'])}", *key) from None
 
 
-def build(cls: Any, data: Any, siblings: Collection[str] = ()) -> Any:
+def build(
+    cls: Any, data: Any, siblings: Collection[str] = (), read_system: Callable[[Any, str], Any] | None = None
+) -> Any:
     """Make one of `afdr_core`'s settings classes, whose fields serve as the schema.
 
     `siblings` are keys that the caller has taken out of `data`, and that a misspelt key may have meant.
+    `read_system(data, key)` reads the fields that hold a system.
     """
     section = _section_for(cls)
     check_keys(data, [*siblings, *section.model_fields])
-    return cls(**dict(parse(section, data)))
+    values = dict(parse(section, data))
+    for name, hint in get_type_hints(cls).items():
+        if hint == SystemLike and read_system is not None:
+            values[name] = read_system(values[name], name)
+    return cls(**values)
 
 
 @functools.cache
 def _section_for(cls: Any) -> type[Section]:
     hints = get_type_hints(cls)
-    fields: Any = {
-        field.name: (hints[field.name], ... if field.default is dataclasses.MISSING else field.default)
-        for field in dataclasses.fields(cls)
-    }
+    fields: dict[str, Any] = {}
+    for field in dataclasses.fields(cls):
+        hint = Any if hints[field.name] == SystemLike else hints[field.name]
+        fields[field.name] = hint, ... if field.default is dataclasses.MISSING else field.default
     return create_model(cls.__name__, __base__=Section, **fields)
 
 

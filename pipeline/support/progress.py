@@ -43,7 +43,7 @@ def showing(wanted: bool = True) -> Iterator[None]:
 
 
 @contextmanager
-def progress(total: int, done: int, show: bool) -> Iterator[Callable[[int], None]]:
+def counting_runs(total: int, done: int, show: bool) -> Iterator[Callable[[int], None]]:
     """Yield a function to call with the number of runs that have just finished."""
     first: tuple[float, int] | None = None  # the rate is taken from here, after the compilation
 

@@ -87,12 +87,14 @@ def test_summary_whole_and_partial(finished):
 
 def test_a_run_above_its_bound_is_loud(finished):
     results = Results(shutil.copytree(finished.folder, "copy"))
-    part, sink = results._parts[0], pa.BufferOutputStream()
+    part, sink = results._analysis.folder.parts[0], pa.BufferOutputStream()
     table = part.read()
     pq.write_table(table.set_column(9, table.field(9), [np.r_[1e9, table["peak"][1:]]]), sink)
     part.path.unlink()
     content = sink.getvalue()
-    part.path.with_name(part_name(part.samples, content, results._manifest.study_id)).write_bytes(content)
+    part.path.with_name(part_name(part.samples, content, results._analysis.folder.manifest.study_id)).write_bytes(
+        content
+    )
     assert "1 CERTIFIED RUNS EXCEED" in afdr("summary", "copy", status=1).stdout
     assert not Results("copy").replay(0).matches
 

@@ -136,7 +136,7 @@ def test_a_setting_can_be_ignored():
     ("name", "content", "message"),
     [
         ("d.tdms", b"1\n2\n3\n", "is a TDMS file, which afdr does not read.*WAV"),
-        ("d.csv", gzip.compress(b"1\n2\n3\n"), "is an archive"),
+        ("d.csv", gzip.compress(b"1\n2\n3\n", mtime=0), "is an archive"),
         ("d.bin", np.arange(9.0).tobytes(), "binary file of an unknown kind"),
         ("d.txt", b"# Created by Octave\n1\n2\n", "Octave"),
         ("d.wav", b"1\n2\n3\n", "not a readable WAV file"),

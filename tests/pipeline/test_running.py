@@ -150,7 +150,7 @@ def test_someone_elses_folder_is_left_alone():
 
 
 def test_a_second_writer_is_refused():
-    with open_writer(Path("out"), SMALL), pytest.raises(InputError, match="another afdr run"):
+    with open_writer(Path("out"), SMALL._plan), pytest.raises(InputError, match="another afdr run"):
         quiet(SMALL)
 
 
@@ -280,7 +280,7 @@ def test_a_stored_loop_that_fails_the_proof_still_replays_with_a_warning():
         unproved = replace(SMALL, loop=interconnect(plant, 0, injection="input"), samples=1)
     results = quiet(replace(SMALL, samples=1))
     manifest = json.loads(Path("out/manifest.json").read_text())
-    manifest["study"] = to_document(unproved)
+    manifest["study"] = to_document(unproved._plan)
     Path("out/manifest.json").write_text(json.dumps(manifest))
     with pytest.warns(RuntimeWarning, match="DO NOT RELY.*cannot be shown to be stable"):
         assert len(Results(results.folder).replay(0).trace.t) == 2001

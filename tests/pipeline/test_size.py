@@ -55,9 +55,9 @@ def test_a_run_in_stretches_is_the_same_bit_for_bit(monkeypatch, stretch, saved_
 
 def test_a_long_run_and_its_report_hold_few_signals():
     results = run(paper_study(duration=2e4, beta=[1], delta=[3e-4], samples=1), progress=False)
-    one_signal = 8 * results._study._plan.steps
+    one_signal = 8 * results._analysis.plan.steps
     results.figures()  # loads and compiles all that is needed
-    assert peak_bytes(lambda: Rows(results._study._plan)(range(8))) < 4 * one_signal
+    assert peak_bytes(lambda: Rows(results._analysis.plan)(range(8))) < 4 * one_signal
     assert peak_bytes(results.figures) < 8 * one_signal
 
 

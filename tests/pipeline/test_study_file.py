@@ -10,9 +10,10 @@ import scipy.io
 
 from afdr_core import RLS, InputError, as_system, certify
 from afdr_core.systems.state_space import frequency_response
-from pipeline import load_study
-from pipeline.storage.document import differences, to_document
-from pipeline.study.study_file import from_document
+from pipeline import Study, load_study
+from pipeline.storage import document as documents
+from pipeline.storage.comparing import differences
+from pipeline.study.study_file import reading_document
 from pipeline.study.systems import read_system
 from tests.support import ROOT, paper_study, s, write_study
 
@@ -23,6 +24,15 @@ MATRIX = control.tf([[[1], [3, 1]]], [[[1, 2], [1, 2]]])
 CONTROLLER = "continuous: {num: [75.78181734642473, 426.2727225736391, 592.0454480189431], den: [1, 62.5, 0]}"
 FAMILY = "family: rational, order: 2, placement: interior"
 BETAS = "[0.5, 1, 1.5, 2, 2.8, 3.5, 4.5, 6, 10, 20]"
+
+
+def to_document(study):
+    return documents.to_document(study._plan)
+
+
+def from_document(data, folder):
+    with reading_document(data, folder) as settings:
+        return Study(**vars(settings))
 
 
 def assert_same_system(data, expected):

@@ -1,0 +1,95 @@
+"""All that can be asked of a results folder. `Results` and the commands are fronts for this."""
+
+import warnings
+from collections.abc import Mapping
+from functools import cached_property
+
+import pandas as pd
+
+from afdr_core import InputError, Learner
+from pipeline.analysis import statistics
+from pipeline.analysis.digest import Digest, read_digest
+from pipeline.analysis.findings import Extent, Findings, Provenance
+from pipeline.analysis.intervals import samples_needed
+from pipeline.analysis.replaying import Replayed, replay
+from pipeline.analysis.showcase import Showcase, showcase
+from pipeline.plan.plan import Plan
+from pipeline.storage.folder import Folder
+from pipeline.storage.stored_study import has_own_learner, stored_plan
+
+
+class Analysis:
+    """A run that has just ended can pass on its user's learners, and the plan that it has already set up."""
+
+    def __init__(self, folder: Folder, own_learners: Mapping[str, Learner] | None = None, plan: Plan | None = None):
+        self.folder = folder
+        self.extent = Extent(
+            name=folder.manifest.study["name"],
+            samples=folder.samples,
+            samples_done=folder.samples_done,
+            cells=len(folder.grid.cells),
+        )
+        self._own_learners, self._plan = own_learners or {}, plan
+
+    @property
+    def plan(self) -> Plan:
+        """The stored study's plan."""
+        self._plan = self._plan or stored_plan(self.folder.path, self.folder.manifest, self._own_learners)
+        return self._plan
+
+    def statistics(self, risk: float, confidence: float) -> pd.DataFrame:
+        table = statistics.cell_statistics(self._digest, risk, confidence)
+        if violations := table["bound_violations"].sum():
+            alarm = f"{violations} CERTIFIED RUNS EXCEED THEIR PEAK BOUND; do not use these results"
+            warnings.warn(alarm, stacklevel=3)
+        return table
+
+    def stability_map(self) -> pd.DataFrame:
+        return statistics.stability_map(self._digest, self.folder.manifest.certificates)
+
+    def worst_runs(self) -> pd.DataFrame:
+        return statistics.worst_runs(self._digest)
+
+    def findings(self, risk: float = 0.05, confidence: float = 0.95) -> Findings:
+        manifest = self.folder.manifest
+        certificates = sorted(manifest.certificates, key=lambda each: each["delta"])
+        return Findings(
+            extent=self.extent,
+            study=manifest.study,
+            provenance=Provenance(
+                study_id=manifest.study_id,
+                created=manifest.created,
+                format_version=manifest.format_version,
+                recording_sha256=manifest.recording_sha256,
+                packages=[manifest.packages, *manifest.resumed_with],
+            ),
+            risk=risk,
+            confidence=confidence,
+            samples_needed=samples_needed(risk, confidence),
+            beta_stars={each["delta"]: statistics.limit(each, "beta_star") for each in certificates},
+            learners=list(self.folder.grid.learners),
+            cells=self.statistics(risk, confidence),
+            stability_map=self.stability_map(),
+            worst_runs=self.worst_runs(),
+            std_after=self._digest.std_after,
+        )
+
+    def showcase(self, findings: Findings) -> Showcase | None:
+        """Simulate the featured design, unless it needs a user's learner that is not at hand."""
+        name = findings.featured.learner
+        if has_own_learner(self.folder.manifest, name) and name not in self._own_learners:
+            return None
+        return showcase(self.plan, findings, self._digest.samples)
+
+    def replay(self, run_id: int, learner: Learner | None) -> Replayed:
+        row, folder = self.folder.row(run_id), self.folder
+        if learner is None:
+            return replay(self.plan, row)
+        return replay(stored_plan(folder.path, folder.manifest, {row["learner"]: learner}), row)
+
+    @cached_property
+    def _digest(self) -> Digest:
+        if not self.folder.parts:
+            problem = f"is partial, with none of its {self.extent.samples:,} samples finished"
+            raise InputError(f"{problem}; run the study to continue", source=str(self.folder.path))
+        return read_digest(self.folder.parts, self.folder.grid)

@@ -1,0 +1,88 @@
+"""Simulate the featured design again, for the figures of its signals."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from afdr_core.simulation.outcome import BASELINE
+from afdr_core.support.checks import Array
+from pipeline.analysis.findings import Findings
+from pipeline.execution.blocks import seconds_per_run
+from pipeline.plan.plan import Plan
+
+_MOST_OUTPUTS = 4
+_MOST_PLANTS = 100
+_SECONDS = 0.02  # of the kernel's estimate, which leaves out the cost of keeping a trace
+
+
+class Spectrum(NamedTuple):
+    hz: Array
+    density: Array
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Glimpse:
+    """What the figures show of a run's first outputs. It stays small, however long the run."""
+
+    t: Array
+    y: Array
+    diverged_at: float | None
+    spectrum: Spectrum | None  # from the switch-on
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Showcase:
+    """Runs of the featured design. `filtered` starts with its worst plant; `unfiltered` is that arm's worst."""
+
+    nominal_unfiltered: Glimpse
+    nominal_filtered: Glimpse
+    unfiltered: Glimpse
+    filtered: list[Glimpse]
+    typical: dict[str, Glimpse]  # the first sample, in each arm, with its spectrum
+
+
+def showcase(plan: Plan, findings: Findings, stored_samples: Array) -> Showcase:
+    """Simulate the runs that the figures show."""
+    cell, dt = findings.featured, plan.loop.dt
+    learner = plan.learners[cell.learner]
+
+    def glimpse(sample: int, delta: float, beta: float, with_spectrum: bool = False) -> Glimpse:
+        y, diverged = plan.simulator(learner).output(plan.sampler.draw(range(sample, sample + 1)), learner, delta, beta)
+        y = y[:, :_MOST_OUTPUTS]
+        spectrum = _spectrum(y[plan.setup.switch_on :], dt) if with_spectrum and not diverged else None
+        t, extremes = thinned(y, dt)
+        return Glimpse(t=t, y=extremes, diverged_at=(len(y) - 1) * dt if diverged else None, spectrum=spectrum)
+
+    worst_sample = findings.worst_runs.run_id // len(plan.grid.cells)
+    unfiltered_cell = findings.arms(cell.delta, cell.learner).index[-1]
+    count = min(_MOST_PLANTS, max(2, int(_SECONDS / seconds_per_run(plan, learner))))
+    first = int(stored_samples[0])
+    plants = list(dict.fromkeys([int(worst_sample[cell.name]), *stored_samples[:count].tolist()]))[:count]
+    arms = {"baseline": BASELINE, "filtered": cell.beta, "unfiltered": math.inf}
+    return Showcase(
+        nominal_unfiltered=glimpse(first, 0.0, math.inf),
+        nominal_filtered=glimpse(first, 0.0, cell.beta),
+        unfiltered=glimpse(int(worst_sample[unfiltered_cell]), cell.delta, math.inf),
+        filtered=[glimpse(sample, cell.delta, cell.beta) for sample in plants],
+        typical={arm: glimpse(first, cell.delta, beta, with_spectrum=True) for arm, beta in arms.items()},
+    )
+
+
+def _spectrum(y: Array, dt: float) -> Spectrum:
+    """Return Welch's estimate. SciPy holds all segments at once, so a long signal goes through it in pieces."""
+    from scipy.signal import welch  # slow to import
+
+    segment = min(max(len(y) // 2, 2), 2**14)
+    estimates = [welch(piece, 1 / dt, nperseg=segment, axis=0) for piece in np.array_split(y, len(y) // 2**20 + 1)]
+    return Spectrum(hz=estimates[0][0], density=np.mean([density for _, density in estimates], axis=0))
+
+
+def thinned(y: Array, dt: float) -> tuple[Array, Array]:
+    """Return times and values: the extremes of each stretch of a long signal, which look the same as all of it."""
+    starts = np.arange(0, len(y), max(len(y) // 4000, 1))
+    if len(starts) < len(y):
+        extremes = np.stack([np.fmin.reduceat(y, starts), np.fmax.reduceat(y, starts)], axis=1)
+        starts, y = starts.repeat(2), extremes.reshape(-1, *y.shape[1:])
+    return starts * dt, np.where(np.abs(y) < 1e300, y, np.nan)

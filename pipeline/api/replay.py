@@ -1,0 +1,75 @@
+"""One run of a study, made again."""
+
+import io
+import json
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from afdr_core import System, Trace
+from afdr_core.support.phases import phase
+from pipeline.analysis.replaying import STATISTICS, Replayed
+from pipeline.storage.document import matrices
+from pipeline.support.atomic import write_atomically
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False)
+class Replay:
+    """One run of a study, made again.
+
+    `row` is the stored row, and `matches` tells whether the replay has the same statistics. `uncertainty`
+    is the run's Δ. `frozen_radius` is the spectral radius of the loop with the last Θ held and no filter;
+    `inner_radius` is that with r = 0. For a time-varying Δ, all three have the signs of the last step.
+    """
+
+    row: dict[str, Any]
+    trace: Trace
+    uncertainty: System
+    frozen_radius: float
+    inner_radius: float
+    _replayed: Replayed = field(repr=False)
+
+    @property
+    def matches(self) -> bool:
+        """Whether each statistic equals the stored one, to nine digits."""
+        stored = np.array([self.row[name] for name in STATISTICS], dtype=float)
+        replayed = np.array([getattr(self.trace, name) for name in STATISTICS], dtype=float)
+        return bool(np.allclose(stored, replayed, rtol=1e-9, atol=0, equal_nan=True))
+
+    def to_pandas(self) -> pd.DataFrame:
+        """Return the signals: `t`, then `d[0]`, `y[0]`, `u[0]`, `r[0]` and so on. `u` is the plant's input."""
+        return self._replayed.signals()
+
+    def plot(self) -> "Figure":
+        """Plot the output, the command and the plant's input against time."""
+        from pipeline.report.signal_figures import replay_figure  # matplotlib is slow to import
+
+        return replay_figure(self._replayed)
+
+    @phase("Writing the replay")
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write trace.parquet, delta.json and trace.png."""
+        folder, picture = Path(folder), io.BytesIO()
+        self.plot().savefig(picture, format="png", dpi=130)
+        folder.mkdir(parents=True, exist_ok=True)
+        write_atomically(folder / "trace.parquet", self.to_pandas().to_parquet(index=False))
+        write_atomically(folder / "delta.json", json.dumps(matrices(self.uncertainty)))
+        write_atomically(folder / "trace.png", picture.getvalue())
+
+
+def as_replay(replayed: Replayed) -> Replay:
+    return Replay(
+        row=replayed.row,
+        trace=replayed.trace,
+        uncertainty=replayed.uncertainty,
+        frozen_radius=replayed.frozen_radius,
+        inner_radius=replayed.inner_radius,
+        _replayed=replayed,
+    )

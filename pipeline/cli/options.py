@@ -1,0 +1,94 @@
+"""The options that several commands share, and what they do with them. Heavy imports wait until they are needed."""
+
+import functools
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from pipeline.support.errors import RunError
+
+if TYPE_CHECKING:
+    from pipeline.api.study import Study
+    from pipeline.execution.cluster_file import ClusterSettings
+
+StudyFile = Annotated[Path | None, Argument(metavar="[STUDY]", help="A study file. Left out: the paper's study.")]
+Folder = Annotated[Path, Argument(metavar="DIR", help="A results folder.")]
+Json = Annotated[bool, Option("--json", help="Print strict JSON.")]
+Samples = Annotated[int | None, Option(metavar="N", help="Use this many samples instead of the study's.")]
+Threads = Annotated[int | None, Option(metavar="N", help="Run on N local threads. Default: one per core.")]
+Cluster = Annotated[Path | None, Option(metavar="FILE", help="Run on the cluster that this file describes.")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on an existing Dask scheduler.")]
+Wait = Annotated[float | None, Option(metavar="SECONDS", help="How long to go without a scheduler or workers.")]
+
+
+def with_progress(command: Callable[..., None]) -> Callable[..., None]:
+    @functools.wraps(command)
+    def call(**options: Any) -> None:
+        from pipeline.support.progress import showing
+
+        with showing():
+            command(**options)
+
+    return call
+
+
+def given(**options: Any) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def load(path: Path | None, changes: dict[str, Any]) -> "Study":
+    from dataclasses import replace
+
+    from pipeline.api.study import load_study
+
+    study = load_study(path)
+    with naming_options():
+        return replace(study, **changes) if changes else study
+
+
+def chosen_cluster(file: Path | None, address: str | None) -> "Path | ClusterSettings | None":
+    from afdr_core import InputError
+    from pipeline.execution.cluster_file import ClusterSettings
+
+    if file is not None and address is not None:
+        raise InputError("give either --cluster or --scheduler, not both")
+    return file if address is None else ClusterSettings("scheduler", address=address)
+
+
+@contextmanager
+def naming_options() -> Iterator[None]:
+    """Call a bad argument by the name of its option."""
+    from afdr_core import InputError
+
+    try:
+        yield
+    except InputError as error:
+        if error.key and not error.source:
+            name = "scheduler" if error.key[0] == "address" else str(error.key[0]).replace("_", "-")
+            error.key = (f"--{name}",)
+        raise
+
+
+@contextmanager
+def interruptible(advice: str) -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        typer.echo(f"Interrupted. {advice}", err=True)
+        raise typer.Exit(130) from None
+
+
+@contextmanager
+def writing(option: str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.filename is None:
+            raise
+        raise RunError(
+            f"could not write {error.filename}: {error.strerror}. Choose another place with {option}."
+        ) from None

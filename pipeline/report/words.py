@@ -1,0 +1,110 @@
+"""What a study shows, in a few sentences. What is proved and what was observed are kept apart."""
+
+from typing import Any
+
+import pandas as pd
+
+from pipeline.analysis.findings import Extent, Findings
+from pipeline.support.display import count, figure, limit, percent, spaced
+
+
+def unit_of(findings: Findings) -> str:
+    return findings.study["output_unit"] or "output units"
+
+
+def size_of(extent: Extent) -> str:
+    runs, samples = count(extent.samples_done * extent.cells, "run"), count(extent.samples_done, "sample")
+    return f"{runs} ({samples} × {extent.cells:,} cells){'' if extent.complete else ', PARTIAL'}"
+
+
+def arm_labels(findings: Findings) -> list[str]:
+    """Name the rows of `Findings.arms`. Where β differs from one δ to the next, name its share of β*, or its rank."""
+    betas = pd.DataFrame(
+        [findings.arms(delta, findings.learners[0]).beta.to_numpy()[1:-1] for delta in findings.beta_stars]
+    )
+    stars = pd.Series(list(findings.beta_stars.values()))
+    finite = stars.between(0, float("inf"), inclusive="neither")
+    shares = betas[finite].div(stars[finite], axis=0).round(9)
+    if (betas.nunique() == 1).all():
+        labels = [f"β = {beta:.6g}" for beta in betas.iloc[0]]
+    elif len(shares) and (shares.nunique() == 1).all():
+        labels = [f"{share:.4g} β*" for share in shares.iloc[0]]
+    else:
+        labels = [f"β no. {rank + 1}" for rank in betas]
+    return ["baseline", *labels, "unfiltered"]
+
+
+def alarms(extent: Extent, bound_violations: int) -> list[str]:
+    """Return what must be read before anything else."""
+    found = []
+    if not extent.complete:
+        found.append(
+            f"This study is PARTIAL: {extent.samples_done:,} of {extent.samples:,} samples are finished, "
+            "and the figures cover only those. Run the study again to complete it."
+        )
+    if bound_violations:
+        found.append(
+            f"{bound_violations:,} CERTIFIED RUNS EXCEED THEIR PEAK BOUND. The theory rules that out, so there is a "
+            "fault in afdr or in these files. Do not sign anything off on these results."
+        )
+    return found
+
+
+def conclusion(findings: Findings) -> list[str]:
+    """Return what is proved, what was observed, and the best design."""
+    return [_proved(findings), _observed(findings), _verdict(findings)]
+
+
+def _proved(findings: Findings) -> str:
+    filtered, stars = findings.cells[findings.cells.arm == "filtered"], findings.beta_stars
+    words = f"Proved: {filtered.certified.sum()} of {count(len(filtered), 'filtered cell')} certified."
+    finite = [f"{limit(star)} at δ = {delta:g}" for delta, star in stars.items() if 0 < star < float("inf")]
+    kind = uncertainty_in_words(findings.study["uncertainty"])
+    if finite:
+        words += f" The loop is stable for every {kind} within δ if β is below {', '.join(spaced(finite, 4))}"
+        words += " (the table has the other δ)." if len(finite) > 4 else "."
+    elif any(stars.values()):
+        words += " The nominal loop is stable for any finite β."
+    if failed := [delta for delta, star in stars.items() if not star]:
+        words += f" From δ = {failed[0]:g} the inner loop itself fails the test, so no β is certified."
+    return words
+
+
+def _observed(findings: Findings) -> str:
+    certified, words = findings.cells[findings.cells.certified & (findings.cells.arm == "filtered")], "Observed:"
+    if len(certified):
+        words += (
+            f" of {count(certified.runs.sum(), 'certified filtered run')}, {certified.diverged.sum():,} diverged "
+            f"and {certified.bound_violations.sum():,} exceeded their peak bound."
+        )
+    if certified.diverged.any():
+        words += " (Such a run is bounded, but its bound is above the divergence threshold.)"
+    edges = findings.stability_map.set_index(["learner", "delta"]).sort_index().loc[findings.featured.learner]
+    shares = []
+    for delta in sorted({findings.featured.delta, edges.index.max()}):
+        edge = edges.loc[delta, ["unfiltered_diverged", "plants", "inner_unstable"]].astype(int)
+        apart = f", apart from {edge.inner_unstable:,} whose inner loop is unstable" if edge.inner_unstable else ""
+        shares.append(f"{edge.unfiltered_diverged:,} of {count(edge.plants, 'plant')} at δ = {delta:g}{apart}")
+    return f"{words} Without the filter, {findings.featured.learner} diverged on {', and on '.join(shares)}."
+
+
+def _verdict(findings: Findings) -> str:
+    best = findings.featured
+    if not best.survived:
+        return f"At δ = {best.delta:g}, every filtered run diverged."
+    lead = "Best certified design" if best.certified else "Best design, which is NOT certified,"
+    design = f"β = {best.beta:.6g}" + (f" with {best.learner}" if len(findings.learners) > 1 else "")
+    unit = f" {findings.study['output_unit']}".rstrip()
+    over = count(best.survived, "run") + (" that did not diverge" if best.diverged else "")
+    baseline = findings.arms(best.delta, best.learner).mean_std_after.iloc[0]
+    return (
+        f"{lead} at δ = {best.delta:g}: {design}. The output's standard deviation is "
+        f"{figure(best.mean_std_after)}{unit} (mean of {over}), against {figure(baseline)}{unit} without "
+        f"adaptation; {percent(best.worse_than_baseline)} of its runs are worse than that baseline."
+    )
+
+
+def uncertainty_in_words(settings: dict[str, Any]) -> str:
+    """Name the form of Δ in a study's document, since δ means nothing without it."""
+    weighted = "weighted " if settings.keys() & {"weight", "input_weight"} else ""
+    return f"{weighted}{settings.get('form', '').replace('_', '-')} Δ".strip()

@@ -1,0 +1,49 @@
+"""Tell whether two documents are the same study."""
+
+import math
+import reprlib
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from afdr_core import System
+from afdr_core.support.checks import Array, Key, dotted
+from afdr_core.systems.state_space import frequency_response
+
+
+def differences(stored: Any, asked: Any, key: Key = ()) -> Iterator[str]:
+    """Say where two documents differ, apart from the rounding that differs from machine to machine."""
+    if isinstance(stored, dict) and isinstance(asked, dict):
+        if "discrete" in stored and "discrete" in asked:
+            if not _same_system(System(**stored["discrete"]), System(**asked["discrete"])):
+                yield f"{dotted(key)} is another system"
+            return
+        for name in stored | asked:
+            yield from differences(stored.get(name), asked.get(name), (*key, name))
+    elif isinstance(stored, list) and isinstance(asked, list) and len(stored) == len(asked):
+        for index, pair in enumerate(zip(stored, asked, strict=True)):
+            yield from differences(*pair, (*key, index))
+    elif stored != asked and not (
+        isinstance(stored, float) and isinstance(asked, float) and math.isclose(stored, asked, rel_tol=1e-11)
+    ):
+        before, now = ("left out" if value is None else reprlib.repr(value) for value in (stored, asked))
+        yield f"{dotted(key)} was {before} and is now {now}"
+
+
+def _same_system(stored: System, asked: System) -> bool:
+    """Another release may have realised the same model in another basis, so the responses have the last word."""
+    if all(_same_matrix(getattr(stored, name), getattr(asked, name)) for name in "ABCD"):
+        return True
+    if stored.D.shape != asked.D.shape or stored.states != asked.states:
+        return False
+    poles = np.concatenate([np.linalg.eigvals(each.A) for each in (stored, asked)])
+    resonances = np.abs(np.angle(poles[np.argsort(-np.abs(poles))[:32]]))
+    points = (1 + 1e-4) * np.exp(1j * np.r_[resonances, np.geomspace(1e-4, np.pi, 24)])
+    first, second = frequency_response(stored, points), frequency_response(asked, points)
+    return bool((np.abs(first - second) <= 1e-8 * np.abs(first) + 1e-8 * np.abs(first).min(axis=0)).all())
+
+
+def _same_matrix(first: Array, second: Array) -> bool:
+    floor = 1e-15 * np.abs(first).max(initial=0)
+    return first.shape == second.shape and bool(np.allclose(first, second, rtol=1e-12, atol=floor))

@@ -1,0 +1,32 @@
+"""A study, as its user states it. Nothing here is checked yet: `plan.resolving` does that."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from numpy.typing import ArrayLike
+
+from afdr_core import Disturbance, Interconnection, Learner, Rational
+from afdr_core.model.families.family import Family
+
+RUN_LIMIT = 1_000_000_000
+CELL_LIMIT = 100_000
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Settings:
+    """The fields of `Study`, which says what they mean."""
+
+    loop: Interconnection
+    disturbance: Disturbance
+    duration: float
+    switch_on: float
+    learner: Learner | Sequence[Learner]
+    samples: int
+    beta: ArrayLike | None = None
+    beta_fractions: ArrayLike | None = None
+    delta: ArrayLike | None = None
+    uncertainty: Family = field(default_factory=Rational)
+    seed: int = 0
+    divergence_ratio: float = 10.0
+    name: str = "study"
+    output_unit: str = ""
