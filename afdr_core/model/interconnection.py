@@ -1,7 +1,7 @@
 """The paper's M (its Figure 3): the nominal loop, as seen by the uncertainty and by the adaptive filter."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -123,7 +123,7 @@ def interconnect(
     before = _weight(input_weight, G.outputs if form == "output_multiplicative" else G.inputs, dt, "input_weight")
     wiring = Wiring(plant=G, controller=K, form=form, injection=injection, weight=after, input_weight=before)
 
-    check_stable(wiring.closed, "the nominal loop", "check the controller's sign (u = K(r - y)) and gain", "controller")
+    check_stable(wiring.closed, "the nominal loop", partial(_advice, wiring), "controller")
     M = wiring.M()
     n_q, n_u = M.inputs - wiring.n_r - G.outputs, M.outputs - 2 * G.outputs
     loop = _WiredInterconnection(M, n_q=n_q, n_r=wiring.n_r, n_u=n_u, wiring=wiring)
@@ -136,6 +136,16 @@ def to_plant_input(loop: Interconnection) -> System:
     """Return the path from (q, r, d) to the plant's input. For a user's own M, that is taken to be u."""
     wiring = wiring_of(loop)
     return loop.M[channels(loop, "u"), :] if wiring is None else wiring.to_plant_input()
+
+
+def _advice(wiring: Wiring, pole: complex) -> str:
+    for name, part in {"plant": wiring.plant, "controller": wiring.controller}.items():
+        if part.D.size > 1 and (np.abs(np.linalg.eigvals(part.A) - pole) < 1e-6).any():
+            return (
+                f"the feedback does not move this pole of the {name}. If the entries of a transfer matrix are meant "
+                "to share it, they do not do so to within rounding, so give the model in state space or as modes"
+            )
+    return "check the controller's sign (u = K(r - y)) and gain"
 
 
 def _fit_controller(K: System, G: System) -> System:

@@ -20,6 +20,7 @@ from afdr_core.systems.stability import check_stable, power_sums
 from afdr_core.systems.state_space import System, balanced, balls
 
 _TAIL_SHARE = 1e-14
+_LOOSE = 1e-7
 # Past this many multiplications or steps the summing stops. The enclosure is then wider, but still valid.
 _WORK_LIMIT = 5e10
 _STEP_LIMIT = 5e8
@@ -67,7 +68,7 @@ def _sum_response(A: Ball, B: Ball, C: Ball) -> RowNorms:
         return RowNorms(np.zeros(len(C)), np.full(len(C), np.inf))
     forward, backward = _Walk(vstack(A, C), B.mid.T), _Walk(A.T, C.mid)
     work = forward.work_per_step + backward.work_per_step
-    most_steps, steps = min(_STEP_LIMIT, _WORK_LIMIT / work), 0
+    most_steps, steps, is_rescaled = min(_STEP_LIMIT, _WORK_LIMIT / work), 0, False
     with phase("Summing an impulse response") as summing:
         while True:
             more = int(min(64 + steps / 3, 1 + _WORK_PER_CALL / work))
@@ -83,11 +84,20 @@ def _sum_response(A: Ball, B: Ball, C: Ball) -> RowNorms:
             unsummed = (late_reach @ state_slips + (reach + late_reach) @ left) * UPWARD
             wanted = np.maximum(_TAIL_SHARE * total, rounding / 8)
             if not (unsummed > wanted).any() or steps >= most_steps:
-                break
+                if is_rescaled or (rounding <= _LOOSE * total).all():
+                    break
+                powers, is_rescaled = _tightened(powers, A, forward.sums[:, :n].sum(axis=0)), True
             # The tail falls geometrically, so its logarithm measures the progress.
             summing.done = float(np.nanmin([*(np.log(unsummed / total) / np.log(wanted / total)), 1]).clip(0))
     lower, upper = total - rounding - late_reach @ state_slips * UPWARD, total + rounding + unsummed
     return RowNorms(np.where(lower > 0, lower, 0.0), np.where(upper >= 0, upper, np.inf))
+
+
+def _tightened(powers: Array, A: Ball, sizes: Array) -> Array:
+    """Bound Σₖ|Aᵏ| again with the states scaled to their own `sizes`. Balancing misjudges a nearly triangular A."""
+    scale = np.where(sizes > 0, sizes, sizes.max())
+    scaled = power_sums(A * scale / scale[:, None])
+    return powers if scaled is None else np.fmin(powers, scaled * scale[:, None] / scale * UPWARD)
 
 
 class _Walk:

@@ -57,7 +57,7 @@ def _from_python_control(model: Any, dt: float) -> System:
         system = System(model.A, model.B, model.C, model.D, own_dt)
     else:
         rows = (zip(nums, dens, strict=True) for nums, dens in zip(model.num, model.den, strict=True))
-        system = from_entries([[from_polynomials(b, a, own_dt) for b, a in row] for row in rows])
+        system = from_entries([[from_polynomials(b, a, own_dt) for b, a in row] for row in rows], model.num)
     if system.states and model.dt is None:
         raise InputError("has dt=None, so it could be continuous or discrete; give it dt=0 or its sample time")
     return system

@@ -16,6 +16,7 @@ from afdr_core.systems.state_space import System, balanced, balls, enclosed, ser
 
 # Above this order a continuous companion form loses digits in the matrix exponential.
 _COMPANION_ORDER = 8
+_ROOT_ERROR = 1e-9  # but its roots replace it only if they are proved to be this accurate
 
 
 def from_polynomials(num: ArrayLike, den: ArrayLike, dt: float) -> System:
@@ -34,7 +35,7 @@ def from_polynomials(num: ArrayLike, den: ArrayLike, dt: float) -> System:
     _warn_if_fragile(a, dt)
     if dt == 0 and len(a) - 1 > _COMPANION_ORDER:
         zeros, poles = np.roots(b), np.roots(a)
-        if (error := max(_root_error(b, zeros), _root_error(a, poles))) < np.inf:
+        if (error := max(_root_error(b, zeros), _root_error(a, poles))) <= _ROOT_ERROR:
             return from_roots(zeros, poles, b[0] / a[0], dt, error)
     return balanced(_companion(rounded(b), rounded(a), dt))
 
@@ -133,21 +134,31 @@ def from_roots(zeros: ArrayLike, poles: ArrayLike, gain: float, dt: float, error
         raise InputError(f"{len(z)} zeros but {len(p)} poles is not causal; add roll-off poles", "zeros")
     sections, overall = [], rounded([[gain]], 3)
     for own_zeros, own_poles in _pair(z, p):
-        b, a = _expanded(own_zeros, error), _expanded(own_poles, error)
         # Sections of gain near one keep the states of a long cascade at like sizes.
         corner = (np.abs(own_poles).max() or 1.0) if dt == 0 else 1.0
-        size = np.polyval(np.abs(b.mid), corner) / np.polyval(np.abs(a.mid), corner)
-        sections.append(_companion(b / size, a, dt))
+        top, bottom = (np.abs(np.atleast_1d(np.poly(each).real)) for each in (own_zeros, own_poles))
+        size = np.polyval(top, corner) / np.polyval(bottom, corner)
+        # Coefficients cannot tell two close poles apart, unless they are taken about the poles' own middle.
+        middle = own_poles.real.mean()
+        shift = middle if len(own_poles) == 2 and abs(own_poles[0] - own_poles[1]) < 0.01 * abs(middle) else 0.0
+        A, B, C, D = balls(
+            _companion(_expanded(own_zeros, shift, error) / size, _expanded(own_poles, shift, error), dt)
+        )
+        sections.append(enclosed(A + shift * np.eye(len(A)), B, C, D, dt))
         overall = overall * size
     last = enclosed(np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((1, 0)), overall, dt)
     return balanced(reduce(series, [*sections, last]))
 
 
-def _expanded(roots: Array, error: float) -> Ball:
-    """Return the coefficients of a real factor with at most two roots."""
-    sizes = np.atleast_1d(np.poly(-np.abs(roots)))
-    shares = np.array([0, error + EPS / 2, (2 + error) * error + EPS])[: len(sizes)]
-    return Ball(np.atleast_1d(np.poly(roots).real), 1.01 * shares * sizes)
+def _expanded(roots: Array, shift: float, error: float) -> Ball:
+    """Return the coefficients of a real factor with at most two roots, in powers of (s - shift)."""
+    moved = roots - shift
+    errors = np.pad(error * np.abs(roots) + EPS / 2 * np.abs(moved), (0, 2 - len(roots)))
+    sizes = np.pad(np.abs(moved), (0, 2 - len(roots)))
+    radii = np.array(
+        [0, errors.sum() + EPS / 2 * sizes.sum(), errors @ sizes[::-1] + errors.prod() + EPS * sizes.prod()]
+    )
+    return Ball(np.atleast_1d(np.poly(moved).real), 1.01 * radii[: len(roots) + 1])
 
 
 def _pair(zeros: Array, poles: Array) -> list[tuple[Array, Array]]:
@@ -189,8 +200,8 @@ def flexible_mode(omega: float, damping: float, output_shape: Array, input_shape
     return enclosed(rounded(A, 10), rounded(B, 10), rounded(C, 10), np.zeros((len(C), B.shape[1])), 0.0)
 
 
-def from_entries(entries: Sequence[Sequence[System]]) -> System:
-    """Assemble a matrix of SISO systems, one row per output."""
+def from_entries(entries: Sequence[Sequence[System]], numerators: Sequence[Sequence[ArrayLike]] = ()) -> System:
+    """Assemble a matrix of SISO systems, one row per output. Pass the `numerators` of a matrix of polynomials."""
     rows, columns = len(entries), len(entries[0]) if entries else 0
     flat = [entry for row in entries for entry in row]
     if not flat or any(len(row) != columns for row in entries) or any(e.D.shape != (1, 1) for e in flat):
@@ -202,4 +213,4 @@ def from_entries(entries: Sequence[Sequence[System]]) -> System:
         into, out_of = np.eye(rows)[:, [i]], np.eye(columns)[[j]]
         A, B, C, D = balls(entry)
         terms.append(enclosed(A, B @ out_of, into @ C, into @ D @ out_of, entry.dt))
-    return add_sharing_poles(terms)
+    return add_sharing_poles(terms, [np.atleast_1d(real_array(each)) for row in numerators for each in row])

@@ -5,66 +5,62 @@ the two is out of any controller's reach, and the closed loop would seem to keep
 
 Dropping a real pole could certify an unstable loop. So computed eigenvalues only suggest what to try. Each term
 is split in ball arithmetic, which gives every number a rounding error of its own, however fast the other poles
-are. Copies are merged only if they are one pole to within that error, and never into fewer states than a single
-term has there. In doubt the copies stay, and the stability test refuses the loop.
+are. Copies are merged only if they are one pole to within that error, and if each shows in its own term's response.
+In doubt the copies stay, and the stability test refuses the loop.
 """
 
 from collections.abc import Iterator, Sequence
 from functools import reduce
 from itertools import pairwise
 from operator import add, matmul
-from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from afdr_core.support.checks import Array
-from afdr_core.systems.balls import Ball, as_ball, hstack, solve, vstack
+from afdr_core.systems.balls import EPS, Ball, hstack, solve, vstack
+from afdr_core.systems.partial_fractions import Disc, distance, split, stages
 from afdr_core.systems.stability import STABILITY_MARGIN
 from afdr_core.systems.state_space import System, balanced, balls, enclosed, parallel
 
 # A number counts as zero within this many times its rounding error, as users' coefficients are often computed ones.
 _SLACK = 64
-_ACCURACY = 1e-7  # a step whose relative error is larger than this decides nothing
+_ACCURACY = 1e-7  # a rank is not decided by numbers that are less accurate than this
 _LARGEST_ORDER = 8
 
 
-class _Disc(NamedTuple):
-    """The poles within `radius` of `centre` or of its conjugate."""
+def add_sharing_poles(terms: Sequence[System], numerators: Sequence[Array] = ()) -> System:
+    """Return the sum of `terms`, which are all continuous or all discrete.
 
-    centre: complex
-    radius: float
-
-    def holds(self, poles: Array | complex) -> Array:
-        return _distance(poles, self.centre) <= self.radius
-
-
-def _distance(poles: Any, centre: complex) -> Array:
-    return np.hypot(np.real(poles) - centre.real, np.abs(np.imag(poles)) - abs(centre.imag))
-
-
-def add_sharing_poles(terms: Sequence[System]) -> System:
-    """Return the sum of `terms`, which are all continuous or all discrete."""
+    Over a common denominator, an entry's numerator cancels the poles that the entry lacks. If the terms are
+    such entries, pass their `numerators`, so that this is not taken for a hidden pole.
+    """
     whole = parallel(terms)
-    rests = [balanced(term) for term in terms]
+    terms = [balanced(term) for term in terms]
+    rests = list(terms)
     poles = [np.linalg.eigvals(term.A) for term in rests]
     waiting = np.concatenate([_undamped(own, whole.dt) for own in poles])
+    poles_left = list(poles)
     merged: list[System] = []
     while len(waiting):
         centre, waiting = complex(waiting[0]), waiting[1:]
         for disc in _discs(centre, poles):
-            sharing = [index for index, own in enumerate(poles) if disc.holds(own).any()]
+            sharing = [index for index, own in enumerate(poles_left) if disc.holds(own).any()]
+            if len(sharing) < 2:
+                continue
             try:
-                parts, others = zip(*(_split(rests[index], disc) for index in sharing), strict=True)
-                if not _have_one_pole(parts):
+                parts, others = zip(*(split(rests[index], disc) for index in sharing), strict=True)
+                in_stages = [stage for index in sharing for stage in stages(terms[index], disc)]
+                if not _have_one_pole([*in_stages, *parts]):
                     continue
-                smaller = _realised_once(parts)
+                pole = _the_pole(parts[0])
+                cancelled = [_order_of_zero(numerators[index], pole) if numerators else 0 for index in sharing]
+                smaller = _realised_once(parts, cancelled)
             except np.linalg.LinAlgError:
                 continue
             if smaller is not None:
                 merged.append(smaller)
                 for index, rest in zip(sharing, others, strict=True):
-                    rests[index], poles[index] = rest, np.linalg.eigvals(rest.A)
+                    rests[index], poles_left[index] = rest, np.linalg.eigvals(rest.A)
             waiting = waiting[~disc.holds(waiting)]
             break
     return parallel([*merged, *rests]) if merged else whole
@@ -76,10 +72,10 @@ def _undamped(poles: Array, dt: float) -> Array:
     return poles[poles.real >= -1e-11 * np.abs(poles).max(initial=0)]
 
 
-def _discs(centre: complex, poles: Sequence[Array]) -> Iterator[_Disc]:
+def _discs(centre: complex, poles: Sequence[Array]) -> Iterator[Disc]:
     """Yield ever smaller discs that hold poles of several terms, and that have a wide gap around them."""
     owners = np.concatenate([np.full(len(own), index) for index, own in enumerate(poles)])
-    distances = _distance(np.concatenate(poles), centre)
+    distances = distance(np.concatenate(poles), centre)
     for outer, inner in pairwise([np.inf, *np.sort(distances)[::-1]]):
         if outer <= 10 * inner:
             continue
@@ -87,56 +83,22 @@ def _discs(centre: complex, poles: Sequence[Array]) -> Iterator[_Disc]:
         scale = max(np.abs(poles[term]).max() for term in terms)
         # Rounding scatters a pole of order m by about the m-th root of its own size.
         if len(terms) > 1 and orders.max() <= _LARGEST_ORDER and inner <= scale * 1e-10 ** (1 / orders.max()):
-            yield _Disc(centre, outer / 2)
+            yield Disc(centre, outer / 2)
 
 
-def _split(system: System, disc: _Disc) -> tuple[System, System]:
-    """Return the partial fraction of the poles in `disc`, and the rest."""
-    A, B, C, D = balls(system)
-    _, basis, m = scipy.linalg.schur(A.mid, sort=lambda real, imaginary: bool(disc.holds(complex(real, imaginary))))
-    if m == 0:
-        raise np.linalg.LinAlgError("the poles are too ill-conditioned to find again")
-    if m == len(A):
-        return enclosed(A, B, C, np.zeros(D.shape), system.dt), enclosed(A[:0, :0], B[:0], C[:, :0], D, system.dt)
-    A, B, C = solve(basis, A @ basis), solve(basis, B), C @ basis
-    A11, A12, A21, A22 = A[:m, :m], A[:m, m:], A[m:, :m], A[m:, m:]
-    # A21 is zero but for rounding. The states x₂ - P x₁ make it zero exactly, and then x₁ - Q x₂ remove A12.
-    P = _small_riccati_solution(A11, A12, A21, A22)
-    A11, A22, B2, C1 = A11 + A12 @ P, A22 - P @ A12, B[m:] - P @ B[:m], C[:, :m] + C[:, m:] @ P
-    Q = _sylvester(A11, A22, -A12)
-    if P.radius.max() > _ACCURACY or Q.radius.max() > _ACCURACY * max(np.abs(Q.mid).max(), 1):
-        raise np.linalg.LinAlgError("the poles are too close to separate")
-    part = enclosed(A11, B[:m] - Q @ B2, C1, np.zeros(D.shape), system.dt)
-    return part, enclosed(A22, B2, C[:, m:] + C1 @ Q, D, system.dt)
+def _realised_once(parts: Sequence[System], cancelled: Sequence[int]) -> System | None:
+    """Realise the sum of `parts` from its Hankel matrix (Ho and Kalman). Return None if no copy may be dropped.
 
-
-def _small_riccati_solution(A11: Ball, A12: Ball, A21: Ball, A22: Ball) -> Ball:
-    """Enclose P with A22 P - P (A11 + A12 P) = -A21. A ball that the iteration maps into itself holds one."""
-    guess = as_ball(np.zeros(A21.shape))
-    for _ in range(5):
-        P = _sylvester(A22, A11 + A12 @ guess, -A21)
-        if (P.size <= guess.radius).all():
-            return P
-        guess = Ball(guess.mid, 2 * P.size)
-    raise np.linalg.LinAlgError("the poles are too close to separate")
-
-
-def _sylvester(left: Ball, right: Ball, given: Ball) -> Ball:
-    """Enclose X with left · X - X · right = given."""
-    rows, columns = (np.eye(size) for size in given.shape)
-    from_left = Ball(np.kron(left.mid, columns), np.kron(left.radius, columns))
-    from_right = Ball(np.kron(rows, right.mid.T), np.kron(rows, right.radius.T))
-    return solve(from_left - from_right, given.reshape(-1, 1)).reshape(*given.shape)
-
-
-def _realised_once(parts: Sequence[System]) -> System | None:
-    """Realise the sum of `parts` from its Hankel matrix (Ho and Kalman). Return None if no copy may be dropped."""
+    Each part must show all its states in its own response, but for as many as its numerator has `cancelled`.
+    """
     first, order = parts[0], max(part.states for part in parts)
     shift = np.trace(first.A) / first.states
-    expansions = [_expansion(part, shift, 2 * order) for part in parts]
-    coefficients = [_without_noise(reduce(add, each)) for each in zip(*expansions, strict=True)]
-    hankel = vstack(*(hstack(*coefficients[i : i + order]) for i in range(order)))
-    shifted = vstack(*(hstack(*coefficients[i + 1 : i + 1 + order]) for i in range(order)))
+    expansions = [list(_expansion(part, shift, 2 * order)) for part in parts]
+    for part, expansion, lacking in zip(parts, expansions, cancelled, strict=True):
+        if len(_independent(_hankel(expansion[:-1]))[0]) < part.states - lacking:
+            return None
+    coefficients = [reduce(add, each) for each in zip(*expansions, strict=True)]
+    hankel, shifted = _hankel(coefficients[:-1]), _hankel(coefficients[1:])
     rows, columns = _independent(hankel)
     if not order <= len(rows) < sum(part.states for part in parts):
         return None
@@ -144,6 +106,28 @@ def _realised_once(parts: Sequence[System]) -> System | None:
     A = solve(core, shifted[np.ix_(rows, columns)]) + shift * np.eye(len(rows))
     B, C = solve(core, hankel[rows, : first.inputs]), hankel[: first.outputs, columns]
     return balanced(enclosed(A, B, C, first.D, first.dt))
+
+
+def _hankel(coefficients: Sequence[Ball]) -> Ball:
+    order = (len(coefficients) + 1) // 2
+    return _without_noise(vstack(*(hstack(*coefficients[i : i + order]) for i in range(order))))
+
+
+def _the_pole(part: System) -> complex:
+    """Return the one pole of a part, or the upper one of its pair."""
+    A = balls(part).A
+    real_part = _without_noise(_mean_eigenvalue(A))
+    centred = A - real_part * np.eye(len(A))
+    square = _without_noise(_mean_eigenvalue(centred @ centred))
+    return complex(real_part.mid, np.sqrt(np.maximum(-square.mid, 0)))
+
+
+def _order_of_zero(polynomial: Array, point: complex) -> int:
+    """Count the roots of a polynomial that are at `point` or its conjugate, to the rounding of its coefficients."""
+    sizes, order = np.abs(polynomial), 0
+    while polynomial.any() and abs(np.polyval(polynomial, point)) <= _SLACK * EPS * np.polyval(sizes, abs(point)):
+        polynomial, sizes, order = np.polyder(polynomial), np.polyder(sizes), order + 1
+    return order * (2 if point.imag else 1)
 
 
 def _have_one_pole(parts: Sequence[System]) -> bool:

@@ -5,7 +5,7 @@ The proof is a finite bound on Σₖ|Aᵏ| that holds for every A within its rou
 
 import functools
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Literal, NamedTuple
@@ -26,12 +26,13 @@ _WHOLE_LIMIT = 512  # states, up to which a cascade is also bounded as one block
 _demand = ContextVar("demand", default="proof")
 
 
-def check_stable(system: System, what: str, fix: str, *key: str) -> None:
-    """Require a proof that a discrete system is stable."""
+def check_stable(system: System, what: str, fix: str | Callable[[complex], str], *key: str) -> None:
+    """Require a proof that a discrete system is stable. The advice may depend on the worst pole."""
     if _demand.get() == "nothing" or power_sums(balls(balanced(system)).A) is not None:
         return
     pole = max(np.linalg.eigvals(system.A), key=abs)
     place = f"{pole.real:.6g}" + (f" ± {abs(pole.imag):.6g}j" if pole.imag else "")
+    fix = fix if isinstance(fix, str) else fix(complex(pole))
     problem = f"{what} is unstable: it has a pole at z = {place} (magnitude {abs(pole):.6g}); {fix}"
     if abs(pole) < 1 - STABILITY_MARGIN:
         problem = (

@@ -168,7 +168,7 @@ def balanced(system: System) -> System:
     if system.states == 0:
         return system
     # The routine counts the diagonal, which near z = 1 would hide the imbalance of the rest.
-    couplings = np.maximum(np.abs(system.A), np.nan_to_num(balls(system).A.radius))
+    couplings = np.maximum(np.abs(system.A), np.nan_to_num(balls(system).A.radius)) * (system.A != 0)
     np.fill_diagonal(couplings, 0)
     with np.errstate(invalid="ignore"):  # scipy casts the scales to integers, and discards the result
         _, (scale, _) = scipy.linalg.matrix_balance(couplings, permute=False, separate=True)

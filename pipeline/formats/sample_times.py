@@ -62,13 +62,24 @@ def from_text(line: str) -> Iterator[Statement]:
     for found in _IN_TEXT.finditer(line):
         word = (found["word"] or "").lower()
         unit = word if word in SECONDS or word in _HERTZ else found["unit"]
-        if found["name"].lower() == "fs" and word in ("v", "mv", "g", "nm", "um", "µm", "mm"):  # a full scale
+        if len(found["name"]) <= 3 and _is_something_else(found, line):
             continue
         if readings := [each for each in _readings(found["number"]) if 0 < float(each) < math.inf]:
             seconds = tuple(_seconds(float(each), unit, bool(found["interval"])) for each in readings)
             half_digit = float(Decimal("0.5").scaleb(int(readings[0].as_tuple().exponent)) / readings[0])
             text = f"{found['number']} {unit or ''}".strip()
             yield Statement(found["name"], text, seconds, min(max(half_digit, 1e-5), 5e-3))
+
+
+def _is_something_else(found: re.Match[str], line: str) -> bool:
+    """dt, Ts and Fs are also parts of model names, time stamps and full scales."""
+    is_in_a_name = line[found.end("name") : found.start("number")] == " " and not found["word"]
+    is_time_stamp = bool(found["interval"]) and re.match(r"\d{9}", found["number"]) is not None
+    return (
+        is_in_a_name
+        or is_time_stamp
+        or (found["word"] or "").lower() in ("v", "mv", "g", "nm", "um", "µm", "mm", "bit")
+    )
 
 
 def from_rate(name: str, hertz: int) -> Statement:

@@ -81,6 +81,9 @@ def find_model(path: Path, given: ModelFile) -> Found:
     for name, value in settings.items():
         if (role := _ROLES.get(last_part(name).lower().replace("_", ""))) is None:
             _check_other(found, name, value)
+            if parent(name) == group and last_part(name).lower() in ("gain", "zeros") and not given.variables:
+                advice = f"if it belongs to the model, name all its parts in `variables`, or add `ignore: [{name}]`"
+                warnings.warn(f"{path}: {name} is not used; {advice}", stacklevel=2)
         elif role not in roles and (role != "E" or _is_descriptor(found.model, name, value, path)):
             _apply(found, role, name, value)
     if given.powers is not None:
@@ -107,6 +110,9 @@ def _models_in(group: str, variables: dict[str, Any]) -> list[dict[str, str]]:
             names = {role: prefix + name for role, name in zip(form, spelling, strict=True)}
             names = {role: name for role, name in names.items() if name in variables}
             optional = {"D", "zeros"} if spelling is form else set()
+            for other in ("z", "Z", "Zeros", "zero") if form is _ROOTS else ():
+                if prefix + other in variables:
+                    names.setdefault("zeros", prefix + other)
             if names.keys() >= set(form) - optional:
                 models.append(names)
                 break
@@ -156,13 +162,22 @@ def _no_model(contents: Contents, group: str | None, path: Path) -> str:
 
 def _is_descriptor(model: dict[str, Any], name: str, value: Any, path: Path) -> bool:
     """E is also a common name for an error, for Young's modulus, and for a disturbance's input matrix."""
-    if "A" not in model or value is None or not (size := real_array(value, name).size):
+    if "A" not in model or not _is_numeric(value) or not (size := np.size(value)):
         return False
-    if size != real_array(model["A"], "A").size:
-        advice = f"add `ignore: [{name}]` beside `file` to confirm that"
-        warnings.warn(f"{path}: {name} is not as large as A, so it is no descriptor matrix; {advice}", stacklevel=2)
-        return False
-    return True
+    states_squared, advice = real_array(model["A"], "A").size, f"add `ignore: [{name}]` beside `file`"
+    if size != states_squared:
+        warnings.warn(f"{path}: {name} is not as large as A, so it is not used; {advice} to confirm", stacklevel=2)
+    elif size == 1 and "." not in name:
+        doubt = f"{name} is applied as in E x' = A x + B u; if it is something else, {advice}"
+        warnings.warn(f"{path}: {doubt}", stacklevel=2)
+    return size == states_squared
+
+
+def _is_numeric(value: Any) -> bool:
+    try:
+        return np.asarray(value).dtype.kind in "iuf"
+    except ValueError:  # rows of unequal length, which are refused where they are used
+        return True
 
 
 def _apply(found: Found, role: str, name: str, value: Any) -> None:
@@ -198,10 +213,11 @@ def _check_other(found: Found, name: str, value: Any) -> None:
 
 
 def _is_set(value: Any) -> bool:
+    """Text may hold a number, or be a note."""
     try:
         return value is not None and bool(np.asarray(value, dtype=float).any())
     except (TypeError, ValueError):
-        return bool(len(value))
+        return bool(re.search("[1-9]", str(value)))
 
 
 def _plain(value: Any, role: str) -> Any:

@@ -38,8 +38,6 @@ def read_recording(path: Path, channels: int, dt: float, choices: Choices, neede
         if not contents.columns:
             contents = _as_table(contents, choices.variable, channels)
         columns = contents.columns
-        stated = [*contents.sample_times, *filter(None, map(clocks.stated_in, columns))]
-        clocks.check_statements(stated, dt, choices.ignore)
         signals, times = _signals_and_times(columns, channels, dt, choices, path)
         if len({len(column.values) for column in signals}) > 1:
             raise InputError("holds signals of different lengths; cut them to one length")
@@ -52,6 +50,13 @@ def read_recording(path: Path, channels: int, dt: float, choices: Choices, neede
         for column in times:
             on_time = clocks.rows_on_time(column, dt, needed)
             rows = min(rows, on_time) if on_time < len(column.values) else rows
+        try:
+            stated = [*contents.sample_times, *filter(None, map(clocks.stated_in, columns))]
+            clocks.check_statements(stated, dt, choices.ignore)
+        except InputError as error:
+            if not times:
+                raise
+            warnings.warn(f"{path}: its time column agrees with dt, and is trusted. But {error}", stacklevel=2)
         for doubt in contents.doubts if not times else ():
             if doubt.row < needed:
                 warnings.warn(doubt.message, stacklevel=2)

@@ -220,8 +220,11 @@ def _file(given: ModelFile, context: _Context) -> System:
             check_statements(found.rates, context.dt, given.ignore)
             if found.doubt:
                 warnings.warn(found.doubt, stacklevel=2)
-        elif found.time_unit != 1:
-            system = in_time_unit(system, found.time_unit)
+        else:
+            system = system if found.time_unit == 1 else in_time_unit(system, found.time_unit)
+            for rate in found.rates[:1]:
+                advice = f"if it is discrete, put it under `discrete:`, and otherwise add `ignore: [{rate.name}]`"
+                warnings.warn(f"{path} states {rate.name}, but its model is read as continuous; {advice}", stacklevel=2)
         system, delay = delayed(system, found.delays, may_defer=context.delays is not None)
         if delay and context.delays is not None:
             context.delays.append(delay * (context.dt or found.time_unit))

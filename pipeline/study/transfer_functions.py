@@ -2,7 +2,7 @@
 
 import reprlib
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 from pydantic import Field
@@ -14,6 +14,7 @@ from afdr_core.systems.realisation import from_entries, from_polynomials, from_r
 from pipeline.study.model_files import Entries
 from pipeline.study.validation import Section, parse
 
+T = TypeVar("T")
 Numbers = float | list[float] | list[list[float]]
 
 
@@ -37,13 +38,11 @@ def read_polynomials(data: dict[str, Any], dt: float) -> System:
     if given.powers != "z" and not dt:
         raise InputError("is for a discrete model; put it under `discrete:`", "powers")
 
-    def entry(b: Any, a: Any) -> System:
-        if given.powers != "z":
-            b, a = _in_powers_of_z(np.atleast_1d(b), np.atleast_1d(a))
-        return from_polynomials(b, a, dt)
+    def in_powers_of_z(b: Any, a: Any) -> tuple[Any, Any]:
+        return (b, a) if given.powers == "z" else _in_powers_of_z(np.atleast_1d(b), np.atleast_1d(a))
 
     if not _is_nested(num) and not _is_nested(den):
-        return entry(num, den)
+        return from_polynomials(*in_powers_of_z(num, den), dt)
     for name, value in (("num", num), ("den", den)):
         holds_polynomials = _is_nested(value) and any(map(_is_nested, value))
         if not holds_polynomials and (name == "num" or _is_nested(value)):
@@ -52,7 +51,9 @@ def read_polynomials(data: dict[str, Any], dt: float) -> System:
         den = [[den] * len(row) for row in num]
     if [len(row) for row in num] != [len(row) for row in den]:
         raise InputError("has other rows or columns than num; give one per entry, or one list for all", "den")
-    return _by_entry(num, lambda i, j: entry(num[i][j], den[i][j]))
+    pairs = _by_entry(num, lambda i, j: in_powers_of_z(num[i][j], den[i][j]))
+    entries = _by_entry(pairs, lambda i, j: from_polynomials(pairs[i][j][0], pairs[i][j][1], dt))
+    return from_entries(entries, numerators=[[b for b, _ in row] for row in pairs])
 
 
 def read_roots(data: dict[str, Any], dt: float) -> System:
@@ -64,18 +65,18 @@ def read_roots(data: dict[str, Any], dt: float) -> System:
     zeros, poles = data.get("zeros") or [[[]] * gains.shape[1]] * len(gains), data["poles"]
     if not isinstance(zeros[0], list) or any((len(each), len(each[0])) != gains.shape for each in (zeros, poles)):
         raise InputError("has other rows or columns than zeros and poles; give one per entry", "gain")
-    return _by_entry(poles, lambda i, j: from_roots(zeros[i][j], poles[i][j], gains[i, j], dt))
+    return from_entries(_by_entry(poles, lambda i, j: from_roots(zeros[i][j], poles[i][j], gains[i, j], dt)))
 
 
-def _by_entry(rows: list[list[Any]], read: Callable[[int, int], System]) -> System:
+def _by_entry(rows: list[list[Any]], read: Callable[[int, int], T]) -> list[list[T]]:
     if max(len(rows), *map(len, rows)) > limits.CHANNELS:
         raise InputError(f"has more than the limit of {limits.CHANNELS} outputs or inputs")
-    entries: list[list[System]] = [[] for _ in rows]
+    entries: list[list[T]] = [[] for _ in rows]
     for i, row in enumerate(rows):
         for j in range(len(row)):
             with under(i, j):
                 entries[i].append(read(i, j))
-    return from_entries(entries)
+    return entries
 
 
 def _is_nested(value: Any) -> bool:

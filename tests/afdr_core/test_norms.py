@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from afdr_core import InputError, System, induced_norm
 from afdr_core.model.families import scaling
 from afdr_core.proof import norms
+from afdr_core.systems.realisation import from_roots
 from tests.support import PAPER_DELTA, random_system
 
 
@@ -76,3 +77,9 @@ def test_a_pole_too_slow_to_sum_is_still_enclosed(monkeypatch):
 def test_an_unstable_system_is_refused():
     with pytest.raises(InputError, match=r"pole at z = 1\.01"):
         induced_norm(control.tf([1], [1, -1.01], True))
+
+
+@pytest.mark.parametrize("spread", [1e-12, 1e-9, 1e-9j])
+def test_a_cascade_of_nearly_repeated_poles(spread):
+    poles = 0.998 + spread * np.array([1, -1, 2, -2, 3, -3, 4, -4])
+    assert_encloses(induced_norm(from_roots([], poles, 1, 1)), 1 / np.prod(1 - poles).real, 1e-7)

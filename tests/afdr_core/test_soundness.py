@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 from afdr_core import InputError, Interconnection, System, as_system, certify, induced_norm, interconnect
 from afdr_core.proof.certificate import _largest_gain
 from afdr_core.systems.balls import Ball, exponential, rounded, solve
-from afdr_core.systems.realisation import _root_error, from_polynomials, from_roots
+from afdr_core.systems.realisation import _root_error, from_entries, from_polynomials, from_roots
 from afdr_core.systems.shared_poles import add_sharing_poles
 from afdr_core.systems.stability import power_sums
-from afdr_core.systems.state_space import balanced, enclosed
+from afdr_core.systems.state_space import balanced, enclosed, series
 from tests import exact_loops
 from tests.support import random_system
 
@@ -170,3 +170,50 @@ def test_nothing_at_or_above_beta_star_is_certified(paper):
 def test_a_controller_that_is_almost_zero_gets_the_hint():
     with pytest.warns(UserWarning, match="set injection to input"):
         certify(interconnect(control.tf([0.5], [1, -0.5], 1), 1e-7), 0.05)
+
+
+UNSTABLE = from_polynomials([1], [1, -1], 0)
+ZERO = from_polynomials([0], [1], 0)
+
+
+@pytest.mark.parametrize(
+    "entry",
+    [
+        from_roots([-1.5, -0.15, -0.045, -0.075], [1, -800, -4e4, -2e4, -2e3], 1e4, 0),
+        series(UNSTABLE, from_polynomials([1, -1], [1, 2], 0)),
+        System(np.diag([1, -3]), [0, 1], [1, 1], 0, 0),
+    ],
+    ids=["lost in rounding", "cancelled", "out of reach"],
+)
+def test_an_unstable_pole_that_barely_shows_is_not_merged_away(entry):
+    with pytest.raises(InputError, match="does not move this pole of the plant"):
+        interconnect(from_entries([[UNSTABLE, ZERO], [ZERO, entry]]), [[5, 0], [0, 0]], 1e-3)
+
+
+@pytest.mark.parametrize("offsets", [5e-4 * np.array([1, -1, 1j, -1j]), [3e-7, -3e-7], [1e-10j, -1e-10j]])
+def test_a_ring_of_poles_is_not_one_repeated_pole(offsets):
+    repeated, ring = (from_roots([], 1 + scale * np.array(offsets), 1, 1) for scale in (0, 1))
+    assert from_entries([[repeated], [ring]]).states == 2 * len(offsets)
+
+
+@pytest.mark.parametrize("dt", [1e-3, 1e-4, 2e-5])
+@pytest.mark.parametrize("as_roots", [False, True])
+def test_a_discrete_row_shares_its_integrator_at_any_sample_rate(dt, as_roots):
+    def entry(rate):
+        poles = [1, np.exp(-rate * dt)]
+        return from_roots([], poles, dt * dt, dt) if as_roots else from_polynomials([dt * dt], np.poly(poles), dt)
+
+    assert interconnect(from_entries([[entry(1), entry(3)]]), [[1], [1]]).T.states == 3
+
+
+def test_entries_over_a_common_denominator_cancel_what_they_lack():
+    own = [[1, 0], [1, 0, 9]]
+    G = control.tf([[own[1], [0]], [[0], own[0]]], [[np.polymul(*own)] * 2] * 2)
+    assert as_system(G, 0.01).states == 3
+
+
+def test_a_pade_delay_of_high_order_is_certified():
+    lag, integrator = control.tf([1], [0.05, 1]), control.tf([5], [1, 0])
+    pade, exact = control.tf(*control.pade(0.02, 18)) * lag, as_system(lag, 1e-3, delay=0.02)
+    found, expected = (certify(interconnect(plant, integrator, 1e-3), 0.01).beta_star for plant in (pade, exact))
+    assert found == pytest.approx(expected, rel=1e-3)

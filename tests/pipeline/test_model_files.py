@@ -212,3 +212,22 @@ def test_part_of_a_sample_of_delay_on_a_gain_is_explained():
         assert_same(read("continuous", {"gain": 1}, delay=0.0125), 1 / z**2)
     with warnings.catch_warnings(action="error"):
         read("continuous", LAG, delay=0.0125)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (LAG | {"E": 1.0}, "E is applied as in"),
+        ({"num": 1.0, "den": [1, 1], "gain": 5}, "gain is not used"),
+        (LAG | {"sample_time": 0.01}, "states sample_time, but its model is read as continuous"),
+    ],
+)
+def test_what_may_belong_to_the_model_is_pointed_out(content, message):
+    with pytest.warns(UserWarning, match=message):
+        assert_same(saved(content), 1 / (s + 1))
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_rest_of_a_workspace_does_no_harm():
+    assert_same(saved(LAG | {"E": -1 + 2j, "delay_note": "none", "opts": {"E": "text"}}), 1 / (s + 1))
+    assert_same(saved({"z": -2.0, "poles": [-1, -3], "gain": 1.0}), (s + 2) / (s + 1) / (s + 3))

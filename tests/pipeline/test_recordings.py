@@ -192,6 +192,17 @@ def test_a_first_sample_with_a_word_before_it_is_not_dropped_in_silence():
         read(lines("{d}", "error\nabout 0.7\n"))
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("head", ["# Range: 10 V FS, 16 bit", "Model,DT 9837", "# ts=1700000000"])
+def test_what_only_looks_like_a_sample_time(head):
+    assert len(read(lines("{d}", head + "\n"))) == 12
+
+
+def test_a_time_column_outweighs_a_statement():
+    with pytest.warns(UserWarning, match="time column agrees with dt.*Sampling time: is 2 s"):
+        read(lines("{t:.2f},{d}", "Sampling time: 2 s\nt,d\n"))
+
+
 def test_a_dash_under_a_heading_is_a_unit():
     with pytest.warns(UserWarning, match="dash was read as a unit"):
         assert read(lines("{d}", "error\n-\n")).ravel().tolist() == D.tolist()
