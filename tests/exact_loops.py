@@ -16,7 +16,7 @@ from unittest import mock
 
 import flint
 import numpy as np
-from flint import acb_poly, arb, arb_mat
+from flint import acb_poly, arb, arb_mat, fmpz_poly
 
 from afdr_core import InputError, certify, interconnect
 from afdr_core.proof import norms
@@ -290,7 +290,8 @@ def characteristic_roots(A):
         numerators.append(product + eye(n) * coefficients[-1])
     # Repeated poles, such as those that have decayed to zero, are moved apart by far less than float64 sees.
     coefficients[-1] += arb(10) ** -90
-    poles = acb_poly([each.mid() for each in coefficients[::-1]]).roots(tol=1e-120, maxprec=20_000)
+    whole = fmpz_poly([(each * 2**600).mid().floor().unique_fmpz() for each in coefficients[::-1]])
+    poles = [pole for pole, _ in whole.complex_roots()]
     return np.array([pole.mid() for pole in poles]), numerators[:-1]
 
 

@@ -1,6 +1,7 @@
 """The error raised for bad input, and the checks that raise it."""
 
 import math
+import unicodedata
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from numbers import Integral, Real
@@ -8,6 +9,8 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from afdr_core.support import limits
 
 Array = NDArray[Any]  # float64, unless it is said otherwise
 Key = tuple[str | int, ...]
@@ -101,3 +104,11 @@ def angular_frequency(hz: float | None, rad_per_s: float | None, prefix: str = "
         check_number(rad_per_s, f"{prefix}rad_per_s", least=0)
         return float(rad_per_s)
     raise InputError(f"give the frequency once, as either {prefix}hz or {prefix}rad_per_s")
+
+
+def check_label(label: Any, *key: str | int) -> None:
+    """Require one line of text."""
+    if not isinstance(label, str) or not label.strip() or len(label) > limits.LABEL:
+        raise InputError(f"give text of 1 to {limits.LABEL} characters", *key)
+    if any(unicodedata.category(each) in ("Cc", "Cs", "Zl", "Zp") for each in label):
+        raise InputError(f"got {label!r}; give one line of text, without control characters", *key)

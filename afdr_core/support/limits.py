@@ -7,3 +7,6 @@ DELTA_STATES = 512
 COEFFICIENTS = 1_024  # entries of Θ
 STEPS = 20_000_000  # times the number of disturbance channels
 TONES = 1_000  # of each kind of disturbance term
+PLANTS = 20_000  # true plants
+PLANT_ENTRIES = 30_000_000  # true plants times the square of their states
+LABEL = 200  # characters in a name

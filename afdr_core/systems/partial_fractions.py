@@ -24,11 +24,20 @@ class Disc(NamedTuple):
         return distance(poles, self.centre) <= self.radius
 
 
+class Undamped(NamedTuple):
+    """The discrete poles that are within `radius` of the unit circle, or outside it."""
+
+    radius: float = 1e-6
+
+    def holds(self, poles: Array | complex) -> Array:
+        return np.asarray(np.abs(poles) >= 1 - self.radius)
+
+
 def distance(poles: Any, centre: complex) -> Array:
     return np.hypot(np.real(poles) - centre.real, np.abs(np.imag(poles)) - abs(centre.imag))
 
 
-def split(system: System, disc: Disc) -> tuple[System, System]:
+def split(system: System, disc: Disc | Undamped) -> tuple[System, System]:
     """Return the partial fraction of the poles in `disc`, and the rest."""
     A, B, C, D = balls(system)
     _, basis, m = scipy.linalg.schur(A.mid, sort=lambda real, imaginary: bool(disc.holds(complex(real, imaginary))))
@@ -42,7 +51,7 @@ def split(system: System, disc: Disc) -> tuple[System, System]:
     P = _small_riccati_solution(A11, A12, A21, A22)
     A11, A22, B2, C1 = A11 + A12 @ P, A22 - P @ A12, B[m:] - P @ B[:m], C[:, :m] + C[:, m:] @ P
     Q = _sylvester(A11, A22, -A12)
-    if not np.diag(A11.radius).max() <= _SEPARATION * disc.radius:
+    if isinstance(disc, Disc) and not np.diag(A11.radius).max() <= _SEPARATION * disc.radius:
         raise np.linalg.LinAlgError("the poles are too close to separate")
     part = enclosed(A11, B[:m] - Q @ B2, C1, np.zeros(D.shape), system.dt)
     return part, enclosed(A22, B2, C[:, m:] + C1 @ Q, D, system.dt)

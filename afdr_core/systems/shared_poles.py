@@ -35,10 +35,12 @@ def add_sharing_poles(terms: Sequence[System], numerators: Sequence[Array] = ())
     such entries, pass their `numerators`, so that this is not taken for a hidden pole.
     """
     whole = parallel(terms)
+    poles = [np.linalg.eigvals(term.A) for term in terms]
+    undamped = [_undamped(own, whole.dt) for own in poles]
+    if sum(len(own) > 0 for own in undamped) < 2:
+        return whole
     terms = [balanced(term) for term in terms]
-    rests = list(terms)
-    poles = [np.linalg.eigvals(term.A) for term in rests]
-    waiting = np.concatenate([_undamped(own, whole.dt) for own in poles])
+    rests, waiting = list(terms), np.concatenate(undamped)
     poles_left = list(poles)
     merged: list[System] = []
     while len(waiting):

@@ -26,9 +26,13 @@ _WHOLE_LIMIT = 512  # states, up to which a cascade is also bounded as one block
 _demand = ContextVar("demand", default="proof")
 
 
+def is_proved_stable(system: System) -> bool:
+    return power_sums(balls(balanced(system)).A) is not None
+
+
 def check_stable(system: System, what: str, fix: str | Callable[[complex], str], *key: str) -> None:
     """Require a proof that a discrete system is stable. The advice may depend on the worst pole."""
-    if _demand.get() == "nothing" or power_sums(balls(balanced(system)).A) is not None:
+    if _demand.get() == "nothing" or is_proved_stable(system):
         return
     pole = max(np.linalg.eigvals(system.A), key=abs)
     place = f"{pole.real:.6g}" + (f" ± {abs(pole.imag):.6g}j" if pole.imag else "")
@@ -56,17 +60,19 @@ def demanding(what: Literal["warning", "nothing"]) -> Iterator[None]:
 
 
 @np.errstate(all="ignore")  # an overflow leaves a bound that is not finite, and that bound is not used
-def power_sums(A: Ball) -> Array | None:
+def power_sums(A: Ball, thorough: bool = False) -> Array | None:
     """Bound Σₖ|Aᵏ| entry by entry, for every matrix in the ball. None means that stability could not be shown."""
     if not len(A):
         return A.mid
     # Parts without feedback between them are bounded one by one. That is exact for a delay line, but loose
-    # for a long cascade of filters.
+    # for a long cascade of filters, so if that matters, or overflows, the whole is bounded too.
     count, parts = connected_components(A.size != 0, connection="strong")
-    partitions = [parts, np.zeros_like(parts)] if count > 1 and len(A) <= _WHOLE_LIMIT else [parts]
     with phase("Proving stability"):
-        bounds = [bound for each in partitions if (bound := _by_blocks(A, each)) is not None]
-    return np.minimum.reduce(bounds) if bounds else None
+        bound = _by_blocks(A, parts)
+        if count == 1 or len(A) > _WHOLE_LIMIT or not (thorough or bound is None):
+            return bound
+        whole = _by_blocks(A, np.zeros_like(parts))
+    return whole if bound is None else bound if whole is None else np.minimum(bound, whole)
 
 
 class _Contraction(NamedTuple):

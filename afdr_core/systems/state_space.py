@@ -37,7 +37,8 @@ class System:
         rows, columns = channels
         A, B, C, D = balls(self)
         B, C = B[:, columns], C[rows]
-        kept = _reached(A.size, B.size) & _reached(A.size.T, C.size.T)
+        links = A.size != 0
+        kept = _reached(links, B.size) & _reached(links.T, C.size.T)
         return enclosed(A[np.ix_(kept, kept)], B[kept], C[:, kept], D[rows][:, columns], self.dt)
 
     @property
@@ -56,6 +57,13 @@ class System:
         return self.D.shape[0]
 
 
+class ImpulseResponse(NamedTuple):
+    """`values` has the lag as its last axis. `error` bounds the norm of its difference from the whole true response."""
+
+    values: Array
+    error: Array
+
+
 class Balls(NamedTuple):
     """Matrices within which lies an exact realisation of the model that the user gave."""
 
@@ -70,6 +78,15 @@ class _Computed(System):
     """A system that was derived from others. `radii` bounds the rounding that each matrix has gathered."""
 
     radii: tuple[Array, ...] | None = field(default=None, init=False)
+
+    def __post_init__(self) -> None:
+        """The shapes are right by construction, and thousands of these are made, so only overflow is looked for."""
+        for name in "ABCD":
+            matrix = np.array(getattr(self, name), dtype=float, order="C")
+            if not np.isfinite(matrix).all():
+                raise InputError("overflows; check the model's units and gains", name)
+            matrix.flags.writeable = False
+            object.__setattr__(self, name, matrix)
 
 
 def balls(system: System) -> Balls:
@@ -168,12 +185,14 @@ def balanced(system: System) -> System:
     if system.states == 0:
         return system
     # The routine counts the diagonal, which near z = 1 would hide the imbalance of the rest.
-    couplings = np.maximum(np.abs(system.A), np.nan_to_num(balls(system).A.radius)) * (system.A != 0)
+    matrices = balls(system)
+    couplings = np.fmax(np.abs(system.A), np.minimum(matrices.A.radius, 1e300)) * (system.A != 0)
     np.fill_diagonal(couplings, 0)
-    with np.errstate(invalid="ignore"):  # scipy casts the scales to integers, and discards the result
-        _, (scale, _) = scipy.linalg.matrix_balance(couplings, permute=False, separate=True)
+    scale = scipy.linalg.lapack.dgebal(couplings, scale=True, permute=False)[3]
+    if (scale == 1).all():
+        return system
     rescaled = []
-    for ball, factor in zip(balls(system), (scale / scale[:, None], 1 / scale[:, None], scale, 1.0), strict=True):
+    for ball, factor in zip(matrices, (scale / scale[:, None], 1 / scale[:, None], scale, 1.0), strict=True):
         with np.errstate(all="ignore"):
             rescaled.append(Ball(ball.mid * factor, ball.radius * factor))
             if not np.array_equal(rescaled[-1].mid / factor, ball.mid):  # it overflowed or underflowed
@@ -188,6 +207,16 @@ def frequency_response(system: System, points: ArrayLike) -> Any:
     return np.array(
         [system.C @ np.linalg.solve(z * identity - system.A, system.B) + system.D for z in np.ravel(points)]
     )
+
+
+def response_on_grid(system: System, points: Array) -> Array:
+    """Do the same for a plot, on many points at once, by back-substitution in the Schur form."""
+    system = balanced(system)
+    T, Q = scipy.linalg.schur(system.A, "complex") if system.states else (system.A, system.A)
+    B, x = Q.conj().T @ system.B, np.zeros((system.states, len(points), system.inputs), dtype=complex)
+    for i in reversed(range(system.states)):
+        x[i] = (B[i] + np.tensordot(T[i, i + 1 :], x[i + 1 :], 1)) / (points - T[i, i])[:, None]
+    return np.tensordot(system.C @ Q, x, 1).swapaxes(0, 1) + system.D
 
 
 def spectral_radius(A: Array) -> float:
