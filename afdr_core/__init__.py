@@ -17,6 +17,7 @@ from afdr_core.model.families.resonant import Resonant
 from afdr_core.model.families.time_varying import TimeVarying
 from afdr_core.model.interconnection import Interconnection, interconnect
 from afdr_core.model.sinusoids import Chirp, FrequencyStep, Tone
+from afdr_core.model.tolerances import Corners, Draws, Parameter
 from afdr_core.proof.certificate import Certificate, certify, largest_delta
 from afdr_core.proof.norms import NormBounds, induced_norm
 from afdr_core.simulation.outcome import Trace
@@ -33,13 +34,16 @@ __all__ = [
     "Certificate",
     "Chirp",
     "ConstrainedRLS",
+    "Corners",
     "Disturbance",
+    "Draws",
     "Fixed",
     "FrequencyStep",
     "InputError",
     "Interconnection",
     "Learner",
     "NormBounds",
+    "Parameter",
     "Rational",
     "Resonant",
     "SafeController",

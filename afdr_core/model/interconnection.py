@@ -1,6 +1,7 @@
 """The paper's M (its Figure 3): the nominal loop, as seen by the uncertainty and by the adaptive filter."""
 
-from dataclasses import dataclass, field
+import warnings
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -12,6 +13,8 @@ from afdr_core.systems.conversion import SystemLike, as_system, sample_time
 from afdr_core.systems.stability import check_stable
 from afdr_core.systems.state_space import (
     System,
+    balls,
+    frequency_response,
     on_each_channel,
     static_gain,
 )
@@ -26,12 +29,15 @@ class Interconnection:
 
     `n_q`, `n_r` and `n_u` are the sizes of those signals. d takes the remaining inputs, and ŵ and y
     share the remaining outputs equally. `interconnect` builds M for the usual architectures.
+
+    If M holds a true plant, and so has a path from r to ŵ, `T_hat` is the model's path from r to y.
     """
 
     M: System
     n_q: int = 1
     n_r: int = 1
     n_u: int = 1
+    T_hat: SystemLike | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         if wiring_of(self) is None:
@@ -49,6 +55,25 @@ class Interconnection:
             )
         if self.M.D[channels(self, "w"), channels(self, "r")].any():
             raise InputError("feeds r straight through to ŵ, an algebraic loop; delay that path", "M")
+        if wiring_of(self) is None:
+            self._check_model()
+
+    def _check_model(self) -> None:
+        if self.T_hat is None:
+            points = np.exp(1j * np.geomspace(1e-4, 3, 12))
+            to_w, to_y = (np.abs(frequency_response(self.path("r", target), points)).max() for target in "wy")
+            if to_w > 1e-9 * to_y:
+                warnings.warn(
+                    "M has a path from r to ŵ, so it seems to hold a true plant, but states no model. The learner "
+                    "then learns on the true plant, which hides divergence. Give the model's path from r to y as T_hat",
+                    stacklevel=4,
+                )
+            return
+        with under("T_hat"):
+            object.__setattr__(self, "T_hat", model := as_system(self.T_hat, self.dt))
+            if model.D.shape != (self.n_y, self.n_r):
+                raise InputError(f"has shape {model.D.shape}; give {self.n_y} outputs (y) and {self.n_r} inputs (r)")
+            check_stable(model, "the model's path from r to y", "close its inner loop first")
 
     @property
     def dt(self) -> float:
@@ -67,8 +92,8 @@ class Interconnection:
 
     @cached_property
     def T(self) -> System:
-        """The path from r to y, through which the learner filters its regressors."""
-        return self.path("r", "y")
+        """The model's path from r to y, through which the learner filters its regressors."""
+        return self.T_hat if isinstance(self.T_hat, System) else self.path("r", "y")
 
     def path(self, source: str, target: str) -> System:
         """Return the block of M from `source` ("q", "r" or "d") to `target` ("u", "w" or "y")."""
@@ -130,6 +155,38 @@ def interconnect(
     if loop.T.states == 0 and not loop.T.D.any():
         raise InputError("r has no effect on y; with a zero controller, set injection to input", "injection")
     return loop
+
+
+def around(loop: Interconnection, plant: System) -> Interconnection:
+    """Return the loop with a true plant in place of the model, and with the model's estimator. It may be unstable."""
+    wiring = wiring_of(loop)
+    assert wiring is not None
+    if all(np.array_equal(getattr(plant, name), getattr(wiring.plant, name)) for name in "ABCD"):
+        return loop
+    wiring = replace(wiring, plant=plant, T_hat=loop.T)
+    return _WiredInterconnection(wiring.M(), n_q=loop.n_q, n_r=loop.n_r, n_u=loop.n_u, T_hat=loop.T, wiring=wiring)
+
+
+def check_true_plant(loop: Interconnection, plant: System) -> None:
+    """Require a plant that can take the model's place."""
+    wiring = wiring_of(loop)
+    if wiring is None:
+        raise InputError("needs a loop from `interconnect`; with your own M, put the true plant in M and state T_hat")
+    model = wiring.plant
+    if plant.D.shape != model.D.shape:
+        raise InputError(
+            f"has {plant.outputs} outputs and {plant.inputs} inputs; "
+            f"give {model.outputs} and {model.inputs}, as the model has"
+        )
+    if np.array_equal(plant.D, model.D):
+        return
+    r_to_y = np.s_[-loop.n_y :, -loop.n_r - loop.n_y : -loop.n_y]
+    difference = balls(replace(wiring, plant=plant).closed).D[r_to_y] - balls(wiring.closed).D[r_to_y]
+    if (np.abs(difference.mid) > difference.radius).any():
+        raise InputError(
+            "has another feedthrough than the model, so r would reach ŵ within one step, an algebraic loop; "
+            "model the sample of delay that the computation takes, as `delay` on the controller or on all plants"
+        )
 
 
 def to_plant_input(loop: Interconnection) -> System:

@@ -21,6 +21,7 @@ class Wiring:
     injection: str
     weight: System | None
     input_weight: System | None
+    T_hat: System | None = None  # the model's path from r to y, if `plant` is a true plant
 
     @property
     def n_r(self) -> int:
@@ -31,10 +32,26 @@ class Wiring:
         """The inner loop from (q, r, d) to (u, y), without the weights."""
         return self._closed(u_is_output=self.form == "output_multiplicative")
 
-    def M(self) -> System:
-        """Return the system from (q, r, d) to (u, ŵ, y)."""
-        M = _with_estimate(self.closed, self.n_r, self.plant.outputs)
-        return _weighted(M, self.weight, self.input_weight)
+    @property
+    def u_is_plant_input(self) -> bool:
+        return self.form != "output_multiplicative" and self.input_weight is None
+
+    def M(self, with_plant_input: bool = False) -> System:
+        """Return the system from (q, r, d) to (u, ŵ, y), and on request to the plant's input unless that is u."""
+        closed = self._with_plant_input() if with_plant_input else self.closed
+        y = slice(self.closed.outputs - self.plant.outputs, self.closed.outputs)
+        return _weighted(_with_estimate(closed, self.n_r, y, self.T_hat), self.weight, self.input_weight)
+
+    def weighted_loop(self) -> System:
+        """Return the system from (q, r, d) to (u, y), and to the plant's input unless that is u."""
+        return _weighted(self._with_plant_input(), self.weight, self.input_weight)
+
+    def _with_plant_input(self) -> System:
+        if self.u_is_plant_input:
+            return self.closed
+        (A, B, C, D), tapped = balls(self.closed), balls(self._closed(u_is_output=False))
+        inputs = self.plant.inputs
+        return enclosed(A, B, vstack(C, tapped.C[:inputs]), vstack(D, tapped.D[:inputs]), self.plant.dt)
 
     def to_plant_input(self) -> System:
         """Return the path from (q, r, d) to the plant's input."""
@@ -77,15 +94,24 @@ def _solve_feedthrough(loop_gain: Ball, open_loop: Ball) -> Ball:
     )
 
 
-def _with_estimate(closed: System, n_r: int, n_y: int) -> System:
-    """Add the output ŵ = y - T r. Separate states for r make its independence of r exact, not rounded."""
+def _with_estimate(closed: System, n_r: int, y: slice, T_hat: System | None) -> System:
+    """Put ŵ = y - T̂ r before the outputs `y`.
+
+    r gets states of its own. With the nominal plant, ŵ then simply does not see them, which is exact.
+    """
+    A, B, C, D = balls(closed)
+    n, n_y = len(A), y.stop - y.start
     from_r = np.zeros(closed.inputs)
     from_r[-n_r - n_y : -n_y] = 1
-    A, B, C, D = balls(closed)
-    C_u, C_y, D_u, D_y = C[:-n_y], C[-n_y:], D[:-n_y], D[-n_y:]
-    C = vstack(hstack(C_u, C_u), hstack(C_y, np.zeros(C_y.shape)), hstack(C_y, C_y))
-    B, D = vstack(B * (1 - from_r), B * from_r), vstack(D_u, D_y * (1 - from_r), D_y)
-    return enclosed(block_diag(A, A), B, C, D, closed.dt)
+    A, B, C = block_diag(A, A), vstack(B * (1 - from_r), B * from_r), hstack(C, C)
+    if T_hat is None:
+        C_w, D_w = hstack(C[y, :n], np.zeros((n_y, n))), D[y] * (1 - from_r)
+    else:
+        model, r = balls(T_hat), np.eye(closed.inputs)[from_r == 1]
+        C_w, D_w = hstack(C[y], -model.C), D[y] - model.D @ r
+        D_w = D_w.moved_to(D_w.mid * (1 - from_r))  # what is left there is rounding: see `check_true_plant`
+        A, B, C = block_diag(A, model.A), vstack(B, model.B @ r), hstack(C, np.zeros((len(C), len(model.A))))
+    return enclosed(A, B, vstack(C[: y.start], C_w, C[y.start :]), vstack(D[: y.start], D_w, D[y.start :]), closed.dt)
 
 
 def _weighted(M: System, after_delta: System | None, before_delta: System | None) -> System:

@@ -7,10 +7,10 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from afdr_core.model.families.scaling import upper_norms
+from afdr_core.model.families.scaling import responses, upper_norms
 from afdr_core.support import limits
 from afdr_core.support.checks import Array, InputError, check_choice
-from afdr_core.systems.state_space import System
+from afdr_core.systems.state_space import ImpulseResponse, System
 
 Size = tuple[int, int]
 """Δ's outputs and inputs."""
@@ -22,6 +22,9 @@ class Shapes(NamedTuple):
     A: Array
     B: Array
     C: Array
+
+    def take(self, rows: Array) -> "Shapes":
+        return Shapes(A=self.A[rows], B=self.B[rows], C=self.C[rows])
 
     def system(self, index: int, gain: float, dt: float) -> System:
         """Return one of the systems, multiplied by `gain`."""
@@ -74,6 +77,10 @@ class Distribution(ABC):
     def radii(self, uniform: Array) -> Array:
         """Map numbers between 0 and 1 to each Δ's norm, as a share of δ."""
         return uniform if self.settings.placement == "interior" else np.ones_like(uniform)
+
+    def responses(self, shapes: Shapes, length: int) -> ImpulseResponse:
+        """Return the first lags of each shape's impulse response."""
+        return responses(shapes.A, shapes.B, shapes.C, length)
 
     def signs(self, rng: np.random.Generator, steps: int) -> Array:
         """Return what multiplies the outputs of Δ at each step."""

@@ -1,6 +1,6 @@
 """The norms by which sampled Δ are scaled: thousands of small systems at once.
 
-No certificate rests on these; `norms` has the proof. Their last bits decide every sample, so this arithmetic is part
+β* does not rest on these; `proof.norms` has its proof. Their last bits decide every sample, so this arithmetic is part
 of the results format and must not change. The tail is bounded, and rounding is allowed for to first order.
 """
 
@@ -9,7 +9,7 @@ import scipy.linalg
 
 from afdr_core.support.checks import Array
 from afdr_core.support.compilation import compiled, subroutine
-from afdr_core.systems.state_space import System, balanced
+from afdr_core.systems.state_space import ImpulseResponse, System, balanced
 
 _EPS = float(np.finfo(float).eps)
 _TAIL_SHARE = 1e-14
@@ -33,6 +33,42 @@ def upper_norms(A: Array, B: Array, C: Array) -> Array:
     A, B, C = (np.array(matrix, order="C") for matrix in (A, B, C))
     reach = (np.abs(C)[..., None] * _power_sums(A)[:, None]).sum(axis=2)
     return _row_bounds(A, B, C, reach).max(axis=1) * (1 + _EPS * (B.shape[2] + 1))
+
+
+def responses(A: Array, B: Array, C: Array, length: int) -> ImpulseResponse:
+    """Return the first `length` lags of such a stack's impulse responses."""
+    A, x, C = (np.array(matrix, order="C") for matrix in (A, B, C))
+    values, x_sums = np.zeros((len(A), C.shape[1], x.shape[2], length)), np.zeros(A.shape[:2])
+    _step(A, x, C, values, x_sums, np.empty(A.shape[1]))
+    reach = 2 * np.abs(C) @ _power_sums(A)  # doubled, for its own rounding
+    slips = _EPS * (A.shape[1] + 1) * (np.abs(A) @ x_sums[..., None] + x_sums[..., None])
+    return ImpulseResponse(values, (reach @ (np.abs(x).sum(axis=2, keepdims=True) + slips)).max(axis=(1, 2)))
+
+
+@compiled
+def _step(As: Array, xs: Array, Cs: Array, values: Array, x_sums: Array, new: Array) -> None:
+    n = len(new)
+    for index in range(len(As)):
+        A, x, C = As[index], xs[index], Cs[index]
+        for j in range(x.shape[1]):
+            for lag in range(1, values.shape[3]):
+                for i in range(len(C)):
+                    total = 0.0
+                    for s in range(n):
+                        total += C[i, s] * x[s, j]
+                    values[index, i, j, lag] = total
+                size = 0.0
+                for s in range(n):
+                    total = 0.0
+                    for t in range(n):
+                        total += A[s, t] * x[t, j]
+                    new[s] = total
+                    size += abs(total)
+                for s in range(n):
+                    x_sums[index, s] += abs(x[s, j])
+                    x[s, j] = new[s]
+                if size < 1e-12 * abs(x_sums[index, 0]):  # the rest counts as error
+                    break
 
 
 @compiled

@@ -1,0 +1,121 @@
+"""The plants that a loop will really meet, while its estimator and its learner go on using the model."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+from weakref import WeakKeyDictionary
+
+from afdr_core.model.interconnection import Interconnection, around, check_true_plant, wiring_of
+from afdr_core.model.tolerances import Corners, Draws, Tolerances, values_of
+from afdr_core.support import limits
+from afdr_core.support.checks import Array, InputError, check_label, under
+from afdr_core.support.phases import phase
+from afdr_core.systems.conversion import SystemLike, as_system
+from afdr_core.systems.state_space import System
+
+NOMINAL = "nominal"
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PlantList:
+    """Plants in discrete time. `parameters` has each one's values, and `is_random` says that they were drawn."""
+
+    names: list[str]
+    systems: list[System]
+    parameters: dict[str, Array] = field(default_factory=dict)
+    is_random: bool = False
+
+
+TruePlants: TypeAlias = Sequence[SystemLike] | Mapping[str, SystemLike] | Draws | Corners | PlantList
+
+
+@dataclass(frozen=True, eq=False)
+class Loops:
+    """A study's loops: one around each true plant or, if it has none, just the `nominal` one."""
+
+    nominal: Interconnection
+    plants: PlantList | None = None
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __getitem__(self, index: int) -> Interconnection:
+        """Build one loop. It need not be stable."""
+        return self.nominal if self.plants is None else around(self.nominal, self.plants.systems[index])
+
+    @property
+    def names(self) -> list[str]:
+        return [NOMINAL] if self.plants is None else self.plants.names
+
+
+def fitted(true_plants: TruePlants | None, loop: Interconnection, seed: int = 0) -> Loops:
+    """Check that the plants suit `loop`."""
+    if true_plants is None:
+        return Loops(loop)
+    if wiring_of(loop) is None:
+        raise InputError("need a plant and a controller; with your own M, put the true plant in M and state T_hat")
+    if isinstance(true_plants, Tolerances):
+        plants = _from_tolerances(true_plants, loop.dt, seed)
+    else:
+        plants = true_plants if isinstance(true_plants, PlantList) else _from_systems(true_plants, loop.dt)
+    for name, system in zip(plants.names, plants.systems, strict=True):
+        try:
+            check_true_plant(loop, system)
+        except InputError as error:
+            raise InputError(f"the plant {name!r} {error.problem}") from None
+    return Loops(loop, plants)
+
+
+def check_room(systems: Sequence[System], count: int) -> None:
+    """Refuse a set of `count` plants that is too large, judging by those that have been built."""
+    if not 1 <= count <= limits.PLANTS:
+        raise InputError(f"has {count:,} plants; give from 1 to the limit of {limits.PLANTS:,}")
+    if systems and count * (states := systems[-1].states) ** 2 > limits.PLANT_ENTRIES:
+        most = limits.PLANT_ENTRIES // states**2
+        raise InputError(f"has {count:,} plants of {states:,} states, where the limit is {most:,}; use fewer")
+
+
+def _from_systems(given: Any, dt: float) -> PlantList:
+    if not isinstance(given, Mapping | list | tuple):
+        raise InputError(f"got a {type(given).__name__}; give a list or a mapping of systems, Draws or Corners")
+    keyed = dict(given) if isinstance(given, Mapping) else dict(enumerate(given))
+    names = list(given) if isinstance(given, Mapping) else [f"plant {index + 1}" for index in keyed]
+    systems: list[System] = []
+    check_room(systems, len(names))
+    for name, (key, model) in zip(names, keyed.items(), strict=True):
+        with under(key if isinstance(key, int) else str(key)):
+            check_label(name)
+            systems.append(as_system(model, dt))
+        check_room(systems, len(names))
+    return PlantList(names=names, systems=systems)
+
+
+# Building thousands of plants takes seconds, and every variant of a study would do it again.
+_built: WeakKeyDictionary[Tolerances, dict[tuple[float, int], PlantList]] = WeakKeyDictionary()
+
+
+def _from_tolerances(tolerances: Tolerances, dt: float, seed: int) -> PlantList:
+    if isinstance(tolerances, Draws) and tolerances.seed is not None:
+        seed = tolerances.seed
+    known = _built.setdefault(tolerances, {})
+    if (dt, seed) not in known:
+        known[dt, seed] = _build(tolerances, dt, seed)
+    return known[dt, seed]
+
+
+def _build(tolerances: Tolerances, dt: float, seed: int) -> PlantList:
+    values, is_random = values_of(tolerances, seed), isinstance(tolerances, Draws)
+    count = len(next(iter(values.values())))
+    names = [f"{'draw' if is_random else 'corner'} {index}" for index in range(count)]
+    systems: list[System] = []
+    with phase("Building the true plants") as building:
+        for index, name in enumerate(names):
+            own = {parameter: float(column[index]) for parameter, column in values.items()}
+            try:
+                systems.append(as_system(tolerances.plant(**own), dt))
+            except InputError as error:
+                shown = ", ".join(f"{parameter} = {value:g}" for parameter, value in own.items())
+                raise InputError(f"{name} ({shown}) is no valid plant, so narrow the tolerances: {error}") from None
+            check_room(systems, count)
+            building.done = index / count
+    return PlantList(names=names, systems=systems, parameters=values, is_random=is_random)
