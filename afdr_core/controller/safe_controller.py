@@ -55,10 +55,11 @@ def _why_y_is_not_enough(loop: Interconnection) -> str | None:
     if loop.T.D.any():
         return "T has feedthrough, so y depends on the command that it decides; model the computation delay"
     if wiring_of(loop) is None:
-        response = frequency_response(loop.M, np.exp(1j * np.geomspace(1e-4, 3, 12)))
+        points = np.exp(1j * np.geomspace(1e-4, 3, 12))
+        response = frequency_response(loop.M, points)
         w, y = response[:, channels(loop, "w")], response[:, channels(loop, "y")]
         scale = np.abs(y).max(axis=(0, 1))
-        y[:, :, channels(loop, "r")] = 0
+        y[:, :, channels(loop, "r")] -= frequency_response(loop.T, points)
         if (np.abs(w - y) > 1e-9 * scale).any():
             return "this M has an estimator of its own, as its ŵ is not y - T r; build M with that estimator"
     return None

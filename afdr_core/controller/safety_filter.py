@@ -9,7 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from afdr_core.model.interconnection import Interconnection
-from afdr_core.proof.certificate import Certificate, certify
+from afdr_core.model.true_plants import Loops
+from afdr_core.proof.certificate import Certificate, certify_all
+from afdr_core.proof.sample_limits import SampleLimits
 from afdr_core.support.checks import Array, check_number
 
 Limit = Callable[[Array, Array], Array]
@@ -23,8 +25,12 @@ class SafetyFilter(ABC):
         """Begin a run. Return `limit(command, window) -> safe command`, which is called once a step."""
 
     @abstractmethod
-    def certify(self, loop: Interconnection, delta: float, time_varying: bool) -> Certificate:
+    def certify(self, loops: Loops, delta: float, time_varying: bool) -> Certificate:
         """Prove how large β may be."""
+
+    @abstractmethod
+    def sample_limits(self, loop: Interconnection) -> SampleLimits:
+        """Return what proves that for single Δ around one stable loop."""
 
 
 @dataclass(frozen=True)
@@ -34,8 +40,11 @@ class PeakFilter(SafetyFilter):
     def start(self, loop: Interconnection, beta: float) -> Limit:
         return lambda command, window: safe_command(command, window, beta)
 
-    def certify(self, loop: Interconnection, delta: float, time_varying: bool) -> Certificate:
-        return certify(loop, delta, time_varying=time_varying)
+    def certify(self, loops: Loops, delta: float, time_varying: bool) -> Certificate:
+        return certify_all(loops, delta, time_varying)
+
+    def sample_limits(self, loop: Interconnection) -> SampleLimits:
+        return SampleLimits(loop)
 
 
 def safe_command(command: ArrayLike, window: ArrayLike, beta: float) -> Array:

@@ -1,63 +1,131 @@
 """The norms of M's rows, on which every certificate of a loop rests."""
 
 import hashlib
+import math
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from afdr_core.model.interconnection import Interconnection, channels
+from afdr_core.model.interconnection import Interconnection, channels, wiring_of
+from afdr_core.model.true_plants import Loops
 from afdr_core.proof.norms import row_norms
 from afdr_core.support.checks import Array, InputError
 from afdr_core.support.phases import phase
+from afdr_core.systems.stability import is_proved_stable
 from afdr_core.systems.state_space import balls, series
 
+T = TypeVar("T")
+
 _ADVICE = "look for a closed-loop pole very near the unit circle, or a high-order polynomial model"
+_TRUE_PLANT_TAIL = 1e-8  # there may be thousands, so their sums end sooner
 
 
 @dataclass(frozen=True, eq=False)
 class LoopNorms:
     """Bounds on the norm of each row of M. `upper["u"]` has a row per channel, and columns q, r and d.
 
-    `commuted` bounds ‖M_wq · M_ur‖. It is None unless q, r, u and ŵ are all scalars.
+    For a set of loops there is a further first axis, and a loop that is not shown to be stable has infinite bounds.
     """
 
     lower: dict[str, Array]
     upper: dict[str, Array]
-    commuted: float | None
 
 
-_known_norms: dict[bytes, LoopNorms] = {}
+# The norms do not depend on β or δ, and can take seconds, so they are remembered.
+_by_content: dict[bytes, LoopNorms] = {}
+_by_set: WeakKeyDictionary[Loops, LoopNorms] = WeakKeyDictionary()
+_commuted_by_set: WeakKeyDictionary[Loops, Array] = WeakKeyDictionary()
+_commuted_by_loop: WeakKeyDictionary[Interconnection, float] = WeakKeyDictionary()
 
 
 def loop_norms(loop: Interconnection) -> LoopNorms:
-    """Enclose the norms of M's rows. They do not depend on β or δ, and can take seconds, so they are remembered."""
+    """Enclose the norms of a loop that is known to be stable."""
     digest = hashlib.sha256(repr([loop.n_q, loop.n_r, loop.n_u, loop.M.D.shape]).encode())
     for matrix in balls(loop.M):
         digest.update(matrix.mid.tobytes())
         digest.update(matrix.radius.tobytes())
-    if (key := digest.digest()) not in _known_norms:
+    if (key := digest.digest()) not in _by_content:
         with phase("Bounding the loop's norms"):
-            _known_norms[key] = _enclose_rows(loop)
-    return _known_norms[key]
+            norms = _enclose_rows(loop, tail_share=1e-14)
+        if not all(np.isfinite(bounds).all() for bounds in norms.upper.values()):
+            raise InputError(f"no finite bound on the loop's norms was found, so nothing can be certified; {_ADVICE}")
+        _warn_if_loose(norms)
+        _by_content[key] = norms
+    return _by_content[key]
 
 
-def _enclose_rows(loop: Interconnection) -> LoopNorms:
-    by_input = [row_norms(loop.M[:, channels(loop, source)]) for source in "qrd"]
-    all_lower = np.column_stack([norms.lower for norms in by_input])
-    all_upper = np.column_stack([norms.upper for norms in by_input])
-    if not np.isfinite(all_upper).all():
-        raise InputError(f"no finite bound on the loop's norms was found, so nothing can be certified; {_ADVICE}")
-    lower = {target: all_lower[channels(loop, target)] for target in "uwy"}
-    upper = {target: all_upper[channels(loop, target)] for target in "uwy"}
+def norms_of_all(loops: Loops) -> LoopNorms:
+    """Enclose the norms of each loop in a set."""
 
-    is_loose = {target: lower[target].max(axis=0) < 0.999 * upper[target].max(axis=0) for target in "uwy"}
+    def of_one(index: int) -> LoopNorms:
+        loop = loops[index]
+        return loop_norms(loop) if loop is loops.nominal else _enclose_rows(loop, _TRUE_PLANT_TAIL)
+
+    if loops not in _by_set:
+        each = _for_each(of_one, len(loops))
+        _by_set[loops] = LoopNorms(
+            lower={target: np.array([norms.lower[target] for norms in each]) for target in "uwy"},
+            upper={target: np.array([norms.upper[target] for norms in each]) for target in "uwy"},
+        )
+    return _by_set[loops]
+
+
+def commutes(loop: Interconnection) -> bool:
+    """Tell whether q, r, u and ŵ are all scalars."""
+    return loop.n_q == loop.n_r == loop.n_u == loop.n_y == 1
+
+
+def commuted_norms(loops: Loops) -> Array:
+    """Bound ‖M_wq · M_ur‖ for each loop in a set that `commutes`."""
+
+    def of_one(index: int) -> float:
+        loop = loops[index]
+        if loop not in _commuted_by_loop:
+            tail_share = 1e-14 if loop is loops.nominal else _TRUE_PLANT_TAIL
+            through = series(loop.path("r", "u"), loop.path("q", "w"))
+            _commuted_by_loop[loop] = float(row_norms(through, tail_share).upper[0])
+        return _commuted_by_loop[loop]
+
+    if loops not in _commuted_by_set:
+        _commuted_by_set[loops] = np.array(_for_each(of_one, len(loops)))
+    return _commuted_by_set[loops]
+
+
+def _for_each(work: Callable[[int], T], count: int) -> list[T]:
+    if count == 1:
+        return [work(0)]
+    done = []
+    with phase("Certifying each plant") as certifying:
+        for index in range(count):
+            done.append(work(index))
+            certifying.done = len(done) / count
+    return done
+
+
+def _enclose_rows(loop: Interconnection, tail_share: float) -> LoopNorms:
+    lower, upper = np.zeros((loop.M.outputs, 3)), np.full((loop.M.outputs, 3), math.inf)
+    wiring = wiring_of(loop)
+    # A path of M leaves out the modes that it cannot reach, so the whole inner loop must be stable first.
+    if wiring is None or is_proved_stable(wiring.closed):
+        q_is_like_d = wiring is not None and wiring.form == "additive" and wiring.weight is None
+        for column, source in reversed(list(enumerate("qrd"))):
+            if source == "q" and q_is_like_d:
+                lower[:, column], upper[:, column] = lower[:, -1], upper[:, -1]
+            else:
+                lower[:, column], upper[:, column] = row_norms(loop.M[:, channels(loop, source)], tail_share)
+    return LoopNorms(
+        lower={target: lower[channels(loop, target)] for target in "uwy"},
+        upper={target: upper[channels(loop, target)] for target in "uwy"},
+    )
+
+
+def _warn_if_loose(norms: LoopNorms) -> None:
+    is_loose = {target: norms.lower[target].max(axis=0) < 0.999 * norms.upper[target].max(axis=0) for target in "uwy"}
     is_loose["w"][1] = False  # the path from r to ŵ may be zero only because its parts cancel
     if any(blocks.any() for blocks in is_loose.values()):
         problem = "the loop's norms could only be enclosed loosely, so β* is safe but too low"
         warnings.warn(f"{problem}; {_ADVICE}", stacklevel=4)
-
-    commuted = None
-    if loop.n_q == loop.n_r == loop.n_u == loop.n_y == 1:
-        commuted = float(row_norms(series(loop.path("r", "u"), loop.path("q", "w"))).upper[0])
-    return LoopNorms(lower=lower, upper=upper, commuted=commuted)

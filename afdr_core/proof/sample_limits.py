@@ -1,0 +1,164 @@
+"""A proof for one sampled Δ: 1/‖T - T̂‖, from below. docs/method.md derives it.
+
+An FFT solves the loop around Δ as if time were a circle. How far that solution is from solving the true equations
+is then bounded from the tails of the impulse responses, and small gain turns that into a bound on its error.
+A stack of sequences has the shape (cases, outputs, inputs, lags).
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.fft import irfft, rfft
+
+from afdr_core.model.families.family import Distribution, Shapes
+from afdr_core.model.interconnection import Interconnection, channels
+from afdr_core.proof.norms import impulse_response
+from afdr_core.support.checks import Array
+from afdr_core.systems.balls import EPS
+from afdr_core.systems.state_space import ImpulseResponse
+
+_TIGHT = 0.002  # the error bound, as a share of the norm, at which the circle is long enough
+_SHORTEST, _LONGEST = 2**6, 2**20
+_NUMBERS_AT_ONCE = 2**16  # which keeps the work in the cache
+_SMALL_GAIN = 0.9
+_KEPT_BITS = 20
+
+
+class _Operator(NamedTuple):
+    """A stack of systems on a circle of lags."""
+
+    spectrum: Array
+    tails: Array  # (cases, lags): entry k bounds the norm of all that, applied to lag k, would pass the circle's end
+    norm: Array
+
+    @classmethod
+    def of(cls, response: ImpulseResponse, length: int) -> "_Operator":
+        values = response.values.reshape(-1, *response.values.shape[-3:])
+        sizes = _sizes(values)
+        beyond = sizes[:, length:].sum(axis=1) + response.error
+        sizes = np.pad(sizes[:, :length], ((0, 0), (0, max(length - sizes.shape[1], 0))))
+        from_the_end = np.cumsum(sizes[:, ::-1], axis=1)
+        norm = from_the_end[:, -1] + beyond
+        # What wraps round is wrong twice: it is missing at its own lag, and present at another.
+        tails = 2 * (from_the_end - sizes[:, ::-1]) + (beyond + _rounding(length) * norm)[:, None]
+        return cls(rfft(values[..., :length], length), tails, norm)
+
+    def slip(self, sizes: Array) -> Array:
+        """Bound how far the product on the circle, with a sequence of these `sizes`, is from the true product."""
+        return (self.tails * sizes).sum(axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class _Paths:
+    uq: _Operator
+    wq: _Operator
+    ur: _Operator
+    wr: _Operator
+
+
+class SampleLimits:
+    """Proves a limit on β for each Δ around one stable loop."""
+
+    def __init__(self, loop: Interconnection) -> None:
+        self._responses: dict[str, ImpulseResponse] = {}
+        for source in "qr":
+            whole = impulse_response(loop.M[: loop.n_u + loop.n_y, channels(loop, source)], _LONGEST)
+            for target in "uw":
+                rows = channels(loop, target)
+                self._responses[target + source] = ImpulseResponse(whole.values[rows], whole.error[rows].max())
+        self._first_length = max(map(_settling_length, self._responses.values()))
+        self._paths: dict[int, _Paths] = {}
+
+    def __call__(self, family: Distribution, shapes: Shapes, gains: Array) -> Array:
+        """Return the limits for `gains` times `shapes`, with a row per shape. A gain of NaN is skipped."""
+        norms, waiting = np.full(gains.shape, np.inf), ~np.isnan(gains)
+        length = self._first_length
+        while waiting.any() and length <= _LONGEST:
+            rows = np.flatnonzero(waiting.any(axis=1))
+            at_once = max(_NUMBERS_AT_ONCE // (length * shapes.B.shape[2] * shapes.C.shape[1]), 1)
+            for chunk in np.array_split(rows, -(-len(rows) // at_once)):
+                unit = _Operator.of(family.responses(shapes.take(chunk), length), length)
+                for column in np.flatnonzero(waiting[chunk].any(axis=0)):
+                    upper, is_tight = self._norms(unit, np.nan_to_num(gains[chunk, column]), length)
+                    is_new = waiting[chunk, column]
+                    norms[chunk, column] = np.fmin(norms[chunk, column], np.where(is_new, upper, np.inf))
+                    waiting[chunk, column] = is_new & ~is_tight
+            length *= 2
+        return _inverse_rounded_down(norms)
+
+    @np.errstate(all="ignore")
+    def _norms(self, unit: _Operator, gain: Array, length: int) -> tuple[Array, Array]:
+        """Bound ‖T - T̂‖ for each case, and tell whether that bound is tight."""
+        M = self._paths.get(length) or self._paths.setdefault(length, self._on_circle(length))
+        delta = _Operator(unit.spectrum * gain[:, None, None, None], unit.tails * gain[:, None], unit.norm * gain)
+        loop_gain = _times(delta.spectrum, M.uq.spectrum)
+
+        def solved(forcing: Array) -> tuple[Array, Array, Array, Array]:
+            """Solve u = forcing + M_uq q, q = Δ u. Return q's spectrum, the sizes of q and u, and the slip in u."""
+            q = _solve(loop_gain, _times(delta.spectrum, forcing))
+            q_sizes, u_sizes = _sizes(irfft(q, length)), _sizes(irfft(forcing + _times(M.uq.spectrum, q), length))
+            return q, q_sizes, u_sizes, M.uq.slip(q_sizes) + _rounding(length) * u_sizes.sum(axis=1)
+
+        # First bound ‖(I - M_uq Δ)⁻¹‖, which also proves the inner loop stable.
+        small_gain = M.uq.norm * delta.norm
+        sensitivity = np.where(small_gain < _SMALL_GAIN, 1 / (1 - small_gain), np.inf)
+        if np.isinf(sensitivity).any():
+            _, _, u_sizes, u_slip = solved(np.eye(M.uq.spectrum.shape[1])[None, :, :, None])
+            residual = u_slip + M.uq.norm * delta.slip(u_sizes)
+            by_residual = np.where(residual < 1, u_sizes.sum(axis=1) / (1 - residual), np.inf)
+            sensitivity = np.where(np.isinf(sensitivity), by_residual, sensitivity)
+
+        q, q_sizes, u_sizes, u_slip = solved(M.ur.spectrum)
+        q_slip = delta.slip(u_sizes) + _rounding(length) * q_sizes.sum(axis=1)
+        u_error = sensitivity * (u_slip + M.ur.tails[:, 0] + M.uq.norm * q_slip)
+        error = M.wr.tails[:, 0] + M.wq.slip(q_sizes) + M.wq.norm * (q_slip + delta.norm * u_error)
+        w = irfft(M.wr.spectrum + _times(M.wq.spectrum, q), length)
+        norm = np.abs(w).sum(axis=3).sum(axis=2).max(axis=1)
+        # An error that a longer circle cannot lower, such as the model's own, also ends the search.
+        floor = self._responses["wr"].error
+        return (norm + error) * (1 + _rounding(length)), error <= _TIGHT * norm + 2 * floor
+
+    def _on_circle(self, length: int) -> _Paths:
+        return _Paths(**{name: _Operator.of(response, length) for name, response in self._responses.items()})
+
+
+def _settling_length(response: ImpulseResponse) -> int:
+    """Return the first power of two by which all but a ten-thousandth of a response has passed."""
+    left = np.cumsum(_sizes(response.values[None])[0, ::-1])
+    lags = np.count_nonzero(left > 1e-4 * left[-1] + response.error)
+    return min(max(1 << int(lags).bit_length(), _SHORTEST), _LONGEST)
+
+
+def _sizes(sequences: Array) -> Array:
+    """Return the largest row sum of the matrix at each lag."""
+    if sequences.shape[1:3] == (1, 1):
+        return np.abs(sequences[:, 0, 0])
+    return np.abs(sequences).sum(axis=2).max(axis=1)
+
+
+def _times(left: Array, right: Array) -> Array:
+    product = left[:, :, :1] * right[:, None, 0]
+    for inner in range(1, left.shape[2]):
+        product += left[:, :, inner : inner + 1] * right[:, None, inner]
+    return product
+
+
+def _solve(loop_gain: Array, given: Array) -> Array:
+    """Return (I - loop_gain)⁻¹ · given at each frequency."""
+    if loop_gain.shape[1] == 1:
+        return given / (1 - loop_gain)
+    matrices = np.eye(loop_gain.shape[1]) - np.moveaxis(loop_gain, 3, 1)
+    return np.moveaxis(np.linalg.solve(matrices, np.moveaxis(given, 3, 1)), 1, 3)
+
+
+def _rounding(length: int) -> float:
+    """Bound the relative error of a sum or a transform over the circle. The true one grows like √length·log length."""
+    return 64 * EPS * length
+
+
+def _inverse_rounded_down(norms: Array) -> Array:
+    """Keep few bits, so that the last bits of a transform, which vary between machines, hardly ever show."""
+    with np.errstate(divide="ignore"):
+        mantissas, exponents = np.frexp((1 - EPS) / norms)
+    return np.ldexp(np.floor(mantissas * 2**_KEPT_BITS), exponents - _KEPT_BITS)
