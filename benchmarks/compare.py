@@ -34,7 +34,7 @@ def compare(title: str, study: pipeline.Study, whole: bool, rounds: int) -> None
     if (arms != arms[0]).any():
         raise ValueError("the peers need the same β values at every δ")
     betas, runs = tuple(arms[0].tolist()), study.samples * arms.size
-    samples, simulator = plan.sampler.draw(range(min(study.samples, 512))), plan.simulator(learner)
+    samples, simulator = plan.sampler.draw(range(min(study.samples, 512))), plan.simulators
     problem, cases = problem_of(plan), cases_of(plan, samples)
 
     def kernel() -> Array:

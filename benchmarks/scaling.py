@@ -86,7 +86,7 @@ def parallel(rounds: int) -> Lines:
     (learner,), samples = plan.learners.values(), plan.sampler.draw(range(40))
 
     def bare(threads: int) -> float:
-        sweep = partial(plan.simulator(learner).sweep, samples, learner, plan.grid.deltas)
+        sweep = partial(plan.simulators.sweep, samples, learner, plan.grid.deltas)
         with ThreadPoolExecutor(threads) as pool:
             return timed(lambda: list(pool.map(sweep, [plan.grid.arms] * 50)))
 

@@ -32,6 +32,8 @@ class Outcomes(NamedTuple):
     peak: Array
     diverged_step: Array
     saturation: Array
+    std_u: Array
+    peak_u: Array
 
     @classmethod
     def empty(cls, *shape: int) -> "Outcomes":
@@ -66,6 +68,8 @@ class Trace:
     peak: float
     saturation: float
     diverged_at: float | None
+    std_u: float = math.nan
+    peak_u: float = math.nan
 
     @property
     def diverged(self) -> bool:

@@ -13,11 +13,12 @@ from afdr_core.controller.learners.signal_sizes import SignalSizes
 from afdr_core.controller.safety_filter import PeakFilter
 from afdr_core.model.disturbance import Disturbance
 from afdr_core.model.families.fixed import checked_delta
-from afdr_core.model.interconnection import Interconnection, channels
+from afdr_core.model.interconnection import Interconnection, around, channels, check_true_plant, to_plant_input
 from afdr_core.simulation.outcome import BASELINE, Outcomes, Output, Setup, Trace, first_step_from
 from afdr_core.simulation.sampling import Samples
 from afdr_core.support.checks import Array, InputError, check_number, real_array, under
-from afdr_core.systems.conversion import SystemLike
+from afdr_core.systems.conversion import SystemLike, as_system
+from afdr_core.systems.response import respond
 from afdr_core.systems.state_space import System, static_gain
 
 
@@ -30,10 +31,12 @@ def simulate(
     switch_on: float = 0.0,
     uncertainty: SystemLike | None = None,
     divergence_ratio: float = 10.0,
+    true_plant: SystemLike | None = None,
 ) -> Trace:
     """Run the loop once on the disturbance `d`, of shape (steps, channels).
 
-    `uncertainty` is the system Δ; left out, the plant is the nominal one. `beta=inf` is the unfiltered loop.
+    `true_plant` takes the model's place, and `uncertainty` is the system Δ on top of it. With neither, the plant
+    is the model. `beta=inf` is the unfiltered loop.
     """
     if isinstance(d, Disturbance):
         raise InputError("is a Disturbance, which goes in a Study; give an array with a row per step", "d")
@@ -51,6 +54,10 @@ def simulate(
             static_gain(np.zeros(size), loop.dt) if uncertainty is None else uncertainty, size, loop.dt
         )
     learner = with_defaults(learner, SignalSizes(loop, lambda: [signal]))
+    if true_plant is not None:
+        with under("true_plant"):
+            check_true_plant(loop, plant := as_system(true_plant, loop.dt))
+        loop = around(loop, plant)
     setup = Setup(loop, PeakFilter(), switch_on=first_step_from(switch_on, loop.dt), divergence_ratio=divergence_ratio)
     return _run(setup, learner, delta, None, signal, beta)
 
@@ -81,6 +88,7 @@ def _run(setup: Setup, learner: Learner, delta: System, signs: Array | None, d: 
 
     q, u, w_hat, r, y = (np.array(signal) for signal in zip(*history, strict=True))
     steps = len(y)
+    effort = respond(to_plant_input(loop), np.hstack([q, r, d[:steps]]))[switch_on:]
     return Trace(
         t=np.arange(steps) * loop.dt,
         d=d[:steps],
@@ -92,10 +100,16 @@ def _run(setup: Setup, learner: Learner, delta: System, signs: Array | None, d: 
         theta=np.zeros((loop.n_r, loop.n_y * learner.taps)) if controller is None else controller.theta,
         std_before=math.inf if diverged and steps <= switch_on else _std(y[:switch_on]),
         std_after=math.inf if diverged else _std(y[switch_on:]),
-        peak=float(np.where(np.isnan(y), np.inf, np.abs(y)).max()),
+        peak=_peak(y),
         saturation=clipped / max(steps - switch_on, 1),
         diverged_at=(steps - 1) * loop.dt if diverged else None,
+        std_u=math.inf if diverged else _std(effort),
+        peak_u=_peak(effort) if len(effort) else math.inf,
     )
+
+
+def _peak(signal: Array) -> float:
+    return float(np.where(np.isnan(signal), np.inf, np.abs(signal)).max())
 
 
 def _std(y: Array) -> float:
@@ -116,6 +130,7 @@ class PlainSimulator:
             run = self.trace(samples, learner, deltas[level], float(betas[level, arm]), sample)
             outcomes.std_before[cell], outcomes.std_after[cell] = run.std_before, run.std_after
             outcomes.peak[cell], outcomes.saturation[cell] = run.peak, run.saturation
+            outcomes.std_u[cell], outcomes.peak_u[cell] = run.std_u, run.peak_u
             outcomes.diverged_step[cell] = len(run.t) - 1 if run.diverged else -1
         return outcomes
 

@@ -1,6 +1,6 @@
 """Draw samples. Sample i depends on the seed and on i, and on nothing else."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -34,6 +34,9 @@ class Signals(NamedTuple):
     def peaks(self) -> Array:
         return np.maximum(self.d.max(axis=(1, 2)), -self.d.min(axis=(1, 2)))
 
+    def take(self, rows: Array) -> "Signals":
+        return Signals(self.d if len(self.d) == 1 else self.d[rows], None if self.signs is None else self.signs[rows])
+
     def stretches(self, length: int) -> Iterator["Signals"]:
         for start in range(0, self.steps, length):
             here = slice(start, start + length)
@@ -45,7 +48,7 @@ class _Redrawn:
     """Signals that are too long to hold. Each pass over them draws the same numbers again."""
 
     sampler: "Sampler"
-    indices: range
+    indices: Sequence[int]
 
     @property
     def steps(self) -> int:
@@ -56,17 +59,21 @@ class _Redrawn:
         length = _HELD_LIMIT // self.sampler.signal.shape[1]
         return np.max([stretch.peaks for stretch in self.stretches(length)], axis=0)
 
+    def take(self, rows: Array) -> "_Redrawn":
+        return _Redrawn(self.sampler, [self.indices[row] for row in rows])
+
     def stretches(self, length: int) -> Iterator[Signals]:
         return self.sampler.stretches(self.indices, length)
 
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """Unit-norm shapes of Δ, each with a radius and a disturbance."""
+    """Unit-norm shapes of Δ, each with a radius, a disturbance and the index of its plant."""
 
     shapes: Shapes
     radii: Array
     signals: Signals | _Redrawn
+    plants: Array
 
     def __len__(self) -> int:
         return len(self.radii)
@@ -80,6 +87,9 @@ class Samples:
     def signs(self) -> Array | None:
         """The whole of `Signals.signs`."""
         return self._whole.signs
+
+    def take(self, rows: Array) -> "Samples":
+        return Samples(self.shapes.take(rows), self.radii[rows], self.signals.take(rows), self.plants[rows])
 
     def peaks(self) -> Array:
         """Return ‖d‖∞ for each sample."""
@@ -98,6 +108,7 @@ class Sampler:
     disturbance: Disturbance
     signal: Array
     seed: int
+    plants: int = 1  # sample i runs on plant i mod this
 
     def draw(self, indices: range) -> Samples:
         """Return the samples with these indices."""
@@ -105,13 +116,13 @@ class Sampler:
         is_held = self.signal.size <= _HELD_LIMIT
         signals = next(self.stretches(indices, len(self.signal))) if is_held else _Redrawn(self, indices)
         shapes, radii = self.family.shapes(points[:, 1:]), self.family.radii(points[:, 0].copy())
-        return Samples(shapes, radii, signals)
+        return Samples(shapes, radii, signals, plants=np.array(indices) % self.plants)
 
     def records(self, indices: range) -> Array:
         """Return the disturbances of these samples, or just one if they all have the same."""
         return next(self._records(indices, len(self.signal)))
 
-    def stretches(self, indices: range, length: int) -> Iterator[Signals]:
+    def stretches(self, indices: Sequence[int], length: int) -> Iterator[Signals]:
         """Yield the signals of these samples, `length` steps at a time. The numbers do not depend on `length`."""
         if not self.family.is_time_varying:
             yield from map(Signals, self._records(indices, length))
@@ -123,7 +134,7 @@ class Sampler:
             last = signs[:, -1:]
             yield Signals(d, signs)
 
-    def _records(self, indices: range, length: int) -> Iterator[Array]:
+    def _records(self, indices: Sequence[int], length: int) -> Iterator[Array]:
         pieces = (self.signal[start : start + length] for start in range(0, len(self.signal), length))
         if not np.any(self.disturbance.noise_std):
             yield from (piece[None] for piece in pieces)

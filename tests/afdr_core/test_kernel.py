@@ -35,7 +35,7 @@ def both(study):
     (learner,) = plan.learners.values()
     arguments = plan.sampler.draw(range(study.samples)), learner, plan.grid.deltas, plan.grid.arms
     plain = PlainSimulator(plan.setup)
-    fast, slow = plan.simulator(learner).sweep(*arguments), plain.sweep(*arguments)
+    fast, slow = plan.simulators.sweep(*arguments), plain.sweep(*arguments)
     assert np.array(fast) == pytest.approx(np.array(slow), rel=1e-6, nan_ok=True)
     return fast
 
@@ -92,7 +92,7 @@ def test_lanes_diverge_on_their_own_before_and_after_the_switch_on():
 def test_a_learner_that_overflows_is_contained_by_the_filter():
     plan = paper_study(learner=OGD(8, step_size=1e6), beta=[2.8], delta=[3e-4])._plan
     samples, learner = plan.sampler.draw(range(1)), plan.learners["ogd"]
-    filtered, unfiltered = (plan.simulator(learner).trace(samples, learner, 3e-4, beta) for beta in (2.8, np.inf))
+    filtered, unfiltered = (plan.simulators.trace(samples, learner, 3e-4, beta) for beta in (2.8, np.inf))
     assert np.isnan(filtered.theta).all()
     assert (filtered.diverged, filtered.saturation) == (False, 1)
     assert (unfiltered.diverged_at, unfiltered.peak) == (10, np.inf)
@@ -101,7 +101,7 @@ def test_a_learner_that_overflows_is_contained_by_the_filter():
 def test_sharing_between_arms_changes_no_bit():
     plan = paper_study(learner=RLS(8, initial_covariance=10), beta=[0.5, 3, 1, 9], delta=[0, 1e-3])._plan
     samples, learner = plan.sampler.draw(range(11)), plan.learners["rls"]
-    simulator = plan.simulator(learner)
+    simulator = plan.simulators
     together = np.array(simulator.sweep(samples, learner, plan.grid.deltas, plan.grid.arms))
     for level, arm in np.ndindex(plan.grid.arms.shape):
         alone = simulator.sweep(samples, learner, [plan.grid.deltas[level]], plan.grid.arms[level, arm].reshape(1, 1))
@@ -122,7 +122,7 @@ def test_forgetting_survives_a_million_steps_of_poor_excitation(learner, quiet):
     d = np.where(t < 10_000, lull, np.sin(5 * t) + np.sin(9 * t))
     plan = paper_study(learner=learner, duration=t[-1], disturbance=Disturbance(recording=d), beta=[4], delta=[0])._plan
     (learner,) = plan.learners.values()
-    run = plan.simulator(learner).trace(plan.sampler.draw(range(1)), learner, 0, 4)
+    run = plan.simulators.trace(plan.sampler.draw(range(1)), learner, 0, 4)
     assert not run.diverged
     assert np.abs(run.theta).max() < 1e3
     assert run.y[990_000:1_000_000].std() < 1e-6

@@ -158,7 +158,7 @@ def test_beta_star_is_rounded_down(seed):
     rng = np.random.default_rng(seed)
     H = [1 - 10 ** rng.uniform(-14, 0, 2), *10 ** rng.uniform(-12, 3, (3, 2))]
     H11, H12, H21, H22 = map(fractions, H)
-    assert 0 < _largest_gain(*H) <= 1 / (max(H12 / (1 - H11)) * H21 + H22).max()
+    assert 0 < float(_largest_gain(*H)) <= 1 / (max(H12 / (1 - H11)) * H21 + H22).max()
 
 
 def test_nothing_at_or_above_beta_star_is_certified(paper):

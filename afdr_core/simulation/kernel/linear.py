@@ -20,16 +20,17 @@ class Modal(NamedTuple):
     D: Block  # (outputs, inputs)
 
 
-def lay_out(form: ModalForm, outputs: slice = slice(None)) -> Modal:
-    """Lay out a modal form, or some of its outputs."""
+def lay_out(form: ModalForm) -> Modal:
+    """Lay out a modal form."""
     system, m = form.system, 2 * form.pairs
-    pairs = np.reshape([system.A[i : i + 2, i : i + 2] for i in range(0, m, 2)], (-1, 2, 2))
+    states = np.arange(m).reshape(-1, 2)
+    pairs = system.A[states[:, :, None], states[:, None, :]]
     return Modal(
         pairs=constants(pairs),
         dense=constants(system.A[m:, m:]),
         B=constants(system.B),
-        C_T=constants(system.C[outputs].T),
-        D=constants(system.D[outputs]),
+        C_T=constants(system.C.T),
+        D=constants(system.D),
     )
 
 

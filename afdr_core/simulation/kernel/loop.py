@@ -7,30 +7,31 @@ import math
 from typing import Any, NamedTuple
 
 from afdr_core.simulation.kernel.arrays import Block, by_lane, scratch_like
-from afdr_core.simulation.kernel.lanes import LANES, Lanes, any_lane, fma, larger, where
+from afdr_core.simulation.kernel.lanes import LANES, Lanes, any_lane, fma, where
 from afdr_core.simulation.kernel.linear import Modal, Sparse, add_dot, advance, copy, fill, row_times
 from afdr_core.simulation.kernel.rules.catalogue import learn, limit
+from afdr_core.simulation.kernel.tally import (
+    CLIPPED_STEPS,
+    DIVERGED_STEP,
+    VARIANCE_AFTER,
+    VARIANCE_BEFORE,
+    VARIANCE_OF_EFFORT,
+    Tally,
+    count,
+    start_window,
+    variance,
+)
 from afdr_core.simulation.outcome import BASELINE
 from afdr_core.support.compilation import compiled, inlined, subroutine
 
 
 class Model(NamedTuple):
-    """M, split by input because each half has only half the states, and T."""
+    """The loop's `Forms`, laid out."""
 
-    inner: Modal  # (q, d) to (u, ŵ, y)
-    outer: Modal  # r to (u, ŵ, y)
+    inner: Modal
+    outer: Modal
     T: Modal
-
-
-class Tally(NamedTuple):
-    """Running statistics. `mean` and `squares` follow Welford's rule, over the current window."""
-
-    mean: Block  # (n_y,)
-    squares: Block  # (n_y,)
-    totals: Block  # indexed as below
-
-
-VARIANCE_BEFORE, VARIANCE_AFTER, PEAK, DIVERGED_STEP, CLIPPED_STEPS = range(5)
+    u: Block  # (n_u,): only its length is used
 
 
 class State(NamedTuple):
@@ -112,6 +113,7 @@ def sweep(model: Model, state: State, group: Group, cases: Cases, saved: Block, 
                 adaptive = not any_lane(beta == BASELINE)
                 copy(saved[shared if start <= switch_on else own], state.memory)
                 totals[VARIANCE_AFTER] = _run(model, state, group, switch_on, stop, beta, adaptive, adaptive)
+                totals[VARIANCE_OF_EFFORT] = variance(state.tally.effort, stop - switch_on)
                 never_clipped_at = beta if adaptive and not any_lane(totals[CLIPPED_STEPS] > 0.0) else math.nan
             if cases.slots:
                 copy(state.memory, saved[own])
@@ -140,12 +142,12 @@ def _run(
     """Take the stretch's steps from `since` to `stop`, or until all lanes diverge. Return y's mean variance since."""
     inner, outer, tally = model.inner, model.outer, state.tally
     q_d, r, outputs = scratch_like(inner.D[0]), scratch_like(outer.D[0]), scratch_like(state.free_inner)
-    w_hat, y = scratch_like(tally.mean), scratch_like(tally.mean)
-    n_q, n_u = len(group.signs[0]), len(outputs) - 2 * len(y)
+    w_hat, y, effort = scratch_like(tally.y.mean), scratch_like(tally.y.mean), scratch_like(tally.effort.mean)
+    n_q, n_u = len(group.signs[0]), len(model.u)
+    first_effort = 0 if len(outputs) == n_u + 2 * len(y) else n_u + 2 * len(y)
     fill(r, 0.0)
     if group.start <= since:
-        fill(tally.mean, 0.0)
-        fill(tally.squares, 0.0)
+        start_window(tally)
 
     for k in range(max(since, group.start), stop):
         row = k - group.start
@@ -178,14 +180,13 @@ def _run(
         _advance_delta(group.delta, state.x_delta, outputs, n_u)
         for o in range(len(y)):
             y[o] = outputs[n_u + len(y) + o]
-        _count(tally, y, k, k - since + 1, group.threshold[0])
+        for o in range(len(effort)):
+            effort[o] = outputs[first_effort + o]
+        count(tally, y, effort, k, 1.0 / (k - since + 1), group.threshold[0])
         if group.tracing:
             _record(group.trace[row], q_d, r, outputs)
 
-    total = 0.0
-    for o in range(len(y)):
-        total += tally.squares[o]
-    return total / (len(y) * (stop - since))
+    return variance(tally.y, stop - since)
 
 
 @inlined
@@ -218,21 +219,6 @@ def _advance_delta(delta: Sparse, x_and_u: Block, outputs: Block, n_u: int) -> N
         updated[s] = row_times(delta, s, x_and_u)
     for s in range(states):
         x_and_u[s] = updated[s]
-
-
-@inlined
-def _count(tally: Tally, y: Block, k: int, count: int, threshold: Lanes) -> None:
-    """Take y into the statistics. A lane that has diverged runs on, but its peak and verdict stand."""
-    mean, squares, totals = tally
-    size = 0.0
-    for o in range(len(y)):
-        size = larger(where(y[o] == y[o], abs(y[o]), math.inf), size)
-        deviation = y[o] - mean[o]
-        mean[o] = fma(deviation, 1.0 / count, mean[o])
-        squares[o] = fma(deviation, y[o] - mean[o], squares[o])
-    alive = totals[DIVERGED_STEP] < 0.0
-    totals[PEAK] = where(alive, larger(size, totals[PEAK]), totals[PEAK])
-    totals[DIVERGED_STEP] = where(alive & (size > threshold), k, totals[DIVERGED_STEP])
 
 
 @inlined

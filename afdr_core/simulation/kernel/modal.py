@@ -29,7 +29,10 @@ def modal_form(system: System) -> ModalForm:
         # An error in a pole shows most at that pole's own frequency, and most of all for the slowest.
         angles = np.angle(modes.poles[np.argsort(-np.abs(modes.poles))[:32]])
         points = np.exp(1j * np.unique([*np.abs(angles), *np.linspace(0, np.pi, 8)]))
-        exact = frequency_response(system, points)
+        try:
+            exact = frequency_response(system, points)
+        except np.linalg.LinAlgError:  # an unstable loop may have a pole on the circle
+            return ModalForm(system, 0)
         peaks = np.abs(exact).max(axis=0)
         allowed = _TOLERANCE * np.minimum(peaks.max(axis=0), peaks.max(axis=1, keepdims=True))
         for limit in _CONDITION_LIMITS:

@@ -8,12 +8,12 @@ import numpy as np
 from afdr_core.controller.learners.catalogue import kind_of
 from afdr_core.controller.learners.protocol import Learner, theta_shape
 from afdr_core.model.families.family import Shapes
-from afdr_core.model.interconnection import channels
 from afdr_core.simulation.kernel import loop as kernel
+from afdr_core.simulation.kernel import tally
 from afdr_core.simulation.kernel.arrays import Arena, Block, constants, lane_zeros
+from afdr_core.simulation.kernel.forms import Forms
 from afdr_core.simulation.kernel.lanes import LANES
 from afdr_core.simulation.kernel.linear import Sparse, lay_out
-from afdr_core.simulation.kernel.modal import modal_form
 from afdr_core.simulation.kernel.rules.catalogue import STARTS
 from afdr_core.simulation.kernel.rules.start import Start
 from afdr_core.simulation.outcome import Outcomes, Output, Setup, Trace
@@ -28,13 +28,10 @@ _SAVED_LIMIT = 2**28  # bytes, of the states that wait for the next stretch
 class Simulator:
     """Runs samples through the compiled loop. It holds no state of a run, so threads can share it."""
 
-    def __init__(self, setup: Setup) -> None:
-        self._setup = setup
-        self._loop = loop = setup.loop
-        self._stretch = _STRETCH // max(loop.n_d, loop.n_q)
-        with phase("Finding the loop's modes"):
-            self._inner = modal_form(loop.M[:, np.r_[channels(loop, "q"), channels(loop, "d")]])
-            self._outer = modal_form(loop.M[:, channels(loop, "r")])
+    def __init__(self, setup: Setup, forms: Forms) -> None:
+        """The `forms` may be those of a true plant. Of the loop in `setup`, only the sizes are used."""
+        self._setup, self._forms, self._loop = setup, forms, setup.loop
+        self._stretch = _STRETCH // max(setup.loop.n_d, setup.loop.n_q)
 
     def sweep(self, samples: Samples, learner: Learner, deltas: Sequence[float], betas: Array) -> Outcomes:
         """Run every sample at each δ and each β in that δ's row. Results have shape (samples, δ, β).
@@ -54,7 +51,7 @@ class Simulator:
     def trace(self, samples: Samples, learner: Learner, delta: float, beta: float) -> Trace:
         """Run a single sample, and keep its signals. Its statistics are those of `sweep`, bit for bit."""
         loop = self._loop
-        signals, outcomes, state = self._traced(samples, learner, delta, beta, slice(None))
+        signals, outcomes, state = self._traced(samples, learner, delta, beta, slice(loop.M.inputs + loop.M.outputs))
         q, d, r, u, w_hat, y = np.split(signals, np.cumsum([loop.n_q, loop.n_d, loop.n_r, loop.n_u, loop.n_y]), axis=1)
         diverged_step = outcomes.diverged_step.item()
         return Trace(
@@ -70,12 +67,15 @@ class Simulator:
             std_after=outcomes.std_after.item(),
             peak=outcomes.peak.item(),
             saturation=outcomes.saturation.item(),
+            std_u=outcomes.std_u.item(),
+            peak_u=outcomes.peak_u.item(),
             diverged_at=None if diverged_step < 0 else diverged_step * loop.dt,
         )
 
     def output(self, samples: Samples, learner: Learner, delta: float, beta: float) -> Output:
         """Run a single sample, and keep only y."""
-        y, outcomes, _ = self._traced(samples, learner, delta, beta, slice(-self._loop.n_y, None))
+        end = self._loop.M.inputs + self._loop.M.outputs
+        y, outcomes, _ = self._traced(samples, learner, delta, beta, slice(end - self._loop.n_y, end))
         return Output(y, diverged=outcomes.diverged_step.item() >= 0)
 
     def _traced(
@@ -114,9 +114,8 @@ class Simulator:
         case = np.minimum(np.arange(-(-count // LANES) * LANES), count - 1).reshape(-1, LANES)
         level, sample = np.divmod(case, len(samples))
         slots = 0 if length == steps else 1 + arms
-        model = kernel.Model(
-            inner=lay_out(self._inner), outer=lay_out(self._outer), T=lay_out(self._outer, channels(loop, "y"))
-        )
+        inner, outer, T = map(lay_out, self._forms)
+        model = kernel.Model(inner=inner, outer=outer, T=T, u=constants(np.zeros(loop.n_u)))
         state = self._initial_state(learner, samples.shapes.A.shape[1], betas[0, 0])
         saved = lane_zeros(2 + len(case) * slots, len(state.memory), any_length=True)
         results = lane_zeros(len(case) * arms, len(state.tally.totals), any_length=True)
@@ -167,15 +166,16 @@ class Simulator:
             d=lane_zeros(steps, loop.n_d, any_length=True),
             signs=lane_zeros(steps * time_varying, loop.n_q, any_length=True),
             time_varying=time_varying,
-            trace=lane_zeros(steps * tracing, loop.M.inputs + loop.M.outputs, any_length=True),
+            trace=lane_zeros(steps * tracing, loop.M.inputs + self._forms.inner.system.outputs, any_length=True),
             tracing=tracing,
         )
 
     def _initial_state(self, learner: Learner, delta_states: int, beta: float) -> kernel.State:
-        loop, inner, outer = self._loop, self._inner.system, self._outer.system
+        loop, (inner, outer, T) = self._loop, (form.system for form in self._forms)
+        efforts = inner.outputs - loop.M.outputs or loop.n_u
         shape = theta_shape(learner, loop.n_r, loop.n_y)
         size, safety_filter = shape[0] * shape[1], self._setup.safety_filter
-        totals = [-1.0 if index == kernel.DIVERGED_STEP else 0.0 for index in range(len(Outcomes._fields))]
+        totals = [-1.0 if index == tally.DIVERGED_STEP else 0.0 for index in range(len(Outcomes._fields))]
 
         def state(arena: Arena) -> kernel.State:
             run = Start(shape=shape, outputs=loop.n_y, beta=float(beta), arena=arena)
@@ -183,7 +183,7 @@ class Simulator:
                 x_delta=arena.take(delta_states + loop.n_u),
                 x_inner=arena.take(inner.states),
                 x_outer=arena.take(outer.states),
-                x_filters=arena.take(loop.n_r, loop.n_y, outer.states),
+                x_filters=arena.take(loop.n_r, loop.n_y, T.states),
                 free_inner=arena.take(inner.outputs),
                 free_outer=arena.take(outer.outputs),
                 free_filters=arena.take(loop.n_r, loop.n_y, loop.n_y),
@@ -192,9 +192,9 @@ class Simulator:
                 zeta=arena.take(size),
                 learner=STARTS[type(learner)](learner, run),
                 safety_filter=STARTS[type(safety_filter)](safety_filter, run),
-                tally=kernel.Tally(
-                    mean=arena.take(loop.n_y),
-                    squares=arena.take(loop.n_y),
+                tally=tally.Tally(
+                    y=tally.Spread(mean=arena.take(loop.n_y), squares=arena.take(loop.n_y)),
+                    effort=tally.Spread(mean=arena.take(efforts), squares=arena.take(efforts)),
                     totals=arena.take(len(totals), initial=totals),
                 ),
                 memory=arena.whole(),
@@ -203,15 +203,17 @@ class Simulator:
         return Arena.holding(state)
 
     def _outcomes(self, totals: Array, steps: int) -> Outcomes:
-        step = totals[kernel.DIVERGED_STEP]
+        step = totals[tally.DIVERGED_STEP]
         diverged = step >= 0
         active_steps = np.where(diverged, step + 1, steps) - self._setup.switch_on
         return Outcomes(
-            std_before=np.sqrt(np.where(diverged & (active_steps <= 0), np.inf, totals[kernel.VARIANCE_BEFORE])),
-            std_after=np.sqrt(np.where(diverged, np.inf, totals[kernel.VARIANCE_AFTER])),
-            peak=totals[kernel.PEAK],
+            std_before=np.sqrt(np.where(diverged & (active_steps <= 0), np.inf, totals[tally.VARIANCE_BEFORE])),
+            std_after=np.sqrt(np.where(diverged, np.inf, totals[tally.VARIANCE_AFTER])),
+            peak=totals[tally.PEAK],
             diverged_step=step,
-            saturation=totals[kernel.CLIPPED_STEPS] / np.maximum(active_steps, 1),
+            saturation=totals[tally.CLIPPED_STEPS] / np.maximum(active_steps, 1),
+            std_u=np.sqrt(np.where(diverged, np.inf, totals[tally.VARIANCE_OF_EFFORT])),
+            peak_u=np.where(active_steps <= 0, np.inf, totals[tally.PEAK_OF_EFFORT]),
         )
 
 

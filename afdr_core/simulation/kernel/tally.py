@@ -1,0 +1,69 @@
+"""The statistics of a run, kept as it goes."""
+
+import math
+from typing import NamedTuple
+
+from afdr_core.simulation.kernel.arrays import Block
+from afdr_core.simulation.kernel.lanes import Lanes, fma, larger, where
+from afdr_core.simulation.kernel.linear import fill
+from afdr_core.support.compilation import inlined
+
+
+class Spread(NamedTuple):
+    """The running mean and sum of squares of each channel of a signal, by Welford's rule."""
+
+    mean: Block
+    squares: Block
+
+
+class Tally(NamedTuple):
+    """Running statistics. The spreads are over the current window."""
+
+    y: Spread
+    effort: Spread  # of the plant's input
+    totals: Block  # indexed as below
+
+
+VARIANCE_BEFORE, VARIANCE_AFTER, PEAK, DIVERGED_STEP, CLIPPED_STEPS, VARIANCE_OF_EFFORT, PEAK_OF_EFFORT = range(7)
+
+
+@inlined
+def start_window(tally: Tally) -> None:
+    fill(tally.y.mean, 0.0)
+    fill(tally.y.squares, 0.0)
+    fill(tally.effort.mean, 0.0)
+    fill(tally.effort.squares, 0.0)
+    tally.totals[PEAK_OF_EFFORT] = 0.0
+
+
+@inlined
+def count(tally: Tally, y: Block, effort: Block, k: int, weight: float, threshold: Lanes) -> None:
+    """Take in step k, which has `weight` in the means. A diverged lane runs on, but its peaks and verdict stand."""
+    totals, size = tally.totals, _take_in(tally.y, y, weight)
+    alive = totals[DIVERGED_STEP] < 0.0
+    totals[PEAK] = where(alive, larger(size, totals[PEAK]), totals[PEAK])
+    peak_of_effort = larger(_take_in(tally.effort, effort, weight), totals[PEAK_OF_EFFORT])
+    totals[PEAK_OF_EFFORT] = where(alive, peak_of_effort, totals[PEAK_OF_EFFORT])
+    totals[DIVERGED_STEP] = where(alive & (size > threshold), k, totals[DIVERGED_STEP])
+
+
+@inlined
+def _take_in(spread: Spread, signal: Block, weight: float) -> Lanes:
+    """Return the signal's largest entry, where NaN counts as infinite."""
+    mean, squares = spread
+    size = 0.0
+    for o in range(len(signal)):
+        size = larger(where(signal[o] == signal[o], abs(signal[o]), math.inf), size)
+        deviation = signal[o] - mean[o]
+        mean[o] = fma(deviation, weight, mean[o])
+        squares[o] = fma(deviation, signal[o] - mean[o], squares[o])
+    return size
+
+
+@inlined
+def variance(spread: Spread, steps: int) -> Lanes:
+    """Return the mean over the channels."""
+    total = 0.0
+    for o in range(len(spread.squares)):
+        total += spread.squares[o]
+    return total / (len(spread.squares) * steps)
