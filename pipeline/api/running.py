@@ -1,6 +1,7 @@
 """Run a study: compute the samples that its folder lacks."""
 
 import os
+import warnings
 from contextlib import closing
 from pathlib import Path
 
@@ -39,7 +40,13 @@ def run(
 
 def run_plan(plan: Plan, folder: Path, backend: Backend, progress: bool) -> Analysis:
     """Complete `folder`, and open it."""
-    stored = None
+    stored, unused = None, len(plan.loops) - plan.stated.samples
+    if unused > 0:
+        warnings.warn(
+            f"{unused:,} of the {len(plan.loops):,} true plants are certified but not simulated; "
+            "give at least as many samples as plants",
+            stacklevel=3,
+        )
     try:
         with showing(progress), open_writer(folder, plan) as writer:
             if writer.missing:

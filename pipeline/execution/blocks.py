@@ -15,6 +15,8 @@ _BATCH_BYTES = 8 * 2**20
 # Rough rates, which need only be right to within a few times.
 _KERNEL_OPERATIONS_PER_SECOND = 2e10
 _PLAIN_SECONDS_PER_STEP = 1e-4
+_SECONDS_PER_PLANT = 0.01
+_FEW_PLANTS = 64
 
 
 def blocks(plan: Plan, stretches: Sequence[range], cores: int) -> Iterator[range]:
@@ -22,11 +24,15 @@ def blocks(plan: Plan, stretches: Sequence[range], cores: int) -> Iterator[range
     deltas, _, arms = plan.grid.shape
     left = sum(map(len, stretches))
     seconds = deltas * arms * sum(seconds_per_run(plan, learner) for learner in plan.learners.values())
+    plants = len(plan.loops)
+    if plants > _FEW_PLANTS:  # each sample then has a set-up and a group of lanes to itself
+        seconds = seconds * max(LANES / deltas, 1) + _SECONDS_PER_PLANT
     largest = min(_LONGEST_SECONDS / seconds, _MOST_ROWS / len(plan.grid.cells))
     smallest = min(_SHORTEST_SECONDS / seconds, math.ceil(left / cores))
     # An empty lane costs as much as a full one, so fill them all, unless that would leave cores idle.
     is_compiled = all(map(kind_of, plan.learners.values()))
-    unit = min(LANES // math.gcd(LANES, deltas), max(math.ceil(left / cores), LANES // deltas)) if is_compiled else 1
+    filling = LANES // math.gcd(LANES, deltas) * (plants if plants <= _FEW_PLANTS else 1)
+    unit = min(filling, max(math.ceil(left / cores), LANES // deltas)) if is_compiled else 1
     for stretch in stretches:
         while stretch:
             size = unit * math.ceil(min(max(left / (2 * cores), smallest), largest) / unit)
@@ -56,4 +62,6 @@ def batches(plan: Plan, block: range) -> Iterator[range]:
     """Split a block so that the signals and matrices that a worker holds at once stay small."""
     sampler = plan.sampler
     numbers = sampler.signal.size + 3 * sampler.family.states**2
-    return split(block, max(1, _BATCH_BYTES // (8 * numbers * LANES)) * LANES)
+    size = max(1, _BATCH_BYTES // (8 * numbers * LANES)) * LANES
+    every_plant = LANES * len(plan.loops)  # the samples of one plant share the lanes
+    return split(block, size // every_plant * every_plant or min(every_plant, 8 * size))

@@ -20,5 +20,9 @@ SCHEMA = pa.schema(
         pa.field("certified", pa.bool_(), nullable=False),
         pa.field("peak_bound", pa.float64(), nullable=False),
         pa.field("inner_unstable", pa.bool_()),
+        pa.field("plant", pa.string(), nullable=False),
+        pa.field("beta_limit", pa.float64()),
+        pa.field("std_u", pa.float64()),
+        pa.field("peak_u", pa.float64()),
     ]
 )

@@ -3,13 +3,10 @@
 import numpy as np
 import pyarrow as pa
 
-from afdr_core.proof.loop_norms import loop_norms
-from afdr_core.simulation.frozen_loop import inner_radius
 from afdr_core.simulation.outcome import Outcomes
-from afdr_core.simulation.sampling import Samples
-from afdr_core.support.checks import Array
 from pipeline.execution.blocks import batches
 from pipeline.execution.columns import SCHEMA
+from pipeline.execution.limits import Limits
 from pipeline.plan.plan import Plan
 
 
@@ -26,8 +23,7 @@ class Rows:
         certificates = dict(zip(grid.deltas, proved.certificates, strict=True))
         self._peak_gains = np.array([certificates[cell.delta].peak_gain(cell.beta) for cell in grid.cells])
         self._cells = pa.Table.from_pylist([cell._asdict() for cell in grid.cells])
-        self._q_to_u = plan.loop.path("q", "u")
-        self._inner_gain = loop_norms(proved.loop).upper["u"][:, 0].max()
+        self._limits, self._plants = Limits(proved), pa.array(plan.loops.names)
 
     def __call__(self, indices: range) -> pa.Table:
         return pa.concat_tables(self._table(batch) for batch in batches(self._plan, indices))
@@ -36,12 +32,11 @@ class Rows:
         plan, grid, cells = self._plan, self._plan.grid, len(self._cells)
         samples = plan.sampler.draw(indices)
         by_learner = [
-            plan.simulator(learner).sweep(samples, learner, grid.deltas, grid.arms)
-            for learner in plan.learners.values()
+            plan.simulators.sweep(samples, learner, grid.deltas, grid.arms) for learner in plan.learners.values()
         ]
         outcomes = Outcomes._make(np.stack(by_learner, axis=3).reshape(len(Outcomes._fields), -1))
         delta_norms = np.outer(samples.radii, grid.deltas)
-        inner = self._inner_unstable(samples, delta_norms).repeat(cells // len(grid.deltas))
+        beta_limit, inner = (each.repeat(cells // len(grid.deltas)) for each in self._limits(samples))
         certified = np.isfinite(self._peak_gains)
         diverged = outcomes.diverged_step >= 0
         labels = self._cells.take(np.tile(np.arange(cells), len(indices)))
@@ -59,13 +54,9 @@ class Rows:
             "certified": np.tile(certified, len(indices)),
             "peak_bound": np.outer(samples.peaks(), self._peak_gains).ravel(),
             "inner_unstable": pa.array(inner == 1, mask=np.isnan(inner)),
+            "plant": self._plants.take(samples.plants.repeat(cells)),
+            "beta_limit": pa.array(beta_limit, from_pandas=True),
+            "std_u": outcomes.std_u,
+            "peak_u": outcomes.peak_u,
         }
         return pa.table(columns, schema=SCHEMA)
-
-    def _inner_unstable(self, samples: Samples, delta_norms: Array) -> Array:
-        """Return 1 or 0 for each sample and δ, or NaN where Δ varies with time and so has no poles to look at."""
-        verdicts = np.zeros(delta_norms.shape)
-        for i, j in np.argwhere(delta_norms * self._inner_gain >= 1):  # the rest are stable by small gain
-            delta = samples.shapes.system(i, delta_norms[i, j], self._plan.loop.dt)
-            verdicts[i, j] = inner_radius(self._q_to_u, delta) >= 1 if samples.signs is None else np.nan
-        return verdicts

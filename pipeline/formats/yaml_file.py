@@ -19,7 +19,7 @@ _DEPTH_LIMIT = 32
 _VALUE_LIMIT = 500_000  # with aliases expanded
 _CORE = "tag:yaml.org,2002:"
 # These hold text even when it looks like a number: `name: 1.10` is not 1.1.
-_TEXT_KEYS = ("name", "file", "output_unit", "variable", "walltime")
+_TEXT_KEYS = ("name", "file", "archive", "output_unit", "variable", "walltime")
 
 
 class YamlFile:

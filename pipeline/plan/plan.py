@@ -4,11 +4,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from afdr_core import Certificate, Interconnection, Learner
-from afdr_core.controller.learners.catalogue import kind_of
-from afdr_core.simulation.kernel.simulator import Simulator
+from afdr_core.model.true_plants import Loops
 from afdr_core.simulation.outcome import Setup
-from afdr_core.simulation.plain_loop import PlainSimulator
 from afdr_core.simulation.sampling import Sampler
+from afdr_core.simulation.simulators import Simulators
 from pipeline.plan.grid import Grid
 
 
@@ -28,12 +27,14 @@ class Stated:
 class Plan:
     stated: Stated
     setup: Setup
+    loops: Loops
     sampler: Sampler
     learners: dict[str, Learner]
     grid: Grid
 
     @property
     def loop(self) -> Interconnection:
+        """The nominal loop."""
         return self.setup.loop
 
     @property
@@ -45,17 +46,13 @@ class Plan:
     def certificates(self) -> list[Certificate]:
         """One per δ."""
         is_time_varying = self.sampler.family.is_time_varying
-        return [self.setup.safety_filter.certify(self.loop, delta, is_time_varying) for delta in self.grid.deltas]
+        return [self.setup.safety_filter.certify(self.loops, delta, is_time_varying) for delta in self.grid.deltas]
 
-    def simulator(self, learner: Learner) -> Simulator | PlainSimulator:
-        """Return the compiled loop for a built-in learner, and the plain one for any other."""
-        return self._compiled if kind_of(learner) else PlainSimulator(self.setup)
+    @cached_property
+    def simulators(self) -> Simulators:
+        return Simulators(self.setup, self.loops)
 
     def prepared(self) -> "Plan":
         """Do the set-up now, so that every worker gets the same numbers and none repeats the work."""
-        _ = self._compiled
+        self.simulators.prepare()
         return self
-
-    @cached_property
-    def _compiled(self) -> Simulator:
-        return Simulator(self.setup)

@@ -1,7 +1,6 @@
 """Check a study, and resolve it into the numbers that its runs need."""
 
 import math
-import unicodedata
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -9,23 +8,25 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from afdr_core import InputError, Interconnection, Learner, largest_delta
+from afdr_core import InputError, Interconnection, Learner
 from afdr_core.controller.learners.catalogue import kind_of, with_defaults
 from afdr_core.controller.learners.protocol import theta_shape
 from afdr_core.controller.learners.signal_sizes import SignalSizes
 from afdr_core.controller.safety_filter import PeakFilter
 from afdr_core.model import disturbance as disturbances
+from afdr_core.model import true_plants
 from afdr_core.model.families import catalogue as families
 from afdr_core.model.families.family import Distribution
+from afdr_core.model.true_plants import Loops
+from afdr_core.proof.certificate import largest_delta_of_all
 from afdr_core.simulation.outcome import Setup, first_step_from
 from afdr_core.simulation.sampling import Sampler
 from afdr_core.support import limits
-from afdr_core.support.checks import Array, check_count, check_number, real_array, under
+from afdr_core.support.checks import Array, check_count, check_label, check_number, real_array, under
 from pipeline.plan.grid import Grid
 from pipeline.plan.plan import Plan, Stated
 from pipeline.study.settings import CELL_LIMIT, RUN_LIMIT, Settings
 
-_LABEL_LIMIT = 200
 _LEARNER_LIMIT = 100
 
 
@@ -34,9 +35,9 @@ def make_plan(study: Settings) -> Plan:
     loop = study.loop
     if not isinstance(loop, Interconnection):
         raise InputError(f"got a {type(loop).__name__}; build one with interconnect(plant, controller)", "loop")
-    _check_label(study.name, "name")
+    check_label(study.name, "name")
     if study.output_unit != "":
-        _check_label(study.output_unit, "output_unit")
+        check_label(study.output_unit, "output_unit")
     check_count(study.seed, "seed", least=0, most=2**63 - 1)
     check_count(study.samples, "samples", most=RUN_LIMIT)
     check_number(study.divergence_ratio, "divergence_ratio", above=1)
@@ -47,17 +48,19 @@ def make_plan(study: Settings) -> Plan:
         family = families.fitted(study.uncertainty, (loop.n_q, loop.n_u), loop.dt)
     with under("disturbance"):
         disturbance = disturbances.fitted(study.disturbance, loop.n_d, steps, loop.dt)
+    with under("true_plants"):
+        loops = true_plants.fitted(study.true_plants, loop, int(study.seed))
     sizes = SignalSizes(loop, partial(disturbances.power_parts, disturbance, loop.n_d, steps, loop.dt))
     learners = _learners(study, sizes)
     deltas = _deltas(study, family)
-    grid = Grid(deltas=deltas, learners=list(learners), betas=_betas(study, setup, deltas))
+    grid = Grid(deltas=deltas, learners=list(learners), betas=_betas(study, setup, loops, deltas))
     if (cells := math.prod(grid.shape)) > CELL_LIMIT:
         raise InputError(f"makes {cells:,} cells; the limit is {CELL_LIMIT:,}, so use a coarser grid", "beta")
     if (runs := cells * int(study.samples)) > RUN_LIMIT:
         raise InputError(f"makes {runs:,} runs; the limit is {RUN_LIMIT:,}, so ask for fewer", "samples")
 
     signal = disturbances.repeatable_part(disturbance, loop.n_d, steps, loop.dt)
-    sampler = Sampler(family=family, disturbance=disturbance, signal=signal, seed=int(study.seed))
+    sampler = Sampler(family=family, disturbance=disturbance, signal=signal, seed=int(study.seed), plants=len(loops))
     stated = Stated(
         name=study.name,
         output_unit=study.output_unit,
@@ -66,14 +69,7 @@ def make_plan(study: Settings) -> Plan:
         switch_on=float(study.switch_on),
         betas_are_fractions=study.beta_fractions is not None,
     )
-    return Plan(stated=stated, setup=setup, sampler=sampler, learners=learners, grid=grid)
-
-
-def _check_label(label: Any, key: str) -> None:
-    if not isinstance(label, str) or not label.strip() or len(label) > _LABEL_LIMIT:
-        raise InputError(f"give text of 1 to {_LABEL_LIMIT} characters", key)
-    if any(unicodedata.category(each) in ("Cc", "Cs", "Zl", "Zp") for each in label):
-        raise InputError(f"got {label!r}; give one line of text, without control characters", key)
+    return Plan(stated=stated, setup=setup, loops=loops, sampler=sampler, learners=learners, grid=grid)
 
 
 def _timing(study: Settings) -> tuple[int, int]:
@@ -105,7 +101,7 @@ def _learners(study: Settings, sizes: SignalSizes) -> dict[str, Learner]:
             theta_shape(learner, study.loop.n_r, study.loop.n_y)
             numbered = f"{kind}-{kinds[: index + 1].count(kind)}" if kinds.count(kind) > 1 else str(kind)
             name = getattr(learner, "name", None) or numbered
-            _check_label(name, "name")
+            check_label(name, "name")
             if name in learners:
                 raise InputError(f"another learner is called {name!r}; give each its own name", "name")
             learners[name] = with_defaults(learner, sizes)
@@ -117,10 +113,12 @@ def _deltas(study: Settings, family: Distribution) -> list[float]:
         return _axis(study.delta, "delta").tolist()
     if family.own_norm is not None:
         return [family.own_norm]
+    if study.true_plants is not None:
+        return [0.0]
     raise InputError("is missing; list the bounds on ‖Δ‖ to try, such as [0, 1e-3]", "delta")
 
 
-def _betas(study: Settings, setup: Setup, deltas: list[float]) -> Array:
+def _betas(study: Settings, setup: Setup, loops: Loops, deltas: list[float]) -> Array:
     if (study.beta is None) == (study.beta_fractions is None):
         raise InputError("give either beta or beta_fractions", "beta")
     if study.beta is not None:
@@ -131,11 +129,11 @@ def _betas(study: Settings, setup: Setup, deltas: list[float]) -> Array:
             raise InputError(f"has {len(rows)} rows; give one list, or one per δ ({len(deltas)})", "beta")
         return np.array([_axis(row, "beta", index) for index, row in enumerate(rows)])
     fractions = _axis(study.beta_fractions, "beta_fractions")
-    stars = np.array([setup.safety_filter.certify(setup.loop, delta, False).beta_star for delta in deltas])
+    stars = np.array([setup.safety_filter.certify(loops, delta, False).beta_star for delta in deltas])
     if not stars.all() or np.isinf(stars).all():
         problem = "infinite at every δ"
         if not stars.all():
-            problem = f"0 at δ = {deltas[np.argmin(stars)]:g} (and from {largest_delta(study.loop, 0):.4g} on)"
+            problem = f"0 at δ = {deltas[np.argmin(stars)]:g} (and from {largest_delta_of_all(loops, 0):.4g} on)"
         raise InputError(f"β* is {problem}, so it has no fractions; list β itself, or change δ", "beta_fractions")
     # Where there is no limit, at δ = 0, the largest finite one stands in.
     return np.outer(np.minimum(stars, stars[np.isfinite(stars)].max()), fractions)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from afdr_core import System
+from afdr_core.model.true_plants import PlantList
 from afdr_core.support.checks import Array, Key, dotted
 from afdr_core.systems.state_space import frequency_response
 
@@ -29,6 +30,18 @@ def differences(stored: Any, asked: Any, key: Key = ()) -> Iterator[str]:
     ):
         before, now = ("left out" if value is None else reprlib.repr(value) for value in (stored, asked))
         yield f"{dotted(key)} was {before} and is now {now}"
+
+
+def plant_differences(stored: PlantList, asked: PlantList) -> Iterator[str]:
+    """Say how two sets of true plants differ."""
+    if len(stored.names) != len(asked.names):
+        yield f"true_plants had {len(stored.names):,} plants and now has {len(asked.names):,}"
+        return
+    for before, now, old, new in zip(stored.names, asked.names, stored.systems, asked.systems, strict=True):
+        if before != now:
+            yield f"the true plant {before!r} is now called {now!r}"
+        elif not _same_system(old, new):
+            yield f"the true plant {now!r} is another system"
 
 
 def _same_system(stored: System, asked: System) -> bool:

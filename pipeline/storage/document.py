@@ -19,18 +19,20 @@ from afdr_core.model.interconnection import Interconnection, wiring_of
 from pipeline.plan.plan import Plan
 
 RECORDING = "recording.npy"
+PLANTS = "plants.npz"
 CUSTOM = "custom"
 _DEEPEST = 6
 
 
 def to_document(plan: Plan) -> dict[str, Any]:
-    """Return the study's settings. A recording is named as the file `RECORDING`."""
+    """Return the study's settings. A recording is named as the file `RECORDING`, and true plants as `PLANTS`."""
     stated, betas = plan.stated, plan.grid.betas
     return {
         "name": stated.name,
         "dt": plan.loop.dt,
         "output_unit": stated.output_unit,
         **_architecture(plan.loop),
+        **({} if plan.loops.plants is None else {"true_plants": {"archive": PLANTS}}),
         "disturbance": _disturbance(plan),
         "simulation": {
             "duration": stated.duration,
@@ -50,7 +52,9 @@ def to_document(plan: Plan) -> dict[str, Any]:
 
 def _architecture(loop: Interconnection) -> dict[str, Any]:
     if (wiring := wiring_of(loop)) is None:
-        return _plain({"interconnection": {"M": loop.M, "n_q": loop.n_q, "n_r": loop.n_r, "n_u": loop.n_u}})
+        return _plain(
+            {"interconnection": {"M": loop.M, "n_q": loop.n_q, "n_r": loop.n_r, "n_u": loop.n_u, "T_hat": loop.T_hat}}
+        )
     return _plain({"plant": wiring.plant, "controller": wiring.controller, "injection": wiring.injection})
 
 
@@ -134,7 +138,14 @@ def _plain(value: Any) -> Any:
 
 
 def certificate_document(certificate: Certificate) -> dict[str, Any]:
-    """Return a certificate for JSON, where null means no limit. `beta_star_lti` is there only if it applies."""
-    limits = {"beta_star": certificate.beta_star, "beta_star_lti": certificate.beta_star_lti}
-    stated = {name: None if value == math.inf else value for name, value in limits.items() if value is not None}
-    return {"delta": certificate.delta, **stated}
+    """Return a certificate for JSON, where null means no limit. Keys that do not apply are left out."""
+    document: dict[str, Any] = {"delta": certificate.delta, "beta_star": _limit(certificate.beta_star)}
+    if certificate.beta_star_lti is not None:
+        document["beta_star_lti"] = _limit(certificate.beta_star_lti)
+    if certificate.plants:
+        document["plants"] = [{"name": name, "beta_star": _limit(own)} for name, own in certificate.plants.items()]
+    return document
+
+
+def _limit(value: float) -> float | None:
+    return None if value == math.inf else value

@@ -19,8 +19,9 @@ from afdr_core.support.checks import check_count
 from afdr_core.support.phases import phase
 from pipeline.execution.columns import SCHEMA
 from pipeline.plan.grid import Grid
+from pipeline.storage.migration import upgraded
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST = "manifest.json"
 RUNS = "runs"
 
@@ -40,6 +41,7 @@ class Manifest(BaseModel):
     resumed_with: list[dict[str, str]]
     certificates: list[dict[str, Any]]
     recording_sha256: str | None
+    plants_sha256: str | None = None
     study: dict[str, Any]
 
     @property
@@ -97,9 +99,15 @@ class Part:
     samples: range
 
     def read(self, columns: Sequence[str] | None = None) -> pa.Table:
-        """Return its rows."""
+        """Return its rows, with today's columns whatever its format."""
+        wanted = list(columns or SCHEMA.names)
         with pq.ParquetFile(self.path) as file:
-            return file.read(columns, use_threads=False)
+            present = [name for name in wanted if name in file.schema_arrow.names]
+            return upgraded(file.read(present, use_threads=False), wanted)
+
+    @property
+    def is_outdated(self) -> bool:
+        return pq.read_schema(self.path).names != SCHEMA.names
 
 
 @phase("Checking the stored runs")

@@ -14,7 +14,7 @@ from pipeline.formats.contents import DATA_LIMIT
 from pipeline.formats.files import read_bytes
 from pipeline.plan.plan import Plan
 from pipeline.plan.resolving import make_plan
-from pipeline.storage.document import CUSTOM, RECORDING
+from pipeline.storage.document import CUSTOM, PLANTS, RECORDING
 from pipeline.storage.folder import MANIFEST, Manifest
 from pipeline.study.study_file import read_learner, reading_document
 
@@ -39,6 +39,12 @@ class _Custom:
         return self.learner.start(shape, beta)
 
 
+def check_file(path: Path, sha256: str | None) -> None:
+    """Require a file of the folder to be what the manifest says, if it lists it."""
+    if sha256 is not None and hashlib.sha256(read_bytes(path, DATA_LIMIT)).hexdigest() != sha256:
+        raise InputError("is damaged; run the study again to restore it", source=str(path))
+
+
 def has_own_learner(manifest: Manifest, name: str) -> bool:
     """Tell whether the learner of this name is a user's code."""
     return any(each["name"] == name and each["kind"] == CUSTOM for each in manifest.study["learner"])
@@ -51,10 +57,8 @@ def stored_plan(folder: Path, manifest: Manifest, own_learners: Mapping[str, Lea
         is_custom = data.get("kind") == CUSTOM
         return _Custom(data["name"], own_learners.get(data["name"])) if is_custom else read_learner(data)
 
-    if manifest.recording_sha256 is not None:
-        checksum = hashlib.sha256(read_bytes(folder / RECORDING, DATA_LIMIT)).hexdigest()
-        if checksum != manifest.recording_sha256:
-            raise InputError("is damaged; run the study again to restore it", source=str(folder / RECORDING))
+    check_file(folder / RECORDING, manifest.recording_sha256)
+    check_file(folder / PLANTS, manifest.plants_sha256)
     try:
         with warnings.catch_warnings(), demanding("nothing" if is_proved else "warning"):
             warnings.simplefilter("ignore", UserWarning)  # they were given when the study was first read

@@ -18,16 +18,18 @@ import pyarrow.parquet as pq
 
 from afdr_core import InputError
 from afdr_core.support.phases import phase
+from pipeline.formats.plant_archive import plants_as_bytes, read_plants
 from pipeline.plan.plan import Plan
-from pipeline.storage.comparing import differences
-from pipeline.storage.document import RECORDING, certificate_document, recording_bytes, to_document
-from pipeline.storage.folder import FORMAT_VERSION, MANIFEST, RUNS, Manifest, gaps, part_name, read_manifest, scan
+from pipeline.storage.comparing import differences, plant_differences
+from pipeline.storage.document import PLANTS, RECORDING, certificate_document, recording_bytes, to_document
+from pipeline.storage.folder import FORMAT_VERSION, MANIFEST, RUNS, Manifest, Part, gaps, part_name, read_manifest, scan
+from pipeline.storage.stored_study import check_file
 from pipeline.support.atomic import UNFINISHED, write_atomically
 from pipeline.support.versions import installed_versions
 
 _MANIFEST_INTERVAL = 2.0
 _SET_ASIDE = "damaged"
-_FEW_VALUES = ["delta", "beta", "arm", "learner"]
+_FEW_VALUES = ["delta", "beta", "arm", "learner", "plant"]
 
 
 class Writer:
@@ -36,10 +38,11 @@ class Writer:
     def __init__(self, folder: Path, plan: Plan) -> None:
         self.folder, self._cells = folder, math.prod(plan.grid.shape)
         recording = recording_bytes(plan)
-        asked = _new_manifest(plan, recording)
+        plants = None if plan.loops.plants is None else plants_as_bytes(plan.loops.plants)
+        asked = _new_manifest(plan, recording, plants)
         if (folder / MANIFEST).exists():
             self.manifest = _continued(read_manifest(folder), asked, plan, folder)
-        elif any((folder / RUNS).glob("[!.]*")) or (folder / RECORDING).exists():
+        elif any((folder / RUNS).glob("[!.]*")) or (folder / RECORDING).exists() or (folder / PLANTS).exists():
             problem = f"holds files but no {MANIFEST}, and they will not be overwritten; choose another folder"
             raise InputError(problem, source=str(folder))
         else:
@@ -53,21 +56,23 @@ class Writer:
         if self.missing and asked.packages not in known:
             warnings.warn(f"{folder} was begun with other package versions; the manifest lists both", stacklevel=2)
             self.manifest.resumed_with.append(asked.packages)
+        needs_upgrade = self.missing and self.manifest.format_version < FORMAT_VERSION
         self.save_progress()
         if recording is not None:
             write_atomically(folder / RECORDING, recording)
+        if plants is not None and asked.plants_sha256 == self.manifest.plants_sha256:
+            write_atomically(folder / PLANTS, plants)
         (folder / RUNS).mkdir(exist_ok=True)
         for path in [*folder.glob(UNFINISHED), *(folder / RUNS).glob(UNFINISHED)]:
             path.unlink(missing_ok=True)
         for path in others:
             self._set_aside(path)
+        if needs_upgrade:
+            self._upgrade(parts)
 
     def add(self, samples: range, table: pa.Table) -> None:
         """Store the rows of some samples."""
-        sink = pa.BufferOutputStream()
-        pq.write_table(table, sink, use_dictionary=_FEW_VALUES, write_statistics=["run_id", "sample"])
-        content = sink.getvalue()
-        write_atomically(self.folder / RUNS / part_name(samples, content, self.manifest.study_id), content)
+        self._write(samples, table)
         self._done += len(samples)
         if time.monotonic() - self._saved_at > _MANIFEST_INTERVAL:
             self.save_progress()
@@ -84,6 +89,25 @@ class Writer:
         }
         write_atomically(self.folder / MANIFEST, self.manifest.model_dump_json(indent=1))
         self._saved_at = time.monotonic()
+
+    def _write(self, samples: range, table: pa.Table) -> None:
+        sink = pa.BufferOutputStream()
+        pq.write_table(table, sink, use_dictionary=_FEW_VALUES, write_statistics=["run_id", "sample"])
+        content = sink.getvalue()
+        write_atomically(self.folder / RUNS / part_name(samples, content, self.manifest.study_id), content)
+
+    def _upgrade(self, parts: list[Part]) -> None:
+        """Give old parts today's columns, since pandas takes the columns of a folder from its first file.
+
+        An old part goes only once the new one is there. After a crash, the next run goes on from where this one was.
+        """
+        with phase("Upgrading the stored runs"):
+            for part in parts:
+                if part.is_outdated:
+                    self._write(part.samples, part.read())
+                    part.path.unlink()
+        self.manifest.format_version = FORMAT_VERSION
+        self.save_progress()
 
     def _set_aside(self, path: Path) -> None:
         target = self.folder / _SET_ASIDE / f"{time.time_ns()}-{path.name}"
@@ -122,10 +146,9 @@ def open_writer(folder: Path, plan: Plan) -> Iterator[Writer]:
         lock.release()
 
 
-def _new_manifest(plan: Plan, recording: bytes | None) -> Manifest:
+def _new_manifest(plan: Plan, recording: bytes | None, plants: bytes | None) -> Manifest:
     document = to_document(plan)
-    checksum = None if recording is None else hashlib.sha256(recording).hexdigest()
-    identity = json.dumps([_essence(document), checksum], sort_keys=True)
+    identity = json.dumps([_essence(document), _checksum(recording), _checksum(plants)], sort_keys=True)
     return Manifest(
         format_version=FORMAT_VERSION,
         study_id=hashlib.sha256(identity.encode()).hexdigest()[:16],
@@ -134,9 +157,14 @@ def _new_manifest(plan: Plan, recording: bytes | None) -> Manifest:
         packages=installed_versions(),
         resumed_with=[],
         certificates=[certificate_document(each) for each in plan.certificates],
-        recording_sha256=checksum,
+        recording_sha256=_checksum(recording),
+        plants_sha256=_checksum(plants),
         study=document,
     )
+
+
+def _checksum(content: bytes | None) -> str | None:
+    return None if content is None else hashlib.sha256(content).hexdigest()
 
 
 def _essence(document: dict[str, Any]) -> dict[str, Any]:
@@ -152,6 +180,9 @@ def _continued(stored: Manifest, asked: Manifest, plan: Plan, folder: Path) -> M
     changes = list(differences(_essence(stored.study), _essence(asked.study)))
     if stored.recording_sha256 != asked.recording_sha256:
         changes.insert(0, "disturbance.file holds another recording")
+    if plan.loops.plants is not None and stored.plants_sha256 not in (None, asked.plants_sha256):
+        check_file(folder / PLANTS, stored.plants_sha256)
+        changes += plant_differences(read_plants(folder / PLANTS), plan.loops.plants)
     if changes:
         listed = "; ".join(changes[:6]) + (f"; and {len(changes) - 6} more" if len(changes) > 6 else "")
         raise InputError(

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from afdr_core import Disturbance, Interconnection, Learner, Rational
 from afdr_core.model.families.family import Family
+from afdr_core.model.true_plants import TruePlants
 
 RUN_LIMIT = 1_000_000_000
 CELL_LIMIT = 100_000
@@ -26,6 +27,7 @@ class Settings:
     beta_fractions: ArrayLike | None = None
     delta: ArrayLike | None = None
     uncertainty: Family = field(default_factory=Rational)
+    true_plants: TruePlants | None = None
     seed: int = 0
     divergence_ratio: float = 10.0
     name: str = "study"

@@ -22,6 +22,7 @@ from pipeline.formats.yaml_file import YamlFile
 from pipeline.study.recordings import Choices, read_recording
 from pipeline.study.settings import CELL_LIMIT, Settings
 from pipeline.study.systems import read_system
+from pipeline.study.true_plants import ParametricPlant, read_parameters, read_true_plants
 from pipeline.study.validation import Section, build, choose, parse
 
 PAPER_STUDY = Path(__file__).with_name("paper.yaml")
@@ -45,6 +46,8 @@ class _Study(Section):
     output_unit: str = ""
     plant: Any = None
     controller: Any = None
+    parameters: Any = None
+    true_plants: Any = None
     injection: Literal["reference", "input"] = "reference"
     interconnection: Any = None
     disturbance: Any
@@ -59,6 +62,7 @@ class _Interconnection(Section):
     n_q: int = 1
     n_r: int = 1
     n_u: int = 1
+    T_hat: Any = None
 
 
 class _Disturbance(Choices):
@@ -152,7 +156,11 @@ def _study(given: _Study, folder: Path, learner: Callable[[Any], Any]) -> Settin
             beta, beta_fractions = _beta_or_fractions(sweep.beta)
     with under("learner"):
         learners = _listed(given.learner, learner) if isinstance(given.learner, list) else learner(given.learner)
-    loop = _loop(given, wiring, system)
+    parameters = read_parameters(given.parameters, given.plant)
+    plant = ParametricPlant(given.plant, given.dt, folder)
+    loop = _loop(given, partial(plant, **{name: each.nominal for name, each in parameters.items()}), wiring, system)
+    with under("true_plants"):
+        true_plants = None if given.true_plants is None else read_true_plants(given.true_plants, plant, parameters)
     with under("disturbance"):
         steps = round(min(max(simulation.duration / given.dt, 1), limits.STEPS)) + 1
         disturbance = _disturbance(parse(_Disturbance, given.disturbance), loop, steps, folder, system)
@@ -166,6 +174,7 @@ def _study(given: _Study, folder: Path, learner: Callable[[Any], Any]) -> Settin
         divergence_ratio=simulation.divergence_ratio,
         learner=learners,
         uncertainty=uncertainty,
+        true_plants=true_plants,
         beta=beta,
         beta_fractions=beta_fractions,
         delta=delta,
@@ -182,18 +191,22 @@ def _listed(items: list[Any], read: Callable[[Any], Any]) -> list[Any]:
     return found
 
 
-def _loop(given: _Study, wiring: dict[str, Any], system: Callable[..., Any]) -> core.Interconnection:
+def _loop(
+    given: _Study, model: Callable[[], core.System], wiring: dict[str, Any], system: Callable[..., Any]
+) -> core.Interconnection:
     if given.interconnection is None:
         for name in ("plant", "controller"):
             if getattr(given, name) is None:
                 raise InputError("is missing; add it, as in `continuous: {num: [1], den: [1, 2]}`, or 0 for none", name)
-        plant, controller = system(given.plant, "plant"), system(given.controller, "controller")
+        with under("plant"):
+            plant = model()
+        controller = system(given.controller, "controller")
         return core.interconnect(plant, controller, given.dt, injection=given.injection, **wiring)
     if surplus := [*wiring, *given.model_fields_set & {"plant", "controller", "injection"}]:
         raise InputError("is already part of `interconnection`; remove one of them", surplus[0])
     with under("interconnection"):
         own = parse(_Interconnection, given.interconnection)
-        return core.Interconnection(system(own.M, "M"), own.n_q, own.n_r, own.n_u)
+        return core.Interconnection(system(own.M, "M"), own.n_q, own.n_r, own.n_u, T_hat=system(own.T_hat, "T_hat"))
 
 
 def _disturbance(

@@ -8,7 +8,8 @@ output_unit: µm       # labels the plots
 #   {num: [...], den: [...]}             descending powers of s or z (not of 1/z)
 #   {zeros: [...], poles: [...], gain: k}
 #   {A: ..., B: ..., C: ..., D: ...}
-#   {file: plant.mat}                    also .json and .npz
+#   {impulse: [...]}                     discrete only
+#   {file: plant.mat}                    matrices or an ss, tf or zpk object; also .json and .npz
 #   {modes: [...]}, {series: [...]}, {sum: [...]}, {matrix: [[...]]}
 plant:
   continuous:
@@ -16,6 +17,18 @@ plant:
       - {hz: 60, damping: 0.3, gain: 1.4e5}
       - {hz: 240, damping: 0.02, gain: 1e5}
   delay: 0.001        # at the input, in seconds
+
+# The plants that the loop will really meet. `plant` stays the model, and `sweep.delta` may then be left out.
+# Either list them:
+# true_plants:
+#   - name: hot
+#     continuous: {modes: [{hz: 56, damping: 0.3, gain: 1.3e5}, {hz: 228, damping: 0.025, gain: 1e5}]}
+#     delay: 0.001
+#   - discrete: {file: "units/*.mat"}   # one plant per file
+# Or give tolerances, and write a parameter's name in place of a number in `plant`, as in `hz: f2`:
+# parameters:
+#   f2: {nominal: 240, percent: 5}      # or range: [230, 255]
+# true_plants: {draws: 200}             # or {corners: true}
 
 controller:           # negative feedback: u = K(r - y)
   continuous: {num: [60], den: [1, 0]}
@@ -29,7 +42,7 @@ disturbance:          # at the output; the sum of all that is listed
     - {amplitude: 0.4, hz: 18, phase: 1}
   noise_std: 0.02
   # chirps: [{amplitude: 0.2, start_hz: 5, end_hz: 9}]
-  # file: recording.csv    # also .parquet, .npy and .mat; a time column is checked against dt
+  # file: recording.csv    # also .xlsx, .mat, .wav and more; a time column is checked against dt
 
 simulation:
   duration: 4         # seconds

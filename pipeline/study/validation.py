@@ -91,7 +91,7 @@ def check_keys(data: Any, known: Collection[str]) -> None:
         if name not in known:
             if re.fullmatch(r"\d+(e[-+]?\d+)?", name):
                 raise InputError("is not a key; write numbers with a decimal point, not a comma", name)
-            hint = "; put a space after the colon." if ":" in name else _suggestion(name, known)
+            hint = "; put a space after the colon." if ":" in name else suggestion(name, known)
             raise InputError(f"unknown key{hint} The keys here are {', '.join(known)}", name)
 
 
@@ -101,16 +101,17 @@ def choose(data: Any, key: str, options: Mapping[str, T], default: str | None = 
     name = rest.pop(key, default)
     if name is None:
         for other in rest:
-            if _suggestion(other, [key]) != ".":
+            if suggestion(other, [key]) != ".":
                 check_keys({other: None}, [key])
         raise InputError(f"is missing; choose one of {', '.join(options)}", key)
     if not isinstance(name, str) or name not in options:
-        hint = _suggestion(str(name), options)
+        hint = suggestion(str(name), options)
         raise InputError(f"got {reprlib.repr(name)}{hint} Choose one of {', '.join(options)}", key)
     return options[name], rest
 
 
-def _suggestion(word: str, known: Collection[str]) -> str:
+def suggestion(word: str, known: Collection[str]) -> str:
+    """End a sentence about an unknown word, with the known one that was probably meant."""
     by_lower = {name.lower(): name for name in known}
     word = word.lower()
     close = [_SYNONYMS[word]] if _SYNONYMS.get(word) in known else difflib.get_close_matches(word, by_lower, 1)

@@ -101,7 +101,8 @@ class _Display:
 
 
 def _described(under_way: list[Phase], elapsed: float) -> str:
-    """Name the outermost phase, and the newest one within it."""
-    ends = dict.fromkeys([under_way[0], under_way[-1]])
+    """Name the outermost phase, and within it the first that knows how far it is, or else the newest."""
+    within = next((each for each in under_way[1:] if each.done is not None), under_way[-1])
+    ends = dict.fromkeys([under_way[0], within])
     parts = [each.label + ("" if each.done is None else f" ({each.done:.0%})") for each in ends]
     return f"{'. '.join(parts)}. {elapsed:.0f} s so far"

@@ -1,0 +1,80 @@
+"""What is proved about each sample's own plant: its limit on β, and whether its inner loop is stable."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from afdr_core.model.interconnection import channels, wiring_of
+from afdr_core.proof.loop_norms import norms_of_all
+from afdr_core.proof.sample_limits import SampleLimits
+from afdr_core.simulation.frozen_loop import inner_radius
+from afdr_core.simulation.sampling import Samples
+from afdr_core.support.checks import Array
+from afdr_core.systems.stability import STABILITY_MARGIN
+from afdr_core.systems.state_space import spectral_radius
+from pipeline.plan.plan import Plan
+
+_KEPT_PLANTS = 64
+
+
+class Verdicts(NamedTuple):
+    """A row per sample, and a column per δ. Both are NaN where Δ varies with time, unless the norms settle it."""
+
+    beta_limit: Array
+    inner_unstable: Array
+
+
+class Limits:
+    """It needs the plan as its user gave it. Only that one knows how far its matrices are from the user's models."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._loops, self._family, self._deltas = plan.loops, plan.sampler.family, np.array(plan.grid.deltas)
+        self._safety_filter = plan.setup.safety_filter
+        without_delta = self._safety_filter.certify(plan.loops, 0.0, False)
+        self._own = np.array(list(without_delta.plants.values()) or [without_delta.beta_star])
+        self._inner_gain = norms_of_all(plan.loops).upper["u"][:, :, 0].max(axis=1)  # infinite if not proved stable
+        # The certificate covers every sample, so none has a lower limit.
+        self._floors = np.array([each.beta_star_lti or each.beta_star for each in plan.certificates])
+        self._provers: dict[int, SampleLimits] = {}
+        if len(self._loops) == 1 and self._deltas.any() and np.isfinite(self._inner_gain[0]):
+            self._prover(0)
+
+    def __call__(self, samples: Samples) -> Verdicts:
+        gains = np.outer(samples.radii, self._deltas)
+        limits, unstable = np.broadcast_to(self._own[samples.plants, None], gains.shape).copy(), np.zeros(gains.shape)
+        for plant in np.unique(samples.plants):
+            own = np.flatnonzero(samples.plants == plant)
+            if not np.isfinite(self._inner_gain[plant]):
+                unstable[own] = self._is_unstable(plant)
+            elif gains[own].any():
+                limits[own], unstable[own] = self._with_delta(plant, samples, own, gains[own])
+        if self._family.is_time_varying:
+            limits[:, self._deltas > 0] = np.nan
+        return Verdicts(beta_limit=limits, inner_unstable=unstable)
+
+    def _is_unstable(self, plant: int) -> bool:
+        loop = self._loops[plant]
+        wiring = wiring_of(loop)
+        return spectral_radius((loop.M if wiring is None else wiring.closed).A) >= 1 - STABILITY_MARGIN
+
+    def _with_delta(self, plant: int, samples: Samples, own: Array, gains: Array) -> Verdicts:
+        shapes, unstable = samples.shapes.take(own), np.zeros(gains.shape)
+        is_open = gains * self._inner_gain[plant] >= 1  # the rest are stable by small gain
+        if self._family.is_time_varying:
+            return Verdicts(
+                beta_limit=np.full(gains.shape, self._own[plant]), inner_unstable=np.where(is_open, np.nan, 0)
+            )
+        if is_open.any():
+            loop = self._loops[plant]
+            q_to_u = loop.M[channels(loop, "u"), channels(loop, "q")]
+            for i, j in np.argwhere(is_open):
+                unstable[i, j] = inner_radius(q_to_u, shapes.system(i, gains[i, j], loop.dt)) >= 1
+        proved = self._prover(plant)(self._family, shapes, np.where((gains > 0) & (unstable == 0), gains, np.nan))
+        limits = np.where(gains > 0, np.maximum(proved, self._floors), self._own[plant])
+        return Verdicts(beta_limit=limits, inner_unstable=unstable)
+
+    def _prover(self, plant: int) -> SampleLimits:
+        prover = self._provers.get(plant) or self._safety_filter.sample_limits(self._loops[plant])
+        if len(self._provers) < _KEPT_PLANTS:
+            self._provers[plant] = prover
+        return prover
