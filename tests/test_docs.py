@@ -35,6 +35,12 @@ def test_the_python_reference():
     assert names["trace"].std_after < names["trace"].std_before
 
 
+def test_the_true_plants_page():
+    names = execute("true-plants.md")
+    assert names["listed"].beta_star == min(names["listed"].plants.values()) > 0
+    assert len(names["drawn"].plants) == 20
+
+
 def test_the_pandas_recipes():
     results = pipeline.run(paper_study(samples=80), progress=False)
     names = execute("pandas-recipes.md")

@@ -2,20 +2,25 @@
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 
 import pandas as pd
 
 from afdr_core import InputError, Learner
+from afdr_core.model.true_plants import PlantList
 from pipeline.analysis import statistics
+from pipeline.analysis.by_plant import Responses, by_plant, plant_limits, responses
 from pipeline.analysis.digest import Digest, read_digest
-from pipeline.analysis.findings import Extent, Findings, Provenance
-from pipeline.analysis.intervals import samples_needed
+from pipeline.analysis.findings import Extent, Findings, PlantFindings, Provenance
+from pipeline.analysis.intervals import Evidence, samples_needed
 from pipeline.analysis.replaying import Replayed, replay
 from pipeline.analysis.showcase import Showcase, showcase
+from pipeline.formats.plant_archive import read_plants
 from pipeline.plan.plan import Plan
+from pipeline.storage.document import PLANTS
 from pipeline.storage.folder import Folder
-from pipeline.storage.stored_study import has_own_learner, stored_plan
+from pipeline.storage.stored_study import check_file, has_own_learner, stored_plan
 
 
 class Analysis:
@@ -38,14 +43,22 @@ class Analysis:
         return self._plan
 
     def statistics(self, risk: float, confidence: float) -> pd.DataFrame:
-        table = statistics.cell_statistics(self._digest, risk, confidence)
+        table = statistics.cell_statistics(self._digest, self._evidence, risk, confidence)
         if violations := table["bound_violations"].sum():
             alarm = f"{violations} CERTIFIED RUNS EXCEED THEIR PEAK BOUND; do not use these results"
             warnings.warn(alarm, stacklevel=3)
         return table
 
-    def stability_map(self) -> pd.DataFrame:
-        return statistics.stability_map(self._digest, self.folder.manifest.certificates)
+    def stability_map(self, risk: float, confidence: float) -> pd.DataFrame:
+        certificates = self.folder.manifest.certificates
+        return statistics.stability_map(self._digest, certificates, self._evidence, risk, confidence)
+
+    def by_plant(self) -> pd.DataFrame:
+        return by_plant(self._digest, plant_limits(self.folder.manifest.certificates), list(range(self.extent.cells)))
+
+    def parameters(self) -> pd.DataFrame:
+        plants = self._plants
+        return pd.DataFrame(plants.parameters if plants else {}, pd.Index(plants.names if plants else [], name="plant"))
 
     def worst_runs(self) -> pd.DataFrame:
         return statistics.worst_runs(self._digest)
@@ -53,7 +66,7 @@ class Analysis:
     def findings(self, risk: float = 0.05, confidence: float = 0.95) -> Findings:
         manifest = self.folder.manifest
         certificates = sorted(manifest.certificates, key=lambda each: each["delta"])
-        return Findings(
+        findings = Findings(
             extent=self.extent,
             study=manifest.study,
             provenance=Provenance(
@@ -69,10 +82,27 @@ class Analysis:
             beta_stars={each["delta"]: statistics.limit(each, "beta_star") for each in certificates},
             learners=list(self.folder.grid.learners),
             cells=self.statistics(risk, confidence),
-            stability_map=self.stability_map(),
+            stability_map=self.stability_map(risk, confidence),
             worst_runs=self.worst_runs(),
             std_after=self._digest.std_after,
+            independent_samples=len(self._evidence.independent),
         )
+        if self._plants is None:
+            return findings
+        limits = plant_limits(certificates)
+        plants = PlantFindings(
+            limits=limits,
+            table=by_plant(self._digest, limits, [findings.featured.name]),
+            parameters=self._plants.parameters,
+            is_random=self._plants.is_random,
+        )
+        return replace(findings, plants=plants)
+
+    def responses(self, findings: Findings) -> Responses | None:
+        """Return the frequency responses of the true plants, if there are any."""
+        if findings.plants is None:
+            return None
+        return responses(self.plan, notable=[findings.plants.limiting, findings.plants.worst])
 
     def showcase(self, findings: Findings) -> Showcase | None:
         """Simulate the featured design, unless it needs a user's learner that is not at hand."""
@@ -93,3 +123,14 @@ class Analysis:
             problem = f"is partial, with none of its {self.extent.samples:,} samples finished"
             raise InputError(f"{problem}; run the study to continue", source=str(self.folder.path))
         return read_digest(self.folder.parts, self.folder.grid)
+
+    @cached_property
+    def _plants(self) -> PlantList | None:
+        if (checksum := self.folder.manifest.plants_sha256) is None:
+            return None
+        check_file(self.folder.path / PLANTS, checksum)
+        return read_plants(self.folder.path / PLANTS)
+
+    @cached_property
+    def _evidence(self) -> Evidence:
+        return Evidence.of(self._digest.samples, self._plants)

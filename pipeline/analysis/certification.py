@@ -4,8 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from afdr_core import Certificate, largest_delta
+from afdr_core import Certificate
+from afdr_core.model.interconnection import wiring_of
+from afdr_core.proof.certificate import largest_delta_of_all
+from afdr_core.proof.covering import additive_distance
 from afdr_core.proof.loop_norms import loop_norms
+from afdr_core.support.phases import phase
 from pipeline.plan.plan import Plan
 from pipeline.storage.document import certificate_document
 
@@ -18,7 +22,21 @@ def certification(plan: Plan) -> dict[str, Any]:
         "certificates": [_certificate(certificate, betas) for certificate, betas in rows],
         "tolerances": [_tolerance(plan, beta) for beta in np.unique(plan.grid.betas).tolist()],
         "norms": _norms(plan),
+        **_covering(plan),
     }
+
+
+def _covering(plan: Plan) -> dict[str, Any]:
+    """Return the radius of the smallest additive ball around the model that holds every true plant."""
+    wiring, plants, largest = wiring_of(plan.loop), plan.loops.plants, 0.0
+    if wiring is None or plants is None:
+        return {}
+    with phase("Comparing the plants with the model") as comparing:
+        for index, plant in enumerate(plants.systems):
+            if (largest := max(largest, additive_distance(wiring.plant, plant))) == np.inf:
+                break
+            comparing.done = index / len(plants.systems)
+    return {"covering_delta": largest}
 
 
 def _certificate(certificate: Certificate, betas: list[float]) -> dict[str, Any]:
@@ -30,9 +48,9 @@ def _certificate(certificate: Certificate, betas: list[float]) -> dict[str, Any]
 
 
 def _tolerance(plan: Plan, beta: float) -> dict[str, Any]:
-    tolerance = {"beta": beta, "largest_delta": largest_delta(plan.loop, beta)}
+    tolerance = {"beta": beta, "largest_delta": largest_delta_of_all(plan.loops, beta)}
     if plan.certificates[0].beta_star_lti is not None:
-        tolerance["largest_delta_lti"] = largest_delta(plan.loop, beta, lti=True)
+        tolerance["largest_delta_lti"] = largest_delta_of_all(plan.loops, beta, lti=True)
     return tolerance
 
 

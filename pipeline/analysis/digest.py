@@ -11,7 +11,10 @@ from afdr_core.support.phases import phase
 from pipeline.plan.grid import Grid
 from pipeline.storage.folder import Part
 
-_COLUMNS = ("std_after", "peak", "peak_bound", "certified", "saturation", "diverged_at", "inner_unstable")
+_COLUMNS = (
+    "std_after", "peak", "peak_bound", "certified", "saturation", "diverged_at", "inner_unstable",
+    "beta_limit", "std_u", "peak_u",
+)  # fmt: skip
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +25,10 @@ class Digest:
     samples: Any  # the index of each sample that is stored
     std_after: Array
     inner_unstable: Any  # (δ values, samples); false also where it is unknown
+    beta_limit: Array  # (δ values, samples); NaN where it is unknown
+    std_u: Array  # summed over the `measured_u` runs that survived and have it
+    measured_u: Any
+    peak_u: Array
     certified: Any
     saturation: Array  # summed over samples
     violations: Any  # certified runs above their peak bound
@@ -39,6 +46,10 @@ def read_digest(parts: Sequence[Part], grid: Grid) -> Digest:
         samples=np.empty(count, dtype=np.int64),
         std_after=np.empty((cells, count)),
         inner_unstable=np.empty((len(grid.deltas), count), dtype=bool),
+        beta_limit=np.empty((len(grid.deltas), count)),
+        std_u=np.zeros(cells),
+        measured_u=np.zeros(cells, dtype=np.int64),
+        peak_u=np.full(cells, np.nan),
         certified=np.zeros(cells, dtype=bool),
         saturation=np.zeros(cells),
         violations=np.zeros(cells, dtype=np.int64),
@@ -57,6 +68,11 @@ def read_digest(parts: Sequence[Part], grid: Grid) -> Digest:
         digest.samples[here] = part.samples
         digest.std_after[:, here] = std_after
         digest.inner_unstable[:, here] = inner_unstable[::per_delta]
+        digest.beta_limit[:, here] = _by_cell(table["beta_limit"], cells)[::per_delta]
+        std_u = _by_cell(table["std_u"], cells)
+        digest.std_u[:] += std_u.sum(axis=1, where=np.isfinite(std_u))
+        digest.measured_u[:] += np.isfinite(std_u).sum(axis=1)
+        digest.peak_u[:] = np.fmax(digest.peak_u, np.fmax.reduce(_by_cell(table["peak_u"], cells), axis=1))
         digest.certified[:] = certified[:, 0]
         digest.saturation[:] += saturation.sum(axis=1)
         digest.violations[:] += (certified & ~(peak <= bound)).sum(axis=1)

@@ -35,6 +35,27 @@ class Provenance:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
+class PlantFindings:
+    """`limits` has each true plant's β* at each δ. `table` has its rows of `Results.by_plant` for the featured cell."""
+
+    limits: pd.DataFrame
+    table: pd.DataFrame
+    parameters: dict[str, Array]
+    is_random: bool
+
+    @property
+    def limiting(self) -> str:
+        return str(self.table.plant[self.table.beta_star.idxmin()])
+
+    @property
+    def worst(self) -> str:
+        """The plant that diverged most often or, failing that, has the largest mean `std_after`."""
+        run = self.table[self.table.runs > 0]
+        ranked = run.assign(share=run.diverged / run.runs).sort_values(["share", "mean_std_after"], ascending=False)
+        return str(ranked.plant.iloc[0])
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Findings:
     """The tables are those of `Results`. `study` is the manifest's document, and `std_after` has a row per cell."""
 
@@ -50,6 +71,8 @@ class Findings:
     stability_map: pd.DataFrame
     worst_runs: pd.DataFrame
     std_after: Array
+    independent_samples: int
+    plants: PlantFindings | None = None
 
     @property
     def bound_violations(self) -> int:

@@ -1,10 +1,13 @@
 """Interval estimates for independent samples."""
 
 import math
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import special
 
+from afdr_core.model.true_plants import PlantList
 from afdr_core.support.checks import Array, check_number
 
 
@@ -44,3 +47,54 @@ def samples_needed(risk: float, confidence: float = 0.95) -> int:
     check_number(risk, "risk", above=0, below=1)
     check_number(confidence, "confidence", above=0, below=1)
     return math.ceil(math.log1p(-confidence) / math.log1p(-risk))
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """Which of a study's samples are independent. Those that share a drawn plant are not, and a list has none.
+
+    `unit_of` numbers the independent unit, a sample or a drawn plant, that each stored sample belongs to.
+    """
+
+    unit_of: Array | None
+
+    @classmethod
+    def of(cls, samples: Array, plants: PlantList | None) -> "Evidence":
+        if plants is None:
+            return cls(np.arange(len(samples)))
+        return cls(np.unique(samples % len(plants.names), return_inverse=True)[1] if plants.is_random else None)
+
+    @cached_property
+    def independent(self) -> Array:
+        """The first sample of each unit."""
+        return np.empty(0, dtype=int) if self.unit_of is None else np.unique(self.unit_of, return_index=True)[1]
+
+    def probability(self, events: Array, confidence: float) -> tuple[float, float, float]:
+        """Return the share of `events`, and an interval that counts each unit as one trial."""
+        share, trials, count = float(events.mean()), len(self.independent), int(events.sum())
+        if not trials:
+            return share, math.nan, math.nan
+        fewest, most = count * trials // len(events), -(-count * trials // len(events))
+        return share, clopper_pearson(fewest, trials, confidence)[0], clopper_pearson(most, trials, confidence)[1]
+
+    def mean(self, values: Array, included: Array, confidence: float) -> tuple[float, float, float]:
+        """Return the mean of the `included` values, with an interval as wide as the spread between units makes it."""
+        mean, low, high = mean_interval(values[included], confidence)
+        if self.unit_of is None or not included.any():
+            return mean, math.nan, math.nan
+        if len(self.independent) < len(values):
+            units = self.unit_of[included]
+            sums, counts = np.bincount(units, values[included]), np.bincount(units)
+            middle, low, high = mean_interval(sums[counts > 0] / counts[counts > 0], confidence)
+            low, high = low + mean - middle, high + mean - middle
+        return mean, low, high
+
+    def upper_bound(self, values: Array, risk: float, confidence: float) -> float:
+        """Return Wilks's bound on all but a share `risk` of the family, or NaN if there are too few units."""
+        known = values[self.independent]
+        known = known[~np.isnan(known)]
+        rank = _rank(len(known), risk, confidence)
+        return math.nan if rank is None else float(np.partition(known, rank - 1)[rank - 1])
+
+
+_rank = lru_cache(maxsize=8)(tolerance_rank)

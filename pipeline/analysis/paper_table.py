@@ -29,7 +29,7 @@ def paper_table(records: int) -> str:
         printed_delta = Fixed(from_polynomials(_PRINTED_NUM, _PRINTED_DEN, plan.loop.dt))
         printed = make_plan(replace(paper, beta=[_BETA], delta=None, uncertainty=printed_delta))
     learner = plan.learners["rls"]
-    simulator, both = plan.simulator(learner), np.array([[_BETA, np.inf]])
+    simulator, both = plan.simulators, np.array([[_BETA, np.inf]])
 
     def one_record(index: int) -> list[float]:
         own = range(index, index + 1)

@@ -15,7 +15,7 @@ from afdr_core.support.phases import phase
 from afdr_core.systems.response import respond
 from pipeline.plan.plan import Plan, Stated
 
-STATISTICS = ("std_before", "std_after", "peak", "diverged_at", "saturation")
+STATISTICS = ("std_before", "std_after", "peak", "diverged_at", "saturation", "std_u", "peak_u")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -27,6 +27,7 @@ class Replayed:
     uncertainty: System
     frozen_radius: float
     inner_radius: float
+    plant: System | None
     stated: Stated
     signs: Array | None
     to_plant_input: System
@@ -48,10 +49,10 @@ class Replayed:
 @phase("Replaying the run")
 def replay(plan: Plan, row: dict[str, Any]) -> Replayed:
     """Replay a stored row in the same code that made it, so that even a diverging run is the same."""
-    loop, learner = plan.loop, plan.learners[row["learner"]]
     samples = plan.sampler.draw(range(row["sample"], row["sample"] + 1))
+    loop, learner = plan.loops[samples.plants[0]], plan.learners[row["learner"]]
     beta = BASELINE if row["arm"] == "baseline" else row["beta"]
-    trace = plan.simulator(learner).trace(samples, learner, row["delta"], beta)
+    trace = plan.simulators.trace(samples, learner, row["delta"], beta)
 
     delta = samples.shapes.system(0, row["delta"] * samples.radii[0], loop.dt)
     signs = None if samples.signs is None else samples.signs[0, : len(trace.t)]
@@ -65,6 +66,7 @@ def replay(plan: Plan, row: dict[str, Any]) -> Replayed:
         uncertainty=delta,
         frozen_radius=frozen_radius(loop, delta, theta),
         inner_radius=inner_radius(loop.path("q", "u"), delta),
+        plant=None if wiring is None else wiring.plant,
         stated=plan.stated,
         signs=signs,
         to_plant_input=to_plant_input(loop),

@@ -14,6 +14,7 @@ from pipeline.plan.plan import Plan
 
 _MOST_OUTPUTS = 4
 _MOST_PLANTS = 100
+_FEW_PLANTS = 12  # so many true plants are all shown
 _SECONDS = 0.02  # of the kernel's estimate, which leaves out the cost of keeping a trace
 
 
@@ -48,8 +49,11 @@ def showcase(plan: Plan, findings: Findings, stored_samples: Array) -> Showcase:
     cell, dt = findings.featured, plan.loop.dt
     learner = plan.learners[cell.learner]
 
-    def glimpse(sample: int, delta: float, beta: float, with_spectrum: bool = False) -> Glimpse:
-        y, diverged = plan.simulator(learner).output(plan.sampler.draw(range(sample, sample + 1)), learner, delta, beta)
+    def glimpse(sample: int, delta: float | None, beta: float, with_spectrum: bool = False) -> Glimpse:
+        """Without a δ, the sample's noise is run on the model."""
+        samples = plan.sampler.draw(range(sample, sample + 1))
+        simulator = plan.simulators.on(None if delta is None else samples.plants[0], learner)
+        y, diverged = simulator.output(samples, learner, delta or 0.0, beta)
         y = y[:, :_MOST_OUTPUTS]
         spectrum = _spectrum(y[plan.setup.switch_on :], dt) if with_spectrum and not diverged else None
         t, extremes = thinned(y, dt)
@@ -58,12 +62,13 @@ def showcase(plan: Plan, findings: Findings, stored_samples: Array) -> Showcase:
     worst_sample = findings.worst_runs.run_id // len(plan.grid.cells)
     unfiltered_cell = findings.arms(cell.delta, cell.learner).index[-1]
     count = min(_MOST_PLANTS, max(2, int(_SECONDS / seconds_per_run(plan, learner))))
+    count = max(count, min(len(plan.loops), _FEW_PLANTS))
     first = int(stored_samples[0])
     plants = list(dict.fromkeys([int(worst_sample[cell.name]), *stored_samples[:count].tolist()]))[:count]
     arms = {"baseline": BASELINE, "filtered": cell.beta, "unfiltered": math.inf}
     return Showcase(
-        nominal_unfiltered=glimpse(first, 0.0, math.inf),
-        nominal_filtered=glimpse(first, 0.0, cell.beta),
+        nominal_unfiltered=glimpse(first, None, math.inf),
+        nominal_filtered=glimpse(first, None, cell.beta),
         unfiltered=glimpse(int(worst_sample[unfiltered_cell]), cell.delta, math.inf),
         filtered=[glimpse(sample, cell.delta, cell.beta) for sample in plants],
         typical={arm: glimpse(first, cell.delta, beta, with_spectrum=True) for arm, beta in arms.items()},

@@ -9,7 +9,7 @@ import pandas as pd
 from afdr_core.support.checks import Array, check_number
 from afdr_core.support.phases import phase
 from pipeline.analysis.digest import Digest
-from pipeline.analysis.intervals import clopper_pearson, mean_interval, tolerance_rank
+from pipeline.analysis.intervals import Evidence
 
 _QUANTILES = {
     "min_std_after": 0,
@@ -21,21 +21,20 @@ _QUANTILES = {
 
 
 @phase("Computing the statistics")
-def cell_statistics(digest: Digest, risk: float, confidence: float) -> pd.DataFrame:
+def cell_statistics(digest: Digest, evidence: Evidence, risk: float, confidence: float) -> pd.DataFrame:
     """Return a row per cell."""
     check_number(risk, "risk", above=0, below=1)
     check_number(confidence, "confidence", above=0, below=1)
     _, learners, arms = digest.grid.shape
     runs = len(digest.samples)
-    rank = tolerance_rank(runs, risk, confidence)
     rows = []
     for index, cell in enumerate(digest.grid.cells):
         values, first_arm = digest.std_after[index], index - index % arms
         baseline, unfiltered = digest.std_after[first_arm], digest.std_after[first_arm + arms - 1]
-        ordered, survived = np.sort(values), np.isfinite(values)
+        survived, measured_u = np.isfinite(values), digest.measured_u[index]
         diverged = runs - int(survived.sum())
         # No interpolation: between a number and inf it would give NaN.
-        quantiles = np.quantile(ordered, list(_QUANTILES.values()), method="inverted_cdf")
+        quantiles = np.quantile(values, list(_QUANTILES.values()), method="inverted_cdf")
         rows.append(
             {
                 **cell._asdict(),
@@ -43,36 +42,45 @@ def cell_statistics(digest: Digest, risk: float, confidence: float) -> pd.DataFr
                 "runs": runs,
                 "diverged": diverged,
                 "inner_unstable": int(digest.inner_unstable[index // (learners * arms)].sum()),
-                **_estimate("p_diverged", diverged / runs, *clopper_pearson(diverged, runs, confidence)),
+                **_estimate("p_diverged", evidence.probability(~survived, confidence)),
                 "survived": runs - diverged,
-                **_estimate("mean_std_after", *mean_interval(values[survived], confidence)),
+                **_estimate("mean_std_after", evidence.mean(values, survived, confidence)),
                 **dict(zip(_QUANTILES, quantiles, strict=True)),
-                "tolerance_bound": math.nan if rank is None else ordered[rank - 1],
-                **_improvement("over_baseline", values, baseline, confidence),
-                **_improvement("over_unfiltered", values, unfiltered, confidence),
+                "tolerance_bound": evidence.upper_bound(values, risk, confidence),
+                **_improvement("over_baseline", values, baseline, evidence, confidence),
+                **_improvement("over_unfiltered", values, unfiltered, evidence, confidence),
                 "worse_than_baseline": float((values > baseline).mean()),
                 "mean_saturation": digest.saturation[index] / runs,
                 "bound_violations": int(digest.violations[index]),
+                "mean_std_u": digest.std_u[index] / measured_u if measured_u else math.nan,
+                "max_peak_u": digest.peak_u[index],
             }
         )
     return pd.DataFrame(rows)
 
 
-def _estimate(name: str, value: float, low: float, high: float) -> dict[str, float]:
+def _estimate(name: str, estimate: tuple[float, float, float]) -> dict[str, float]:
+    value, low, high = estimate
     return {name: value, f"{name}_low": low, f"{name}_high": high}
 
 
-def _improvement(name: str, values: Array, reference: Array, confidence: float) -> dict[str, float]:
+def _improvement(name: str, values: Array, reference: Array, evidence: Evidence, confidence: float) -> dict[str, float]:
     paired = np.isfinite(values) & np.isfinite(reference) & (reference > 0)
-    estimate = mean_interval(1 - values[paired] / reference[paired], confidence)
-    return {**_estimate(f"improvement_{name}", *estimate), f"pairs_{name}": int(paired.sum())}
+    estimate = evidence.mean(
+        1 - np.divide(values, reference, out=np.ones(len(values)), where=paired), paired, confidence
+    )
+    return {**_estimate(f"improvement_{name}", estimate), f"pairs_{name}": int(paired.sum())}
 
 
-def stability_map(digest: Digest, certificates: list[dict[str, Any]]) -> pd.DataFrame:
-    """Return a row per δ and learner: the proved limit on β, and where divergence was first seen.
+def stability_map(
+    digest: Digest, certificates: list[dict[str, Any]], evidence: Evidence, risk: float, confidence: float
+) -> pd.DataFrame:
+    """Return a row per δ and learner: the proved limits on β, and where divergence was first seen.
 
     Plants whose inner loop is unstable by itself are counted apart, since no β could save them.
     """
+    check_number(risk, "risk", above=0, below=1)
+    check_number(confidence, "confidence", above=0, below=1)
     grid = digest.grid
     by_cell = digest.std_after.reshape(*grid.shape, -1)
     rows = []
@@ -87,6 +95,7 @@ def stability_map(digest: Digest, certificates: list[dict[str, Any]]) -> pd.Data
                 "delta": grid.deltas[level],
                 "learner": grid.learners[learner],
                 **{name: limit(certificates[level], name) for name in ("beta_star", "beta_star_lti")},
+                "beta_at_risk": -evidence.upper_bound(-digest.beta_limit[level], risk, confidence),
                 "last_clean_beta": clean.max() if len(clean) else math.nan,
                 "first_diverged_beta": edge if edge < math.inf else math.nan,
                 "unfiltered_diverged": int(diverged[-1]),

@@ -37,10 +37,17 @@ class Replay:
     _replayed: Replayed = field(repr=False)
 
     @property
+    def plant(self) -> System | None:
+        """The run's plant, without Δ: its true plant, or else the model. None for a user's own M."""
+        return self._replayed.plant
+
+    @property
     def matches(self) -> bool:
         """Whether each statistic equals the stored one, to nine digits."""
-        stored = np.array([self.row[name] for name in STATISTICS], dtype=float)
-        replayed = np.array([getattr(self.trace, name) for name in STATISTICS], dtype=float)
+        # A row of format 1 has no figures for the plant's input.
+        names = [name for name in STATISTICS if self.row["std_u"] is not None or name not in ("std_u", "peak_u")]
+        stored = np.array([self.row[name] for name in names], dtype=float)
+        replayed = np.array([getattr(self.trace, name) for name in names], dtype=float)
         return bool(np.allclose(stored, replayed, rtol=1e-9, atol=0, equal_nan=True))
 
     def to_pandas(self) -> pd.DataFrame:
@@ -55,12 +62,14 @@ class Replay:
 
     @phase("Writing the replay")
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write trace.parquet, delta.json and trace.png."""
+        """Write trace.parquet, delta.json, trace.png and, if there is a plant, plant.json."""
         folder, picture = Path(folder), io.BytesIO()
         self.plot().savefig(picture, format="png", dpi=130)
         folder.mkdir(parents=True, exist_ok=True)
         write_atomically(folder / "trace.parquet", self.to_pandas().to_parquet(index=False))
         write_atomically(folder / "delta.json", json.dumps(matrices(self.uncertainty)))
+        if self.plant is not None:
+            write_atomically(folder / "plant.json", json.dumps(matrices(self.plant)))
         write_atomically(folder / "trace.png", picture.getvalue())
 
 

@@ -42,9 +42,17 @@ class Results:
         """Return one row per cell. Intervals are at `confidence`; `risk` is the share above `tolerance_bound`."""
         return self._analysis.statistics(risk, confidence)
 
-    def stability_map(self) -> pd.DataFrame:
-        """Return one row per δ and learner, with the certified β* beside the observed edge of divergence."""
-        return self._analysis.stability_map()
+    def stability_map(self, *, risk: float = 0.05, confidence: float = 0.95) -> pd.DataFrame:
+        """Return one row per δ and learner: the certified β*, `beta_at_risk`, and the observed edge of divergence."""
+        return self._analysis.stability_map(risk, confidence)
+
+    def by_plant(self) -> pd.DataFrame:
+        """Return one row per cell and true plant."""
+        return self._analysis.by_plant()
+
+    def parameters(self) -> pd.DataFrame:
+        """Return each true plant's parameters, indexed by its name, to join with the `plant` column."""
+        return self._analysis.parameters()
 
     def worst_runs(self) -> pd.DataFrame:
         """Return the worst run of each cell: the first to diverge, or else the one with the largest `std_after`."""
@@ -59,7 +67,7 @@ class Results:
         from pipeline.report.page import figures  # matplotlib is slow to import
 
         findings = self._analysis.findings()
-        return figures(findings, self._analysis.showcase(findings))
+        return figures(findings, self._analysis.showcase(findings), self._analysis.responses(findings))
 
     @phase("Writing the report")
     def report(self, out: str | os.PathLike[str] | None = None) -> Path:
@@ -70,7 +78,7 @@ class Results:
         if path.suffix.lower() not in (".html", ".htm") or path.resolve().is_relative_to(runs.resolve()):
             raise InputError(f"{path} cannot be the report; give a .html file outside {runs}", "out")
         findings = self._analysis.findings()
-        html = page(findings, self._analysis.showcase(findings))
+        html = page(findings, self._analysis.showcase(findings), self._analysis.responses(findings))
         path.parent.mkdir(parents=True, exist_ok=True)
         write_atomically(path, html)
         return path

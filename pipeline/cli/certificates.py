@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from afdr_core import Certificate
 from afdr_core.model.interconnection import wiring_of
 from pipeline.analysis.certification import certification
 from pipeline.cli.printing import print_json, print_table, print_text
@@ -11,8 +12,10 @@ from pipeline.plan.plan import Plan
 from pipeline.report.tables import Table
 from pipeline.report.words import uncertainty_in_words
 from pipeline.storage.document import uncertainty_document
-from pipeline.support.display import limit
+from pipeline.study.variables import listing
+from pipeline.support.display import count, limit, round_down, spaced
 
+_MOST_PLANTS = 20
 _PAPER_NAMES = {
     "q_to_u": "KS",
     "r_to_u": "KS",
@@ -45,7 +48,10 @@ def print_certificates(plan: Plan, as_json: bool) -> None:
 
     rows = [[f"{each['delta']:g}", *limits(each, "beta_star"), *largest(each)] for each in found["certificates"]]
     header = ["δ", *["β*", "β* LTI"][: 1 + lti], "largest certified β listed", "its peak gain"]
-    print_table(Table(f"Stable for every {kind} with ‖Δ‖ ≤ δ, at any β below β*", header, rows))
+    on_plants = "" if plan.loops.plants is None else f" on {count(len(plan.loops), 'true plant')},"
+    print_table(Table(f"Stable{on_plants} for every {kind} with ‖Δ‖ ≤ δ, at any β below β*", header, rows))
+    if plan.loops.plants is not None:
+        _print_plants(plan.certificates, found["covering_delta"])
     rows = [[f"{each['beta']:.6g}", *limits(each, "largest_delta")] for each in found["tolerances"]]
     print_table(Table("Certified at any δ below", ["β", *["δ", "δ LTI"][: 1 + lti]], rows))
     rows = [
@@ -56,8 +62,28 @@ def print_certificates(plan: Plan, as_json: bool) -> None:
         ]
         for path, norm in found["norms"].items()
     ]
-    print_table(Table("Induced ℓ∞ norms of M", ["path", "at least", "at most"], rows))
+    print_table(Table("Induced ℓ∞ norms of the nominal M", ["path", "at least", "at most"], rows))
     print()
     print_text("The peak gain bounds ‖y‖∞/‖d‖∞." + lti * " The LTI limits hold for a time-invariant Δ only.")
     if any(each["beta_star"] == 0 for each in found["certificates"]):
         print_text("Where β* is 0, the inner loop itself fails the test. That does not show that it is unstable.")
+
+
+def _print_plants(certificates: list[Certificate], covering_delta: float) -> None:
+    shown, first = spaced(certificates, 6), min(certificates, key=lambda each: each.delta).plants
+    lowest = sorted(first, key=first.__getitem__)
+    names = list(first) if len(first) <= _MOST_PLANTS else lowest[:_MOST_PLANTS]
+    title = "β* by plant" + ("" if len(names) == len(first) else f": the lowest {len(names)} of {len(first):,}")
+    rows = [[name, *(limit(each.plants[name], 7) for each in shown)] for name in names]
+    print_table(Table(title, ["plant", *(f"δ = {each.delta:g}" for each in shown)], rows))
+    print()
+    if failed := [name for name in lowest if first[name] == 0]:
+        print_text(f"The inner loop is not shown to be stable on {listing(failed)}, so no β is certified.")
+    elif first[lowest[0]] < np.inf:
+        print_text(f"The plant that sets the limit is {lowest[0]}.")
+    if covering_delta < np.inf:
+        print_text(
+            f"In place of these plants, an additive Δ would need δ = {-round_down(-covering_delta, 4):g} to cover them."
+        )
+    else:
+        print_text("No additive Δ covers these plants: their integrators or unstable parts differ from the model's.")

@@ -7,6 +7,7 @@ from typing import Any
 
 from afdr_core import System
 from afdr_core.controller.learners.catalogue import kind_of
+from afdr_core.model.true_plants import NOMINAL
 from pipeline.cli.printing import print_json, print_table, print_text
 from pipeline.design.tuning import Recommendation, winners
 from pipeline.design.worst_plant import WorstCase
@@ -41,6 +42,9 @@ def print_recommendations(
         )
     print()
     for each in found:
+        if each.worst_plant is not None:
+            worst = f"{each.worst_plant} performs worst, with {figure(each.worst_plant_std_after, 4)}"
+            print_text(f"δ = {each.delta:g}, {each.name}: {worst}.")
         if caveat := _caveat(each):
             print_text(f"δ = {each.delta:g}, {each.name}: {caveat}")
     if len({each.name for each in found}) > 1:
@@ -83,12 +87,13 @@ def print_worst_case(found: WorstCase, beta: float, delta: float, smallest_delta
         print_json(asked | vars(found) | {"system": matrices(found.system), "note": caveat})
         return
     design = f"for {found.learner} " + ("without the filter" if beta == float("inf") else f"at β = {beta:g}")
+    design += "" if found.plant == NOMINAL else f", on the plant {found.plant}"
     print_text(f"The worst Δ found in {found.runs:,} runs, {design}, has norm {found.delta_norm:.6g} (δ = {delta:g}).")
     if found.diverged:
         print_text(f"With it the loop diverges at {found.diverged_at:g} s.")
     else:
         print_text(f"With it std_after is {found.std_after:.6g} and the peak is {found.peak:.6g}. No run diverged.")
-    print_text(f"All runs had the noise of sample 0, on which the nominal plant gives {found.nominal_std_after:.6g}.")
+    print_text(f"All runs had the noise of sample 0, on which the plant without Δ gives {found.nominal_std_after:.6g}.")
     print_text(f"The design is {'certified' if found.certified else 'not certified'} at this δ. {caveat}")
     print("\nTo study it, leave out sweep.delta. Under `uncertainty:`, keep `form` and any weights, and add only:")
     print("  family: fixed")

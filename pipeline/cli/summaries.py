@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from pipeline.analysis.analysis import Analysis
 from pipeline.analysis.findings import Findings
@@ -26,6 +27,10 @@ def print_summary(analysis: Analysis, risk: float = 0.05, confidence: float = 0.
                 print_table(table)
         print_text(tables.OVERVIEW_NOTE, "dim")
         print_table(tables.stability(findings))
+        for sentence in words.three_limits(findings):
+            print_text(sentence, "dim")
+        if findings.plants is not None:
+            print_table(tables.by_plant(findings, findings.plants, most=12))
         if details:
             _print_details(findings)
         print()
@@ -54,7 +59,6 @@ def _columns(table: tables.Table, start: int, stop: int) -> tables.Table:
 
 
 def _print_details(findings: Findings) -> None:
-    print_text(tables.MAP_NOTE, "dim")
     for delta in findings.beta_stars:
         for learner in findings.learners:
             for table in tables.details(findings, delta, learner):
@@ -81,11 +85,19 @@ def print_summary_json(analysis: Analysis, risk: float, confidence: float) -> bo
             "confidence": confidence,
             "samples_needed": samples_needed(risk, confidence),
             "certificates": analysis.folder.manifest.certificates,
-            "stability_map": analysis.stability_map().to_dict("records") if cells else [],
+            "stability_map": analysis.stability_map(risk, confidence).to_dict("records") if cells else [],
             "cells": cells,
+            **(_plants(analysis.findings(risk, confidence)) if cells else {}),
         }
     )
     return not violations
+
+
+def _plants(findings: Findings) -> dict[str, Any]:
+    if findings.plants is None:
+        return {}
+    plants = findings.plants
+    return {"limiting_plant": plants.limiting, "worst_plant": plants.worst, "plants": plants.table.to_dict("records")}
 
 
 def print_replay(replay: Replay, folder: Path) -> None:
@@ -95,7 +107,7 @@ def print_replay(replay: Replay, folder: Path) -> None:
     def shown(value: float | None) -> str:
         return "-" if value is None or math.isnan(value) else f"{value:.10g}"
 
-    title = "Run {run_id}: sample {sample}, δ = {delta:g}, {learner}, {arm}, β = {beta:g}".format(**row)
+    title = "Run {run_id}: sample {sample}, plant {plant}, δ = {delta:g}, {learner}, {arm}, β = {beta:g}".format(**row)
     rows = [[name, shown(row[name]), shown(getattr(replay.trace, name))] for name in STATISTICS]
     print_table(tables.Table(title, ["", "stored", "replayed"], rows))
     print()
@@ -103,4 +115,4 @@ def print_replay(replay: Replay, folder: Path) -> None:
         print_text("THE REPLAY DIFFERS from the stored row. Compare the package versions in the manifest.", "bold red")
     print(f"Spectral radius with the final coefficients frozen, unfiltered: {replay.frozen_radius:.6f}")
     print(f"Spectral radius of the inner loop alone: {replay.inner_radius:.6f}")
-    print(f"Wrote trace.parquet, delta.json and trace.png to {folder}")
+    print(f"Wrote the signals, the systems and a plot to {folder}")

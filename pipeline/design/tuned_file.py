@@ -36,6 +36,8 @@ def write_tuned_study(
         ]
     data["name"] = f"{name[:190]}-tuned"
     data["learner"] = learners if len(chosen) > 1 else learners[0]
+    if isinstance(plants := data.get("true_plants"), dict) and plants.get("draws") and plants.get("seed") is None:
+        plants["seed"] = int(data["sweep"].get("seed") or 0)  # the plants that were certified, under a new seed
     data["sweep"] = {
         "beta": [[each.beta] for each in chosen] if len(chosen) > 1 else [chosen[0].beta],
         "delta": [each.delta for each in chosen],
@@ -63,6 +65,7 @@ def _relocated(data: Any, old: Path, new: Path) -> Any:
     if not isinstance(data, dict):
         return data
     moved = {key: _relocated(value, old, new) for key, value in data.items()}
-    if isinstance(data.get("file"), str):
-        moved["file"] = os.path.relpath(data_path(data["file"], old).resolve(), new.resolve())
+    for key in ("file", "archive"):
+        if isinstance(data.get(key), str):
+            moved[key] = os.path.relpath(data_path(data[key], old).resolve(), new.resolve())
     return moved

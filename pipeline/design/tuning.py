@@ -13,7 +13,7 @@ from afdr_core import Certificate, Learner
 from afdr_core.simulation.outcome import BASELINE
 from afdr_core.support.checks import Array, check_count, check_number
 from afdr_core.support.phases import phase
-from pipeline.analysis.intervals import mean_interval
+from pipeline.analysis.intervals import Evidence
 from pipeline.api.study import Study, plan_of
 from pipeline.design.search import best_design
 from pipeline.execution.backends import Backend, Cluster
@@ -31,7 +31,8 @@ class Recommendation:
     """The best certified design found for one δ and learner. `beta` is None where no β is certified.
 
     The figures come from `samples` fresh samples, drawn with `seed`, that the search never saw. A
-    diverged run counts as inf in them. `mean_interval` is at 95%.
+    diverged run counts as inf in them. `mean_interval` is at 95%, and NaN for listed plants. With true plants,
+    `worst_plant` is the one with the largest mean.
     """
 
     delta: float
@@ -46,6 +47,8 @@ class Recommendation:
     mean_interval: tuple[float, float] = (math.nan, math.nan)
     quantile_std_after: float = math.nan
     baseline_mean_std_after: float = math.nan
+    worst_plant: str | None = None
+    worst_plant_std_after: float = math.nan
 
 
 def tune(
@@ -70,9 +73,13 @@ def tune(
     check_number(margin, "margin", above=0, below=1)
     if quantile is not None:
         check_number(quantile, "quantile", least=0.5, most=1)
-    search_samples = min(study.samples, _SEARCH_SAMPLES) if search_samples is None else search_samples
+    if search_samples is None:  # a whole number of rounds of the plants, if they fit
+        most = _SEARCH_SAMPLES // len(plan.loops) * len(plan.loops) or _SEARCH_SAMPLES
+        search_samples = min(study.samples, most)
     check_count(search_samples, "search_samples", most=RUN_LIMIT)
     fresh_seed = (int(study.seed) + 1) % 2**63
+    plants, plant_of = plan.loops.plants, np.arange(study.samples) % len(plan.loops)
+    evidence = Evidence.of(np.arange(study.samples), plants)
 
     with Backend(threads, cluster, wait).start() as workers, showing(progress), phase("Tuning"):
         shared = workers.share(_Trial(plan))
@@ -97,7 +104,8 @@ def tune(
             learner, beta = best_design(costs, learner, ceiling)
             baseline, values = simulate(learner, delta, [BASELINE, beta], study.samples, fresh_seed).T
             diverged = int(np.isinf(values).sum())
-            mean, low, high = (math.inf, math.nan, math.nan) if diverged else mean_interval(values, 0.95)
+            mean, low, high = (math.inf, math.nan, math.nan) if diverged else evidence.mean(values, values >= 0, 0.95)
+            by_plant = np.bincount(plant_of, values) / np.bincount(plant_of)
             return Recommendation(
                 delta=delta,
                 beta_star=beta_star,
@@ -111,6 +119,8 @@ def tune(
                 mean_interval=(low, high),
                 quantile_std_after=float(_quantile(values, quantile or 0.95)),
                 baseline_mean_std_after=float(baseline.mean()),
+                worst_plant=None if plants is None else plants.names[int(by_plant.argmax())],
+                worst_plant_std_after=math.nan if plants is None else float(by_plant.max()),
             )
 
         return [recommend(each, name, learner) for each in plan.certificates for name, learner in plan.learners.items()]
@@ -142,7 +152,7 @@ class _Trial:
     plan: Plan
 
     def __call__(self, request: _Request) -> Array:
-        sampler, simulator = replace(self.plan.sampler, seed=request.seed), self.plan.simulator(request.learner)
+        sampler, simulator = replace(self.plan.sampler, seed=request.seed), self.plan.simulators
         tables = []
         for batch in batches(self.plan, request.block):
             outcomes = simulator.sweep(sampler.draw(batch), request.learner, [request.delta], np.array([request.betas]))

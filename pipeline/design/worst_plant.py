@@ -9,6 +9,7 @@ from scipy.optimize import differential_evolution
 from afdr_core import Learner, Rational, System
 from afdr_core.model.families.catalogue import fitted
 from afdr_core.model.families.family import from_sections
+from afdr_core.model.true_plants import NOMINAL
 from afdr_core.simulation.outcome import Outcomes
 from afdr_core.simulation.sampling import Samples, Signals
 from afdr_core.support.checks import Array, check_choice, check_count, check_number
@@ -28,7 +29,8 @@ class WorstCase:
     """The worst Δ that a search found in `runs` runs. It is a lower bound: a worse one may exist.
 
     `system` can be given to `Fixed`. `certified` tells whether the certificate covers the design at δ.
-    `nominal_std_after` is that of the nominal plant on the same noise record, for comparison.
+    Δ is on top of `plant`: the true plant with the lowest β*, or else the nominal one. `nominal_std_after` is that
+    of this plant without Δ on the same noise record, for comparison.
     """
 
     system: System
@@ -40,6 +42,7 @@ class WorstCase:
     runs: int
     learner: str
     nominal_std_after: float
+    plant: str = NOMINAL
 
     @property
     def diverged(self) -> bool:
@@ -78,7 +81,10 @@ def worst_case(
     name = next(iter(plan.learners)) if learner is None else learner
     check_choice(name, list(plan.learners), "learner")
     fitted(Rational(order, pole_radius=pole_radius), plan.sampler.family.size, plan.loop.dt)  # checks both
+    certificate = plan.setup.safety_filter.certify(plan.loops, delta, False)
+    limits = plan.setup.safety_filter.certify(plan.loops, delta if certificate.beta_star else 0.0, False).plants
     trial = _Trial(
+        plant=int(np.argmin(list(limits.values()) or [0])),
         plan=plan,
         learner=plan.learners[name],
         beta=float(beta),
@@ -123,7 +129,7 @@ def worst_case(
         )
 
     samples = trial.samples(best.x[None])
-    simulator = plan.simulator(trial.learner)
+    simulator = plan.simulators
     run = simulator.trace(samples, trial.learner, trial.delta, trial.beta)
     nominal = simulator.trace(samples, trial.learner, 0.0, trial.beta)
     delta_norm = float(delta * samples.radii[0])
@@ -133,10 +139,11 @@ def worst_case(
         std_after=run.std_after,
         peak=run.peak,
         diverged_at=run.diverged_at,
-        certified=plan.setup.safety_filter.certify(plan.loop, delta, False).certifies(beta),
+        certified=certificate.certifies(beta),
         runs=runs,
         learner=name,
         nominal_std_after=nominal.std_after,
+        plant=plan.loops.names[trial.plant],
     )
 
 
@@ -145,6 +152,7 @@ class _Trial:
     """The workers' task: the cost of each of some points of the cube [-1, 1]ⁿ. Lower is worse for the loop."""
 
     plan: Plan
+    plant: int
     learner: Learner
     beta: float
     delta: float
@@ -167,10 +175,10 @@ class _Trial:
         # The worst Δ is usually on the boundary, so half of the range maps there.
         shortfall = np.minimum(points[:, 0], 0)
         radii = 10 ** (_DECADES * shortfall) if self.smallest_delta else 1 + shortfall
-        return Samples(shapes, radii, Signals(self.record))
+        return Samples(shapes, radii, Signals(self.record), plants=np.full(len(points), self.plant))
 
     def __call__(self, piece: tuple[int, Array]) -> Array:
-        points, simulator, costs = piece[1], self.plan.simulator(self.learner), []
+        points, simulator, costs = piece[1], self.plan.simulators, []
         for batch in batches(self.plan, range(len(points))):
             samples = self.samples(points[batch.start : batch.stop])
             outcomes = simulator.sweep(samples, self.learner, [self.delta], np.array([[self.beta]]))

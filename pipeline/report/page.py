@@ -8,15 +8,16 @@ from importlib.resources import files
 import jinja2
 from matplotlib.figure import Figure
 
+from pipeline.analysis.by_plant import Responses
 from pipeline.analysis.findings import Findings
 from pipeline.analysis.showcase import Showcase
-from pipeline.report import grid_figures, signal_figures, tables, words
+from pipeline.report import grid_figures, plant_figures, signal_figures, tables, words
 from pipeline.support.display import spaced
 
 _MOST_DETAILS = 40
 
 
-def figures(findings: Findings, runs: Showcase | None) -> dict[str, Figure]:
+def figures(findings: Findings, runs: Showcase | None, responses: Responses | None) -> dict[str, Figure]:
     """Draw all figures. Without `runs`, those of signals are left out."""
     drawn = {
         "maps": grid_figures.maps(findings),
@@ -25,10 +26,14 @@ def figures(findings: Findings, runs: Showcase | None) -> dict[str, Figure]:
     }
     if runs is not None:
         drawn |= {"traces": signal_figures.traces(findings, runs), "spectra": signal_figures.spectra(findings, runs)}
+    if findings.plants is not None and responses is not None:
+        drawn["plants"] = plant_figures.responses(findings.plants, responses)
+        if findings.plants.parameters:
+            drawn["parameters"] = plant_figures.parameters(findings, findings.plants)
     return drawn
 
 
-def page(findings: Findings, runs: Showcase | None) -> str:
+def page(findings: Findings, runs: Showcase | None, responses: Responses | None) -> str:
     """Return the page."""
     groups = [(delta, learner) for delta in findings.beta_stars for learner in findings.learners]
     text = files(__package__).joinpath("page.html").read_text(encoding="utf-8")
@@ -40,9 +45,10 @@ def page(findings: Findings, runs: Showcase | None) -> str:
         alarms=words.alarms(findings.extent, findings.bound_violations),
         conclusion=words.conclusion(findings),
         featured=findings.featured,
-        images={name: _data_url(drawn) for name, drawn in figures(findings, runs).items()},
+        images={name: _data_url(drawn) for name, drawn in figures(findings, runs, responses).items()},
         stability=tables.stability(findings),
-        map_note=tables.MAP_NOTE,
+        map_note=words.three_limits(findings),
+        plants=findings.plants and tables.by_plant(findings, findings.plants, most=30),
         worst=tables.worst_runs(findings),
         details={group: tables.details(findings, *group) for group in spaced(groups, _MOST_DETAILS)},
         groups=len(groups),

@@ -18,7 +18,11 @@ def traces(findings: Findings, runs: Showcase) -> Figure:
     cell, times = findings.featured, findings.study["simulation"]
     outputs = runs.nominal_filtered.y.shape[1]
     figure, axes = panels(2 * outputs, 2, 2.3 if outputs == 1 else 1.5, sharex=True, sharey="row")
-    plants = f"{len(runs.filtered)} plants, the worst in dark" if len(runs.filtered) > 1 else "one plant"
+    plants = (
+        f"{len(runs.filtered)} {'runs' if findings.plants else 'plants'}, the worst in dark"
+        if len(runs.filtered) > 1
+        else "one plant"
+    )
     shown = {
         (0, 0): ("No filter, nominal plant", [runs.nominal_unfiltered]),
         (1, 0): (f"No filter, δ = {cell.delta:g}: the worst plant", [runs.unfiltered]),
@@ -89,7 +93,9 @@ def replay_figure(replay: Replayed) -> Figure:
         _mark_events(ax, study.switch_on, replay.trace.diverged_at, labelled=name == "y")
         ax.set_ylabel(f"{name} ({its_unit})")
     arm = f"β = {row['beta']:g}" if row["arm"] == "filtered" else row["arm"]
-    axes[0, 0].set_title(f"Run {row['run_id']}: {short(row['learner'])}, {arm}, ‖Δ‖ = {row['delta_norm']:.4g}")
+    axes[0, 0].set_title(
+        f"Run {row['run_id']}: {short(row['plant'])}, {short(row['learner'])}, {arm}, ‖Δ‖ = {row['delta_norm']:.4g}"
+    )
     axes[-1, 0].set(xlabel="time (s)", xlim=(0, study.duration))
     return figure
 

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from afdr_core.support.checks import Key, dotted
-from pipeline.analysis.findings import Findings
-from pipeline.report.words import arm_labels
+from pipeline.analysis.findings import Findings, PlantFindings
+from pipeline.report.words import arm_labels, shows_lti
 from pipeline.support.display import count, figure, limit, percent
 
 
@@ -21,11 +21,6 @@ class Table(NamedTuple):
 OVERVIEW_NOTE = (
     "Each cell: mean std_after of the runs that did not diverge, then the share that diverged (observed). "
     "✓ marks a certified cell (proved)."
-)
-MAP_NOTE = (
-    "β* is proved; the LTI figure holds for a time-invariant scalar Δ only. The observed edge lies between the "
-    "last β on the grid with no divergence and the first with one. It counts only plants whose inner loop is "
-    "stable, as does the number that diverged unfiltered."
 )
 
 
@@ -61,17 +56,33 @@ def stability(findings: Findings) -> Table:
         "δ": [f"{row.delta:g}" for row in rows],
         "learner": [row.learner for row in rows] if len(findings.learners) > 1 else [],
         "β*": [limit(row.beta_star) for row in rows],
-        "β* LTI": [limit(row.beta_star_lti) for row in rows] if table.beta_star_lti.notna().any() else [],
+        "β* LTI": [limit(row.beta_star_lti) for row in rows] if shows_lti(findings) else [],
+        "β at risk": [limit(row.beta_at_risk) for row in rows] if table.beta_at_risk.notna().any() else [],
         "observed edge": [edge(row) for row in rows],
         "unfiltered": [f"{row.unfiltered_diverged:,} of {row.plants:,}" for row in rows],
         "inner unstable": [f"{row.inner_unstable:,}" for row in rows],
     }
     shown = {name: column for name, column in columns.items() if column}
     return Table(
-        "Stability map: β* beside the observed divergence",
+        "Stability map: what is proved, beside the observed divergence",
         list(shown),
         [list(row) for row in zip(*shown.values(), strict=True)],
     )
+
+
+def by_plant(findings: Findings, plants: PlantFindings, most: int) -> Table:
+    """Return the plants in the featured design: all of them, or those with the lowest limits and the worst one."""
+    cell, table = findings.featured, plants.table
+    title = f"By plant, at δ = {cell.delta:g} and β = {cell.beta:.6g} with {cell.learner}"
+    if len(table) > most:
+        table = table[table.plant.isin([*table.nsmallest(most - 1, "beta_star").plant, plants.worst])]
+        table, title = table.sort_values("beta_star"), f"{title}: {len(table)} of {len(plants.table):,}"
+    rows = []
+    for plant in table.itertuples():
+        notes = ["sets β*"] * (plant.plant == plants.limiting) + ["performs worst"] * (plant.plant == plants.worst)
+        diverged = f"{plant.diverged:,} of {plant.runs:,}"
+        rows.append([plant.plant, limit(plant.beta_star), figure(plant.mean_std_after), diverged, ", ".join(notes)])
+    return Table(title, ["plant", "its β*", "mean std_after", "diverged", ""], rows)
 
 
 def details(findings: Findings, delta: float, learner: str) -> list[Table]:
@@ -92,6 +103,8 @@ def details(findings: Findings, delta: float, learner: str) -> list[Table]:
         "diverged": lambda c: f"{c.diverged:,}",
         "probability": lambda c: interval(c, "p_diverged", percent),
         "saturation": lambda c: percent(c.mean_saturation),
+        "std_u": lambda c: figure(c.mean_std_u),
+        "peak_u": lambda c: figure(c.max_peak_u),
         "over bound": lambda c: f"{c.bound_violations:,}" if c.certified else "-",
     }
     spread = {
@@ -116,11 +129,17 @@ def details(findings: Findings, delta: float, learner: str) -> list[Table]:
 def details_note(findings: Findings) -> str:
     """Explain the tables of `details`."""
     risk, confidence, runs = findings.risk, findings.confidence, findings.extent.samples_done
+    scope = (
+        "The mean and std_u are over the runs that did not diverge. An improvement is over the pairs in which neither "
+        f"run diverged. All else is over all {runs:,} runs of a cell, where a diverged run counts as inf and as worse "
+        "than its baseline."
+    )
+    if not findings.independent_samples:
+        return f"{scope} These plants are no random sample, so there are no intervals and no tolerance bound."
+    shared = " Runs on one drawn plant count as one." if findings.independent_samples < runs else ""
     return (
-        f"Intervals are two-sided at {100 * confidence:g}%; the probability's is exact (Clopper-Pearson). The mean is "
-        "over the runs that did not diverge. An improvement is over the pairs in which neither run diverged. "
-        f"All else is over all {runs:,} runs of a cell, where a diverged run counts as inf and as worse than its "
-        f"baseline. The tolerance bound is above {100 - 100 * risk:g}% of all plants, at that confidence. "
+        f"Intervals are two-sided at {100 * confidence:g}%; the probability's is exact (Clopper-Pearson).{shared} "
+        f"{scope} The tolerance bound is above {100 - 100 * risk:g}% of all plants, at that confidence. "
         f"It needs {findings.samples_needed:,} samples, and as many without a failure show a risk "
         f"below {100 * risk:g}%."
     )

@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from pipeline.analysis.findings import Extent, Findings
+from pipeline.analysis.findings import Extent, Findings, PlantFindings
 from pipeline.support.display import count, figure, limit, percent, spaced
 
 
@@ -52,7 +52,53 @@ def alarms(extent: Extent, bound_violations: int) -> list[str]:
 
 def conclusion(findings: Findings) -> list[str]:
     """Return what is proved, what was observed, and the best design."""
-    return [_proved(findings), _observed(findings), _verdict(findings)]
+    sentences = [_proved(findings), _at_risk(findings), _observed(findings), _verdict(findings)]
+    return [sentence for sentence in sentences if sentence]
+
+
+def shows_lti(findings: Findings) -> bool:
+    return bool(findings.stability_map.beta_star_lti.notna().any() and any(findings.beta_stars))
+
+
+def three_limits(findings: Findings) -> list[str]:
+    """Say what each figure of the stability map means."""
+    covered = "every Δ within δ" + (" on each true plant" if findings.plants else "")
+    lti = " β* LTI holds for a time-invariant Δ only." if shows_lti(findings) else ""
+    at_risk = (
+        f"β at risk is proved plant by plant: with {100 * findings.confidence:g}% confidence, at most "
+        f"{100 * findings.risk:g}% of the plants that the study draws from lack a proof below it."
+    )
+    if not findings.independent_samples:
+        at_risk = "There is no β at risk, the limit for all but a few plants, since these plants are no random sample."
+    elif findings.independent_samples < findings.samples_needed:
+        at_risk += f" It needs {findings.samples_needed:,} independent plants."
+    return [
+        f"β* is proved for the worst case: below it the loop is stable for {covered}, whatever the learner does.{lti}",
+        at_risk,
+        "The observed edge proves nothing. It lies between the last β on the grid with no divergence and the first "
+        "with one, for this learner and disturbance. Like the unfiltered count, it leaves out unstable inner loops.",
+    ]
+
+
+def _at_risk(findings: Findings) -> str:
+    table = findings.stability_map
+    found = table[(table.delta == findings.featured.delta) & table.beta_at_risk.between(0, float("inf"), "neither")]
+    if found.empty:
+        return ""
+    return (
+        f"Proved for most plants: at δ = {findings.featured.delta:g}, {100 - 100 * findings.risk:g}% of them are "
+        f"stable if β is below {limit(found.beta_at_risk.iloc[0])}, with {100 * findings.confidence:g}% confidence."
+    )
+
+
+def _limiting_plants(plants: PlantFindings) -> str:
+    first = plants.limits.iloc[:, 0]
+    if len(failed := first.index[first == 0]):
+        others = f" and {len(failed) - 5:,} more" if len(failed) > 5 else ""
+        return f" The inner loop is not shown to be stable on {', '.join(failed[:5])}{others}."
+    return (
+        f" The plant that sets the limit is {plants.limiting}." if plants.table.beta_star.min() < float("inf") else ""
+    )
 
 
 def _proved(findings: Findings) -> str:
@@ -60,14 +106,19 @@ def _proved(findings: Findings) -> str:
     words = f"Proved: {filtered.certified.sum()} of {count(len(filtered), 'filtered cell')} certified."
     finite = [f"{limit(star)} at δ = {delta:g}" for delta, star in stars.items() if 0 < star < float("inf")]
     kind = uncertainty_in_words(findings.study["uncertainty"])
-    if finite:
-        words += f" The loop is stable for every {kind} within δ if β is below {', '.join(spaced(finite, 4))}"
+    if finite and findings.plants is not None and list(stars) == [0]:
+        words += f" The loop is stable on all {count(len(findings.plants.table), 'true plant')}"
+        words += f" if β is below {limit(stars[0])}."
+    elif finite:
+        on_plants = "" if findings.plants is None else ", on each true plant,"
+        words += f" The loop is stable for every {kind} within δ{on_plants}"
+        words += f" if β is below {', '.join(spaced(finite, 4))}"
         words += " (the table has the other δ)." if len(finite) > 4 else "."
     elif any(stars.values()):
         words += " The nominal loop is stable for any finite β."
     if failed := [delta for delta, star in stars.items() if not star]:
         words += f" From δ = {failed[0]:g} the inner loop itself fails the test, so no β is certified."
-    return words
+    return words if findings.plants is None else words + _limiting_plants(findings.plants)
 
 
 def _observed(findings: Findings) -> str:
@@ -84,7 +135,8 @@ def _observed(findings: Findings) -> str:
     for delta in sorted({findings.featured.delta, edges.index.max()}):
         edge = edges.loc[delta, ["unfiltered_diverged", "plants", "inner_unstable"]].astype(int)
         apart = f", apart from {edge.inner_unstable:,} whose inner loop is unstable" if edge.inner_unstable else ""
-        shares.append(f"{edge.unfiltered_diverged:,} of {count(edge.plants, 'plant')} at δ = {delta:g}{apart}")
+        total = count(edge.plants, "run" if findings.plants else "plant")
+        shares.append(f"{edge.unfiltered_diverged:,} of {total} at δ = {delta:g}{apart}")
     return f"{words} Without the filter, {findings.featured.learner} diverged on {', and on '.join(shares)}."
 
 
@@ -96,11 +148,12 @@ def _verdict(findings: Findings) -> str:
     design = f"β = {best.beta:.6g}" + (f" with {best.learner}" if len(findings.learners) > 1 else "")
     unit = f" {findings.study['output_unit']}".rstrip()
     over = count(best.survived, "run") + (" that did not diverge" if best.diverged else "")
+    worst = "" if findings.plants is None else f" The plant that performs worst is {findings.plants.worst}."
     baseline = findings.arms(best.delta, best.learner).mean_std_after.iloc[0]
     return (
         f"{lead} at δ = {best.delta:g}: {design}. The output's standard deviation is "
         f"{figure(best.mean_std_after)}{unit} (mean of {over}), against {figure(baseline)}{unit} without "
-        f"adaptation; {percent(best.worse_than_baseline)} of its runs are worse than that baseline."
+        f"adaptation; {percent(best.worse_than_baseline)} of its runs are worse than that baseline.{worst}"
     )
 
 

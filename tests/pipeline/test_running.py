@@ -304,7 +304,7 @@ def test_missing_damaged_and_newer_folders(finished):
         Results(".")
     manifest = json.loads((finished.folder / "manifest.json").read_text())
     for text, message in [
-        (json.dumps(manifest | {"format_version": 2}), "newer.*upgrade"),
+        (json.dumps(manifest | {"format_version": 3}), "newer.*upgrade"),
         ("{", "damaged"),
         ("[]", "damaged"),
     ]:

@@ -40,7 +40,7 @@ def test_a_run_in_stretches_is_the_same_bit_for_bit(monkeypatch, stretch, saved_
     def results():
         plan = replace(study)._plan
         learner = plan.learners["rls"]
-        trace = plan.simulator(learner).trace(plan.sampler.draw(range(1)), learner, 3e-3, 9)
+        trace = plan.simulators.trace(plan.sampler.draw(range(1)), learner, 3e-3, 9)
         return Rows(plan)(range(11)), np.hstack([trace.d, trace.q, trace.y])
 
     rows, signals = results()

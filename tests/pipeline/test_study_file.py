@@ -11,6 +11,7 @@ import scipy.io
 from afdr_core import RLS, InputError, as_system, certify
 from afdr_core.systems.state_space import frequency_response
 from pipeline import Study, load_study
+from pipeline.formats.plant_archive import plants_as_bytes
 from pipeline.storage import document as documents
 from pipeline.storage.comparing import differences
 from pipeline.study.study_file import reading_document
@@ -247,5 +248,7 @@ def test_learners_get_distinct_names():
 def test_the_stored_document_is_the_same_study(path):
     study = load_study(path)
     document = json.loads(json.dumps(to_document(study)))
+    if study.true_plants is not None:
+        Path("plants.npz").write_bytes(plants_as_bytes(study._plan.loops.plants))
     assert to_document(from_document(document, Path())) == document
     assert list(differences(document, to_document(replace(study, seed=4)))) == ["sweep.seed was 0 and is now 4"]
