@@ -16,17 +16,19 @@ from afdr_core.systems.realisation import _root_error, from_entries, from_polyno
 from afdr_core.systems.shared_poles import add_sharing_poles
 from afdr_core.systems.stability import power_sums
 from afdr_core.systems.state_space import balanced, enclosed, series
-from tests import exact_loops
+from tests.exact_loops.arithmetic import Exact, characteristic_roots, exact
+from tests.exact_loops.drawing import FORMS
+from tests.exact_loops.judging import is_unsound, judge
 from tests.support import random_system
 
 seeds = st.integers(0, 10**6)
 fractions = np.vectorize(Fraction, otypes=[object])
 
 
-@pytest.mark.parametrize("form", range(len(exact_loops.FORMS)), ids=exact_loops.FORMS)
+@pytest.mark.parametrize("form", range(len(FORMS)), ids=FORMS)
 def test_no_unstable_loop_is_accepted_and_no_beta_star_is_too_large(form):
-    verdicts = [exact_loops.judge(form + len(exact_loops.FORMS) * index) for index in range(10)]
-    assert [each for each in verdicts if exact_loops.is_unsound(each)] == []
+    verdicts = [judge(form + len(FORMS) * index) for index in range(10)]
+    assert [each for each in verdicts if is_unsound(each)] == []
     assert any(each.accepted for each in verdicts)
     assert any(each.margin < 0 for each in verdicts)
 
@@ -92,7 +94,7 @@ def test_clustered_poles_that_only_look_stable(order, exponent, seed):
     """Rounding the coefficients scatters the poles, and their computed values are off by as much again."""
     poles = 1 - 10**exponent * np.random.default_rng(seed).uniform(0.5, 1.5, order)
     den = np.poly(poles)
-    true_poles, _ = exact_loops.characteristic_roots(exact_loops.Exact.from_polynomials([1], exact_loops.exact(den)).A)
+    true_poles, _ = characteristic_roots(Exact.from_polynomials([1], exact(den)).A)
     if max(float(abs(pole)) for pole in true_poles) >= 1:
         with pytest.raises(InputError, match="unstable"):
             interconnect(control.tf([1], den, 1), 0, injection="input")
