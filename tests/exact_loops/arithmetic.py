@@ -142,7 +142,8 @@ def absolute_sum(residues, poles, horizon=8000):
     remainders = np.r_[(np.exp(np.outer(np.r_[0, high], rates)) @ weights).real, 0]
     tail, doubt = np.abs(np.diff(remainders)).sum(), 1e-15 * len(remainders) ** 0.5 * np.abs(weights).sum()
     unresolved = np.abs(weights * np.exp(rates * horizon))[np.abs(rates.imag) > 1e3 * -rates.real].sum()
-    unresolved += np.abs(sizes * np.exp(rates * horizon) / rates.real)[np.abs(rates.imag) > 30 * -rates.real].sum()
+    # Past the horizon the grid is geometric, and misses sign changes of a mode that rings for over a few radians.
+    unresolved += np.abs(sizes * np.exp(rates * horizon) / rates.real)[np.abs(rates.imag) > 5 * -rates.real].sum()
     return head + float(max(tail - doubt, 0)), unresolved + doubt < 1e-9 * (float(head) + tail)
 
 
