@@ -3,12 +3,14 @@
 Only the names in `__all__` are public. The modules behind them may change from release to release.
 """
 
+from afdr_core.controller.certifying import certify, largest_delta
+from afdr_core.controller.filters.energy_filter import EnergyFilter
+from afdr_core.controller.filters.peak_filter import PeakFilter, safe_coefficients, safe_command
 from afdr_core.controller.learners.constrained_rls import ConstrainedRLS
 from afdr_core.controller.learners.gradient import NLMS, OGD
 from afdr_core.controller.learners.protocol import Learner
 from afdr_core.controller.learners.rls import RLS
 from afdr_core.controller.safe_controller import SafeController
-from afdr_core.controller.safety_filter import safe_coefficients, safe_command
 from afdr_core.model.disturbance import Disturbance
 from afdr_core.model.families.fir import FIR
 from afdr_core.model.families.fixed import Fixed
@@ -16,9 +18,10 @@ from afdr_core.model.families.rational import Rational
 from afdr_core.model.families.resonant import Resonant
 from afdr_core.model.families.time_varying import TimeVarying
 from afdr_core.model.interconnection import Interconnection, interconnect
+from afdr_core.model.measured import Measured
 from afdr_core.model.sinusoids import Chirp, FrequencyStep, Tone
 from afdr_core.model.tolerances import Corners, Draws, Parameter
-from afdr_core.proof.certificate import Certificate, certify, largest_delta
+from afdr_core.proof.certificate import Certificate, MeasuredLimit
 from afdr_core.proof.norms import NormBounds, induced_norm
 from afdr_core.simulation.outcome import Trace
 from afdr_core.simulation.plain_loop import simulate
@@ -37,13 +40,17 @@ __all__ = [
     "Corners",
     "Disturbance",
     "Draws",
+    "EnergyFilter",
     "Fixed",
     "FrequencyStep",
     "InputError",
     "Interconnection",
     "Learner",
+    "Measured",
+    "MeasuredLimit",
     "NormBounds",
     "Parameter",
+    "PeakFilter",
     "Rational",
     "Resonant",
     "SafeController",

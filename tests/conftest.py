@@ -1,8 +1,14 @@
+import gc
+import os
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # before NumPy loads: the tests already use every core
+
 import pytest
 from hypothesis import settings
 
 from tests import support
 
+gc.set_threshold(50_000)  # as the command does; it saves a tenth of each compilation
 settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 

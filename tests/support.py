@@ -72,6 +72,19 @@ def tones(steps, channels, seed=0):
     return np.sin(0.11 * k + np.arange(channels)) + 0.5 * np.sin(0.4 * k) + 0.1 * rng.standard_normal((steps, channels))
 
 
+class Scripted:
+    """A learner of one tap that returns the given Θ, one per step."""
+
+    taps = 1
+
+    def __init__(self, thetas):
+        self.thetas = thetas
+
+    def start(self, shape, beta):
+        script = iter(self.thetas)
+        return lambda regressors, w_hat: next(script)
+
+
 def stored_rows(folder):
     return pd.read_parquet(Path(folder, "runs")).sort_values("run_id", ignore_index=True)
 

@@ -41,6 +41,11 @@ def test_the_true_plants_page():
     assert len(names["drawn"].plants) == 20
 
 
+def test_the_energy_filter_page():
+    names = execute("energy-filter.md")
+    assert names["trace"].std_after < 0.1 * names["trace"].std_before
+
+
 def test_the_pandas_recipes():
     results = pipeline.run(paper_study(samples=80), progress=False)
     names = execute("pandas-recipes.md")

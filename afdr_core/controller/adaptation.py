@@ -4,11 +4,13 @@ import math
 
 import numpy as np
 
+from afdr_core.controller.filters.safety_filter import SafetyFilter
+from afdr_core.controller.learners.catalogue import effort_of
 from afdr_core.controller.learners.protocol import Learner, theta_shape
 from afdr_core.controller.regressors import Regressors
-from afdr_core.controller.safety_filter import SafetyFilter
 from afdr_core.model.interconnection import Interconnection
 from afdr_core.support.checks import Array, InputError
+from afdr_core.systems.state_space import on_each_channel, scaled
 
 
 class Adaptation:
@@ -18,21 +20,28 @@ class Adaptation:
         shape = theta_shape(learner, loop.n_r, loop.n_y)
         self.theta: Array = np.zeros(shape)
         self.clipped = False
-        self._is_filtered = beta < math.inf
         self._window = np.zeros(shape[1])
-        self._regressors = Regressors(loop.T, shape[1])
+        self._regressors = [Regressors(loop.T, shape[1])]
+        if effort := effort_of(learner):
+            # effort·W r is one more output to keep small, and no disturbance acts on it.
+            penalised = on_each_channel(scaled(safety_filter.weight, effort), loop.n_r)
+            self._regressors.append(Regressors(penalised, shape[1]))
         self._update = learner.start(shape, beta)
-        self._limit = safety_filter.start(loop, beta)
+        self._limit = safety_filter.start(beta) if beta < math.inf else None
 
     def step(self, w_hat: Array, active: bool) -> Array:
         """Learn from a finite ŵ, and return the command. While not `active`, that is 0."""
         self._window = np.concatenate([w_hat, self._window[: -len(w_hat)]])
-        theta = np.asarray(self._update(self._regressors.step(self._window), w_hat.copy()), dtype=float)
+        regressors = np.vstack([each.step(self._window) for each in self._regressors])
+        targets = np.concatenate([w_hat, np.zeros(len(regressors) - len(w_hat))])
+        theta = np.asarray(self._update(regressors, targets), dtype=float)
         if theta.shape not in (self.theta.shape, (self.theta.size,)):
             raise InputError(f"returned shape {theta.shape}; return Θ, of shape {self.theta.shape}", "learner")
         self.theta = theta.reshape(self.theta.shape)
 
         wanted = self.theta @ self._window if active else np.zeros(len(self.theta))
-        r = self._limit(wanted, self._window)
-        self.clipped = self._is_filtered and bool((r != wanted).any())
+        if self._limit is None:
+            return wanted
+        r = self._limit(wanted, self._window, active)
+        self.clipped = bool((r != wanted).any())
         return r

@@ -6,25 +6,27 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from afdr_core.controller.adaptation import Adaptation
+from afdr_core.controller.filters.catalogue import Filter, fitted
+from afdr_core.controller.filters.safety_filter import Purpose
 from afdr_core.controller.learners.protocol import Learner
-from afdr_core.controller.safety_filter import PeakFilter
 from afdr_core.model.interconnection import Interconnection, channels, wiring_of
+from afdr_core.model.true_plants import Loops
 from afdr_core.support.checks import Array, InputError, check_number, real_array
-from afdr_core.systems.state_space import frequency_response
+from afdr_core.systems.frequency import frequency_response
 
 
 class SafeController:
     """The estimator, the learner, the FIR filter and the safety filter of the paper's Figures 1 and 3.
 
     After each step, `theta` holds the learner's coefficients and `clipped` tells whether the filter
-    changed the command. `beta=inf` switches the filter off. A measurement that is not finite raises
-    `InputError`, and leaves the controller as it was.
+    changed the command. `filter` is the paper's unless it is given, and `beta=inf` switches it off.
+    A measurement that is not finite raises `InputError`, and leaves the controller as it was.
     """
 
-    def __init__(self, loop: Interconnection, learner: Learner, beta: float) -> None:
+    def __init__(self, loop: Interconnection, learner: Learner, beta: float, *, filter: Filter | None = None) -> None:
         if beta != math.inf:
             check_number(beta, "beta", least=0)
-        self._adaptation = Adaptation(loop, learner, PeakFilter(), beta)
+        self._adaptation = Adaptation(loop, learner, fitted(filter, Purpose(Loops(loop))), beta)
         self.theta: Array = self._adaptation.theta
         self.clipped = False
         self._T, self._obstacle = loop.T, _why_y_is_not_enough(loop)

@@ -113,17 +113,50 @@ def _cut(disturbance: Disturbance, channels: int, steps: int, dt: float) -> Arra
     return signal[:steps]
 
 
+@dataclass(frozen=True, eq=False)
+class RepeatablePart:
+    """All of a fitted disturbance but its noise. It reads like an array, but computes only the rows that are sliced."""
+
+    disturbance: Disturbance
+    shape: tuple[int, int]  # steps and channels
+    dt: float
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def __getitem__(self, rows: slice) -> Array:
+        steps = np.arange(*rows.indices(len(self)))
+        signal = np.zeros((len(steps), self.shape[1]))
+        for _, term in _sinusoids(self.disturbance):
+            angle = angle_of(term, steps * self.dt, (len(self) - 1) * self.dt)[:, None] + np.asarray(term.phase)
+            signal += np.asarray(term.amplitude) * np.sin(angle)
+        if self.disturbance.recording is not None:
+            recording = np.asarray(self.disturbance.recording)
+            signal += recording[steps % len(recording)]
+        return signal
+
+
 def repeatable_part(disturbance: Disturbance, channels: int, steps: int, dt: float) -> Array:
-    """Return all of a fitted disturbance but its noise, with shape (steps, channels)."""
-    signal, terms = np.zeros((steps, channels)), _sinusoids(disturbance)
+    """Return the whole of a `RepeatablePart`."""
+    part, signal = RepeatablePart(disturbance, (steps, channels), dt), np.empty((steps, channels))
     for start in range(0, steps, _STRETCH):
-        t = np.arange(start, min(start + _STRETCH, steps)) * dt
-        for _, term in terms:
-            angle = angle_of(term, t, (steps - 1) * dt)[:, None] + np.asarray(term.phase)
-            signal[start : start + _STRETCH] += np.asarray(term.amplitude) * np.sin(angle)
-    if disturbance.recording is not None:
-        signal += np.asarray(disturbance.recording)
+        signal[start : start + _STRETCH] = part[start : start + _STRETCH]
     return signal
+
+
+def looped(disturbance: Disturbance) -> Disturbance:
+    """Fade the last fifth of a fitted recording into its start, so that it can repeat without a jump."""
+    if disturbance.recording is None:
+        return disturbance
+    recording = np.asarray(disturbance.recording)
+    overlap = len(recording) // 5
+    period, turn = recording[: len(recording) - overlap].copy(), np.linspace(0, math.pi / 2, overlap)[:, None]
+    period[:overlap] = np.sin(turn) * period[:overlap] + np.cos(turn) * recording[len(period) :]
+    return replace(disturbance, recording=period)
 
 
 def coloured(disturbance: Disturbance, white: Array, filter_state: Array | None = None) -> Array:

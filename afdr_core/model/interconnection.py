@@ -10,14 +10,9 @@ from afdr_core.model.wiring import Wiring
 from afdr_core.support import limits
 from afdr_core.support.checks import InputError, check_choice, check_count, under
 from afdr_core.systems.conversion import SystemLike, as_system, sample_time
+from afdr_core.systems.frequency import frequency_response
 from afdr_core.systems.stability import check_stable
-from afdr_core.systems.state_space import (
-    System,
-    balls,
-    frequency_response,
-    on_each_channel,
-    static_gain,
-)
+from afdr_core.systems.state_space import System, balls, on_each_channel, static_gain
 
 FORMS = ("additive", "input_multiplicative", "output_multiplicative")
 INJECTIONS = ("reference", "input")

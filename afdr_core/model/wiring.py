@@ -33,6 +33,11 @@ class Wiring:
         return self._closed(u_is_output=self.form == "output_multiplicative")
 
     @property
+    def q_is_like_d(self) -> bool:
+        """Whether both enter at the same place, so that their paths are the same."""
+        return self.form == "additive" and self.weight is None
+
+    @property
     def u_is_plant_input(self) -> bool:
         return self.form != "output_multiplicative" and self.input_weight is None
 

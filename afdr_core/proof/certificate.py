@@ -1,20 +1,38 @@
-"""The stability certificate: Theorem 1's scaled small-gain test, and Appendix B's LP for β*.
-
-Every array here has the loop as its first axis: one for each true plant, or just the nominal one.
-"""
+"""What is proved about a design. `peak_certificate` has the paper's proof, and `energy_certificate` ours."""
 
 import math
-import warnings
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from afdr_core.model import true_plants as plant_sets
-from afdr_core.model.interconnection import Interconnection, wiring_of
-from afdr_core.model.true_plants import Loops, TruePlants
-from afdr_core.proof.loop_norms import LoopNorms, commuted_norms, commutes, norms_of_all
-from afdr_core.support.checks import Array, check_number, under
+from afdr_core.model.true_plants import Loops
+from afdr_core.support.checks import Array, check_number
 from afdr_core.systems.balls import EPS
+from afdr_core.systems.state_space import System
+
+
+class Bounds:
+    """The gains from d to y at a β below β*. Each proof overrides the one that it bounds."""
+
+    def peak_gain(self, beta: float) -> float:
+        return math.inf
+
+    def rms_gain(self, beta: float) -> float:
+        return math.inf
+
+
+@dataclass(frozen=True, kw_only=True)
+class MeasuredLimit:
+    """The energy filter's limit on β for a measured response, at its lines only. It is checked there, not proved.
+
+    It assumes that the unit's inner loop is stable. The line at `worst_hz` sets it, and `unchecked_hz` lists the
+    bands, up to the Nyquist frequency, that have no lines.
+    """
+
+    name: str
+    beta_limit: float
+    worst_hz: float
+    unchecked_hz: list[tuple[float, float]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,131 +43,48 @@ class Certificate:
     and 0 where the inner loop itself fails the test. `beta_star_lti` is the larger limit that holds for
     a time-invariant scalar Δ; it is None where that argument does not apply. `plants` has each true
     plant's own β* by name, and is empty if there are none.
+
+    For the energy filter, Δ is time-invariant, `weight` is the W that the proof is for, and `measured` has the
+    limit for each measured response. Those have no part in `beta_star`.
     """
 
     delta: float
     beta_star: float
     beta_star_lti: float | None
-    _norms: LoopNorms = field(repr=False)
+    _bounds: Bounds = field(repr=False)
     plants: dict[str, float] = field(default_factory=dict, repr=False)
+    weight: System | None = field(default=None, repr=False)
+    measured: list[MeasuredLimit] = field(default_factory=list, repr=False)
 
     def certifies(self, beta: float) -> bool:
         """Tell whether Theorem 1's test holds strictly at `beta`."""
-        return math.isfinite(self.peak_gain(beta))
+        return math.isfinite(self.peak_gain(beta)) or math.isfinite(self.rms_gain(beta))
 
     def peak_gain(self, beta: float) -> float:
-        """Return g such that ‖y‖∞ ≤ g‖d‖∞ under the filter at `beta`; infinite if not certified."""
-        if beta == math.inf:
-            return math.inf
-        check_number(beta, "beta", least=0)
-        if not beta < self.beta_star:
-            return math.inf
-        # Every term is rounded up, by enough to cover the cancellation in the determinant.
-        u, w, y = (self._norms.upper[signal] * [self.delta, beta, 1] * (1 + 4 * EPS) for signal in "uwy")
-        # The peaks of u and ŵ are each reached in some row. Solve the 2×2 system for every pair of rows.
-        uq, ur, ud = np.moveaxis(u, -1, 0)[..., :, None]
-        wq, wr, wd = np.moveaxis(w, -1, 0)[..., None, :]
-        determinant = (1 - uq) * (1 - wr) - ur * wq
-        if not ((uq < 1).all() and (determinant > 0).all()):
-            return math.inf
-        peak_u = (((1 - wr) * ud + ur * wd) / determinant).max(axis=(1, 2))
-        peak_w = ((wq * ud + (1 - uq) * wd) / determinant).max(axis=(1, 2))
-        yq, yr, yd = y.max(axis=1).T
-        return float((yq * peak_u + yr * peak_w + yd).max())
+        """Return g such that ‖y‖∞ ≤ g‖d‖∞ under the peak filter at `beta`; infinite if not certified."""
+        return self._bounds.peak_gain(beta) if self._is_below_limit(beta) else math.inf
+
+    def rms_gain(self, beta: float) -> float:
+        """Return g such that ‖y‖₂ ≤ g‖d‖₂, up to any step, under the energy filter; infinite if not certified."""
+        return self._bounds.rms_gain(beta) if self._is_below_limit(beta) else math.inf
+
+    def _is_below_limit(self, beta: float) -> bool:
+        if beta != math.inf:
+            check_number(beta, "beta", least=0)
+        return beta < self.beta_star
 
 
-def certify(
-    loop: Interconnection, delta: float = 0.0, *, time_varying: bool = False, true_plants: TruePlants | None = None
-) -> Certificate:
-    """Certify `loop` against every Δ with induced ℓ∞ norm at most `delta`, on top of each of `true_plants`.
-
-    `beta_star` covers time-varying Δ in any case. Pass `time_varying=True` to withhold `beta_star_lti`.
-    """
-    with under("true_plants"):
-        loops = plant_sets.fitted(true_plants, loop)
-    return certify_all(loops, delta, time_varying)
+def by_name(loops: Loops, limits: Array) -> dict[str, float]:
+    """Return `Certificate.plants`."""
+    return {} if loops.plants is None else dict(zip(loops.names, limits.tolist(), strict=True))
 
 
-def largest_delta(
-    loop: Interconnection, beta: float, *, lti: bool = False, true_plants: TruePlants | None = None
-) -> float | None:
-    """Return the δ below which the filter at `beta` is certified: the inverse of β*.
-
-    With `lti=True` it is the inverse of `beta_star_lti`, and None where that does not apply.
-    """
-    with under("true_plants"):
-        loops = plant_sets.fitted(true_plants, loop)
-    return largest_delta_of_all(loops, beta, lti)
-
-
-@np.errstate(all="ignore")  # an unstable loop has infinite norms, which give it the limit 0
-def certify_all(loops: Loops, delta: float, time_varying: bool) -> Certificate:
-    check_number(delta, "delta", least=0)
-    norms = norms_of_all(loops)
-    _warn_if_powerless(loops.nominal, norms)
-    (uq, ur, _), (wq, wr, _) = np.moveaxis(norms.upper["u"], -1, 0), np.moveaxis(norms.upper["w"], -1, 0)
-    limits = _largest_gain(delta * uq, ur, delta * wq, wr)
-    beta_star_lti = None
-    if commutes(loops.nominal) and not time_varying:
-        # A scalar LTI Δ commutes with M's blocks, so r reaches ŵ through M_wr + M_wq M_ur Δ/(1 - M_uq Δ).
-        commuted = _commuted_limit(delta * uq[:, 0], wr[:, 0], delta * commuted_norms(loops)) if delta else limits
-        beta_star_lti = float(np.maximum(commuted, limits).min())
-    return Certificate(
-        delta=float(delta),
-        beta_star=float(limits.min()),
-        beta_star_lti=beta_star_lti,
-        _norms=norms,
-        plants={} if loops.plants is None else dict(zip(loops.names, limits.tolist(), strict=True)),
-    )
-
-
-@np.errstate(all="ignore")
-def largest_delta_of_all(loops: Loops, beta: float, lti: bool = False) -> float | None:
-    check_number(beta, "beta", least=0)
-    norms = norms_of_all(loops)
-    (uq, ur, _), (wq, wr, _) = np.moveaxis(norms.upper["u"], -1, 0), np.moveaxis(norms.upper["w"], -1, 0)
-    limits = _largest_gain(beta * wr, wq, beta * ur, uq)
-    if not lti:
-        return float(limits.min())
-    if not commutes(loops.nominal):
-        return None
-    commuted = _commuted_limit(beta * wr[:, 0], uq[:, 0], beta * commuted_norms(loops))
-    return float(np.maximum(commuted, limits).min())
-
-
-def _warn_if_powerless(loop: Interconnection, norms: LoopNorms) -> None:
-    """At the reference, r acts through the controller. A β* that is huge for that reason is of no use."""
-    wiring, gain = wiring_of(loop), norms.upper["y"][..., 1].max()
-    if wiring is not None and wiring.injection == "reference" and gain < 0.01:
-        warnings.warn(
-            f"r has almost no effect on y (a gain of {gain:.2g}); with a controller that is nearly zero, "
-            "set injection to input",
-            stacklevel=3,
-        )
-
-
-def _largest_gain(H11: Array, H12: Array, H21: Array, H22: Array) -> Array:
-    """Solve Appendix B's LP, with one constraint per row, which is the last axis:
-
-    maximise β  subject to  s(H11 - 1) + β H12 < 0  and  s H21 + β H22 < 1,  with s, β > 0.
-
-    The first constraints give the least s for each β, and the others then give β. No solver's tolerance enters.
-    """
-    margins = _margin(H11)
-    least_s = (H12 / margins).max(axis=-1, keepdims=True)
-    return np.where(margins.min(axis=-1) > 0, _inverse((least_s * H21 + H22).max(axis=-1)), 0.0)
-
-
-def _commuted_limit(inner: Array, direct: Array, through: Array) -> Array:
-    margin = _margin(inner)
-    return np.where(margin > 0, _inverse(direct + through / margin), 0.0)
-
-
-def _margin(gain: Array) -> Array:
+def margin_below(gain: Array) -> Array:
     """Return 1 - gain, rounded down."""
     return 1 - gain * (1 + 2 * EPS)
 
 
-def _inverse(gain: Array) -> Array:
+@np.errstate(divide="ignore")
+def inverse_below(gain: Array) -> Array:
     """Return 1 / gain, rounded down by more than the few operations that made `gain`."""
     return np.where(gain < math.inf, (1 - 16 * EPS) / gain, 0.0)

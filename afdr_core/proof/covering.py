@@ -5,8 +5,9 @@ import math
 import numpy as np
 
 from afdr_core.proof.norms import row_norms
+from afdr_core.systems.frequency import frequency_response
 from afdr_core.systems.partial_fractions import Undamped, split
-from afdr_core.systems.state_space import System, balanced, frequency_response, parallel, series, static_gain
+from afdr_core.systems.state_space import System, balanced, parallel, scaled, static_gain
 
 _SAME = 1e-8
 
@@ -21,7 +22,7 @@ def additive_distance(model: System, plant: System) -> float:
     theirs, ours = frequency_response(plant_part, points), frequency_response(model_part, points)
     if (np.abs(theirs - ours) > _SAME * np.abs(ours).max(axis=(1, 2), keepdims=True)).any():
         return math.inf
-    difference = parallel([plant_rest, series(model_rest, static_gain(-np.eye(model.outputs), model.dt))])
+    difference = parallel([plant_rest, scaled(model_rest, -1.0)])
     return float(row_norms(difference, tail_share=1e-5).upper.max())
 
 

@@ -3,22 +3,19 @@
 import hashlib
 import math
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from afdr_core.model.interconnection import Interconnection, channels, wiring_of
 from afdr_core.model.true_plants import Loops
+from afdr_core.proof.each_plant import for_each_plant
 from afdr_core.proof.norms import row_norms
 from afdr_core.support.checks import Array, InputError
 from afdr_core.support.phases import phase
 from afdr_core.systems.stability import is_proved_stable
 from afdr_core.systems.state_space import balls, series
-
-T = TypeVar("T")
 
 _ADVICE = "look for a closed-loop pole very near the unit circle, or a high-order polynomial model"
 _TRUE_PLANT_TAIL = 1e-8  # there may be thousands, so their sums end sooner
@@ -66,7 +63,7 @@ def norms_of_all(loops: Loops) -> LoopNorms:
         return loop_norms(loop) if loop is loops.nominal else _enclose_rows(loop, _TRUE_PLANT_TAIL)
 
     if loops not in _by_set:
-        each = _for_each(of_one, len(loops))
+        each = for_each_plant(of_one, len(loops))
         _by_set[loops] = LoopNorms(
             lower={target: np.array([norms.lower[target] for norms in each]) for target in "uwy"},
             upper={target: np.array([norms.upper[target] for norms in each]) for target in "uwy"},
@@ -91,19 +88,8 @@ def commuted_norms(loops: Loops) -> Array:
         return _commuted_by_loop[loop]
 
     if loops not in _commuted_by_set:
-        _commuted_by_set[loops] = np.array(_for_each(of_one, len(loops)))
+        _commuted_by_set[loops] = np.array(for_each_plant(of_one, len(loops)))
     return _commuted_by_set[loops]
-
-
-def _for_each(work: Callable[[int], T], count: int) -> list[T]:
-    if count == 1:
-        return [work(0)]
-    done = []
-    with phase("Certifying each plant") as certifying:
-        for index in range(count):
-            done.append(work(index))
-            certifying.done = len(done) / count
-    return done
 
 
 def _enclose_rows(loop: Interconnection, tail_share: float) -> LoopNorms:
@@ -111,7 +97,7 @@ def _enclose_rows(loop: Interconnection, tail_share: float) -> LoopNorms:
     wiring = wiring_of(loop)
     # A path of M leaves out the modes that it cannot reach, so the whole inner loop must be stable first.
     if wiring is None or is_proved_stable(wiring.closed):
-        q_is_like_d = wiring is not None and wiring.form == "additive" and wiring.weight is None
+        q_is_like_d = wiring is not None and wiring.q_is_like_d
         for column, source in reversed(list(enumerate("qrd"))):
             if source == "q" and q_is_like_d:
                 lower[:, column], upper[:, column] = lower[:, -1], upper[:, -1]
@@ -127,5 +113,9 @@ def _warn_if_loose(norms: LoopNorms) -> None:
     is_loose = {target: norms.lower[target].max(axis=0) < 0.999 * norms.upper[target].max(axis=0) for target in "uwy"}
     is_loose["w"][1] = False  # the path from r to ŵ may be zero only because its parts cancel
     if any(blocks.any() for blocks in is_loose.values()):
-        problem = "the loop's norms could only be enclosed loosely, so β* is safe but too low"
-        warnings.warn(f"{problem}; {_ADVICE}", stacklevel=4)
+        warn_of_loose_bounds()
+
+
+def warn_of_loose_bounds() -> None:
+    problem = "the loop's norms could only be enclosed loosely, so β* is safe but too low"
+    warnings.warn(f"{problem}; {_ADVICE}", stacklevel=5)

@@ -67,12 +67,28 @@ def impulse_response(system: System, most_steps: int) -> ImpulseResponse:
     return ImpulseResponse(np.concatenate(history, axis=2), (dynamic.above + D.radius.sum(axis=1)) * UPWARD)
 
 
+class Sensitivity(NamedTuple):
+    """What holds for all systems within some balls. Both are infinite if those are not shown to be stable."""
+
+    spread: Array  # bounds the norm of each row of the difference between any two of them, feedthrough aside
+    reach: Array  # (outputs, states): bounds Σₖ |C Aᵏ|, the gain from the states to the outputs
+
+
+def sensitivity(A: Ball, B: Ball, C: Ball) -> Sensitivity:
+    found = _sum_response(A, B, C, 1e-7, _STEP_LIMIT)
+    return Sensitivity(spread=2 * found.above, reach=found.reach)
+
+
 class _Sum(NamedTuple):
-    """The computed sum of each row, and how far the true one can be below it and above it."""
+    """The computed sum of each row, and how far the true one can be below it and above it.
+
+    `above` also bounds the distance from the computed response to the true one.
+    """
 
     total: Array
     below: Array
     above: Array
+    reach: Array
 
 
 @np.errstate(all="ignore")
@@ -82,7 +98,8 @@ def _sum_response(
     """Enclose the row sums of Σₖ |C Aᵏ B|. The terms are added to `history`, if there is one."""
     n, zeros, powers = len(A), np.zeros(len(C)), power_sums(A)
     if powers is None or n == 0:
-        return _Sum(zeros, zeros, zeros + (np.inf if powers is None else 0))
+        unknown = np.inf if powers is None else 0.0
+        return _Sum(total=zeros, below=zeros, above=zeros + unknown, reach=np.full(C.shape, unknown))
     forward, backward = _Walk(vstack(A, C), B.mid.T, history), _Walk(A.T, C.mid, None)
     work = forward.work_per_step + backward.work_per_step
     most_steps, steps, is_rescaled, needs_reach = min(step_limit, _WORK_LIMIT / work), 0, False, True
@@ -111,7 +128,8 @@ def _sum_response(
             # The tail falls geometrically, so its logarithm measures the progress.
             summing.done = float(np.fmin.reduce(np.log(tail / total) / np.log(wanted / total), initial=1).clip(0))
     below, above = rounding + late_rounding, rounding + late_rounding + tail
-    return _Sum(total, np.where(below >= 0, below, np.inf), np.where(above >= 0, above, np.inf))
+    below, above = np.where(below >= 0, below, np.inf), np.where(above >= 0, above, np.inf)
+    return _Sum(total=total, below=below, above=above, reach=(reach + late_reach) * UPWARD)
 
 
 def _tightened(powers: Array, A: Ball, sizes: Array) -> Array:

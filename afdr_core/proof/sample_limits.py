@@ -5,6 +5,7 @@ is then bounded from the tails of the impulse responses, and small gain turns th
 A stack of sequences has the shape (cases, outputs, inputs, lags).
 """
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -15,14 +16,17 @@ from afdr_core.model.families.family import Distribution, Shapes
 from afdr_core.model.interconnection import Interconnection, channels
 from afdr_core.proof.norms import impulse_response
 from afdr_core.support.checks import Array
-from afdr_core.systems.balls import EPS
-from afdr_core.systems.state_space import ImpulseResponse
+from afdr_core.systems.balls import EPS, UPWARD
+from afdr_core.systems.frequency import gain_of
+from afdr_core.systems.state_space import ImpulseResponse, System, series
 
 _TIGHT = 0.002  # the error bound, as a share of the norm, at which the circle is long enough
 _SHORTEST, _LONGEST = 2**6, 2**20
 _NUMBERS_AT_ONCE = 2**16  # which keeps the work in the cache
 _SMALL_GAIN = 0.9
 _KEPT_BITS = 20
+_POINTS_PER_TAP = 32
+_MOST_SPECTRUM = 2**25
 
 
 class _Operator(NamedTuple):
@@ -58,12 +62,12 @@ class _Paths:
 
 
 class SampleLimits:
-    """Proves a limit on β for each Δ around one stable loop."""
+    """Proves a limit on the peak filter's β for each Δ around one stable loop."""
 
     def __init__(self, loop: Interconnection) -> None:
         self._responses: dict[str, ImpulseResponse] = {}
         for source in "qr":
-            whole = impulse_response(loop.M[: loop.n_u + loop.n_y, channels(loop, source)], _LONGEST)
+            whole = impulse_response(self._from(source, loop), _LONGEST)
             for target in "uw":
                 rows = channels(loop, target)
                 self._responses[target + source] = ImpulseResponse(whole.values[rows], whole.error[rows].max())
@@ -114,13 +118,55 @@ class SampleLimits:
         u_error = sensitivity * (u_slip + M.ur.tails[:, 0] + M.uq.norm * q_slip)
         error = M.wr.tails[:, 0] + M.wq.slip(q_sizes) + M.wq.norm * (q_slip + delta.norm * u_error)
         w = irfft(M.wr.spectrum + _times(M.wq.spectrum, q), length)
-        norm = np.abs(w).sum(axis=3).sum(axis=2).max(axis=1)
+        norm, error_factor = self._norm(w)
         # An error that a longer circle cannot lower, such as the model's own, also ends the search.
         floor = self._responses["wr"].error
-        return (norm + error) * (1 + _rounding(length)), error <= _TIGHT * norm + 2 * floor
+        is_tight = error <= _TIGHT * norm / error_factor + 2 * floor
+        return (norm + error_factor * error) * (1 + _rounding(length)), is_tight
+
+    def _from(self, source: str, loop: Interconnection) -> System:
+        """Return the path from q or r to (u, ŵ)."""
+        return loop.M[: loop.n_u + loop.n_y, channels(loop, source)]
+
+    def _norm(self, w: Array) -> tuple[Array, float]:
+        """Bound the norms of a stack of sequences. Also return the largest ratio of that norm to the induced ℓ∞ one."""
+        return np.abs(w).sum(axis=3).sum(axis=2).max(axis=1), 1.0
 
     def _on_circle(self, length: int) -> _Paths:
         return _Paths(**{name: _Operator.of(response, length) for name, response in self._responses.items()})
+
+
+class EnergySampleLimits(SampleLimits):
+    """Does the same for the energy filter, whose norm is the H∞ norm of (T - T̂)W⁻¹."""
+
+    def __init__(self, loop: Interconnection, inverse_weight: System) -> None:
+        self._inverse_weight = inverse_weight
+        super().__init__(loop)
+
+    def _from(self, source: str, loop: Interconnection) -> System:
+        path = super()._from(source, loop)
+        return series(self._inverse_weight, path) if source == "r" else path
+
+    def _norm(self, w: Array) -> tuple[Array, float]:
+        return np.array([_peak_gain(each) for each in w]), math.sqrt(w.shape[1])
+
+
+def _peak_gain(taps: Array) -> float:
+    """Bound the H∞ norm of a finite response, from m frequencies per tap.
+
+    Near its peak, a trigonometric polynomial falls no faster than a cosine of the same degree (Ehlich and Zeller).
+    So at the nearest of those frequencies it is still cos(π/2m) of the peak.
+    """
+    if not np.isfinite(taps).all():
+        return math.inf
+    points = _POINTS_PER_TAP * taps.shape[-1]
+    if points * taps[..., 0].size > _MOST_SPECTRUM:  # the triangle inequality is looser, but needs no memory
+        return float(np.linalg.norm(taps, axis=(0, 1)).sum())
+    response = np.moveaxis(rfft(taps, points), -1, 0)
+    # The Frobenius norm is never below the gain, and is cheap, so it rules most frequencies out.
+    sizes = np.linalg.norm(response, axis=(1, 2))
+    candidates = response[sizes >= gain_of(response[sizes.argmax()]) / UPWARD]
+    return float(gain_of(candidates).max() / math.cos(math.pi / (2 * _POINTS_PER_TAP)) * (1 + _rounding(points)))
 
 
 def _settling_length(response: ImpulseResponse) -> int:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from afdr_core.controller.safety_filter import SafetyFilter
+from afdr_core.controller.filters.safety_filter import SafetyFilter
 from afdr_core.model.interconnection import Interconnection
 from afdr_core.support.checks import Array
 
@@ -34,6 +34,7 @@ class Outcomes(NamedTuple):
     saturation: Array
     std_u: Array
     peak_u: Array
+    rms: Array
 
     @classmethod
     def empty(cls, *shape: int) -> "Outcomes":
@@ -70,6 +71,7 @@ class Trace:
     diverged_at: float | None
     std_u: float = math.nan
     peak_u: float = math.nan
+    rms: float = math.nan
 
     @property
     def diverged(self) -> bool:

@@ -7,13 +7,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from afdr_core.controller.adaptation import Adaptation
+from afdr_core.controller.filters.catalogue import Filter, fitted
+from afdr_core.controller.filters.safety_filter import Purpose
 from afdr_core.controller.learners.catalogue import with_defaults
 from afdr_core.controller.learners.protocol import Learner
 from afdr_core.controller.learners.signal_sizes import SignalSizes
-from afdr_core.controller.safety_filter import PeakFilter
 from afdr_core.model.disturbance import Disturbance
 from afdr_core.model.families.fixed import checked_delta
 from afdr_core.model.interconnection import Interconnection, around, channels, check_true_plant, to_plant_input
+from afdr_core.model.true_plants import Loops
 from afdr_core.simulation.outcome import BASELINE, Outcomes, Output, Setup, Trace, first_step_from
 from afdr_core.simulation.sampling import Samples
 from afdr_core.support.checks import Array, InputError, check_number, real_array, under
@@ -32,11 +34,12 @@ def simulate(
     uncertainty: SystemLike | None = None,
     divergence_ratio: float = 10.0,
     true_plant: SystemLike | None = None,
+    filter: Filter | None = None,
 ) -> Trace:
     """Run the loop once on the disturbance `d`, of shape (steps, channels).
 
     `true_plant` takes the model's place, and `uncertainty` is the system Δ on top of it. With neither, the plant
-    is the model. `beta=inf` is the unfiltered loop.
+    is the model. `filter` is the paper's unless it is given, and `beta=inf` is the unfiltered loop.
     """
     if isinstance(d, Disturbance):
         raise InputError("is a Disturbance, which goes in a Study; give an array with a row per step", "d")
@@ -53,12 +56,13 @@ def simulate(
         delta = checked_delta(
             static_gain(np.zeros(size), loop.dt) if uncertainty is None else uncertainty, size, loop.dt
         )
-    learner = with_defaults(learner, SignalSizes(loop, lambda: [signal]))
+    safety_filter = fitted(filter, Purpose(Loops(loop)))
+    learner = with_defaults(learner, SignalSizes(loop, safety_filter, lambda: [signal]))
     if true_plant is not None:
         with under("true_plant"):
             check_true_plant(loop, plant := as_system(true_plant, loop.dt))
         loop = around(loop, plant)
-    setup = Setup(loop, PeakFilter(), switch_on=first_step_from(switch_on, loop.dt), divergence_ratio=divergence_ratio)
+    setup = Setup(loop, safety_filter, switch_on=first_step_from(switch_on, loop.dt), divergence_ratio=divergence_ratio)
     return _run(setup, learner, delta, None, signal, beta)
 
 
@@ -105,6 +109,7 @@ def _run(setup: Setup, learner: Learner, delta: System, signs: Array | None, d: 
         diverged_at=(steps - 1) * loop.dt if diverged else None,
         std_u=math.inf if diverged else _std(effort),
         peak_u=_peak(effort) if len(effort) else math.inf,
+        rms=math.sqrt(np.mean(np.where(np.isnan(y), np.inf, y) ** 2)),
     )
 
 
@@ -130,7 +135,7 @@ class PlainSimulator:
             run = self.trace(samples, learner, deltas[level], float(betas[level, arm]), sample)
             outcomes.std_before[cell], outcomes.std_after[cell] = run.std_before, run.std_after
             outcomes.peak[cell], outcomes.saturation[cell] = run.peak, run.saturation
-            outcomes.std_u[cell], outcomes.peak_u[cell] = run.std_u, run.peak_u
+            outcomes.std_u[cell], outcomes.peak_u[cell], outcomes.rms[cell] = run.std_u, run.peak_u, run.rms
             outcomes.diverged_step[cell] = len(run.t) - 1 if run.diverged else -1
         return outcomes
 

@@ -1,13 +1,13 @@
 """Draw samples. Sample i depends on the seed and on i, and on nothing else."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from afdr_core.model.disturbance import Disturbance, coloured
+from afdr_core.model.disturbance import Disturbance, RepeatablePart, coloured, looped
 from afdr_core.model.families.family import Distribution, Shapes
 from afdr_core.support.checks import Array
 
@@ -34,6 +34,10 @@ class Signals(NamedTuple):
     def peaks(self) -> Array:
         return np.maximum(self.d.max(axis=(1, 2)), -self.d.min(axis=(1, 2)))
 
+    @property
+    def energies(self) -> Array:
+        return np.array([np.square(record).sum() for record in self.d])
+
     def take(self, rows: Array) -> "Signals":
         return Signals(self.d if len(self.d) == 1 else self.d[rows], None if self.signs is None else self.signs[rows])
 
@@ -56,8 +60,15 @@ class _Redrawn:
 
     @cached_property
     def peaks(self) -> Array:
-        length = _HELD_LIMIT // self.sampler.signal.shape[1]
-        return np.max([stretch.peaks for stretch in self.stretches(length)], axis=0)
+        return np.max([stretch.peaks for stretch in self.stretches(self._held)], axis=0)
+
+    @property
+    def energies(self) -> Array:
+        return sum((stretch.energies for stretch in self.stretches(self._held)), np.zeros(1))
+
+    @property
+    def _held(self) -> int:
+        return _HELD_LIMIT // self.sampler.signal.shape[1]
 
     def take(self, rows: Array) -> "_Redrawn":
         return _Redrawn(self.sampler, [self.indices[row] for row in rows])
@@ -95,6 +106,10 @@ class Samples:
         """Return ‖d‖∞ for each sample."""
         return np.broadcast_to(self.signals.peaks, len(self))
 
+    def energies(self) -> Array:
+        """Return Σ‖d‖² for each sample."""
+        return np.broadcast_to(self.signals.energies, len(self))
+
     @cached_property
     def _whole(self) -> Signals:
         return next(self.signals.stretches(self.signals.steps))
@@ -106,7 +121,7 @@ class Sampler:
 
     family: Distribution
     disturbance: Disturbance
-    signal: Array
+    signal: Array | RepeatablePart
     seed: int
     plants: int = 1  # sample i runs on plant i mod this
 
@@ -117,6 +132,12 @@ class Sampler:
         signals = next(self.stretches(indices, len(self.signal))) if is_held else _Redrawn(self, indices)
         shapes, radii = self.family.shapes(points[:, 1:]), self.family.radii(points[:, 0].copy())
         return Samples(shapes, radii, signals, plants=np.array(indices) % self.plants)
+
+    def lengthened(self, factor: int) -> "Sampler":
+        """Return the same samples over `factor` times the duration. Chirps stretch, and a recording repeats."""
+        steps, channels = self.signal.shape
+        shape = ((steps - 1) * factor + 1, channels)
+        return replace(self, signal=RepeatablePart(looped(self.disturbance), shape, self.family.dt))
 
     def records(self, indices: range) -> Array:
         """Return the disturbances of these samples, or just one if they all have the same."""

@@ -11,6 +11,7 @@ from afdr_core.controller.learners.protocol import Learner
 from afdr_core.model.interconnection import wiring_of
 from afdr_core.model.true_plants import Loops
 from afdr_core.simulation.kernel.forms import Forms, forms_around, forms_of
+from afdr_core.simulation.kernel.modal import modal_form
 from afdr_core.simulation.kernel.simulator import Simulator
 from afdr_core.simulation.outcome import Outcomes, Setup, Trace
 from afdr_core.simulation.plain_loop import PlainSimulator
@@ -28,6 +29,7 @@ class Simulators:
     def __init__(self, setup: Setup, loops: Loops) -> None:
         self._setup, self._loops = setup, loops
         self._forms: dict[int, Forms] = {}
+        self._weight = modal_form(setup.safety_filter.weight)
 
     def sweep(self, samples: Samples, learner: Learner, deltas: Sequence[float], betas: Array) -> Outcomes:
         """Run every sample at each δ and each β in that δ's row. Results have shape (samples, δ, β)."""
@@ -49,7 +51,7 @@ class Simulators:
         """Return the simulator for one of the plants, or with None for the model."""
         if kind_of(learner) is None:
             return PlainSimulator(self._setup if plant is None else replace(self._setup, loop=self._loops[plant]))
-        return Simulator(self._setup, self._forms_for(-1 if plant is None else int(plant)))
+        return Simulator(self._setup, self._forms_for(-1 if plant is None else int(plant)), self._weight)
 
     def prepare(self) -> None:
         """Do the set-up now, so that every worker gets the same numbers and none repeats the work."""

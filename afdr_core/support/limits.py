@@ -9,4 +9,5 @@ STEPS = 20_000_000  # times the number of disturbance channels
 TONES = 1_000  # of each kind of disturbance term
 PLANTS = 20_000  # true plants
 PLANT_ENTRIES = 30_000_000  # true plants times the square of their states
+MEASURED = 1_000  # measured responses
 LABEL = 200  # characters in a name

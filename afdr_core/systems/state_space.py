@@ -11,7 +11,7 @@ import scipy.linalg
 from numpy.typing import ArrayLike
 
 from afdr_core.support.checks import Array, InputError, real_array
-from afdr_core.systems.balls import Ball, Operand, as_ball, block_diag, hstack, rounded, vstack
+from afdr_core.systems.balls import Ball, Operand, as_ball, block_diag, hstack, rounded, solve, vstack
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,6 +175,22 @@ def parallel(systems: Sequence[System]) -> System:
     return enclosed(block_diag(*A), vstack(*B), hstack(*C), reduce(add, D), systems[0].dt)
 
 
+def scaled(system: System, gain: float) -> System:
+    """Multiply the outputs by a number."""
+    A, B, C, D = balls(system)
+    return enclosed(A, B, C * gain, D * gain, system.dt)
+
+
+def inverse(system: System) -> System:
+    """Return the system that undoes a square one. Raise `LinAlgError` if its feedthrough is singular."""
+    A, B, C, D = balls(system)
+    undone = solve(D, hstack(-C, np.eye(system.outputs)))
+    C, D = undone[:, : system.states], undone[:, system.states :]
+    A = A + B @ C
+    # Entries often cancel here. What rounding leaves of them would mislead `balanced`, so it goes into the radius.
+    return enclosed(A.moved_to(A.mid * (np.abs(A.mid) > 16 * A.radius)), B @ D, C, D, system.dt)
+
+
 def on_each_channel(system: System, channels: int) -> System:
     """Repeat a SISO system on each of `channels` channels. Any other system is returned as it is."""
     return side_by_side([system] * channels) if system.D.shape == (1, 1) else system
@@ -199,24 +215,6 @@ def balanced(system: System) -> System:
                 return system
     A, B, C, D = rescaled
     return enclosed(A, B, C, D, system.dt)
-
-
-def frequency_response(system: System, points: ArrayLike) -> Any:
-    """Evaluate the transfer matrix at complex points: shape (points, outputs, inputs)."""
-    system, identity = balanced(system), np.eye(system.states)
-    return np.array(
-        [system.C @ np.linalg.solve(z * identity - system.A, system.B) + system.D for z in np.ravel(points)]
-    )
-
-
-def response_on_grid(system: System, points: Array) -> Array:
-    """Do the same for a plot, on many points at once, by back-substitution in the Schur form."""
-    system = balanced(system)
-    T, Q = scipy.linalg.schur(system.A, "complex") if system.states else (system.A, system.A)
-    B, x = Q.conj().T @ system.B, np.zeros((system.states, len(points), system.inputs), dtype=complex)
-    for i in reversed(range(system.states)):
-        x[i] = (B[i] + np.tensordot(T[i, i + 1 :], x[i + 1 :], 1)) / (points - T[i, i])[:, None]
-    return np.tensordot(system.C @ Q, x, 1).swapaxes(0, 1) + system.D
 
 
 def spectral_radius(A: Array) -> float:

@@ -7,18 +7,20 @@ from functools import cached_property
 
 import pandas as pd
 
-from afdr_core import InputError, Learner
+from afdr_core import InputError, Learner, MeasuredLimit
 from afdr_core.model.true_plants import PlantList
 from pipeline.analysis import statistics
-from pipeline.analysis.by_plant import Responses, by_plant, plant_limits, responses
+from pipeline.analysis.by_plant import by_plant, plant_limits, responses
+from pipeline.analysis.coverage import coverage
 from pipeline.analysis.digest import Digest, read_digest
 from pipeline.analysis.findings import Extent, Findings, PlantFindings, Provenance
+from pipeline.analysis.illustrations import Illustrations
 from pipeline.analysis.intervals import Evidence, samples_needed
 from pipeline.analysis.replaying import Replayed, replay
-from pipeline.analysis.showcase import Showcase, showcase
+from pipeline.analysis.showcase import showcase
 from pipeline.formats.plant_archive import read_plants
 from pipeline.plan.plan import Plan
-from pipeline.storage.document import PLANTS
+from pipeline.storage.document import PLANTS, filter_kind, is_time_varying
 from pipeline.storage.folder import Folder
 from pipeline.storage.stored_study import check_file, has_own_learner, stored_plan
 
@@ -34,6 +36,7 @@ class Analysis:
             samples_done=folder.samples_done,
             cells=len(folder.grid.cells),
         )
+        self.filter_kind = filter_kind(folder.manifest.study)
         self._own_learners, self._plan = own_learners or {}, plan
 
     @property
@@ -42,10 +45,16 @@ class Analysis:
         self._plan = self._plan or stored_plan(self.folder.path, self.folder.manifest, self._own_learners)
         return self._plan
 
+    @property
+    def measured(self) -> list[MeasuredLimit]:
+        limits = (self.folder.manifest.measured or {}).get("limits", [])
+        return [MeasuredLimit(**each | {"beta_limit": statistics.limit(each, "beta_limit")}) for each in limits]
+
     def statistics(self, risk: float, confidence: float) -> pd.DataFrame:
         table = statistics.cell_statistics(self._digest, self._evidence, risk, confidence)
         if violations := table["bound_violations"].sum():
-            alarm = f"{violations} CERTIFIED RUNS EXCEED THEIR PEAK BOUND; do not use these results"
+            bound = f"{self.filter_kind.bounded.upper()} BOUND"
+            alarm = f"{violations} CERTIFIED RUNS EXCEED THEIR {bound}; do not use these results"
             warnings.warn(alarm, stacklevel=3)
         return table
 
@@ -86,6 +95,10 @@ class Analysis:
             worst_runs=self.worst_runs(),
             std_after=self._digest.std_after,
             independent_samples=len(self._evidence.independent),
+            bounded=self.filter_kind.bounded,
+            covers_time_varying=self.filter_kind.covers_time_varying,
+            is_time_varying=is_time_varying(manifest.study),
+            measured=self.measured,
         )
         if self._plants is None:
             return findings
@@ -98,18 +111,15 @@ class Analysis:
         )
         return replace(findings, plants=plants)
 
-    def responses(self, findings: Findings) -> Responses | None:
-        """Return the frequency responses of the true plants, if there are any."""
-        if findings.plants is None:
-            return None
-        return responses(self.plan, notable=[findings.plants.limiting, findings.plants.worst])
-
-    def showcase(self, findings: Findings) -> Showcase | None:
-        """Simulate the featured design, unless it needs a user's learner that is not at hand."""
-        name = findings.featured.learner
-        if has_own_learner(self.folder.manifest, name) and name not in self._own_learners:
-            return None
-        return showcase(self.plan, findings, self._digest.samples)
+    def illustrations(self, findings: Findings) -> Illustrations:
+        """Compute what the figures need beyond the findings."""
+        plants, name = findings.plants, findings.featured.learner
+        lacks_learner = has_own_learner(self.folder.manifest, name) and name not in self._own_learners
+        return Illustrations(
+            runs=None if lacks_learner else showcase(self.plan, findings, self._digest.samples),
+            responses=None if plants is None else responses(self.plan, notable=[plants.limiting, plants.worst]),
+            coverage=coverage(self.plan, self.folder.manifest.measured) if self.filter_kind.is_weighted else None,
+        )
 
     def replay(self, run_id: int, learner: Learner | None) -> Replayed:
         row, folder = self.folder.row(run_id), self.folder

@@ -9,7 +9,7 @@ import pandas as pd
 from afdr_core import System
 from afdr_core.model.interconnection import wiring_of
 from afdr_core.support.checks import Array
-from afdr_core.systems.state_space import response_on_grid
+from afdr_core.systems.frequency import gain_of, response_on_grid
 from pipeline.analysis.digest import Digest
 from pipeline.analysis.statistics import limit
 from pipeline.plan.plan import Plan
@@ -79,7 +79,7 @@ def responses(plan: Plan, notable: list[str]) -> Responses:
     angles = np.union1d(np.geomspace(lowest, 0.999 * np.pi, _FREQUENCIES), np.round(resonances[:_FREQUENCIES], 6))
 
     def gain(system: System) -> Array:
-        return np.linalg.svd(response_on_grid(system, np.exp(1j * angles)), compute_uv=False)[:, 0]
+        return gain_of(response_on_grid(system, np.exp(1j * angles)))
 
     return Responses(
         hz=angles / (2 * np.pi * dt),

@@ -1,17 +1,17 @@
 """All that is proved about a study, as the plain data that `afdr certify --json` prints."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from afdr_core import Certificate
 from afdr_core.model.interconnection import wiring_of
-from afdr_core.proof.certificate import largest_delta_of_all
 from afdr_core.proof.covering import additive_distance
 from afdr_core.proof.loop_norms import loop_norms
 from afdr_core.support.phases import phase
 from pipeline.plan.plan import Plan
-from pipeline.storage.document import certificate_document
+from pipeline.storage.document import certificate_document, filter_document
 
 
 def certification(plan: Plan) -> dict[str, Any]:
@@ -19,10 +19,12 @@ def certification(plan: Plan) -> dict[str, Any]:
     rows = zip(plan.certificates, plan.grid.betas.tolist(), strict=True)
     return {
         "name": plan.stated.name,
+        "filter": filter_document(plan),
         "certificates": [_certificate(certificate, betas) for certificate, betas in rows],
         "tolerances": [_tolerance(plan, beta) for beta in np.unique(plan.grid.betas).tolist()],
         "norms": _norms(plan),
         **_covering(plan),
+        **({"measured": [vars(each) for each in measured]} if (measured := plan.certificates[0].measured) else {}),
     }
 
 
@@ -41,16 +43,24 @@ def _covering(plan: Plan) -> dict[str, Any]:
 
 def _certificate(certificate: Certificate, betas: list[float]) -> dict[str, Any]:
     verdicts = [
-        {"beta": beta, "certified": certificate.certifies(beta), "peak_gain": certificate.peak_gain(beta)}
+        {
+            "beta": beta,
+            "certified": certificate.certifies(beta),
+            "peak_gain": certificate.peak_gain(beta),
+            "rms_gain": certificate.rms_gain(beta),
+        }
         for beta in betas
     ]
     return certificate_document(certificate) | {"betas": verdicts}
 
 
 def _tolerance(plan: Plan, beta: float) -> dict[str, Any]:
-    tolerance = {"beta": beta, "largest_delta": largest_delta_of_all(plan.loops, beta)}
+    largest_delta = partial(
+        plan.setup.safety_filter.largest_delta, plan.loops, beta, plan.sampler.family.is_time_varying
+    )
+    tolerance = {"beta": beta, "largest_delta": largest_delta(lti=False)}
     if plan.certificates[0].beta_star_lti is not None:
-        tolerance["largest_delta_lti"] = largest_delta_of_all(plan.loops, beta, lti=True)
+        tolerance["largest_delta_lti"] = largest_delta(lti=True)
     return tolerance
 
 

@@ -13,7 +13,7 @@ from pipeline.storage.folder import Part
 
 _COLUMNS = (
     "std_after", "peak", "peak_bound", "certified", "saturation", "diverged_at", "inner_unstable",
-    "beta_limit", "std_u", "peak_u",
+    "beta_limit", "std_u", "peak_u", "rms", "rms_bound",
 )  # fmt: skip
 
 
@@ -31,7 +31,7 @@ class Digest:
     peak_u: Array
     certified: Any
     saturation: Array  # summed over samples
-    violations: Any  # certified runs above their peak bound
+    violations: Any  # certified runs above their bound
     first_divergence: Array  # its time, or inf
     first_diverged_sample: Any
 
@@ -60,7 +60,8 @@ def read_digest(parts: Sequence[Part], grid: Grid) -> Digest:
     for part in parts:
         table = part.read(_COLUMNS)
         std_after, certified = _by_cell(table["std_after"], cells), _by_cell(table["certified"], cells)
-        peak, bound = _by_cell(table["peak"], cells), _by_cell(table["peak_bound"], cells)
+        is_over = ~(_by_cell(table["peak"], cells) <= _by_cell(table["peak_bound"], cells))
+        is_over |= ~(_by_cell(table["rms"].fill_null(0), cells) <= _by_cell(table["rms_bound"], cells))
         saturation = _by_cell(table["saturation"], cells)
         diverged_at = _by_cell(table["diverged_at"].fill_null(np.inf), cells)
         inner_unstable = _by_cell(table["inner_unstable"].fill_null(False), cells)
@@ -75,7 +76,7 @@ def read_digest(parts: Sequence[Part], grid: Grid) -> Digest:
         digest.peak_u[:] = np.fmax(digest.peak_u, np.fmax.reduce(_by_cell(table["peak_u"], cells), axis=1))
         digest.certified[:] = certified[:, 0]
         digest.saturation[:] += saturation.sum(axis=1)
-        digest.violations[:] += (certified & ~(peak <= bound)).sum(axis=1)
+        digest.violations[:] += (certified & is_over).sum(axis=1)
         earlier = diverged_at.min(axis=1) < digest.first_divergence
         digest.first_divergence[earlier] = diverged_at.min(axis=1)[earlier]
         digest.first_diverged_sample[earlier] = part.samples.start + diverged_at.argmin(axis=1)[earlier]

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from afdr_core import MeasuredLimit
 from afdr_core.support.checks import Array
 
 
@@ -72,6 +73,10 @@ class Findings:
     worst_runs: pd.DataFrame
     std_after: Array
     independent_samples: int
+    bounded: str  # what the filter's certificate bounds of the output: "peak" or "RMS"
+    covers_time_varying: bool  # whether that certificate does
+    is_time_varying: bool  # whether Δ is
+    measured: list[MeasuredLimit]
     plants: PlantFindings | None = None
 
     @property

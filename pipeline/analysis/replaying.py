@@ -15,7 +15,7 @@ from afdr_core.support.phases import phase
 from afdr_core.systems.response import respond
 from pipeline.plan.plan import Plan, Stated
 
-STATISTICS = ("std_before", "std_after", "peak", "diverged_at", "saturation", "std_u", "peak_u")
+STATISTICS = ("std_before", "std_after", "peak", "diverged_at", "saturation", "std_u", "peak_u", "rms")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -55,7 +55,7 @@ def showcase(plan: Plan, findings: Findings, stored_samples: Array) -> Showcase:
         simulator = plan.simulators.on(None if delta is None else samples.plants[0], learner)
         y, diverged = simulator.output(samples, learner, delta or 0.0, beta)
         y = y[:, :_MOST_OUTPUTS]
-        spectrum = _spectrum(y[plan.setup.switch_on :], dt) if with_spectrum and not diverged else None
+        spectrum = spectrum_of(y[plan.setup.switch_on :], dt) if with_spectrum and not diverged else None
         t, extremes = thinned(y, dt)
         return Glimpse(t=t, y=extremes, diverged_at=(len(y) - 1) * dt if diverged else None, spectrum=spectrum)
 
@@ -75,7 +75,7 @@ def showcase(plan: Plan, findings: Findings, stored_samples: Array) -> Showcase:
     )
 
 
-def _spectrum(y: Array, dt: float) -> Spectrum:
+def spectrum_of(y: Array, dt: float) -> Spectrum:
     """Return Welch's estimate. SciPy holds all segments at once, so a long signal goes through it in pieces."""
     from scipy.signal import welch  # slow to import
 

@@ -44,8 +44,8 @@ class Replay:
     @property
     def matches(self) -> bool:
         """Whether each statistic equals the stored one, to nine digits."""
-        # A row of format 1 has no figures for the plant's input.
-        names = [name for name in STATISTICS if self.row["std_u"] is not None or name not in ("std_u", "peak_u")]
+        # A row of format 1 lacks the newer figures.
+        names = [name for name in STATISTICS if self.row["std_u"] is not None or name not in ("std_u", "peak_u", "rms")]
         stored = np.array([self.row[name] for name in names], dtype=float)
         replayed = np.array([getattr(self.trace, name) for name in names], dtype=float)
         return bool(np.allclose(stored, replayed, rtol=1e-9, atol=0, equal_nan=True))

@@ -67,7 +67,7 @@ class Results:
         from pipeline.report.page import figures  # matplotlib is slow to import
 
         findings = self._analysis.findings()
-        return figures(findings, self._analysis.showcase(findings), self._analysis.responses(findings))
+        return figures(findings, self._analysis.illustrations(findings))
 
     @phase("Writing the report")
     def report(self, out: str | os.PathLike[str] | None = None) -> Path:
@@ -78,7 +78,7 @@ class Results:
         if path.suffix.lower() not in (".html", ".htm") or path.resolve().is_relative_to(runs.resolve()):
             raise InputError(f"{path} cannot be the report; give a .html file outside {runs}", "out")
         findings = self._analysis.findings()
-        html = page(findings, self._analysis.showcase(findings), self._analysis.responses(findings))
+        html = page(findings, self._analysis.illustrations(findings))
         path.parent.mkdir(parents=True, exist_ok=True)
         write_atomically(path, html)
         return path

@@ -18,8 +18,9 @@ class Study(Settings):
 
     `duration` and `switch_on` are in seconds. Give either `beta` (one list, or one list per δ) or
     `beta_fractions`, which are multiples of each δ's β*. `delta` may be left out for a `Fixed`
-    uncertainty, which is then used as it is, or with `true_plants`, where it is then 0. Those are a list or
-    a mapping of systems, `Draws` or `Corners`. `output_unit` only labels the plots.
+    uncertainty, which is then used as it is, or with `true_plants` or `measured`, where it is then 0.
+    `true_plants` is a list or a mapping of systems, `Draws` or `Corners`, and `measured` a list or a mapping of
+    frequency responses. `output_unit` only labels the plots.
     """
 
     _plan: Plan = field(init=False, repr=False)

@@ -9,13 +9,18 @@ from afdr_core.model.interconnection import wiring_of
 from pipeline.analysis.certification import certification
 from pipeline.cli.printing import print_json, print_table, print_text
 from pipeline.plan.plan import Plan
+from pipeline.report import tables
 from pipeline.report.tables import Table
-from pipeline.report.words import uncertainty_in_words
+from pipeline.report.words import MEASURED_NOTE, NOT_COVERED, uncertainty_in_words
 from pipeline.storage.document import uncertainty_document
 from pipeline.study.variables import listing
 from pipeline.support.display import count, limit, round_down, spaced
 
 _MOST_PLANTS = 20
+_GAIN_NOTES = {
+    "peak": "The peak gain bounds ‖y‖∞/‖d‖∞.",
+    "RMS": "The RMS gain bounds ‖y‖₂/‖d‖₂ up to any step. β is the gain from ŵ to the weighted command W r.",
+}
 _PAPER_NAMES = {
     "q_to_u": "KS",
     "r_to_u": "KS",
@@ -34,9 +39,9 @@ def print_certificates(plan: Plan, as_json: bool) -> None:
     if as_json:
         print_json(found)
         return
-    wiring, lti = wiring_of(plan.loop), "beta_star_lti" in found["certificates"][0]
-    kind = uncertainty_in_words(uncertainty_document(plan))
-    as_in_paper = wiring is not None and wiring.injection == "reference" and kind == "additive Δ"
+    safety_filter, lti = plan.setup.safety_filter, "beta_star_lti" in found["certificates"][0]
+    kind = uncertainty_in_words(uncertainty_document(plan), safety_filter.covers_time_varying)
+    bounded = safety_filter.bounded
     print_text(f"{plan.stated.name}: the nominal loop is stable. Limits are rounded down.")
 
     def limits(entry: dict[str, Any], name: str) -> list[str]:
@@ -44,29 +49,42 @@ def print_certificates(plan: Plan, as_json: bool) -> None:
 
     def largest(entry: dict[str, Any]) -> list[str]:
         best = max((each for each in entry["betas"] if each["certified"]), key=lambda each: each["beta"], default=None)
-        return ["none", "-"] if best is None else [f"{best['beta']:.6g}", f"{best['peak_gain']:.6g}"]
+        return ["none", "-"] if best is None else [f"{best['beta']:.6g}", f"{best[f'{bounded.lower()}_gain']:.6g}"]
 
     rows = [[f"{each['delta']:g}", *limits(each, "beta_star"), *largest(each)] for each in found["certificates"]]
-    header = ["δ", *["β*", "β* LTI"][: 1 + lti], "largest certified β listed", "its peak gain"]
+    header = ["δ", *["β*", "β* LTI"][: 1 + lti], "largest certified β listed", f"its {bounded} gain"]
     on_plants = "" if plan.loops.plants is None else f" on {count(len(plan.loops), 'true plant')},"
     print_table(Table(f"Stable{on_plants} for every {kind} with ‖Δ‖ ≤ δ, at any β below β*", header, rows))
     if plan.loops.plants is not None:
         _print_plants(plan.certificates, found["covering_delta"])
     rows = [[f"{each['beta']:.6g}", *limits(each, "largest_delta")] for each in found["tolerances"]]
     print_table(Table("Certified at any δ below", ["β", *["δ", "δ LTI"][: 1 + lti]], rows))
+    if measured := plan.certificates[0].measured:
+        print_table(tables.measured(measured))
+        print_text(MEASURED_NOTE)
+    if bounded == "peak":
+        _print_norms(found["norms"], plan)
+    print()
+    print_text(_GAIN_NOTES[bounded] + lti * " The LTI limits hold for a time-invariant Δ only.")
+    if plan.sampler.family.is_time_varying and not safety_filter.covers_time_varying:
+        print_text(NOT_COVERED)
+    elif any(each["beta_star"] == 0 for each in found["certificates"]):
+        print_text("Where β* is 0, the inner loop itself fails the test. That does not show that it is unstable.")
+
+
+def _print_norms(norms: dict[str, Any], plan: Plan) -> None:
+    wiring = wiring_of(plan.loop)
+    is_plain = wiring is not None and wiring.q_is_like_d and wiring.u_is_plant_input
+    names = _PAPER_NAMES if wiring is not None and is_plain and wiring.injection == "reference" else {}
     rows = [
         [
-            path.replace("_", " ") + (f" ({_PAPER_NAMES[path]})" if as_in_paper and path in _PAPER_NAMES else ""),
+            path.replace("_", " ") + (f" ({names[path]})" if path in names else ""),
             f"{norm['lower']:.12g}",
             f"{norm['upper']:.12g}",
         ]
-        for path, norm in found["norms"].items()
+        for path, norm in norms.items()
     ]
     print_table(Table("Induced ℓ∞ norms of the nominal M", ["path", "at least", "at most"], rows))
-    print()
-    print_text("The peak gain bounds ‖y‖∞/‖d‖∞." + lti * " The LTI limits hold for a time-invariant Δ only.")
-    if any(each["beta_star"] == 0 for each in found["certificates"]):
-        print_text("Where β* is 0, the inner loop itself fails the test. That does not show that it is unstable.")
 
 
 def _print_plants(certificates: list[Certificate], covering_delta: float) -> None:

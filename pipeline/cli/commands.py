@@ -187,6 +187,7 @@ def tune(
     study: StudyFile = None,
     margin: Annotated[float, Option(help="Keep β at or below (1 - margin)·β*.")] = 0.1,
     quantile: Annotated[float | None, Option(metavar="Q", help="Minimise this quantile, not the mean.")] = None,
+    worst_plant: Annotated[bool, Option("--worst-plant", help="Minimise the worst true plant's mean.")] = False,
     samples: Annotated[int | None, Option(metavar="N", help="Confirm on N samples. Default: the study's.")] = None,
     search_samples: Annotated[int | None, Option(metavar="N", help="Search on N samples. Default: up to 256.")] = None,
     out: Annotated[Path | None, Option(metavar="FILE", help="The tuned study. Default: ./<STUDY>-tuned.yaml.")] = None,
@@ -196,18 +197,19 @@ def tune(
     scheduler: Scheduler = None,
     wait: Wait = None,
 ) -> None:
-    """Find the best certified β and learner setting at each δ."""
+    """Find the best certified β and learner settings at each δ, and check that they last."""
     from pipeline.cli.designs import print_recommendations
     from pipeline.design import tuning
     from pipeline.design.tuned_file import write_tuned_study
     from pipeline.study.study_file import PAPER_STUDY
 
     loaded, source = load(study, given(samples=samples)), study or PAPER_STUDY
+    objective = tuning.Objective(quantile=quantile, worst_plant=worst_plant)
     backend: dict[str, Any] = {"threads": threads, "cluster": chosen_cluster(cluster, scheduler), "wait": wait}
     with interruptible("Nothing was written."), naming_options():
-        found = tuning.tune(loaded, margin=margin, quantile=quantile, search_samples=search_samples, **backend)
-    written = write_tuned_study(source, loaded.name, found, quantile, out or Path(f"{source.stem}-tuned.yaml"))
-    print_recommendations(found, margin, quantile, written, json)
+        found = tuning.tune(loaded, margin=margin, search_samples=search_samples, **vars(objective), **backend)
+    written = write_tuned_study(source, loaded.name, found, objective, out or Path(f"{source.stem}-tuned.yaml"))
+    print_recommendations(found, margin, objective, written, json)
 
 
 @app.command("worst-case")

@@ -6,52 +6,57 @@ from pathlib import Path
 from typing import Any
 
 from afdr_core import System
-from afdr_core.controller.learners.catalogue import kind_of
+from afdr_core.controller.learners.catalogue import effort_of, kind_of
 from afdr_core.model.true_plants import NOMINAL
 from pipeline.cli.printing import print_json, print_table, print_text
-from pipeline.design.tuning import Recommendation, winners
+from pipeline.design.tuning import Objective, Recommendation
 from pipeline.design.worst_plant import WorstCase
 from pipeline.report.tables import Table
 from pipeline.storage.document import learner_document, matrices
 from pipeline.support.atomic import write_atomically
-from pipeline.support.display import figure, limit
+from pipeline.support.display import count, figure, limit
 from pipeline.support.progress import note
 
 _LOWER_BOUND = "This is a lower bound on the true worst case: a search cannot show that nothing worse exists."
 
 
 def print_recommendations(
-    found: Sequence[Recommendation], margin: float, quantile: float | None, written: Path | None, as_json: bool
+    found: Sequence[Recommendation], margin: float, objective: Objective, written: Path | None, as_json: bool
 ) -> None:
     """Print the tuned designs, with their figures on the fresh samples."""
+    quantile = objective.quantile or 0.95
     if as_json:
         entries = [vars(each) | {"learner": learner_document(each.learner), "note": _caveat(each)} for each in found]
-        objective = {"margin": margin, "objective": "quantile" if quantile else "mean", "quantile": quantile or 0.95}
-        print_json({"recommendations": entries, **objective, "study_file": written and str(written)})
+        asked = {"margin": margin, "objective": objective.name, "quantile": quantile}
+        print_json({"recommendations": entries, **asked, "study_file": written and str(written)})
         return
     for name in dict.fromkeys(each.name for each in found if each.beta is not None):
         own = [each for each in found if each.name == name and each.beta is not None]
         kind = kind_of(own[0].learner)
         assert kind is not None  # a study file has built-in learners only
         setting = kind.tunable.name
-        header = ["δ", "β*", "β", setting, "mean", "±", f"{100 * (quantile or 0.95):g}%", "baseline"]
-        print_table(
-            Table(
-                f"{name}: std_after on {own[0].samples:,} fresh samples", header, [_row(each, setting) for each in own]
-            )
-        )
+        header = ["δ", "β*", "β", setting, "effort", "mean", "±", f"{100 * quantile:g}%", "long run", "baseline"]
+        title = f"{name}: std_after on {count(own[0].samples, 'fresh sample')}"
+        print_table(Table(title, header, [_row(each, setting) for each in own]))
     print()
     for each in found:
         if each.worst_plant is not None:
             worst = f"{each.worst_plant} performs worst, with {figure(each.worst_plant_std_after, 4)}"
+            worst += f"; in the long run the worst plant has {figure(each.long_worst_plant_std_after, 4)}"
             print_text(f"δ = {each.delta:g}, {each.name}: {worst}.")
         if caveat := _caveat(each):
             print_text(f"δ = {each.delta:g}, {each.name}: {caveat}")
+    if advised := next((each for each in found if each.advice), None):
+        print_text(f"δ = {advised.delta:g}, {advised.name}: much rejection is lost. {advised.advice}")
     if len({each.name for each in found}) > 1:
-        for best in winners(found, quantile):
+        for best in objective.winners(found):
             print_text(f"Best at δ = {best.delta:g}: {best.name}, with β = {best.beta:g}.")
     if written is not None:
-        print_text(f"Each β is certified, at least {100 * margin:g}% below β*. ± is the mean's 95% interval.")
+        one = objective.winners(found)[0]
+        print_text(
+            f"Each β is certified, at least {100 * margin:g}% below β*. ± is the mean's 95% interval. "
+            f"The long run is the mean of {count(one.long_samples, 'sample')} over {one.long_duration:g} s."
+        )
         print(f"Tuned study: {written}")
 
 
@@ -62,18 +67,25 @@ def _row(design: Recommendation, setting: str) -> list[str]:
         limit(design.beta_star),
         f"{design.beta:g}",
         f"{getattr(design.learner, setting):g}",
+        f"{effort_of(design.learner):g}",
         figure(design.mean_std_after, 4),
         figure(half_width, 2),
         figure(design.quantile_std_after, 4),
+        figure(design.long_mean_std_after, 4),
         figure(design.baseline_mean_std_after, 4),
     ]
 
 
 def _caveat(design: Recommendation) -> str | None:
     if design.beta is None:
-        return "no β is certified, because the inner loop itself fails the test. Lower δ, or detune the controller."
+        return "no β is certified, because the inner loop itself fails the filter's test; `afdr certify` says more."
     if design.diverged:
         return f"{design.diverged:,} runs passed the divergence threshold, although they are certified to be bounded."
+    if design.decays:
+        return (
+            "every setting that was tried does worse in the long run, and this one does best there. Go by its long-run "
+            "figure. If the disturbance changes with time, try `forgetting`."
+        )
     if design.mean_std_after >= design.baseline_mean_std_after:
         return "no certified design that was tried beats the baseline."
     return None

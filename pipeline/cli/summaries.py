@@ -31,12 +31,15 @@ def print_summary(analysis: Analysis, risk: float = 0.05, confidence: float = 0.
             print_text(sentence, "dim")
         if findings.plants is not None:
             print_table(tables.by_plant(findings, findings.plants, most=12))
+        if findings.measured:
+            print_table(tables.measured(findings.measured))
+            print_text(words.MEASURED_NOTE, "dim")
         if details:
             _print_details(findings)
         print()
         for sentence in words.conclusion(findings):
             print_text(sentence)
-    for alarm in words.alarms(extent, violations):
+    for alarm in words.alarms(extent, violations, analysis.filter_kind.bounded):
         print_text(alarm, "bold red")
     print(f"\nRuns:    {analysis.folder.path / RUNS}")
     return not violations
@@ -87,6 +90,7 @@ def print_summary_json(analysis: Analysis, risk: float, confidence: float) -> bo
             "certificates": analysis.folder.manifest.certificates,
             "stability_map": analysis.stability_map(risk, confidence).to_dict("records") if cells else [],
             "cells": cells,
+            **({"measured": [vars(each) for each in analysis.measured]} if analysis.measured else {}),
             **(_plants(analysis.findings(risk, confidence)) if cells else {}),
         }
     )

@@ -9,7 +9,7 @@ from typing import Any
 
 from ruamel.yaml import YAML
 
-from pipeline.design.tuning import Recommendation, winners
+from pipeline.design.tuning import Objective, Recommendation
 from pipeline.formats.files import data_path
 from pipeline.formats.yaml_file import YamlFile
 from pipeline.storage.document import learner_document
@@ -22,10 +22,10 @@ _HEADER = (
 
 
 def write_tuned_study(
-    source: Path, name: str, found: Sequence[Recommendation], quantile: float | None, target: Path
+    source: Path, name: str, found: Sequence[Recommendation], objective: Objective, target: Path
 ) -> Path | None:
     """Write `source` with the best design of each δ, if there is any. If `target` is taken, its name is numbered."""
-    if not (chosen := winners(found, quantile)):
+    if not (chosen := objective.winners(found)):
         return None
     data = _relocated(YamlFile(source).data, source.parent, target.parent)
     learners = [learner_document(each.learner) for each in chosen]

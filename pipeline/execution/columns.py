@@ -24,5 +24,7 @@ SCHEMA = pa.schema(
         pa.field("beta_limit", pa.float64()),
         pa.field("std_u", pa.float64()),
         pa.field("peak_u", pa.float64()),
+        pa.field("rms", pa.float64()),
+        pa.field("rms_bound", pa.float64(), nullable=False),
     ]
 )

@@ -32,11 +32,12 @@ class Limits:
         self._safety_filter = plan.setup.safety_filter
         without_delta = self._safety_filter.certify(plan.loops, 0.0, False)
         self._own = np.array(list(without_delta.plants.values()) or [without_delta.beta_star])
-        self._inner_gain = norms_of_all(plan.loops).upper["u"][:, :, 0].max(axis=1)  # infinite if not proved stable
+        if self._deltas.any():
+            self._inner_gain = norms_of_all(plan.loops).upper["u"][:, :, 0].max(axis=1)
         # The certificate covers every sample, so none has a lower limit.
         self._floors = np.array([each.beta_star_lti or each.beta_star for each in plan.certificates])
         self._provers: dict[int, SampleLimits] = {}
-        if len(self._loops) == 1 and self._deltas.any() and np.isfinite(self._inner_gain[0]):
+        if len(self._loops) == 1 and self._deltas.any() and self._own[0] > 0:
             self._prover(0)
 
     def __call__(self, samples: Samples) -> Verdicts:
@@ -44,7 +45,7 @@ class Limits:
         limits, unstable = np.broadcast_to(self._own[samples.plants, None], gains.shape).copy(), np.zeros(gains.shape)
         for plant in np.unique(samples.plants):
             own = np.flatnonzero(samples.plants == plant)
-            if not np.isfinite(self._inner_gain[plant]):
+            if self._own[plant] == 0:  # its inner loop is not proved stable
                 unstable[own] = self._is_unstable(plant)
             elif gains[own].any():
                 limits[own], unstable[own] = self._with_delta(plant, samples, own, gains[own])

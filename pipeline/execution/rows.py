@@ -4,6 +4,8 @@ import numpy as np
 import pyarrow as pa
 
 from afdr_core.simulation.outcome import Outcomes
+from afdr_core.simulation.sampling import Samples
+from afdr_core.support.checks import Array
 from pipeline.execution.blocks import batches
 from pipeline.execution.columns import SCHEMA
 from pipeline.execution.limits import Limits
@@ -22,6 +24,7 @@ class Rows:
         grid = plan.grid
         certificates = dict(zip(grid.deltas, proved.certificates, strict=True))
         self._peak_gains = np.array([certificates[cell.delta].peak_gain(cell.beta) for cell in grid.cells])
+        self._rms_gains = np.array([certificates[cell.delta].rms_gain(cell.beta) for cell in grid.cells])
         self._cells = pa.Table.from_pylist([cell._asdict() for cell in grid.cells])
         self._limits, self._plants = Limits(proved), pa.array(plan.loops.names)
 
@@ -37,7 +40,7 @@ class Rows:
         outcomes = Outcomes._make(np.stack(by_learner, axis=3).reshape(len(Outcomes._fields), -1))
         delta_norms = np.outer(samples.radii, grid.deltas)
         beta_limit, inner = (each.repeat(cells // len(grid.deltas)) for each in self._limits(samples))
-        certified = np.isfinite(self._peak_gains)
+        certified = np.isfinite(self._peak_gains) | np.isfinite(self._rms_gains)
         diverged = outcomes.diverged_step >= 0
         labels = self._cells.take(np.tile(np.arange(cells), len(indices)))
         columns = {
@@ -58,5 +61,13 @@ class Rows:
             "beta_limit": pa.array(beta_limit, from_pandas=True),
             "std_u": outcomes.std_u,
             "peak_u": outcomes.peak_u,
+            "rms": outcomes.rms,
+            "rms_bound": self._rms_bounds(samples, np.where(diverged, outcomes.diverged_step + 1, plan.steps)),
         }
         return pa.table(columns, schema=SCHEMA)
+
+    def _rms_bounds(self, samples: Samples, steps_taken: Array) -> Array:
+        if np.isinf(self._rms_gains).all():
+            return np.full(len(steps_taken), np.inf)
+        bounds_on_norm = np.outer(np.sqrt(samples.energies()), self._rms_gains).ravel()
+        return bounds_on_norm / np.sqrt(steps_taken * self._plan.loop.n_y)

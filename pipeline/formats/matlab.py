@@ -23,7 +23,9 @@ _MODELS = {
     "ss": {"A": "a", "B": "b", "C": "c", "D": "d", "E": "e"},
     "tf": {"num": "num", "den": "den"},
     "zpk": {"zeros": "z", "poles": "p", "gain": "k"},
+    "frd": {"response": "Response", "frequency": "Frequency"},
 }
+_SETTINGS = ("TimeUnit", "Variable", "FrequencyUnit")
 
 
 def read(path: Path, hints: Hints) -> Contents:
@@ -98,10 +100,9 @@ def _text(value: Any) -> str:
 def _model(properties: dict[str, Any], names: dict[str, str]) -> dict[str, Any]:
     data = properties["Data_"].properties
     delays = {f"{kind}Delay": data["Delay"][kind].item() for kind in data["Delay"].dtype.names}
-    settings = {
-        key: properties[key + end] for key in ("TimeUnit", "Variable") for end in ("", "_") if key + end in properties
-    }
-    return {ours: data[theirs] for ours, theirs in names.items()} | delays | settings | {"Ts": data["Ts"]}
+    settings = {key: properties[key + end] for key in _SETTINGS for end in ("", "_") if key + end in properties}
+    settings |= {key: data[key] for key in ("Ts", "FreqUnits") if key in data}
+    return {ours: data[theirs] for ours, theirs in names.items()} | delays | settings
 
 
 def _timeseries(properties: dict[str, Any]) -> dict[str, Any]:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from afdr_core import Certificate, Interconnection, Learner
+from afdr_core.model.measured import MeasuredError
 from afdr_core.model.true_plants import Loops
 from afdr_core.simulation.outcome import Setup
 from afdr_core.simulation.sampling import Sampler
@@ -31,6 +32,7 @@ class Plan:
     sampler: Sampler
     learners: dict[str, Learner]
     grid: Grid
+    measured: list[MeasuredError]
 
     @property
     def loop(self) -> Interconnection:

@@ -8,17 +8,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from afdr_core import InputError, Interconnection, Learner
+from afdr_core import Disturbance, InputError, Interconnection, Learner
+from afdr_core.controller.filters import catalogue as filters
+from afdr_core.controller.filters.safety_filter import Purpose, SafetyFilter
 from afdr_core.controller.learners.catalogue import kind_of, with_defaults
 from afdr_core.controller.learners.protocol import theta_shape
 from afdr_core.controller.learners.signal_sizes import SignalSizes
-from afdr_core.controller.safety_filter import PeakFilter
 from afdr_core.model import disturbance as disturbances
 from afdr_core.model import true_plants
 from afdr_core.model.families import catalogue as families
 from afdr_core.model.families.family import Distribution
+from afdr_core.model.measured import measured_errors
 from afdr_core.model.true_plants import Loops
-from afdr_core.proof.certificate import largest_delta_of_all
 from afdr_core.simulation.outcome import Setup, first_step_from
 from afdr_core.simulation.sampling import Sampler
 from afdr_core.support import limits
@@ -42,7 +43,6 @@ def make_plan(study: Settings) -> Plan:
     check_count(study.samples, "samples", most=RUN_LIMIT)
     check_number(study.divergence_ratio, "divergence_ratio", above=1)
     steps, switch_on = _timing(study)
-    setup = Setup(loop, PeakFilter(), switch_on=switch_on, divergence_ratio=float(study.divergence_ratio))
 
     with under("uncertainty"):
         family = families.fitted(study.uncertainty, (loop.n_q, loop.n_u), loop.dt)
@@ -50,10 +50,14 @@ def make_plan(study: Settings) -> Plan:
         disturbance = disturbances.fitted(study.disturbance, loop.n_d, steps, loop.dt)
     with under("true_plants"):
         loops = true_plants.fitted(study.true_plants, loop, int(study.seed))
-    sizes = SignalSizes(loop, partial(disturbances.power_parts, disturbance, loop.n_d, steps, loop.dt))
-    learners = _learners(study, sizes)
+    with under("measured"):
+        measured = measured_errors(study.measured, loop)
     deltas = _deltas(study, family)
-    grid = Grid(deltas=deltas, learners=list(learners), betas=_betas(study, setup, loops, deltas))
+    safety_filter = filters.fitted(study.filter, Purpose(loops, deltas, measured))
+    setup = Setup(loop, safety_filter, switch_on=switch_on, divergence_ratio=float(study.divergence_ratio))
+    learners = _learners(study, signal_sizes(setup, disturbance, steps))
+    betas = _betas(study, safety_filter, loops, deltas, family.is_time_varying)
+    grid = Grid(deltas=deltas, learners=list(learners), betas=betas)
     if (cells := math.prod(grid.shape)) > CELL_LIMIT:
         raise InputError(f"makes {cells:,} cells; the limit is {CELL_LIMIT:,}, so use a coarser grid", "beta")
     if (runs := cells * int(study.samples)) > RUN_LIMIT:
@@ -69,7 +73,15 @@ def make_plan(study: Settings) -> Plan:
         switch_on=float(study.switch_on),
         betas_are_fractions=study.beta_fractions is not None,
     )
-    return Plan(stated=stated, setup=setup, loops=loops, sampler=sampler, learners=learners, grid=grid)
+    return Plan(
+        stated=stated, setup=setup, loops=loops, sampler=sampler, learners=learners, grid=grid, measured=measured
+    )
+
+
+def signal_sizes(setup: Setup, disturbance: Disturbance, steps: int) -> SignalSizes:
+    """Return the sizes of the nominal loop's signals, under a fitted disturbance."""
+    parts = partial(disturbances.power_parts, disturbance, setup.loop.n_d, steps, setup.loop.dt)
+    return SignalSizes(setup.loop, setup.safety_filter, parts)
 
 
 def _timing(study: Settings) -> tuple[int, int]:
@@ -113,12 +125,14 @@ def _deltas(study: Settings, family: Distribution) -> list[float]:
         return _axis(study.delta, "delta").tolist()
     if family.own_norm is not None:
         return [family.own_norm]
-    if study.true_plants is not None:
+    if study.true_plants is not None or study.measured is not None:
         return [0.0]
     raise InputError("is missing; list the bounds on ‖Δ‖ to try, such as [0, 1e-3]", "delta")
 
 
-def _betas(study: Settings, setup: Setup, loops: Loops, deltas: list[float]) -> Array:
+def _betas(
+    study: Settings, safety_filter: SafetyFilter, loops: Loops, deltas: list[float], time_varying: bool
+) -> Array:
     if (study.beta is None) == (study.beta_fractions is None):
         raise InputError("give either beta or beta_fractions", "beta")
     if study.beta is not None:
@@ -129,11 +143,12 @@ def _betas(study: Settings, setup: Setup, loops: Loops, deltas: list[float]) -> 
             raise InputError(f"has {len(rows)} rows; give one list, or one per δ ({len(deltas)})", "beta")
         return np.array([_axis(row, "beta", index) for index, row in enumerate(rows)])
     fractions = _axis(study.beta_fractions, "beta_fractions")
-    stars = np.array([setup.safety_filter.certify(loops, delta, False).beta_star for delta in deltas])
+    stars = np.array([safety_filter.certify(loops, delta, time_varying).beta_star for delta in deltas])
     if not stars.all() or np.isinf(stars).all():
         problem = "infinite at every δ"
         if not stars.all():
-            problem = f"0 at δ = {deltas[np.argmin(stars)]:g} (and from {largest_delta_of_all(loops, 0):.4g} on)"
+            edge = safety_filter.largest_delta(loops, 0, time_varying, lti=False)
+            problem = f"0 at δ = {deltas[np.argmin(stars)]:g} (and from {edge:.4g} on)"
         raise InputError(f"β* is {problem}, so it has no fractions; list β itself, or change δ", "beta_fractions")
     # Where there is no limit, at δ = 0, the largest finite one stands in.
     return np.outer(np.minimum(stars, stars[np.isfinite(stars)].max()), fractions)

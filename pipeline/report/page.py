@@ -8,17 +8,17 @@ from importlib.resources import files
 import jinja2
 from matplotlib.figure import Figure
 
-from pipeline.analysis.by_plant import Responses
 from pipeline.analysis.findings import Findings
-from pipeline.analysis.showcase import Showcase
-from pipeline.report import grid_figures, plant_figures, signal_figures, tables, words
+from pipeline.analysis.illustrations import Illustrations
+from pipeline.report import grid_figures, plant_figures, signal_figures, tables, weight_figure, words
 from pipeline.support.display import spaced
 
 _MOST_DETAILS = 40
 
 
-def figures(findings: Findings, runs: Showcase | None, responses: Responses | None) -> dict[str, Figure]:
-    """Draw all figures. Without `runs`, those of signals are left out."""
+def figures(findings: Findings, shown: Illustrations) -> dict[str, Figure]:
+    """Draw all figures that apply."""
+    runs, responses = shown.runs, shown.responses
     drawn = {
         "maps": grid_figures.maps(findings),
         "std_against_beta": grid_figures.std_against_beta(findings),
@@ -30,10 +30,12 @@ def figures(findings: Findings, runs: Showcase | None, responses: Responses | No
         drawn["plants"] = plant_figures.responses(findings.plants, responses)
         if findings.plants.parameters:
             drawn["parameters"] = plant_figures.parameters(findings, findings.plants)
+    if shown.coverage is not None:
+        drawn["weight"] = weight_figure.weight(findings, shown.coverage)
     return drawn
 
 
-def page(findings: Findings, runs: Showcase | None, responses: Responses | None) -> str:
+def page(findings: Findings, shown: Illustrations) -> str:
     """Return the page."""
     groups = [(delta, learner) for delta in findings.beta_stars for learner in findings.learners]
     text = files(__package__).joinpath("page.html").read_text(encoding="utf-8")
@@ -42,13 +44,17 @@ def page(findings: Findings, runs: Showcase | None, responses: Responses | None)
         study=findings.study,
         provenance=findings.provenance,
         size=words.size_of(findings.extent),
-        alarms=words.alarms(findings.extent, findings.bound_violations),
+        alarms=words.alarms(findings.extent, findings.bound_violations, findings.bounded),
         conclusion=words.conclusion(findings),
         featured=findings.featured,
-        images={name: _data_url(drawn) for name, drawn in figures(findings, runs, responses).items()},
+        images={name: _data_url(drawn) for name, drawn in figures(findings, shown).items()},
         stability=tables.stability(findings),
         map_note=words.three_limits(findings),
         plants=findings.plants and tables.by_plant(findings, findings.plants, most=30),
+        hard_tones=shown.coverage and words.hard_tones(shown.coverage),
+        measured=findings.measured and tables.measured(findings.measured),
+        measured_note=words.MEASURED_NOTE,
+        covers_time_varying=findings.covers_time_varying,
         worst=tables.worst_runs(findings),
         details={group: tables.details(findings, *group) for group in spaced(groups, _MOST_DETAILS)},
         groups=len(groups),

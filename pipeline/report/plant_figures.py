@@ -8,7 +8,7 @@ from matplotlib.lines import Line2D
 
 from pipeline.analysis.by_plant import Responses
 from pipeline.analysis.findings import Findings, PlantFindings
-from pipeline.report.style import PALETTE, logarithmic, panels, short, styled
+from pipeline.report.style import PALETTE, decibels, logarithmic, panels, short, styled
 from pipeline.report.words import unit_of
 
 _OTHERS = "#b8c4cc"
@@ -30,15 +30,15 @@ def responses(plants: PlantFindings, found: Responses) -> Figure:
                 "linewidth": 1.2 if is_marked else 0.6,
                 "zorder": 2 + is_marked,
             }
-            ax.semilogx(found.hz, _decibels(gain), **style)
-        ax.semilogx(found.hz, _decibels(reference), color="black", linewidth=0.9, linestyle="--", zorder=4)
+            ax.semilogx(found.hz, decibels(gain), **style)
+        ax.semilogx(found.hz, decibels(reference), color="black", linewidth=0.9, linestyle="--", zorder=4)
         ax.set(ylabel=label, xlim=(found.hz[0], found.hz[-1]))
         ax.grid(which="both")
     error, ax = found.errors[plants.limiting], axes[1, 0]
     if error.any():
         at = int(np.argmax(error))
-        top = _decibels(np.max([found.T_hat, *found.errors.values()]))
-        ax.set_ylim(min(top, _decibels(error)[at] + 20) - 80, top + 10)
+        top = decibels(np.max([found.T_hat, *found.errors.values()]))
+        ax.set_ylim(min(top, decibels(error)[at] + 20) - 80, top + 10)
         place: dict[str, Any] = {
             "xytext": (0, 5),
             "textcoords": "offset points",
@@ -47,7 +47,7 @@ def responses(plants: PlantFindings, found: Responses) -> Figure:
             "zorder": 5,
         }
         place["bbox"] = {"facecolor": "white", "edgecolor": "none", "pad": 1}
-        ax.annotate(f"{found.hz[at]:.4g} Hz", (found.hz[at], _decibels(error)[at]), **place)
+        ax.annotate(f"{found.hz[at]:.4g} Hz", (found.hz[at], decibels(error)[at]), **place)
     ax.set_xlabel("frequency (Hz)")
     keys = [Line2D([], [], color="black", linestyle="--", label="the model: Ĝ above, T̂ below")]
     keys.append(Line2D([], [], color=_LIMITING, label=f"{short(plants.limiting)}: sets β*"))
@@ -80,7 +80,3 @@ def parameters(findings: Findings, plants: PlantFindings) -> Figure:
         if not ax.lines:
             ax.remove()
     return figure
-
-
-def _decibels(gain: np.ndarray) -> np.ndarray:
-    return 20 * np.log10(np.where(gain > 0, gain, np.nan))

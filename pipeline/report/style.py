@@ -57,6 +57,11 @@ def logarithmic(axis: Any, values: Any) -> None:
         axis.set_minor_formatter(NullFormatter())
 
 
+def decibels(gain: Any) -> Any:
+    """Return NaN for a gain of 0, which leaves a gap in a line."""
+    return 20 * np.log10(np.where(gain > 0, gain, np.nan))
+
+
 def short(label: str) -> str:
     """Cut the middle out of a user's label, so that it fits in a title."""
     return label if len(label) <= 28 else f"{label[:13]}…{label[-14:]}"

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from afdr_core import MeasuredLimit
 from afdr_core.support.checks import Key, dotted
 from pipeline.analysis.findings import Findings, PlantFindings
 from pipeline.report.words import arm_labels, shows_lti
@@ -18,6 +19,7 @@ class Table(NamedTuple):
     rows: list[list[str]]
 
 
+_MOST_MEASURED = 20
 OVERVIEW_NOTE = (
     "Each cell: mean std_after of the runs that did not diverge, then the share that diverged (observed). "
     "✓ marks a certified cell (proved)."
@@ -83,6 +85,24 @@ def by_plant(findings: Findings, plants: PlantFindings, most: int) -> Table:
         diverged = f"{plant.diverged:,} of {plant.runs:,}"
         rows.append([plant.plant, limit(plant.beta_star), figure(plant.mean_std_after), diverged, ", ".join(notes)])
     return Table(title, ["plant", "its β*", "mean std_after", "diverged", ""], rows)
+
+
+def measured(limits: list[MeasuredLimit]) -> Table:
+    """Return the limit for each measured response, or for those with the lowest."""
+    shown, title = limits, "Checked on measured responses"
+    if len(limits) > _MOST_MEASURED:
+        shown = sorted(limits, key=lambda each: each.beta_limit)[:_MOST_MEASURED]
+        title += f": the lowest {len(shown)} of {len(limits):,}"
+
+    def unchecked(bands: list[tuple[float, float]]) -> str:
+        widest = sorted(sorted(bands, key=lambda band: band[0] - band[1])[:3])
+        others = f" and {len(bands) - len(widest):,} more" if len(bands) > len(widest) else ""
+        return ", ".join(f"{low:.5g} to {high:.5g}" for low, high in widest) + others
+
+    rows = [
+        [each.name, limit(each.beta_limit, 6), f"{each.worst_hz:.5g}", unchecked(each.unchecked_hz)] for each in shown
+    ]
+    return Table(title, ["unit", "limit on β", "set at (Hz)", "unchecked (Hz)"], rows)
 
 
 def details(findings: Findings, delta: float, learner: str) -> list[Table]:

@@ -4,8 +4,18 @@ from typing import Any
 
 import pandas as pd
 
+from pipeline.analysis.coverage import Coverage
 from pipeline.analysis.findings import Extent, Findings, PlantFindings
 from pipeline.support.display import count, figure, limit, percent, spaced
+
+NOT_COVERED = (
+    "The energy filter's proof does not cover a Δ that varies with time, so nothing is certified above δ = 0. "
+    "The peak filter's does."
+)
+MEASURED_NOTE = (
+    "A measured limit is checked, not proved: it holds at the measured lines only, and assumes that the unit's "
+    "inner loop is stable. These units are not simulated, and have no part in β*."
+)
 
 
 def unit_of(findings: Findings) -> str:
@@ -34,7 +44,7 @@ def arm_labels(findings: Findings) -> list[str]:
     return ["baseline", *labels, "unfiltered"]
 
 
-def alarms(extent: Extent, bound_violations: int) -> list[str]:
+def alarms(extent: Extent, bound_violations: int, bounded: str) -> list[str]:
     """Return what must be read before anything else."""
     found = []
     if not extent.complete:
@@ -44,15 +54,15 @@ def alarms(extent: Extent, bound_violations: int) -> list[str]:
         )
     if bound_violations:
         found.append(
-            f"{bound_violations:,} CERTIFIED RUNS EXCEED THEIR PEAK BOUND. The theory rules that out, so there is a "
-            "fault in afdr or in these files. Do not sign anything off on these results."
+            f"{bound_violations:,} CERTIFIED RUNS EXCEED THEIR {bounded.upper()} BOUND. The theory rules that out, "
+            "so there is a fault in afdr or in these files. Do not sign anything off on these results."
         )
     return found
 
 
 def conclusion(findings: Findings) -> list[str]:
     """Return what is proved, what was observed, and the best design."""
-    sentences = [_proved(findings), _at_risk(findings), _observed(findings), _verdict(findings)]
+    sentences = [_proved(findings), _at_risk(findings), _measured(findings), _observed(findings), _verdict(findings)]
     return [sentence for sentence in sentences if sentence]
 
 
@@ -62,7 +72,9 @@ def shows_lti(findings: Findings) -> bool:
 
 def three_limits(findings: Findings) -> list[str]:
     """Say what each figure of the stability map means."""
-    covered = "every Δ within δ" + (" on each true plant" if findings.plants else "")
+    covered = f"every {'' if findings.covers_time_varying else 'time-invariant '}Δ within δ" + (
+        " on each true plant" if findings.plants else ""
+    )
     lti = " β* LTI holds for a time-invariant Δ only." if shows_lti(findings) else ""
     at_risk = (
         f"β at risk is proved plant by plant: with {100 * findings.confidence:g}% confidence, at most "
@@ -91,6 +103,30 @@ def _at_risk(findings: Findings) -> str:
     )
 
 
+def hard_tones(coverage: Coverage) -> str:
+    """Name the tones at which the model's error exceeds its gain."""
+    if not len(coverage.hard_tones):
+        return "At every tone, the error is below |T̂|." if len(coverage.tones) else ""
+    listed = ", ".join(f"{hz:.4g}" for hz in coverage.hard_tones[:12]) + " …" * (len(coverage.hard_tones) > 12)
+    return (
+        f"At {listed} Hz the error exceeds |T̂|, so on some plant a command there may do the opposite of what the "
+        "model expects. Such a tone is hard to reject; a better model near it would help most."
+    )
+
+
+def _measured(findings: Findings) -> str:
+    if not findings.measured:
+        return ""
+    lowest, best = min(findings.measured, key=lambda each: each.beta_limit), findings.featured
+    words = (
+        f"Checked on {count(len(findings.measured), 'measured response')}: the lowest limit on β is "
+        f"{limit(lowest.beta_limit)}, set by {lowest.name} at {lowest.worst_hz:.4g} Hz."
+    )
+    return words + (
+        f" The design below, with β = {best.beta:.6g}, is NOT within it." if best.beta >= lowest.beta_limit else ""
+    )
+
+
 def _limiting_plants(plants: PlantFindings) -> str:
     first = plants.limits.iloc[:, 0]
     if len(failed := first.index[first == 0]):
@@ -105,7 +141,7 @@ def _proved(findings: Findings) -> str:
     filtered, stars = findings.cells[findings.cells.arm == "filtered"], findings.beta_stars
     words = f"Proved: {filtered.certified.sum()} of {count(len(filtered), 'filtered cell')} certified."
     finite = [f"{limit(star)} at δ = {delta:g}" for delta, star in stars.items() if 0 < star < float("inf")]
-    kind = uncertainty_in_words(findings.study["uncertainty"])
+    kind = uncertainty_in_words(findings.study["uncertainty"], findings.covers_time_varying)
     if finite and findings.plants is not None and list(stars) == [0]:
         words += f" The loop is stable on all {count(len(findings.plants.table), 'true plant')}"
         words += f" if β is below {limit(stars[0])}."
@@ -116,7 +152,9 @@ def _proved(findings: Findings) -> str:
         words += " (the table has the other δ)." if len(finite) > 4 else "."
     elif any(stars.values()):
         words += " The nominal loop is stable for any finite β."
-    if failed := [delta for delta, star in stars.items() if not star]:
+    if findings.is_time_varying and not findings.covers_time_varying:
+        words += f" {NOT_COVERED}"
+    elif failed := [delta for delta, star in stars.items() if not star]:
         words += f" From δ = {failed[0]:g} the inner loop itself fails the test, so no β is certified."
     return words if findings.plants is None else words + _limiting_plants(findings.plants)
 
@@ -126,7 +164,7 @@ def _observed(findings: Findings) -> str:
     if len(certified):
         words += (
             f" of {count(certified.runs.sum(), 'certified filtered run')}, {certified.diverged.sum():,} diverged "
-            f"and {certified.bound_violations.sum():,} exceeded their peak bound."
+            f"and {certified.bound_violations.sum():,} exceeded their {findings.bounded} bound."
         )
     if certified.diverged.any():
         words += " (Such a run is bounded, but its bound is above the divergence threshold.)"
@@ -157,7 +195,8 @@ def _verdict(findings: Findings) -> str:
     )
 
 
-def uncertainty_in_words(settings: dict[str, Any]) -> str:
+def uncertainty_in_words(settings: dict[str, Any], may_vary: bool) -> str:
     """Name the form of Δ in a study's document, since δ means nothing without it."""
-    weighted = "weighted " if settings.keys() & {"weight", "input_weight"} else ""
-    return f"{weighted}{settings.get('form', '').replace('_', '-')} Δ".strip()
+    weighted = "weighted" if settings.keys() & {"weight", "input_weight"} else ""
+    words = ["" if may_vary else "time-invariant", weighted, settings.get("form", "").replace("_", "-"), "Δ"]
+    return " ".join(filter(None, words))

@@ -10,7 +10,7 @@ import numpy as np
 from afdr_core import System
 from afdr_core.model.true_plants import PlantList
 from afdr_core.support.checks import Array, Key, dotted
-from afdr_core.systems.state_space import frequency_response
+from afdr_core.systems.frequency import frequency_response
 
 
 def differences(stored: Any, asked: Any, key: Key = ()) -> Iterator[str]:

@@ -13,15 +13,20 @@ from typing import Any
 
 import numpy as np
 
-from afdr_core import Certificate, Learner, System
-from afdr_core.controller.learners.catalogue import kind_of
+from afdr_core import Certificate, Learner, PeakFilter, System
+from afdr_core.controller.filters.catalogue import FILTERS
+from afdr_core.controller.filters.safety_filter import SafetyFilter
+from afdr_core.controller.learners.catalogue import effort_of, is_built_in, kind_of
+from afdr_core.model.families.catalogue import FAMILIES
 from afdr_core.model.interconnection import Interconnection, wiring_of
+from afdr_core.proof.model_error import measured_curve
 from pipeline.plan.plan import Plan
 
 RECORDING = "recording.npy"
 PLANTS = "plants.npz"
 CUSTOM = "custom"
 _DEEPEST = 6
+_STORED_LINES = 600
 
 
 def to_document(plan: Plan) -> dict[str, Any]:
@@ -40,6 +45,8 @@ def to_document(plan: Plan) -> dict[str, Any]:
             "divergence_ratio": plan.setup.divergence_ratio,
         },
         "learner": [learner_document(learner) | {"name": name} for name, learner in plan.learners.items()],
+        # The default is left out, as it was before there was a choice.
+        **({} if plan.setup.safety_filter.settings == PeakFilter() else {"filter": filter_document(plan)}),
         "uncertainty": uncertainty_document(plan),
         "sweep": {
             "beta": (betas[0] if (betas == betas[0]).all() else betas).tolist(),
@@ -56,6 +63,24 @@ def _architecture(loop: Interconnection) -> dict[str, Any]:
             {"interconnection": {"M": loop.M, "n_q": loop.n_q, "n_r": loop.n_r, "n_u": loop.n_u, "T_hat": loop.T_hat}}
         )
     return _plain({"plant": wiring.plant, "controller": wiring.controller, "injection": wiring.injection})
+
+
+def filter_document(plan: Plan) -> dict[str, Any]:
+    """Return the filter's settings, with any weight as numbers."""
+    settings = plan.setup.safety_filter.settings
+    return {"kind": settings.kind, **_plain(settings)}
+
+
+def is_time_varying(document: dict[str, Any]) -> bool:
+    """Tell whether the family of Δ that a study's document names is."""
+    name = document["uncertainty"]["family"]
+    return any(family.is_time_varying for settings, family in FAMILIES.items() if settings.family == name)
+
+
+def filter_kind(document: dict[str, Any]) -> type[SafetyFilter]:
+    """Return the kind of filter that a study's document names."""
+    name = document.get("filter", {}).get("kind", PeakFilter.kind)
+    return next(kind for settings, kind in FILTERS.items() if settings.kind == name)
 
 
 def _disturbance(plan: Plan) -> dict[str, Any]:
@@ -78,8 +103,14 @@ def uncertainty_document(plan: Plan) -> dict[str, Any]:
 def learner_document(learner: Learner) -> dict[str, Any]:
     """Return a learner's settings. A user's own is described, so that a change is noticed, but cannot be rebuilt."""
     if (kind := kind_of(learner)) is not None:
-        return {"kind": kind.settings.kind, **_plain(learner)}
+        return {"kind": kind.settings.kind, **_without_idle_effort(_plain(learner), learner)}
     return {"kind": CUSTOM, "class": type(learner).__qualname__, "settings": _attributes(learner, 0)}
+
+
+def _without_idle_effort(settings: dict[str, Any], owner: Any) -> dict[str, Any]:
+    """Studies from before there was an `effort` must still look the same."""
+    is_idle = is_built_in(owner) and not effort_of(owner)
+    return {name: value for name, value in settings.items() if not (is_idle and name == "effort")}
 
 
 def _attributes(owner: Any, depth: int) -> dict[str, str]:
@@ -89,7 +120,7 @@ def _attributes(owner: Any, depth: int) -> dict[str, str]:
         values = {name: value for name, value in values.items() if name in stored}
     return {
         name: _described(value, depth + 1)
-        for name, value in values.items()
+        for name, value in _without_idle_effort(values, owner).items()
         if not (inspect.ismethod(value) or inspect.isbuiltin(value))
     }
 
@@ -145,6 +176,21 @@ def certificate_document(certificate: Certificate) -> dict[str, Any]:
     if certificate.plants:
         document["plants"] = [{"name": name, "beta_star": _limit(own)} for name, own in certificate.plants.items()]
     return document
+
+
+def measured_document(plan: Plan) -> dict[str, Any] | None:
+    """Return the limit for each measured response, and for the report the largest error of any, against frequency."""
+    if not plan.measured:
+        return None
+    curves = [measured_curve(each, plan.loop.dt) for each in plan.measured]
+    angles, gains = (np.concatenate(parts) for parts in zip(*curves, strict=True))
+    edges, largest = np.geomspace(angles.min(), angles.max(), _STORED_LINES), np.full(_STORED_LINES, -1.0)
+    np.maximum.at(largest, np.searchsorted(edges[:-1], angles), gains)
+    return {
+        "limits": [vars(each) | {"beta_limit": _limit(each.beta_limit)} for each in plan.certificates[0].measured],
+        "hz": (edges[largest >= 0] / (2 * math.pi * plan.loop.dt)).tolist(),
+        "error": largest[largest >= 0].tolist(),
+    }
 
 
 def _limit(value: float) -> float | None:

@@ -42,6 +42,7 @@ class Manifest(BaseModel):
     certificates: list[dict[str, Any]]
     recording_sha256: str | None
     plants_sha256: str | None = None
+    measured: dict[str, Any] | None = None
     study: dict[str, Any]
 
     @property

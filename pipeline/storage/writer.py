@@ -21,7 +21,14 @@ from afdr_core.support.phases import phase
 from pipeline.formats.plant_archive import plants_as_bytes, read_plants
 from pipeline.plan.plan import Plan
 from pipeline.storage.comparing import differences, plant_differences
-from pipeline.storage.document import PLANTS, RECORDING, certificate_document, recording_bytes, to_document
+from pipeline.storage.document import (
+    PLANTS,
+    RECORDING,
+    certificate_document,
+    measured_document,
+    recording_bytes,
+    to_document,
+)
 from pipeline.storage.folder import FORMAT_VERSION, MANIFEST, RUNS, Manifest, Part, gaps, part_name, read_manifest, scan
 from pipeline.storage.stored_study import check_file
 from pipeline.support.atomic import UNFINISHED, write_atomically
@@ -159,6 +166,7 @@ def _new_manifest(plan: Plan, recording: bytes | None, plants: bytes | None) -> 
         certificates=[certificate_document(each) for each in plan.certificates],
         recording_sha256=_checksum(recording),
         plants_sha256=_checksum(plants),
+        measured=measured_document(plan),
         study=document,
     )
 
@@ -190,5 +198,5 @@ def _continued(stored: Manifest, asked: Manifest, plan: Plan, folder: Path) -> M
             "Give this study another name, or another folder (--out, or out= in Python)",
             source=str(folder),
         )
-    stored.study["output_unit"] = asked.study["output_unit"]
+    stored.study["output_unit"], stored.measured = asked.study["output_unit"], asked.measured
     return stored

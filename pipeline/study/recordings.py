@@ -117,11 +117,11 @@ def _columns(name: str, array: Array, channels: int) -> list[Column]:
 def _signals_and_times(
     columns: Sequence[Column], channels: int, dt: float, choices: Choices, path: Path
 ) -> tuple[list[Column], list[Column]]:
-    chosen = [_pick(columns, each, path) for each in choices.columns or ()]
+    chosen = [pick_column(columns, each, path) for each in choices.columns or ()]
     has_spare = len(columns) > channels
     times = clocks.time_columns(columns, dt, has_spare) if len(chosen) < len(columns) else []
     for index in set(times) & set(chosen):
-        raise InputError(f"column {index + 1} is the time; choose among {_listing(columns, times)}")
+        raise InputError(f"column {index + 1} is the time; choose among {column_listing(columns, times)}")
     unused = [i for i, each in enumerate(columns) if i in times or (len(columns) > 1 and clocks.is_aside(each))]
     signals = chosen or [index for index in range(len(columns)) if index not in unused]
     if len(signals) != channels:
@@ -129,8 +129,8 @@ def _signals_and_times(
         by_name = f"`variable: {origins[0]}` or " if len(origins) > 1 else ""
         faults = [f". Also, {column.fault}" for column in columns if any(column.labels) and column.fault]
         raise InputError(
-            f"has {len(signals)} column(s) of signal ({_listing(columns, unused)}) and {channels} are needed, one "
-            f"per output; export those, or choose with {by_name}`columns: [name or number, …]`" + "".join(faults[:1])
+            f"has {len(signals)} column(s) of signal ({column_listing(columns, unused)}) and {channels} are needed, "
+            f"one per output; export those, or choose with {by_name}`columns: [name or number, …]`{''.join(faults[:1])}"
         )
     for index in signals if len(columns) > 1 and not chosen else ():
         if clocks.rises_evenly(columns[index]):
@@ -140,7 +140,7 @@ def _signals_and_times(
     return [columns[index] for index in signals], [columns[index] for index in checked]
 
 
-def _listing(columns: Sequence[Column], leaving_out: Sequence[int] = ()) -> str:
+def column_listing(columns: Sequence[Column], leaving_out: Sequence[int] = ()) -> str:
     return listing(
         f"{index + 1} {column.origin or ' / '.join(filter(None, column.labels))}".strip()
         for index, column in enumerate(columns)
@@ -148,12 +148,12 @@ def _listing(columns: Sequence[Column], leaving_out: Sequence[int] = ()) -> str:
     )
 
 
-def _pick(columns: Sequence[Column], wanted: str | int, path: Path) -> int:
+def pick_column(columns: Sequence[Column], wanted: str | int, path: Path) -> int:
     """Find a column by its name, or by its position from 1."""
     named = [index for index, column in enumerate(columns) if str(wanted) in (*column.labels, column.origin)]
     found = named if isinstance(wanted, str) else [index for index in range(len(columns)) if index + 1 == wanted]
     if len(found) != 1:
-        raise InputError(f"has {len(found)} columns that match {wanted!r}; its columns are {_listing(columns)}")
+        raise InputError(f"has {len(found)} columns that match {wanted!r}; its columns are {column_listing(columns)}")
     if named and named != found:
         warnings.warn(
             f"{path}: {wanted} in `columns` is read as a position, the column headed "

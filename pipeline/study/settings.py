@@ -5,8 +5,10 @@ from dataclasses import dataclass, field
 
 from numpy.typing import ArrayLike
 
-from afdr_core import Disturbance, Interconnection, Learner, Rational
+from afdr_core import Disturbance, Interconnection, Learner, PeakFilter, Rational
+from afdr_core.controller.filters.catalogue import Filter
 from afdr_core.model.families.family import Family
+from afdr_core.model.measured import MeasuredSet
 from afdr_core.model.true_plants import TruePlants
 
 RUN_LIMIT = 1_000_000_000
@@ -28,6 +30,8 @@ class Settings:
     delta: ArrayLike | None = None
     uncertainty: Family = field(default_factory=Rational)
     true_plants: TruePlants | None = None
+    filter: Filter = field(default_factory=PeakFilter)
+    measured: MeasuredSet | None = None
     seed: int = 0
     divergence_ratio: float = 10.0
     name: str = "study"

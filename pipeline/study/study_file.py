@@ -11,14 +11,17 @@ from pydantic import Field
 
 import afdr_core as core
 from afdr_core import InputError
+from afdr_core.controller.filters.catalogue import FILTERS, Filter
 from afdr_core.controller.learners.catalogue import KINDS
 from afdr_core.model.disturbance import TERMS, per_channel
 from afdr_core.model.families.catalogue import FAMILIES
 from afdr_core.model.interconnection import FORMS
+from afdr_core.model.measured import plant_shape
 from afdr_core.support import limits
 from afdr_core.support.checks import check_choice, check_count, check_number, under
 from pipeline.formats.files import data_path
 from pipeline.formats.yaml_file import YamlFile
+from pipeline.study.measured import read_measured
 from pipeline.study.recordings import Choices, read_recording
 from pipeline.study.settings import CELL_LIMIT, Settings
 from pipeline.study.systems import read_system
@@ -30,6 +33,7 @@ TEMPLATE = Path(__file__).with_name("template.yaml")
 
 _LEARNERS = {kind.settings.kind: kind.settings for kind in KINDS}
 _FAMILIES = {family.family: family for family in FAMILIES}
+_FILTERS = {settings.kind: settings for settings in FILTERS}
 _WIRING = ("form", "weight", "input_weight")
 # Where the file keeps what Python passes as arguments.
 _PLACES = {
@@ -48,11 +52,13 @@ class _Study(Section):
     controller: Any = None
     parameters: Any = None
     true_plants: Any = None
+    measured: Any = None
     injection: Literal["reference", "input"] = "reference"
     interconnection: Any = None
     disturbance: Any
     simulation: Any
     learner: Any
+    filter: Any = Field(default_factory=dict)
     uncertainty: Any = Field(default_factory=dict)
     sweep: Any
 
@@ -146,6 +152,8 @@ def _study(given: _Study, folder: Path, learner: Callable[[Any], Any]) -> Settin
         check_choice(wiring.get("form", FORMS[0]), FORMS, "form")
         wiring |= {name: system(wiring[name], name) for name in _WIRING[1:] if name in wiring}
         uncertainty = build(family, settings, siblings=("family", *_WIRING), read_system=system)
+    with under("filter"):
+        safety_filter = _filter(given.filter, system)
     with under("simulation"):
         simulation = parse(_Simulation, given.simulation)
     with under("sweep"):
@@ -161,6 +169,8 @@ def _study(given: _Study, folder: Path, learner: Callable[[Any], Any]) -> Settin
     loop = _loop(given, partial(plant, **{name: each.nominal for name, each in parameters.items()}), wiring, system)
     with under("true_plants"):
         true_plants = None if given.true_plants is None else read_true_plants(given.true_plants, plant, parameters)
+    with under("measured"):
+        measured = None if given.measured is None else read_measured(given.measured, plant_shape(loop), loop.dt, folder)
     with under("disturbance"):
         steps = round(min(max(simulation.duration / given.dt, 1), limits.STEPS)) + 1
         disturbance = _disturbance(parse(_Disturbance, given.disturbance), loop, steps, folder, system)
@@ -173,14 +183,24 @@ def _study(given: _Study, folder: Path, learner: Callable[[Any], Any]) -> Settin
         switch_on=simulation.switch_on,
         divergence_ratio=simulation.divergence_ratio,
         learner=learners,
+        filter=safety_filter,
         uncertainty=uncertainty,
         true_plants=true_plants,
+        measured=measured,
         beta=beta,
         beta_fractions=beta_fractions,
         delta=delta,
         samples=sweep.samples,
         seed=sweep.seed,
     )
+
+
+def _filter(data: Any, system: Callable[..., Any]) -> Filter:
+    if isinstance(data, str):
+        raise InputError(f"got {data!r}; give a mapping, as in `filter: {{kind: energy}}`")
+    kind, settings = choose(data, "kind", _FILTERS, None if data else core.PeakFilter.kind)
+    # A word, such as auto, is left for the filter to judge.
+    return build(kind, settings, ("kind",), lambda value, key: value if isinstance(value, str) else system(value, key))
 
 
 def _listed(items: list[Any], read: Callable[[Any], Any]) -> list[Any]:

@@ -52,6 +52,10 @@ learner:              # or a list of learners, compared on the same samples
   kind: rls           # rls, constrained_rls, nlms or ogd
   taps: 8
   # initial_covariance: 1  # in 1/output²; left out, it follows the size of the disturbance
+  # effort: 0.3       # keeps the learner away from where the model is wrong; `afdr tune` chooses it
+
+# The paper's filter is the default. On real plants this one usually rejects much more:
+# filter: {kind: energy}
 
 uncertainty:
   form: additive      # additive, input_multiplicative or output_multiplicative

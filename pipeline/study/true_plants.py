@@ -1,8 +1,5 @@
 """`true_plants` and `parameters` in a study file. docs/true-plants.md is their reference."""
 
-import glob
-import re
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,10 +7,11 @@ from typing import Any
 from afdr_core import Corners, Draws, InputError, Parameter, System
 from afdr_core.model.true_plants import TruePlants, check_room
 from afdr_core.support import limits
-from afdr_core.support.checks import Key, check_count, check_label, under
+from afdr_core.support.checks import Key, check_count, under
 from afdr_core.support.phases import phase
 from pipeline.formats.files import data_path, inside
 from pipeline.formats.plant_archive import read_plants
+from pipeline.study.entries import named_entries, texts_in, with_texts
 from pipeline.study.systems import read_system
 from pipeline.study.validation import Section, build, mapping, parse, suggestion
 
@@ -38,7 +36,7 @@ class ParametricPlant:
 
     def __call__(self, /, **values: float) -> System:
         return read_system(
-            _replaced(self.data, (), _is_word, lambda word, _: values.get(word, word)), self.dt, self.folder
+            with_texts(self.data, (), _is_word, lambda word, _: values.get(word, word)), self.dt, self.folder
         )
 
 
@@ -51,7 +49,7 @@ def read_parameters(data: Any, plant: Any) -> dict[str, Parameter]:
                 if not _is_word(name, ()):
                     raise InputError("is no name; use letters, digits and _, and start with a letter")
                 parameters[name] = build(Parameter, settings)
-    used = dict(_found(plant, (), _is_word))
+    used = dict(texts_in(plant, (), _is_word))
     for key, word in used.items() if parameters else ():
         if word not in parameters:
             problem = f"{word} is not a parameter{suggestion(word, parameters)} Give a number, or one of"
@@ -86,69 +84,17 @@ def read_true_plants(data: Any, plant: ParametricPlant, parameters: dict[str, Pa
 
 
 def _listed(items: list[Any], dt: float, folder: Path) -> dict[str, System]:
-    entries = []
-    for index, item in enumerate(items):
-        with under(index):
-            entries += [(index, name, system) for name, system in _expanded(item, f"plant {index + 1}", folder)]
+    entries = named_entries(items, "plant", folder)
     plants: dict[str, System] = {}
     check_room([], len(entries))
     with phase("Reading the true plants") as reading:
-        for index, name, system in entries:
-            with under(index):
-                check_label(name, "name")
-                if name in plants:
-                    raise InputError(f"another plant is called {name!r}; give each entry its own `name`")
+        for place, name, system in entries:
+            with under(place):
                 plants[name] = read_system(system, dt, folder)
             check_room([plants[name]], len(entries))
             reading.done = len(plants) / len(entries)
     return plants
 
 
-def _expanded(item: Any, unnamed: str, folder: Path) -> Iterator[tuple[str, Any]]:
-    """Yield the name and the system of each plant in one entry. A pattern in `file` gives one per match."""
-    name = item.get("name") if isinstance(item, dict) else None
-    system = {key: value for key, value in item.items() if key != "name"} if isinstance(item, dict) else item
-    files = dict(_found(system, (), _is_file))
-    patterns = {key: file for key, file in files.items() if re.search(r"[*?[]", file) and not (folder / file).exists()}
-    if not patterns:
-        yield name or (data_path(next(iter(files.values())), folder).stem if len(files) == 1 else unnamed), system
-        return
-    (place, pattern), *others = patterns.items()
-    if others:
-        raise InputError("is a second pattern; an entry may have only one", *others[0][0])
-    matches = sorted(glob.glob(pattern.strip().replace("\\", "/"), root_dir=folder, recursive=True))  # noqa: PTH207
-    if not matches:
-        raise InputError(f"{pattern} matches no file; paths are relative to {folder.resolve()}", *place)
-    stems = [Path(match).stem for match in matches]
-    if len(set(stems)) < len(stems):
-        stems = [Path(match).with_suffix("").as_posix() for match in matches]
-    for match, stem in zip(matches, stems, strict=True):
-        yield f"{name} {stem}" if name else stem, _with_file(system, place, match)
-
-
-def _with_file(system: Any, place: Key, file: str) -> Any:
-    return _replaced(system, (), lambda _, key: key == place, lambda *_: file)
-
-
 def _is_word(text: str, key: Key) -> bool:
     return text.isidentifier() and not _TEXT_KEYS.intersection(key)
-
-
-def _is_file(text: str, key: Key) -> bool:
-    return key[-1:] == ("file",)
-
-
-def _found(data: Any, key: Key, wanted: Callable[[str, Key], bool]) -> Iterator[tuple[Key, str]]:
-    if isinstance(data, dict | list):
-        for part, item in data.items() if isinstance(data, dict) else enumerate(data):
-            yield from _found(item, (*key, part), wanted)
-    elif isinstance(data, str) and wanted(data, key):
-        yield key, data
-
-
-def _replaced(data: Any, key: Key, wanted: Callable[[str, Key], bool], new: Callable[[str, Key], Any]) -> Any:
-    if isinstance(data, dict):
-        return {name: _replaced(item, (*key, name), wanted, new) for name, item in data.items()}
-    if isinstance(data, list):
-        return [_replaced(item, (*key, index), wanted, new) for index, item in enumerate(data)]
-    return new(data, key) if isinstance(data, str) and wanted(data, key) else data

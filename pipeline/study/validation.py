@@ -7,13 +7,12 @@ import math
 import re
 import reprlib
 from collections.abc import Callable, Collection, Mapping
-from typing import Any, TypeVar, get_type_hints
+from typing import Any, TypeVar, get_args, get_type_hints
 
 from pydantic import BaseModel, ConfigDict, ValidationError, create_model
 
-from afdr_core import InputError
+from afdr_core import InputError, System
 from afdr_core.support.checks import Key
-from afdr_core.systems.conversion import SystemLike
 
 S = TypeVar("S", bound="Section")
 T = TypeVar("T")
@@ -63,7 +62,7 @@ def build(
     check_keys(data, [*siblings, *section.model_fields])
     values = dict(parse(section, data))
     for name, hint in get_type_hints(cls).items():
-        if hint == SystemLike and read_system is not None:
+        if _is_system(hint) and read_system is not None:
             values[name] = read_system(values[name], name)
     return cls(**values)
 
@@ -73,9 +72,13 @@ def _section_for(cls: Any) -> type[Section]:
     hints = get_type_hints(cls)
     fields: dict[str, Any] = {}
     for field in dataclasses.fields(cls):
-        hint = Any if hints[field.name] == SystemLike else hints[field.name]
+        hint = Any if _is_system(hints[field.name]) else hints[field.name]
         fields[field.name] = hint, ... if field.default is dataclasses.MISSING else field.default
     return create_model(cls.__name__, __base__=Section, **fields)
+
+
+def _is_system(hint: Any) -> bool:
+    return System in get_args(hint)
 
 
 def mapping(data: Any) -> dict[str, Any]:

@@ -16,6 +16,7 @@ from afdr_core import (
     RLS,
     ConstrainedRLS,
     Disturbance,
+    EnergyFilter,
     Interconnection,
     Rational,
     TimeVarying,
@@ -60,6 +61,27 @@ def test_mimo_non_square_with_feedthrough(learner):
     assert (outcomes.saturation[..., 1] > 0).all() != isinstance(learner, ConstrainedRLS)
 
 
+def test_the_energy_filter_with_effort():
+    settings = {"duration": 3, "switch_on": 1.5, "samples": 3, "beta": [0, 0.02, 50, 0.2], "delta": [0, 3e-3]}
+    outcomes = both(paper_study(learner=RLS(8, initial_covariance=1e4, effort=0.3), filter=EnergyFilter(), **settings))
+    assert (outcomes.saturation[..., 2] > 0).all()
+    assert (outcomes.saturation[..., 3] == 0).all()
+
+
+@pytest.mark.parametrize(
+    ("weight", "learner"),
+    [
+        (control.tf([1, -0.8], [1, 0.3], 0.01), NLMS(3, effort=0.5)),
+        (control.ss(0.5, [[1, 2, 3]], [[0.1]] * 3, np.triu(np.ones(3)), 0.01), OGD(3, step_size=1e30, effort=0.5)),
+    ],
+    ids=["one weight for all commands", "a matrix weight and a learner that overflows"],
+)
+def test_the_energy_filter_in_mimo(weight, learner):
+    loop = interconnect(*mimo_parts(), injection="input")
+    outcomes = both(small(loop, learner, filter=EnergyFilter(weight, memory=0.1), beta=[0.01, 0.3], switch_on=0.02))
+    assert (outcomes.saturation[..., 1] > 0).all()
+
+
 def test_time_varying():
     loop = interconnect(*mimo_parts(), injection="input")
     varying, still = (
@@ -98,8 +120,15 @@ def test_a_learner_that_overflows_is_contained_by_the_filter():
     assert (unfiltered.diverged_at, unfiltered.peak) == (10, np.inf)
 
 
-def test_sharing_between_arms_changes_no_bit():
-    plan = paper_study(learner=RLS(8, initial_covariance=10), beta=[0.5, 3, 1, 9], delta=[0, 1e-3])._plan
+@pytest.mark.parametrize(
+    "design",
+    [
+        {"learner": RLS(8, initial_covariance=10), "beta": [0.5, 3, 1, 9]},
+        {"learner": RLS(8, effort=0.1), "beta": [0.01, 3, 0.06, 9], "filter": EnergyFilter(), "duration": 700},
+    ],
+)
+def test_sharing_between_arms_changes_no_bit(design):
+    plan = paper_study(**design, delta=[0, 1e-3])._plan
     samples, learner = plan.sampler.draw(range(11)), plan.learners["rls"]
     simulator = plan.simulators
     together = np.array(simulator.sweep(samples, learner, plan.grid.deltas, plan.grid.arms))

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from afdr_core import InputError, Interconnection, System, as_system, certify, induced_norm, interconnect
-from afdr_core.proof.certificate import _largest_gain
+from afdr_core.proof.peak_certificate import _largest_gain
 from afdr_core.systems.balls import Ball, exponential, rounded, solve
 from afdr_core.systems.realisation import _root_error, from_entries, from_polynomials, from_roots
 from afdr_core.systems.shared_poles import add_sharing_poles

@@ -3,11 +3,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from afdr_core import NLMS, RLS, ConstrainedRLS, Fixed, Rational, induced_norm
+from afdr_core import NLMS, RLS, ConstrainedRLS, Disturbance, Fixed, Rational, induced_norm
 from pipeline import run, tune, worst_case
 from tests.support import paper_study
 
-BOUNDARY = paper_study(uncertainty=Rational(placement="boundary"), samples=64, beta=[2.8], delta=[3e-4])
+BOUNDARY = paper_study(uncertainty=Rational(placement="boundary"), samples=32, beta=[2.8], delta=[3e-4])
 
 
 def filtered(study, folder="out"):
@@ -20,10 +20,38 @@ def test_tuning_beats_the_paper_and_is_confirmed_on_fresh_samples():
     assert far.mean_std_after <= 0.070
     assert far.beta <= 0.9 * far.beta_star
     assert (beyond.beta, beyond.beta_star) == (None, 0)
+    assert (near.advice, far.advice) == (None, None)
+    assert "filter: {kind: energy}" in beyond.advice
     assert far.seed != BOUNDARY.seed
     again = filtered(replace(BOUNDARY, delta=[1e-3], beta=[far.beta], learner=far.learner, seed=far.seed))
     assert again.certified.all()
     assert again.std_after.mean() == pytest.approx(far.mean_std_after, rel=1e-12)
+    tuned = replace(BOUNDARY, delta=[1e-3], beta=[far.beta], learner=far.learner, seed=far.seed)
+    lasting = filtered(replace(tuned, duration=far.long_duration, samples=far.long_samples), "long").std_after.mean()
+    assert (far.long_duration, far.decays) == (2000, False)
+    assert far.long_mean_std_after == pytest.approx(lasting, rel=1e-12)
+    assert lasting <= 0.068
+
+
+def test_a_design_that_decays_is_passed_over(monkeypatch):
+    fading, lasting = RLS(8, initial_covariance=5.81), RLS(8, initial_covariance=1e4, effort=0.2)
+    study = replace(BOUNDARY, delta=[1e-3], samples=16)
+    monkeypatch.setattr("pipeline.design.tuning.designs", lambda *_: [(fading, 1.06)])
+    (only,) = tune(study, progress=False)
+    assert only.decays
+    assert only.long_mean_std_after > 1.15 * only.mean_std_after
+    monkeypatch.setattr("pipeline.design.tuning.designs", lambda *_: [(fading, 1.06), (lasting, 1.06)])
+    assert tune(study, progress=False)[0].learner == lasting
+
+
+def test_the_long_run_of_a_recording_has_no_jumps():
+    recording = Disturbance(recording=BOUNDARY._plan.sampler.records(range(1))[0])
+    (found,) = tune(replace(BOUNDARY, disturbance=recording, delta=[3e-3], samples=8), progress=False)
+    assert "On the model itself, with no filter, this learner reaches 0.06" in found.advice
+    sampler = replace(BOUNDARY, disturbance=recording)._plan.sampler
+    (longer,) = sampler.lengthened(100).records(range(1))
+    assert len(longer) == 200_001
+    assert np.abs(np.diff(longer, axis=0)).max() < 1.2 * np.abs(np.diff(recording.recording, axis=0)).max()
 
 
 def test_tuning_recovers_from_a_setting_that_is_far_off():

@@ -184,7 +184,7 @@ def test_metres_and_nanometres_agree():
             loop=loop, disturbance=disturbance, learner=learners, beta=[2.8, 5], delta=[3e-4 * unit], samples=8
         )
         found = quiet(study, f"{unit}").to_pandas()
-        found[["delta", "delta_norm", "std_before", "std_after", "peak", "peak_bound"]] /= unit
+        found[["delta", "delta_norm", "std_before", "std_after", "peak", "peak_bound", "rms"]] /= unit
         return found
 
     assert_frame_equal(rows(1e-9), rows(1), rtol=1e-6, atol=0)

@@ -9,7 +9,7 @@ import pytest
 import scipy.io
 
 from afdr_core import RLS, InputError, as_system, certify
-from afdr_core.systems.state_space import frequency_response
+from afdr_core.systems.frequency import frequency_response
 from pipeline import Study, load_study
 from pipeline.formats.plant_archive import plants_as_bytes
 from pipeline.storage import document as documents

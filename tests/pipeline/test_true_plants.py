@@ -161,6 +161,10 @@ def test_tuning_and_the_search_use_the_true_plants():
         table.mean_std_after.idxmax(),
         pytest.approx(table.mean_std_after.max()),
     )
+    (cautious,) = tune(load_study(path), worst_plant=True, progress=False)
+    assert cautious.worst_plant_std_after < 1.01 * design["worst_plant_std_after"]
+    with pytest.raises(InputError, match="worst_plant: needs true_plants"):
+        tune(paper_study(), worst_plant=True)
     worst = worst_case(load_study(path), beta=1, delta=1e-3, budget=16, progress=False)
     assert worst.plant == table.beta_star.idxmin()
     assert math.isnan(

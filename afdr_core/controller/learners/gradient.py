@@ -17,7 +17,8 @@ from afdr_core.support.checks import Array, check_count, check_number
 class OGD:
     """Online gradient descent: ζ ← ζ - step_size · Φᵀ(Φζ + ŵ).
 
-    Left out, `step_size` is 0.01 over the mean of ‖Φ‖² (Frobenius) in the nominal loop.
+    Left out, `step_size` is 0.01 over the mean of ‖Φ‖² (Frobenius) in the nominal loop. `effort` is as
+    for `RLS`, and acts here as a leak.
     """
 
     kind: ClassVar[str] = "ogd"
@@ -25,10 +26,12 @@ class OGD:
     taps: int
     _: KW_ONLY
     step_size: float | None = None
+    effort: float = 0.0
     name: str | None = None
 
     def __post_init__(self) -> None:
         check_count(self.taps, "taps", most=limits.COEFFICIENTS)
+        check_number(self.effort, "effort", least=0)
         if self.step_size is not None:
             check_number(self.step_size, "step_size", above=0)
 
@@ -45,7 +48,7 @@ class OGDKind(Kind[OGD]):
     def with_defaults(self, learner: OGD, sizes: SignalSizes) -> OGD:
         if learner.step_size is not None:
             return learner
-        return replace(learner, step_size=0.01 / sizes.regressor_power(learner.taps))
+        return replace(learner, step_size=0.01 / sizes.regressor_power(learner.taps, learner.effort))
 
     def operations(self, learner: OGD, coefficients: int, outputs: int) -> int:
         return 4 * outputs * coefficients
@@ -56,7 +59,7 @@ class NLMS:
     """Normalised least mean squares: ζ ← ζ - step_size · Φᵀ(Φζ + ŵ) / (regularisation + ‖Φ‖²).
 
     `step_size` has no units. Left out, `regularisation` is a tenth of the mean of ‖Φ‖² (Frobenius)
-    in the nominal loop.
+    in the nominal loop. `effort` is as for `RLS`, and acts here as a leak.
     """
 
     kind: ClassVar[str] = "nlms"
@@ -65,10 +68,12 @@ class NLMS:
     _: KW_ONLY
     step_size: float = 0.01
     regularisation: float | None = None
+    effort: float = 0.0
     name: str | None = None
 
     def __post_init__(self) -> None:
         check_count(self.taps, "taps", most=limits.COEFFICIENTS)
+        check_number(self.effort, "effort", least=0)
         check_number(self.step_size, "step_size", above=0, below=2)
         if self.regularisation is not None:
             check_number(self.regularisation, "regularisation", above=0)
@@ -86,7 +91,7 @@ class NLMSKind(Kind[NLMS]):
     def with_defaults(self, learner: NLMS, sizes: SignalSizes) -> NLMS:
         if learner.regularisation is not None:
             return learner
-        return replace(learner, regularisation=0.1 * sizes.regressor_power(learner.taps))
+        return replace(learner, regularisation=0.1 * sizes.regressor_power(learner.taps, learner.effort))
 
     def operations(self, learner: NLMS, coefficients: int, outputs: int) -> int:
         return 4 * outputs * coefficients

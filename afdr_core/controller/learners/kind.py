@@ -29,3 +29,7 @@ class Kind(ABC, Generic[L]):
     @abstractmethod
     def operations(self, learner: L, coefficients: int, outputs: int) -> int:
         """Count, roughly, the arithmetic of one update."""
+
+    def settled(self, learner: L) -> L:
+        """Return a learner that does in a short run what this one comes to do in a very long one, if that is known."""
+        return learner

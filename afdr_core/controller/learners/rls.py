@@ -24,11 +24,13 @@ class LeastSquares:
     _: KW_ONLY
     initial_covariance: float | None = None
     forgetting: float = 1.0
+    effort: float = 0.0
     name: str | None = None
 
     def __post_init__(self) -> None:
         check_count(self.taps, "taps", most=limits.COEFFICIENTS)
         check_number(self.forgetting, "forgetting", above=0, most=1)
+        check_number(self.effort, "effort", least=0)
         if self.initial_covariance is not None:
             check_number(self.initial_covariance, "initial_covariance", above=0)
 
@@ -39,6 +41,7 @@ class RLS(LeastSquares):
 
     `initial_covariance` is P₀, in 1/output²; left out, it is one over the mean square of the nominal ŵ.
     `forgetting` is λ. The covariance is kept as P = U D Uᵀ (Bierman), which rounding cannot make indefinite.
+    `effort` adds effort²·‖W r‖² to the cost of each step, where W is the safety filter's weight.
     """
 
     kind: ClassVar[str] = "rls"
@@ -65,6 +68,11 @@ class RLSKind(Kind[LeastSquares]):
         if learner.initial_covariance is not None:
             return learner
         return replace(learner, initial_covariance=1 / sizes.estimate_power())
+
+    def settled(self, learner: LeastSquares) -> LeastSquares:
+        """The data outweigh P₀ in proportion to the time."""
+        P0 = required(learner.initial_covariance, "initial_covariance")
+        return replace(learner, initial_covariance=float(f"{1000 * P0:.12g}"))
 
     def operations(self, learner: LeastSquares, coefficients: int, outputs: int) -> int:
         return outputs * coefficients * (4 + 2 * coefficients)

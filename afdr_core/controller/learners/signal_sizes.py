@@ -1,14 +1,17 @@
 """How large the signals are in the nominal loop. The defaults of settings that have units follow from that."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from afdr_core.model.interconnection import Interconnection
+from afdr_core.controller.filters.safety_filter import SafetyFilter
+from afdr_core.model.interconnection import Interconnection, wiring_of
 from afdr_core.support.checks import Array, InputError
 from afdr_core.support.phases import phase
 from afdr_core.systems.response import respond
+from afdr_core.systems.state_space import System, on_each_channel
 
 
 @dataclass(frozen=True)
@@ -16,26 +19,41 @@ class SignalSizes:
     """The mean squares of `parts()` add up to the disturbance's. Nothing is computed until it is asked for."""
 
     loop: Interconnection
+    safety_filter: SafetyFilter
     parts: Callable[[], Iterable[Array]]
 
     def estimate_power(self) -> float:
-        """Return the mean square of ŵ."""
+        """Return the mean square of ŵ, which sets P₀.
+
+        At the plant's input, r has units of its own. A weight frees β of them, and taking ŵ through T then frees P₀.
+        """
+        wiring = wiring_of(self.loop)
+        if self.safety_filter.is_weighted and (wiring is None or wiring.injection == "input"):
+            return self.regressor_power(1, effort=0) / (self.loop.n_r * self.loop.n_y)
         return _mean_square(self._estimates())
 
-    def regressor_power(self, taps: int) -> float:
-        """Return the mean of ‖Φ‖² (Frobenius)."""
-        return taps * self.loop.n_y * _mean_square(self._regressors())
+    def regressor_power(self, taps: int, effort: float) -> float:
+        """Return the mean of ‖Φ‖² (Frobenius), with the rows that `effort` adds."""
+        power = taps * self.loop.n_y * _mean_square(self._passed_through(self.loop.T))
+        return power * (1 + (effort / self.even_effort()) ** 2) if effort else power
+
+    def even_effort(self) -> float:
+        """Return the `effort` at which a command costs as much as its effect on the output."""
+        T, W = self.loop.T, on_each_channel(self.safety_filter.weight, self.loop.n_r)
+        effect, cost = (system.outputs * _mean_square(self._passed_through(system)) for system in (T, W))
+        return math.sqrt(effect / cost)
 
     def _estimates(self) -> Iterator[Array]:
         d_to_w = self.loop.path("d", "w")
         for part in self.parts():
             yield respond(d_to_w, part)
 
-    def _regressors(self) -> Iterator[Array]:
-        columns_of_T = [self.loop.T[:, [i]] for i in range(self.loop.n_r)]
+    def _passed_through(self, system: System) -> Iterator[Array]:
+        """Yield each channel of ŵ, as it comes out when it enters each input of `system`."""
+        columns = [system[:, [i]] for i in range(system.inputs)]
         for estimate in self._estimates():
             for channel in filter(np.any, estimate.T):
-                yield from (respond(column, channel[:, None]) for column in columns_of_T)
+                yield from (respond(column, channel[:, None]) for column in columns)
 
 
 @phase("Choosing the learner's defaults")

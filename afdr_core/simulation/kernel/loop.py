@@ -7,9 +7,10 @@ import math
 from typing import Any, NamedTuple
 
 from afdr_core.simulation.kernel.arrays import Block, by_lane, scratch_like
-from afdr_core.simulation.kernel.lanes import LANES, Lanes, any_lane, fma, where
+from afdr_core.simulation.kernel.lanes import LANES, Lanes, any_lane, where
 from afdr_core.simulation.kernel.linear import Modal, Sparse, add_dot, advance, copy, fill, row_times
-from afdr_core.simulation.kernel.rules.catalogue import learn, limit
+from afdr_core.simulation.kernel.regressors import Bank, filter_in, shift_in
+from afdr_core.simulation.kernel.rules.catalogue import learn, limit, observe
 from afdr_core.simulation.kernel.tally import (
     CLIPPED_STEPS,
     DIVERGED_STEP,
@@ -31,6 +32,7 @@ class Model(NamedTuple):
     inner: Modal
     outer: Modal
     T: Modal
+    effort: Modal  # effort·W, with no inputs or outputs if `effort` is 0
     u: Block  # (n_u,): only its length is used
 
 
@@ -41,12 +43,13 @@ class State(NamedTuple):
     x_delta: Block  # Δ's states, followed by its last input u
     x_inner: Block
     x_outer: Block
-    x_filters: Block  # (n_r, n_y, states): a copy of T from each command channel, for each channel of ŵ
     free_inner: Block
     free_outer: Block
-    free_filters: Block  # (n_r, n_y, n_y)
+    through_T: Bank
+    through_W: Bank
     window: Block
-    regressors: Block  # (n_y, entries of Θ)
+    regressors: Block  # (rows, entries of Θ): a row per output, and with `effort` one per command
+    targets: Block  # (rows,): only its length is used
     zeta: Block
     learner: Any
     safety_filter: Any
@@ -145,6 +148,8 @@ def _run(
     w_hat, y, effort = scratch_like(tally.y.mean), scratch_like(tally.y.mean), scratch_like(tally.effort.mean)
     n_q, n_u = len(group.signs[0]), len(model.u)
     first_effort = 0 if len(outputs) == n_u + 2 * len(y) else n_u + 2 * len(y)
+    targets = scratch_like(state.targets)
+    fill(targets, 0.0)
     fill(r, 0.0)
     if group.start <= since:
         start_window(tally)
@@ -166,8 +171,12 @@ def _run(
         if learning:
             for o in range(len(w_hat)):
                 w_hat[o] = outputs[n_u + o]
-            _observe(model.T, state, w_hat)
-            learn(state.learner, state.regressors, w_hat, state.zeta)
+            shift_in(w_hat, state.window)
+            filter_in(w_hat, model.T, state.through_T, state.regressors, 0, len(state.window))
+            filter_in(w_hat, model.effort, state.through_W, state.regressors, len(w_hat), len(state.window))
+            copy(w_hat, targets)
+            learn(state.learner, state.regressors, targets, state.zeta)
+            observe(state.safety_filter, w_hat)
         if acting:
             for i in range(len(r)):
                 r[i] = add_dot(0.0, state.zeta, state.window, i * len(state.window))
@@ -187,27 +196,6 @@ def _run(
             _record(group.trace[row], q_d, r, outputs)
 
     return variance(tally.y, stop - since)
-
-
-@inlined
-def _observe(T: Modal, state: State, w_hat: Block) -> None:
-    """Shift ŵ into the window, and T ŵ into the regressors.
-
-    T is time-invariant, so the regressors of the older taps are those of the newest tap, delayed.
-    """
-    window, regressors, n_y = state.window, state.regressors, len(w_hat)
-    for j in range(len(window) - 1, n_y - 1, -1):
-        window[j] = window[j - n_y]
-    copy(w_hat, window)
-    for i in range(len(state.x_filters)):
-        first = i * len(window)
-        for o in range(n_y):
-            for j in range(first + len(window) - 1, first + n_y - 1, -1):
-                regressors[o, j] = regressors[o, j - n_y]
-        for j in range(n_y):
-            for o in range(n_y):
-                regressors[o, first + j] = fma(T.D[o, i], w_hat[j], state.free_filters[i, j, o])
-            advance(T, state.x_filters[i, j], (w_hat[j],), i, state.free_filters[i, j])
 
 
 @inlined

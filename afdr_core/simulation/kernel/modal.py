@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from afdr_core.systems.frequency import frequency_response
 from afdr_core.systems.modes import Modes
-from afdr_core.systems.state_space import System, balanced, frequency_response
+from afdr_core.systems.state_space import System, balanced
 
 _CONDITION_LIMITS = (1e6, 1e3)
 _TOLERANCE = 1e-9

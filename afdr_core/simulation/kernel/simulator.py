@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from afdr_core.controller.learners.catalogue import kind_of
+from afdr_core.controller.learners.catalogue import effort_of, kind_of
 from afdr_core.controller.learners.protocol import Learner, theta_shape
 from afdr_core.model.families.family import Shapes
 from afdr_core.simulation.kernel import loop as kernel
@@ -14,12 +14,15 @@ from afdr_core.simulation.kernel.arrays import Arena, Block, constants, lane_zer
 from afdr_core.simulation.kernel.forms import Forms
 from afdr_core.simulation.kernel.lanes import LANES
 from afdr_core.simulation.kernel.linear import Sparse, lay_out
+from afdr_core.simulation.kernel.modal import ModalForm
+from afdr_core.simulation.kernel.regressors import start_bank
 from afdr_core.simulation.kernel.rules.catalogue import STARTS
 from afdr_core.simulation.kernel.rules.start import Start
 from afdr_core.simulation.outcome import Outcomes, Output, Setup, Trace
 from afdr_core.simulation.sampling import Samples
 from afdr_core.support.checks import Array
 from afdr_core.support.phases import phase
+from afdr_core.systems.state_space import scaled, static_gain
 
 _STRETCH = 2**16  # steps times channels, which the kernel takes in one call
 _SAVED_LIMIT = 2**28  # bytes, of the states that wait for the next stretch
@@ -28,9 +31,9 @@ _SAVED_LIMIT = 2**28  # bytes, of the states that wait for the next stretch
 class Simulator:
     """Runs samples through the compiled loop. It holds no state of a run, so threads can share it."""
 
-    def __init__(self, setup: Setup, forms: Forms) -> None:
+    def __init__(self, setup: Setup, forms: Forms, weight: ModalForm) -> None:
         """The `forms` may be those of a true plant. Of the loop in `setup`, only the sizes are used."""
-        self._setup, self._forms, self._loop = setup, forms, setup.loop
+        self._setup, self._forms, self._weight, self._loop = setup, forms, weight, setup.loop
         self._stretch = _STRETCH // max(setup.loop.n_d, setup.loop.n_q)
 
     def sweep(self, samples: Samples, learner: Learner, deltas: Sequence[float], betas: Array) -> Outcomes:
@@ -69,6 +72,7 @@ class Simulator:
             saturation=outcomes.saturation.item(),
             std_u=outcomes.std_u.item(),
             peak_u=outcomes.peak_u.item(),
+            rms=outcomes.rms.item(),
             diverged_at=None if diverged_step < 0 else diverged_step * loop.dt,
         )
 
@@ -115,7 +119,9 @@ class Simulator:
         level, sample = np.divmod(case, len(samples))
         slots = 0 if length == steps else 1 + arms
         inner, outer, T = map(lay_out, self._forms)
-        model = kernel.Model(inner=inner, outer=outer, T=T, u=constants(np.zeros(loop.n_u)))
+        model = kernel.Model(
+            inner=inner, outer=outer, T=T, effort=lay_out(self._effort(learner)), u=constants(np.zeros(loop.n_u))
+        )
         state = self._initial_state(learner, samples.shapes.A.shape[1], betas[0, 0])
         saved = lane_zeros(2 + len(case) * slots, len(state.memory), any_length=True)
         results = lane_zeros(len(case) * arms, len(state.tally.totals), any_length=True)
@@ -170,25 +176,34 @@ class Simulator:
             tracing=tracing,
         )
 
+    def _effort(self, learner: Learner) -> ModalForm:
+        """Return effort·W, or a system with no channels if there is no such penalty."""
+        if effort := effort_of(learner):
+            return self._weight._replace(system=scaled(self._weight.system, effort))
+        return ModalForm(static_gain(np.zeros((0, 0)), self._loop.dt), pairs=0)
+
     def _initial_state(self, learner: Learner, delta_states: int, beta: float) -> kernel.State:
         loop, (inner, outer, T) = self._loop, (form.system for form in self._forms)
         efforts = inner.outputs - loop.M.outputs or loop.n_u
         shape = theta_shape(learner, loop.n_r, loop.n_y)
         size, safety_filter = shape[0] * shape[1], self._setup.safety_filter
+        penalised = self._effort(learner).system
+        rows = loop.n_y + (loop.n_r if penalised.outputs else 0)
         totals = [-1.0 if index == tally.DIVERGED_STEP else 0.0 for index in range(len(Outcomes._fields))]
 
         def state(arena: Arena) -> kernel.State:
-            run = Start(shape=shape, outputs=loop.n_y, beta=float(beta), arena=arena)
+            run = Start(shape=shape, rows=rows, weight=self._weight, beta=float(beta), arena=arena)
             return kernel.State(
                 x_delta=arena.take(delta_states + loop.n_u),
                 x_inner=arena.take(inner.states),
                 x_outer=arena.take(outer.states),
-                x_filters=arena.take(loop.n_r, loop.n_y, T.states),
                 free_inner=arena.take(inner.outputs),
                 free_outer=arena.take(outer.outputs),
-                free_filters=arena.take(loop.n_r, loop.n_y, loop.n_y),
+                through_T=start_bank(T, loop.n_y, arena),
+                through_W=start_bank(penalised, loop.n_y, arena),
                 window=arena.take(shape[1]),
-                regressors=arena.take(loop.n_y, size),
+                regressors=arena.take(rows, size),
+                targets=lane_zeros(rows),
                 zeta=arena.take(size),
                 learner=STARTS[type(learner)](learner, run),
                 safety_filter=STARTS[type(safety_filter)](safety_filter, run),
@@ -205,7 +220,9 @@ class Simulator:
     def _outcomes(self, totals: Array, steps: int) -> Outcomes:
         step = totals[tally.DIVERGED_STEP]
         diverged = step >= 0
-        active_steps = np.where(diverged, step + 1, steps) - self._setup.switch_on
+        steps_taken = np.where(diverged, step + 1, steps)
+        active_steps = steps_taken - self._setup.switch_on
+        mean_square = totals[tally.ENERGY] / (steps_taken * self._loop.n_y)
         return Outcomes(
             std_before=np.sqrt(np.where(diverged & (active_steps <= 0), np.inf, totals[tally.VARIANCE_BEFORE])),
             std_after=np.sqrt(np.where(diverged, np.inf, totals[tally.VARIANCE_AFTER])),
@@ -214,6 +231,7 @@ class Simulator:
             saturation=totals[tally.CLIPPED_STEPS] / np.maximum(active_steps, 1),
             std_u=np.sqrt(np.where(diverged, np.inf, totals[tally.VARIANCE_OF_EFFORT])),
             peak_u=np.where(active_steps <= 0, np.inf, totals[tally.PEAK_OF_EFFORT]),
+            rms=np.sqrt(np.where(np.isnan(mean_square), np.inf, mean_square)),
         )
 
 

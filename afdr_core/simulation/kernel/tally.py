@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from afdr_core.simulation.kernel.arrays import Block
 from afdr_core.simulation.kernel.lanes import Lanes, fma, larger, where
-from afdr_core.simulation.kernel.linear import fill
+from afdr_core.simulation.kernel.linear import add_dot, fill
 from afdr_core.support.compilation import inlined
 
 
@@ -24,7 +24,8 @@ class Tally(NamedTuple):
     totals: Block  # indexed as below
 
 
-VARIANCE_BEFORE, VARIANCE_AFTER, PEAK, DIVERGED_STEP, CLIPPED_STEPS, VARIANCE_OF_EFFORT, PEAK_OF_EFFORT = range(7)
+VARIANCE_BEFORE, VARIANCE_AFTER, PEAK, DIVERGED_STEP, CLIPPED_STEPS = range(5)
+VARIANCE_OF_EFFORT, PEAK_OF_EFFORT, ENERGY = range(5, 8)
 
 
 @inlined
@@ -44,6 +45,7 @@ def count(tally: Tally, y: Block, effort: Block, k: int, weight: float, threshol
     totals[PEAK] = where(alive, larger(size, totals[PEAK]), totals[PEAK])
     peak_of_effort = larger(_take_in(tally.effort, effort, weight), totals[PEAK_OF_EFFORT])
     totals[PEAK_OF_EFFORT] = where(alive, peak_of_effort, totals[PEAK_OF_EFFORT])
+    totals[ENERGY] = where(alive, add_dot(totals[ENERGY], y, y, 0), totals[ENERGY])
     totals[DIVERGED_STEP] = where(alive & (size > threshold), k, totals[DIVERGED_STEP])
 
 

@@ -10,5 +10,6 @@ true_plants: {draws: 3}
 controller: {discrete: {num: [0.2, 0], den: [1, -1]}}
 disturbance: {tones: [{amplitude: 1, hz: 3}], noise_std: 0.05}
 simulation: {duration: 2, switch_on: 1}
-learner: {kind: rls, taps: 4}
+learner: {kind: rls, taps: 4, effort: 0.1}
 sweep: {beta: [1, 2], delta: [0, 0.01], samples: 4}
+filter: {kind: energy, weight: {discrete: {num: [1, -0.5], den: [1, 0]}}}

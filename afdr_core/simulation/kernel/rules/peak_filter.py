@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from afdr_core.controller.safety_filter import PeakFilter
+from afdr_core.controller.filters.peak_filter import FittedPeakFilter
 from afdr_core.simulation.kernel.arrays import Block
 from afdr_core.simulation.kernel.lanes import Lanes, larger, where
 from afdr_core.simulation.kernel.rules.start import Start
@@ -14,8 +14,13 @@ class Peak(NamedTuple):
     """This filter has no memory beyond the window."""
 
 
-def start(settings: PeakFilter, run: Start) -> Peak:
+def start(fitted: FittedPeakFilter, run: Start) -> Peak:
     return Peak()
+
+
+@inlined
+def observe(state: Peak, w_hat: Block) -> None:
+    pass
 
 
 @inlined

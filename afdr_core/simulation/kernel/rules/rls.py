@@ -28,7 +28,7 @@ def start(learner: RLS, run: Start) -> Factored:
     return Factored(
         U=run.arena.take(n * (n - 1) // 2),
         D=run.arena.take(n, initial=P0),
-        spare=lane_zeros(run.outputs, n),
+        spare=lane_zeros(run.rows, n),
         growth=1 / float(learner.forgetting),
         ceiling=WINDUP_LIMIT * P0,
     )

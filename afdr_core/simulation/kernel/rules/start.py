@@ -3,13 +3,15 @@
 from typing import NamedTuple
 
 from afdr_core.simulation.kernel.arrays import Arena
+from afdr_core.simulation.kernel.modal import ModalForm
 
 
 class Start(NamedTuple):
     """All that changes during a run must be taken from `arena`, so that it is saved and restored with the rest."""
 
     shape: tuple[int, int]  # of Θ
-    outputs: int
+    rows: int  # of the regressors
+    weight: ModalForm  # the safety filter's W
     beta: float  # of the first arm, which is the only one for a learner that knows β
     arena: Arena
 

@@ -1,47 +1,53 @@
-"""The safety filter: the command nearest to r° that some Θ with ‖Θ‖∞ ≤ β could have given."""
+"""The paper's safety filter: the command nearest to r° that some Θ with ‖Θ‖∞ ≤ β could have given."""
 
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from afdr_core.controller.filters.safety_filter import Limit, Purpose, SafetyFilter
 from afdr_core.model.interconnection import Interconnection
 from afdr_core.model.true_plants import Loops
-from afdr_core.proof.certificate import Certificate, certify_all
+from afdr_core.proof import peak_certificate
+from afdr_core.proof.certificate import Certificate
 from afdr_core.proof.sample_limits import SampleLimits
-from afdr_core.support.checks import Array, check_number
-
-Limit = Callable[[Array, Array], Array]
-
-
-class SafetyFilter(ABC):
-    """A kind of filter: its rule, and the proof that goes with it."""
-
-    @abstractmethod
-    def start(self, loop: Interconnection, beta: float) -> Limit:
-        """Begin a run. Return `limit(command, window) -> safe command`, which is called once a step."""
-
-    @abstractmethod
-    def certify(self, loops: Loops, delta: float, time_varying: bool) -> Certificate:
-        """Prove how large β may be."""
-
-    @abstractmethod
-    def sample_limits(self, loop: Interconnection) -> SampleLimits:
-        """Return what proves that for single Δ around one stable loop."""
+from afdr_core.support.checks import Array, InputError, check_number
+from afdr_core.systems.state_space import static_gain
 
 
 @dataclass(frozen=True)
-class PeakFilter(SafetyFilter):
-    """The paper's filter, which limits the peak of the command."""
+class PeakFilter:
+    """The paper's filter. It clips each entry of the command to β times the largest recent |ŵ|."""
 
-    def start(self, loop: Interconnection, beta: float) -> Limit:
-        return lambda command, window: safe_command(command, window, beta)
+    kind: ClassVar[str] = "peak"
+
+
+class FittedPeakFilter(SafetyFilter):
+    bounded = "peak"
+    covers_time_varying = True
+    next_step = (
+        "The peak filter allows the same gain at every frequency, so one uncertain resonance limits them all. "
+        "Try `filter: {kind: energy}`, and tune again."
+    )
+
+    def __init__(self, settings: PeakFilter, purpose: Purpose) -> None:
+        if purpose.measured:
+            raise InputError(
+                "is the peak filter, whose proof cannot use measured responses; add `filter: {kind: energy}`, "
+                "or fit a model to each response and list those as true_plants"
+            )
+        self.settings, self.weight = settings, static_gain(1.0, purpose.loops.nominal.dt)
+
+    def start(self, beta: float) -> Limit:
+        return lambda command, window, active: safe_command(command, window, beta)
 
     def certify(self, loops: Loops, delta: float, time_varying: bool) -> Certificate:
-        return certify_all(loops, delta, time_varying)
+        return peak_certificate.certify_all(loops, delta, time_varying)
+
+    def largest_delta(self, loops: Loops, beta: float, time_varying: bool, lti: bool) -> float | None:
+        return peak_certificate.largest_delta_of_all(loops, beta, lti)
 
     def sample_limits(self, loop: Interconnection) -> SampleLimits:
         return SampleLimits(loop)

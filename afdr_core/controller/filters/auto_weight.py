@@ -1,0 +1,95 @@
+"""Choose the energy filter's weight: a low-order W whose gain covers the model's error.
+
+No proof rests on this file. Whatever W comes out, the certificate is then computed for it.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.linalg
+
+from afdr_core.model.measured import MeasuredError
+from afdr_core.model.true_plants import Loops
+from afdr_core.proof.model_error import Curve, largest_covered, measured_curve, model_gain
+from afdr_core.support.blas import one_thread
+from afdr_core.support.checks import Array
+from afdr_core.support.phases import phase
+from afdr_core.systems.state_space import System, inverse
+
+_ORDER = 16
+_FLOOR = 0.05  # of the model's gain from r to y, in its band
+_WARPS = (0.0, 0.5, 0.8, 0.92, 0.97, 0.99)
+_BINS = 512
+_PASSES = 60
+_EVEN_SHARE = 0.1  # of the fit's attention, which keeps W's poles away from the unit circle
+
+
+@phase("Choosing the filter's weight")
+@one_thread()
+def auto_weight(loops: Loops, deltas: Sequence[float], measured: Sequence[MeasuredError]) -> System:
+    """Cover every true plant at the largest of `deltas` that passes the inner test, and every measured response."""
+    dt, model = loops.nominal.dt, model_gain(loops.nominal)
+    floor = Curve(model.angles, np.full(len(model.angles), _FLOOR * np.quantile(model.gains, 0.75)))
+    curves = [floor, largest_covered(loops, deltas).error, *(measured_curve(each, dt) for each in measured)]
+
+    def fit(warp: float) -> tuple[Array, float]:
+        coefficients = _fit_below(_envelope(curves, warp))
+        excess = max((each.gains * _gain(coefficients, warp, each.angles)).max() for each in curves)
+        return coefficients / excess, warp
+
+    def size(fitted: tuple[Array, float]) -> float:
+        """The mean of log |W| over log frequency, as it is seen in a Bode plot."""
+        return -float(np.log(_gain(*fitted, model.angles)).mean())
+
+    return _realised(*min(map(fit, _WARPS), key=size), dt)
+
+
+def _warped(angles: Array, warp: float) -> Array:
+    """Return the phase lag of the all-pass (z⁻¹ - warp)/(1 - warp·z⁻¹). It spreads out the low frequencies."""
+    return angles + 2 * np.arctan2(warp * np.sin(angles), 1 - warp * np.cos(angles))
+
+
+def _gain(coefficients: Array, warp: float, angles: Array) -> Array:
+    """Return |W⁻¹|, which is a polynomial in that all-pass."""
+    return np.abs(np.polyval(coefficients, np.exp(1j * _warped(angles, warp))))
+
+
+def _envelope(curves: list[Curve], warp: float) -> Array:
+    """Return the largest gain in each of some equal bins of warped frequency."""
+    envelope = np.zeros(_BINS)
+    for angles, gains in curves:
+        places = _warped(angles, warp) / math.pi * _BINS
+        envelope = np.maximum(envelope, np.interp(np.arange(_BINS) + 0.5, places, gains, left=0, right=0))
+        np.maximum.at(envelope, np.minimum(places.astype(int), _BINS - 1), gains)
+    return np.maximum(envelope, curves[0].gains[0])
+
+
+def _fit_below(envelope: Array) -> Array:
+    """Return a polynomial whose gain times `envelope` is as level as it can be. Its zeros are inside the circle.
+
+    This is linear prediction, repeated with more attention wherever the product was highest (Lawson's iteration).
+    """
+    phasors = np.exp(-1j * np.pi * np.outer(np.arange(_BINS) + 0.5, np.arange(_ORDER + 1)) / _BINS)
+    power, attention = (envelope / envelope.max()) ** 2, np.ones(_BINS)
+    for _ in range(_PASSES):
+        correlation = (power * (attention + _EVEN_SHARE)) @ phasors.real
+        coefficients = np.r_[1, -scipy.linalg.solve_toeplitz(correlation[:-1], correlation[1:])]
+        attention *= np.sqrt(power) * np.abs(phasors @ coefficients)
+        attention /= attention.mean()
+    return coefficients
+
+
+def _realised(coefficients: Array, warp: float, dt: float) -> System:
+    """Build W⁻¹ on a chain of all-pass sections, which loses no digits, and return W."""
+    # Each signal is a row that gives its value from the states and the input.
+    *states, signal = np.eye(_ORDER + 1)
+    coupling, updates, output = math.sqrt(1 - warp**2), [], coefficients[0] * signal
+    for state, coefficient in zip(states, coefficients[1:], strict=True):
+        updates.append(warp * state + coupling * signal)
+        signal = coupling * state - warp * signal
+        output = output + coefficient * signal
+    # The gain goes last, so that W's states have the units of r.
+    update, feedthrough = np.array(updates), output[-1]
+    unit = inverse(System(update[:, :-1], update[:, -1:], output[:-1] / feedthrough, np.ones(1), dt))
+    return System(unit.A, unit.B, unit.C / feedthrough, unit.D / feedthrough, dt)

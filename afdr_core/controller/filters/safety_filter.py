@@ -1,0 +1,58 @@
+"""What every kind of safety filter has: a rule, and the proof that goes with it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from afdr_core.model.interconnection import Interconnection
+from afdr_core.model.measured import MeasuredError
+from afdr_core.model.true_plants import Loops
+from afdr_core.proof.certificate import Certificate
+from afdr_core.proof.sample_limits import SampleLimits
+from afdr_core.support.checks import Array
+from afdr_core.systems.state_space import System
+
+Limit = Callable[[Array, Array, bool], Array]
+"""`limit(command, window, active)` returns the safe command, once a step. Unless `active`, both commands are 0."""
+
+
+@dataclass(frozen=True, eq=False)
+class Purpose:
+    """What a filter is to be used on. Without `deltas`, the model's error is not known."""
+
+    loops: Loops
+    deltas: Sequence[float] | None = None
+    measured: Sequence[MeasuredError] = ()
+
+
+class SafetyFilter(ABC):
+    """A filter that suits one loop. `settings` is the public object, with nothing left open."""
+
+    bounded: ClassVar[str]  # what its certificate bounds of the output: "peak" or "RMS"
+    covers_time_varying: ClassVar[bool]
+    is_weighted: ClassVar[bool] = False
+    next_step: ClassVar[str | None] = None  # what to try, if this filter costs much of the rejection
+
+    settings: Any
+    weight: System  # W: the filter limits W r, and `effort` penalises it
+
+    @abstractmethod
+    def __init__(self, settings: Any, purpose: Purpose) -> None:
+        """Check the settings, and fill in those that follow from the loop."""
+
+    @abstractmethod
+    def start(self, beta: float) -> Limit:
+        """Begin a run, at a finite β."""
+
+    @abstractmethod
+    def certify(self, loops: Loops, delta: float, time_varying: bool) -> Certificate:
+        """Prove how large β may be."""
+
+    @abstractmethod
+    def largest_delta(self, loops: Loops, beta: float, time_varying: bool, lti: bool) -> float | None:
+        """Invert `beta_star`, or with `lti` invert `beta_star_lti`."""
+
+    @abstractmethod
+    def sample_limits(self, loop: Interconnection) -> SampleLimits:
+        """Return what proves the limit for single Δ around one stable loop."""

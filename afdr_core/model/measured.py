@@ -1,0 +1,138 @@
+"""Frequency responses that were measured on real units, with no model fitted."""
+
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from afdr_core.model.interconnection import Interconnection, wiring_of
+from afdr_core.support import limits
+from afdr_core.support.checks import Array, InputError, check_label, real_array
+from afdr_core.systems.conversion import LTI
+from afdr_core.systems.frequency import gain_of, response_on_grid
+
+_GAP = 4  # a step from one line to the next is a gap if it is this many times the steps around it
+_UNLIKE = 3  # a typical ratio of gains past which the data and the model may be in different units
+
+
+@dataclass(frozen=True, eq=False)
+class Measured:
+    """A plant's complex `response` at the frequencies `hz`, with the shape (frequencies, outputs, inputs).
+
+    It is what the controller sees, so it includes the hold and any delay. For one channel, a vector will do.
+    """
+
+    hz: ArrayLike
+    response: ArrayLike
+
+
+MeasuredSet: TypeAlias = Sequence[Measured | LTI] | Mapping[str, Measured | LTI]
+"""python-control's `FrequencyResponseData` also serves."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MeasuredError:
+    """T - T̂ at the rising lines `hz`, where T is the closed loop around a measured response."""
+
+    name: str
+    hz: Array
+    error: Array
+    unchecked_hz: list[tuple[float, float]]
+
+
+def measured_errors(given: MeasuredSet | None, loop: Interconnection) -> list[MeasuredError]:
+    """Check that the responses suit `loop`, and close it around each."""
+    if given is None:
+        return []
+    shape = plant_shape(loop)
+    if not isinstance(given, Mapping | list | tuple):
+        raise InputError(f"got a {type(given).__name__}; give a list or a mapping of responses")
+    if not 1 <= len(given) <= limits.MEASURED:
+        raise InputError(f"has {len(given):,} responses; give from 1 to the limit of {limits.MEASURED:,}")
+    named = given if isinstance(given, Mapping) else {f"unit {number}": each for number, each in enumerate(given, 1)}
+    errors = []
+    for name, each in named.items():
+        check_label(name)
+        try:
+            hz, response = _usable_lines(name, _as_measured(each, loop.dt), shape, loop.dt)
+            errors.append(_closed(name, hz, response, loop))
+        except InputError as error:
+            raise InputError(f"the response {name!r}: {error}") from None
+    return errors
+
+
+def plant_shape(loop: Interconnection) -> tuple[int, int]:
+    """Return the outputs and inputs that a measured response must have."""
+    if (wiring := wiring_of(loop)) is None:
+        raise InputError("needs a plant and a controller, and cannot be used with your own M")
+    return wiring.plant.outputs, wiring.plant.inputs
+
+
+def _as_measured(given: Any, dt: float) -> Measured:
+    if isinstance(given, Measured):
+        return given
+    if not hasattr(given, "omega"):
+        raise InputError(f"is a {type(given).__name__}; give a Measured or python-control's FrequencyResponseData")
+    if given.dt not in (0, None, True) and not math.isclose(given.dt, dt, rel_tol=1e-6):
+        raise InputError(f"has the sample time {given.dt:g} s, and the loop {dt:g} s; measure it at the loop's rate")
+    data = given.frdata if hasattr(given, "frdata") else given.fresp  # renamed in python-control 0.10.2
+    return Measured(hz=given.omega / (2 * math.pi), response=np.moveaxis(data, -1, 0))
+
+
+def _usable_lines(name: str, given: Measured, shape: tuple[int, ...], dt: float) -> tuple[Array, Array]:
+    """Return the lines that hold numbers, above 0 and up to the Nyquist frequency, in rising order."""
+    hz, response = real_array(given.hz, "hz").ravel(), np.asarray(given.response)
+    if response.dtype.kind != "c":
+        raise InputError("is not complex; give real and imaginary parts, since a gain alone is not enough", "response")
+    response = response.reshape(-1, 1, 1) if response.size == len(hz) else response
+    if response.shape != (len(hz), *shape):
+        problem = (
+            f"has shape {response.shape}; give {(len(hz), *shape)}: frequencies, and the plant's outputs and inputs"
+        )
+        raise InputError(problem, "response")
+    if (hz < 0).any():
+        raise InputError(f"holds {hz.min():g}; give only the positive half of the spectrum", "hz")
+    # At 0 Hz an integrator has no response, and a measurement has an offset.
+    in_range, is_number = (hz > 0) & (hz * dt <= 0.5 * (1 + 1e-9)), np.isfinite(response).all(axis=(1, 2))
+    if not (usable := np.flatnonzero(in_range & is_number)).size:
+        raise InputError(f"has no line between 0 and the Nyquist frequency, {0.5 / dt:g} Hz; check its units")
+    left_out = {"hold no number": in_range & ~is_number, "are above the Nyquist frequency": (hz > 0) & ~in_range}
+    for reason, lines in left_out.items():
+        if lines.any():
+            warnings.warn(f"{name}: {lines.sum():,} of {len(hz):,} lines {reason}, and are left out", stacklevel=4)
+    order = usable[np.argsort(hz[usable], kind="stable")]
+    return hz[order], response[order].astype(complex)
+
+
+@np.errstate(all="ignore")  # the model may have a pole on a line
+def _closed(name: str, hz: Array, G: Array, loop: Interconnection) -> MeasuredError:
+    wiring, points = wiring_of(loop), np.exp(2j * np.pi * loop.dt * hz)
+    assert wiring is not None
+    GK = G @ response_on_grid(wiring.controller, points)
+    try:
+        T = np.linalg.solve(np.eye(loop.n_y) + GK, G if wiring.injection == "input" else GK)
+    except np.linalg.LinAlgError:
+        T = np.full(1, np.nan)
+    if not np.isfinite(T).all():
+        raise InputError("puts a pole of the inner loop on the unit circle; check its sign and its units")
+    ratio = float(np.nanmedian(gain_of(G) / gain_of(np.nan_to_num(response_on_grid(wiring.plant, points)))))
+    if not 1 / _UNLIKE < ratio < _UNLIKE:
+        doubt = f"its gain is typically {ratio:.3g} times the model's; check that both have the same units"
+        warnings.warn(f"{name}: {doubt}", stacklevel=4)
+    error = T - response_on_grid(loop.T, points)
+    return MeasuredError(name=name, hz=hz, error=error, unchecked_hz=_unchecked(np.unique(hz), 0.5 / loop.dt))
+
+
+def _unchecked(hz: Array, nyquist: float) -> list[tuple[float, float]]:
+    """Return the bands below the first line and above the last, and any gaps between."""
+    from scipy.ndimage import median_filter  # slow to import
+
+    steps = np.diff(hz)
+    is_gap = steps > _GAP * median_filter(steps, size=5, mode="mirror")
+    gaps = zip(hz[:-1][is_gap], hz[1:][is_gap], strict=True)
+    above = [(hz[-1], nyquist)] if hz[-1] < nyquist * (1 - 1e-9) else []
+    return [(float(low), float(high)) for low, high in [(0, hz[0]), *gaps, *above]]

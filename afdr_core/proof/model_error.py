@@ -1,0 +1,80 @@
+"""The error T - T̂ against frequency, to design a weight on and to plot. It is sampled, and proves nothing."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from afdr_core.model.interconnection import Interconnection, channels, wiring_of
+from afdr_core.model.measured import MeasuredError
+from afdr_core.model.true_plants import Loops
+from afdr_core.proof.each_plant import for_each_plant
+from afdr_core.proof.energy_certificate import error_bound, spectral_size
+from afdr_core.support.checks import Array
+from afdr_core.systems.frequency import gain_of, response_on_grid
+
+_POINTS = 1000
+_DECADES = 3, 6  # below the Nyquist frequency: the least, and the most if the loop is that slow
+
+
+class Curve(NamedTuple):
+    """Gains at rising frequencies, in radians a sample."""
+
+    angles: Array
+    gains: Array
+
+
+class Covered(NamedTuple):
+    delta: float
+    error: Curve
+
+
+def model_gain(loop: Interconnection) -> Curve:
+    """Return σ̄(T̂), evenly in log frequency."""
+    angles = _logarithmic_grid(loop)
+    return Curve(angles, gain_of(response_on_grid(loop.T, np.exp(1j * angles))))
+
+
+def measured_curve(measured: MeasuredError, dt: float) -> Curve:
+    return Curve(2 * math.pi * dt * measured.hz, gain_of(measured.error))
+
+
+def largest_covered(loops: Loops, deltas: Sequence[float]) -> Covered:
+    """Return the largest of `deltas` that passes the inner test, or else 0, and the bound on σ̄(T - T̂) there.
+
+    The bound is the largest over the plants. Those that the controller does not stabilise are left out.
+    """
+    levels = sorted({0.0, *deltas})
+    angles = np.union1d(_logarithmic_grid(loops.nominal), np.linspace(0, math.pi, _POINTS // 2))
+    largest = np.zeros((len(levels), len(angles)))
+
+    def take_in(index: int) -> None:
+        loop = loops[index]
+        wiring = wiring_of(loop)
+        poles = np.linalg.eigvals((loop.M if wiring is None else wiring.closed).A)
+        if np.abs(poles).max(initial=0) >= 1:
+            return
+        # A narrow resonance is evaluated at its own frequency, and counts for the point below it.
+        own = np.abs(np.angle(poles))
+        bounds = _bounds(loop, np.r_[angles, own], levels)
+        places = np.r_[np.arange(len(angles)), np.searchsorted(angles, own, side="right") - 1]
+        np.maximum.at(largest.T, places, bounds.T)
+
+    for_each_plant(take_in, len(loops), "Finding each plant's error")
+    level = np.flatnonzero(np.isfinite(largest).all(axis=1)).max()
+    return Covered(delta=levels[level], error=Curve(angles, largest[level]))
+
+
+def _bounds(loop: Interconnection, angles: Array, deltas: list[float]) -> Array:
+    gains = dict.fromkeys(("uq", "wq"), np.zeros(len(angles)))
+    for source in "qr" if any(deltas) else "r":
+        response = response_on_grid(loop.M[: loop.n_u + loop.n_y, channels(loop, source)], np.exp(1j * angles))
+        gains |= {target + source: gain_of(response[:, channels(loop, target)]) for target in "uw"}
+    return np.array([error_bound(gains, spectral_size(loop, delta)) for delta in deltas])
+
+
+def _logarithmic_grid(loop: Interconnection) -> Array:
+    slowest = np.abs(np.linalg.eigvals(loop.T.A) - 1).min(initial=1)
+    decades = np.clip(math.ceil(math.log10(math.pi / slowest)), *_DECADES)
+    return np.geomspace(math.pi / 10.0**decades, math.pi, _POINTS)

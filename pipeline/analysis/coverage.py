@@ -1,0 +1,77 @@
+"""The filter's weight, the model error that it covers, and the disturbance that it must let the loop reject."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from afdr_core.model.sinusoids import frequencies_of
+from afdr_core.proof.model_error import largest_covered
+from afdr_core.support.checks import Array
+from afdr_core.systems.frequency import gain_of, response_on_grid
+from afdr_core.systems.state_space import inverse
+from pipeline.analysis.showcase import Spectrum, spectrum_of
+from pipeline.plan.plan import Plan
+
+_LONGEST_RECORD = 2**18  # steps
+_PROMINENCE = 100  # of a tone in a recording, in power over its surroundings
+_MOST_RECORDED_TONES = 12
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Coverage:
+    """Gains at `hz`. For several channels, the weight's is its least singular value, and the others' the largest."""
+
+    hz: Array
+    weight: Array
+    T_hat: Array
+    error: Array  # the bound on T - T̂, over all true plants and every Δ within `delta`
+    delta: float
+    measured_hz: Array
+    measured_error: Array
+    disturbance: Spectrum
+    tones: Array  # in Hz
+    hard_tones: Array  # those at which the error exceeds T̂
+
+
+def coverage(plan: Plan, measured: dict[str, Any] | None) -> Coverage:
+    """`measured` is the manifest's."""
+    loop, (delta, error) = plan.loop, largest_covered(plan.loops, plan.grid.deltas)
+    hz, points = error.angles[1:] / (2 * math.pi * loop.dt), np.exp(1j * error.angles[1:])
+    measured_hz, measured_error = (np.array((measured or {}).get(name, [])) for name in ("hz", "error"))
+
+    tones = _tones(plan)
+    at_tones = np.interp(tones, hz, error.gains[1:])
+    if len(measured_hz):
+        at_tones = np.maximum(at_tones, np.interp(tones, measured_hz, measured_error, left=0, right=0))
+    is_hard = at_tones > gain_of(response_on_grid(loop.T, np.exp(2j * math.pi * loop.dt * tones)))
+    record = next(plan.sampler.stretches([0], _LONGEST_RECORD)).d[0]
+    return Coverage(
+        hz=hz,
+        weight=1 / gain_of(response_on_grid(inverse(plan.setup.safety_filter.weight), points)),
+        T_hat=gain_of(response_on_grid(loop.T, points)),
+        error=error.gains[1:],
+        delta=delta,
+        measured_hz=measured_hz,
+        measured_error=measured_error,
+        disturbance=spectrum_of(record, loop.dt),
+        tones=tones,
+        hard_tones=tones[is_hard],
+    )
+
+
+def _tones(plan: Plan) -> Array:
+    """Return the tones that the study states, as they alias, and those that stand out in its recording."""
+    disturbance, dt = plan.sampler.disturbance, plan.loop.dt
+    terms = [*disturbance.tones, *disturbance.frequency_steps]
+    stated = np.ravel([frequencies_of(term) for term in terms]) / (2 * math.pi)
+    tones = np.abs(stated - np.round(stated * dt) / dt)
+    if disturbance.recording is not None:
+        from scipy.signal import find_peaks  # slow to import
+
+        hz, density = spectrum_of(np.asarray(disturbance.recording)[:_LONGEST_RECORD], dt)
+        level = np.log(density.sum(axis=1) + 1e-6 * density.max() + np.finfo(float).tiny)
+        peaks = find_peaks(level, prominence=math.log(_PROMINENCE))[0]
+        tones = np.r_[tones, hz[peaks[np.argsort(-level[peaks])[:_MOST_RECORDED_TONES]]]]
+    return np.unique(tones[tones > 0])

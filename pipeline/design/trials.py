@@ -1,0 +1,68 @@
+"""Try designs on the workers, for `std_after` alone and without files."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from afdr_core import Learner
+from afdr_core.simulation.kernel.lanes import LANES
+from afdr_core.support.checks import Array
+from pipeline.execution.blocks import batches, split
+from pipeline.execution.dispatch import Workers
+from pipeline.plan.plan import Plan
+
+
+class Draw(NamedTuple):
+    """The first `samples` samples of a seed, over `length` times the study's duration."""
+
+    samples: int
+    seed: int
+    length: int = 1
+
+
+class Trials:
+    def __init__(self, plan: Plan, workers: Workers) -> None:
+        self._plants, self._workers = len(plan.loops), workers
+        self._shared = workers.share(_Task(plan))
+
+    def std_after(self, learner: Learner, delta: float, betas: Sequence[float], draw: Draw) -> Array:
+        """Return a row per sample, and a column per β."""
+        values = np.empty((draw.samples, len(betas)))
+        requests = (_Request(block, draw, learner, delta, tuple(betas)) for block in self._blocks(draw.samples))
+        for request, table in self._shared.map(requests):
+            values[request.block] = table
+        return values
+
+    def _blocks(self, samples: int) -> Iterator[range]:
+        """The samples of one plant share the lanes, so where a plant has several, they stay together."""
+        stride = self._plants if samples >= 2 * self._plants else 1
+        size = min(LANES * math.ceil(samples / (self._workers.cores * LANES)), 512)
+        for first in range(stride):
+            yield from split(range(first, samples, stride), size)
+
+
+class _Request(NamedTuple):
+    block: range
+    draw: Draw
+    learner: Learner
+    delta: float
+    betas: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class _Task:
+    plan: Plan
+
+    def __call__(self, request: _Request) -> Array:
+        sampler, simulators = replace(self.plan.sampler, seed=request.draw.seed), self.plan.simulators
+        if request.draw.length > 1:
+            sampler = sampler.lengthened(request.draw.length)
+        tables = []
+        for batch in batches(self.plan, request.block):
+            samples = sampler.draw(batch)
+            outcomes = simulators.sweep(samples, request.learner, [request.delta], np.array([request.betas]))
+            tables.append(outcomes.std_after[:, 0])
+        return np.vstack(tables)

@@ -1,0 +1,60 @@
+"""Frequency responses in a universal file (UFF data set 58), through pyuff.
+
+They are given as one matrix, `response`, with outputs and inputs in the order of their nodes and directions. If there
+are several, each is also given alone, as `set1.response` and so on.
+"""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyuff
+
+from afdr_core import InputError
+from pipeline.formats.contents import Contents, Hints
+
+_FUNCTION, _FREQUENCY_RESPONSE, _FREQUENCY = 58, 4, 18  # the format's codes
+
+
+def read(path: Path, hints: Hints) -> Contents:
+    file = pyuff.UFF(str(path))
+    functions = [file.read_sets(index) for index, kind in enumerate(file.get_set_types()) if kind == _FUNCTION]
+    found = [each for each in functions if each["func_type"] == _FREQUENCY_RESPONSE]
+    if not found:
+        raise InputError(
+            "holds no frequency response (data set 58, function type 4), which is all that afdr reads of UFF"
+        )
+    variables: dict[str, Any] = {}
+    for number, each in enumerate(found, 1):
+        if len(each["data"]) < each["num_pts"]:
+            raise InputError(
+                f"has only {len(each['data']):,} of the {each['num_pts']:,} lines of set {number}; save it again"
+            )
+        each |= {name: each[name][: each["num_pts"]] for name in ("x", "data")}  # the last line may be padded
+        if len(found) > 1:
+            variables |= {f"set{number}.{_axis_name(each)}": each["x"], f"set{number}.response": each["data"]}
+    return Contents(variables | _as_matrix(found))
+
+
+def _axis_name(function: dict[str, Any]) -> str:
+    """Name the axis by its unit. A frequency is in Hz unless its label says otherwise."""
+    label = function["abscissa_axis_units_lab"].strip()
+    if label.lower() in ("", "none"):
+        label = "Hz" if function["abscissa_spec_data_type"] == _FREQUENCY else ""
+    return f"frequency {label.replace('.', '')}".strip()
+
+
+def _as_matrix(functions: list[dict[str, Any]]) -> dict[str, Any]:
+    """Return nothing unless there is exactly one function for each entry, and all are on the same lines."""
+    by_place = {
+        ((each["rsp_node"], abs(each["rsp_dir"])), (each["ref_node"], abs(each["ref_dir"]))): each for each in functions
+    }
+    outputs, inputs = (sorted(set(side)) for side in zip(*by_place, strict=True))
+    first = functions[0]
+    is_alike = all(
+        _axis_name(each) == _axis_name(first) and np.array_equal(each["x"], first["x"]) for each in functions
+    )
+    if not (is_alike and len(functions) == len(by_place) == len(outputs) * len(inputs)):
+        return {}
+    response = np.array([[by_place[output, source]["data"] for source in inputs] for output in outputs])
+    return {_axis_name(first): first["x"], "response": np.moveaxis(response, -1, 0)}
