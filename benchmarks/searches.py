@@ -11,7 +11,7 @@ from dataclasses import replace
 import pandas as pd
 
 import pipeline
-from afdr_core import NLMS, OGD, RLS, ConstrainedRLS, Rational
+from afdr_core import NLMS, OGD, RLS, ConstrainedRLS, EnergyFilter, PeakFilter, Rational
 from benchmarks.measuring import describe_machine, print_table
 
 Rows = Iterator[list[str]]
@@ -23,17 +23,16 @@ def _statistics(study: pipeline.Study) -> pd.DataFrame:
 
 
 def tuned(study: pipeline.Study) -> Rows:
-    for delta in (3e-4, 1e-3):
-        for learner in (RLS(8, initial_covariance=1e4), ConstrainedRLS(8, initial_covariance=1e4), NLMS(8), OGD(8)):
-            start = time.perf_counter()
-            (best,) = pipeline.tune(replace(study, delta=[delta], learner=learner), progress=False)
-            setting = getattr(best.learner, "initial_covariance", None) or getattr(best.learner, "step_size", None)
-            figures = (
-                f"{best.mean_std_after:.4f}",
-                f"{best.quantile_std_after:.4f}",
-                f"{time.perf_counter() - start:.0f}",
-            )
-            yield [f"{delta:g}", best.name, f"{best.beta:g}", f"{setting:g}", *figures]
+    rls = RLS(8, initial_covariance=1e4)
+    learners = [rls, ConstrainedRLS(8, initial_covariance=1e4), NLMS(8), OGD(8)]
+    cases = [(3e-4, PeakFilter(), rls), *((1e-3, PeakFilter(), each) for each in learners), (3e-3, PeakFilter(), rls)]
+    for delta, safety_filter, learner in [*cases, (3e-3, EnergyFilter(), rls), (6e-3, EnergyFilter(), rls)]:
+        start = time.perf_counter()
+        (best,) = pipeline.tune(replace(study, delta=[delta], learner=learner, filter=safety_filter), progress=False)
+        setting = getattr(best.learner, "initial_covariance", None) or best.learner.step_size
+        design = [f"{value:g}" for value in (best.beta, setting, best.learner.effort)]
+        figures = [f"{value:.4f}" for value in (best.mean_std_after, best.long_mean_std_after)]
+        yield [f"{delta:g}", safety_filter.kind, best.name, *design, *figures, f"{time.perf_counter() - start:.0f}"]
 
 
 def compared(study: pipeline.Study) -> Rows:
@@ -73,7 +72,9 @@ def main() -> None:
     print(f"{describe_machine()}\n")
     print_table(["seed", "worst of 50,000 samples", "search, poles within 0.95", "search, default"], worst(study))
     print_table(["learner", "δ = 3e-4, β = 2.8", "δ = 1e-3, β = 1"], compared(study))
-    print_table(["δ", "learner", "β", "P₀ or step size", "mean", "95% quantile", "seconds"], tuned(study))
+    print_table(
+        ["δ", "filter", "learner", "β", "P₀ or step size", "effort", "20 s", "2,000 s", "seconds"], tuned(study)
+    )
 
 
 if __name__ == "__main__":

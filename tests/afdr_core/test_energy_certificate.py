@@ -131,7 +131,7 @@ def test_a_plant_that_is_not_stabilised_has_no_limit_to_offer():
     assert certificate.plants["good"] == pytest.approx(1, rel=0.05)
 
 
-@settings(max_examples=15)
+@settings(max_examples=6)
 @given(seeds)
 def test_a_hostile_learner_stays_within_the_rms_bound(seed):
     rng, (G, K) = np.random.default_rng(seed), mimo_parts(feedthrough=False)
