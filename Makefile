@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: install study test lint test-slurm test-install bench results
+.PHONY: install study test lint test-slow test-slurm test-install bench results
 
 install: $(VENV)/.core
 
@@ -17,6 +17,9 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+test-slow: $(VENV)/.dev
+	$(BIN)/pytest -q -m slow
 
 # As root, with slurmctld, slurmd, slurm-client and munge installed.
 test-slurm: $(VENV)/.dev

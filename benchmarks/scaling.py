@@ -23,8 +23,7 @@ from benchmarks.measuring import afdr, alternate, describe_machine, print_table,
 from pipeline.api.study import plan_of
 from pipeline.execution.backends import Backend
 from pipeline.execution.cluster_file import ClusterSettings
-from pipeline.execution.rows import Rows
-from pipeline.storage.writer import Writer, open_writer
+from pipeline.storage import delivery
 
 Lines = Iterator[tuple[str, str]]
 
@@ -52,7 +51,7 @@ def overhead(rounds: int) -> Lines:
         _seconds(replace(study, samples=8), threads=1)
         for _ in range(rounds):
             with ExitStack() as stack:
-                stages = (kernel, "sweep"), (Sampler, "draw"), (Writer, "add")
+                stages = (kernel, "sweep"), (Sampler, "draw"), (delivery, "encoded")
                 spent = [stack.enter_context(_clocked(*stage)) for stage in stages]
                 total = _seconds(study, threads=1)
             shares.append([100 * sum(each) / total for each in spent])
@@ -118,46 +117,8 @@ def size(rounds: int) -> Lines:
     yield "ten times the steps: time", spread(ratios(times["long"], times["short"]))
 
 
-def tasks(rounds: int) -> Lines:
-    """The processor time that the client and its scheduler spend on each task."""
-    study, count = pipeline.load_study(), 1000
-    block = range(100_000 // len(plan_of(study).grid.cells))
-    table = Rows(plan_of(study))(block)
-
-    def cost(function: Any, tasks: int) -> float:
-        start = time.process_time()
-        for _ in function:
-            pass
-        return 1e3 * (time.process_time() - start) / tasks
-
-    with Backend(cluster=ClusterSettings("local", (2, 2))).start() as workers:
-        empty, full = workers.share(lambda _: None), workers.share(lambda _: table)
-        cost(empty.map(range(50)), 50)
-        yield (
-            "an empty task, scheduler and client: ms",
-            spread(cost(empty.map(range(count)), count) for _ in range(rounds)),
-        )
-        yield ("a task that returns 100,000 rows: ms", spread(cost(full.map(range(50)), 50) for _ in range(rounds)))
-    with tempfile.TemporaryDirectory() as folder, open_writer(Path(folder), plan_of(study)) as writer:
-        yield (
-            "writing those rows, wall time: ms",
-            spread(1e3 * timed(lambda: writer.add(block, table)) for _ in range(9)),
-        )
-    yield "computing those rows: s", spread(timed(lambda: Rows(plan_of(study))(block)) for _ in range(rounds))
-
-
-def summary(rounds: int) -> Lines:
-    """Ten million real rows. The runs are short, which does not matter to the summary."""
-    study = replace(pipeline.load_study(), duration=2, switch_on=1, samples=166_667)
-    with tempfile.TemporaryDirectory() as folder:
-        pipeline.run(study, folder, progress=False)
-        usage = [afdr("summary", folder) for _ in range(rounds)]
-    yield "`afdr summary` of 10 million rows: s", spread(each.seconds for each in usage)
-    yield "its peak memory: MB", spread((each.megabytes for each in usage), ".0f")
-
-
 def main() -> None:
-    sections = {each.__name__: each for each in (commands, size, summary, overhead, parallel, tasks)}
+    sections = {each.__name__: each for each in (commands, size, overhead, parallel)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; all by default")
     parser.add_argument("--rounds", type=int, default=3)

@@ -1,5 +1,6 @@
 """Draw samples. Sample i depends on the seed and on i, and on nothing else."""
 
+import hashlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -127,7 +128,7 @@ class Sampler:
 
     def draw(self, indices: range) -> Samples:
         """Return the samples with these indices."""
-        points = np.array([self._generator(i, _SHAPE).random(1 + self.family.dimension) for i in indices])
+        points = np.array([_generator(self.seed, i, _SHAPE).random(1 + self.family.dimension) for i in indices])
         is_held = self.signal.size <= _HELD_LIMIT
         signals = next(self.stretches(indices, len(self.signal))) if is_held else _Redrawn(self, indices)
         shapes, radii = self.family.shapes(points[:, 1:]), self.family.radii(points[:, 0].copy())
@@ -148,7 +149,7 @@ class Sampler:
         if not self.family.is_time_varying:
             yield from map(Signals, self._records(indices, length))
             return
-        generators = [self._generator(i, _SIGNS) for i in indices]
+        generators = [_generator(self.seed, i, _SIGNS) for i in indices]
         last = np.ones((len(indices), 1, 1))
         for d in self._records(indices, length):
             signs = last * [self.family.signs(rng, d.shape[1]) for rng in generators]
@@ -160,7 +161,9 @@ class Sampler:
         if not np.any(self.disturbance.noise_std):
             yield from (piece[None] for piece in pieces)
             return
-        generators = [self._generator(i, _NOISE) for i in (range(1) if self.disturbance.shared_noise else indices)]
+        generators = [
+            _generator(self.seed, i, _NOISE) for i in (range(1) if self.disturbance.shared_noise else indices)
+        ]
         filter_states = np.zeros((len(generators), getattr(self.disturbance.noise_filter, "states", 0)))
         for piece in pieces:
             records = np.empty((len(generators), *piece.shape))
@@ -169,5 +172,14 @@ class Sampler:
                 np.add(coloured(self.disturbance, record, state), piece, out=record)
             yield records
 
-    def _generator(self, sample: int, stream: int) -> np.random.Generator:
-        return np.random.Generator(np.random.PCG64(np.random.SeedSequence(self.seed, spawn_key=(sample, stream))))
+
+def _generator(seed: int, sample: int, stream: int) -> np.random.Generator:
+    return np.random.Generator(np.random.PCG64(np.random.SeedSequence(seed, spawn_key=(sample, stream))))
+
+
+def samplers_fingerprint() -> str:
+    """Identify how NumPy turns its bits into the numbers that we draw. It promises to keep only the bits."""
+    generator = _generator(0, 0, _NOISE)
+    # Enough to reach the normal sampler's rare branches. Single precision hides the last bits of a logarithm.
+    draws = np.r_[generator.random(64), generator.standard_normal(50_000)].astype("<f4")
+    return hashlib.sha256(draws.tobytes()).hexdigest()[:16]

@@ -12,37 +12,52 @@ from afdr_core.model.true_plants import PlantList
 from pipeline.analysis import statistics
 from pipeline.analysis.by_plant import by_plant, plant_limits, responses
 from pipeline.analysis.coverage import coverage
-from pipeline.analysis.digest import Digest, read_digest
+from pipeline.analysis.digest import Digest
+from pipeline.analysis.distributions import distributions
 from pipeline.analysis.findings import Extent, Findings, PlantFindings, Provenance
 from pipeline.analysis.illustrations import Illustrations
 from pipeline.analysis.intervals import Evidence, samples_needed
 from pipeline.analysis.replaying import Replayed, replay
 from pipeline.analysis.showcase import showcase
-from pipeline.formats.plant_archive import read_plants
 from pipeline.plan.plan import Plan
-from pipeline.storage.document import PLANTS, filter_kind, is_time_varying
+from pipeline.storage.document import filter_kind, is_time_varying
 from pipeline.storage.folder import Folder
-from pipeline.storage.stored_study import check_file, has_own_learner, stored_plan
+from pipeline.storage.stored_study import has_own_learner, stored_plan, stored_plants
 
 
 class Analysis:
-    """A run that has just ended can pass on its user's learners, and the plan that it has already set up."""
+    """A run that has just ended can pass on its user's learners, its plan, and a digest of the parts that it read."""
 
-    def __init__(self, folder: Folder, own_learners: Mapping[str, Learner] | None = None, plan: Plan | None = None):
-        self.folder = folder
-        self.extent = Extent(
+    def __init__(
+        self,
+        folder: Folder,
+        own_learners: Mapping[str, Learner] | None = None,
+        plan: Plan | None = None,
+        begun: Digest | None = None,
+    ) -> None:
+        self.folder, self.filter_kind = folder, filter_kind(folder.manifest.study)
+        self._own_learners, self._plan, self._begun = own_learners or {}, plan, begun
+
+    @property
+    def extent(self) -> Extent:
+        """This needs every part checked. So call `read` first if statistics are to follow, and one pass does both."""
+        folder = self.folder
+        return Extent(
             name=folder.manifest.study["name"],
             samples=folder.samples,
             samples_done=folder.samples_done,
             cells=len(folder.grid.cells),
         )
-        self.filter_kind = filter_kind(folder.manifest.study)
-        self._own_learners, self._plan = own_learners or {}, plan
+
+    def read(self) -> Extent:
+        """Take in the rows."""
+        _ = self._whole_digest
+        return self.extent
 
     @property
     def plan(self) -> Plan:
         """The stored study's plan."""
-        self._plan = self._plan or stored_plan(self.folder.path, self.folder.manifest, self._own_learners)
+        self._plan = self._plan or stored_plan(self.folder.store, self.folder.manifest, self._own_learners)
         return self._plan
 
     @property
@@ -63,7 +78,9 @@ class Analysis:
         return statistics.stability_map(self._digest, certificates, self._evidence, risk, confidence)
 
     def by_plant(self) -> pd.DataFrame:
-        return by_plant(self._digest, plant_limits(self.folder.manifest.certificates), list(range(self.extent.cells)))
+        return by_plant(
+            self._digest, plant_limits(self.folder.manifest.certificates), list(range(len(self.folder.grid.cells)))
+        )
 
     def parameters(self) -> pd.DataFrame:
         plants = self._plants
@@ -76,7 +93,7 @@ class Analysis:
         manifest = self.folder.manifest
         certificates = sorted(manifest.certificates, key=lambda each: each["delta"])
         findings = Findings(
-            extent=self.extent,
+            extent=self.read(),
             study=manifest.study,
             provenance=Provenance(
                 study_id=manifest.study_id,
@@ -93,7 +110,6 @@ class Analysis:
             cells=self.statistics(risk, confidence),
             stability_map=self.stability_map(risk, confidence),
             worst_runs=self.worst_runs(),
-            std_after=self._digest.std_after,
             independent_samples=len(self._evidence.independent),
             bounded=self.filter_kind.bounded,
             covers_time_varying=self.filter_kind.covers_time_varying,
@@ -116,6 +132,7 @@ class Analysis:
         plants, name = findings.plants, findings.featured.learner
         lacks_learner = has_own_learner(self.folder.manifest, name) and name not in self._own_learners
         return Illustrations(
+            distributions=distributions(findings, self._digest),
             runs=None if lacks_learner else showcase(self.plan, findings, self._digest.samples),
             responses=None if plants is None else responses(self.plan, notable=[plants.limiting, plants.worst]),
             coverage=coverage(self.plan, self.folder.manifest.measured) if self.filter_kind.is_weighted else None,
@@ -125,21 +142,26 @@ class Analysis:
         row, folder = self.folder.row(run_id), self.folder
         if learner is None:
             return replay(self.plan, row)
-        return replay(stored_plan(folder.path, folder.manifest, {row["learner"]: learner}), row)
+        return replay(stored_plan(folder.store, folder.manifest, {row["learner"]: learner}), row)
 
     @cached_property
+    def _whole_digest(self) -> Digest:
+        digest, self._begun = self._begun or Digest(self.folder.grid), None
+        digest.grid = self.folder.grid  # the stored β may differ from a resumed study's by rounding
+        self.folder.read(digest, leaving_out=set(digest.blocks))
+        return digest
+
+    @property
     def _digest(self) -> Digest:
-        if not self.folder.parts:
+        if not self._whole_digest.blocks:
             problem = f"is partial, with none of its {self.extent.samples:,} samples finished"
-            raise InputError(f"{problem}; run the study to continue", source=str(self.folder.path))
-        return read_digest(self.folder.parts, self.folder.grid)
+            raise InputError(f"{problem}; run the study to continue", source=str(self.folder.store.location))
+        return self._whole_digest
 
     @cached_property
     def _plants(self) -> PlantList | None:
-        if (checksum := self.folder.manifest.plants_sha256) is None:
-            return None
-        check_file(self.folder.path / PLANTS, checksum)
-        return read_plants(self.folder.path / PLANTS)
+        manifest = self.folder.manifest
+        return None if manifest.plants_sha256 is None else stored_plants(self.folder.store, manifest)
 
     @cached_property
     def _evidence(self) -> Evidence:

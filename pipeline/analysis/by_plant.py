@@ -32,13 +32,13 @@ def by_plant(digest: Digest, limits: pd.DataFrame, cells: list[int]) -> pd.DataF
     """Return a row for each of `cells` and each plant. A plant that has not been run has NaN for what is observed."""
     tables, plant_of = [], digest.samples % len(limits)
     for index in cells:
-        cell, std_after = digest.grid.cells[index], digest.std_after[index]
+        cell, std_after = digest.grid.cells[index], digest.std_after(index)
         runs = pd.DataFrame(
             {
                 "diverged": np.isinf(std_after),
                 "std_after": std_after,
                 "survivor": np.where(np.isinf(std_after), np.nan, std_after),
-                "beta_limit": digest.beta_limit[list(digest.grid.deltas).index(cell.delta)],
+                "beta_limit": digest.beta_limit(list(digest.grid.deltas).index(cell.delta)),
             }
         )
         observed = runs.groupby(plant_of).agg(

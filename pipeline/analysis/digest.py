@@ -1,88 +1,92 @@
-"""Boil the rows down to what the statistics need, one part at a time: about ten bytes a run."""
+"""Boil the rows down to what the statistics need, one part at a time and in any order."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from afdr_core.support.checks import Array
-from afdr_core.support.phases import phase
+from pipeline.analysis.spill import Spill
 from pipeline.plan.grid import Grid
-from pipeline.storage.folder import Part
-
-_COLUMNS = (
-    "std_after", "peak", "peak_bound", "certified", "saturation", "diverged_at", "inner_unstable",
-    "beta_limit", "std_u", "peak_u", "rms", "rms_bound",
-)  # fmt: skip
 
 
-@dataclass(frozen=True, eq=False)
 class Digest:
-    """Arrays over cells, or over (cells, samples). A run diverged exactly if its `std_after` is infinite."""
+    """Totals for each cell. The order statistics need every value, so those are spilt, to be read a cell at a time.
 
-    grid: Grid
-    samples: Any  # the index of each sample that is stored
-    std_after: Array
-    inner_unstable: Any  # (δ values, samples); false also where it is unknown
-    beta_limit: Array  # (δ values, samples); NaN where it is unknown
-    std_u: Array  # summed over the `measured_u` runs that survived and have it
-    measured_u: Any
-    peak_u: Array
-    certified: Any
-    saturation: Array  # summed over samples
-    violations: Any  # certified runs above their bound
-    first_divergence: Array  # its time, or inf
-    first_diverged_sample: Any
+    A run diverged exactly if its `std_after` is infinite.
+    """
 
+    columns = (
+        "std_after", "peak", "peak_bound", "certified", "saturation", "diverged_at", "inner_unstable",
+        "beta_limit", "std_u", "peak_u", "rms", "rms_bound",
+    )  # fmt: skip
 
-@phase("Reading the runs")
-def read_digest(parts: Sequence[Part], grid: Grid) -> Digest:
-    """Read `parts`, which hold whole samples of `grid`."""
-    cells, per_delta = len(grid.cells), len(grid.cells) // len(grid.deltas)
-    count = sum(len(part.samples) for part in parts)
-    digest = Digest(
-        grid,
-        samples=np.empty(count, dtype=np.int64),
-        std_after=np.empty((cells, count)),
-        inner_unstable=np.empty((len(grid.deltas), count), dtype=bool),
-        beta_limit=np.empty((len(grid.deltas), count)),
-        std_u=np.zeros(cells),
-        measured_u=np.zeros(cells, dtype=np.int64),
-        peak_u=np.full(cells, np.nan),
-        certified=np.zeros(cells, dtype=bool),
-        saturation=np.zeros(cells),
-        violations=np.zeros(cells, dtype=np.int64),
-        first_divergence=np.full(cells, np.inf),
-        first_diverged_sample=np.zeros(cells, dtype=np.int64),
-    )
-    start = 0
-    for part in parts:
-        table = part.read(_COLUMNS)
-        std_after, certified = _by_cell(table["std_after"], cells), _by_cell(table["certified"], cells)
-        is_over = ~(_by_cell(table["peak"], cells) <= _by_cell(table["peak_bound"], cells))
-        is_over |= ~(_by_cell(table["rms"].fill_null(0), cells) <= _by_cell(table["rms_bound"], cells))
-        saturation = _by_cell(table["saturation"], cells)
-        diverged_at = _by_cell(table["diverged_at"].fill_null(np.inf), cells)
-        inner_unstable = _by_cell(table["inner_unstable"].fill_null(False), cells)
-        here, start = slice(start, start + len(part.samples)), start + len(part.samples)
-        digest.samples[here] = part.samples
-        digest.std_after[:, here] = std_after
-        digest.inner_unstable[:, here] = inner_unstable[::per_delta]
-        digest.beta_limit[:, here] = _by_cell(table["beta_limit"], cells)[::per_delta]
-        std_u = _by_cell(table["std_u"], cells)
-        digest.std_u[:] += std_u.sum(axis=1, where=np.isfinite(std_u))
-        digest.measured_u[:] += np.isfinite(std_u).sum(axis=1)
-        digest.peak_u[:] = np.fmax(digest.peak_u, np.fmax.reduce(_by_cell(table["peak_u"], cells), axis=1))
-        digest.certified[:] = certified[:, 0]
-        digest.saturation[:] += saturation.sum(axis=1)
-        digest.violations[:] += (certified & is_over).sum(axis=1)
-        earlier = diverged_at.min(axis=1) < digest.first_divergence
-        digest.first_divergence[earlier] = diverged_at.min(axis=1)[earlier]
-        digest.first_diverged_sample[earlier] = part.samples.start + diverged_at.argmin(axis=1)[earlier]
-    return digest
+    def __init__(self, grid: Grid) -> None:
+        cells, deltas = len(grid.cells), len(grid.deltas)
+        self.grid = grid
+        self.blocks: list[range] = []  # the samples that have been added
+        self.inner_unstable = np.zeros(deltas, dtype=int)  # samples; one that is unknown does not count
+        self.diverged_if_stable = np.zeros(cells, dtype=int)  # runs whose inner loop is stable
+        self.std_u, self.measured_u = np.zeros(cells), np.zeros(cells, dtype=int)  # of the survivors that have it
+        self.peak_u = np.full(cells, np.nan)
+        self.certified = np.zeros(cells, dtype=bool)
+        self.saturation = np.zeros(cells)  # summed
+        self.violations = np.zeros(cells, dtype=int)  # certified runs above their bound
+        # The worst run is the first to diverge, or else the one with the largest `std_after`.
+        self.worst_diverged_at, self.worst_std_after = np.full(cells, np.inf), np.full(cells, -np.inf)
+        self.worst_sample = np.zeros(cells, dtype=int)
+        self._values = Spill(cells + deltas)
 
+    def add(self, samples: range, table: pa.Table) -> None:
+        """Take in the rows of some whole samples."""
+        cells = len(self.certified)
+        per_delta = cells // len(self.inner_unstable)
 
-def _by_cell(column: Any, cells: int) -> Array:
-    """Return a column with a row per cell, and a column per sample."""
-    return column.to_numpy().reshape(-1, cells).T
+        def by_cell(name: str, if_null: Any = None) -> Array:
+            column = table[name] if if_null is None else table[name].fill_null(if_null)
+            return column.to_numpy().reshape(-1, cells).T
+
+        std_after, certified, std_u = by_cell("std_after"), by_cell("certified"), by_cell("std_u")
+        is_unstable = by_cell("inner_unstable", False)
+        is_within = (by_cell("peak") <= by_cell("peak_bound")) & (by_cell("rms", 0) <= by_cell("rms_bound"))
+        self.inner_unstable += is_unstable[::per_delta].sum(axis=1)
+        self.diverged_if_stable += (np.isinf(std_after) & ~is_unstable).sum(axis=1)
+        self.std_u += std_u.sum(axis=1, where=np.isfinite(std_u))
+        self.measured_u += np.isfinite(std_u).sum(axis=1)
+        self.peak_u = np.fmax(self.peak_u, np.fmax.reduce(by_cell("peak_u"), axis=1))
+        self.certified = certified[:, 0].copy()
+        self.saturation += by_cell("saturation").sum(axis=1)
+        self.violations += (certified & ~is_within).sum(axis=1)
+        self._keep_the_worst(samples, by_cell("diverged_at", np.inf), std_after)
+        self._values.add(np.vstack([std_after, by_cell("beta_limit")[::per_delta]]))
+        self.blocks.append(samples)
+
+    @cached_property
+    def samples(self) -> Array:
+        """The index of each sample, in rising order. Like the two below, it is for when all have been added."""
+        return np.sort(self._as_added())
+
+    def std_after(self, cell: int) -> Array:
+        return self._values.row(cell)[self._order]
+
+    def beta_limit(self, level: int) -> Array:
+        """Return each sample's at one δ. It is NaN where it is unknown."""
+        return self._values.row(len(self.certified) + level)[self._order]
+
+    @cached_property
+    def _order(self) -> Array | slice:
+        starts = [block.start for block in self.blocks]
+        return slice(None) if starts == sorted(starts) else np.argsort(self._as_added())
+
+    def _as_added(self) -> Array:
+        return np.concatenate([np.arange(block.start, block.stop) for block in self.blocks])
+
+    def _keep_the_worst(self, samples: range, diverged_at: Array, std_after: Array) -> None:
+        at, largest = diverged_at.min(axis=1), std_after.max(axis=1)
+        sample = samples.start + np.where(at < np.inf, diverged_at.argmin(axis=1), std_after.argmax(axis=1))
+        is_tie = (at == self.worst_diverged_at) & (largest == self.worst_std_after)
+        is_worse = (at < self.worst_diverged_at) | (largest > self.worst_std_after)
+        self.worst_sample = np.where(is_worse | (is_tie & (sample < self.worst_sample)), sample, self.worst_sample)
+        self.worst_diverged_at = np.minimum(self.worst_diverged_at, at)
+        self.worst_std_after = np.maximum(self.worst_std_after, largest)

@@ -58,7 +58,7 @@ class PlantFindings:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Findings:
-    """The tables are those of `Results`. `study` is the manifest's document, and `std_after` has a row per cell."""
+    """The tables are those of `Results`. `study` is the manifest's document."""
 
     extent: Extent
     study: dict[str, Any]
@@ -71,7 +71,6 @@ class Findings:
     cells: pd.DataFrame
     stability_map: pd.DataFrame
     worst_runs: pd.DataFrame
-    std_after: Array
     independent_samples: int
     bounded: str  # what the filter's certificate bounds of the output: "peak" or "RMS"
     covers_time_varying: bool  # whether that certificate does

@@ -1,8 +1,9 @@
 """Interval estimates for independent samples."""
 
+import bisect
 import math
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -35,7 +36,7 @@ def tolerance_rank(n: int, risk: float, confidence: float) -> int | None:
     That is Wilks's bound. The k-th smallest value is below the (1 - risk) quantile only if k or more
     samples are, and their number is binomial. None means that even the largest value will not do.
     """
-    k = 1 + int(np.searchsorted(special.bdtr(np.arange(n), n, 1 - risk), confidence))
+    k = 1 + bisect.bisect_left(range(n), confidence, key=lambda fewer: special.bdtr(fewer, n, 1 - risk))
     return k if k <= n else None
 
 
@@ -67,7 +68,10 @@ class Evidence:
     @cached_property
     def independent(self) -> Array:
         """The first sample of each unit."""
-        return np.empty(0, dtype=int) if self.unit_of is None else np.unique(self.unit_of, return_index=True)[1]
+        if self.unit_of is None:
+            return np.empty(0, dtype=int)
+        is_one_each = (self.unit_of[1:] > self.unit_of[:-1]).all()
+        return self.unit_of if is_one_each else np.unique(self.unit_of, return_index=True)[1]
 
     def probability(self, events: Array, confidence: float) -> tuple[float, float, float]:
         """Return the share of `events`, and an interval that counts each unit as one trial."""
@@ -91,10 +95,7 @@ class Evidence:
 
     def upper_bound(self, values: Array, risk: float, confidence: float) -> float:
         """Return Wilks's bound on all but a share `risk` of the family, or NaN if there are too few units."""
-        known = values[self.independent]
+        known = values if len(self.independent) == len(values) else values[self.independent]
         known = known[~np.isnan(known)]
-        rank = _rank(len(known), risk, confidence)
+        rank = tolerance_rank(len(known), risk, confidence)
         return math.nan if rank is None else float(np.partition(known, rank - 1)[rank - 1])
-
-
-_rank = lru_cache(maxsize=8)(tolerance_rank)

@@ -29,8 +29,9 @@ def cell_statistics(digest: Digest, evidence: Evidence, risk: float, confidence:
     runs = len(digest.samples)
     rows = []
     for index, cell in enumerate(digest.grid.cells):
-        values, first_arm = digest.std_after[index], index - index % arms
-        baseline, unfiltered = digest.std_after[first_arm], digest.std_after[first_arm + arms - 1]
+        values = digest.std_after(index)
+        if index % arms == 0:
+            baseline, unfiltered = values, digest.std_after(index + arms - 1)
         survived, measured_u = np.isfinite(values), digest.measured_u[index]
         diverged = runs - int(survived.sum())
         # No interpolation: between a number and inf it would give NaN.
@@ -41,7 +42,7 @@ def cell_statistics(digest: Digest, evidence: Evidence, risk: float, confidence:
                 "certified": bool(digest.certified[index]),
                 "runs": runs,
                 "diverged": diverged,
-                "inner_unstable": int(digest.inner_unstable[index // (learners * arms)].sum()),
+                "inner_unstable": int(digest.inner_unstable[index // (learners * arms)]),
                 **_estimate("p_diverged", evidence.probability(~survived, confidence)),
                 "survived": runs - diverged,
                 **_estimate("mean_std_after", evidence.mean(values, survived, confidence)),
@@ -82,25 +83,24 @@ def stability_map(
     check_number(risk, "risk", above=0, below=1)
     check_number(confidence, "confidence", above=0, below=1)
     grid = digest.grid
-    by_cell = digest.std_after.reshape(*grid.shape, -1)
     rows = []
     for level, learner in np.ndindex(grid.shape[:2]):
-        stable = ~digest.inner_unstable[level]
-        diverged = (np.isinf(by_cell[level, learner]) & stable).sum(axis=1)
+        stable = len(digest.samples) - int(digest.inner_unstable[level])
+        diverged = digest.diverged_if_stable.reshape(grid.shape)[level, learner]
         betas = grid.betas[level]
         edge = betas[diverged[1:-1] > 0].min(initial=math.inf)
-        clean = betas[betas < edge] if stable.any() else betas[:0]
+        clean = betas[betas < edge] if stable else betas[:0]
         rows.append(
             {
                 "delta": grid.deltas[level],
                 "learner": grid.learners[learner],
                 **{name: limit(certificates[level], name) for name in ("beta_star", "beta_star_lti")},
-                "beta_at_risk": -evidence.upper_bound(-digest.beta_limit[level], risk, confidence),
+                "beta_at_risk": -evidence.upper_bound(-digest.beta_limit(level), risk, confidence),
                 "last_clean_beta": clean.max() if len(clean) else math.nan,
                 "first_diverged_beta": edge if edge < math.inf else math.nan,
                 "unfiltered_diverged": int(diverged[-1]),
-                "plants": int(stable.sum()),
-                "inner_unstable": int((~stable).sum()),
+                "plants": stable,
+                "inner_unstable": int(digest.inner_unstable[level]),
             }
         )
     return pd.DataFrame(rows)
@@ -114,12 +114,10 @@ def limit(certificate: dict[str, Any], name: str) -> float:
 
 def worst_runs(digest: Digest) -> pd.DataFrame:
     """Return each cell's worst run: the first to diverge, or else the one with the largest `std_after`."""
-    diverged = np.isfinite(digest.first_divergence)
-    samples = np.where(diverged, digest.first_diverged_sample, digest.samples[digest.std_after.argmax(axis=1)])
     cells = pd.DataFrame(digest.grid.cells)
     return cells.assign(
-        run_id=samples * len(cells) + cells.index,
+        run_id=digest.worst_sample * len(cells) + cells.index,
         certified=digest.certified,
-        std_after=digest.std_after.max(axis=1),
-        diverged_at=np.where(diverged, digest.first_divergence, np.nan),
+        std_after=digest.worst_std_after,
+        diverged_at=np.where(digest.worst_diverged_at < np.inf, digest.worst_diverged_at, np.nan),
     )

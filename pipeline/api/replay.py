@@ -2,9 +2,7 @@
 
 import io
 import json
-import os
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,7 +12,7 @@ from afdr_core import System, Trace
 from afdr_core.support.phases import phase
 from pipeline.analysis.replaying import STATISTICS, Replayed
 from pipeline.storage.document import matrices
-from pipeline.support.atomic import write_atomically
+from pipeline.storage.stores.catalogue import Location, store_at
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -61,16 +59,15 @@ class Replay:
         return replay_figure(self._replayed)
 
     @phase("Writing the replay")
-    def save(self, folder: str | os.PathLike[str]) -> None:
+    def save(self, folder: Location) -> None:
         """Write trace.parquet, delta.json, trace.png and, if there is a plant, plant.json."""
-        folder, picture = Path(folder), io.BytesIO()
+        store, picture = store_at(folder), io.BytesIO()
         self.plot().savefig(picture, format="png", dpi=130)
-        folder.mkdir(parents=True, exist_ok=True)
-        write_atomically(folder / "trace.parquet", self.to_pandas().to_parquet(index=False))
-        write_atomically(folder / "delta.json", json.dumps(matrices(self.uncertainty)))
+        store.write("trace.parquet", self.to_pandas().to_parquet(index=False))
+        store.write("delta.json", json.dumps(matrices(self.uncertainty)))
         if self.plant is not None:
-            write_atomically(folder / "plant.json", json.dumps(matrices(self.plant)))
-        write_atomically(folder / "trace.png", picture.getvalue())
+            store.write("plant.json", json.dumps(matrices(self.plant)))
+        store.write("trace.png", picture.getvalue())
 
 
 def as_replay(replayed: Replayed) -> Replay:

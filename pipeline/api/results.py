@@ -1,8 +1,6 @@
 """A results folder, opened for analysis."""
 
-import os
-from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -10,24 +8,35 @@ from afdr_core import InputError, Learner
 from afdr_core.support.phases import phase
 from pipeline.analysis.analysis import Analysis
 from pipeline.api.replay import Replay, as_replay
-from pipeline.storage.folder import RUNS, open_folder
-from pipeline.support.atomic import write_atomically
+from pipeline.storage.folder import open_folder
+from pipeline.storage.parts import RUNS
+from pipeline.storage.stores.catalogue import Location, file_at, is_within, store_at
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 class Results:
-    """The runs that `folder` holds at this moment. Damaged parts are left out, with a warning.
+    """The runs that `folder`, a path or s3://bucket/path, holds at this moment.
 
-    `samples` is the number that the study asks for, and `samples_done` the number stored.
+    Parts are checked as they are first read. Damaged ones are left out, with a warning.
     """
 
-    def __init__(self, folder: str | os.PathLike[str]) -> None:
-        self._adopt(Analysis(open_folder(Path(folder))))
+    def __init__(self, folder: Location) -> None:
+        self._adopt(Analysis(open_folder(store_at(folder))))
 
     def __repr__(self) -> str:
         return f"Results({str(self.folder)!r}: {self.samples_done:,} of {self.samples:,} samples)"
+
+    @property
+    def samples(self) -> int:
+        """The number of samples that the study asks for."""
+        return self._analysis.extent.samples
+
+    @property
+    def samples_done(self) -> int:
+        """The number of samples that are stored."""
+        return self._analysis.extent.samples_done
 
     @property
     def complete(self) -> bool:
@@ -70,25 +79,26 @@ class Results:
         return figures(findings, self._analysis.illustrations(findings))
 
     @phase("Writing the report")
-    def report(self, out: str | os.PathLike[str] | None = None) -> Path:
-        """Write the self-contained report to `out`, by default report.html in the folder, and return its path."""
+    def report(self, out: Location | None = None) -> Any:
+        """Write the self-contained report to `out`, by default report.html in the folder.
+
+        Return its `Path`, or its address in S3.
+        """
         from pipeline.report.page import page
 
-        path, runs = self.folder / "report.html" if out is None else Path(out), self.folder / RUNS
-        if path.suffix.lower() not in (".html", ".htm") or path.resolve().is_relative_to(runs.resolve()):
-            raise InputError(f"{path} cannot be the report; give a .html file outside {runs}", "out")
+        own = self._analysis.folder.store
+        store, name = (own, "report.html") if out is None else file_at(out)
+        if not name.lower().endswith((".html", ".htm")) or is_within(store.location, own.place(RUNS)):
+            problem = f"{store.place(name)} cannot be the report; give a .html file outside {own.place(RUNS)}"
+            raise InputError(problem, "out")
         findings = self._analysis.findings()
-        html = page(findings, self._analysis.illustrations(findings))
-        path.parent.mkdir(parents=True, exist_ok=True)
-        write_atomically(path, html)
-        return path
+        store.write(name, page(findings, self._analysis.illustrations(findings)))
+        return store.place(name)
 
     def _adopt(self, analysis: Analysis) -> None:
         self._analysis = analysis
-        self.folder: Path = analysis.folder.path
-        self.name: str = analysis.extent.name
-        self.samples: int = analysis.extent.samples
-        self.samples_done: int = analysis.extent.samples_done
+        self.folder: Any = analysis.folder.store.location  # a Path, or an address in S3
+        self.name: str = analysis.folder.manifest.study["name"]
 
 
 class ResultsOf(Results):

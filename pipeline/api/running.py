@@ -1,20 +1,22 @@
 """Run a study: compute the samples that its folder lacks."""
 
-import os
 import warnings
 from contextlib import closing
-from pathlib import Path
 
 from afdr_core.support.phases import phase
 from pipeline.analysis.analysis import Analysis
+from pipeline.analysis.digest import Digest
 from pipeline.api.results import Results, ResultsOf
 from pipeline.api.study import Study, plan_of
 from pipeline.execution.backends import Backend, Cluster
 from pipeline.execution.blocks import blocks
+from pipeline.execution.dispatch import Shared
 from pipeline.execution.rows import Rows
 from pipeline.plan.plan import Plan
-from pipeline.storage.folder import default_folder, open_folder
+from pipeline.storage.folder import default_folder
 from pipeline.storage.stored_study import stored_plan
+from pipeline.storage.stores.catalogue import Location, store_at
+from pipeline.storage.stores.store import Store
 from pipeline.storage.writer import Writer, open_writer
 from pipeline.support.errors import RunError
 from pipeline.support.progress import counting_runs, note, showing
@@ -22,7 +24,7 @@ from pipeline.support.progress import counting_runs, note, showing
 
 def run(
     study: Study,
-    out: str | os.PathLike[str] | None = None,
+    out: Location | None = None,
     *,
     threads: int | None = None,
     cluster: Cluster | None = None,
@@ -31,15 +33,17 @@ def run(
 ) -> Results:
     """Run `study` into the folder `out`, by default results/<name>. Only what is missing there is computed.
 
-    It runs on `threads` local threads, by default one per core, or on `cluster`: a `distributed.Client`,
-    or the path of a cluster file. `wait` is how many seconds it may go without a scheduler or workers.
+    `out` may also be s3://bucket/path. It runs on `threads` local threads, by default one per core, or on
+    `cluster`: a `distributed.Client`, or the path of a cluster file. `wait` is how many seconds it may go without a
+    scheduler or workers.
     """
     plan, backend = plan_of(study), Backend(threads, cluster, wait)
-    return ResultsOf(run_plan(plan, default_folder(study.name) if out is None else Path(out), backend, progress))
+    store = store_at(default_folder(study.name) if out is None else out)
+    return ResultsOf(run_plan(plan, store, backend, progress))
 
 
-def run_plan(plan: Plan, folder: Path, backend: Backend, progress: bool) -> Analysis:
-    """Complete `folder`, and open it."""
+def run_plan(plan: Plan, store: Store, backend: Backend, progress: bool, digest: Digest | None = None) -> Analysis:
+    """Complete a folder, and open it. If statistics are to follow, a new `digest` saves reading old parts again."""
     stored, unused = None, len(plan.loops) - plan.stated.samples
     if unused > 0:
         warnings.warn(
@@ -48,24 +52,24 @@ def run_plan(plan: Plan, folder: Path, backend: Backend, progress: bool) -> Anal
             stacklevel=3,
         )
     try:
-        with showing(progress), open_writer(folder, plan) as writer:
+        with showing(progress), open_writer(store, plan, digest) as writer:
             if writer.missing:
                 stored = _compute(plan, writer, backend, progress)
             elif progress:
-                note(f"{folder} already holds these runs, so nothing was computed.")
+                note(f"{store.location} already holds these runs, so nothing was computed.")
     except OSError as error:
         if error.filename is None:
             raise
         problem = f"could not write {error.filename}: {error.strerror}. Make room or fix the permissions."
-        raise RunError(f"{problem} {continuation(folder)}") from None
+        raise RunError(f"{problem} {continuation(store)}") from None
     except RunError as error:
-        raise RunError(f"{error} {continuation(folder)}") from None
-    return Analysis(open_folder(folder), own_learners=plan.learners, plan=stored)
+        raise RunError(f"{error} {continuation(store)}") from None
+    return Analysis(writer.folder(), own_learners=plan.learners, plan=stored, begun=digest)
 
 
-def continuation(folder: Path) -> str:
+def continuation(store: Store) -> str:
     """Say how to go on after a study was cut short."""
-    return f"Any finished runs are kept in {folder}; run the same command again to continue."
+    return f"Any finished runs are kept in {store.location}; run the same command again to continue."
 
 
 def _compute(asked: Plan, writer: Writer, backend: Backend, progress: bool) -> Plan:
@@ -75,14 +79,14 @@ def _compute(asked: Plan, writer: Writer, backend: Backend, progress: bool) -> P
     if progress and done:
         note(f"Resuming: {done:,} of {total:,} runs are already stored.")
     with phase("Preparing the runs"):
-        plan = stored_plan(writer.folder, writer.manifest, asked.learners, is_proved=True)
-        rows = Rows(plan, proved=asked)
+        plan = stored_plan(writer.store, writer.manifest, asked.learners, is_proved=True)
+        task = writer.delivery(Rows(plan, proved=asked))
     with (
         backend.start() as workers,
         counting_runs(total, done, progress) as advance,
-        closing(workers.share(rows).map(blocks(plan, writer.missing, workers.cores))) as tables,
+        closing(Shared(workers, task).map(blocks(plan, writer.missing, lambda: workers.cores))) as receipts,
     ):
-        for block, table in tables:
-            writer.add(block, table)
-            advance(len(table))
+        for block, receipt in receipts:
+            writer.add(receipt)
+            advance(len(block) * cells)
     return plan

@@ -54,7 +54,10 @@ def _interrupt(number: int, frame: Any) -> None:
 
 
 def _fail(message: str, status: int) -> None:
-    printable = "".join(each if each.isprintable() else repr(each)[1:-1] for each in message)
+    """Bad input is one line. A failure may quote a job's log."""
+    printable = "".join(
+        each if each.isprintable() or (each == "\n" and status == 1) else repr(each)[1:-1] for each in message
+    )
     print(f"error: {printable}", file=sys.stderr)
     sys.exit(status)
 

@@ -92,7 +92,9 @@ def certify(
 @with_progress
 def run(
     study: StudyFile = None,
-    out: Annotated[Path | None, Option(metavar="DIR", help="The results folder. Default: results/<name>.")] = None,
+    out: Annotated[
+        str | None, Option(metavar="DIR", help="A folder, or s3://bucket/path. Default: results/<name>.")
+    ] = None,
     samples: Samples = None,
     threads: Threads = None,
     cluster: Cluster = None,
@@ -101,19 +103,21 @@ def run(
     report: Annotated[bool, Option(help="Write report.html at the end.")] = True,
 ) -> None:
     """Run a study, or continue one that was cut short."""
+    from pipeline.analysis.digest import Digest
     from pipeline.api.results import ResultsOf
     from pipeline.api.running import continuation, run_plan
     from pipeline.api.study import plan_of
     from pipeline.cli.summaries import print_summary
     from pipeline.execution.backends import Backend
     from pipeline.storage.folder import default_folder
+    from pipeline.storage.stores.catalogue import store_at
 
     loaded = load(study, given(samples=samples))
-    folder = out or default_folder(loaded.name)
-    with interruptible(continuation(folder)):
+    plan, store = plan_of(loaded), store_at(out or default_folder(loaded.name))
+    with interruptible(continuation(store)):
         with naming_options():
             backend = Backend(threads, chosen_cluster(cluster, scheduler), wait)
-            analysis = run_plan(plan_of(loaded), folder, backend, progress=True)
+            analysis = run_plan(plan, store, backend, progress=True, digest=Digest(plan.grid))
         sound = print_summary(analysis)
         if report:
             print(f"Report:  {ResultsOf(analysis).report()}")
@@ -134,10 +138,11 @@ def summary(
     from pipeline.analysis.intervals import samples_needed
     from pipeline.cli.summaries import print_summary, print_summary_json
     from pipeline.storage.folder import open_folder
+    from pipeline.storage.stores.catalogue import store_at
 
     with naming_options():
         samples_needed(risk, confidence)
-    analysis = Analysis(open_folder(folder))
+    analysis = Analysis(open_folder(store_at(folder)))
     if json:
         sound = print_summary_json(analysis, risk, confidence)
     else:
@@ -149,7 +154,7 @@ def summary(
 @with_progress
 def report(
     folder: Folder,
-    out: Annotated[Path | None, Option(metavar="FILE", help="Where to write. Default: DIR/report.html.")] = None,
+    out: Annotated[str | None, Option(metavar="FILE", help="Where to write. Default: DIR/report.html.")] = None,
 ) -> None:
     """Write DIR/report.html, one page that works offline."""
     from pipeline.api.results import Results
@@ -164,20 +169,22 @@ def report(
 def replay(
     folder: Folder,
     run_id: Annotated[int, Argument(metavar="RUN_ID", help="A value of the run_id column.")],
-    out: Annotated[Path | None, Option(metavar="FOLDER", help="Where to write. Default: DIR/replay-RUN_ID.")] = None,
+    out: Annotated[str | None, Option(metavar="FOLDER", help="Where to write. Default: DIR/replay-RUN_ID.")] = None,
 ) -> None:
     """Make one run again, and write its signals, its Δ and a plot."""
     from afdr_core import InputError
     from pipeline.api.results import Results
     from pipeline.cli.summaries import print_replay
-    from pipeline.storage.folder import RUNS
+    from pipeline.storage.parts import RUNS
+    from pipeline.storage.stores.catalogue import is_within, store_at
 
-    replayed, out = Results(folder).replay(run_id), out or folder / f"replay-{run_id}"
-    if out.is_file() or out.resolve().is_relative_to((folder / RUNS).resolve()):
-        raise InputError(f"{out} cannot hold a replay; give a folder outside {folder / RUNS}", "--out")
+    replayed, own = Results(folder).replay(run_id), store_at(folder)
+    target = store_at(out or own.place(f"replay-{run_id}")).location
+    if (isinstance(target, Path) and target.is_file()) or is_within(target, own.place(RUNS)):
+        raise InputError(f"{target} cannot hold a replay; give a folder outside {own.place(RUNS)}", "--out")
     with writing("--out FOLDER"):
-        replayed.save(out)
-    print_replay(replayed, out)
+        replayed.save(target)
+    print_replay(replayed, target)
     raise typer.Exit(0 if replayed.matches else 1)
 
 

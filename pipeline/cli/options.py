@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from pipeline.execution.cluster_file import ClusterSettings
 
 StudyFile = Annotated[Path | None, Argument(metavar="[STUDY]", help="A study file. Left out: the paper's study.")]
-Folder = Annotated[Path, Argument(metavar="DIR", help="A results folder.")]
+Folder = Annotated[str, Argument(metavar="DIR", help="A results folder, or s3://bucket/path.")]
 Json = Annotated[bool, Option("--json", help="Print strict JSON.")]
 Samples = Annotated[int | None, Option(metavar="N", help="Use this many samples instead of the study's.")]
 Threads = Annotated[int | None, Option(metavar="N", help="Run on N local threads. Default: one per core.")]

@@ -12,12 +12,12 @@ from pipeline.analysis.replaying import STATISTICS
 from pipeline.api.replay import Replay
 from pipeline.cli.printing import print_json, print_table, print_text, table_width, terminal_width
 from pipeline.report import tables, words
-from pipeline.storage.folder import RUNS
+from pipeline.storage.parts import RUNS
 
 
 def print_summary(analysis: Analysis, risk: float = 0.05, confidence: float = 0.95, details: bool = False) -> bool:
     """Print the summary. Return False if a certified run exceeded its bound."""
-    extent, violations = analysis.extent, 0
+    extent, violations = analysis.read(), 0
     print_text(f"{extent.name}: {words.size_of(extent)}", "bold")
     if extent.samples_done:
         findings = analysis.findings(risk, confidence)
@@ -41,7 +41,7 @@ def print_summary(analysis: Analysis, risk: float = 0.05, confidence: float = 0.
             print_text(sentence)
     for alarm in words.alarms(extent, violations, analysis.filter_kind.bounded):
         print_text(alarm, "bold red")
-    print(f"\nRuns:    {analysis.folder.path / RUNS}")
+    print(f"\nRuns:    {analysis.folder.store.place(RUNS)}")
     return not violations
 
 
@@ -72,8 +72,9 @@ def _print_details(findings: Findings) -> None:
 
 def print_summary_json(analysis: Analysis, risk: float, confidence: float) -> bool:
     """Print the summary as JSON. Return False if a certified run exceeded its bound."""
-    extent = analysis.extent
-    cells = analysis.statistics(risk, confidence).to_dict("records") if extent.samples_done else []
+    extent = analysis.read()
+    findings = analysis.findings(risk, confidence) if extent.samples_done else None
+    cells = [] if findings is None else findings.cells.to_dict("records")
     violations = sum(cell["bound_violations"] for cell in cells)
     print_json(
         {
@@ -88,10 +89,10 @@ def print_summary_json(analysis: Analysis, risk: float, confidence: float) -> bo
             "confidence": confidence,
             "samples_needed": samples_needed(risk, confidence),
             "certificates": analysis.folder.manifest.certificates,
-            "stability_map": analysis.stability_map(risk, confidence).to_dict("records") if cells else [],
+            "stability_map": [] if findings is None else findings.stability_map.to_dict("records"),
             "cells": cells,
             **({"measured": [vars(each) for each in analysis.measured]} if analysis.measured else {}),
-            **(_plants(analysis.findings(risk, confidence)) if cells else {}),
+            **({} if findings is None else _plants(findings)),
         }
     )
     return not violations
@@ -104,7 +105,7 @@ def _plants(findings: Findings) -> dict[str, Any]:
     return {"limiting_plant": plants.limiting, "worst_plant": plants.worst, "plants": plants.table.to_dict("records")}
 
 
-def print_replay(replay: Replay, folder: Path) -> None:
+def print_replay(replay: Replay, folder: Path | str) -> None:
     """Print the stored statistics beside the replayed ones, and the spectral radii."""
     row = replay.row
 

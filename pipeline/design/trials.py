@@ -11,7 +11,8 @@ from afdr_core import Learner
 from afdr_core.simulation.kernel.lanes import LANES
 from afdr_core.support.checks import Array
 from pipeline.execution.blocks import batches, split
-from pipeline.execution.dispatch import Workers
+from pipeline.execution.dispatch import Shared
+from pipeline.execution.workers import Workers
 from pipeline.plan.plan import Plan
 
 
@@ -26,7 +27,7 @@ class Draw(NamedTuple):
 class Trials:
     def __init__(self, plan: Plan, workers: Workers) -> None:
         self._plants, self._workers = len(plan.loops), workers
-        self._shared = workers.share(_Task(plan))
+        self._shared = Shared(workers, _Task(plan))
 
     def std_after(self, learner: Learner, delta: float, betas: Sequence[float], draw: Draw) -> Array:
         """Return a row per sample, and a column per β."""

@@ -16,6 +16,7 @@ from afdr_core.support.checks import Array, check_choice, check_count, check_num
 from pipeline.api.study import Study, plan_of
 from pipeline.execution.backends import Backend, Cluster
 from pipeline.execution.blocks import batches
+from pipeline.execution.dispatch import Shared
 from pipeline.plan.plan import Plan
 from pipeline.study.settings import RUN_LIMIT
 from pipeline.support.progress import counting_runs, showing
@@ -102,7 +103,7 @@ def worst_case(
         Backend(threads, cluster, wait).start() as workers,
         counting_runs(budget // population * population, 0, progress) as advance,
     ):
-        shared = workers.share(trial)
+        shared = Shared(workers, trial)
 
         def costs(columns: Array) -> Array:
             nonlocal runs

@@ -3,9 +3,6 @@
 import logging
 import os
 import re
-import shlex
-import shutil
-import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -20,9 +17,10 @@ from distributed import Client, LocalCluster, Security, Worker
 from afdr_core import InputError
 from afdr_core.support.checks import check_count, check_number
 from pipeline.execution import worker_setup
-from pipeline.execution.cluster_file import JOB_QUEUES, WAIT, ClusterSettings, read_cluster
-from pipeline.execution.dispatch import Workers
-from pipeline.execution.replacement import Replacing
+from pipeline.execution.cluster_file import JOB_QUEUES, LOOPBACK, WAIT, ClusterSettings, read_cluster
+from pipeline.execution.fleet import Fleet
+from pipeline.execution.job_queues import JobQueue, queue_cluster
+from pipeline.execution.workers import Workers
 from pipeline.formats.yaml_file import YamlFile
 from pipeline.support.errors import RunError
 from pipeline.support.progress import note
@@ -30,9 +28,8 @@ from pipeline.support.progress import note
 Cluster: TypeAlias = Client | str | os.PathLike[str]
 """A client, or the path of a cluster file."""
 
-_LOOPBACK = "127.0.0.1"
 # By default every Dask process wakes up about a hundred times a second to watch itself, which takes time from the runs.
-_QUIET: dict[str, Any] = {
+QUIET: dict[str, Any] = {
     "distributed.worker.profile.enabled": False,
     "distributed.admin.system-monitor.gil.enabled": False,
     "distributed.admin.system-monitor.interval": "2s",
@@ -90,24 +87,20 @@ class Backend:
             yield Workers(self._client, settings.wait)
             return
         with ExitStack() as stack:
-            stack.enter_context(dask.config.set(_QUIET | (_ASLEEP if settings.kind == "threads" else {})))
+            stack.enter_context(dask.config.set(QUIET | (_ASLEEP if settings.kind == "threads" else {})))
             stack.enter_context(_own_messages_only())
+            stack.enter_context(_environment_kept())
             if self._file is not None:
                 stack.enter_context(self._file.locating())
             if settings.kind == "scheduler":
-                client, cores = _connect(settings), 0
+                client, fleet, cores = _connect(settings), None, 0
             else:
-                cluster, cores = (_job_queue if settings.kind in JOB_QUEUES else _local)(settings)
-                stack.callback(_close, cluster)
-                if settings.kind != "threads":
-                    suffix = "_jobs" if settings.kind in JOB_QUEUES else ""
-                    limits = {f"minimum{suffix}": settings.size[0], f"maximum{suffix}": settings.size[1]}
-                    cluster.adapt(Adaptive=Replacing, **limits, target_duration="200ms", wait_count=10)
+                cluster, fleet, cores = _launched(settings, stack)
                 client = Client(cluster, set_as_default=False)
             stack.callback(_close, client)
             if settings.kind != "threads":
                 note(f"Dashboard: {client.dashboard_link}")
-            yield Workers(client, settings.wait, cores)
+            yield Workers(client, settings.wait, cores, fleet)
 
 
 @contextmanager
@@ -122,6 +115,18 @@ def _own_messages_only() -> Iterator[None]:
     finally:
         for logger, level in zip(loggers, levels, strict=True):
             logger.setLevel(level)
+
+
+@contextmanager
+def _environment_kept() -> Iterator[None]:
+    """Dask passes settings such as OMP_NUM_THREADS to local workers by setting them in this process."""
+    before = {name: os.environ.get(name) for name in dask.config.get("distributed.nanny.pre-spawn-environ")}
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            os.environ.pop(name, None)
+            os.environ.update({} if value is None else {name: value})
 
 
 def _close(resource: Any) -> None:
@@ -174,78 +179,46 @@ class _ThreadWorker(Worker):
     """A worker whose HTTP port is on loopback, without the dashboard that takes a second to import."""
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
-        super().__init__(*arguments, **options | {"dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"})
+        super().__init__(*arguments, **options | {"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"})
 
     async def close(self, *arguments: Any, **options: Any) -> Any:
         """After an interrupt, do not wait for a task that may be compiling."""
         return await super().close(*arguments, **options | {"executor_wait": False})
 
 
-def _local(settings: ClusterSettings) -> tuple[Any, int]:
+def _local(settings: ClusterSettings) -> Any:
     processes = settings.kind == "local"
     # Threads talk in memory, so that a threaded run opens no port through which code could be run.
     extra: dict[str, Any] = {"protocol": "inproc://", "memory_limit": None, "worker_class": _ThreadWorker}
     if processes:
-        extra = {"host": _LOOPBACK, "security": _security(settings), "preload": [worker_setup.__name__]}
+        extra = {"host": LOOPBACK, "security": _security(settings), "preload": [worker_setup.__name__]}
     if settings.lifetime is not None:
         extra |= {"lifetime": settings.lifetime, "lifetime_stagger": settings.lifetime / 20}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Couldn't detect a suitable IP")
         # Even with no dashboard, each server opens an HTTP port, and by default on every interface.
-        cluster = LocalCluster(
-            n_workers=settings.size[0],
+        return LocalCluster(
+            n_workers=0 if processes else 1,
             threads_per_worker=settings.threads,
             processes=processes,
-            dashboard_address=f"{_LOOPBACK}:{settings.dashboard_port}",
+            dashboard_address=f"{LOOPBACK}:{settings.dashboard_port}",
             scheduler_kwargs={"dashboard": processes},
             silence_logs=logging.WARNING if os.environ.get("AFDR_DEBUG") else logging.CRITICAL + 1,
             **extra,
         )
-    return cluster, settings.size[1] * settings.threads
 
 
-def queue_options(settings: ClusterSettings) -> dict[str, Any]:
-    """Return the arguments for a dask-jobqueue cluster: the user's `options`, over our defaults."""
-    options = {"python": shlex.quote(sys.executable), **settings.options}
-    arguments = ["--dashboard-address", f"{_LOOPBACK}:0"]
-    if settings.lifetime is not None:
-        arguments += ["--lifetime", f"{settings.lifetime:g}s", "--lifetime-stagger", f"{settings.lifetime / 20:g}s"]
-    options["worker_extra_args"] = [*arguments, *map(str, options.get("worker_extra_args", []))]
-    dashboard = {"dashboard_address": f"{_LOOPBACK}:{settings.dashboard_port}"}
-    options["scheduler_options"] = dashboard | options.get("scheduler_options", {})
-    if settings.tls:
-        options |= {"security": _security(settings), "protocol": "tls://"}
-        # The jobs find their credentials by path, and dask-jobqueue does not quote it.
-        if settings.tls is True:
-            options.setdefault("shared_temp_directory", str(Path.cwd()))
-        for path in settings.tls.values() if isinstance(settings.tls, dict) else [options["shared_temp_directory"]]:
-            if shlex.quote(path) != path:
-                raise InputError(
-                    f"a job script cannot name {path!r}; keep the credentials in a folder without spaces or "
-                    "shell characters, such as one named by options.shared_temp_directory",
-                    "tls",
-                )
-    return options
-
-
-def _job_queue(settings: ClusterSettings) -> tuple[Any, int]:
-    try:
-        import dask_jobqueue
-    except ImportError:
-        raise InputError('needs dask-jobqueue; in the afdr checkout, run pip install ".[jobqueue]"', "kind") from None
-    cluster_type = getattr(dask_jobqueue, JOB_QUEUES[settings.kind])
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FutureWarning)
-            cluster = cluster_type(**queue_options(settings))
-    except InputError:
-        raise
-    except (TypeError, ValueError, KeyError, RuntimeError, OSError) as error:
-        reason = " ".join(str(error.__cause__ or error).split())
-        raise InputError(f"dask-jobqueue refused them: {reason}", "options") from None
-    job = cluster._dummy_job  # noqa: SLF001 (dask-jobqueue has no public way to its submit command)
-    command = shlex.split(job.submit_command)[0]
-    if shutil.which(command) is None:
-        _close(cluster)
-        raise RunError(f"{command} is not on the PATH, so no job can be submitted. Run afdr on a login node.")
-    return cluster, settings.size[1] * job.worker_cores
+def _launched(settings: ClusterSettings, stack: ExitStack) -> tuple[Any, Fleet | None, int]:
+    """Start a cluster. Return it, what keeps it at strength, and the most cores that it may have."""
+    is_queue = settings.kind in JOB_QUEUES
+    cluster = queue_cluster(settings, _security(settings)) if is_queue else _local(settings)
+    stack.callback(_close, cluster)
+    if settings.kind == "threads":
+        return cluster, None, settings.threads
+    queue, cores_each = None, settings.threads
+    if is_queue:
+        example = cluster.job_cls(cluster.scheduler_address, name="example", **cluster.new_spec["options"])
+        queue, cores_each = JobQueue(settings.kind, example), example.worker_cores
+    fleet = Fleet(cluster, settings.size, cores_each, queue)
+    stack.callback(fleet.stop)
+    return cluster, fleet, settings.size[1] * cores_each

@@ -1,16 +1,17 @@
 """Cut samples into blocks, by the work that they take. The rows do not depend on where the cuts fall."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 from afdr_core import Learner
 from afdr_core.controller.learners.catalogue import kind_of
 from afdr_core.simulation.kernel.lanes import LANES
 from pipeline.plan.plan import Plan
 
-_LONGEST_SECONDS = 2.0  # also the most that one killed worker loses
+# A task's seconds: on a few cores, per core of a large cluster, and at most. One killed worker loses that much.
+_FEW_CORES_SECONDS, _SECONDS_PER_CORE, _LONGEST_SECONDS = 2.0, 0.01, 60.0
 _SHORTEST_SECONDS = 0.05
-_MOST_ROWS = 100_000
+_ROWS_PER_SECOND, _MOST_ROWS = 50_000, 1_000_000  # of a task's length, and in all
 _BATCH_BYTES = 8 * 2**20
 # Rough rates, which need only be right to within a few times.
 _KERNEL_OPERATIONS_PER_SECOND = 2e10
@@ -19,26 +20,37 @@ _SECONDS_PER_PLANT = 0.01
 _FEW_PLANTS = 64
 
 
-def blocks(plan: Plan, stretches: Sequence[range], cores: int) -> Iterator[range]:
-    """Cut `stretches` into tasks: large ones first, and smaller ones at the end, so that all cores finish together."""
+def blocks(plan: Plan, stretches: Sequence[range], count_cores: Callable[[], int]) -> Iterator[range]:
+    """Cut `stretches` into tasks: large ones first, and smaller ones at the end, so that all cores finish together.
+
+    Tasks lengthen as the cluster grows, so that the scheduler sees at most one or two hundred a second.
+    """
     deltas, _, arms = plan.grid.shape
     left = sum(map(len, stretches))
     seconds = deltas * arms * sum(seconds_per_run(plan, learner) for learner in plan.learners.values())
     plants = len(plan.loops)
     if plants > _FEW_PLANTS:  # each sample then has a set-up and a group of lanes to itself
         seconds = seconds * max(LANES / deltas, 1) + _SECONDS_PER_PLANT
-    largest = min(_LONGEST_SECONDS / seconds, _MOST_ROWS / len(plan.grid.cells))
-    smallest = min(_SHORTEST_SECONDS / seconds, math.ceil(left / cores))
     # An empty lane costs as much as a full one, so fill them all, unless that would leave cores idle.
     is_compiled = all(map(kind_of, plan.learners.values()))
     filling = LANES // math.gcd(LANES, deltas) * (plants if plants <= _FEW_PLANTS else 1)
-    unit = min(filling, max(math.ceil(left / cores), LANES // deltas)) if is_compiled else 1
+    total = left
     for stretch in stretches:
         while stretch:
-            size = unit * math.ceil(min(max(left / (2 * cores), smallest), largest) / unit)
-            block, stretch = stretch[:size], stretch[size:]
-            left -= len(block)
+            cores = count_cores()
+            longest, share = task_seconds(cores), math.ceil(total / cores)
+            shortest = max(_SHORTEST_SECONDS, min(_SECONDS_PER_CORE * cores, longest) / 2)
+            largest = min(longest / seconds, min(_ROWS_PER_SECOND * longest, _MOST_ROWS) / len(plan.grid.cells))
+            size = min(max(left / (2 * cores), min(shortest / seconds, share)), largest)
+            unit = min(filling, max(share, LANES // deltas)) if is_compiled else 1
+            block = stretch[: unit * math.ceil(size / unit)]
+            stretch, left = stretch[len(block) :], left - len(block)
             yield block
+
+
+def task_seconds(cores: int) -> float:
+    """Return how long a task is meant to take on a cluster of this size."""
+    return min(max(_FEW_CORES_SECONDS, _SECONDS_PER_CORE * cores), _LONGEST_SECONDS)
 
 
 def seconds_per_run(plan: Plan, learner: Learner) -> float:

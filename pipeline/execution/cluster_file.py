@@ -11,7 +11,7 @@ from dask.utils import parse_timedelta
 from pydantic import Field
 
 from afdr_core import InputError
-from afdr_core.support.checks import check_count, check_number, under
+from afdr_core.support.checks import Key, check_count, check_number, under
 from pipeline.formats.files import MEGABYTE, data_path, inside, read_bytes
 from pipeline.formats.yaml_file import YamlFile
 from pipeline.study.validation import Section, choose, parse
@@ -23,11 +23,20 @@ JOB_QUEUES = {
     "lsf": "LSFCluster",
     "htcondor": "HTCondorCluster",
 }
+LOOPBACK = "127.0.0.1"
 WAIT = 60.0
 _QUEUE_WAIT = 12 * 3600.0
 # dask-jobqueue writes options into a shell script as they are. Only these are meant as shell.
 _SHELL_OPTIONS = ("job_script_prologue", "job_extra_directives", "worker_extra_args")
 _COMMAND_OPTIONS = ("python", "shebang", "local_directory", "memory", "resource_spec", "disk", "worker_command")
+_TEXT_OPTIONS = (
+    *_SHELL_OPTIONS, "account", "project", "queue", "job_name", "interface", "config_name", "job_directives_skip",
+    "log_directory", "local_directory", "shared_temp_directory",
+)  # fmt: skip
+_SWITCHES = ("nanny", "use_stdin", "dashboard")
+_YES_OR_NO = dict.fromkeys(["true", "yes", "on", "y", "1"], True) | dict.fromkeys(
+    ["false", "no", "off", "n", "0"], False
+)
 
 
 @dataclass(frozen=True)
@@ -95,7 +104,7 @@ def read_cluster(file: YamlFile) -> ClusterSettings:
         return ClusterSettings(**settings, address=given.address)
     settings |= {"lifetime": _seconds(given.lifetime, "lifetime"), "dashboard_port": given.dashboard_port}
     if is_queue:
-        return ClusterSettings(**settings, size=_size(given.jobs, "jobs"), options=_options(given.options))
+        return ClusterSettings(**settings, size=_size(given.jobs, "jobs"), options=_options(given.options, file))
     check_count(given.threads_per_worker, "threads_per_worker", most=1024)
     workers = max(CPU_COUNT // given.threads_per_worker, 1) if given.workers is None else given.workers
     return ClusterSettings(**settings, size=_size(workers, "workers", 1024), threads=given.threads_per_worker)
@@ -139,7 +148,8 @@ def _tls(data: Any, folder: Path) -> dict[str, str] | bool:
     return {name: str(path) for name, path in paths.items()}
 
 
-def _options(options: dict[str, Any]) -> dict[str, Any]:
+def _options(given: dict[str, Any], file: YamlFile) -> dict[str, Any]:
+    options = {name: _as_meant(value, ("options", name), file) for name, value in given.items()}
     for name, value in options.items():
         if name in _SHELL_OPTIONS and not isinstance(value, list | dict):
             raise InputError("give a list, with one entry per line or argument", "options", name)
@@ -154,3 +164,16 @@ def _options(options: dict[str, Any]) -> dict[str, Any]:
                 )
     counts = {name: options[name] for name in ("cores", "processes") if isinstance(options.get(name), str)}
     return options | {name: int(value) for name, value in counts.items() if value.isdecimal()}
+
+
+def _as_meant(value: Any, key: Key, file: YamlFile) -> Any:
+    """YAML reads `account: 0123` as the number 123, and `nanny: no` as a word, which Python takes for true."""
+    if key[-1] in _SWITCHES and value is not None:
+        if (word := str(value).lower()) not in _YES_OR_NO:
+            raise InputError(f"got {value!r}; give true or false", *key)
+        return _YES_OR_NO[word]
+    if isinstance(value, list):
+        return [_as_meant(item, (*key, index), file) for index, item in enumerate(value)]
+    if isinstance(value, dict):
+        return {name: _as_meant(item, (*key, name), file) for name, item in value.items()}
+    return file.as_written(key, value) if key[1] in _TEXT_OPTIONS else value

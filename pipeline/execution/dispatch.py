@@ -1,5 +1,6 @@
-"""Feed tasks to Dask through a bounded window, and watch over the workers."""
+"""Feed tasks to Dask through a bounded window, and run those that are overdue elsewhere too."""
 
+import asyncio
 import functools
 import itertools
 import pickle
@@ -8,15 +9,19 @@ import socket
 import time
 import uuid
 import warnings
+from collections import deque
 from collections.abc import Callable, Generator, Iterable
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, Future
 from contextlib import suppress
+from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
 import cloudpickle
-from distributed import Client, KilledWorker
+from distributed import KilledWorker
 
 from afdr_core import InputError
+from pipeline.execution.workers import Workers
+from pipeline.support.display import count
 from pipeline.support.errors import RunError
 from pipeline.support.progress import note
 from pipeline.support.versions import installed_versions
@@ -24,118 +29,146 @@ from pipeline.support.versions import installed_versions
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_CENSUS_INTERVAL = 2.0
-_FETCH_TIMEOUT = 30.0
 # Dask gives a task up after three workers die under it, even if the task is innocent.
 _RESUBMISSIONS = 5
+# A task is overdue after this many seconds if its worker is silent, and otherwise after several times the usual.
+_PATIENCE, _TIMES_THE_USUAL, _LOOK_INTERVAL = 20.0, 4, 5.0
+_MOST_ATTEMPTS = 3  # at a time
 
 
-class Workers:
-    """The workers behind a client. `expected_cores` counts those that are still to come."""
-
-    def __init__(self, client: Client, wait: float, expected_cores: int = 0) -> None:
-        self.client, self._wait, self._expected = client, wait, expected_cores
-        self._present, self._counted_at, self._seen_at = 0, -_CENSUS_INTERVAL, time.monotonic()
-        self._announced = False
-        self.watch()
-
-    @property
-    def cores(self) -> int:
-        """The number of tasks that can run at once, now or soon."""
-        return max(self._present, self._expected, 1)
-
-    def share(self, function: Callable[[Item], Result]) -> "Shared[Item, Result]":
-        """Send `function`, with all the data that it holds, to the cluster once."""
-        return Shared(self, function)
-
-    def watch(self) -> None:
-        """Count the workers now and then, and give up if there have been none for too long."""
-        if time.monotonic() - self._counted_at < _CENSUS_INTERVAL:
-            return
-        try:
-            if self.client.status != "running":
-                raise OSError
-            self._present = sum(self.client.nthreads(callback_timeout=max(self._wait, 30)).values())
-        except (OSError, CancelledError, AttributeError):
-            raise self.lost() from None
-        self._counted_at = time.monotonic()
-        if self._present:
-            self._seen_at = self._counted_at
-        elif self._counted_at - self._seen_at > self._wait:
-            raise RunError(
-                f"no workers have been connected for {self._wait:g} s. Check the queue and the workers' logs, "
-                "or allow longer with --wait. AFDR_DEBUG=1 shows Dask's own messages."
-            )
-        elif not self._announced and self._counted_at - self._seen_at > 1:
-            self._announced = True
-            note(f"Waiting up to {self._wait:g} s for workers.")
-
-    def lost(self) -> RunError:
-        """Return the error for a scheduler that has gone."""
-        return RunError("the connection to the scheduler was lost.")
+@dataclass(eq=False)
+class _Task:
+    item: Any
+    attempts: list[Any] = field(default_factory=list)  # Dask's futures
+    started: float = 0.0  # the last of them
+    deaths: int = 0
 
 
 class Shared(Generic[Item, Result]):
-    """A function that the workers hold."""
+    """A function that the workers hold. It goes to the cluster once, with all its data."""
 
     def __init__(self, workers: Workers, function: Callable[[Item], Result]) -> None:
-        self._workers, self._count = workers, itertools.count()
-        # As a task, not scattered data, it outlives any worker. As bytes, it is opened only after the version check.
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sending large graph")
-            self._payload = self._submit(bytes, cloudpickle.dumps(function))
+        self._workers, self._order = workers, itertools.count()
+        self._pickled = cloudpickle.dumps(function)
+        self._send_function()
+        self._tasks: dict[Any, _Task] = {}  # by attempt
+        self._ended = queue.SimpleQueue[tuple[Any, Future[Any]]]()
+        self._durations, self._looked_at = deque[float](maxlen=64), time.monotonic()
 
     def map(self, items: Iterable[Item]) -> Generator[tuple[Item, Result], None, None]:
         """Yield each item with its result, once, in the order of completion. Few are under way at a time."""
-        waiting, finished = iter(items), queue.SimpleQueue[Any]()
-        running: dict[Any, tuple[Item, int]] = {}
-
-        def start(item: Item, attempt: int) -> None:
-            future = self._submit(_call, installed_versions(), self._payload, [item])
-            running[future] = item, attempt
-            future.add_done_callback(finished.put)
-
+        workers, waiting, ready, under_way = self._workers, iter(items), deque[Item](), 0
         try:
             while True:
-                for item in itertools.islice(waiting, max(2 * self._workers.cores + 1 - len(running), 0)):
-                    start(item, 0)
-                if not running:
+                ready.extend(itertools.islice(waiting, max(2 * workers.cores + 1 - under_way - len(ready), 0)))
+                if not ready and not under_way:
                     return
-                self._workers.watch()
-                try:
-                    future = finished.get(timeout=0.5)
-                except queue.Empty:
-                    continue
-                item, attempt = running.pop(future)
-                try:
-                    result = self._fetch(future)
-                except (KilledWorker, TimeoutError):
-                    if attempt == _RESUBMISSIONS:
-                        raise RunError("workers keep dying on one block. Give them more memory or time.") from None
-                    start(item, attempt + 1)
-                else:
-                    yield item, result
-                finally:
-                    future.release()
+                workers.watch(demand=under_way + len(ready))
+                # Several tasks in one message cost the scheduler little more than one does.
+                room = 2 * max(workers.cores_present, 1) + 1 - under_way
+                if ready and room > workers.cores_present // 4:
+                    batch = [_Task(ready.popleft()) for _ in range(min(room, len(ready)))]
+                    self._start(batch)
+                    under_way += len(batch)
+                self._repeat_the_overdue()
+                if (done := self._next_result()) is not None:
+                    under_way -= 1
+                    yield done
         finally:
-            for future in running:
-                with suppress(OSError):
-                    future.release()
+            for task in set(self._tasks.values()):
+                self._forget(task)
 
-    def _submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        if self._workers.client.status != "running":
-            raise self._workers.lost()
-        # In order, or a large early block may be left until last, and run alone.
-        key, priority = f"afdr-{uuid.uuid4().hex}", -next(self._count)
-        return self._workers.client.submit(function, *arguments, key=key, priority=priority)
-
-    def _fetch(self, future: Any) -> Result:
+    def _next_result(self) -> tuple[Item, Result] | None:
         try:
-            return future.result(timeout=_FETCH_TIMEOUT)
-        except (KilledWorker, TimeoutError, RunError, InputError):
+            attempt, fetch = self._ended.get(timeout=0.25)
+        except queue.Empty:
+            return None
+        if (task := self._tasks.get(attempt)) is None:  # another attempt came first
+            return None
+        try:
+            result = self._outcome(attempt, fetch)
+        except KilledWorker:
+            self._forget(task)
+            task.deaths += 1
+            if task.deaths > _RESUBMISSIONS:
+                raise RunError("workers keep dying on one block. Give them more memory or time.") from None
+            self._start([task])
+            return None
+        self._forget(task)
+        self._durations.append(time.monotonic() - task.started)
+        return task.item, result
+
+    def _repeat_the_overdue(self) -> None:
+        workers, now = self._workers, time.monotonic()
+        if now - self._looked_at < _LOOK_INTERVAL:
+            return
+        self._looked_at, tasks = now, set(self._tasks.values())
+        for task in tasks if not workers.present else ():
+            task.started = now  # time in the queue does not count
+        if not (late := [each for each in tasks if now - each.started > _PATIENCE]):
+            return
+        known_silent, holders = workers.silent, workers.holders()
+        if workers.silent - known_silent:
+            self._send_function()  # a silent worker may have the only copy
+        usual, repeated = max(self._durations, default=float("inf")), 0
+        for task in late:
+            holder = holders.get(task.attempts[-1].key)
+            # Behind a silent worker, a task may also be waiting for the function, or its result for the client.
+            is_stuck = holder in workers.silent or (workers.silent and (holder is None or not self._durations))
+            elsewhere = workers.present.keys() - {holder} or (workers.present if is_stuck else ())
+            if (is_stuck or now - task.started > _TIMES_THE_USUAL * usual) and elsewhere:
+                if len(task.attempts) == _MOST_ATTEMPTS:
+                    self._release(task.attempts.pop(0))
+                self._start([task], list(elsewhere))
+                repeated += 1
+        if repeated:
+            silent = f" No word from {', '.join(sorted(workers.silent)[:3])}." if workers.silent else ""
+            note(f"Running {count(repeated, 'overdue block')} elsewhere too.{silent}")
+
+    def _send_function(self) -> None:
+        # As a task, not scattered data, it outlives any worker. As bytes, it is opened only after the version check.
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            (self._function,) = self._submit(
+                bytes, [self._pickled], None, allow_other_workers=bool(self._workers.silent and self._workers.present)
+            )
+
+    def _start(self, tasks: list[_Task], addresses: list[str] | None = None) -> None:
+        boxed = [_Box(task.item) for task in tasks]
+        attempts = self._submit(_call, boxed, addresses, expected=_Box(installed_versions()), function=self._function)
+        for task, attempt in zip(tasks, attempts, strict=True):
+            self._tasks[attempt], task.started = task, time.monotonic()
+            task.attempts.append(attempt)
+            attempt.add_done_callback(self._fetch)
+
+    def _submit(self, work: Callable[..., Any], items: list[Any], addresses: list[str] | None, **more: Any) -> Any:
+        workers = self._workers
+        if workers.client.status != "running":
+            raise workers.lost()
+        if addresses is None and workers.silent:
+            addresses = list(workers.present) or None
+        keys = [f"afdr-{uuid.uuid4().hex}" for _ in items]
+        # In order, or a large early block may be left until last, and run alone.
+        return workers.client.map(work, items, key=keys, priority=-next(self._order), workers=addresses, **more)
+
+    def _fetch(self, attempt: Any) -> None:
+        """Get a result in the client's own thread, so that a worker that never answers holds up no other."""
+        client = self._workers.client
+
+        async def gather() -> Any:
+            return await client.gather(attempt, asynchronous=True)
+
+        if attempt in self._tasks and client.status == "running":
+            fetch = asyncio.run_coroutine_threadsafe(gather(), client.loop.asyncio_loop)
+            fetch.add_done_callback(lambda _: self._ended.put((attempt, fetch)))
+
+    def _outcome(self, attempt: Any, fetch: Future[Result]) -> Result:
+        try:
+            return fetch.result()
+        except (KilledWorker, RunError, InputError):
             raise
         except (CancelledError, OSError):
-            if future.status == "error":
+            if attempt.status == "error":
                 raise
             raise self._workers.lost() from None
         except (ImportError, RuntimeError) as error:
@@ -146,18 +179,36 @@ class Shared(Generic[Item, Result]):
                 "any module that holds your own learner, for the scheduler and for every worker."
             ) from None
 
+    def _forget(self, task: _Task) -> None:
+        while task.attempts:
+            self._release(task.attempts.pop())
 
-def _call(expected: dict[str, str], payload: bytes, boxed: list[Any]) -> Any:
+    def _release(self, attempt: Any) -> None:
+        del self._tasks[attempt]
+        with suppress(OSError):
+            attempt.release()
+
+
+class _Box:
+    """Keeps Dask from looking inside a value for keys and futures."""
+
+    def __init__(self, content: Any) -> None:
+        self.content = content
+
+
+def _call(item: _Box, expected: _Box, function: bytes) -> Any:
     """Run one task. The check is part of it, so it covers every worker, however late it joined."""
     own = installed_versions()
     if wrong := [
-        f"{name} {own.get(name)}, not {version}" for name, version in expected.items() if own.get(name) != version
+        f"{name} {own.get(name)}, not {version}"
+        for name, version in expected.content.items()
+        if own.get(name) != version
     ]:
         raise RunError(
             f"a worker on {socket.gethostname()} has {'; '.join(wrong)}. "
             "Install the same versions there as on the client."
         )
-    return _load(payload)(boxed[0])
+    return _load(function)(item.content)
 
 
 @functools.lru_cache(maxsize=2)

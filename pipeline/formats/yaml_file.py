@@ -28,6 +28,7 @@ class YamlFile:
     def __init__(self, path: Path) -> None:
         self.path = path
         self._lines: dict[Key, int] = {}
+        self._texts: dict[Key, str] = {}
         self._yaml = YAML(typ="safe", pure=True)
         self._count, self._is_legacy = 0, is_legacy(path, _SIZE_LIMIT)
         # Text pasted from a web page or a word processor is indented with no-break spaces.
@@ -53,6 +54,10 @@ class YamlFile:
                 line = next((self._lines[key] for key in known if key in self._lines), None)
                 error.source = f"{self.path}:{line}" if line else str(self.path)
             raise
+
+    def as_written(self, key: Key, value: Any) -> Any:
+        """Return the text of a value that was read as a number or as true or false. Any other is returned as it is."""
+        return self._texts.get(key, str(value)) if isinstance(value, int | float) else value
 
     def _check_events(self, text: str) -> None:
         """Refuse deep nesting as it streams past, before the composer can run out of stack on it."""
@@ -90,6 +95,7 @@ class YamlFile:
             if kind in ("str", "timestamp", "value") or (kind != "null" and key[-1] in _TEXT_KEYS):
                 return node.value
             if kind in ("int", "float", "bool", "null"):
+                self._texts[key] = node.value
                 try:
                     return self._yaml.constructor.construct_object(node)
                 except (ValueError, KeyError, IndexError):

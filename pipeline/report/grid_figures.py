@@ -12,7 +12,8 @@ from matplotlib.ticker import FuncFormatter, PercentFormatter
 from matplotlib.transforms import offset_copy
 
 from afdr_core.support.checks import Array
-from pipeline.analysis.findings import Findings, best_of
+from pipeline.analysis.distributions import MOST_LEARNERS, Distribution
+from pipeline.analysis.findings import Findings
 from pipeline.report.style import (
     ARM_COLOURS,
     ARM_LINES,
@@ -28,14 +29,13 @@ from pipeline.report.words import arm_labels, unit_of
 from pipeline.support.display import figure as show
 from pipeline.support.display import limit, percent, spaced
 
-_MOST_LEARNERS = 8
 _OUTLINE = [patheffects.withStroke(linewidth=5, foreground="white")]
 
 
 @styled
 def maps(findings: Findings) -> Figure:
     """The β-δ maps of divergence and of the median standard deviation, with β* drawn on them."""
-    deltas, labels, learners = (list(findings.beta_stars), arm_labels(findings), findings.learners[:_MOST_LEARNERS])
+    deltas, labels, learners = (list(findings.beta_stars), arm_labels(findings), findings.learners[:MOST_LEARNERS])
     figure, axes = panels(len(learners), 2, min(1.3 + 0.27 * len(labels), 6))
     medians = findings.cells.median_std_after
     medians = medians[np.isfinite(medians) & (medians > 0)]
@@ -89,7 +89,7 @@ def _draw_limit(ax: Any, certified_rows: list[int]) -> None:
 @styled
 def std_against_beta(findings: Findings) -> Figure:
     """The median standard deviation against β, with its 5% to 95% range, for each δ."""
-    deltas, learners = spaced(list(findings.beta_stars), 6), findings.learners[:_MOST_LEARNERS]
+    deltas, learners = spaced(list(findings.beta_stars), 6), findings.learners[:MOST_LEARNERS]
     columns = min(len(learners), 2)
     figure, axes = panels(-(-len(learners) // columns), columns, 3.8, sharey=True)
     filtered = findings.cells[findings.cells.arm == "filtered"]
@@ -131,19 +131,15 @@ def std_against_beta(findings: Findings) -> Figure:
 
 
 @styled
-def distributions(findings: Findings) -> Figure:
+def distributions(findings: Findings, found: list[list[list[Distribution]]]) -> Figure:
     """The distribution of the standard deviation in each arm. A curve stops short by the share that diverged."""
-    deltas, learners = spaced(list(findings.beta_stars), 5), findings.learners[:_MOST_LEARNERS]
+    deltas, learners = [arms[0].cell.delta for arms in found[0]], findings.learners[:MOST_LEARNERS]
     figure, axes = panels(len(learners), len(deltas), 2.7, sharex=True, sharey=True)
-    std_after, drawn = findings.std_after, []
+    drawn = []
     for (i, j), ax in np.ndenumerate(axes):
-        arms = findings.arms(deltas[j], learners[i])
-        best = best_of(arms)
-        for cell in (arms.iloc[0], best, arms.iloc[-1]):
-            ordered = np.sort(std_after[cell.name])[: cell.survived]
+        best = found[i][j][1].cell
+        for cell, x, y in found[i][j]:
             if cell.survived:
-                ranks = np.array(spaced(range(len(ordered)), 400))
-                x, y = ordered[[0, *ranks]], np.array([0, *(ranks + 1)]) / cell.runs
                 ax.step(x, y, where="post", color=ARM_COLOURS[cell.arm], linestyle=ARM_LINES[cell.arm], linewidth=1.6)
                 drawn += [x[0], x[-1]]
         heading = f"{distinct_titles(learners)[learners[i]]}\n" if len(learners) > 1 else ""

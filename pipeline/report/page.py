@@ -22,7 +22,7 @@ def figures(findings: Findings, shown: Illustrations) -> dict[str, Figure]:
     drawn = {
         "maps": grid_figures.maps(findings),
         "std_against_beta": grid_figures.std_against_beta(findings),
-        "distributions": grid_figures.distributions(findings),
+        "distributions": grid_figures.distributions(findings, shown.distributions),
     }
     if runs is not None:
         drawn |= {"traces": signal_figures.traces(findings, runs), "spectra": signal_figures.spectra(findings, runs)}

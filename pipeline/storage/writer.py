@@ -1,92 +1,114 @@
-"""The one writer of a results folder: it starts a study there, or continues the same one."""
+"""The one owner of a results folder: it starts a study there, or continues the same one."""
 
-import hashlib
-import json
 import math
 import time
+import uuid
 import warnings
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from datetime import UTC, datetime
-from pathlib import Path
-from typing import Any
+from fnmatch import fnmatch
 
-import filelock
-import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 
-from afdr_core import InputError
 from afdr_core.support.phases import phase
-from pipeline.formats.plant_archive import plants_as_bytes, read_plants
+from pipeline.execution.columns import SCHEMA
+from pipeline.formats.plant_archive import plants_as_bytes
 from pipeline.plan.plan import Plan
-from pipeline.storage.comparing import differences, plant_differences
-from pipeline.storage.document import (
-    PLANTS,
-    RECORDING,
-    certificate_document,
-    measured_document,
-    recording_bytes,
-    to_document,
-)
-from pipeline.storage.folder import FORMAT_VERSION, MANIFEST, RUNS, Manifest, Part, gaps, part_name, read_manifest, scan
-from pipeline.storage.stored_study import check_file
-from pipeline.support.atomic import UNFINISHED, write_atomically
-from pipeline.support.versions import installed_versions
+from pipeline.storage.continuing import manifest_for, new_manifest
+from pipeline.storage.delivery import STAGING, Delivery, Receipt
+from pipeline.storage.document import PLANTS, RECORDING, recording_bytes
+from pipeline.storage.folder import Folder
+from pipeline.storage.manifest import FORMAT_VERSION, MANIFEST
+from pipeline.storage.parts import RUNS, Part, Reader, decoded, encoded, gaps, listed, part_name, survey
+from pipeline.storage.stores.store import Store
+from pipeline.support.atomic import UNFINISHED
+from pipeline.support.errors import RunError
 
-_MANIFEST_INTERVAL = 2.0
+_MANIFEST_INTERVAL = 2.0  # seconds, and at least a hundred times as long as it takes to write
 _SET_ASIDE = "damaged"
-_FEW_VALUES = ["delta", "beta", "arm", "learner", "plant"]
+_MOVES_AT_ONCE = 32  # since each may wait for a far-away store
 
 
 class Writer:
-    """Adds parts to a locked folder. `missing` lists the samples that it lacked when it was opened."""
+    """Adds parts to a folder that it owns. `missing` lists the samples that it lacked when it was opened.
 
-    def __init__(self, folder: Path, plan: Plan) -> None:
-        self.folder, self._cells = folder, math.prod(plan.grid.shape)
+    The parts that were there are checked, and `reader` gets their rows on the way.
+    """
+
+    def __init__(self, store: Store, plan: Plan, reader: Reader | None) -> None:
+        self.store, self._cells = store, math.prod(plan.grid.shape)
         recording = recording_bytes(plan)
         plants = None if plan.loops.plants is None else plants_as_bytes(plan.loops.plants)
-        asked = _new_manifest(plan, recording, plants)
-        if (folder / MANIFEST).exists():
-            self.manifest = _continued(read_manifest(folder), asked, plan, folder)
-        elif any((folder / RUNS).glob("[!.]*")) or (folder / RECORDING).exists() or (folder / PLANTS).exists():
-            problem = f"holds files but no {MANIFEST}, and they will not be overwritten; choose another folder"
-            raise InputError(problem, source=str(folder))
-        else:
-            self.manifest = asked
+        asked = new_manifest(plan, recording, plants)
+        self.manifest = manifest_for(store, asked, plan)
 
-        parts, others = scan(folder, self.manifest.study_id)
-        self.missing = list(gaps(parts, plan.stated.samples))
-        self._done = sum(len(part.samples) for part in parts)
-        self.manifest.study["sweep"]["samples"] = max([plan.stated.samples, *(p.samples.stop for p in parts[-1:])])
-        known = [self.manifest.packages, *self.manifest.resumed_with]
-        if self.missing and asked.packages not in known:
-            warnings.warn(f"{folder} was begun with other package versions; the manifest lists both", stacklevel=2)
+        found = survey(store, listed(store), self.manifest.study_id, reader)
+        self._parts, self._done = set(found.intact), sum(len(part.samples) for part in found.intact)
+        self.missing = list(gaps(found.intact, plan.stated.samples))
+        stored_samples = found.intact[-1].samples.stop if found.intact else 0
+        self.manifest.study["sweep"]["samples"] = max(plan.stated.samples, stored_samples)
+        if self.missing and asked.packages not in [self.manifest.packages, *self.manifest.resumed_with]:
+            warnings.warn(
+                f"{store.location} was begun with other package versions; the manifest lists both", stacklevel=2
+            )
             self.manifest.resumed_with.append(asked.packages)
-        needs_upgrade = self.missing and self.manifest.format_version < FORMAT_VERSION
-        self.save_progress()
+
+        self._save_progress()
+        store.make_folder(RUNS)
         if recording is not None:
-            write_atomically(folder / RECORDING, recording)
+            store.write(RECORDING, recording)
         if plants is not None and asked.plants_sha256 == self.manifest.plants_sha256:
-            write_atomically(folder / PLANTS, plants)
-        (folder / RUNS).mkdir(exist_ok=True)
-        for path in [*folder.glob(UNFINISHED), *(folder / RUNS).glob(UNFINISHED)]:
-            path.unlink(missing_ok=True)
-        for path in others:
-            self._set_aside(path)
-        if needs_upgrade:
-            self._upgrade(parts)
+            store.write(PLANTS, plants)
+        self._clear_leftovers()
+        for part in found.others:
+            self._set_aside(part)
+        if self.missing and (found.outdated or self.manifest.format_version < FORMAT_VERSION):
+            self._upgrade(found.outdated)
+        self._movers, self._moves = ThreadPoolExecutor(_MOVES_AT_ONCE), deque[tuple[Part, Future[None]]]()
 
-    def add(self, samples: range, table: pa.Table) -> None:
+    def delivery(self, rows: Callable[[range], pa.Table]) -> Delivery:
+        """Return the workers' task, whose receipts go to `add`."""
+        self.store.write(beacon := f"{STAGING}/{uuid.uuid4().hex}", b"afdr")
+        return Delivery(rows, self.store.for_workers(), self.manifest.study_id, beacon)
+
+    def add(self, receipt: Receipt) -> None:
         """Store the rows of some samples."""
-        self._write(samples, table)
-        self._done += len(samples)
-        if time.monotonic() - self._saved_at > _MANIFEST_INTERVAL:
-            self.save_progress()
+        if receipt.staged is None:
+            move = self._movers.submit(self.store.write, receipt.part.path, receipt.content)
+        else:
+            move = self._movers.submit(self.store.move, receipt.staged, receipt.part.path)
+        self._moves.append((receipt.part, move))
+        # Rows that came to the client wait in its memory, so few of those may be under way.
+        self._count_moves(leave=2 if receipt.staged is None else 2 * _MOVES_AT_ONCE)
+        if time.monotonic() > self._next_save:
+            with suppress(PermissionError):  # Windows refuses while a reader has it open, and it is only a snapshot
+                self._save_progress()
 
-    def save_progress(self) -> None:
-        """Write the manifest."""
-        samples = self.manifest.samples
+    def close(self) -> None:
+        """Wait for the last parts, and bring the manifest up to date."""
+        try:
+            self._count_moves(leave=0)
+        finally:
+            self._movers.shutdown(wait=False, cancel_futures=True)
+            with suppress(PermissionError):
+                self._save_progress()
+        self._clear_leftovers()
+
+    def folder(self) -> Folder:
+        """Return what is stored, for reading."""
+        return Folder(self.store, self.manifest, sorted(self._parts), are_checked=True)
+
+    def _count_moves(self, leave: int) -> None:
+        while self._moves and (len(self._moves) > leave or self._moves[0][1].done()):
+            part, move = self._moves.popleft()
+            move.result()
+            self._parts.add(part)
+            self._done += len(part.samples)
+
+    def _save_progress(self) -> None:
+        samples, started = self.manifest.samples, time.monotonic()
         self.manifest.progress = {
             "complete": self._done == samples,
             "samples": samples,
@@ -94,109 +116,52 @@ class Writer:
             "runs": samples * self._cells,
             "runs_done": self._done * self._cells,
         }
-        write_atomically(self.folder / MANIFEST, self.manifest.model_dump_json(indent=1))
-        self._saved_at = time.monotonic()
+        self.store.write(MANIFEST, self.manifest.model_dump_json(indent=1))
+        self._next_save = started + max(_MANIFEST_INTERVAL, 100 * min(time.monotonic() - started, 1))
 
-    def _write(self, samples: range, table: pa.Table) -> None:
-        sink = pa.BufferOutputStream()
-        pq.write_table(table, sink, use_dictionary=_FEW_VALUES, write_statistics=["run_id", "sample"])
-        content = sink.getvalue()
-        write_atomically(self.folder / RUNS / part_name(samples, content, self.manifest.study_id), content)
+    def _clear_leftovers(self) -> None:
+        """Remove the beacons first, so that any worker that is still there stops writing."""
+        for name in sorted(self.store.sizes(STAGING), key=len):
+            self.store.delete(f"{STAGING}/{name}")
+        for folder in ("", RUNS):
+            for name in self.store.sizes(folder):
+                if fnmatch(name, UNFINISHED):
+                    self.store.delete(f"{folder}/{name}".lstrip("/"))
 
+    @phase("Upgrading the stored runs")
     def _upgrade(self, parts: list[Part]) -> None:
         """Give old parts today's columns, since pandas takes the columns of a folder from its first file.
 
         An old part goes only once the new one is there. After a crash, the next run goes on from where this one was.
         """
-        with phase("Upgrading the stored runs"):
-            for part in parts:
-                if part.is_outdated:
-                    self._write(part.samples, part.read())
-                    part.path.unlink()
+        for old in parts:
+            content = encoded(decoded(self.store.read(old.path), SCHEMA.names))
+            new = Part(part_name(old.samples, content, self.manifest.study_id), content.size)
+            self.store.write(new.path, content)
+            self.store.delete(old.path)
+            self._parts ^= {old, new}
         self.manifest.format_version = FORMAT_VERSION
-        self.save_progress()
+        self._save_progress()
 
-    def _set_aside(self, path: Path) -> None:
-        target = self.folder / _SET_ASIDE / f"{time.time_ns()}-{path.name}"
-        target.parent.mkdir(exist_ok=True)
-        path.rename(target)
+    def _set_aside(self, part: Part) -> None:
+        self.store.move(part.path, f"{_SET_ASIDE}/{time.time_ns()}-{part.name}")
         warnings.warn(
-            f"{path} is damaged or not part of this study; it was moved to {target.parent}, "
-            "and any runs that it held are computed again",
+            f"{self.store.place(part.path)} is damaged or not part of this study; it was moved to "
+            f"{self.store.place(_SET_ASIDE)}, and any runs that it held are computed again",
             stacklevel=2,
         )
 
 
 @contextmanager
-def open_writer(folder: Path, plan: Plan) -> Iterator[Writer]:
-    """Lock `folder` for `plan`. The operating system holds the lock, so it ends with its process."""
-    if folder.exists() and not folder.is_dir():
-        raise InputError("is a file; give a folder for the results", source=str(folder))
-    folder.mkdir(parents=True, exist_ok=True)
-    lock = filelock.FileLock(folder / ".lock")
-    try:
-        lock.acquire(blocking=False)
-    except filelock.Timeout:
-        problem = "another afdr run is writing here; wait for it to end, or choose another folder"
-        raise InputError(problem, source=str(folder)) from None
-    try:
+def open_writer(store: Store, plan: Plan, reader: Reader | None = None) -> Iterator[Writer]:
+    """Own `store` for `plan`."""
+    with store.owning():
         with phase("Opening the results folder"):
-            writer = Writer(folder, plan)
+            writer = Writer(store, plan, reader)
         try:
             yield writer
         except BaseException:
-            with suppress(OSError):  # a full disk must not hide the first error
-                writer.save_progress()
+            with suppress(OSError, RunError):  # a full disk must not hide the first error
+                writer.close()
             raise
-        writer.save_progress()
-    finally:
-        lock.release()
-
-
-def _new_manifest(plan: Plan, recording: bytes | None, plants: bytes | None) -> Manifest:
-    document = to_document(plan)
-    identity = json.dumps([_essence(document), _checksum(recording), _checksum(plants)], sort_keys=True)
-    return Manifest(
-        format_version=FORMAT_VERSION,
-        study_id=hashlib.sha256(identity.encode()).hexdigest()[:16],
-        created=datetime.now(UTC).isoformat(timespec="seconds"),
-        progress={},
-        packages=installed_versions(),
-        resumed_with=[],
-        certificates=[certificate_document(each) for each in plan.certificates],
-        recording_sha256=_checksum(recording),
-        plants_sha256=_checksum(plants),
-        measured=measured_document(plan),
-        study=document,
-    )
-
-
-def _checksum(content: bytes | None) -> str | None:
-    return None if content is None else hashlib.sha256(content).hexdigest()
-
-
-def _essence(document: dict[str, Any]) -> dict[str, Any]:
-    """Leave out what may change while the study stays the same."""
-    return document | {"output_unit": "", "sweep": document["sweep"] | {"samples": 0}}
-
-
-def _continued(stored: Manifest, asked: Manifest, plan: Plan, folder: Path) -> Manifest:
-    # Fractions of β* move with the allowance for rounding in the proof, which differs from release to release.
-    before, now = (np.array(each.study["sweep"]["beta"]) for each in (stored, asked))
-    if plan.stated.betas_are_fractions and before.shape == now.shape and np.allclose(before, now, rtol=1e-6, atol=0):
-        asked.study["sweep"]["beta"] = stored.study["sweep"]["beta"]
-    changes = list(differences(_essence(stored.study), _essence(asked.study)))
-    if stored.recording_sha256 != asked.recording_sha256:
-        changes.insert(0, "disturbance.file holds another recording")
-    if plan.loops.plants is not None and stored.plants_sha256 not in (None, asked.plants_sha256):
-        check_file(folder / PLANTS, stored.plants_sha256)
-        changes += plant_differences(read_plants(folder / PLANTS), plan.loops.plants)
-    if changes:
-        listed = "; ".join(changes[:6]) + (f"; and {len(changes) - 6} more" if len(changes) > 6 else "")
-        raise InputError(
-            f"holds a different study ({listed}). Nothing was changed. "
-            "Give this study another name, or another folder (--out, or out= in Python)",
-            source=str(folder),
-        )
-    stored.study["output_unit"], stored.measured = asked.study["output_unit"], asked.measured
-    return stored
+        writer.close()

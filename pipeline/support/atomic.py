@@ -1,6 +1,7 @@
 """Write a file so that it is either whole or absent, even after a crash or on a full disk."""
 
 import os
+import time
 import uuid
 from contextlib import suppress
 from pathlib import Path
@@ -17,9 +18,19 @@ def write_atomically(path: Path, content: Any) -> None:
             file.write(content.encode() if isinstance(content, str) else content)
             file.flush()
             os.fsync(file.fileno())
-        temporary.replace(path)
+        _replace(temporary, path)
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from None
     finally:
         with suppress(OSError):  # it is gone if all went well, and a read-only disk refuses even to look
             temporary.unlink()
+
+
+def _replace(temporary: Path, path: Path) -> None:
+    """Windows refuses to replace a file while a reader has it open, which is seldom for long."""
+    for pause in (0.01, 0.1, 0.5):
+        with suppress(PermissionError):
+            temporary.replace(path)
+            return
+        time.sleep(pause)
+    temporary.replace(path)

@@ -8,12 +8,11 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
 from pipeline import Results, load_study, run
-from pipeline.storage.folder import part_name
+from pipeline.storage.parts import encoded, part_name
 from tests.support import AFDR, afdr, write_study
 
 
@@ -86,15 +85,12 @@ def test_summary_whole_and_partial(finished):
 
 
 def test_a_run_above_its_bound_is_loud(finished):
-    results = Results(shutil.copytree(finished.folder, "copy"))
-    part, sink = results._analysis.folder.parts[0], pa.BufferOutputStream()
-    table = part.read()
-    pq.write_table(table.set_column(9, table.field(9), [np.r_[1e9, table["peak"][1:]]]), sink)
-    part.path.unlink()
-    content = sink.getvalue()
-    part.path.with_name(part_name(part.samples, content, results._analysis.folder.manifest.study_id)).write_bytes(
-        content
-    )
+    folder = Results(shutil.copytree(finished.folder, "copy"))._analysis.folder
+    part = folder.parts[0]
+    table = pq.read_table(f"copy/{part.path}")
+    content = encoded(table.set_column(9, table.field(9), [np.r_[1e9, table["peak"][1:]]]))
+    Path("copy", part.path).unlink()
+    Path("copy/runs", part_name(part.samples, content, folder.manifest.study_id)).write_bytes(content)
     assert "1 CERTIFIED RUNS EXCEED" in afdr("summary", "copy", status=1).stdout
     assert not Results("copy").replay(0).matches
 

@@ -7,6 +7,7 @@ import resource
 import shutil
 import signal
 import sys
+import time
 from pathlib import Path
 
 import pandas as pd
@@ -18,6 +19,7 @@ from pandas.testing import assert_frame_equal
 from pipeline import Results, run
 from pipeline.execution.backends import Backend
 from pipeline.execution.cluster_file import ClusterSettings
+from pipeline.execution.dispatch import Shared
 from tests.support import AFDR, ROOT, SAMPLES, afdr, free_port, listening, paper_study, stored_rows, wait_until
 
 RUN = ["run", "--out", "out", "--samples", SAMPLES, "--no-report"]
@@ -83,6 +85,53 @@ def test_the_only_worker_is_killed_and_another_joins_late(spawn, undisturbed):
     assert_frame_equal(stored_rows("out"), undisturbed, check_exact=True)
 
 
+@pytest.mark.slow
+def test_the_blocks_of_a_frozen_worker_run_elsewhere(spawn, undisturbed):
+    _, address = scheduler(spawn)
+    first, client = worker(spawn, address), spawn(AFDR, *RUN, "--scheduler", address)
+    mid_run(client)
+    first.send_signal(signal.SIGSTOP)  # while it has the only copy of the study, and several blocks
+    worker(spawn, address)
+    assert re.search("overdue blocks? elsewhere too. No word from tcp://127", ended(client, 0))
+    assert_frame_equal(stored_rows("out"), undisturbed, check_exact=True)
+
+
+def test_a_block_that_hangs_on_a_live_worker_is_repeated_and_counted_once(spawn, monkeypatch):
+    monkeypatch.setattr("pipeline.execution.dispatch._PATIENCE", 1)
+    monkeypatch.setattr("pipeline.execution.dispatch._LOOK_INTERVAL", 0.2)
+
+    def task(item, marker=Path("hung").resolve()):  # noqa: B008
+        if item == 5 and not marker.exists():
+            marker.touch()
+            time.sleep(600)
+        return -item
+
+    _, address = scheduler(spawn)
+    worker(spawn, address), worker(spawn, address)
+    with Client(address, set_as_default=False) as client:
+        client.wait_for_workers(2)
+        with Backend(cluster=client).start() as workers:
+            assert sorted(Shared(workers, task).map(range(20))) == [(item, -item) for item in range(20)]
+
+
+def test_a_lost_scheduler_is_one_error_in_python(spawn):
+    process, address = scheduler(spawn)
+    worker(spawn, address)
+    Path("c.yaml").write_text(f"kind: scheduler\naddress: {address}")
+    script = f"""if True:
+        import dataclasses, gc, time, pipeline
+        try:
+            pipeline.run(dataclasses.replace(pipeline.load_study(), samples={SAMPLES}), "out", cluster="c.yaml")
+        except pipeline.RunError as error:
+            print(error)
+        gc.collect(), time.sleep(1)"""
+    client = spawn(sys.executable, "-c", script)
+    mid_run(client)
+    process.kill()
+    assert re.search("scheduler was lost.*same command again", ended(client, 0))
+
+
+@pytest.mark.slow
 def test_a_killed_scheduler(spawn, undisturbed):
     process, address = scheduler(spawn)
     worker(spawn, address)
@@ -174,10 +223,12 @@ def test_an_adaptive_cluster_with_temporary_tls(undisturbed):
 
 
 def test_a_worker_that_reaches_its_lifetime_is_replaced():
+    environment = dict(os.environ)
     with Backend(cluster=ClusterSettings("local", lifetime=3)).start() as workers:
         seen = set()
         wait_until(lambda: seen.update(workers.client.nthreads()) or len(seen) == 2)
-        assert len(workers.client.cluster.worker_spec) == 1
+        assert len(workers.client.nthreads()) == 1
+    assert dict(os.environ) == environment
 
 
 def test_a_users_own_client_is_left_open(spawn, undisturbed):
@@ -192,6 +243,6 @@ def test_a_users_own_client_is_left_open(spawn, undisturbed):
 def test_the_window_is_bounded():
     drawn = []
     with Backend(threads=2).start() as workers:
-        results = workers.share(abs).map(drawn.append(i) or i for i in range(200))
+        results = Shared(workers, abs).map(drawn.append(i) or i for i in range(200))
         ahead = [len(drawn) - done for done, _ in enumerate(results)]
     assert (len(ahead), max(ahead)) == (200, 5)

@@ -6,13 +6,15 @@ import subprocess
 import tempfile
 from pathlib import Path
 
+import dask
 import dask_jobqueue
 import pytest
 from pandas.testing import assert_frame_equal
 
 from afdr_core import InputError
-from pipeline.execution.backends import Backend, queue_options
+from pipeline.execution.backends import Backend, _security
 from pipeline.execution.cluster_file import JOB_QUEUES
+from pipeline.execution.job_queues import queue_options
 from tests.support import AFDR, ROOT, SAMPLES, afdr, free_port, listening, stored_rows, wait_until
 
 OPTIONS = (
@@ -23,6 +25,30 @@ OPTIONS = (
 def settings(text):
     Path("cluster.yaml").write_text(text)
     return Backend(cluster="cluster.yaml")._settings
+
+
+def job_script(text):
+    given = settings(text)
+    with getattr(dask_jobqueue, JOB_QUEUES[given.kind])(**queue_options(given, _security(given))) as cluster:
+        return cluster.job_script()
+
+
+def test_options_are_passed_as_they_were_meant():
+    script = job_script(f"kind: slurm\njobs: 1\noptions: {{{OPTIONS}, account: 0123, queue: 1.10, nanny: no}}")
+    assert all(text in script for text in ("-A 0123\n", "-p 1.10\n", "--no-nanny"))
+
+
+def test_a_sites_settings_are_kept(tmp_path):
+    (tmp_path / "shared").mkdir()
+    site = {"python": "/site/python", "worker-extra-args": ["--host", "127.0.0.1", "--resources", "X=1"]}
+    site |= {"scheduler-options": {"host": "127.0.0.1", "port": (port := free_port())}}
+    site |= {"shared-temp-directory": str(tmp_path / "shared")}
+    with dask.config.set({f"jobqueue.slurm.{name}": value for name, value in site.items()}):
+        script = job_script("kind: slurm\njobs: 1\nlifetime: 1h\noptions: {cores: 1, memory: 1GB}")
+        own = job_script("kind: slurm\njobs: 1\noptions: {cores: 1, memory: 1GB, python: mine}")
+    expected = "/site/python -m", f"tls://127.0.0.1:{port}", "--resources X=1", "--lifetime 3600s", "/shared/.dask"
+    assert all(text in script for text in expected)
+    assert "mine -m" in own
 
 
 @pytest.mark.parametrize(
@@ -36,9 +62,7 @@ def settings(text):
     ],
 )
 def test_job_scripts(kind, extra, expected):
-    options = queue_options(settings(f"kind: {kind}\njobs: 2\nlifetime: 55m\noptions: {{{OPTIONS}, {extra}}}"))
-    with getattr(dask_jobqueue, JOB_QUEUES[kind])(**options) as cluster:
-        script = cluster.job_script()
+    script = job_script(f"kind: {kind}\njobs: 2\nlifetime: 55m\noptions: {{{OPTIONS}, {extra}}}")
     assert all(
         text in script
         for text in (expected, "tls://127.0.0.1", "--tls-key", "--lifetime 3300s", "--dashboard-address 127.0.0.1:0")
@@ -56,6 +80,7 @@ def test_job_scripts(kind, extra, expected):
         ("kind: scheduler", "address: is missing"),
         ("kind: scheduler\naddress: a\ntls: {ca: x, cert: x, key: x}", "tls.ca: .*cannot be read"),
         ("kind: slurm\njobs: 1\noptions: {job_name: a; b}", "options.job_name: .*keep as text"),
+        ("kind: slurm\njobs: 1\noptions: {nanny: maybe}", "options.nanny: .*true or false"),
         ('kind: slurm\njobs: 1\noptions: {queue: "a\\nb"}', "options.queue"),
     ],
 )
@@ -69,9 +94,12 @@ def test_options_that_dask_jobqueue_refuses():
     assert "c.yaml:3: options: dask-jobqueue refused them" in afdr("run", "--cluster", "c.yaml", status=2).stderr
 
 
+def shipped_example():
+    return "kind: slurm" + (ROOT / "cluster.yaml").read_text().partition("# kind: slurm")[2].replace("\n# ", "\n")
+
+
 def test_the_commented_slurm_example_is_valid():
-    text = (ROOT / "cluster.yaml").read_text().partition("# kind: slurm")[2].replace("\n# ", "\n")
-    assert settings(f"kind: slurm{text}").size == (20, 20)
+    assert settings(shipped_example()).size == (20, 20)
 
 
 @pytest.fixture
@@ -102,7 +130,7 @@ def slurm(spawn):
             SelectTypeParameters=CR_Core
             SlurmdParameters=config_overrides
             NodeName={host} NodeAddr=127.0.0.1 CPUs=4 RealMemory=4000
-            PartitionName=test Nodes={host} Default=YES State=UP
+            PartitionName=batch Nodes={host} Default=YES State=UP
             """
         )
         environment = os.environ | {"SLURM_CONF": str(home / "slurm.conf")}
@@ -113,7 +141,7 @@ def slurm(spawn):
         wait_until(lambda: "idle" in subprocess.run(["sinfo"], env=environment, capture_output=True, text=True).stdout)
         assert {address.ip for daemon in daemons for address in listening(daemon.pid)} == {"127.0.0.1"}
         yield environment
-        subprocess.run(["scancel", "--partition=test"], env=environment, check=True)
+        subprocess.run(["scancel", "--partition=batch"], env=environment, check=True)
         wait_until(lambda: not subprocess.check_output(["squeue", "--noheader"], env=environment))
         for daemon in reversed(daemons):
             daemon.terminate()
@@ -142,3 +170,54 @@ def test_a_real_slurm_replaces_a_cancelled_job(slurm, spawn, undisturbed):
     assert any("tls://127.0.0.1" in log for log in logs)
     wait_until(lambda: not queue())
     assert not list(Path().glob(".dask-jobqueue*"))  # the temporary credentials
+
+
+def short_example(*edits):
+    """Write the shipped example's keys, with sizes and times that suit one small node."""
+    text = shipped_example()
+    loopback = "\n  scheduler_options: {host: 127.0.0.1}\n  worker_extra_args: [--host, 127.0.0.1]"
+    sizes = [("jobs: 20", "jobs: 1"), ("cores: 16", "cores: 2"), ("16GB", f"2GB{loopback}"), ("12h", "2m")]
+    for old, new in [*sizes, ("/shared/scratch", str(Path.cwd())), *edits]:
+        assert old in text
+        text = text.replace(old, new)
+    Path("c.yaml").write_text(text)
+    return "run", "--out", "out", "--no-report", "--cluster", "c.yaml"
+
+
+def jobs_that_ran():
+    return sorted(path for path in Path().glob("slurm-*.out") if "Start worker at" in path.read_text())
+
+
+@pytest.mark.slurm
+def test_jobs_that_expire_are_replaced_again_and_again(slurm, spawn):
+    client = spawn(AFDR, *short_example(("55m", "8s")), "--samples", 10**6, env=slurm)
+    wait_until(lambda: len(jobs_that_ran()) == 3 or client.poll() is not None, 200)
+    so_far = len(list(Path("out/runs").glob("part-*")))
+    wait_until(lambda: len(list(Path("out/runs").glob("part-*"))) > so_far or client.poll() is not None)
+    client.terminate()
+    assert client.wait(60) == 130, client.log.read_text()
+    assert all("lifetime" in path.read_text().lower() for path in jobs_that_ran()[:2])
+    assert stored_rows("out").run_id.is_unique
+
+
+@pytest.mark.slurm
+def test_an_adaptive_cluster_waits_for_a_job_that_is_pending(slurm, undisturbed):
+    later = ("queue: batch", "queue: batch\n  processes: 2\n  job_extra_directives: [--begin=now+30]")
+    done = afdr(*short_example(("jobs: 1", "jobs: {minimum: 0, maximum: 2}"), later), "--samples", SAMPLES, env=slurm)
+    assert "Waiting up to 120 s for workers. Jobs: 2 pending, 0 running." in done.stderr
+    assert {path.name for path in jobs_that_ran()} <= {"slurm-1.out", "slurm-2.out"}
+    assert_frame_equal(stored_rows("out"), undisturbed, check_exact=True)
+
+
+@pytest.mark.slurm
+def test_a_wrong_partition(slurm):
+    said = afdr(*short_example(("queue: batch", "queue: nowhere"), ("2m", "12h")), status=1, env=slurm).stderr
+    assert "sbatch refused the job: sbatch: error: invalid partition specified: nowhere" in said
+
+
+@pytest.mark.slurm
+def test_a_job_that_dies_before_it_connects(slurm):
+    prologue = ("queue: batch", "queue: batch\n  job_script_prologue: [echo no module named python, exit 1]")
+    said = afdr(*short_example(prologue, ("2m", "12h")), status=1, env=slurm).stderr
+    assert "3 jobs in a row failed. The last: job 3 ended before it connected." in said
+    assert "slurm-3.out:\n  no module named python" in said

@@ -31,6 +31,7 @@ from pipeline import Results, load_study, run
 from pipeline.execution.blocks import blocks
 from pipeline.execution.rows import Rows
 from pipeline.storage.document import to_document
+from pipeline.storage.stores.catalogue import store_at
 from pipeline.storage.writer import open_writer
 from tests.support import CONTROLLER, PAPER_DELTA, PLANT, ROOT, as_control, paper_study, stored_rows
 
@@ -150,7 +151,7 @@ def test_someone_elses_folder_is_left_alone():
 
 
 def test_a_second_writer_is_refused():
-    with open_writer(Path("out"), SMALL._plan), pytest.raises(InputError, match="another afdr run"):
+    with open_writer(store_at("out"), SMALL._plan), pytest.raises(InputError, match="another afdr run"):
         quiet(SMALL)
 
 
@@ -253,14 +254,23 @@ def test_a_recording_travels_with_the_results():
 
 def test_blocks_are_sized_by_work():
     paper, large = load_study()._plan, load_study(ROOT / "examples/tip-tilt-mirror.yaml")._plan
-    assert 6e8 / len(list(blocks(paper, [range(10**7)], 100))) > 50_000  # rows a file
-    assert len(list(blocks(large, [range(64)], 16))) >= 16
+    assert 6e8 / len(list(blocks(paper, [range(10**7)], lambda: 100))) > 50_000  # rows a file
+    assert len(list(blocks(large, [range(64)], lambda: 16))) >= 16
+
+
+@pytest.mark.parametrize("cores", [200, 2000])
+def test_tasks_lengthen_as_the_cluster_grows(cores):
+    sizes = [len(block) for block in blocks(load_study()._plan, [range(2 * 10**8)], lambda: cores)]
+    assert max(sizes) * 60 == pytest.approx(500 * cores, rel=0.01)  # rows a task
+    assert min(sizes[:-1]) > max(sizes) / 8
 
 
 @given(st.lists(st.integers(0, 5000), unique=True, min_size=2), st.integers(1, 64))
 def test_blocks_cover_what_is_missing_once(edges, cores):
     stretches = [range(*pair) for pair in pairwise(sorted(edges))][::2]
-    assert [i for block in blocks(SMALL._plan, stretches, cores) for i in block] == [i for s in stretches for i in s]
+    assert [i for block in blocks(SMALL._plan, stretches, lambda: cores) for i in block] == [
+        i for s in stretches for i in s
+    ]
 
 
 def test_a_folder_of_format_1_opens_replays_and_extends():

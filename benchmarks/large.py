@@ -1,0 +1,104 @@
+"""What a large cluster asks of the client and its scheduler, and what a large folder asks of the summary.
+
+python -m benchmarks.large [tasks] [summary]
+"""
+
+import asyncio
+import logging
+import multiprocessing
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from dataclasses import replace
+from functools import cache
+
+import dask
+import numpy as np
+import pyarrow as pa
+from distributed import Worker
+
+import pipeline
+from benchmarks.measuring import afdr, describe_machine, print_table, spread
+from pipeline.api.study import plan_of
+from pipeline.execution.backends import QUIET, Backend
+from pipeline.execution.blocks import split, task_seconds
+from pipeline.execution.cluster_file import ClusterSettings
+from pipeline.execution.dispatch import Shared
+from pipeline.execution.rows import Rows
+from pipeline.storage.stores.catalogue import store_at
+from pipeline.storage.writer import open_writer
+
+Lines = Iterator[tuple[str, str]]
+
+WORKERS, TASKS, ROUNDS = 64, 640, 3
+
+
+@cache
+def _filler(rows: int) -> pa.Table:
+    return pa.table({"run_id": np.zeros(rows, dtype=np.int8)})
+
+
+def _serve(address: str) -> None:
+    """Run all the workers in one other process. They only sleep, so that is enough."""
+
+    async def serve() -> None:
+        options = {"nthreads": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "memory_limit": None}
+        workers = [await Worker(address, dashboard=False, **options) for _ in range(WORKERS)]
+        await asyncio.gather(*(worker.finished() for worker in workers))
+
+    logging.disable()
+    with dask.config.set(QUIET):
+        asyncio.run(serve())
+
+
+def tasks() -> Lines:
+    """The client, with the scheduler in its process, stores parts that sleeping workers have written."""
+    plan, seconds = plan_of(pipeline.load_study()), task_seconds(WORKERS)
+    with Backend(cluster=ClusterSettings("local", (0, 0))).start() as workers:
+        others = multiprocessing.get_context("spawn").Process(target=_serve, args=[workers.client.scheduler.address])
+        others.start()
+        try:
+            workers.client.wait_for_workers(WORKERS)
+            for rows in (1_000, 100_000):
+                costs = []
+                for _ in range(ROUNDS):
+                    with tempfile.TemporaryDirectory() as folder, open_writer(store_at(folder), plan) as writer:
+                        task = writer.delivery(lambda block, rows=rows: time.sleep(seconds) or _filler(rows))
+                        start = time.process_time()
+                        with closing(Shared(workers, task).map(split(range(TASKS), 1))) as receipts:
+                            for _, receipt in receipts:
+                                assert receipt.content is None
+                                writer.add(receipt)
+                        costs.append(1e3 * (time.process_time() - start) / TASKS)
+                yield f"{WORKERS} workers, tasks of {seconds:g} s and {rows:,} rows: ms a task", spread(costs)
+        finally:
+            others.kill()
+
+
+def summary() -> Lines:
+    """100 million rows. Each part has the same real runs, under its own ids."""
+    size = 1_667
+    plan = plan_of(replace(pipeline.load_study(), samples=1000 * size))
+    table = Rows(plan)(range(size))
+
+    def shifted(block: range) -> pa.Table:
+        ids = np.arange(len(table)) + block.start * len(plan.grid.cells)
+        return table.set_column(0, table.field(0), [ids]).set_column(1, table.field(1), [ids // len(plan.grid.cells)])
+
+    with tempfile.TemporaryDirectory() as folder:
+        with open_writer(store_at(folder), plan) as writer, ThreadPoolExecutor(2) as pool:
+            for receipt in pool.map(writer.delivery(shifted), split(range(plan.stated.samples), size)):
+                writer.add(receipt)
+        usage = [afdr("summary", folder) for _ in range(ROUNDS)]
+    yield "`afdr summary` of 100 million rows: s", spread(each.seconds for each in usage)
+    yield "its peak memory: MB", spread((each.megabytes for each in usage), ".0f")
+
+
+if __name__ == "__main__":
+    print(f"{describe_machine()}\n")
+    for section in (tasks, summary):
+        if section.__name__ in (sys.argv[1:] or [section.__name__]):
+            print_table([section.__name__, f"median of {ROUNDS} (range)"], section())

@@ -1,0 +1,38 @@
+"""The distribution of `std_after` in a few cells, thinned to what a figure can show."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from afdr_core.support.checks import Array
+from pipeline.analysis.digest import Digest
+from pipeline.analysis.findings import Findings, best_of
+from pipeline.support.display import spaced
+
+MOST_LEARNERS = 8
+_MOST_DELTAS, _POINTS = 5, 400
+
+
+class Distribution(NamedTuple):
+    """The `share` of all of a cell's runs that is at or below each of `values`. Both are empty if all diverged."""
+
+    cell: pd.Series
+    values: Array
+    share: Array
+
+
+def distributions(findings: Findings, digest: Digest) -> list[list[list[Distribution]]]:
+    """Return, by learner and then by δ, those of the baseline, the best filtered arm and the unfiltered one."""
+
+    def of_cell(cell: pd.Series) -> Distribution:
+        if not cell.survived:
+            return Distribution(cell, np.empty(0), np.empty(0))
+        ordered, ranks = np.sort(digest.std_after(cell.name)), np.array(spaced(range(cell.survived), _POINTS))
+        return Distribution(cell, values=ordered[[0, *ranks]], share=np.array([0, *(ranks + 1)]) / cell.runs)
+
+    def of_arms(arms: pd.DataFrame) -> list[Distribution]:
+        return [of_cell(cell) for cell in (arms.iloc[0], best_of(arms), arms.iloc[-1])]
+
+    deltas = spaced(list(findings.beta_stars), _MOST_DELTAS)
+    return [[of_arms(findings.arms(delta, name)) for delta in deltas] for name in findings.learners[:MOST_LEARNERS]]

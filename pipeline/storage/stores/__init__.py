@@ -1,0 +1,1 @@
+"""Where a results folder can be kept: on a file system, or in S3."""

@@ -1,0 +1,91 @@
+"""A results folder on a file system."""
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from pathlib import Path
+from typing import IO, Any
+
+from afdr_core import InputError
+from pipeline.storage.stores.lease import OWNERS, leasing, taken
+from pipeline.storage.stores.store import Store
+from pipeline.support.atomic import write_atomically
+
+
+class LocalStore(Store):
+    location: Path
+
+    def __init__(self, path: Path) -> None:
+        self.location = path
+
+    def place(self, name: str) -> Path:
+        return self.location / name
+
+    def sizes(self, folder: str = "") -> dict[str, int]:
+        found = {}
+        with suppress(FileNotFoundError, NotADirectoryError), os.scandir(self.place(folder)) as entries:
+            for entry in entries:
+                with suppress(FileNotFoundError):  # a run that is under way has renamed it
+                    found[entry.name] = entry.stat().st_size
+        return found
+
+    def read(self, name: str) -> bytes:
+        return self.place(name).read_bytes()
+
+    def write(self, name: str, content: Any) -> None:
+        write_atomically(self._to_change(name), content)
+
+    def create(self, name: str, content: bytes) -> None:
+        with self._to_change(name).open("xb") as file:
+            file.write(content)
+
+    def move(self, name: str, new_name: str) -> None:
+        self.place(name).replace(self._to_change(new_name))
+
+    def delete(self, name: str) -> None:
+        self.confirm()
+        self.place(name).unlink(missing_ok=True)
+
+    @contextmanager
+    def owning(self) -> Iterator[None]:
+        """The operating system holds the lock, so that it ends with its process. Where it cannot, a lease serves."""
+        if self.location.exists() and not self.location.is_dir():
+            raise InputError("is a file; give a folder for the results", source=str(self.location))
+        with self._to_change(".lock").open("ab") as file:
+            try:
+                is_locked = _flock(file)
+            except BlockingIOError:
+                raise taken(self) from None
+            # Once one machine has needed a lease, all take it.
+            with nullcontext() if is_locked and not self.place(OWNERS).exists() else leasing(self):
+                yield
+
+    def on_disk(self, names: Sequence[str]) -> AbstractContextManager[Path]:
+        return nullcontext(self.location)
+
+    def for_workers(self) -> "LocalStore":
+        return LocalStore(self.location.resolve())
+
+    def make_folder(self, name: str) -> None:
+        self.place(name).mkdir(exist_ok=True)
+
+    def why_absent(self) -> str | None:
+        return None if self.location.is_dir() else "is a file" if self.location.is_file() else super().why_absent()
+
+    def _to_change(self, name: str) -> Path:
+        self.confirm()
+        self.place(name).parent.mkdir(parents=True, exist_ok=True)
+        return self.place(name)
+
+
+def _flock(file: IO[bytes]) -> bool:
+    """Return False where there is no flock: on Windows, and on some mounts of Lustre and NFS."""
+    try:
+        import fcntl
+
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        raise
+    except (ImportError, OSError):
+        return False
+    return True

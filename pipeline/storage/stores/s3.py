@@ -1,0 +1,152 @@
+"""A results folder in S3, through obstore. Each process takes its credentials from its own environment."""
+
+import functools
+import os
+import re
+import tempfile
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, suppress
+from pathlib import Path
+from typing import Any, TypeVar
+
+from afdr_core import InputError
+from pipeline.storage.stores.lease import leasing
+from pipeline.storage.stores.store import Store
+from pipeline.support.errors import RunError
+from pipeline.support.progress import note
+
+T = TypeVar("T")
+
+_FIRST_PATIENCE, _PATIENCE = 15.0, 300.0  # seconds without an answer: before there has been one, and after
+_SECRETS = ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN")
+_REFUSAL = re.compile(r"status code: 4(?!08|09|29)\d\d")  # the other three mean "try again"
+
+
+class S3Store(Store):
+    location: str
+
+    def __init__(self, bucket: str, prefix: str, is_patient: bool = True) -> None:
+        self._bucket, self._prefix, self._is_patient = bucket, prefix, is_patient
+        self.location = f"s3://{bucket}/{prefix}".rstrip("/")
+        # Copies of this object share what is known about the connection.
+        self._link = {"patience": _FIRST_PATIENCE, "noted_at": -_PATIENCE}
+
+    def place(self, name: str) -> str:
+        return f"{self.location}/{name}"
+
+    def sizes(self, folder: str = "") -> dict[str, int]:
+        listed = self._ask(folder, lambda client: client.list_with_delimiter(folder or None))
+        sizes = dict.fromkeys(listed["common_prefixes"], 0) | {each["path"]: each["size"] for each in listed["objects"]}
+        return {path.rpartition("/")[2]: size for path, size in sizes.items() if path != folder}
+
+    def read(self, name: str) -> Any:
+        return memoryview(self._ask(name, lambda client: client.get(name).bytes()))
+
+    def write(self, name: str, content: Any) -> None:
+        body = content.encode() if isinstance(content, str) else bytes(content)
+        self._change(name, lambda client: client.put(name, body, use_multipart=False))
+
+    def create(self, name: str, content: bytes) -> None:
+        self._change(name, lambda client: client.put(name, content, mode="create"))
+
+    def move(self, name: str, new_name: str) -> None:
+        self._change(new_name, lambda client: client.copy(name, new_name))
+        self.delete(name)
+
+    def delete(self, name: str) -> None:
+        with suppress(FileNotFoundError):
+            self._change(name, lambda client: client.delete(name))
+
+    def owning(self) -> AbstractContextManager[None]:
+        return leasing(self)
+
+    @contextmanager
+    def on_disk(self, names: Sequence[str]) -> Iterator[Path]:
+        with tempfile.TemporaryDirectory() as folder:
+            for name in names:
+                Path(folder, name).write_bytes(self.read(name))
+            yield Path(folder)
+
+    def for_workers(self) -> "S3Store":
+        """A worker does not wait for the store, since it can hand its rows to the client."""
+        return S3Store(self._bucket, self._prefix, is_patient=False)
+
+    def _change(self, name: str, request: Callable[[Any], object]) -> None:
+        def confirmed(client: Any) -> None:
+            self.confirm()  # before every attempt, since an outage may have outlasted the lease
+            request(client)
+
+        self._ask(name, confirmed)
+
+    def _ask(self, name: str, request: Callable[[Any], T]) -> T:
+        """Make a request, again and again while the store does not answer. All of ours can safely be repeated."""
+        client = _client(self._bucket, self._prefix, tuple(sorted(_settings().items())))
+        from obstore import exceptions
+
+        since = time.monotonic()
+        while True:
+            try:
+                answer = request(client)
+            except exceptions.AlreadyExistsError:
+                raise FileExistsError(self.place(name)) from None
+            except FileNotFoundError:
+                raise FileNotFoundError(f"{self.place(name)} is not there") from None
+            except (exceptions.BaseError, TimeoutError) as error:
+                is_passing = isinstance(error, exceptions.GenericError | TimeoutError)
+                if not is_passing or _REFUSAL.search(str(error)):
+                    advice = "Check that the bucket exists, and the AWS_… variables of the environment."
+                    raise RunError(f"the store refused {self.place(name)} ({_reason(error)}). {advice}") from None
+                self._wait(time.monotonic() - since, error)
+            else:
+                self._link["patience"] = _PATIENCE
+                return answer
+
+    def _wait(self, waited: float, error: Exception) -> None:
+        if not self._is_patient or waited > self._link["patience"]:
+            self._link["patience"] = 0  # the clean-up that follows must not wait as long again
+            problem = f"{self.location} has not answered for {waited:.0f} s ({_reason(error)})"
+            raise RunError(f"{problem}. Check the network, and AWS_ENDPOINT_URL.")
+        if waited > 2 and time.monotonic() - self._link["noted_at"] > 30:
+            self._link["noted_at"] = time.monotonic()
+            note(f"{self.location} does not answer. Trying for up to {self._link['patience']:g} s.")
+        time.sleep(min(0.1 + waited / 4, 5))
+
+
+def _settings() -> dict[str, str]:
+    return {name: value for name, value in os.environ.items() if name.startswith("AWS_")}
+
+
+@functools.lru_cache(maxsize=4)
+def _client(bucket: str, prefix: str, settings: tuple[tuple[str, str], ...]) -> Any:
+    """obstore reads the environment itself. `settings` is here so that a change of it makes a new client."""
+    try:
+        import obstore.store
+    except ImportError:
+        problem = 'is in S3, which needs obstore; in the afdr checkout, run pip install ".[s3]"'
+        raise InputError(problem, source=f"s3://{bucket}") from None
+    given = dict(settings)
+    # Without keys obstore asks the cloud's metadata service, and does not know the usual way to forbid that.
+    has_source = any(
+        name.startswith(("AWS_ACCESS_KEY", "AWS_WEB_IDENTITY", "AWS_CONTAINER", "AWS_SKIP")) for name in given
+    )
+    if not has_source and given.get("AWS_EC2_METADATA_DISABLED", "").lower() == "true":
+        raise RunError("there are no credentials for S3. Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY.")
+    endpoint = given.get("AWS_ENDPOINT_URL_S3") or given.get("AWS_ENDPOINT_URL") or given.get("AWS_ENDPOINT", "")
+    options: Any = {"allow_http": endpoint.startswith("http://"), "timeout": "120s"}
+    try:
+        return obstore.store.S3Store(
+            bucket, prefix=prefix or None, client_options=options, retry_config={"max_retries": 0}
+        )
+    except (obstore.exceptions.BaseError, ValueError) as error:
+        raise RunError(f"the AWS_… variables of the environment cannot be used ({_reason(error)}).") from None
+
+
+def _reason(error: Exception) -> str:
+    """Shorten obstore's message. A server may quote the request's key back."""
+    text = str(error).partition("Debug source:")[0]
+    if code := re.search(r"<Code>(\w+)</Code>", text):
+        return code[1]
+    for secret in filter(None, map(os.environ.get, _SECRETS)):
+        text = text.replace(secret, "…")
+    return re.sub(r"//[^/\s]*@", "//", " ".join(text.split()))[-300:]
