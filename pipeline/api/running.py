@@ -80,11 +80,16 @@ def _compute(asked: Plan, writer: Writer, backend: Backend, progress: bool) -> P
         note(f"Resuming: {done:,} of {total:,} runs are already stored.")
     with phase("Preparing the runs"):
         plan = stored_plan(writer.store, writer.manifest, asked.learners, is_proved=True)
-        task = writer.delivery(Rows(plan, proved=asked))
+        rows = Rows(plan, proved=asked)
+        if backend.is_queue:  # jobs usually share our cache, and their time is the dearer
+            rows.compile()
+        task = writer.delivery(rows)
     with (
         backend.start() as workers,
         counting_runs(total, done, progress) as advance,
-        closing(Shared(workers, task).map(blocks(plan, writer.missing, lambda: workers.cores))) as receipts,
+        closing(
+            Shared(workers, task).map(blocks(plan, writer.missing, lambda: workers.cores, backend.lifetime))
+        ) as receipts,
     ):
         for block, receipt in receipts:
             writer.add(receipt)

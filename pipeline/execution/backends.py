@@ -1,6 +1,7 @@
 """Start or reach a Dask cluster. Threads, local processes and job queues all end in one `Client`."""
 
 import logging
+import math
 import os
 import re
 import warnings
@@ -79,6 +80,15 @@ class Backend:
             check_number(wait, "wait", above=0, most=1e8)
             self._settings = replace(self._settings, wait=wait)
 
+    @property
+    def is_queue(self) -> bool:
+        return self._settings.kind in JOB_QUEUES
+
+    @property
+    def lifetime(self) -> float:
+        """The seconds after which a worker retires."""
+        return self._settings.lifetime or math.inf
+
     @contextmanager
     def start(self) -> Iterator[Workers]:
         """Yield the workers, and then stop whatever was started here. A user's own client is left open."""
@@ -106,7 +116,10 @@ class Backend:
 @contextmanager
 def _own_messages_only() -> Iterator[None]:
     """Dask logs a traceback for each fault that it recovers from. AFDR_DEBUG=1 lets them through."""
-    loggers = [logging.getLogger(name) for name in ("distributed", "dask_jobqueue", "tornado", "asyncio", "bokeh")]
+    roots = ("distributed", "dask_jobqueue", "tornado", "asyncio", "bokeh")
+    # Dask gives some of its loggers levels of their own.
+    children = [name for name in list(logging.root.manager.loggerDict) if name.partition(".")[0] in roots]
+    loggers = [logging.getLogger(name) for name in {*roots, *children}]
     levels = [logger.level for logger in loggers]
     for logger in loggers if not os.environ.get("AFDR_DEBUG") else ():
         logger.setLevel(logging.CRITICAL + 1)

@@ -20,10 +20,13 @@ _SECONDS_PER_PLANT = 0.01
 _FEW_PLANTS = 64
 
 
-def blocks(plan: Plan, stretches: Sequence[range], count_cores: Callable[[], int]) -> Iterator[range]:
+def blocks(
+    plan: Plan, stretches: Sequence[range], count_cores: Callable[[], int], lifetime: float = math.inf
+) -> Iterator[range]:
     """Cut `stretches` into tasks: large ones first, and smaller ones at the end, so that all cores finish together.
 
-    Tasks lengthen as the cluster grows, so that the scheduler sees at most one or two hundred a second.
+    Tasks lengthen as the cluster grows, so that the scheduler sees at most one or two hundred a second. They stay
+    well within a worker's `lifetime`, since the one that is under way when it retires is lost.
     """
     deltas, _, arms = plan.grid.shape
     left = sum(map(len, stretches))
@@ -38,7 +41,7 @@ def blocks(plan: Plan, stretches: Sequence[range], count_cores: Callable[[], int
     for stretch in stretches:
         while stretch:
             cores = count_cores()
-            longest, share = task_seconds(cores), math.ceil(total / cores)
+            longest, share = min(task_seconds(cores), lifetime / 20), math.ceil(total / cores)
             shortest = max(_SHORTEST_SECONDS, min(_SECONDS_PER_CORE * cores, longest) / 2)
             largest = min(longest / seconds, min(_ROWS_PER_SECOND * longest, _MOST_ROWS) / len(plan.grid.cells))
             size = min(max(left / (2 * cores), min(shortest / seconds, share)), largest)

@@ -5,6 +5,7 @@ import getpass
 import re
 import shlex
 import shutil
+import signal
 import sys
 import warnings
 from contextlib import suppress
@@ -81,10 +82,13 @@ def queue_options(settings: ClusterSettings, security: Security | None) -> dict[
 
 def queue_cluster(settings: ClusterSettings, security: Security | None) -> Any:
     """Start a scheduler for the queue's jobs. None is submitted yet."""
+    on_interrupt = signal.getsignal(signal.SIGINT)
     try:
         import dask_jobqueue
     except ImportError:
         raise InputError('needs dask-jobqueue; in the afdr checkout, run pip install ".[jobqueue]"', "kind") from None
+    if signal.getsignal(signal.SIGINT) is not on_interrupt:  # its import makes Ctrl-C exit with status 0
+        signal.signal(signal.SIGINT, on_interrupt)
     options = queue_options(settings, security)
     try:
         with warnings.catch_warnings():

@@ -1,8 +1,11 @@
 """The task that workers run: a block of samples, across the whole grid, into an Arrow table."""
 
+from dataclasses import replace
+
 import numpy as np
 import pyarrow as pa
 
+from afdr_core.controller.learners.catalogue import kind_of
 from afdr_core.simulation.outcome import Outcomes
 from afdr_core.simulation.sampling import Samples
 from afdr_core.support.checks import Array
@@ -30,6 +33,14 @@ class Rows:
 
     def __call__(self, indices: range) -> pa.Table:
         return pa.concat_tables(self._table(batch) for batch in batches(self._plan, indices))
+
+    def compile(self) -> None:
+        """Put the compiled code in the cache, by taking the first steps of one sample."""
+        plan, grid = self._plan, self._plan.grid
+        samples = replace(plan.sampler.draw(range(1)), signals=next(plan.sampler.stretches([0], 2)))
+        self._limits(samples)
+        for learner in filter(kind_of, plan.learners.values()):
+            plan.simulators.sweep(samples, learner, grid.deltas, grid.arms)
 
     def _table(self, indices: range) -> pa.Table:
         plan, grid, cells = self._plan, self._plan.grid, len(self._cells)

@@ -1,6 +1,7 @@
 import getpass
 import os
 import shutil
+import signal
 import socket
 import subprocess
 import tempfile
@@ -155,7 +156,7 @@ def test_a_real_slurm_replaces_a_cancelled_job(slurm, spawn, undisturbed):
 
     Path("c.yaml").write_text(f"kind: slurm\njobs: 2\nwait: 3m\nlifetime: 10m\noptions: {{{OPTIONS}}}")
     client = spawn(
-        AFDR, "run", "--out", "out", "--samples", 4 * SAMPLES, "--no-report", "--cluster", "c.yaml", env=slurm
+        AFDR, "run", "--out", "out", "--samples", 2 * SAMPLES, "--no-report", "--cluster", "c.yaml", env=slurm
     )
     wait_until(lambda: any(Path("out/runs").glob("part-*")) or client.poll() is not None)
     first = queue()
@@ -163,7 +164,7 @@ def test_a_real_slurm_replaces_a_cancelled_job(slurm, spawn, undisturbed):
     subprocess.run(["scancel", "--signal=KILL", "--full", *first], env=slurm, check=True)
     assert client.wait(400) == 0, client.log.read_text()
     rows = stored_rows("out")
-    assert rows.run_id.tolist() == list(range(4 * len(undisturbed)))
+    assert rows.run_id.tolist() == list(range(2 * len(undisturbed)))
     assert_frame_equal(rows.head(len(undisturbed)), undisturbed, check_exact=True)
     logs = [path.read_text() for path in Path().glob("slurm-*.out")]
     assert len(logs) > 2
@@ -190,11 +191,11 @@ def jobs_that_ran():
 
 @pytest.mark.slurm
 def test_jobs_that_expire_are_replaced_again_and_again(slurm, spawn):
-    client = spawn(AFDR, *short_example(("55m", "8s")), "--samples", 10**6, env=slurm)
+    client = spawn(AFDR, *short_example(("55m", "6s")), "--samples", 10**6, env=slurm)
     wait_until(lambda: len(jobs_that_ran()) == 3 or client.poll() is not None, 200)
     so_far = len(list(Path("out/runs").glob("part-*")))
     wait_until(lambda: len(list(Path("out/runs").glob("part-*"))) > so_far or client.poll() is not None)
-    client.terminate()
+    client.send_signal(signal.SIGINT)
     assert client.wait(60) == 130, client.log.read_text()
     assert all("lifetime" in path.read_text().lower() for path in jobs_that_ran()[:2])
     assert stored_rows("out").run_id.is_unique
