@@ -133,7 +133,8 @@ def _own_messages_only() -> Iterator[None]:
 @contextmanager
 def _environment_kept() -> Iterator[None]:
     """Dask passes settings such as OMP_NUM_THREADS to local workers by setting them in this process."""
-    before = {name: os.environ.get(name) for name in dask.config.get("distributed.nanny.pre-spawn-environ")}
+    names = [*dask.config.get("distributed.nanny.pre-spawn-environ"), "PYTHONHASHSEED", "__DASK_PARENT_PID"]
+    before = {name: os.environ.get(name) for name in names}
     try:
         yield
     finally:

@@ -2,6 +2,7 @@
 
 import math
 import re
+import warnings
 from pathlib import Path
 from typing import Any, Literal
 
@@ -58,6 +59,8 @@ def _read(path: Path, given: _Entry, shape: Shape, dt: float) -> tuple[Array, Ar
     contents = read_data(path, Hints(channels=2, decimal=given.decimal, sheet=given.variable))
     if contents.break_off is not None:
         raise contents.break_off
+    for doubt in contents.doubts:
+        warnings.warn(doubt.message, stacklevel=2)
     if contents.columns:
         frequency, response = response_in_table(contents.columns, shape, given.columns, given.parts, path)
         return _in_hertz(frequency.values, " ".join(frequency.labels), given), response

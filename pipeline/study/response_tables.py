@@ -39,9 +39,11 @@ def response_in_table(
     picked = [columns[pick_column(columns, each, path)] for each in chosen or ()]
     used = picked or _frequency_first([each for each in columns if not _is_aside(each)])
     if len(used) != 1 + 2 * math.prod(shape):
+        faults = [f". Also, {column.fault}" for column in columns if any(column.labels) and column.fault]
         raise InputError(
             f"needs {1 + 2 * math.prod(shape)} columns, the frequency and then two for each of the plant's entries, "
             f"but {len(used)} are given; choose with `columns: [name or number, …]` among {column_listing(columns)}"
+            + "".join(faults[:1])
         )
     for column in used:
         if column.fault:

@@ -74,6 +74,7 @@ def test_the_shipped_cluster_listens_on_loopback_and_survives_a_killed_worker(sp
     assert_frame_equal(stored_rows("out"), undisturbed, check_exact=True)
 
 
+@pytest.mark.slow
 def test_the_only_worker_is_killed_and_another_joins_late(spawn, undisturbed):
     _, address = scheduler(spawn)
     first, client = worker(spawn, address), spawn(AFDR, *RUN, "--scheduler", address)
@@ -96,6 +97,7 @@ def test_the_blocks_of_a_frozen_worker_run_elsewhere(spawn, undisturbed):
     assert_frame_equal(stored_rows("out"), undisturbed, check_exact=True)
 
 
+@pytest.mark.slow
 def test_a_block_that_hangs_on_a_live_worker_is_repeated_and_counted_once(spawn, monkeypatch):
     monkeypatch.setattr("pipeline.execution.dispatch._PATIENCE", 1)
     monkeypatch.setattr("pipeline.execution.dispatch._LOOK_INTERVAL", 0.2)
@@ -179,6 +181,7 @@ def test_a_scheduler_that_is_not_there_and_workers_that_never_come(spawn):
     assert "no workers" in afdr(*RUN, "--scheduler", address, "--wait", 3, status=1).stderr
 
 
+@pytest.mark.slow
 def test_a_late_worker_with_other_code_is_caught(spawn, undisturbed):
     for package in ("afdr_core", "pipeline"):
         shutil.copytree(ROOT / package, f"other/{package}")
@@ -193,6 +196,7 @@ def test_a_late_worker_with_other_code_is_caught(spawn, undisturbed):
     assert_partial_then_resumed(undisturbed)
 
 
+@pytest.mark.slow
 def test_tls_admits_only_its_own(spawn, undisturbed):
     for name in ("ours", "theirs"):
         security = Security.temporary()
@@ -216,6 +220,7 @@ def test_tls_admits_only_its_own(spawn, undisturbed):
     assert_frame_equal(stored_rows("out"), undisturbed, check_exact=True)
 
 
+@pytest.mark.slow
 def test_an_adaptive_cluster_with_temporary_tls(undisturbed):
     Path("c.yaml").write_text("kind: local\nworkers: {minimum: 0, maximum: 2}\ntls: true\n")
     afdr(*RUN, "--cluster", "c.yaml")
