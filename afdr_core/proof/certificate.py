@@ -65,7 +65,10 @@ class Certificate:
         return self._bounds.peak_gain(beta) if self._is_below_limit(beta) else math.inf
 
     def rms_gain(self, beta: float) -> float:
-        """Return g such that ‖y‖₂ ≤ g‖d‖₂, up to any step, under the energy filter; infinite if not certified."""
+        """Return g such that ‖y‖₂ ≤ g‖d‖₂, up to any step, under the energy filter; infinite if not certified.
+
+        It does not cover the transient of switching a running controller off.
+        """
         return self._bounds.rms_gain(beta) if self._is_below_limit(beta) else math.inf
 
     def _is_below_limit(self, beta: float) -> bool:

@@ -93,7 +93,7 @@ def tune(
         fix = "needs true_plants in the study" if quantile is None else "cannot go with a quantile; choose one"
         raise InputError(fix, "worst_plant")
     if search_samples is None:
-        search_samples = _whole_rounds(plan, _SEARCH_SAMPLES)
+        search_samples = _whole_rounds(plan, _SEARCH_SAMPLES, worst_plant)
     check_count(search_samples, "search_samples", most=RUN_LIMIT)
 
     with Backend(threads, cluster, wait).start() as workers, showing(progress), phase("Tuning"):
@@ -165,7 +165,7 @@ class _Tuner:
         """Fill in the figures, from samples that the search has not seen."""
         plan, plants = self.plan, self.plan.loops.plants
         short = Draw(plan.stated.samples, seed=(plan.sampler.seed + 1) % 2**63)
-        long = Draw(_whole_rounds(plan, _LONG_SAMPLES), short.seed, _LONGER)
+        long = Draw(_whole_rounds(plan, _LONG_SAMPLES, self.objective.worst_plant), short.seed, _LONGER)
         baseline, values = self.trials.std_after(design.learner, design.delta, [BASELINE, beta], short).T
         with phase(f"Confirming on runs {_LONGER} times as long"):
             long_baseline, long_values = self.trials.std_after(design.learner, design.delta, [BASELINE, beta], long).T
@@ -222,10 +222,10 @@ class _Tuner:
             note(text)
 
 
-def _whole_rounds(plan: Plan, most: int) -> int:
+def _whole_rounds(plan: Plan, most: int, needs_every_plant: bool) -> int:
     """Return a number of samples, at most the study's, that gives each plant the same share if they all fit."""
     plants = len(plan.loops)
-    return min(plan.stated.samples, most // plants * plants or most)
+    return min(plan.stated.samples, most // plants * plants or (plants if needs_every_plant else most))
 
 
 def _by_plant(values: Array, plants: int) -> Array:

@@ -58,6 +58,7 @@ class Shared(Generic[Item, Result]):
     def map(self, items: Iterable[Item]) -> Generator[tuple[Item, Result], None, None]:
         """Yield each item with its result, once, in the order of completion. Few are under way at a time."""
         workers, waiting, ready, under_way = self._workers, iter(items), deque[Item](), 0
+        self._durations.clear()  # these items may be of another size than the last
         try:
             while True:
                 ready.extend(itertools.islice(waiting, max(2 * workers.cores + 1 - under_way - len(ready), 0)))
@@ -116,9 +117,11 @@ class Shared(Generic[Item, Result]):
             # Behind a silent worker, a task may also be waiting for the function, or its result for the client.
             is_stuck = holder in workers.silent or (workers.silent and (holder is None or not self._durations))
             elsewhere = workers.present.keys() - {holder} or (workers.present if is_stuck else ())
-            if (is_stuck or now - task.started > _TIMES_THE_USUAL * usual) and elsewhere:
+            # An attempt that is merely slow is never given up, since the task may just be a long one.
+            is_slow = now - task.started > _TIMES_THE_USUAL * usual and len(task.attempts) < _MOST_ATTEMPTS
+            if (is_stuck or is_slow) and elsewhere:
                 if len(task.attempts) == _MOST_ATTEMPTS:
-                    self._release(task.attempts.pop(0))
+                    self._release(task.attempts.pop())
                 self._start([task], list(elsewhere))
                 repeated += 1
         if repeated:

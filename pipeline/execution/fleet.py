@@ -137,15 +137,15 @@ class Fleet:
                 raise RunError(f"{problem}: {words.rstrip('.')}.") from None
             if time.monotonic() - self._refused_at > _RESUBMIT_AFTER:
                 self._refused_at = time.monotonic()
-                self._count_failure(problem, words)
+                self._count_failure(problem, words, counts=not self._members)  # else it may be a limit on jobs
         else:
             self._members.append(_Member(name, handle))
             self._has_launched = True
 
-    def _count_failure(self, problem: str, details: str) -> None:
-        if not self._early_deaths:
+    def _count_failure(self, problem: str, details: str, counts: bool = True) -> None:
+        if not self._early_deaths and not self._last_words.startswith(problem):
             note(f"warning: {problem}, and is tried again. {details}")
-        self._early_deaths, self._last_words = self._early_deaths + 1, f"{problem}. {details}"
+        self._early_deaths, self._last_words = self._early_deaths + counts, f"{problem}. {details}"
 
     def _workers_by_member(self) -> dict[str, list[Any]]:
         """A job with several processes numbers them after a dash."""

@@ -56,5 +56,12 @@ def _as_matrix(functions: list[dict[str, Any]]) -> dict[str, Any]:
     )
     if not (is_alike and len(functions) == len(by_place) == len(outputs) * len(inputs)):
         return {}
-    response = np.array([[by_place[output, source]["data"] for source in inputs] for output in outputs])
+
+    def entry(output: tuple[int, int], source: tuple[int, int]) -> Any:
+        """A negative direction is the opposite one. Each channel points as it does in the first row or column."""
+        own, in_row, in_column = by_place[output, source], by_place[output, inputs[0]], by_place[outputs[0], source]
+        flips = (own["rsp_dir"] != in_row["rsp_dir"]) + (own["ref_dir"] != in_column["ref_dir"])
+        return (-1) ** flips * own["data"]
+
+    response = np.array([[entry(output, source) for source in inputs] for output in outputs])
     return {_axis_name(first): first["x"], "response": np.moveaxis(response, -1, 0)}

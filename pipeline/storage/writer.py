@@ -1,5 +1,6 @@
 """The one owner of a results folder: it starts a study there, or continues the same one."""
 
+import copy
 import math
 import time
 import uuid
@@ -38,7 +39,8 @@ class Writer:
     """
 
     def __init__(self, store: Store, plan: Plan, reader: Reader | None) -> None:
-        self.store, self._cells = store, math.prod(plan.grid.shape)
+        # The copy keeps the lock's guard, so that a move which outlasts the lock is refused.
+        self._unguarded, self.store, self._cells = store, copy.copy(store), math.prod(plan.grid.shape)
         recording = recording_bytes(plan)
         plants = None if plan.loops.plants is None else plants_as_bytes(plan.loops.plants)
         asked = new_manifest(plan, recording, plants)
@@ -98,7 +100,7 @@ class Writer:
 
     def folder(self) -> Folder:
         """Return what is stored, for reading."""
-        return Folder(self.store, self.manifest, sorted(self._parts), are_checked=True)
+        return Folder(self._unguarded, self.manifest, sorted(self._parts), are_checked=True)
 
     def _count_moves(self, leave: int) -> None:
         while self._moves and (len(self._moves) > leave or self._moves[0][1].done()):

@@ -22,10 +22,12 @@ from pipeline.study.variables import find, is_within, last_part, listing, parent
 
 _HERTZ = {"hz": 1.0, "khz": 1e3, "rad_per_s": 1 / (2 * math.pi)}
 _UNIT_NAMES = {
-    "hz": r"(?<![a-z])(hz|hertz)(?![a-z])|(?-i:[a-jl-z]Hz)",
+    "hz": r"(?<![a-z])(hz|hertz)(?![a-z])|(?-i:[a-z][a-jln-z]Hz)",  # FreqHz, but not mHz
     "khz": r"khz(?![a-z])",
-    "rad_per_s": r"rad(ians?)?[ _]?(/|per)?[ _]?s(ec(ond)?)?(?![a-z])",
+    "rad_per_s": r"((?<![a-z])r|(?-i:R))ad(ians?)?[ _]?(/|per)?[ _]?s(ec(ond)?)?(?![a-z])",
 }
+# A setting in a title, and the unit of a spectral density.
+_NO_AXIS = re.compile(r"\d\s*k?hz|(per|/|rt|√)[ _]?(sq)?(rt|root)?[ _]?hz", re.IGNORECASE)
 
 
 class _Entry(Section):
@@ -72,8 +74,13 @@ def _read(path: Path, given: _Entry, shape: Shape, dt: float) -> tuple[Array, Ar
     return _in_hertz(frequencies, last_part(axis), given), _by_line(contents.variables[name], len(frequencies), shape)
 
 
+def _units_in(label: str) -> list[str]:
+    label = _NO_AXIS.sub(" ", re.sub(r"(?i)^(f|freq\w*)\s*/", "", label))  # f/Hz is a frequency
+    return [unit for unit, pattern in _UNIT_NAMES.items() if re.search(pattern, label, re.IGNORECASE)]
+
+
 def _in_hertz(frequencies: Array, label: str, given: _Entry) -> Array:
-    named = [unit for unit, pattern in _UNIT_NAMES.items() if re.search(pattern, label, re.IGNORECASE)]
+    named = _units_in(label)
     if not (unit := given.frequency_unit or (named[0] if len(named) == 1 else None)):
         raise InputError(
             f"does not say the unit of its frequencies ({label or 'no heading'}: {frequencies.min():.6g} to "
@@ -119,9 +126,11 @@ def _frequency_name(contents: Contents, given: _Entry, response: str) -> str:
         if value.size in lengths and value.size == max(value.shape)
     ]
     vectors = [name for name in vectors if parent(name) == parent(response)] or vectors
-    with_unit = [name for name in vectors if re.search("|".join(_UNIT_NAMES.values()), last_part(name), re.IGNORECASE)]
-    if len(vectors) == 1 or with_unit:
-        return (with_unit or vectors)[0]
+    in_hertz = {name: variables[name].ravel() * _HERTZ[unit] for name in vectors for unit in _units_in(last_part(name))}
+    if in_hertz and all(np.allclose(each, next(iter(in_hertz.values())), atol=0) for each in in_hertz.values()):
+        return next(iter(in_hertz))
+    if len(vectors) == 1:
+        return vectors[0]
     raise InputError(
         f"has {len(vectors)} vectors as long as {response} ({listing(vectors)}); "
         f"name the frequencies beside `file`, as in `variables: {{frequency: {next(iter(vectors), 'f')}}}`"

@@ -20,6 +20,9 @@ Parts: TypeAlias = Literal["real_imag", "db_deg", "db_rad", "linear_deg", "linea
 
 _FREQUENCY = re.compile(r"freq|omega|hz|rad(ians?)?[ _]?(/|per)[ _]?s|^[fw]$", re.IGNORECASE)
 _COHERENCE = re.compile(r"coh|kohär", re.IGNORECASE)
+_INPUT = re.compile(r"(?<![a-z])(u|in|input|drive|act|actuator)[ _(#]*(\d+)", re.IGNORECASE)
+_OUTPUT = re.compile(r"(?<![a-z])(y|out|output|sensor)[ _(#]*(\d+)", re.IGNORECASE)
+_RATIO = re.compile(r"(°|[^\W\d_]+) ?/ ?(?!(db|deg|rad)\b|°)[^\W\d_]+\^?\d?", re.IGNORECASE)  # m/V, but not Phase/deg
 # A heading of just "magnitude" or "phase" is in none of these.
 _PARTS = {
     "db": {"db"},  # first, for "dB re 1 m/V"
@@ -49,7 +52,7 @@ def response_in_table(
         if column.fault:
             raise InputError(column.fault)
     frequency, pairs = used[0], list(zip(used[1::2], used[2::2], strict=True))
-    if not picked and min(shape) > 1:
+    if not picked and len(pairs) > 1:
         pairs = _row_by_row(pairs, shape)
     entries = [_complex(first, second, parts) for first, second in pairs]
     return frequency, np.transpose(entries).reshape(-1, *shape)
@@ -69,10 +72,14 @@ def _row_by_row(pairs: list[tuple[Column, Column]], shape: Shape) -> list[tuple[
     """Order the entries by the two numbers in their headings, as in H12 or y1/u2: the output, and then the input."""
     by_place = {}
     for pair in pairs:
-        first, second = (_place(" ".join(column.labels)) for column in pair)
+        first, second = (_place(" ".join(column.labels), shape) for column in pair)
         by_place[first if second in (first, None) else None] = pair
+    if min(shape) == 1 and not any(re.search(r"\d", " ".join(column.labels)) for pair in pairs for column in pair):
+        return pairs
     for start in (1, 0):
-        places = [(start + output, start + source) for output, source in np.ndindex(shape)]
+        places: list[tuple[int, ...]] = [(start + output, start + source) for output, source in np.ndindex(shape)]
+        if min(shape) == 1 and all(place is not None and len(place) == 1 for place in by_place):
+            places = [(start + index,) for index in range(len(pairs))]
         if set(by_place) == set(places):
             return [by_place[place] for place in places]
     raise InputError(
@@ -81,23 +88,27 @@ def _row_by_row(pairs: list[tuple[Column, Column]], shape: Shape) -> list[tuple[
     )
 
 
-def _place(heading: str) -> tuple[int, int] | None:
-    numbers = re.findall(r"\d+", heading)
-    numbers = list(numbers[0]) if len(numbers) == 1 else numbers
-    if len(numbers) != 2:
-        return None
-    is_input_first = re.search(
-        r"(?<![a-z])(u|in|input)[ _]?\d.*(?<![a-z])(y|out|output)[ _]?\d", heading, re.IGNORECASE
-    )
-    output, source = reversed(numbers) if is_input_first else numbers
-    return int(output), int(source)
+def _place(heading: str, shape: Shape) -> tuple[int, ...] | None:
+    """Return the output and the input, or the one number that a single row or column needs."""
+    output, source = _OUTPUT.search(heading), _INPUT.search(heading)
+    if output and source:
+        return int(output[2]), int(source[2])
+    numbers = re.findall(r"\d+", _RATIO.sub(" ", heading))
+    if len(numbers) == 1 and len(numbers[0]) == 2 and max(shape) < 10:
+        numbers = list(numbers[0])
+    has_direction = re.search(r"->|→|(?<![a-z])(from|to)(?![a-z])", heading, re.IGNORECASE)
+    return tuple(map(int, numbers)) if len(numbers) == 1 or (len(numbers) == 2 and not has_direction) else None
 
 
 def _complex(first: Column, second: Column, stated: Parts | None) -> Array:
+    if _comes_first(first) is False or _comes_first(second):
+        first, second = second, first
     said = [_part(first), _part(second)]
-    if said[0] in ("imag", "deg", "rad") or said[1] in ("real", "db", "linear"):
-        first, second, said = second, first, said[::-1]
     headings = " and ".join(repr(" ".join(each.labels)) for each in (first, second))
+    if _comes_first(first) is False or _comes_first(second):
+        raise InputError(f"has {headings} side by side, which are no pair; list each entry's two in `columns`")
+    if (_words(first) | _words(second)) & {"lag", "attenuation", "loss"}:
+        raise InputError(f"has {headings}, whose sign is open; give gain and phase, with a lag as a negative phase")
     pair = tuple(said) if stated is None else tuple(stated.split("_"))
     if any(own not in (None, part) for own, part in zip(said, pair, strict=True)):
         raise InputError(f"has the headings {headings}, but `parts` is {stated}; remove or correct that key")
@@ -113,9 +124,21 @@ def _complex(first: Column, second: Column, stated: Parts | None) -> Array:
     return magnitude * np.exp(1j * (np.radians(second.values) if pair[1] == "deg" else second.values))
 
 
-def _part(column: Column) -> str | None:
-    """Return what a heading says. A unit such as rad/V belongs to the plant, and is no angle."""
-    heading = re.sub(r"[^\W_]+/[^\W_]+", " ", " ".join(column.labels))
+def _words(column: Column) -> set[str]:
+    """Split a heading. A unit such as rad/V belongs to the plant, and is no angle."""
+    heading = _RATIO.sub(" ", " ".join(column.labels))
     heading = re.sub(r"dB|(?<=[a-z])[A-Z]", r" \g<0>", heading)  # MagdB, PhaseDeg, ReH
-    words = set(re.findall(r"°|[a-zä]+", heading.lower()))
-    return next((part for part, names in _PARTS.items() if words & names), None)
+    return set(re.findall(r"°|[a-zä]+", heading.lower()))
+
+
+def _part(column: Column) -> str | None:
+    return next((part for part, names in _PARTS.items() if _words(column) & names), None)
+
+
+def _comes_first(column: Column) -> bool | None:
+    """Tell a real part or a magnitude from an imaginary part or a phase, if the heading does."""
+    if _words(column) & {"mag", "magnitude", "gain", "amp", "ampl", "amplitude", "betrag"}:
+        return True
+    if _words(column) & {"ph", "phase", "angle", "arg"}:
+        return False
+    return None if (part := _part(column)) is None else part in ("real", "db", "linear")

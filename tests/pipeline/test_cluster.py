@@ -116,6 +116,17 @@ def test_a_block_that_hangs_on_a_live_worker_is_repeated_and_counted_once(spawn,
             assert sorted(Shared(workers, task).map(range(20))) == [(item, -item) for item in range(20)]
 
 
+@pytest.mark.slow
+def test_a_long_task_among_short_ones_is_left_to_finish(monkeypatch):
+    monkeypatch.setattr("pipeline.execution.dispatch._PATIENCE", 0.1)
+    monkeypatch.setattr("pipeline.execution.dispatch._LOOK_INTERVAL", 0.05)
+    with Backend(cluster=ClusterSettings("local", size=(2, 2))).start() as workers:
+        workers.client.wait_for_workers(2)
+        shared = Shared(workers, time.sleep)
+        list(shared.map([0.2] * 8))
+        assert sorted(shared.map([0, 0, 3])) == [(0, None), (0, None), (3, None)]
+
+
 def test_a_lost_scheduler_is_one_error_in_python(spawn):
     process, address = scheduler(spawn)
     worker(spawn, address)

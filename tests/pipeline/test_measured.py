@@ -93,6 +93,7 @@ def test_bad_responses(paper, measured, message):
         {"Frequency (Hz)": HZ, "Magnitude (dB)": DB, "Phase (°)": DEG, "Coherence": np.ones(90)},
         {"Phase [rad]": np.angle(G), "abs(H) [rad/V]": abs(G), "omega [rad/s]": 2 * np.pi * HZ},
         {"FreqkHz": HZ / 1e3, "MagdB": DB, "PhaseDeg": DEG},
+        {"Hz": HZ, "Phase/deg": DEG, "Linear magnitude (°/V)": abs(G)},
         {"#": np.arange(90), "f/Hz": HZ, "Imag": G.imag, "Real": G.real},
         {"freq_rad_per_s": 2 * np.pi * HZ, "gain (dB re 1 m/V)": DB, "phase_deg": DEG},
     ],
@@ -107,6 +108,8 @@ def test_tables(columns, options):
     [
         ({"f": HZ, "re": G.real, "im": G.imag}, "unit of its frequencies.*0.5 to 45", {"frequency_unit": "hz"}),
         ({"Hz": HZ, "magnitude": DB, "phase (deg)": DEG}, "add `parts:`", {"parts": "db_deg"}),
+        ({"Hz": HZ, "Phase": DEG, "Magnitude": DB}, "add `parts:`", {"parts": "db_deg"}),
+        ({"mHz": HZ, "re": G.real, "im": G.imag}, "unit of its frequencies", {"frequency_unit": "hz"}),
         ({"Hz": HZ, "dB": DB, "phase": np.angle(G)}, "add `parts:`", {"parts": "db_rad"}),
         (
             {"Hz": HZ, "re": G.real, "im": G.imag, "dB": DB, "deg": DEG},
@@ -127,7 +130,9 @@ def test_a_key_cannot_contradict_a_heading(keys):
         read(table({"Hz": HZ, "dB": DB, "deg": DEG}), **keys)
 
 
-@pytest.mark.parametrize("heading", ["H{0}{1} {2}", "{2}(y{0}/u{1})", "in{1}_out{0}_{2}"])
+@pytest.mark.parametrize(
+    "heading", ["H{0}{1} {2}", "{2}(y{0}/u{1})", "in{1}_out{0}_{2}", "From In({1}) To Out({0}) {2} (m/s2)"]
+)
 def test_a_table_of_several_channels_goes_by_its_headings(heading):
     columns = {"hz": HZ}
     for j, i in np.ndindex(3, 2):
@@ -137,6 +142,28 @@ def test_a_table_of_several_channels_goes_by_its_headings(heading):
     unnamed = table(np.transpose(list(columns.values())), header=["hz", *["re", "im"] * 6])
     with pytest.raises(InputError, match="which columns hold which entry"):
         read(unnamed, (2, 3))
+
+
+def test_headings_that_would_mislead():
+    first, second = WIDE[:, 0, 0], WIDE[:, 1, 0]
+    for late, early in [("H21", "H11"), ("y2", "y1")]:
+        columns = {
+            f"{late} re": second.real,
+            f"{late} im": second.imag,
+            f"{early} re": first.real,
+            f"{early} im": first.imag,
+        }
+        assert_read(read(table({"hz": HZ} | columns), (2, 1)), WIDE[:, :, :1])
+    with pytest.raises(InputError, match=r"which columns hold|no pair"):
+        read(table({"hz": HZ, "mag1": DB, "mag2": DB, "phase1": DEG, "phase2": DEG}), (2, 1), parts="db_deg")
+    with pytest.raises(InputError, match="whose sign is open"):
+        read(table({"hz": HZ, "dB": DB, "Phase lag (deg)": -DEG}))
+    table({"omega": 2 * np.pi * HZ, "re": G.real, "im": G.imag})
+    Path("g.csv").write_text("Sample rate 1000 Hz,,\n" + Path("g.csv").read_text())
+    with pytest.raises(InputError, match="unit of its frequencies"):
+        read("g.csv")
+    np.savez("g.npz", noise_V_per_rtHz=abs(G), f_hz=HZ, response=G)
+    assert_read(read("g.npz"))
 
 
 def test_arrays():
@@ -189,10 +216,10 @@ def test_universal_files(binary):
     def write(**axis):
         Path("g.uff").unlink(missing_ok=True)
         for j, i in np.ndindex(3, 2):
-            places = {"rsp_node": 10 + i, "rsp_dir": 3, "ref_node": 1, "ref_dir": 1 + j}
+            places = {"rsp_node": 10 + i, "rsp_dir": 3 * (sign := -1 if j == 2 else 1), "ref_node": 1, "ref_dir": 1 + j}
             common = {"func_type": 4, "binary": binary, "abscissa_spacing": 1, "orddenom_spec_data_type": 13}
             data = pyuff.prepare_58(
-                x=HZ, data=WIDE[:, i, j].copy(), ordinate_spec_data_type=8, **places, **common, **axis
+                x=HZ, data=sign * WIDE[:, i, j], ordinate_spec_data_type=8, **places, **common, **axis
             )
             pyuff.UFF("g.uff").write_sets(data, "add")
 

@@ -99,6 +99,19 @@ def test_without_flock_a_stopped_owner_loses_the_folder_and_knows_it(no_flock, s
     assert "another run took over out" in owner.log.read_text()
 
 
+def test_an_owner_that_has_been_replaced_changes_nothing_more(monkeypatch):
+    with (first := store_at("out")).owning():
+        monkeypatch.setattr("pipeline.storage.stores.local._flock", lambda file: False)
+        monkeypatch.setattr(lease, "_RENEWAL", 0.05)
+        with (second := store_at("out")).owning():
+            with pytest.raises(RunError, match="without flock, has taken out"):
+                first.write("a", b"")
+            Path("out/.owner/2").touch()
+            wait_until(lambda: second.confirm.__self__._renewed_at is None)
+            with pytest.raises(RunError, match="another run took over"):
+                second.write("a", b"")
+
+
 def test_a_lease_whose_owner_died_here_is_taken_at_once(no_flock, monkeypatch):
     monkeypatch.setattr(lease, "_EXPIRY", 1e6)
     with store_at("out").owning():

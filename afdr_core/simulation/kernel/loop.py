@@ -68,6 +68,7 @@ class Group(NamedTuple):
     time_varying: bool
     trace: Block  # (steps, channels of q, d, r, u, ŵ and y), written if `tracing`
     tracing: bool
+    commands: Block  # (steps, n_r): what the learner wanted, in the last arm that ran it
 
 
 class Cases(NamedTuple):
@@ -79,6 +80,7 @@ class Cases(NamedTuple):
     switch_on: int
     slots: int  # of `saved`, for each group: 0 if the stretch is the whole run, and otherwise 1 + arms
     entries: int
+    is_model: bool  # if so, r reaches ŵ only through Δ
     sample: Block  # (groups, LANES)
     record: Block  # (groups, LANES)
     gain: Block  # (groups,)
@@ -106,16 +108,21 @@ def sweep(model: Model, state: State, group: Group, cases: Cases, saved: Block, 
             beta = cases.beta[first]
             learning = cases.arms > 1 or not any_lane(beta == BASELINE)
             copy(saved[shared if start else 0], state.memory)
-            totals[VARIANCE_BEFORE] = _run(model, state, group, 0, min(stop, switch_on), beta, learning, False)
+            totals[VARIANCE_BEFORE] = _run(model, state, group, 0, min(stop, switch_on), beta, learning, False, False)
             copy(state.memory, saved[shared])
-        never_clipped_at = math.nan
+        # On the model itself, all arms see the same ŵ. So the first to run the learner does so for the others.
+        is_open_loop = cases.is_model and not cases.slots and not any_lane(cases.gain[g] > 0.0)
+        never_clipped_at, has_commands = math.nan, False
         for arm in range(cases.arms):
             beta, own = cases.beta[first + arm], shared + 1 + arm
             # A run that has never clipped would be the same at any larger β, and `state` still holds it.
             if any_lane(where(never_clipped_at <= beta, 0.0, 1.0) > 0.0):
                 adaptive = not any_lane(beta == BASELINE)
                 copy(saved[shared if start <= switch_on else own], state.memory)
-                totals[VARIANCE_AFTER] = _run(model, state, group, switch_on, stop, beta, adaptive, adaptive)
+                totals[VARIANCE_AFTER] = _run(
+                    model, state, group, switch_on, stop, beta, adaptive, adaptive, has_commands
+                )
+                has_commands |= is_open_loop and adaptive and not any_lane(totals[DIVERGED_STEP] > -1.0)
                 totals[VARIANCE_OF_EFFORT] = variance(state.tally.effort, stop - switch_on)
                 never_clipped_at = beta if adaptive and not any_lane(totals[CLIPPED_STEPS] > 0.0) else math.nan
             if cases.slots:
@@ -140,9 +147,20 @@ def _load(cases: Cases, g: int, group: Group) -> None:
 
 @subroutine
 def _run(
-    model: Model, state: State, group: Group, since: int, stop: int, beta: Lanes, learning: bool, acting: bool
+    model: Model,
+    state: State,
+    group: Group,
+    since: int,
+    stop: int,
+    beta: Lanes,
+    learning: bool,
+    acting: bool,
+    recalling: bool,
 ) -> Lanes:
-    """Take the stretch's steps from `since` to `stop`, or until all lanes diverge. Return y's mean variance since."""
+    """Take the stretch's steps from `since` to `stop`, or until all lanes diverge. Return y's mean variance since.
+
+    While `recalling`, the commands are those of an earlier arm, and the learner stands still.
+    """
     inner, outer, tally = model.inner, model.outer, state.tally
     q_d, r, outputs = scratch_like(inner.D[0]), scratch_like(outer.D[0]), scratch_like(state.free_inner)
     w_hat, y, effort = scratch_like(tally.y.mean), scratch_like(tally.y.mean), scratch_like(tally.effort.mean)
@@ -172,14 +190,16 @@ def _run(
             for o in range(len(w_hat)):
                 w_hat[o] = outputs[n_u + o]
             shift_in(w_hat, state.window)
+            observe(state.safety_filter, w_hat)
+        if learning and not recalling:
             filter_in(w_hat, model.T, state.through_T, state.regressors, 0, len(state.window))
             filter_in(w_hat, model.effort, state.through_W, state.regressors, len(w_hat), len(state.window))
             copy(w_hat, targets)
             learn(state.learner, state.regressors, targets, state.zeta)
-            observe(state.safety_filter, w_hat)
         if acting:
-            for i in range(len(r)):
-                r[i] = add_dot(0.0, state.zeta, state.window, i * len(state.window))
+            for i in range(0 if recalling else len(r)):
+                group.commands[row, i] = add_dot(0.0, state.zeta, state.window, i * len(state.window))
+            copy(group.commands[row], r)
             clipped = limit(state.safety_filter, state.window, beta, r)
             tally.totals[CLIPPED_STEPS] += where(alive, clipped, 0.0)
             for o in range(len(outputs)):

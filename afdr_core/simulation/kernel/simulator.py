@@ -8,6 +8,7 @@ import numpy as np
 from afdr_core.controller.learners.catalogue import effort_of, kind_of
 from afdr_core.controller.learners.protocol import Learner, theta_shape
 from afdr_core.model.families.family import Shapes
+from afdr_core.model.interconnection import channels
 from afdr_core.simulation.kernel import loop as kernel
 from afdr_core.simulation.kernel import tally
 from afdr_core.simulation.kernel.arrays import Arena, Block, constants, lane_zeros
@@ -34,7 +35,8 @@ class Simulator:
     def __init__(self, setup: Setup, forms: Forms, weight: ModalForm) -> None:
         """The `forms` may be those of a true plant. Of the loop in `setup`, only the sizes are used."""
         self._setup, self._forms, self._weight, self._loop = setup, forms, weight, setup.loop
-        self._stretch = _STRETCH // max(setup.loop.n_d, setup.loop.n_q)
+        self._stretch = _STRETCH // max(setup.loop.n_d, setup.loop.n_q, setup.loop.n_r)
+        self._is_model = not forms.outer.system.C[channels(setup.loop, "w")].any()
 
     def sweep(self, samples: Samples, learner: Learner, deltas: Sequence[float], betas: Array) -> Outcomes:
         """Run every sample at each δ and each β in that δ's row. Results have shape (samples, δ, β).
@@ -136,6 +138,7 @@ class Simulator:
                     switch_on=self._setup.switch_on,
                     slots=slots,
                     entries=len(columns),
+                    is_model=self._is_model,
                     sample=constants(sample, np.int64, any_length=True),
                     record=constants(sample % len(d), np.int64, any_length=True),
                     gain=_in_lanes(np.asarray(deltas)[level] * samples.radii[sample]),
@@ -174,6 +177,7 @@ class Simulator:
             time_varying=time_varying,
             trace=lane_zeros(steps * tracing, loop.M.inputs + self._forms.inner.system.outputs, any_length=True),
             tracing=tracing,
+            commands=lane_zeros(steps, loop.n_r, any_length=True),
         )
 
     def _effort(self, learner: Learner) -> ModalForm:

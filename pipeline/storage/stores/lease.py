@@ -7,6 +7,7 @@ nothing unless it has renewed the lease within half of the time that a rival mus
 
 import copy
 import json
+import math
 import os
 import socket
 import threading
@@ -58,7 +59,8 @@ def leasing(store: Store) -> Iterator[None]:
 
 class _Lease:
     def __init__(self, store: Store) -> None:
-        self._store, self._number, self._renewed_at = store, 0, -_EXPIRY
+        self._store, self._number = store, 0
+        self._renewed_at: tuple[float, float] | None = None  # by the steady clock, and by the wall's
         self._lock, self._is_released = threading.Lock(), False
         self._holder = {"run": uuid.uuid4().hex, "host": socket.gethostname(), "pid": os.getpid(), "boot": _boot()}
 
@@ -73,7 +75,7 @@ class _Lease:
                 raise taken(self._store) from None
         # The last owner may have woken up in the meantime. It looks for a successor only after it has written.
         if max(self._numbers()) != self._number or (last and self._read(last) != seen):
-            self._store.write(self._name(self._number), _RELEASED)
+            self._store.delete(self._name(self._number))
             raise taken(self._store)
         with suppress(FileExistsError):
             self._store.create(self._name(self._number), _RELEASED)
@@ -85,16 +87,19 @@ class _Lease:
 
     def renew(self) -> None:
         with self._lock:
-            started = time.monotonic()
-            if self._is_released or started - self._renewed_at < _RENEWAL / 2:
+            if self._is_released:
+                raise RunError(f"this run no longer owns {self._store.location}.")
+            if self._age() < _RENEWAL / 2:
                 return
+            started = time.monotonic(), time.time()
             self._store.write(self._name(self._number), self._beat())
             if max(self._numbers(), default=0) != self._number:
+                self._renewed_at = None
                 raise RunError(f"another run took over {self._store.location} while this one was stopped or cut off.")
             self._renewed_at = started
 
     def confirm(self) -> None:
-        while time.monotonic() - self._renewed_at > _EXPIRY / 2 and not self._is_released:
+        while self._age() > _EXPIRY / 2 or self._is_released:
             self.renew()
 
     def release(self) -> None:
@@ -102,6 +107,12 @@ class _Lease:
         self._is_released = True
         if self._lock.acquire(timeout=_RENEWAL):
             self._store.write(self._name(self._number), _RELEASED)
+
+    def _age(self) -> float:
+        """The steady clock stands still while a laptop sleeps, and the wall's can be set back."""
+        if (then := self._renewed_at) is None:
+            return math.inf
+        return max(time.monotonic() - then[0], time.time() - then[1])
 
     def _wait_out(self, number: int) -> bytes:
         """Return a lease's last contents once it is known to be over."""

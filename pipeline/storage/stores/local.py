@@ -10,6 +10,7 @@ from afdr_core import InputError
 from pipeline.storage.stores.lease import OWNERS, leasing, taken
 from pipeline.storage.stores.store import Store
 from pipeline.support.atomic import write_atomically
+from pipeline.support.errors import RunError
 
 
 class LocalStore(Store):
@@ -57,7 +58,7 @@ class LocalStore(Store):
             except BlockingIOError:
                 raise taken(self) from None
             # Once one machine has needed a lease, all take it.
-            with nullcontext() if is_locked and not self.place(OWNERS).exists() else leasing(self):
+            with self._yielding_to_a_lease() if is_locked and not self.place(OWNERS).exists() else leasing(self):
                 yield
 
     def on_disk(self, names: Sequence[str]) -> AbstractContextManager[Path]:
@@ -71,6 +72,20 @@ class LocalStore(Store):
 
     def why_absent(self) -> str | None:
         return None if self.location.is_dir() else "is a file" if self.location.is_file() else super().why_absent()
+
+    @contextmanager
+    def _yielding_to_a_lease(self) -> Iterator[None]:
+        """A machine without flock cannot see our lock, so we must look out for its lease."""
+
+        def confirm() -> None:
+            if self.place(OWNERS).exists():
+                raise RunError(f"another run, on a machine without flock, has taken {self.location}.")
+
+        self.confirm = confirm
+        try:
+            yield
+        finally:
+            del self.confirm
 
     def _to_change(self, name: str) -> Path:
         self.confirm()
