@@ -28,12 +28,14 @@ from pipeline.execution.blocks import split, task_seconds
 from pipeline.execution.cluster_file import ClusterSettings
 from pipeline.execution.dispatch import Shared
 from pipeline.execution.rows import Rows
+from pipeline.execution.workers import Workers
+from pipeline.plan.plan import Plan
 from pipeline.storage.stores.catalogue import store_at
 from pipeline.storage.writer import open_writer
 
 Lines = Iterator[tuple[str, str]]
 
-WORKERS, TASKS, ROUNDS = 64, 640, 3
+WORKERS, TASKS, ROUNDS = 64, 768, 3
 
 
 @cache
@@ -54,26 +56,31 @@ def _serve(address: str) -> None:
         asyncio.run(serve())
 
 
+def _round(workers: Workers, plan: Plan, seconds: float) -> tuple[float, float]:
+    with tempfile.TemporaryDirectory() as folder, open_writer(store_at(folder), plan) as writer:
+        task = writer.delivery(lambda block: time.sleep(seconds) or _filler(100_000))
+        started, spent = time.perf_counter(), time.process_time()
+        with closing(Shared(workers, task).map(split(range(TASKS), 1))) as receipts:
+            for _, receipt in receipts:
+                assert receipt.content is None
+                writer.add(receipt)
+        cost, elapsed = time.process_time() - spent, time.perf_counter() - started
+    return 1e3 * cost / TASKS, 100 * TASKS * seconds / WORKERS / elapsed
+
+
 def tasks() -> Lines:
     """The client, with the scheduler in its process, stores parts that sleeping workers have written."""
-    plan, seconds = plan_of(pipeline.load_study()), task_seconds(WORKERS)
+    plan = plan_of(pipeline.load_study())
     with Backend(cluster=ClusterSettings("local", (0, 0))).start() as workers:
         others = multiprocessing.get_context("spawn").Process(target=_serve, args=[workers.client.scheduler.address])
         others.start()
         try:
             workers.client.wait_for_workers(WORKERS)
-            for rows in (1_000, 100_000):
-                costs = []
-                for _ in range(ROUNDS):
-                    with tempfile.TemporaryDirectory() as folder, open_writer(store_at(folder), plan) as writer:
-                        task = writer.delivery(lambda block, rows=rows: time.sleep(seconds) or _filler(rows))
-                        start = time.process_time()
-                        with closing(Shared(workers, task).map(split(range(TASKS), 1))) as receipts:
-                            for _, receipt in receipts:
-                                assert receipt.content is None
-                                writer.add(receipt)
-                        costs.append(1e3 * (time.process_time() - start) / TASKS)
-                yield f"{WORKERS} workers, tasks of {seconds:g} s and {rows:,} rows: ms a task", spread(costs)
+            _round(workers, plan, 0.1)  # warms up
+            for seconds in (task_seconds(WORKERS), WORKERS / 100):  # the real length, and a large cluster's rate
+                costs, shares = zip(*(_round(workers, plan, seconds) for _ in range(ROUNDS)), strict=True)
+                yield f"{WORKERS} workers, tasks of {seconds:g} s: processor ms a task", spread(costs)
+                yield "the workers' share of time in a task: %", spread(shares, ".0f")
         finally:
             others.kill()
 

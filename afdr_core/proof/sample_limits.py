@@ -50,7 +50,7 @@ class _Operator(NamedTuple):
 
     def slip(self, sizes: Array) -> Array:
         """Bound how far the product on the circle, with a sequence of these `sizes`, is from the true product."""
-        return (self.tails * sizes).sum(axis=1)
+        return np.vecdot(self.tails, sizes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,28 +95,29 @@ class SampleLimits:
     def _norms(self, unit: _Operator, gain: Array, length: int) -> tuple[Array, Array]:
         """Bound ‖T - T̂‖ for each case, and tell whether that bound is tight."""
         M = self._paths.get(length) or self._paths.setdefault(length, self._on_circle(length))
-        delta = _Operator(unit.spectrum * gain[:, None, None, None], unit.tails * gain[:, None], unit.norm * gain)
-        loop_gain = _times(delta.spectrum, M.uq.spectrum)
+        delta, delta_norm = unit.spectrum * gain[:, None, None, None], unit.norm * gain
+        loop_gain = _times(M.uq.spectrum, delta)
 
         def solved(forcing: Array) -> tuple[Array, Array, Array, Array]:
             """Solve u = forcing + M_uq q, q = Δ u. Return q's spectrum, the sizes of q and u, and the slip in u."""
-            q = _solve(loop_gain, _times(delta.spectrum, forcing))
-            q_sizes, u_sizes = _sizes(irfft(q, length)), _sizes(irfft(forcing + _times(M.uq.spectrum, q), length))
+            u = _solve(loop_gain, forcing)
+            q = _times(delta, u)
+            q_sizes, u_sizes = _sizes(irfft(q, length)), _sizes(irfft(u, length))
             return q, q_sizes, u_sizes, M.uq.slip(q_sizes) + _rounding(length) * u_sizes.sum(axis=1)
 
         # First bound ‖(I - M_uq Δ)⁻¹‖, which also proves the inner loop stable.
-        small_gain = M.uq.norm * delta.norm
+        small_gain = M.uq.norm * delta_norm
         sensitivity = np.where(small_gain < _SMALL_GAIN, 1 / (1 - small_gain), np.inf)
         if np.isinf(sensitivity).any():
             _, _, u_sizes, u_slip = solved(np.eye(M.uq.spectrum.shape[1])[None, :, :, None])
-            residual = u_slip + M.uq.norm * delta.slip(u_sizes)
+            residual = u_slip + M.uq.norm * gain * unit.slip(u_sizes)
             by_residual = np.where(residual < 1, u_sizes.sum(axis=1) / (1 - residual), np.inf)
             sensitivity = np.where(np.isinf(sensitivity), by_residual, sensitivity)
 
         q, q_sizes, u_sizes, u_slip = solved(M.ur.spectrum)
-        q_slip = delta.slip(u_sizes) + _rounding(length) * q_sizes.sum(axis=1)
+        q_slip = gain * unit.slip(u_sizes) + _rounding(length) * q_sizes.sum(axis=1)
         u_error = sensitivity * (u_slip + M.ur.tails[:, 0] + M.uq.norm * q_slip)
-        error = M.wr.tails[:, 0] + M.wq.slip(q_sizes) + M.wq.norm * (q_slip + delta.norm * u_error)
+        error = M.wr.tails[:, 0] + M.wq.slip(q_sizes) + M.wq.norm * (q_slip + delta_norm * u_error)
         w = irfft(M.wr.spectrum + _times(M.wq.spectrum, q), length)
         norm, error_factor = self._norm(w)
         # An error that a longer circle cannot lower, such as the model's own, also ends the search.
@@ -130,7 +131,7 @@ class SampleLimits:
 
     def _norm(self, w: Array) -> tuple[Array, float]:
         """Bound the norms of a stack of sequences. Also return the largest ratio of that norm to the induced ℓ∞ one."""
-        return np.abs(w).sum(axis=3).sum(axis=2).max(axis=1), 1.0
+        return np.abs(w).sum(axis=(2, 3)).max(axis=1), 1.0
 
     def _on_circle(self, length: int) -> _Paths:
         return _Paths(**{name: _Operator.of(response, length) for name, response in self._responses.items()})

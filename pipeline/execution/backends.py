@@ -35,7 +35,7 @@ QUIET: dict[str, Any] = {
     "distributed.admin.system-monitor.gil.enabled": False,
     "distributed.admin.system-monitor.interval": "2s",
     "distributed.admin.tick.interval": "1s",
-    # Tasks first gather on the worker that holds the study, and only stealing spreads them.
+    # A few tasks first gather on the worker that holds the study, and only stealing spreads them.
     "distributed.scheduler.work-stealing-interval": "100ms",
     "distributed.worker.memory.monitor-interval": "1s",
 }

@@ -17,7 +17,7 @@ from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
 import cloudpickle
-from distributed import KilledWorker
+from distributed import KilledWorker, get_worker
 
 from afdr_core import InputError
 from pipeline.execution.workers import Workers
@@ -34,6 +34,7 @@ _RESUBMISSIONS = 5
 # A task is overdue after this many seconds if its worker is silent, and otherwise after several times the usual.
 _PATIENCE, _TIMES_THE_USUAL, _LOOK_INTERVAL = 20.0, 4, 5.0
 _MOST_ATTEMPTS = 3  # at a time
+_SMALL_RESULT = 1024  # bytes
 
 
 @dataclass(eq=False)
@@ -48,17 +49,19 @@ class Shared(Generic[Item, Result]):
     """A function that the workers hold. It goes to the cluster once, with all its data."""
 
     def __init__(self, workers: Workers, function: Callable[[Item], Result]) -> None:
-        self._workers, self._order = workers, itertools.count()
+        self._workers, self._order, self._name = workers, itertools.count(), uuid.uuid4().hex[:8]
         self._pickled = cloudpickle.dumps(function)
         self._send_function()
         self._tasks: dict[Any, _Task] = {}  # by attempt
         self._ended = queue.SimpleQueue[tuple[Any, Future[Any]]]()
+        self._announced: dict[str, bytes] = {}  # small results, by key
         self._durations, self._looked_at = deque[float](maxlen=64), time.monotonic()
 
     def map(self, items: Iterable[Item]) -> Generator[tuple[Item, Result], None, None]:
         """Yield each item with its result, once, in the order of completion. Few are under way at a time."""
         workers, waiting, ready, under_way = self._workers, iter(items), deque[Item](), 0
         self._durations.clear()  # these items may be of another size than the last
+        workers.client.subscribe_topic(self._name, lambda event: self._announced.update([event[1]]))
         try:
             while True:
                 ready.extend(itertools.islice(waiting, max(2 * workers.cores + 1 - under_way - len(ready), 0)))
@@ -78,6 +81,9 @@ class Shared(Generic[Item, Result]):
         finally:
             for task in set(self._tasks.values()):
                 self._forget(task)
+            self._announced.clear()
+            with suppress(Exception):  # Dask raises a bare one once the client is closed
+                workers.client.unsubscribe_topic(self._name)
 
     def _next_result(self) -> tuple[Item, Result] | None:
         try:
@@ -138,7 +144,9 @@ class Shared(Generic[Item, Result]):
 
     def _start(self, tasks: list[_Task], addresses: list[str] | None = None) -> None:
         boxed = [_Box(task.item) for task in tasks]
-        attempts = self._submit(_call, boxed, addresses, expected=_Box(installed_versions()), function=self._function)
+        attempts = self._submit(
+            _call, boxed, addresses, topic=self._name, expected=_Box(installed_versions()), function=self._function
+        )
         for task, attempt in zip(tasks, attempts, strict=True):
             self._tasks[attempt], task.started = task, time.monotonic()
             task.attempts.append(attempt)
@@ -150,7 +158,8 @@ class Shared(Generic[Item, Result]):
             raise workers.lost()
         if addresses is None and workers.silent:
             addresses = list(workers.present) or None
-        keys = [f"afdr-{uuid.uuid4().hex}" for _ in items]
+        # Dask spreads a large group of tasks at once if all that they depend on is a small group of another name.
+        keys = [f"afdr_{work.__name__.strip('_')}_{self._name}-{uuid.uuid4().hex}" for _ in items]
         # In order, or a large early block may be left until last, and run alone.
         return workers.client.map(work, items, key=keys, priority=-next(self._order), workers=addresses, **more)
 
@@ -161,9 +170,14 @@ class Shared(Generic[Item, Result]):
         async def gather() -> Any:
             return await client.gather(attempt, asynchronous=True)
 
-        if attempt in self._tasks and client.status == "running":
+        if (announced := self._announced.pop(attempt.key, None)) is not None:
+            fetch = Future[Any]()
+            fetch.set_result(pickle.loads(announced))  # made by `_call`, like any result
+        elif attempt in self._tasks and client.status == "running":
             fetch = asyncio.run_coroutine_threadsafe(gather(), client.loop.asyncio_loop)
-            fetch.add_done_callback(lambda _: self._ended.put((attempt, fetch)))
+        else:
+            return
+        fetch.add_done_callback(lambda _: self._ended.put((attempt, fetch)))
 
     def _outcome(self, attempt: Any, fetch: Future[Result]) -> Result:
         try:
@@ -199,7 +213,7 @@ class _Box:
         self.content = content
 
 
-def _call(item: _Box, expected: _Box, function: bytes) -> Any:
+def _call(item: _Box, topic: str, expected: _Box, function: bytes) -> Any:
     """Run one task. The check is part of it, so it covers every worker, however late it joined."""
     own = installed_versions()
     if wrong := [
@@ -211,7 +225,12 @@ def _call(item: _Box, expected: _Box, function: bytes) -> Any:
             f"a worker on {socket.gethostname()} has {'; '.join(wrong)}. "
             "Install the same versions there as on the client."
         )
-    return _load(function)(item.content)
+    result = _load(function)(item.content)
+    # A small result also goes ahead as an event. Fetching it would cost the client as much as all the rest of a task.
+    if len(pickled := pickle.dumps(result)) <= _SMALL_RESULT:
+        worker = get_worker()
+        worker.log_event(topic, (worker.get_current_task(), pickled))
+    return result
 
 
 @functools.lru_cache(maxsize=2)

@@ -13,7 +13,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
-from distributed import Status
+from distributed import Client, Status
 
 from pipeline.execution.job_queues import JobQueue, job_number
 from pipeline.support.display import count
@@ -59,6 +59,12 @@ class Fleet:
             return ""
         running = [each.seen_at is not None or each.state == "running" for each in self._members.copy()]
         return f"Jobs: {running.count(False):,} pending, {running.count(True):,} running."
+
+    def bundle_messages(self, client: Client, seconds: float) -> None:
+        """Let messages between client and scheduler wait for others. Each costs far more than what it carries."""
+        for stream in (client.scheduler_comm, self._cluster.scheduler.client_comms.get(client.id)):
+            if stream is not None:
+                stream.interval = max(seconds, 0.005)
 
     def stop(self) -> None:
         """End every member. A launch that is under way finishes first, so that its job can be cancelled."""

@@ -89,8 +89,9 @@ class LocalStore(Store):
 
     def _to_change(self, name: str) -> Path:
         self.confirm()
-        self.place(name).parent.mkdir(parents=True, exist_ok=True)
-        return self.place(name)
+        if not (path := self.place(name)).parent.is_dir():
+            path.parent.mkdir(parents=True, exist_ok=True)
+        return path
 
 
 def _flock(file: IO[bytes]) -> bool:
