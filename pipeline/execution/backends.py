@@ -16,6 +16,7 @@ from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster, Security, Worker
 
 from afdr_core import InputError
+from afdr_core.support.blas import one_thread
 from afdr_core.support.checks import check_count, check_number
 from pipeline.execution import worker_setup
 from pipeline.execution.cluster_file import JOB_QUEUES, LOOPBACK, WAIT, ClusterSettings, read_cluster
@@ -100,6 +101,7 @@ class Backend:
             stack.enter_context(dask.config.set(QUIET | (_ASLEEP if settings.kind == "threads" else {})))
             stack.enter_context(_own_messages_only())
             stack.enter_context(_environment_kept())
+            stack.enter_context(one_thread())  # for workers in this process; Dask does the same for the others
             if self._file is not None:
                 stack.enter_context(self._file.locating())
             if settings.kind == "scheduler":
