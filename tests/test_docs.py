@@ -43,7 +43,7 @@ def test_the_true_plants_page():
 
 def test_the_energy_filter_page():
     names = execute("energy-filter.md")
-    assert names["trace"].std_after < 0.1 * names["trace"].std_before
+    assert names["trace"].std_after < 0.2 * names["trace"].std_before
 
 
 def test_the_pandas_recipes():

@@ -148,6 +148,8 @@ def _no_model(contents: Contents, group: str | None, path: Path) -> str:
     for name, value in held.items():
         if isinstance(value, Unreadable):
             return f"{name} is a MATLAB object of a kind that afdr does not read ({value.kind}); {_EXPORT}"
+    if any(last_part(name) == "response" for name in held):
+        return "holds a frequency response, which cannot be simulated; fit a model to it, or list it under `measured`"
     vectors = [name for name, value in held.items() if isinstance(value, list) or np.size(value) > 1]
     short = {last_part(name).lower(): name for name in vectors}
     num, den = (short.get(name, "…") for name in "ba")

@@ -16,6 +16,7 @@ from matio.utils.matclass import MatlabOpaque
 from afdr_core import EnergyFilter, InputError, Measured, certify, interconnect
 from pipeline import load_study, run, tune
 from pipeline.study.measured import read_measured
+from pipeline.study.systems import read_system
 from tests.support import CONTROLLER, PLANT, afdr, mimo_parts, paper_study, random_system, s, write_study
 
 HZ = np.arange(1, 91) / 2
@@ -196,6 +197,11 @@ def frd(response, frequency, outer=(), delay=0.0, Ts=0.0, **more):
     inner = MatlabOpaque(data | {name: np.array([text]) for name, text in more.items()}, "ltipack.frddata")
     matio.save_to_mat("g.mat", {"G": MatlabOpaque(texts | {"Data_": inner}, "frd")})
     return "g.mat"
+
+
+def test_a_response_is_no_plant():
+    with pytest.raises(InputError, match="list it under `measured`"):
+        read_system({"continuous": {"file": frd(WIDE, HZ)}}, 0.01, Path())
 
 
 def test_frd_objects():
