@@ -114,14 +114,14 @@ class Shared(Generic[Item, Result]):
             task.started = now  # time in the queue does not count
         if not (late := [each for each in tasks if now - each.started > _PATIENCE]):
             return
-        known_silent, holders = workers.silent, workers.holders()
-        if workers.silent - known_silent:
+        holders = workers.holders()
+        if workers.silent - self._silent_when_sent:
             self._send_function()  # a silent worker may have the only copy
         usual, repeated = max(self._durations, default=float("inf")), 0
         for task in late:
             holder = holders.get(task.attempts[-1].key)
             # Behind a silent worker, a task may also be waiting for the function, or its result for the client.
-            is_stuck = holder in workers.silent or (workers.silent and (holder is None or not self._durations))
+            is_stuck = workers.silent and (holder in (None, *workers.silent) or task.started < self._sent_at)
             elsewhere = workers.present.keys() - {holder} or (workers.present if is_stuck else ())
             # An attempt that is merely slow is never given up, since the task may just be a long one.
             is_slow = now - task.started > _TIMES_THE_USUAL * usual and len(task.attempts) < _MOST_ATTEMPTS
@@ -135,6 +135,7 @@ class Shared(Generic[Item, Result]):
             note(f"Running {count(repeated, 'overdue block')} elsewhere too.{silent}")
 
     def _send_function(self) -> None:
+        self._sent_at, self._silent_when_sent = time.monotonic(), self._workers.silent
         # As a task, not scattered data, it outlives any worker. As bytes, it is opened only after the version check.
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
