@@ -1,15 +1,18 @@
 """What a large cluster asks of the client and its scheduler, and what a large folder asks of the summary.
 
-python -m benchmarks.large [tasks] [summary]
+python -m benchmarks.large [tasks] [s3] [summary]
 """
 
 import asyncio
+import gc
 import logging
 import multiprocessing
+import os
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+import uuid
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import replace
@@ -32,6 +35,7 @@ from pipeline.execution.workers import Workers
 from pipeline.plan.plan import Plan
 from pipeline.storage.stores.catalogue import store_at
 from pipeline.storage.writer import open_writer
+from tests.s3_server import S3Server
 
 Lines = Iterator[tuple[str, str]]
 
@@ -56,8 +60,8 @@ def _serve(address: str) -> None:
         asyncio.run(serve())
 
 
-def _round(workers: Workers, plan: Plan, seconds: float) -> tuple[float, float]:
-    with tempfile.TemporaryDirectory() as folder, open_writer(store_at(folder), plan) as writer:
+def _round(workers: Workers, plan: Plan, seconds: float, home: str) -> tuple[float, float]:
+    with open_writer(store_at(f"{home}/{uuid.uuid4().hex}"), plan) as writer:
         task = writer.delivery(lambda block: time.sleep(seconds) or _filler(100_000))
         started, spent = time.perf_counter(), time.process_time()
         with closing(Shared(workers, task).map(split(range(TASKS), 1))) as receipts:
@@ -68,7 +72,7 @@ def _round(workers: Workers, plan: Plan, seconds: float) -> tuple[float, float]:
     return 1e3 * cost / TASKS, 100 * TASKS * seconds / WORKERS / elapsed
 
 
-def tasks() -> Lines:
+def _with_sleeping_workers(home: str, lengths: Sequence[float]) -> Lines:
     """The client, with the scheduler in its process, stores parts that sleeping workers have written."""
     plan = plan_of(pipeline.load_study())
     with Backend(cluster=ClusterSettings("local", (0, 0))).start() as workers:
@@ -76,13 +80,31 @@ def tasks() -> Lines:
         others.start()
         try:
             workers.client.wait_for_workers(WORKERS)
-            _round(workers, plan, 0.1)  # warms up
-            for seconds in (task_seconds(WORKERS), WORKERS / 100):  # the real length, and a large cluster's rate
-                costs, shares = zip(*(_round(workers, plan, seconds) for _ in range(ROUNDS)), strict=True)
+            _round(workers, plan, 0.1, home)  # warms up
+            for seconds in lengths:
+                costs, shares = zip(*(_round(workers, plan, seconds, home) for _ in range(ROUNDS)), strict=True)
                 yield f"{WORKERS} workers, tasks of {seconds:g} s: processor ms a task", spread(costs)
                 yield "the workers' share of time in a task: %", spread(shares, ".0f")
         finally:
             others.kill()
+
+
+def tasks() -> Lines:
+    """At the real length of a task, and at a large cluster's rate."""
+    with tempfile.TemporaryDirectory() as folder:
+        yield from _with_sleeping_workers(folder, [task_seconds(WORKERS), WORKERS / 100])
+
+
+def s3() -> Lines:
+    """The same into a server on loopback, which comes with the `dev` extra."""
+    with tempfile.TemporaryDirectory() as folder:
+        server = S3Server(folder)
+        os.environ.update(server.environment)
+        server.start()
+        try:
+            yield from _with_sleeping_workers("s3://results", [task_seconds(WORKERS)])
+        finally:
+            server.kill()
 
 
 def summary() -> Lines:
@@ -105,7 +127,8 @@ def summary() -> Lines:
 
 
 if __name__ == "__main__":
+    gc.set_threshold(50_000)  # as the command does
     print(f"{describe_machine()}\n")
-    for section in (tasks, summary):
+    for section in (tasks, s3, summary):
         if section.__name__ in (sys.argv[1:] or [section.__name__]):
             print_table([section.__name__, f"median of {ROUNDS} (range)"], section())

@@ -13,9 +13,10 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
-from distributed import Client, Status
+from distributed import Status
 
 from pipeline.execution.job_queues import JobQueue, job_number
+from pipeline.execution.pace import Pace
 from pipeline.support.display import count
 from pipeline.support.errors import RunError
 from pipeline.support.progress import note
@@ -43,7 +44,7 @@ class Fleet:
     """It works in the scheduler's thread. The client sets `demand`, in cores, and reads `failure` and `status()`."""
 
     def __init__(self, cluster: Any, size: tuple[int, int], cores_each: int, queue: JobQueue | None) -> None:
-        self.demand = 0
+        self.demand, self.pace = 0, Pace(cluster.scheduler)
         self.failure: Exception | None = None
         self._cluster, self._size, self._cores_each, self._queue = cluster, size, cores_each, queue
         self._members: list[_Member] = []
@@ -59,12 +60,6 @@ class Fleet:
             return ""
         running = [each.seen_at is not None or each.state == "running" for each in self._members.copy()]
         return f"Jobs: {running.count(False):,} pending, {running.count(True):,} running."
-
-    def bundle_messages(self, client: Client, seconds: float) -> None:
-        """Let messages between client and scheduler wait for others. Each costs far more than what it carries."""
-        for stream in (client.scheduler_comm, self._cluster.scheduler.client_comms.get(client.id)):
-            if stream is not None:
-                stream.interval = max(seconds, 0.005)
 
     def stop(self) -> None:
         """End every member. A launch that is under way finishes first, so that its job can be cancelled."""

@@ -13,7 +13,6 @@ from pipeline.support.errors import RunError
 from pipeline.support.progress import note
 
 _CENSUS_INTERVAL = 2.0
-_LONGEST_BUNDLE = 0.25
 _SILENCE = 15.0  # seconds without a heartbeat, and one more for every hundred workers, which beat more slowly
 _LONGEST_SILENCE = 300.0  # of our own, while there are no workers
 
@@ -73,7 +72,7 @@ class Workers:
         self.present = {address: count for address, count in threads.items() if address not in self.silent}
         self.cores_present = sum(self.present.values())
         if self._fleet is not None:
-            self._fleet.bundle_messages(self.client, seconds=min(self.cores_present / 250, _LONGEST_BUNDLE))
+            self._fleet.pace.suit(self.client, self.cores_present)
 
     def _ask(self, question: Callable[..., Any], **arguments: Any) -> Any:
         try:

@@ -266,3 +266,12 @@ def test_the_window_is_bounded():
         results = Shared(workers, abs).map(drawn.append(i) or i for i in range(200))
         ahead = [len(drawn) - done for done, _ in enumerate(results)]
     assert (len(ahead), max(ahead)) == (200, 5)
+
+
+def test_a_large_cluster_is_asked_for_fewer_heartbeats():
+    def interval_ms(dask_worker):
+        return dask_worker.periodic_callbacks["heartbeat"].callback_time
+
+    with Backend(cluster=ClusterSettings("local", threads=100)).start() as workers:
+        workers.client.wait_for_workers(1)
+        wait_until(lambda: workers.watch() or set(workers.client.run(interval_ms).values()) == {5000})
