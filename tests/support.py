@@ -58,6 +58,13 @@ def mimo_parts(feedthrough=True):
     return random_system(rng, 4, 2, 3, feedthrough=feedthrough), random_system(rng, 2, 3, 2, gain=0.01)
 
 
+def room(taps, seed=0):
+    """An acoustic path: a short delay, and then echoes that fade by 40 dB. Its energy is 1."""
+    response = np.random.default_rng(seed).standard_normal(taps) * 0.01 ** np.linspace(0, 1, taps)
+    response[:3] = 0
+    return response / np.linalg.norm(response)
+
+
 def as_control(system):
     return control.ss(system.A, system.B, system.C, system.D, system.dt)
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from afdr_core.support.checks import Array
-from afdr_core.systems.state_space import System
+from afdr_core.systems.state_space import System, state_matrix
 
 
 class Regressors:
@@ -14,7 +14,7 @@ class Regressors:
     """
 
     def __init__(self, T: System, window_size: int) -> None:
-        self._T = T
+        self._T, self._A = T, state_matrix(T)
         self._states = np.zeros((T.states, T.inputs * window_size))
 
     def step(self, window: Array) -> Array:
@@ -22,5 +22,5 @@ class Regressors:
         T = self._T
         inputs = np.kron(np.eye(T.inputs), window)
         regressors = T.C @ self._states + T.D @ inputs
-        self._states = T.A @ self._states + T.B @ inputs
+        self._states = self._A @ self._states + T.B @ inputs
         return regressors

@@ -13,6 +13,7 @@ from afdr_core.model.interconnection import Interconnection, channels, wiring_of
 from afdr_core.model.true_plants import Loops
 from afdr_core.support.checks import Array, InputError, check_number, real_array
 from afdr_core.systems.frequency import frequency_response
+from afdr_core.systems.state_space import state_matrix
 
 
 class SafeController:
@@ -30,7 +31,7 @@ class SafeController:
         self.theta: Array = self._adaptation.theta
         self.clipped = False
         self._T, self._obstacle = loop.T, _why_y_is_not_enough(loop)
-        self._model_state = np.zeros(loop.T.states)
+        self._A, self._model_state = state_matrix(loop.T), np.zeros(loop.T.states)
 
     def step(self, y: ArrayLike, *, active: bool = True) -> Array:
         """Take the measured output and return the safe command r. While not `active`, it learns, and r = 0."""
@@ -42,7 +43,7 @@ class SafeController:
         """Take the disturbance estimate ŵ = y - T r, in place of y, and return the safe command."""
         r = self._adaptation.step(self._signal(w_hat, "w_hat"), active)
         self.theta, self.clipped = self._adaptation.theta, self._adaptation.clipped
-        self._model_state = self._T.A @ self._model_state + self._T.B @ r
+        self._model_state = self._A @ self._model_state + self._T.B @ r
         return r
 
     def _signal(self, value: ArrayLike, key: str) -> Array:

@@ -11,8 +11,16 @@ from afdr_core.support import limits
 from afdr_core.support.checks import InputError, check_choice, check_count, under
 from afdr_core.systems.conversion import SystemLike, as_system, sample_time
 from afdr_core.systems.frequency import frequency_response
+from afdr_core.systems.poles import poles_of
 from afdr_core.systems.stability import check_stable
-from afdr_core.systems.state_space import System, balls, on_each_channel, static_gain
+from afdr_core.systems.state_space import (
+    System,
+    have_equal_matrices,
+    lean_balls,
+    on_each_channel,
+    state_matrix,
+    static_gain,
+)
 
 FORMS = ("additive", "input_multiplicative", "output_multiplicative")
 INJECTIONS = ("reference", "input")
@@ -156,7 +164,7 @@ def around(loop: Interconnection, plant: System) -> Interconnection:
     """Return the loop with a true plant in place of the model, and with the model's estimator. It may be unstable."""
     wiring = wiring_of(loop)
     assert wiring is not None
-    if all(np.array_equal(getattr(plant, name), getattr(wiring.plant, name)) for name in "ABCD"):
+    if have_equal_matrices(plant, wiring.plant):
         return loop
     wiring = replace(wiring, plant=plant, T_hat=loop.T)
     return _WiredInterconnection(wiring.M(), n_q=loop.n_q, n_r=loop.n_r, n_u=loop.n_u, T_hat=loop.T, wiring=wiring)
@@ -176,7 +184,7 @@ def check_true_plant(loop: Interconnection, plant: System) -> None:
     if np.array_equal(plant.D, model.D):
         return
     r_to_y = np.s_[-loop.n_y :, -loop.n_r - loop.n_y : -loop.n_y]
-    difference = balls(replace(wiring, plant=plant).closed).D[r_to_y] - balls(wiring.closed).D[r_to_y]
+    difference = lean_balls(replace(wiring, plant=plant).closed).D[r_to_y] - lean_balls(wiring.closed).D[r_to_y]
     if (np.abs(difference.mid) > difference.radius).any():
         raise InputError(
             "has another feedthrough than the model, so r would reach ŵ within one step, an algebraic loop; "
@@ -192,7 +200,7 @@ def to_plant_input(loop: Interconnection) -> System:
 
 def _advice(wiring: Wiring, pole: complex) -> str:
     for name, part in {"plant": wiring.plant, "controller": wiring.controller}.items():
-        if part.D.size > 1 and (np.abs(np.linalg.eigvals(part.A) - pole) < 1e-6).any():
+        if part.D.size > 1 and (np.abs(poles_of(state_matrix(part)) - pole) < 1e-6).any():
             return (
                 f"the feedback does not move this pole of the {name}. If the entries of a transfer matrix are meant "
                 "to share it, they do not do so to within rounding, so give the model in state space or as modes"

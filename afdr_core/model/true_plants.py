@@ -11,7 +11,7 @@ from afdr_core.support import limits
 from afdr_core.support.checks import Array, InputError, check_label, under
 from afdr_core.support.phases import phase
 from afdr_core.systems.conversion import SystemLike, as_system
-from afdr_core.systems.state_space import System
+from afdr_core.systems.state_space import System, state_matrix
 
 NOMINAL = "nominal"
 
@@ -70,8 +70,8 @@ def check_room(systems: Sequence[System], count: int) -> None:
     """Refuse a set of `count` plants that is too large, judging by those that have been built."""
     if not 1 <= count <= limits.PLANTS:
         raise InputError(f"has {count:,} plants; give from 1 to the limit of {limits.PLANTS:,}")
-    if systems and count * (states := systems[-1].states) ** 2 > limits.PLANT_ENTRIES:
-        most = limits.PLANT_ENTRIES // states**2
+    if systems and count * (entries := state_matrix(systems[-1]).size) > limits.PLANT_ENTRIES:
+        most, states = limits.PLANT_ENTRIES // entries, systems[-1].states
         raise InputError(f"has {count:,} plants of {states:,} states, where the limit is {most:,}; use fewer")
 
 

@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from afdr_core.support.checks import InputError
-from afdr_core.systems.balls import Ball, block_diag, hstack, solve, vstack
-from afdr_core.systems.state_space import System, balanced, balls, enclosed, series, side_by_side, static_gain
+from afdr_core.systems.balls import Ball, block_diag, coupling, hstack, solve, vstack
+from afdr_core.systems.matrices import selectors
+from afdr_core.systems.state_space import System, balanced, enclosed, lean_balls, series, side_by_side, static_gain
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -54,7 +55,7 @@ class Wiring:
     def _with_plant_input(self) -> System:
         if self.u_is_plant_input:
             return self.closed
-        (A, B, C, D), tapped = balls(self.closed), balls(self._closed(u_is_output=False))
+        (A, B, C, D), tapped = lean_balls(self.closed), lean_balls(self._closed(u_is_output=False))
         inputs = self.plant.inputs
         return enclosed(A, B, vstack(C, tapped.C[:inputs]), vstack(D, tapped.D[:inputs]), self.plant.dt)
 
@@ -64,12 +65,17 @@ class Wiring:
 
     def _closed(self, u_is_output: bool) -> System:
         """Return the loop from (q, r, d) to (u, y), where u is Ĝ's input or else its output."""
-        G, K, inputs, outputs = balls(self.plant), balls(self.controller), self.plant.inputs, self.plant.outputs
+        G, K, inputs, outputs = (
+            lean_balls(self.plant),
+            lean_balls(self.controller),
+            self.plant.inputs,
+            self.plant.outputs,
+        )
         q_is_at_input, r_is_at_input = self.form == "input_multiplicative", self.injection == "input"
 
         # Each signal is a matrix that gives its value from the stacked vector (x_G, x_K, q, r, d).
         sizes = [len(G.A), len(K.A), inputs if q_is_at_input else outputs, self.n_r, outputs]
-        x_G, x_K, q, r, d = np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])
+        x_G, x_K, q, r, d = selectors(sizes)
         no_input, no_output = np.zeros((inputs, sum(sizes))), np.zeros((outputs, sum(sizes)))
         q_at_input = q if q_is_at_input else no_input
         q_at_output = no_output if q_is_at_input else q
@@ -81,7 +87,7 @@ class Wiring:
         y = _solve_feedthrough(G.D @ K.D, G.C @ x_G + G.D @ (u_without_y + q_at_input) + q_at_output + d)
         u = u_without_y - K.D @ y
 
-        next_state = vstack(G.A @ x_G + G.B @ (u + q_at_input), K.A @ x_K + K.B @ (reference - y))
+        next_state = vstack(G.A @ x_G + coupling(G.B, u + q_at_input), K.A @ x_K + coupling(K.B, reference - y))
         output = vstack(G.C @ x_G + G.D @ u if u_is_output else u, y)
         n = len(next_state)
         return balanced(enclosed(next_state[:, :n], next_state[:, n:], output[:, :n], output[:, n:], self.plant.dt))
@@ -104,7 +110,7 @@ def _with_estimate(closed: System, n_r: int, y: slice, T_hat: System | None) -> 
 
     r gets states of its own. With the nominal plant, ŵ then simply does not see them, which is exact.
     """
-    A, B, C, D = balls(closed)
+    A, B, C, D = lean_balls(closed)
     n, n_y = len(A), y.stop - y.start
     from_r = np.zeros(closed.inputs)
     from_r[-n_r - n_y : -n_y] = 1
@@ -112,7 +118,7 @@ def _with_estimate(closed: System, n_r: int, y: slice, T_hat: System | None) -> 
     if T_hat is None:
         C_w, D_w = hstack(C[y, :n], np.zeros((n_y, n))), D[y] * (1 - from_r)
     else:
-        model, r = balls(T_hat), np.eye(closed.inputs)[from_r == 1]
+        model, r = lean_balls(T_hat), np.eye(closed.inputs)[from_r == 1]
         C_w, D_w = hstack(C[y], -model.C), D[y] - model.D @ r
         D_w = D_w.moved_to(D_w.mid * (1 - from_r))  # what is left there is rounding: see `check_true_plant`
         A, B, C = block_diag(A, model.A), vstack(B, model.B @ r), hstack(C, np.zeros((len(C), len(model.A))))

@@ -21,7 +21,7 @@ from afdr_core.simulation.sampling import Samples
 from afdr_core.support.checks import Array, InputError, check_number, real_array, under
 from afdr_core.systems.conversion import SystemLike, as_system
 from afdr_core.systems.response import respond
-from afdr_core.systems.state_space import System, static_gain
+from afdr_core.systems.state_space import System, state_matrix, static_gain
 
 
 def simulate(
@@ -72,6 +72,7 @@ def _run(setup: Setup, learner: Learner, delta: System, signs: Array | None, d: 
     at_u, at_w, at_y = channels(loop, "u"), channels(loop, "w"), channels(loop, "y")
     controller = None if beta == BASELINE else Adaptation(loop, learner, setup.safety_filter, beta)
     x, x_delta, no_command = np.zeros(M.states), np.zeros(delta.states), np.zeros(loop.n_r)
+    A, A_delta = state_matrix(M), state_matrix(delta)
     threshold = setup.divergence_ratio * np.abs(d).max()
     history, clipped, diverged = [], 0, False
 
@@ -88,7 +89,7 @@ def _run(setup: Setup, learner: Learner, delta: System, signs: Array | None, d: 
         history.append((q, u, w_hat, r, y))
         if diverged := not np.abs(y).max() <= threshold:
             break
-        x, x_delta = M.A @ x + M.B @ inputs, delta.A @ x_delta + delta.B @ u
+        x, x_delta = A @ x + M.B @ inputs, A_delta @ x_delta + delta.B @ u
 
     q, u, w_hat, r, y = (np.array(signal) for signal in zip(*history, strict=True))
     steps = len(y)

@@ -3,16 +3,25 @@
 A `Ball` stands for every matrix within `radius` of `mid`, entry by entry. Each operation computes `mid` as plain
 NumPy would, and widens `radius` so that the result still holds the exact answer. The bounds hold for any order
 of summation, and so for any BLAS. They leave out only underflow, below 1e-307.
+
+A large ball may be sparse. Sums, products and stacks keep it so; `solve` and `exponential` take dense ones.
 """
 
+import functools
+import hashlib
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
+import scipy.sparse
+from scipy.sparse import csr_array
 
 from afdr_core.support.checks import Array
+from afdr_core.systems.matrices import Matrix, dense, is_large, is_sparse, suits_sparse
+
+T = TypeVar("T")
 
 EPS = float(np.finfo(float).eps)  # twice the largest relative error of one operation
 UPWARD = 1 + 1e-9  # covers the rounding in a bound that is made of sums and products of positive numbers
@@ -23,13 +32,13 @@ Operand: TypeAlias = "Ball | Array | float"
 
 @dataclass(eq=False, slots=True)
 class Ball:
-    mid: Array
-    radius: Array
+    mid: Matrix
+    radius: Matrix
 
     __array_ufunc__ = None  # so that `array @ ball` comes here
 
     def __len__(self) -> int:
-        return len(self.mid)
+        return self.mid.shape[0]
 
     def __getitem__(self, index: Any) -> "Ball":
         return Ball(self.mid[index], self.radius[index])
@@ -40,8 +49,8 @@ class Ball:
     def __add__(self, other: Operand) -> "Ball":
         other = as_ball(other)
         mid = self.mid + other.mid
-        is_rounded = (self.mid != 0) & (other.mid != 0)
-        return _widened(mid, self.radius + other.radius + EPS / 2 * np.abs(mid) * is_rounded)
+        is_rounded = (self.mid != 0) * (other.mid != 0)
+        return _widened(mid, self.radius + other.radius + EPS / 2 * abs(mid) * is_rounded)
 
     def __sub__(self, other: Operand) -> "Ball":
         return self + -as_ball(other)
@@ -61,6 +70,8 @@ class Ball:
 
     def __matmul__(self, other: Operand) -> "Ball":
         other = as_ball(other)
+        if is_sparse(self.mid) or is_sparse(other.mid):
+            return _sparse_product(self, other)
         # A sum of k products is off by at most k roundings, and products with zero do not count.
         terms = np.minimum((self.mid != 0).sum(axis=1, keepdims=True), (other.mid != 0).sum(axis=0))
         radius = terms * (EPS / 2) * (np.abs(self.mid) @ np.abs(other.mid))
@@ -85,9 +96,26 @@ class Ball:
         return self.mid.shape
 
     @property
-    def size(self) -> Array:
+    def size(self) -> Matrix:
         """A bound on the absolute value of each entry."""
-        return (np.abs(self.mid) + self.radius) * (1 + 2 * EPS)
+        return (abs(self.mid) + self.radius) * (1 + 2 * EPS)
+
+    def dense(self) -> "Ball":
+        return Ball(dense(self.mid), dense(self.radius))
+
+    def sparse(self) -> "Ball":
+        return Ball(csr_array(self.mid), csr_array(self.radius))
+
+    def lean(self) -> "Ball":
+        """Return it in the form that suits it."""
+        return self.sparse() if suits_sparse(self.mid) and suits_sparse(self.radius) else self.dense()
+
+    def fingerprint(self) -> bytes:
+        digest = hashlib.blake2b(repr(self.shape).encode())
+        for matrix in (self.mid, self.radius):
+            for numbers in (*matrix.tocoo().coords, matrix.data) if is_sparse(matrix) else [matrix]:
+                digest.update(repr(numbers.shape).encode() + numbers.tobytes())
+        return digest.digest()
 
     def reshape(self, *shape: int) -> "Ball":
         return Ball(self.mid.reshape(shape), self.radius.reshape(shape))
@@ -97,39 +125,75 @@ class Ball:
         return _widened(mid, self.radius + np.abs(mid - self.mid))
 
 
-def _widened(mid: Array, radius: Array) -> Ball:
+def remembered(work: Callable[[Ball], T]) -> Callable[[Ball], T]:
+    """Keep the results for the last few balls. M holds the closed loop twice, and each of its paths asks again."""
+
+    @functools.lru_cache(maxsize=8)
+    def results_for(fingerprint: bytes) -> list[T]:
+        return []
+
+    @functools.wraps(work)
+    def call(ball: Ball) -> T:
+        if not (results := results_for(ball.fingerprint())):
+            results.append(work(ball))
+        return results[0]
+
+    return call
+
+
+def _widened(mid: Matrix, radius: Matrix) -> Ball:
     return Ball(mid, radius * UPWARD)
+
+
+def _sparse_product(left: Ball, right: Ball) -> Ball:
+    left, right = left.sparse(), right.sparse()
+    terms = (left.mid != 0).astype(float) @ (right.mid != 0).astype(float)
+    rounding = terms * (EPS / 2) * (abs(left.mid) @ abs(right.mid))
+    product = _widened(left.mid @ right.mid, rounding + left.radius @ right.size + abs(left.mid) @ right.radius)
+    return product if is_large(*product.shape) else product.dense()
+
+
+def coupling(into: Ball, out_of: Ball) -> Ball:
+    """Return into @ out_of, where a few signals pass between many states. It is sparse if it is large."""
+    return _sparse_product(into, out_of) if is_large(len(into), out_of.shape[1]) else into @ out_of
 
 
 def as_ball(value: Any) -> Ball:
     """Return a ball as it is, and anything else as exact."""
     if isinstance(value, Ball):
         return value
+    if is_sparse(value):
+        return Ball(value, csr_array(value.shape))
     mid = np.asarray(value, dtype=float)
     return Ball(mid, np.zeros(mid.shape))
 
 
 def rounded(value: Any, roundings: float = 1) -> Ball:
     """Return a ball around numbers that were rounded, as any decimal number is when it is read."""
-    mid = np.asarray(value, dtype=float)
-    return _widened(mid, roundings * EPS / 2 * np.abs(mid))
+    mid = value if is_sparse(value) else np.asarray(value, dtype=float)
+    return _widened(mid, roundings * EPS / 2 * abs(mid))
 
 
-def _arranged(arrange: Callable[[list[Array]], Array], parts: Sequence[Operand]) -> Ball:
+def _arranged(parts: Sequence[Operand], arrange: Callable[..., Array], arrange_sparse: Callable[..., Matrix]) -> Ball:
     balls = [as_ball(part) for part in parts]
+    if any(is_sparse(each.mid) for each in balls):
+        balls, arrange = [each.sparse() for each in balls], functools.partial(arrange_sparse, format="csr")
     return Ball(arrange([each.mid for each in balls]), arrange([each.radius for each in balls]))
 
 
 def hstack(*parts: Operand) -> Ball:
-    return _arranged(np.hstack, parts)
+    return _arranged(parts, np.hstack, scipy.sparse.hstack)
 
 
 def vstack(*parts: Operand) -> Ball:
-    return _arranged(np.vstack, parts)
+    return _arranged(parts, np.vstack, scipy.sparse.vstack)
 
 
 def block_diag(*parts: Operand) -> Ball:
-    return _arranged(_diagonal, parts)
+    balls = [as_ball(part) for part in parts]
+    if is_large(sum(map(len, balls)), sum(each.shape[1] for each in balls)):
+        balls[0] = balls[0].sparse()
+    return _arranged(balls, _diagonal, scipy.sparse.block_diag)
 
 
 def _diagonal(matrices: list[Array]) -> Array:

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from afdr_core.support import limits
 from afdr_core.support.checks import InputError, check_number
 from afdr_core.systems.discretisation import sample
-from afdr_core.systems.realisation import from_entries, from_polynomials
+from afdr_core.systems.realisation import check_states, from_entries, from_polynomials
 from afdr_core.systems.state_space import System, static_gain
 
 
@@ -74,8 +74,7 @@ def sample_time(dt: float | None, *models: SystemLike) -> float:
 
 def check_size(system: System) -> None:
     """Refuse a system with no channels, or one that is past the limits."""
-    if system.states > limits.STATES:
-        raise InputError(f"has {system.states:,} states; the limit is {limits.STATES:,}, so reduce the model")
+    check_states([system])
     if not 1 <= min(system.D.shape) <= max(system.D.shape) <= limits.CHANNELS:
         raise InputError(
             f"has {system.outputs} outputs and {system.inputs} inputs; "

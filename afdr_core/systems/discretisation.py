@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
+from itertools import pairwise
 
 import numpy as np
 import scipy.linalg
@@ -12,12 +13,14 @@ from afdr_core.support import limits
 from afdr_core.support.checks import InputError, check_choice, check_number
 from afdr_core.support.phases import phase
 from afdr_core.systems.balls import Ball, exponential, hstack, rounded, solve, vstack
+from afdr_core.systems.matrices import eye, is_sparse
 from afdr_core.systems.modes import decoupled
-from afdr_core.systems.state_space import System, balanced, balls, enclosed, series
+from afdr_core.systems.state_space import System, balanced, balls, enclosed, lean_balls, parallel, series, state_matrix
 
 # scipy's exponential is used unless it strays this far, relative to an entry, outside the proven enclosure.
 _EXPONENTIAL_TOLERANCE = 1e-12
 _SHARP = 1e-12
+_BLOCKS_AT_ONCE = 24
 
 
 def sample(
@@ -45,12 +48,30 @@ def sample(
     if rest and system.D.any():
         _explain_late_feedthrough(system, whole, rest / dt)
     if system.dt or system.states == rest == 0:
-        sampled = enclosed(*balls(system), dt)
+        sampled = enclosed(*lean_balls(system), dt)
     elif method == "tustin":
-        sampled = _in_a_sound_basis(system, lambda each: _tustin(each, dt, prewarp_hz))
-    else:
+        sampled = _part_by_part(system, lambda each: _tustin(each, dt, prewarp_hz))
+    elif rest:  # which adds states that all parts share
         sampled = _in_a_sound_basis(system, lambda each: _hold(each, dt, whole, rest))
+    else:
+        sampled = _part_by_part(system, lambda each: _hold(each, dt, whole, rest))
     return series(delay_line(whole, system.inputs, dt), sampled) if whole else sampled
+
+
+def _part_by_part(system: System, sampling: Callable[[System], System]) -> System:
+    """Cut a large, block-diagonal system into sums of a few blocks, since the work grows with the cube of the size."""
+    if not is_sparse(state_matrix(system)):
+        return _in_a_sound_basis(system, sampling)
+    (A, B, C, D), last_linked = lean_balls(system), np.arange(system.states)
+    rows, columns = A.size.nonzero()
+    np.maximum.at(last_linked, np.minimum(rows, columns), np.maximum(rows, columns))
+    ends = np.flatnonzero(np.maximum.accumulate(last_linked) == np.arange(system.states)) + 1
+    parts = []
+    for start, end in pairwise([0, *ends[::-_BLOCKS_AT_ONCE][::-1]]):
+        own = slice(start, end)
+        part = enclosed(A[own, own], B[own], C[:, own], np.zeros(D.shape) if start else D, system.dt)
+        parts.append(_in_a_sound_basis(part, sampling))
+    return parallel(parts)
 
 
 @phase("Sampling a model")
@@ -81,8 +102,8 @@ def _blur(system: System) -> float:
 
 def _whole_samples(delay: float, dt: float, channels: int) -> tuple[int, float]:
     """Split a delay into whole samples and the seconds that are left."""
-    if delay / dt * channels > limits.STATES:
-        problem = f"{delay:g} s is {delay / dt:,.0f} samples, past the limit of {limits.STATES:,} states"
+    if delay / dt > (most := min(limits.TAPS, limits.LINE_STATES // channels)) + 1e-6:
+        problem = f"{delay:g} s is {delay / dt:,.0f} samples, past the limit of {most:,}"
         raise InputError(f"{problem}; check that it is in seconds", "delay")
     whole = math.floor(delay / dt + 1e-6)
     return whole, delay - whole * dt if delay / dt - whole > 1e-6 else 0.0
@@ -149,4 +170,4 @@ def delay_line(samples: int, channels: int, dt: float) -> System:
     """Return the system that delays each channel by a number of samples."""
     n = samples * channels
     C, D = np.eye(channels, n, k=n - channels), np.eye(channels) * (samples == 0)
-    return enclosed(np.eye(n, k=-channels), np.eye(n, channels), C, D, dt)
+    return enclosed(eye(n, n, -channels), np.eye(n, channels), C, D, dt)

@@ -1,31 +1,64 @@
 """Frequency responses. A response has the shape (points, outputs, inputs)."""
 
+import math
+
 import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
 from afdr_core.support.blas import one_thread
 from afdr_core.support.checks import Array
-from afdr_core.systems.state_space import System, balanced
+from afdr_core.systems.lines import is_long
+from afdr_core.systems.state_space import System, balanced, balls, state_matrix
+from afdr_core.systems.tapped import tapped
 
 _NUMBERS_AT_ONCE = 2**20
 
 
 def frequency_response(system: System, points: ArrayLike) -> Array:
     """Evaluate the transfer matrix at a few complex points."""
-    system, identity = balanced(system), np.eye(system.states)
-    return np.array(
-        [system.C @ np.linalg.solve(z * identity - system.A, system.B) + system.D for z in np.ravel(points)]
-    )
+    if is_long(state_matrix(system)):
+        return _through_lines(system, np.ravel(points))
+    A, B, C, D = (matrix.mid for matrix in balls(balanced(system)))
+    return np.array([C @ np.linalg.solve(z * np.eye(len(A)) - A, B) + D for z in np.ravel(points)])
 
 
 @one_thread()
 def response_on_grid(system: System, points: Array) -> Array:
     """Do the same on many points. It is faster, and a little less accurate."""
+    if is_long(state_matrix(system)):
+        return _through_lines(system, points)
     system = balanced(system)
     resolvent = Resolvent(system.A, system.B)
     pieces = [np.tensordot(system.C, resolvent(piece), 1) for piece in resolvent.pieces(points)]
     return np.concatenate(pieces, axis=1).swapaxes(0, 1) + system.D
+
+
+def finite_response(taps: Array, points: Array) -> Array:
+    """Evaluate Σₖ taps[:, :, k] · z⁻ᵏ. The lags are laid out in a square, so that most of the work is one product."""
+    outputs, inputs, lags = taps.shape
+    side = math.isqrt(lags - 1) + 1
+    square = np.pad(taps, ((0, 0), (0, 0), (0, side**2 - lags))).reshape(-1, side)
+    pieces = []
+    for z in np.array_split(points, 1 + len(points) * max(len(square), side) // _NUMBERS_AT_ONCE):
+        near = np.vander(1 / z.astype(complex), side + 1, increasing=True).T.copy()
+        rows = (square @ near[:side].view(float)).view(complex).reshape(outputs, inputs, side, len(z))
+        pieces.append(np.einsum("oiap,pa->poi", rows, np.vander(near[side], side, increasing=True)))
+    return np.concatenate(pieces)
+
+
+def _through_lines(system: System, points: Array) -> Array:
+    """At each point the lines are a gain. Solve for the core's state and the lines' outputs f together."""
+    core, taps = tapped(system)
+    core, m, inputs, outputs = balanced(core), core.states, system.inputs, system.outputs
+    # Each matrix acts on (x, f).
+    to_state, to_outputs = np.hstack([core.A, core.B[:, inputs:]]), np.hstack([core.C, core.D[:, inputs:]])
+    identity, responses = np.eye(m + len(taps)), []
+    for z, lines in zip(points, finite_response(taps, points), strict=True):
+        left = z * (1 + 1e-15) * identity - np.vstack([to_state, lines @ to_outputs[outputs:]])  # off any integrator
+        right = np.vstack([core.B[:, :inputs], lines @ core.D[outputs:, :inputs]])
+        responses.append(to_outputs[:outputs] @ np.linalg.solve(left, right) + system.D)
+    return np.array(responses)
 
 
 class Resolvent:

@@ -7,12 +7,25 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.sparse import csr_array
 
 from afdr_core.support import limits
 from afdr_core.support.checks import Array, InputError, real_array
 from afdr_core.systems.balls import EPS, Ball, hstack, rounded, solve, vstack
+from afdr_core.systems.lines import line_states
+from afdr_core.systems.matrices import eye
 from afdr_core.systems.shared_poles import add_sharing_poles
-from afdr_core.systems.state_space import System, balanced, balls, enclosed, series, static_gain
+from afdr_core.systems.state_space import (
+    System,
+    balanced,
+    balls,
+    conforming_to,
+    enclosed,
+    lean_balls,
+    series,
+    state_matrix,
+    static_gain,
+)
 
 # Above this order a continuous companion form loses digits in the matrix exponential.
 _COMPANION_ORDER = 8
@@ -21,7 +34,10 @@ _ROOT_ERROR = 1e-9  # but its roots replace it only if they are proved to be thi
 
 def from_polynomials(num: ArrayLike, den: ArrayLike, dt: float) -> System:
     """Realise num/den, both in descending powers of s or z."""
-    b, a = _polynomial(num, "num"), _polynomial(den, "den")
+    most = limits.TAPS if dt else limits.POLYNOMIAL_DEGREE  # poles at z = 0 are a delay line
+    b, a = _polynomial(num, "num", most), _polynomial(den, "den", most)
+    if (degree := len(np.trim_zeros(a)) - 1) > limits.POLYNOMIAL_DEGREE:
+        raise InputError(f"has degree {degree}; the limit is {limits.POLYNOMIAL_DEGREE}", "den")
     if len(a) == 0:
         raise InputError("is zero; give at least one non-zero coefficient", "den")
     if len(b) > len(a):
@@ -46,9 +62,33 @@ def from_impulse(response: ArrayLike, dt: float) -> System:
     if taps.ndim != 1 or not len(taps):
         raise InputError(f"has shape {taps.shape}; give one list of numbers, or a `matrix` of impulse responses")
     n = int(np.flatnonzero(taps).max(initial=0))
-    if n > limits.STATES:
-        raise InputError(f"has {n + 1:,} samples; the limit is {limits.STATES + 1:,}, so cut off its tail")
-    return System(np.eye(n, k=-1), np.eye(n, 1), taps[None, 1 : n + 1], taps[:1, None], dt)
+    if n > limits.TAPS:
+        raise InputError(f"has {n:,} samples after the first; the limit is {limits.TAPS:,}, so cut off its tail")
+    return enclosed(eye(n, n, -1), np.eye(n, 1), rounded(taps[None, 1 : n + 1]), rounded(taps[:1, None]), dt)
+
+
+def from_sparse(
+    rows: Array, columns: Array, values: Array, B: ArrayLike, C: ArrayLike, D: ArrayLike, dt: float
+) -> System:
+    """Realise the system whose A has these entries, numbered from 0, and zeros elsewhere. B has a row per state."""
+    n = len(np.atleast_1d(real_array(B, "B")))
+    B, C, D = conforming_to(n, B, C, D)
+    if not all(((places >= 0) & (places < n)).all() for places in (rows, columns)):
+        raise InputError(f"has an entry outside its {n:,} rows and columns; B has one row for each", "A")
+    if len(np.unique(rows * n + columns)) < len(values):
+        raise InputError("lists an entry twice; give each once", "A")
+    return enclosed(rounded(csr_array((values, (rows, columns)), shape=(n, n))), rounded(B), rounded(C), rounded(D), dt)
+
+
+def check_states(systems: Sequence[System]) -> None:
+    """Refuse systems that together are past the limits. Delay lines are cheap, and have their own."""
+    if (states := sum(system.states for system in systems)) <= limits.STATES:
+        return
+    in_lines = sum(line_states(state_matrix(system)).sum() for system in systems if system.dt and system.states)
+    if states - in_lines > limits.STATES:
+        raise InputError(f"has {states - in_lines:,} states; the limit is {limits.STATES:,}, so reduce the model")
+    if in_lines > limits.LINE_STATES:
+        raise InputError(f"has {in_lines:,} taps in all; the limit is {limits.LINE_STATES:,}, so shorten its paths")
 
 
 def from_descriptor(system: System, E: ArrayLike) -> System:
@@ -70,12 +110,12 @@ def in_time_unit(system: System, seconds: float) -> System:
     return enclosed(A / rounded(seconds), B / rounded(seconds), C, D, system.dt)
 
 
-def _polynomial(coefficients: ArrayLike, key: str) -> Array:
+def _polynomial(coefficients: ArrayLike, key: str, most: int) -> Array:
     array = np.atleast_1d(real_array(coefficients, key))
     if array.ndim != 1:
         raise InputError(f"has shape {array.shape}; give one list of coefficients", key)
-    if len(array) - 1 > limits.POLYNOMIAL_DEGREE:
-        raise InputError(f"has degree {len(array) - 1}; the limit is {limits.POLYNOMIAL_DEGREE}", key)
+    if len(array) - 1 > most:
+        raise InputError(f"has degree {len(array) - 1}; the limit is {most:,}", key)
     return np.trim_zeros(array, "f")
 
 
@@ -120,7 +160,7 @@ def _root_error(polynomial: Array, roots: Array) -> float:
 def _companion(b: Ball, a: Ball, dt: float) -> System:
     order = len(a) - 1
     b, a = hstack(np.zeros(len(a) - len(b)), b) / a[0], a / a[0]
-    A = vstack(-a[None, 1:], np.eye(order, k=-1)[1:])[:order]
+    A = vstack(-a[None, 1:], eye(order, order, -1)[1:])[:order]
     return enclosed(A, np.eye(order, 1), (b[1:] - b[0] * a[1:])[None], b[:1, None], dt)
 
 
@@ -206,11 +246,10 @@ def from_entries(entries: Sequence[Sequence[System]], numerators: Sequence[Seque
     flat = [entry for row in entries for entry in row]
     if not flat or any(len(row) != columns for row in entries) or any(e.D.shape != (1, 1) for e in flat):
         raise InputError("give one row per output, each with one SISO system per input")
-    if (states := sum(entry.states for entry in flat)) > limits.STATES:
-        raise InputError(f"has {states:,} states; the limit is {limits.STATES:,}, so reduce the model")
+    check_states(flat)
     terms = []
     for (i, j), entry in zip(np.ndindex(rows, columns), flat, strict=True):
         into, out_of = np.eye(rows)[:, [i]], np.eye(columns)[[j]]
-        A, B, C, D = balls(entry)
+        A, B, C, D = lean_balls(entry)
         terms.append(enclosed(A, B @ out_of, into @ C, into @ D @ out_of, entry.dt))
     return add_sharing_poles(terms, [np.atleast_1d(real_array(each)) for row in numerators for each in row])

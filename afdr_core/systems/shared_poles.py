@@ -17,10 +17,11 @@ from operator import add, matmul
 import numpy as np
 
 from afdr_core.support.checks import Array
+from afdr_core.support.limits import STABILITY_MARGIN
 from afdr_core.systems.balls import EPS, Ball, hstack, solve, vstack
 from afdr_core.systems.partial_fractions import Disc, distance, split, stages
-from afdr_core.systems.stability import STABILITY_MARGIN
-from afdr_core.systems.state_space import System, balanced, balls, enclosed, parallel
+from afdr_core.systems.poles import poles_of
+from afdr_core.systems.state_space import System, balanced, balls, enclosed, parallel, state_matrix
 
 # A number counts as zero within this many times its rounding error, as users' coefficients are often computed ones.
 _SLACK = 64
@@ -35,7 +36,7 @@ def add_sharing_poles(terms: Sequence[System], numerators: Sequence[Array] = ())
     such entries, pass their `numerators`, so that this is not taken for a hidden pole.
     """
     whole = parallel(terms)
-    poles = [np.linalg.eigvals(term.A) for term in terms]
+    poles = [poles_of(state_matrix(term)) for term in terms]
     undamped = [_undamped(own, whole.dt) for own in poles]
     if sum(len(own) > 0 for own in undamped) < 2:
         return whole

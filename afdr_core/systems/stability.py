@@ -3,7 +3,6 @@
 The proof is a finite bound on Σₖ|Aᵏ| that holds for every A within its rounding error. docs/method.md derives it.
 """
 
-import functools
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -12,41 +11,58 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 import scipy.linalg
-from scipy.sparse.csgraph import connected_components
+import scipy.sparse
+from scipy.sparse import csr_array
+from scipy.sparse.linalg import LinearOperator
 
 from afdr_core.support.checks import Array, InputError
+from afdr_core.support.limits import STABILITY_MARGIN
 from afdr_core.support.phases import phase
-from afdr_core.systems.balls import EPS, UPWARD, Ball, as_ball, solve
-from afdr_core.systems.state_space import System, balanced, balls
-
-STABILITY_MARGIN = 1e-9
-"""A pole that is computed to be this near the unit circle counts as on it."""
+from afdr_core.systems.balls import EPS, UPWARD, Ball, as_ball, remembered, solve
+from afdr_core.systems.diagonal import diagonalised
+from afdr_core.systems.line_powers import Cascade, through_lines
+from afdr_core.systems.lines import is_long
+from afdr_core.systems.matrices import Matrix, cycles, dense, is_sparse
+from afdr_core.systems.poles import poles_of, spectral_radius
+from afdr_core.systems.state_space import System, balanced, balancing_scale, lean_balls, state_matrix
 
 _WHOLE_LIMIT = 512  # states, up to which a cascade is also bounded as one block
+_DENSE_LIMIT = 1500  # states, up to which a loop through delay lines may also be treated as any other
 _demand = ContextVar("demand", default="proof")
 
 
 def is_proved_stable(system: System) -> bool:
-    return power_sums(balls(balanced(system)).A) is not None
+    A = lean_balls(balanced(system)).A
+    return diagonalised(A) is not None or power_sums(A) is not None
 
 
 def check_stable(system: System, what: str, fix: str | Callable[[complex], str], *key: str) -> None:
     """Require a proof that a discrete system is stable. The advice may depend on the worst pole."""
     if _demand.get() == "nothing" or is_proved_stable(system):
         return
-    pole = max(np.linalg.eigvals(system.A), key=abs)
-    place = f"{pole.real:.6g}" + (f" ± {abs(pole.imag):.6g}j" if pole.imag else "")
-    fix = fix if isinstance(fix, str) else fix(complex(pole))
-    problem = f"{what} is unstable: it has a pole at z = {place} (magnitude {abs(pole):.6g}); {fix}"
-    if abs(pole) < 1 - STABILITY_MARGIN:
-        problem = (
-            f"{what} cannot be shown to be stable, and may be unstable. Its slowest pole computes to z = {place}, "
-            f"but rounding could move a pole by more than the {1 - abs(pole):.2g} that is left to the unit circle; "
-            "give high-order polynomials as modes or as zeros and poles, and in continuous time if you can"
-        )
+    problem = f"{what} {_fault(state_matrix(system), fix)}"
     if _demand.get() == "proof":
         raise InputError(problem, *key)
     warnings.warn(f"DO NOT RELY ON THE STORED CERTIFICATE: {problem}", RuntimeWarning, stacklevel=2)
+
+
+def _fault(A: Matrix, fix: str | Callable[[complex], str]) -> str:
+    A = dense(A) if A.shape[0] <= _DENSE_LIMIT else A
+    pole = complex(max(poles_of(A), key=abs, default=0))
+    place = f"{pole.real:.6g}" + (f" ± {abs(pole.imag):.6g}j" if pole.imag else "")
+    fix = fix if isinstance(fix, str) else fix(pole)
+    if abs(pole) >= 1 - STABILITY_MARGIN:
+        return f"is unstable: it has a pole at z = {place} (magnitude {abs(pole):.6g}); {fix}"
+    if is_sparse(A):
+        return (
+            f"cannot be shown to be stable. Its response changes by a factor of about {spectral_radius(A):.6g} a step, "
+            f"so it grows, or dies out too slowly to follow through so long a path; {fix}"
+        )
+    return (
+        f"cannot be shown to be stable, and may be unstable. Its slowest pole computes to z = {place}, "
+        f"but rounding could move a pole by more than the {1 - abs(pole):.2g} that is left to the unit circle; "
+        "give high-order polynomials as modes or as zeros and poles, and in continuous time if you can"
+    )
 
 
 @contextmanager
@@ -60,56 +76,100 @@ def demanding(what: Literal["warning", "nothing"]) -> Iterator[None]:
 
 
 @np.errstate(all="ignore")  # an overflow leaves a bound that is not finite, and that bound is not used
-def power_sums(A: Ball, thorough: bool = False) -> Array | None:
-    """Bound Σₖ|Aᵏ| entry by entry, for every matrix in the ball. None means that stability could not be shown."""
+def power_sums(A: Ball, thorough: bool = False) -> Matrix | None:
+    """Bound Σₖ|Aᵏ| entry by entry, for every matrix in the ball. None means that stability could not be shown.
+
+    For a long A the bound is an operator, of which one can only ask `rows @ bound`.
+    """
     if not len(A):
         return A.mid
     # Parts without feedback between them are bounded one by one. That is exact for a delay line, but loose
     # for a long cascade of filters, so if that matters, or overflows, the whole is bounded too.
-    count, parts = connected_components(A.size != 0, connection="strong")
+    part_of, loops = cycles(A.size)
     with phase("Proving stability"):
-        bound = _by_blocks(A, parts)
-        if count == 1 or len(A) > _WHOLE_LIMIT or not (thorough or bound is None):
+        if is_long(A.mid):
+            return _as_operator(A, part_of, _contractions(A, part_of, loops, _contraction_of_any))
+        A, one_part = A.dense(), np.zeros_like(part_of)
+        bound = _as_matrix(A, part_of, _contractions(A, part_of, loops, _contraction_of_dense))
+        if not part_of.any() or len(A) > _WHOLE_LIMIT or not (thorough or bound is None):
             return bound
-        whole = _by_blocks(A, np.zeros_like(parts))
+        whole = _as_matrix(A, one_part, _contractions(A, one_part, [np.arange(len(A))], _contraction_of_dense))
     return whole if bound is None else bound if whole is None else np.minimum(bound, whole)
 
 
 class _Contraction(NamedTuple):
-    """A norm ‖x‖ = ‖V⁻¹x‖₂ in which ‖A x‖ ≤ rate·‖x‖, with |xᵢ| ≤ out_of[i]·‖x‖ and ‖x‖ ≤ Σᵢ into[i]·|xᵢ|."""
+    """Within a part, entry (i, j) of Σₖ|Aᵏ| is at most out_of[i] · into[j] / (1 - rate)."""
 
-    rate: float
+    rate: Array | float
     into: Array
     out_of: Array
 
 
-def _by_blocks(A: Ball, block_of: Array) -> Array | None:
-    """Bound Σₖ|Aᵏ| from a contraction for each block of states, given that the blocks form no cycle."""
-    members = np.arange(block_of.max() + 1)[:, None] == block_of
-    rates, into, out_of = np.empty(len(members)), np.empty(len(A)), np.empty(len(A))
-    for index, states in enumerate(members):
-        block = A[np.ix_(states, states)]
-        if (found := _contraction(block.mid.tobytes(), block.radius.tobytes())) is None:
+def _contractions(
+    A: Ball, part_of: Array, loops: list[Array], of_loop: Callable[[Ball], _Contraction | None]
+) -> _Contraction | None:
+    """Return those of all parts together, with a rate for each."""
+    rates, into, out_of = np.empty(part_of.max() + 1), np.ones(len(A)), np.ones(len(A))
+    rates[part_of] = A.size.diagonal()  # which is right for a part of one state
+    if not (rates[np.bincount(part_of) == 1] < 1 - STABILITY_MARGIN).all():
+        return None
+    for states in loops:
+        if (found := of_loop(A[states][:, states])) is None:
             return None
-        rates[index], into[states], out_of[states] = found
-    # gains[b, c] bounds the summed norm of block b's state, over that of block c, which drives it.
-    gains = (members * into) @ A.size @ (members * out_of).T / (1 - rates[:, None])
+        rates[part_of[states[0]]], into[states], out_of[states] = found
+    return _Contraction(rates, into, out_of)
+
+
+def _gains(A: Ball, members: Matrix, parts: _Contraction) -> Matrix:
+    """Entry (b, c) bounds the summed size of part b's state, over that of part c, which drives it."""
+    gains = (members * parts.into) @ A.size @ (members * parts.out_of).T / (1 - np.reshape(parts.rate, (-1, 1)))
+    if is_sparse(gains):
+        return csr_array(scipy.sparse.tril(gains, -1) + scipy.sparse.triu(gains, 1))
     np.fill_diagonal(gains, 0)
-    sums = np.diag(1 / (1 - rates))
-    for _ in range(len(members).bit_length()):
+    return gains
+
+
+def _as_matrix(A: Ball, part_of: Array, parts: _Contraction | None) -> Array | None:
+    if parts is None:
+        return None
+    gains, sums = _gains(A, np.arange(part_of.max() + 1)[:, None] == part_of, parts), np.diag(1 / (1 - parts.rate))
+    for _ in range(len(sums).bit_length()):
         if gains.any():
             sums, gains = sums + gains @ sums, gains @ gains
-    bound = out_of[:, None] * sums[np.ix_(block_of, block_of)] * into * UPWARD
+    bound = parts.out_of[:, None] * sums[np.ix_(part_of, part_of)] * parts.into * UPWARD
     return bound if np.isfinite(bound).all() else None
 
 
-@functools.lru_cache(maxsize=8)  # M holds the closed loop twice, and each of its paths asks again
-def _contraction(mid: bytes, radius: bytes) -> _Contraction | None:
-    n = round((len(mid) / 8) ** 0.5)
-    A = Ball(np.frombuffer(mid).reshape(n, n), np.frombuffer(radius).reshape(n, n))
-    if n == 1:
-        rate = A.size.item()
-        return _Contraction(rate, np.ones(1), np.ones(1)) if rate < 1 - STABILITY_MARGIN else None
+def _as_operator(A: Ball, part_of: Array, parts: _Contraction | None) -> LinearOperator | None:
+    if parts is None:
+        return None
+    members = csr_array((np.ones(len(A)), (part_of, np.arange(len(A)))))
+    backwards = Cascade(_gains(A, members, parts).T)
+
+    def transposed_times(columns: Array) -> Array:
+        sums = backwards.times(members @ (parts.out_of[:, None] * columns.reshape(len(A), -1)) * UPWARD)
+        return (sums.T / (1 - parts.rate)).T[part_of] * parts.into[:, None] * UPWARD
+
+    if not np.isfinite(transposed_times(np.ones((len(A), 1)))).all():
+        return None
+    return LinearOperator(A.shape, matvec=transposed_times, matmat=transposed_times, dtype=float).T
+
+
+def _contraction_of_any(A: Ball) -> _Contraction | None:
+    if is_long(A.mid):
+        if (found := through_lines(A)) is not None:
+            return _Contraction(0.0, found.into, found.out_of)
+        if len(A) > _DENSE_LIMIT:
+            return None
+    scale = balancing_scale(A := A.dense())
+    balanced_one = _contraction_of_dense(A * scale / scale[:, None])
+    return balanced_one and _Contraction(balanced_one.rate, balanced_one.into / scale, balanced_one.out_of * scale)
+
+
+@remembered
+def _contraction_of_dense(A: Ball) -> _Contraction | None:
+    """Find a norm ‖x‖ = ‖V⁻¹x‖₂ in which ‖A x‖ ≤ rate·‖x‖. Then |xᵢ| ≤ out_of[i]·‖x‖ and ‖x‖ ≤ Σᵢ into[i]·|xᵢ|."""
+    n = len(A)
     try:
         margin = 1 - np.abs(np.linalg.eigvals(A.mid)).max()
         if not margin > STABILITY_MARGIN:

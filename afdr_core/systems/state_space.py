@@ -9,9 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
+from scipy.sparse.csgraph import dijkstra
 
 from afdr_core.support.checks import Array, InputError, real_array
-from afdr_core.systems.balls import Ball, Operand, as_ball, block_diag, hstack, rounded, solve, vstack
+from afdr_core.systems.balls import Ball, Operand, as_ball, block_diag, coupling, hstack, rounded, solve, vstack
+from afdr_core.systems.lines import is_long
+from afdr_core.systems.matrices import Matrix, dense, is_sparse, lean, zeros
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,16 +38,16 @@ class System:
     def __getitem__(self, channels: tuple[Any, Any]) -> "System":
         """Select `[outputs, inputs]`, each a slice or a list, and drop the states they have no path to."""
         rows, columns = channels
-        A, B, C, D = balls(self)
+        A, B, C, D = lean_balls(self)
         B, C = B[:, columns], C[rows]
         links = A.size != 0
         kept = _reached(links, B.size) & _reached(links.T, C.size.T)
-        return enclosed(A[np.ix_(kept, kept)], B[kept], C[:, kept], D[rows][:, columns], self.dt)
+        return enclosed(A if kept.all() else A[kept][:, kept], B[kept], C[:, kept], D[rows][:, columns], self.dt)
 
     @property
     def states(self) -> int:
         """The number of states."""
-        return len(self.A)
+        return len(self.B)
 
     @property
     def inputs(self) -> int:
@@ -75,34 +78,63 @@ class Balls(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class _Computed(System):
-    """A system that was derived from others. `radii` bounds the rounding that each matrix has gathered."""
+    """A system that was derived from others. `radii` bounds the rounding that each matrix has gathered.
 
-    radii: tuple[Array, ...] | None = field(default=None, init=False)
+    An A that is given as sparse is kept so, and the dense one is made only for whoever asks for it.
+    """
+
+    radii: tuple[Matrix, ...] | None = field(default=None, init=False)
+    lean_A: Matrix = field(default=None, init=False)
 
     def __post_init__(self) -> None:
         """The shapes are right by construction, and thousands of these are made, so only overflow is looked for."""
         for name in "ABCD":
-            matrix = np.array(getattr(self, name), dtype=float, order="C")
-            if not np.isfinite(matrix).all():
+            if is_sparse(matrix := vars(self).pop(name)):
+                numbers = matrix.data
+            else:
+                numbers = matrix = vars(self)[name] = np.array(matrix, dtype=float, order="C")
+                matrix.flags.writeable = False
+            if not np.isfinite(numbers).all():
                 raise InputError("overflows; check the model's units and gains", name)
-            matrix.flags.writeable = False
-            object.__setattr__(self, name, matrix)
+            if name == "A":
+                vars(self)["lean_A"] = matrix
+
+    def __getattr__(self, name: str) -> Array:
+        if name != "A":
+            raise AttributeError(name)
+        return dense(self.lean_A)
 
 
-def balls(system: System) -> Balls:
-    """Return a system's matrices with their errors. Numbers that a user gave have been rounded once."""
-    matrices = system.A, system.B, system.C, system.D
+def state_matrix(system: System) -> Matrix:
+    """Return A, which is sparse if that suits it."""
+    return system.lean_A if isinstance(system, _Computed) else lean(system.A)
+
+
+def lean_balls(system: System) -> Balls:
+    """Return a system's matrices with their errors. A may be sparse. Numbers that a user gave were rounded once."""
+    matrices = state_matrix(system), system.B, system.C, system.D
     if isinstance(system, _Computed) and system.radii is not None:
         return Balls(*map(Ball, matrices, system.radii))
     return Balls(*map(rounded, matrices))
 
 
+def balls(system: System) -> Balls:
+    """Do the same for a method that needs A dense."""
+    A, B, C, D = lean_balls(system)
+    return Balls(A.dense(), B, C, D)
+
+
 def enclosed(A: Operand, B: Operand, C: Operand, D: Operand, dt: float) -> System:
     """Return the system with these matrices, which keeps their errors for the proofs."""
-    A, B, C, D = as_ball(A), as_ball(B), as_ball(C), as_ball(D)
+    A, B, C, D = as_ball(A).lean(), as_ball(B).dense(), as_ball(C).dense(), as_ball(D).dense()
     system = _Computed(A.mid, B.mid, C.mid, D.mid, dt)
     object.__setattr__(system, "radii", (A.radius, B.radius, C.radius, D.radius))
     return system
+
+
+def have_equal_matrices(first: System, second: System) -> bool:
+    pairs = zip(lean_balls(first), lean_balls(second), strict=True)
+    return all(one.shape == two.shape and not (one.mid != two.mid).sum() for one, two in pairs)
 
 
 def _conforming(A: Any, B: Any, C: Any, D: Any) -> tuple[Array, Array, Array, Array]:
@@ -112,11 +144,16 @@ def _conforming(A: Any, B: Any, C: Any, D: Any) -> tuple[Array, Array, Array, Ar
         if D.ndim != 2 or B.size or C.size:
             raise InputError("is empty, so B and C must be empty and D must be a matrix", "A")
         return np.zeros((0, 0)), np.zeros((0, D.shape[1])), np.zeros((len(D), 0)), D
-    A, C = np.atleast_2d(A, C)
-    n = len(A)
-    B = B.reshape(1 if n == 1 else -1, -1 if n == 1 else 1) if B.ndim < 2 else B
-    if A.shape != (n, n):
+    A = np.atleast_2d(A)
+    if A.shape != (len(A), len(A)):
         raise InputError(f"has shape {A.shape}; give a square matrix", "A")
+    return A, *conforming_to(len(A), B, C, D)
+
+
+def conforming_to(n: int, B: Any, C: Any, D: Any) -> tuple[Array, Array, Array]:
+    """Return the other matrices of a system of n states, in their proper shapes."""
+    B, C, D = real_array(B, "B"), np.atleast_2d(real_array(C, "C")), real_array(D, "D")
+    B = B.reshape(1 if n == 1 else -1, -1 if n == 1 else 1) if B.ndim < 2 else B
     if B.ndim != 2 or len(B) != n:
         raise InputError(f"has shape {B.shape}; give {n} rows, one per state", "B")
     if C.ndim != 2 or C.shape[1] != n:
@@ -128,12 +165,14 @@ def _conforming(A: Any, B: Any, C: Any, D: Any) -> tuple[Array, Array, Array, Ar
         D = D.reshape(shape)
     if D.shape != shape:
         raise InputError(f"has shape {D.shape}; give {shape}, outputs by inputs", "D")
-    return A, B, C, D
+    return B, C, D
 
 
-def _reached(A: Array, B: Array) -> Any:
+def _reached(A: Matrix, B: Array) -> Any:
     """Mark the states to which a chain of non-zero entries leads from an input."""
     reached = newest = B.any(axis=1)
+    if is_sparse(A) and reached.any():
+        return np.isfinite(dijkstra(A.T, indices=np.flatnonzero(reached), min_only=True))
     while newest.any():
         newest = A[:, newest].any(axis=1) & ~reached
         reached = reached | newest
@@ -155,14 +194,14 @@ def series(first: System, second: System) -> System:
             f"a system with {first.outputs} outputs feeds one with {second.inputs} inputs; "
             "list the systems in the order that the signal passes through them"
         )
-    one, two = balls(first), balls(second)
-    A = vstack(hstack(one.A, np.zeros((first.states, second.states))), hstack(two.B @ one.C, two.A))
+    one, two = lean_balls(first), lean_balls(second)
+    A = vstack(hstack(one.A, zeros(first.states, second.states)), hstack(coupling(two.B, one.C), two.A))
     return enclosed(A, vstack(one.B, two.B @ one.D), hstack(two.D @ one.C, two.C), two.D @ one.D, first.dt)
 
 
 def side_by_side(systems: Sequence[System]) -> System:
     """Stack the inputs and the outputs of systems that do not interact."""
-    A, B, C, D = zip(*map(balls, systems), strict=True)
+    A, B, C, D = zip(*map(lean_balls, systems), strict=True)
     return enclosed(block_diag(*A), block_diag(*B), block_diag(*C), block_diag(*D), systems[0].dt)
 
 
@@ -171,13 +210,13 @@ def parallel(systems: Sequence[System]) -> System:
     shapes = {each.D.shape for each in systems}
     if len(shapes) > 1:
         raise InputError(f"the terms have shapes {sorted(shapes)}; give them the same outputs and inputs")
-    A, B, C, D = zip(*map(balls, systems), strict=True)
+    A, B, C, D = zip(*map(lean_balls, systems), strict=True)
     return enclosed(block_diag(*A), vstack(*B), hstack(*C), reduce(add, D), systems[0].dt)
 
 
 def scaled(system: System, gain: float) -> System:
     """Multiply the outputs by a number."""
-    A, B, C, D = balls(system)
+    A, B, C, D = lean_balls(system)
     return enclosed(A, B, C * gain, D * gain, system.dt)
 
 
@@ -197,14 +236,14 @@ def on_each_channel(system: System, channels: int) -> System:
 
 
 def balanced(system: System) -> System:
-    """Rescale the states by powers of two, which is exact, so that A has rows and columns of like size."""
-    if system.states == 0:
+    """Rescale the states by powers of two, which is exact, so that A has rows and columns of like size.
+
+    A long system stays as it is, since the methods for those do not mind the scale.
+    """
+    if system.states == 0 or is_long(state_matrix(system)):
         return system
-    # The routine counts the diagonal, which near z = 1 would hide the imbalance of the rest.
     matrices = balls(system)
-    couplings = np.fmax(np.abs(system.A), np.minimum(matrices.A.radius, 1e300)) * (system.A != 0)
-    np.fill_diagonal(couplings, 0)
-    scale = scipy.linalg.lapack.dgebal(couplings, scale=True, permute=False)[3]
+    scale = balancing_scale(matrices.A)
     if (scale == 1).all():
         return system
     rescaled = []
@@ -217,6 +256,8 @@ def balanced(system: System) -> System:
     return enclosed(A, B, C, D, system.dt)
 
 
-def spectral_radius(A: Array) -> float:
-    """Return the largest magnitude among the eigenvalues of A."""
-    return float(np.abs(np.linalg.eigvals(A)).max(initial=0))
+def balancing_scale(A: Ball) -> Array:
+    """Return the powers of two for `balanced`."""
+    couplings = np.fmax(np.abs(A.mid), np.minimum(A.radius, 1e300)) * (A.mid != 0)
+    np.fill_diagonal(couplings, 0)  # the routine counts it, and near z = 1 it would hide the imbalance of the rest
+    return scipy.linalg.lapack.dgebal(couplings, scale=True, permute=False)[3]

@@ -182,7 +182,7 @@ def test_discrete_forms(model, expected):
         ("continuous", {"num": [1], "den": [1, 1], "powers": "z^-1"}, "powers: is for a discrete"),
         ("discrete", {"num": [1], "den": [0, 1], "powers": "z^-1"}, "not causal"),
         ("discrete", {"poles": [0], "gain": 1, "powers": "z^-1"}, "num and den only"),
-        ("discrete", {"impulse": [1] * 1002}, "limit is 1,001"),
+        ("discrete", {"impulse": [1] * 4098}, "limit is 4,096"),
         ("discrete", {"impulse": [1, "x"]}, r"impulse\[1\]: got 'x'"),
     ],
 )

@@ -30,11 +30,10 @@ def theta_shape(learner: Learner, n_r: int, n_w: int) -> tuple[int, int]:
     """Check that `learner` is one, and return the shape of its Θ."""
     if not callable(getattr(learner, "start", None)) or not hasattr(learner, "taps"):
         raise InputError(f"got {learner!r}; a learner has `taps` and a method `start(shape, beta)`")
-    check_count(learner.taps, "taps", most=limits.COEFFICIENTS)
-    if (size := n_r * n_w * learner.taps) > limits.COEFFICIENTS:
-        raise InputError(
-            f"gives {size:,} coefficients; the limit is {limits.COEFFICIENTS:,}, so use fewer taps", "taps"
-        )
+    most = getattr(learner, "_most_coefficients", limits.COEFFICIENTS)
+    check_count(learner.taps, "taps", most=most)
+    if (size := n_r * n_w * learner.taps) > most:
+        raise InputError(f"gives {size:,} coefficients; the limit is {most:,}, so use fewer taps", "taps")
     return n_r, n_w * learner.taps
 
 

@@ -20,6 +20,8 @@ WINDUP_LIMIT = 1e8
 class LeastSquares:
     """The settings of the cost Σⱼ λ^(k-j) ‖Φⱼ ζ + ŵⱼ‖² + λ^(k+1) ‖ζ‖² / P₀."""
 
+    _most_coefficients: ClassVar[int] = limits.LEAST_SQUARES_COEFFICIENTS
+
     taps: int
     _: KW_ONLY
     initial_covariance: float | None = None
@@ -28,7 +30,7 @@ class LeastSquares:
     name: str | None = None
 
     def __post_init__(self) -> None:
-        check_count(self.taps, "taps", most=limits.COEFFICIENTS)
+        check_count(self.taps, "taps", most=self._most_coefficients)
         check_number(self.forgetting, "forgetting", above=0, most=1)
         check_number(self.effort, "effort", least=0)
         if self.initial_covariance is not None:
