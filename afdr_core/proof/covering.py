@@ -7,7 +7,8 @@ import numpy as np
 from afdr_core.proof.norms import row_norms
 from afdr_core.systems.frequency import frequency_response
 from afdr_core.systems.partial_fractions import Undamped, split
-from afdr_core.systems.state_space import System, balanced, parallel, scaled, static_gain
+from afdr_core.systems.poles import poles_of
+from afdr_core.systems.state_space import System, balanced, parallel, scaled, state_matrix, static_gain
 
 _SAME = 1e-8
 
@@ -27,6 +28,6 @@ def additive_distance(model: System, plant: System) -> float:
 
 
 def _by_stability(system: System) -> tuple[System, System]:
-    if not Undamped().holds(np.linalg.eigvals(system.A)).any():
+    if not Undamped().holds(poles_of(state_matrix(system))).any():
         return static_gain(np.zeros(system.D.shape), system.dt), system
     return split(balanced(system), Undamped())

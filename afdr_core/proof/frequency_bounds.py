@@ -10,13 +10,15 @@ import numpy as np
 import scipy.linalg
 from scipy.sparse.csgraph import connected_components
 
-from afdr_core.proof.norms import sensitivity
+from afdr_core.proof.norms import impulse_response, sensitivity, transform_error
 from afdr_core.support.checks import Array
 from afdr_core.systems.balls import EPS, UPWARD, Ball, as_ball, solve
-from afdr_core.systems.frequency import Resolvent
-from afdr_core.systems.state_space import System, balanced, balls
+from afdr_core.systems.frequency import Resolvent, finite_response
+from afdr_core.systems.lines import is_long
+from afdr_core.systems.state_space import System, balanced, balls, state_matrix
 
 _NUMBERS_AT_ONCE = 2**20
+_MOST_LAGS, _CUT_SHARE = 2**20, 1e-5
 
 
 class Values(NamedTuple):
@@ -26,7 +28,32 @@ class Values(NamedTuple):
     error: Array
 
 
-class BoundedResponse:
+def bounded_response(system: System) -> "ByPoles | ByTaps":
+    return ByTaps(system) if is_long(state_matrix(system)) else ByPoles(system)
+
+
+class ByTaps:
+    """A loop through a long delay line has too many poles to find. Its stand-in is its impulse response, cut short."""
+
+    def __init__(self, system: System) -> None:
+        values, error = impulse_response(system, _MOST_LAGS)
+        sizes = np.abs(values).sum(axis=1)
+        tails = np.cumsum(sizes[:, ::-1], axis=1)[:, ::-1]
+        self._lags = max(int((tails > _CUT_SHARE * tails[:, :1]).any(axis=0).sum()), 1)
+        self._taps = values[..., : self._lags]
+        self._rounding = tails[:, 0] * transform_error(self._lags)
+        self.spread = (error + sizes[:, self._lags :].sum(axis=1)) * UPWARD
+
+    def at(self, angles: Array) -> Values:
+        response = finite_response(self._taps, np.exp(1j * angles))
+        return Values(response, error=np.tile(self._rounding, (len(angles), 1)))
+
+    def bend(self, low: Array, high: Array) -> Array:
+        """Taken about its middle lag, which changes no gain, it has a second derivative of at most (lags / 2)²."""
+        return ((high - low + 8 * EPS) * (self._lags - 1)) ** 2 / 32 * UPWARD
+
+
+class ByPoles:
     """`spread` bounds each row's distance from the stand-in, at all frequencies. It is infinite without a proof."""
 
     def __init__(self, system: System) -> None:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from afdr_core.model.interconnection import Interconnection, channels, wiring_of
-from afdr_core.proof.frequency_bounds import BoundedResponse
+from afdr_core.proof.frequency_bounds import bounded_response
 from afdr_core.support.checks import Array
 from afdr_core.systems.balls import UPWARD
 from afdr_core.systems.frequency import gain_of
@@ -52,7 +52,7 @@ class LoopGains:
         systems = {"r": series(before_r, loop.M[:, channels(loop, "r")]), "d": loop.M[:, channels(loop, "d")]}
         if wiring is None or not wiring.q_is_like_d:
             systems["q"] = loop.M[:, channels(loop, "q")]
-        self._sources = {source: BoundedResponse(system) for source, system in systems.items()}
+        self._sources = {source: bounded_response(system) for source, system in systems.items()}
         if all(np.isfinite(each.spread).all() for each in self._sources.values()):
             self._first = first = self._grid(self._first_edges()[None])
             # Nowhere is a stand-in above its largest value on the grid by more than `bend` times its own peak.

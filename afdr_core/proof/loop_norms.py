@@ -11,11 +11,11 @@ import numpy as np
 from afdr_core.model.interconnection import Interconnection, channels, wiring_of
 from afdr_core.model.true_plants import Loops
 from afdr_core.proof.each_plant import for_each_plant
-from afdr_core.proof.norms import row_norms
+from afdr_core.proof.norms import norm_of_series, row_norms
 from afdr_core.support.checks import Array, InputError
 from afdr_core.support.phases import phase
 from afdr_core.systems.stability import is_proved_stable
-from afdr_core.systems.state_space import balls, series
+from afdr_core.systems.state_space import lean_balls
 
 _ADVICE = "look for a closed-loop pole very near the unit circle, or a high-order polynomial model"
 _TRUE_PLANT_TAIL = 1e-8  # there may be thousands, so their sums end sooner
@@ -42,9 +42,8 @@ _commuted_by_loop: WeakKeyDictionary[Interconnection, float] = WeakKeyDictionary
 def loop_norms(loop: Interconnection) -> LoopNorms:
     """Enclose the norms of a loop that is known to be stable."""
     digest = hashlib.sha256(repr([loop.n_q, loop.n_r, loop.n_u, loop.M.D.shape]).encode())
-    for matrix in balls(loop.M):
-        digest.update(matrix.mid.tobytes())
-        digest.update(matrix.radius.tobytes())
+    for matrix in lean_balls(loop.M):
+        digest.update(matrix.fingerprint())
     if (key := digest.digest()) not in _by_content:
         with phase("Bounding the loop's norms"):
             norms = _enclose_rows(loop, tail_share=1e-14)
@@ -83,8 +82,7 @@ def commuted_norms(loops: Loops) -> Array:
         loop = loops[index]
         if loop not in _commuted_by_loop:
             tail_share = 1e-14 if loop is loops.nominal else _TRUE_PLANT_TAIL
-            through = series(loop.path("r", "u"), loop.path("q", "w"))
-            _commuted_by_loop[loop] = float(row_norms(through, tail_share).upper[0])
+            _commuted_by_loop[loop] = norm_of_series(loop.path("r", "u"), loop.path("q", "w"), tail_share)
         return _commuted_by_loop[loop]
 
     if loops not in _commuted_by_set:

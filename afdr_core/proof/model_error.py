@@ -13,6 +13,9 @@ from afdr_core.proof.each_plant import for_each_plant
 from afdr_core.proof.energy_certificate import error_bound, spectral_size
 from afdr_core.support.checks import Array
 from afdr_core.systems.frequency import gain_of, response_on_grid
+from afdr_core.systems.poles import poles_of
+from afdr_core.systems.stability import is_proved_stable
+from afdr_core.systems.state_space import state_matrix
 
 _POINTS = 1000
 _DECADES = 3, 6  # below the Nyquist frequency: the least, and the most if the loop is that slow
@@ -52,8 +55,9 @@ def largest_covered(loops: Loops, deltas: Sequence[float]) -> Covered:
     def take_in(index: int) -> None:
         loop = loops[index]
         wiring = wiring_of(loop)
-        poles = np.linalg.eigvals((loop.M if wiring is None else wiring.closed).A)
-        if np.abs(poles).max(initial=0) >= 1:
+        closed = loop.M if wiring is None else wiring.closed
+        poles = poles_of(state_matrix(closed))
+        if np.abs(poles).max(initial=0) >= 1 or (len(poles) < closed.states and not is_proved_stable(closed)):
             return
         # A narrow resonance is evaluated at its own frequency, and counts for the point below it.
         own = np.abs(np.angle(poles))
@@ -75,6 +79,6 @@ def _bounds(loop: Interconnection, angles: Array, deltas: list[float]) -> Array:
 
 
 def _logarithmic_grid(loop: Interconnection) -> Array:
-    slowest = np.abs(np.linalg.eigvals(loop.T.A) - 1).min(initial=1)
+    slowest = np.abs(poles_of(state_matrix(loop.T)) - 1).min(initial=1)
     decades = np.clip(math.ceil(math.log10(math.pi / slowest)), *_DECADES)
     return np.geomspace(math.pi / 10.0**decades, math.pi, _POINTS)

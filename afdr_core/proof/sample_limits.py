@@ -14,7 +14,7 @@ from scipy.fft import irfft, rfft
 
 from afdr_core.model.families.family import Distribution, Shapes
 from afdr_core.model.interconnection import Interconnection, channels
-from afdr_core.proof.norms import impulse_response
+from afdr_core.proof.norms import impulse_response, transform_error
 from afdr_core.support.checks import Array
 from afdr_core.systems.balls import EPS, UPWARD
 from afdr_core.systems.frequency import gain_of
@@ -45,7 +45,7 @@ class _Operator(NamedTuple):
         from_the_end = np.cumsum(sizes[:, ::-1], axis=1)
         norm = from_the_end[:, -1] + beyond
         # What wraps round is wrong twice: it is missing at its own lag, and present at another.
-        tails = 2 * (from_the_end - sizes[:, ::-1]) + (beyond + _rounding(length) * norm)[:, None]
+        tails = 2 * (from_the_end - sizes[:, ::-1]) + (beyond + transform_error(length) * norm)[:, None]
         return cls(rfft(values[..., :length], length), tails, norm)
 
     def slip(self, sizes: Array) -> Array:
@@ -91,10 +91,18 @@ class SampleLimits:
             length *= 2
         return _inverse_rounded_down(norms)
 
+    def encircles(self, family: Distribution, shape: Shapes, gain: float) -> bool:
+        """Tell whether the inner loop around one Δ is unstable, by Nyquist's test on a fine grid. It is no proof."""
+        length = _POINTS_PER_TAP * self._first_length
+        delta = gain * rfft(family.responses(shape, length).values)
+        loop_gain = np.moveaxis(_times(self._on_circle(length).uq.spectrum, delta)[0], -1, 0)
+        phase = np.unwrap(np.angle(np.linalg.det(np.eye(loop_gain.shape[1]) - loop_gain)))
+        return bool(abs(phase[-1] - phase[0]) > math.pi / 2)
+
     @np.errstate(all="ignore")
     def _norms(self, unit: _Operator, gain: Array, length: int) -> tuple[Array, Array]:
         """Bound ‖T - T̂‖ for each case, and tell whether that bound is tight."""
-        M = self._paths.get(length) or self._paths.setdefault(length, self._on_circle(length))
+        M = self._on_circle(length)
         delta, delta_norm = unit.spectrum * gain[:, None, None, None], unit.norm * gain
         loop_gain = _times(M.uq.spectrum, delta)
 
@@ -103,7 +111,7 @@ class SampleLimits:
             u = _solve(loop_gain, forcing)
             q = _times(delta, u)
             q_sizes, u_sizes = _sizes(irfft(q, length)), _sizes(irfft(u, length))
-            return q, q_sizes, u_sizes, M.uq.slip(q_sizes) + _rounding(length) * u_sizes.sum(axis=1)
+            return q, q_sizes, u_sizes, M.uq.slip(q_sizes) + transform_error(length) * u_sizes.sum(axis=1)
 
         # First bound ‖(I - M_uq Δ)⁻¹‖, which also proves the inner loop stable.
         small_gain = M.uq.norm * delta_norm
@@ -115,7 +123,7 @@ class SampleLimits:
             sensitivity = np.where(np.isinf(sensitivity), by_residual, sensitivity)
 
         q, q_sizes, u_sizes, u_slip = solved(M.ur.spectrum)
-        q_slip = gain * unit.slip(u_sizes) + _rounding(length) * q_sizes.sum(axis=1)
+        q_slip = gain * unit.slip(u_sizes) + transform_error(length) * q_sizes.sum(axis=1)
         u_error = sensitivity * (u_slip + M.ur.tails[:, 0] + M.uq.norm * q_slip)
         error = M.wr.tails[:, 0] + M.wq.slip(q_sizes) + M.wq.norm * (q_slip + delta_norm * u_error)
         w = irfft(M.wr.spectrum + _times(M.wq.spectrum, q), length)
@@ -123,7 +131,7 @@ class SampleLimits:
         # An error that a longer circle cannot lower, such as the model's own, also ends the search.
         floor = self._responses["wr"].error
         is_tight = error <= _TIGHT * norm / error_factor + 2 * floor
-        return (norm + error_factor * error) * (1 + _rounding(length)), is_tight
+        return (norm + error_factor * error) * (1 + transform_error(length)), is_tight
 
     def _from(self, source: str, loop: Interconnection) -> System:
         """Return the path from q or r to (u, ŵ)."""
@@ -134,7 +142,9 @@ class SampleLimits:
         return np.abs(w).sum(axis=(2, 3)).max(axis=1), 1.0
 
     def _on_circle(self, length: int) -> _Paths:
-        return _Paths(**{name: _Operator.of(response, length) for name, response in self._responses.items()})
+        if length not in self._paths:
+            self._paths[length] = _Paths(**{name: _Operator.of(each, length) for name, each in self._responses.items()})
+        return self._paths[length]
 
 
 class EnergySampleLimits(SampleLimits):
@@ -167,7 +177,7 @@ def _peak_gain(taps: Array) -> float:
     # The Frobenius norm is never below the gain, and is cheap, so it rules most frequencies out.
     sizes = np.linalg.norm(response, axis=(1, 2))
     candidates = response[sizes >= gain_of(response[sizes.argmax()]) / UPWARD]
-    return float(gain_of(candidates).max() / math.cos(math.pi / (2 * _POINTS_PER_TAP)) * (1 + _rounding(points)))
+    return float(gain_of(candidates).max() / math.cos(math.pi / (2 * _POINTS_PER_TAP)) * (1 + transform_error(points)))
 
 
 def _settling_length(response: ImpulseResponse) -> int:
@@ -197,11 +207,6 @@ def _solve(loop_gain: Array, given: Array) -> Array:
         return given / (1 - loop_gain)
     matrices = np.eye(loop_gain.shape[1]) - np.moveaxis(loop_gain, 3, 1)
     return np.moveaxis(np.linalg.solve(matrices, np.moveaxis(given, 3, 1)), 1, 3)
-
-
-def _rounding(length: int) -> float:
-    """Bound the relative error of a sum or a transform over the circle. The true one grows like √length·log length."""
-    return 64 * EPS * length
 
 
 def _inverse_rounded_down(norms: Array) -> Array:
