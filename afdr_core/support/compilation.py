@@ -8,24 +8,29 @@ the cache cannot be used, the code is compiled in memory.
 
 import functools
 import hashlib
+import inspect
 import os
 import shutil
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import llvmlite.binding
 import numba
+from numba.core.types import unliteral
+from numba.extending import overload
 
+from afdr_core.support.merging import MergingCompiler
 from afdr_core.support.phases import phase
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 # No fastmath: it would assume away the NaN and infinity by which divergence is detected.
 _OPTIONS = {"nogil": True, "error_model": "numpy"}
+_MERGED = {"forceinline": True, "pipeline_class": MergingCompiler}
 _lock = threading.Lock()
 
 
@@ -59,13 +64,34 @@ def _helpers(process: int) -> ThreadPoolExecutor:
 
 def subroutine(function: F) -> F:
     """Mark a function that only compiled code calls."""
-    return cast(F, numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function))
+    return cast(F, _internal(function))
 
 
 def inlined(function: F) -> F:
     """Mark a subroutine that is merged into its callers."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
-    return cast(F, numba.njit(**options, **_OPTIONS)(function))
+    return cast(F, _internal(function, **_MERGED))
+
+
+def _internal(function: Callable[..., Any], **options: Any) -> Any:
+    """numba would compile it again for each constant that a caller passes, which triples the time."""
+    dispatcher = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **options, **_OPTIONS)(function)
+    for_these_types = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda given, named: for_these_types(tuple(map(unliteral, given)), named)
+    return dispatcher
+
+
+def by_type(choices: Mapping[type, Any]) -> Callable[[F], F]:
+    """Mark a stub for compiled code. It becomes the `inlined` function for the class of its first argument."""
+
+    def decorate(stub: F) -> F:
+        def choose(first: Any, *others: Any) -> Any:
+            return choices[first.instance_class].py_func
+
+        choose.__signature__ = inspect.signature(stub)  # type: ignore[attr-defined]
+        overload(stub, jit_options=_MERGED | _OPTIONS, strict=False)(choose)
+        return stub
+
+    return decorate
 
 
 @functools.cache

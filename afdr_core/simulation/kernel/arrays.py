@@ -6,7 +6,7 @@ its own. In compiled code such an array is a bare pointer: no reference counts, 
 
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -31,6 +31,7 @@ T = TypeVar("T")
 
 _ALIGNMENT = 8 * LANES
 _STACK_LIMIT = 2**16  # bytes
+_WRITTEN_OUT = 4
 
 
 class Block:
@@ -61,6 +62,18 @@ class Block:
 def constants(values: ArrayLike, dtype: type = np.float64, *, any_length: bool = False) -> Block:
     """Wrap numbers that all lanes share."""
     return Block(np.ascontiguousarray(values, dtype=dtype), any_length=any_length)
+
+
+def table(values: Sequence[int]) -> Block:
+    """Wrap a few whole numbers that become part of the code, so that what depends on them is decided as it compiles."""
+    block = constants(values, np.int64)
+    block.numba_type = _BlockType(types.int64, (len(values),), values=tuple(map(int, values)))
+    return block
+
+
+def shape_only(*shape: int) -> Block:
+    """Return a block that only carries a shape into compiled code."""
+    return lane_zeros(*shape)
 
 
 def lane_zeros(*shape: int, any_length: bool = False) -> Block:
@@ -105,9 +118,9 @@ class _Ruler(Arena):
 
 
 class _BlockType(types.Type):
-    def __init__(self, item: Any, shape: tuple[Any, ...]) -> None:
-        self.item, self.shape = item, shape
-        super().__init__(f"block({item}, {shape})")
+    def __init__(self, item: Any, shape: tuple[Any, ...], values: tuple[int, ...] = ()) -> None:
+        self.item, self.shape, self.values = item, shape, values
+        super().__init__(f"block({item}, {shape}, {values})")
 
     def indexed(self, index: Any) -> Any:
         """Return the type of `block[index]`: an item, or a block with fewer axes."""
@@ -136,6 +149,11 @@ def _locate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     is_tuple = isinstance(index_kind, types.BaseTuple)
     indices = cgutils.unpack_tuple(builder, values[1]) if is_tuple else [values[1]]
     pointer = values[0]
+    if kind.values:
+        known = ir.ArrayType(ir.IntType(64), len(kind.values))(kind.values)
+        pointer = builder.bitcast(
+            context.insert_unique_const(builder.module, f".table{kind.values}", known), pointer.type
+        )
     for axis, (index, each) in enumerate(zip(indices, index_kind if is_tuple else [index_kind], strict=True)):
         stride = context.get_constant(types.intp, math.prod(kind.shape[axis + 1 :]))
         offset = builder.mul(context.cast(builder, index, each, types.intp), stride, flags=["nsw"])
@@ -205,6 +223,37 @@ def _on_stack(shape: tuple[int, ...], argument: Any) -> Any:
         return builder.bitcast(memory, VECTOR.as_pointer())
 
     return _BlockType(lanes, shape)(argument), emit
+
+
+@intrinsic
+def placed(typing_context: Any, like: _BlockType, memory: _BlockType, start: Any) -> Any:
+    """View `memory`, from `start` on, in the shape of `like`."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.gep(values[1], [values[2]], inbounds=True)
+
+    return like(like, memory, types.intp), emit
+
+
+@intrinsic
+def for_each(typing_context: Any, block: _BlockType, function: Any, arguments: Any) -> Any:
+    """Call `function(i, arguments)` for each i below `len(block)`. A few calls are written out, with i a constant.
+
+    The compiler gives up too early on nested loops, whose small arrays then stay in memory.
+    """
+    call = typing_context.resolve_function_type(function, (types.intp, arguments), {})
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        once = context.get_function(function, call)
+        if block.shape[0] <= _WRITTEN_OUT:
+            for index in range(block.shape[0]):
+                once(builder, (context.get_constant(types.intp, index), values[2]))
+        else:
+            with cgutils.for_range(builder, context.get_constant(types.intp, block.shape[0])) as loop:
+                once(builder, (loop.index, values[2]))
+        return context.get_dummy_value()
+
+    return types.none(block, function, arguments), emit
 
 
 @intrinsic

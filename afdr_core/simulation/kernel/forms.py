@@ -1,79 +1,150 @@
 """The linear systems of a loop, in the forms that the kernel steps through."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from itertools import accumulate
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
-import scipy.linalg
 
 from afdr_core.model.interconnection import Interconnection, channels, wiring_of
+from afdr_core.simulation.kernel.chains import ChainedForm, chained
 from afdr_core.simulation.kernel.modal import ModalForm, modal_form
-from afdr_core.systems.state_space import System
+from afdr_core.support.checks import Array
+from afdr_core.systems.lines import line_states
+from afdr_core.systems.state_space import System, state_matrix
+from afdr_core.systems.tapped import tapped
+
+STRIDE = 8
+"""The steps for which a delay line's older samples are read together."""
 
 _DENSE_STEP = 8  # dense blocks grow in steps of this many states, so that few sizes are compiled
+_FEWEST_IN_LINES = 16  # states
+
+
+class TappedForm(NamedTuple):
+    """A `Tapped` system, whose core is in one of the other forms."""
+
+    core: ModalForm | ChainedForm
+    taps: Array
+
+    @property
+    def D(self) -> Array:
+        (outputs, inputs), (f, v, _) = self.core.D.shape, self.taps.shape
+        return self.core.D[: outputs - v, : inputs - f]
+
+    @property
+    def paths(self) -> Array:
+        """A row for each pair of f and v that has taps: those two, and the lags from which and up to which it has."""
+        is_set = self.taps != 0
+        start, stop = is_set.argmax(axis=2), is_set.shape[2] - is_set[..., ::-1].argmax(axis=2)
+        return np.column_stack([*np.nonzero(is_path := is_set.any(axis=2)), start[is_path], stop[is_path]])
+
+    @property
+    def ring(self) -> int:
+        """The samples that are kept of each line. As a power of two, it also keeps the sizes to compile few."""
+        return 1 << (self.taps.shape[2] + STRIDE).bit_length()
+
+    @property
+    def places(self) -> dict[str, int]:
+        """Where each piece of its state starts. `Lines` says what they are."""
+        f, v, _ = self.taps.shape
+        sizes = {"f": f, "free_v": v, "has_sounded": v, "clock": 1, "ahead": len(self.paths) * STRIDE, "past": 0}
+        return dict(zip(sizes, accumulate(sizes.values(), initial=self.core.size), strict=False))
+
+    @property
+    def size(self) -> int:
+        return self.places["past"] + self.taps.shape[1] * self.ring
+
+
+Form: TypeAlias = ModalForm | ChainedForm | TappedForm
+
+
+class Half(NamedTuple):
+    """A part of the loop. Its `form` leaves out outputs that are 0 or the same as another."""
+
+    form: Form
+    rows: list[int]  # for each of u, ŵ, y, and the plant's input if that is not u: the form's output, or -1 for none
+    sign: int = 1
 
 
 class Forms(NamedTuple):
-    """`inner` and `outer` have the outputs (u, ŵ, y), and then the plant's input if that is not u."""
+    """The loop's signals are the sum of two halves."""
 
-    inner: ModalForm  # from (q, d)
-    outer: ModalForm  # from r
-    T: ModalForm
+    inner: Half  # from (q, d), and perhaps then r
+    outer: Half  # from r
+    T: Form
+    is_model: bool  # if so, r reaches ŵ only through Δ
 
 
 def forms_of(loop: Interconnection) -> Forms:
     """Split M by input, because each half has only half the states."""
     wiring = wiring_of(loop)
     M = loop.M if wiring is None else wiring.M(with_plant_input=True)
-    inner = modal_form(M[:, np.r_[channels(loop, "q"), channels(loop, "d")]])
-    outer = modal_form(M[:, channels(loop, "r")])
-    if loop.T_hat is not None:
-        return Forms(inner, outer, T=modal_form(loop.T))
-    return Forms(inner, outer, T=_part(outer, channels(loop, "y"), slice(None)))
-
-
-def forms_around(loop: Interconnection, plant: System, T_hat: ModalForm, most_states: int) -> Forms:
-    """Return the forms of `loop` around a true plant, padded to one size for all loops of up to `most_states`."""
-    wiring = wiring_of(loop)
-    assert wiring is not None
-    closed = modal_form(
-        replace(wiring, plant=plant).weighted_loop()
-    )  # its outputs are (u, y), and perhaps the plant's input
-    u, y = np.arange(loop.n_u), loop.n_u + np.arange(loop.n_y)
-    rows = np.r_[u, y, y, y[-1] + 1 : closed.system.outputs]
-    inner = _part(closed, rows, np.r_[channels(loop, "q"), channels(loop, "d")])
-
-    model, to_w = T_hat.system, np.eye(len(rows))[:, channels(loop, "w")]
-    minus_model = ModalForm(System(model.A, model.B, -to_w @ model.C, -to_w @ model.D, model.dt), T_hat.pairs)
-    pairs = most_states // 2 + 1
-    outer = _joined([_part(closed, rows, channels(loop, "r")), minus_model], pairs + model.states // 2 + 1)
-    return Forms(_joined([inner], pairs), outer, T_hat)
-
-
-def _part(form: ModalForm, rows: np.ndarray | slice, columns: np.ndarray | slice) -> ModalForm:
-    """Select outputs and inputs, and keep every state in its place."""
-    system = form.system
-    return form._replace(
-        system=System(system.A, system.B[:, columns], system.C[rows], system.D[rows][:, columns], system.dt)
+    from_q_d, from_r = M[:, np.r_[channels(loop, "q"), channels(loop, "d")]], M[:, channels(loop, "r")]
+    inner, outer = _Unfinished.of(from_q_d), _Unfinished.of(from_r)
+    T = outer.outputs(np.r_[channels(loop, "y")]) if loop.T_hat is None else _Unfinished.of(loop.T)
+    return Forms(
+        inner=_half(from_q_d, inner),
+        outer=_half(from_r, outer),
+        T=T.finished(),
+        is_model=not from_r.C[channels(loop, "w")].any(),
     )
 
 
-def _joined(forms: list[ModalForm], pairs: int) -> ModalForm:
-    """Add systems, with all their pairs first and all their dense blocks last. Idle states fill the rest."""
-    systems = [form.system for form in forms]
-    idle = sum(system.states for system in systems)  # the index of a state that nothing drives
-    in_pairs: list[int] = []
-    in_dense: list[int] = []
-    start = 0
-    for form, system in zip(forms, systems, strict=True):
-        states = list(range(start, start + system.states))
-        paired, rest = states[: 2 * form.pairs], states[2 * form.pairs :]
-        in_pairs += paired + ([*rest, idle][:2] if 0 < len(rest) <= 2 else [])
-        in_dense += rest if len(rest) > 2 else []
-        start += system.states
-    order = in_pairs + [idle] * (2 * pairs - len(in_pairs)) + in_dense + [idle] * (-len(in_dense) % _DENSE_STEP)
-    A = scipy.linalg.block_diag(*(system.A for system in systems), 0)
-    B = np.vstack([*(system.B for system in systems), np.zeros(systems[0].inputs)])
-    C = np.column_stack([*(system.C for system in systems), np.zeros(systems[0].outputs)])
-    D = np.sum([system.D for system in systems], axis=0)
-    return ModalForm(System(A[np.ix_(order, order)], B[order], C[:, order], D, systems[0].dt), pairs)
+def forms_around(loop: Interconnection, plant: System, T_hat: Form, most_states: int) -> Forms:
+    """Return the forms of `loop` around a true plant, in which the outer half is only ŵ's -T̂ r.
+
+    Without delay lines, they have one size for all loops of up to `most_states`, and so compile once.
+    """
+    wiring = wiring_of(loop)
+    assert wiring is not None
+    closed = replace(wiring, plant=plant).weighted_loop()  # its outputs are (u, y), and perhaps the plant's input
+    inner = _Unfinished.of(closed[:, np.r_[channels(loop, "q"), channels(loop, "d"), channels(loop, "r")]])
+    if inner.taps is None:
+        inner = inner._replace(modal=_padded(inner.modal, pairs=most_states // 2 + 1))
+    u, y = list(range(loop.n_u)), list(range(loop.n_u, loop.n_u + loop.n_y))
+    rows = [*u, *y, *y, *range(y[-1] + 1, closed.outputs)]
+    to_w = [row - loop.n_u if row in y else -1 for row in range(len(rows))]
+    return Forms(Half(inner.finished(), rows), Half(T_hat, to_w, sign=-1), T_hat, is_model=False)
+
+
+class _Unfinished(NamedTuple):
+    """A modal form. If there are `taps`, it is that of the core, whose last outputs feed the lines."""
+
+    modal: ModalForm
+    taps: Array | None
+
+    @classmethod
+    def of(cls, system: System) -> "_Unfinished":
+        if system.states < _FEWEST_IN_LINES or line_states(state_matrix(system)).sum() < _FEWEST_IN_LINES:
+            return cls(modal_form(system), taps=None)
+        core, taps = tapped(system)
+        return cls(modal_form(core), taps)
+
+    def outputs(self, rows: Array) -> "_Unfinished":
+        """Select outputs, and keep every state in its place."""
+        system, lines = self.modal.system, 0 if self.taps is None else self.taps.shape[1]
+        rows = np.r_[rows, system.outputs - lines : system.outputs].astype(int)
+        return self._replace(modal=self.modal._replace(system=replace(system, C=system.C[rows], D=system.D[rows])))
+
+    def finished(self) -> Form:
+        return chained(self.modal) if self.taps is None else TappedForm(chained(self.modal), self.taps)
+
+
+def _half(system: System, form: _Unfinished) -> Half:
+    outputs = [row.tobytes() if row.any() else None for row in np.hstack([system.C, system.D])]
+    distinct = [each for each in dict.fromkeys(outputs) if each is not None] or [None]
+    rows = [-1 if each is None else distinct.index(each) for each in outputs]
+    return Half(form.outputs(np.array([outputs.index(each) for each in distinct])).finished(), rows)
+
+
+def _padded(form: ModalForm, pairs: int) -> ModalForm:
+    """Fill it up with idle states. A dense block of one or two states becomes a pair."""
+    system = form.system
+    idle, states = system.states, list(range(system.states))  # the index of a state that nothing drives
+    paired, rest = states[: 2 * form.pairs], states[2 * form.pairs :]
+    if len(rest) <= 2:
+        paired, rest = paired + rest, []
+    order = paired + [idle] * (2 * pairs - len(paired)) + rest + [idle] * (-len(rest) % _DENSE_STEP)
+    A, B, C = np.pad(system.A, (0, 1)), np.pad(system.B, ((0, 1), (0, 0))), np.pad(system.C, ((0, 0), (0, 1)))
+    return ModalForm(System(A[np.ix_(order, order)], B[order], C[:, order], system.D, system.dt), pairs)

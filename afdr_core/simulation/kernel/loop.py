@@ -7,9 +7,9 @@ import math
 from typing import Any, NamedTuple
 
 from afdr_core.simulation.kernel.arrays import Block, by_lane, scratch_like
-from afdr_core.simulation.kernel.lanes import LANES, Lanes, any_lane, where
-from afdr_core.simulation.kernel.linear import Modal, Sparse, add_dot, advance, copy, fill, row_times
-from afdr_core.simulation.kernel.regressors import Bank, filter_in, shift_in
+from afdr_core.simulation.kernel.lanes import LANES, Lanes, any_lane, fma, where
+from afdr_core.simulation.kernel.linear import advance
+from afdr_core.simulation.kernel.regressors import Bank, Sliding, filter_in, slide
 from afdr_core.simulation.kernel.rules.catalogue import learn, limit, observe
 from afdr_core.simulation.kernel.tally import (
     CLIPPED_STEPS,
@@ -22,17 +22,24 @@ from afdr_core.simulation.kernel.tally import (
     start_window,
     variance,
 )
+from afdr_core.simulation.kernel.uncertainty import Sparse, advance_delta, row_times
+from afdr_core.simulation.kernel.vectors import add_dot, copy, fill
 from afdr_core.simulation.outcome import BASELINE
 from afdr_core.support.compilation import compiled, inlined, subroutine
+
+_CHECKPOINT = 128  # steps
 
 
 class Model(NamedTuple):
     """The loop's `Forms`, laid out."""
 
-    inner: Modal
-    outer: Modal
-    T: Modal
-    effort: Modal  # effort·W, with no inputs or outputs if `effort` is 0
+    inner: Any
+    inner_rows: Block
+    outer: Any
+    outer_rows: Block
+    outer_sign: float
+    T: Any
+    effort: Any  # effort·W, with no inputs or outputs if `effort` is 0
     u: Block  # (n_u,): only its length is used
 
 
@@ -47,8 +54,8 @@ class State(NamedTuple):
     free_outer: Block
     through_T: Bank
     through_W: Bank
-    window: Block
-    regressors: Block  # (rows, entries of Θ): a row per output, and with `effort` one per command
+    window: Sliding
+    regressors: Sliding  # (rows, entries of Θ): a row per output, and with `effort` one per command
     targets: Block  # (rows,): only its length is used
     zeta: Block
     learner: Any
@@ -95,36 +102,45 @@ class Cases(NamedTuple):
 def sweep(model: Model, state: State, group: Group, cases: Cases, saved: Block, results: Block) -> None:
     """Run every arm of every case over a stretch, and put each one's `Tally.totals` in `results`.
 
-    The arms of a case are the same until the switch-on, so that part runs once and is then copied. `saved` holds
-    the state at time 0, and then for each group the shared state and those from which its arms go on.
+    The arms of a case are the same until the switch-on, so that part runs once and is then copied. `saved` holds the
+    state at time 0, a checkpoint, and then for each group the shared state and those from which its arms go on.
     """
     start, stop, switch_on, totals = group.start, group.start + cases.steps, cases.switch_on, state.tally.totals
     if start == 0:
         copy(state.memory, saved[0])
     for g in range(cases.groups):
         _load(cases, g, group)
-        first, shared = g * cases.arms, 1 + g * cases.slots
+        first, shared = g * cases.arms, 2 + g * cases.slots
         if start <= switch_on:
-            beta = cases.beta[first]
+            beta, until = cases.beta[first], min(stop, switch_on)
             learning = cases.arms > 1 or not any_lane(beta == BASELINE)
             copy(saved[shared if start else 0], state.memory)
-            totals[VARIANCE_BEFORE] = _run(model, state, group, 0, min(stop, switch_on), beta, learning, False, False)
+            _run(model, state, group, 0, start, until, beta, learning, False, False)
+            totals[VARIANCE_BEFORE] = variance(state.tally.y, until)
             copy(state.memory, saved[shared])
         # On the model itself, all arms see the same ŵ. So the first to run the learner does so for the others.
-        is_open_loop = cases.is_model and not cases.slots and not any_lane(cases.gain[g] > 0.0)
-        never_clipped_at, has_commands = math.nan, False
+        is_open_loop, has_commands = cases.is_model and not cases.slots and not any_lane(cases.gain[g] > 0.0), False
+        # Until it first clips, a run is the same at any larger β. So those go on from its last checkpoint.
+        checked_beta, checked_step = math.nan, 0
         for arm in range(cases.arms):
             beta, own = cases.beta[first + arm], shared + 1 + arm
-            # A run that has never clipped would be the same at any larger β, and `state` still holds it.
-            if any_lane(where(never_clipped_at <= beta, 0.0, 1.0) > 0.0):
-                adaptive = not any_lane(beta == BASELINE)
-                copy(saved[shared if start <= switch_on else own], state.memory)
-                totals[VARIANCE_AFTER] = _run(
-                    model, state, group, switch_on, stop, beta, adaptive, adaptive, has_commands
-                )
-                has_commands |= is_open_loop and adaptive and not any_lane(totals[DIVERGED_STEP] > -1.0)
-                totals[VARIANCE_OF_EFFORT] = variance(state.tally.effort, stop - switch_on)
-                never_clipped_at = beta if adaptive and not any_lane(totals[CLIPPED_STEPS] > 0.0) else math.nan
+            adaptive, slot, k = not any_lane(beta == BASELINE), own, start
+            if not any_lane(where(checked_beta <= beta, 0.0, 1.0) > 0.0):
+                slot, k = 1, checked_step
+            elif start <= switch_on:
+                slot, k = shared, switch_on
+            copy(saved[slot], state.memory)
+            may_serve_others = adaptive and arm + 1 < cases.arms
+            while k < stop:
+                until = min(k + _CHECKPOINT, stop) if may_serve_others else stop
+                _run(model, state, group, switch_on, k, until, beta, adaptive, adaptive, has_commands)
+                k, may_serve_others = until, may_serve_others and not any_lane(totals[CLIPPED_STEPS] > 0.0)
+                if may_serve_others:
+                    copy(state.memory, saved[1])
+                    checked_beta, checked_step = beta, k
+            has_commands |= is_open_loop and adaptive and not any_lane(totals[DIVERGED_STEP] > -1.0)
+            totals[VARIANCE_AFTER] = variance(state.tally.y, stop - switch_on)
+            totals[VARIANCE_OF_EFFORT] = variance(state.tally.effort, stop - switch_on)
             if cases.slots:
                 copy(state.memory, saved[own])
             copy(totals, results[first + arm])
@@ -151,88 +167,89 @@ def _run(
     state: State,
     group: Group,
     since: int,
+    start: int,
     stop: int,
     beta: Lanes,
     learning: bool,
     acting: bool,
     recalling: bool,
-) -> Lanes:
-    """Take the stretch's steps from `since` to `stop`, or until all lanes diverge. Return y's mean variance since.
+) -> None:
+    """Take the steps from `start` to `stop`, or until all lanes diverge. The statistics are those `since` a step.
 
     While `recalling`, the commands are those of an earlier arm, and the learner stands still.
     """
     inner, outer, tally = model.inner, model.outer, state.tally
-    q_d, r, outputs = scratch_like(inner.D[0]), scratch_like(outer.D[0]), scratch_like(state.free_inner)
+    inputs, r, outputs = scratch_like(inner.D[0]), scratch_like(outer.D[0]), scratch_like(model.inner_rows)
     w_hat, y, effort = scratch_like(tally.y.mean), scratch_like(tally.y.mean), scratch_like(tally.effort.mean)
-    n_q, n_u = len(group.signs[0]), len(model.u)
+    n_q, n_q_d, n_u = len(group.signs[0]), len(group.signs[0]) + len(group.d[0]), len(model.u)
     first_effort = 0 if len(outputs) == n_u + 2 * len(y) else n_u + 2 * len(y)
     targets = scratch_like(state.targets)
     fill(targets, 0.0)
+    fill(inputs, 0.0)
     fill(r, 0.0)
-    if group.start <= since:
+    if start == since:
         start_window(tally)
 
-    for k in range(max(since, group.start), stop):
+    for k in range(start, stop):
         row = k - group.start
         alive = tally.totals[DIVERGED_STEP] < 0.0
         if not any_lane(alive):
             break
         for i in range(n_q):
             gain = group.gain[0] * group.signs[row, i] if group.time_varying else group.gain[0]
-            q_d[i] = gain * row_times(group.delta, len(state.x_delta) - n_u + i, state.x_delta)
-        for i in range(len(q_d) - n_q):
-            q_d[n_q + i] = group.d[row, i]
+            inputs[i] = gain * row_times(group.delta, len(state.x_delta) - n_u + i, state.x_delta)
+        for i in range(n_q, n_q_d):
+            inputs[i] = group.d[row, i - n_q]
         for o in range(len(outputs)):
-            outputs[o] = add_dot(state.free_inner[o] + state.free_outer[o], inner.D[o], q_d, 0)
-        advance(inner, state.x_inner, q_d, 0, state.free_inner)
+            own, other = model.inner_rows[o], model.outer_rows[o]
+            total = state.free_inner[own] if own >= 0 else 0.0
+            total = fma(model.outer_sign, state.free_outer[other], total) if other >= 0 else total
+            for i in range(n_q_d if own >= 0 else 0):
+                total = fma(inner.D[own, i], inputs[i], total)
+            outputs[o] = total
 
         if learning:
             for o in range(len(w_hat)):
                 w_hat[o] = outputs[n_u + o]
-            shift_in(w_hat, state.window)
-            observe(state.safety_filter, w_hat)
-        if learning and not recalling:
-            filter_in(w_hat, model.T, state.through_T, state.regressors, 0, len(state.window))
-            filter_in(w_hat, model.effort, state.through_W, state.regressors, len(w_hat), len(state.window))
-            copy(w_hat, targets)
-            learn(state.learner, state.regressors, targets, state.zeta)
+            window = slide(state.window, k, len(w_hat))
+            copy(w_hat, window)
+            observe(state.safety_filter, w_hat, window, k)
+            if not recalling:
+                regressors = slide(state.regressors, k, len(w_hat))
+                filter_in(w_hat, model.T, state.through_T, regressors, 0, len(window))
+                filter_in(w_hat, model.effort, state.through_W, regressors, len(w_hat), len(window))
+                copy(w_hat, targets)
+                learn(state.learner, regressors, targets, state.zeta, window, group.commands[row])
         if acting:
-            for i in range(0 if recalling else len(r)):
-                group.commands[row, i] = add_dot(0.0, state.zeta, state.window, i * len(state.window))
             copy(group.commands[row], r)
-            clipped = limit(state.safety_filter, state.window, beta, r)
+            clipped = limit(state.safety_filter, beta, r)
             tally.totals[CLIPPED_STEPS] += where(alive, clipped, 0.0)
+            for i in range(len(inputs) - n_q_d):
+                inputs[n_q_d + i] = r[i]
             for o in range(len(outputs)):
-                outputs[o] = add_dot(outputs[o], outer.D[o], r, 0)
+                own, other = model.inner_rows[o], model.outer_rows[o]
+                if own >= 0 and len(inputs) > n_q_d:
+                    outputs[o] = add_dot(outputs[o], inner.D[own], r, n_q_d)
+                for i in range(len(r) if other >= 0 else 0):
+                    outputs[o] = fma(model.outer_sign * outer.D[other, i], r[i], outputs[o])
             advance(outer, state.x_outer, r, 0, state.free_outer)
 
-        _advance_delta(group.delta, state.x_delta, outputs, n_u)
+        advance(inner, state.x_inner, inputs, 0, state.free_inner)
+        advance_delta(group.delta, state.x_delta, outputs, n_u)
         for o in range(len(y)):
             y[o] = outputs[n_u + len(y) + o]
         for o in range(len(effort)):
             effort[o] = outputs[first_effort + o]
         count(tally, y, effort, k, 1.0 / (k - since + 1), group.threshold[0])
         if group.tracing:
-            _record(group.trace[row], q_d, r, outputs)
-
-    return variance(tally.y, stop - since)
+            _record(group.trace[row], inputs, n_q_d, r, outputs)
 
 
 @inlined
-def _advance_delta(delta: Sparse, x_and_u: Block, outputs: Block, n_u: int) -> None:
-    states, updated = len(x_and_u) - n_u, scratch_like(x_and_u)
-    for i in range(n_u):
-        x_and_u[states + i] = outputs[i]
-    for s in range(states):
-        updated[s] = row_times(delta, s, x_and_u)
-    for s in range(states):
-        x_and_u[s] = updated[s]
-
-
-@inlined
-def _record(row: Block, q_d: Block, r: Block, outputs: Block) -> None:
-    copy(q_d, row)
+def _record(row: Block, inputs: Block, n_q_d: int, r: Block, outputs: Block) -> None:
+    for i in range(n_q_d):
+        row[i] = inputs[i]
     for i in range(len(r)):
-        row[len(q_d) + i] = r[i]
+        row[n_q_d + i] = r[i]
     for o in range(len(outputs)):
-        row[len(q_d) + len(r) + o] = outputs[o]
+        row[n_q_d + len(r) + o] = outputs[o]

@@ -4,12 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from afdr_core.support.checks import Array
 from afdr_core.systems.frequency import frequency_response
+from afdr_core.systems.matrices import LARGE
 from afdr_core.systems.modes import Modes
 from afdr_core.systems.state_space import System, balanced
 
 _CONDITION_LIMITS = (1e6, 1e3)
-_TOLERANCE = 1e-9
+_TOLERANCE, _PROBED_POLES = 1e-9, 32
 
 
 class ModalForm(NamedTuple):
@@ -21,25 +23,43 @@ class ModalForm(NamedTuple):
     system: System
     pairs: int
 
+    @property
+    def D(self) -> Array:
+        return self.system.D
+
+    @property
+    def size(self) -> int:
+        """The numbers that it keeps from step to step."""
+        return self.system.states
+
+
+class Probe:
+    """A system's response where an error in a pole shows most: at that pole's own frequency, and for the slowest."""
+
+    def __init__(self, system: System, poles: Array) -> None:
+        slowest = poles[np.argsort(-np.abs(poles))[: _PROBED_POLES if system.states <= LARGE else 4]]
+        self._points = np.exp(1j * np.unique([*np.abs(np.angle(slowest)), *np.linspace(0, np.pi, 8)]))
+        self._exact = frequency_response(system, self._points)
+        peaks = np.abs(self._exact).max(axis=0)
+        self._allowed = _TOLERANCE * np.minimum(peaks.max(axis=0), peaks.max(axis=1, keepdims=True))
+
+    def agrees_with(self, other: System) -> bool:
+        return bool((np.abs(frequency_response(other, self._points) - self._exact) <= self._allowed).all())
+
 
 def modal_form(system: System) -> ModalForm:
     """Separate as many poles as will leave the frequency response as it was. At worst, that is none."""
     system = balanced(system)
     if system.states > 2:
         modes = Modes.of(system.A)
-        # An error in a pole shows most at that pole's own frequency, and most of all for the slowest.
-        angles = np.angle(modes.poles[np.argsort(-np.abs(modes.poles))[:32]])
-        points = np.exp(1j * np.unique([*np.abs(angles), *np.linspace(0, np.pi, 8)]))
         try:
-            exact = frequency_response(system, points)
+            probe = Probe(system, modes.poles)
         except np.linalg.LinAlgError:  # an unstable loop may have a pole on the circle
             return ModalForm(system, 0)
-        peaks = np.abs(exact).max(axis=0)
-        allowed = _TOLERANCE * np.minimum(peaks.max(axis=0), peaks.max(axis=1, keepdims=True))
         for limit in _CONDITION_LIMITS:
             try:
                 form = _separate(system, modes.simple(limit))
-                if (np.abs(frequency_response(form.system, points) - exact) <= allowed).all():
+                if probe.agrees_with(form.system):
                     return form
             except ValueError:  # a singular basis: the poles were not as simple as they looked
                 continue

@@ -1,24 +1,22 @@
 """Lay samples out for the compiled loop, call it, and turn its tallies into statistics."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
 from afdr_core.controller.learners.catalogue import effort_of, kind_of
 from afdr_core.controller.learners.protocol import Learner, theta_shape
-from afdr_core.model.families.family import Shapes
-from afdr_core.model.interconnection import channels
 from afdr_core.simulation.kernel import loop as kernel
 from afdr_core.simulation.kernel import tally
-from afdr_core.simulation.kernel.arrays import Arena, Block, constants, lane_zeros
+from afdr_core.simulation.kernel.arrays import Arena, Block, constants, lane_zeros, shape_only, table
 from afdr_core.simulation.kernel.forms import Forms
 from afdr_core.simulation.kernel.lanes import LANES
-from afdr_core.simulation.kernel.linear import Sparse, lay_out
+from afdr_core.simulation.kernel.linear import lay_out
 from afdr_core.simulation.kernel.modal import ModalForm
-from afdr_core.simulation.kernel.regressors import start_bank
+from afdr_core.simulation.kernel.regressors import start_bank, start_sliding
 from afdr_core.simulation.kernel.rules.catalogue import STARTS
 from afdr_core.simulation.kernel.rules.start import Start
+from afdr_core.simulation.kernel.uncertainty import Sparse, compress
 from afdr_core.simulation.outcome import Outcomes, Output, Setup, Trace
 from afdr_core.simulation.sampling import Samples
 from afdr_core.support.checks import Array
@@ -36,7 +34,6 @@ class Simulator:
         """The `forms` may be those of a true plant. Of the loop in `setup`, only the sizes are used."""
         self._setup, self._forms, self._weight, self._loop = setup, forms, weight, setup.loop
         self._stretch = _STRETCH // max(setup.loop.n_d, setup.loop.n_q, setup.loop.n_r)
-        self._is_model = not forms.outer.system.C[channels(setup.loop, "w")].any()
 
     def sweep(self, samples: Samples, learner: Learner, deltas: Sequence[float], betas: Array) -> Outcomes:
         """Run every sample at each δ and each β in that δ's row. Results have shape (samples, δ, β).
@@ -115,17 +112,23 @@ class Simulator:
         """Run the cases, a stretch at a time. `keep` receives each stretch's signals in the first lane."""
         loop, steps, count = self._loop, samples.signals.steps, len(samples) * len(deltas)
         length, arms = min(steps, self._stretch), betas.shape[1]
-        starts, columns, values = _compress(samples.shapes)
+        starts, columns, values = compress(samples.shapes)
         # The last case fills any lanes that are left over.
         case = np.minimum(np.arange(-(-count // LANES) * LANES), count - 1).reshape(-1, LANES)
         level, sample = np.divmod(case, len(samples))
         slots = 0 if length == steps else 1 + arms
-        inner, outer, T = map(lay_out, self._forms)
         model = kernel.Model(
-            inner=inner, outer=outer, T=T, effort=lay_out(self._effort(learner)), u=constants(np.zeros(loop.n_u))
+            inner=lay_out(self._forms.inner.form),
+            inner_rows=table(self._forms.inner.rows),
+            outer=lay_out(self._forms.outer.form),
+            outer_rows=table(self._forms.outer.rows),
+            outer_sign=float(self._forms.outer.sign),
+            T=lay_out(self._forms.T),
+            effort=lay_out(self._effort(learner)),
+            u=shape_only(loop.n_u),
         )
         state = self._initial_state(learner, samples.shapes.A.shape[1], betas[0, 0])
-        saved = lane_zeros(2 + len(case) * slots, len(state.memory), any_length=True)
+        saved = lane_zeros(3 + len(case) * slots, len(state.memory), any_length=True)
         results = lane_zeros(len(case) * arms, len(state.tally.totals), any_length=True)
         thresholds = np.minimum(self._setup.divergence_ratio * samples.peaks(), np.finfo(float).max)
 
@@ -138,7 +141,7 @@ class Simulator:
                     switch_on=self._setup.switch_on,
                     slots=slots,
                     entries=len(columns),
-                    is_model=self._is_model,
+                    is_model=self._forms.is_model,
                     sample=constants(sample, np.int64, any_length=True),
                     record=constants(sample % len(d), np.int64, any_length=True),
                     gain=_in_lanes(np.asarray(deltas)[level] * samples.radii[sample]),
@@ -175,7 +178,7 @@ class Simulator:
             d=lane_zeros(steps, loop.n_d, any_length=True),
             signs=lane_zeros(steps * time_varying, loop.n_q, any_length=True),
             time_varying=time_varying,
-            trace=lane_zeros(steps * tracing, loop.M.inputs + self._forms.inner.system.outputs, any_length=True),
+            trace=lane_zeros(steps * tracing, loop.M.inputs + len(self._forms.inner.rows), any_length=True),
             tracing=tracing,
             commands=lane_zeros(steps, loop.n_r, any_length=True),
         )
@@ -187,27 +190,27 @@ class Simulator:
         return ModalForm(static_gain(np.zeros((0, 0)), self._loop.dt), pairs=0)
 
     def _initial_state(self, learner: Learner, delta_states: int, beta: float) -> kernel.State:
-        loop, (inner, outer, T) = self._loop, (form.system for form in self._forms)
-        efforts = inner.outputs - loop.M.outputs or loop.n_u
+        loop, inner, outer, T = self._loop, self._forms.inner.form, self._forms.outer.form, self._forms.T
+        efforts = len(self._forms.inner.rows) - loop.M.outputs or loop.n_u
         shape = theta_shape(learner, loop.n_r, loop.n_y)
         size, safety_filter = shape[0] * shape[1], self._setup.safety_filter
-        penalised = self._effort(learner).system
-        rows = loop.n_y + (loop.n_r if penalised.outputs else 0)
+        penalised = self._effort(learner)
+        rows = loop.n_y + (loop.n_r if len(penalised.D) else 0)
         totals = [-1.0 if index == tally.DIVERGED_STEP else 0.0 for index in range(len(Outcomes._fields))]
 
         def state(arena: Arena) -> kernel.State:
-            run = Start(shape=shape, rows=rows, weight=self._weight, beta=float(beta), arena=arena)
+            run = Start(shape=shape, n_y=loop.n_y, rows=rows, weight=self._weight, beta=float(beta), arena=arena)
             return kernel.State(
                 x_delta=arena.take(delta_states + loop.n_u),
-                x_inner=arena.take(inner.states),
-                x_outer=arena.take(outer.states),
-                free_inner=arena.take(inner.outputs),
-                free_outer=arena.take(outer.outputs),
+                x_inner=arena.take(inner.size),
+                x_outer=arena.take(outer.size),
+                free_inner=arena.take(len(inner.D)),
+                free_outer=arena.take(len(outer.D)),
                 through_T=start_bank(T, loop.n_y, arena),
                 through_W=start_bank(penalised, loop.n_y, arena),
-                window=arena.take(shape[1]),
-                regressors=arena.take(rows, size),
-                targets=lane_zeros(rows),
+                window=start_sliding(shape[1:], loop.n_y, arena),
+                regressors=start_sliding((rows, size), loop.n_y, arena),
+                targets=shape_only(rows),
                 zeta=arena.take(size),
                 learner=STARTS[type(learner)](learner, run),
                 safety_filter=STARTS[type(safety_filter)](safety_filter, run),
@@ -237,14 +240,6 @@ class Simulator:
             peak_u=np.where(active_steps <= 0, np.inf, totals[tally.PEAK_OF_EFFORT]),
             rms=np.sqrt(np.where(np.isnan(mean_square), np.inf, mean_square)),
         )
-
-
-def _compress(shapes: Shapes) -> tuple[Any, Any, Array]:
-    """Return the row starts, the columns and each sample's values of [A B; C 0], where any sample has one."""
-    A, B, C = shapes
-    matrices = np.block([[A, B], [C, np.zeros((len(A), C.shape[1], B.shape[2]))]])
-    rows, columns = np.nonzero(matrices.any(axis=0))
-    return np.searchsorted(rows, np.arange(matrices.shape[1] + 1)), columns, matrices[:, rows, columns]
 
 
 def _in_lanes(values: Array) -> Block:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from afdr_core.simulation.kernel.arrays import Block
 from afdr_core.simulation.kernel.lanes import Lanes, fma, larger, where
-from afdr_core.simulation.kernel.linear import add_dot, fill
+from afdr_core.simulation.kernel.vectors import add_dot, fill
 from afdr_core.support.compilation import inlined
 
 

@@ -9,8 +9,8 @@ from afdr_core.controller.learners.protocol import required
 from afdr_core.controller.learners.rls import WINDUP_LIMIT
 from afdr_core.simulation.kernel.arrays import Block, scratch_like
 from afdr_core.simulation.kernel.lanes import any_lane, broadcast, fma, larger, where
-from afdr_core.simulation.kernel.linear import add_dot, copy
 from afdr_core.simulation.kernel.rules.start import Start
+from afdr_core.simulation.kernel.vectors import add_dot, apply, copy
 from afdr_core.support.compilation import inlined
 
 
@@ -38,21 +38,21 @@ def start(learner: ConstrainedRLS, run: Start) -> Projected:
 
 
 @inlined
-def update(state: Projected, regressors: Block, w_hat: Block, zeta: Block) -> None:
+def update(state: Projected, regressors: Block, targets: Block, zeta: Block, window: Block, wanted: Block) -> None:
     R, g, forgetting, floor, radius, iterations = state
     width, curvature = len(g[0]), floor
     for i in range(len(zeta)):
         row_sum = 0.0
         for j in range(len(zeta)):
             entry = forgetting * R[i, j]
-            for o in range(len(w_hat)):
+            for o in range(len(targets)):
                 entry = fma(regressors[o, i], regressors[o, j], entry)
             R[i, j] = entry
             row_sum += abs(entry)
         curvature = larger(row_sum, curvature)
         entry = forgetting * g[i // width, i % width]
-        for o in range(len(w_hat)):
-            entry = fma(regressors[o, i], w_hat[o], entry)
+        for o in range(len(targets)):
+            entry = fma(regressors[o, i], targets[o], entry)
         g[i // width, i % width] = entry
 
     step = -1.0 / curvature
@@ -68,6 +68,7 @@ def update(state: Projected, regressors: Block, w_hat: Block, zeta: Block) -> No
             _project(row, radius)
             for j in range(width):
                 zeta[r * width + j] = row[j]
+    apply(zeta, window, wanted)
 
 
 @inlined

@@ -8,8 +8,9 @@ import numpy as np
 from afdr_core.controller.filters.energy_filter import FittedEnergyFilter
 from afdr_core.simulation.kernel.arrays import Block, constants, scratch_like
 from afdr_core.simulation.kernel.lanes import Lanes, any_lane, fma, larger, root, where
-from afdr_core.simulation.kernel.linear import Modal, add_dot, advance, lay_out
+from afdr_core.simulation.kernel.linear import Modal, advance, lay_out_modal
 from afdr_core.simulation.kernel.rules.start import Start
+from afdr_core.simulation.kernel.vectors import add_dot
 from afdr_core.support.compilation import inlined
 
 _EARNED, _SPENT = range(2)
@@ -33,7 +34,7 @@ def start(fitted: FittedEnergyFilter, run: Start) -> Budget:
     W = run.weight.system
     copies = run.shape[0] // W.inputs
     return Budget(
-        W=lay_out(run.weight),
+        W=lay_out_modal(run.weight),
         inverse_D=constants(np.linalg.inv(W.D)),
         x=run.arena.take(copies, W.states),
         free=run.arena.take(copies, W.outputs),
@@ -43,13 +44,13 @@ def start(fitted: FittedEnergyFilter, run: Start) -> Budget:
 
 
 @inlined
-def observe(state: Budget, w_hat: Block) -> None:
+def observe(state: Budget, w_hat: Block, window: Block, k: int) -> None:
     state.sums[_EARNED] = add_dot(state.fading * state.sums[_EARNED], w_hat, w_hat, 0)
     state.sums[_SPENT] *= state.fading
 
 
 @inlined
-def limit(state: Budget, window: Block, beta: Lanes, r: Block) -> Lanes:
+def limit(state: Budget, beta: Lanes, r: Block) -> Lanes:
     """Scale v = W r down to the energy that is left. Return 1 in the lanes where r changed, and 0 elsewhere."""
     is_filtered, v, own = beta < math.inf, scratch_like(state.free), scratch_like(state.free[0])
     wanted, clipped = _weigh(state, r, v), 0.0

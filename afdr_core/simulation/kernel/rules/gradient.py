@@ -4,38 +4,81 @@ from typing import NamedTuple
 
 from afdr_core.controller.learners.gradient import NLMS, OGD
 from afdr_core.controller.learners.protocol import required
-from afdr_core.simulation.kernel.arrays import Block, scratch_like
-from afdr_core.simulation.kernel.lanes import fma
-from afdr_core.simulation.kernel.linear import add_dot
+from afdr_core.simulation.kernel.arrays import Block, scratch_like, shape_only
+from afdr_core.simulation.kernel.lanes import Lanes, fma
 from afdr_core.simulation.kernel.rules.start import Start
+from afdr_core.simulation.kernel.vectors import copy
 from afdr_core.support.compilation import inlined
 
 
 class Gradient(NamedTuple):
-    """A step of step_size / (floor + weight · ‖Φ‖²). OGD has floor 1 and weight 0; NLMS has weight 1."""
+    """A step of step_size / (floor + weight · ‖Φ‖²). OGD has floor 1 and weight 0; NLMS has weight 1.
+
+    All but the newest tap of the next regressors are known already. So the pass that updates ζ also prepares
+    their part of the next error and of ‖Φ‖², and a long ζ is read only once a step.
+    """
 
     step_size: float
     floor: float
     weight: float
+    errors: Block  # (rows,)
+    powers: Block  # (rows,)
+    newest: Block  # (n_y,): only its length is used
 
 
 def start_ogd(learner: OGD, run: Start) -> Gradient:
-    return Gradient(step_size=float(required(learner.step_size, "step_size")), floor=1.0, weight=0.0)
+    return _start(required(learner.step_size, "step_size"), floor=1.0, weight=0.0, run=run)
 
 
 def start_nlms(learner: NLMS, run: Start) -> Gradient:
-    floor = float(required(learner.regularisation, "regularisation"))
-    return Gradient(step_size=float(learner.step_size), floor=floor, weight=1.0)
+    return _start(learner.step_size, floor=required(learner.regularisation, "regularisation"), weight=1.0, run=run)
+
+
+def _start(step_size: float, floor: float, weight: float, run: Start) -> Gradient:
+    return Gradient(
+        step_size=float(step_size),
+        floor=float(floor),
+        weight=weight,
+        errors=run.arena.take(run.rows),
+        powers=run.arena.take(run.rows),
+        newest=shape_only(run.n_y),
+    )
 
 
 @inlined
-def update(state: Gradient, regressors: Block, w_hat: Block, zeta: Block) -> None:
-    errors, power = scratch_like(w_hat), 0.0
-    for o in range(len(w_hat)):
-        errors[o] = add_dot(w_hat[o], regressors[o], zeta, 0)
-        power = add_dot(power, regressors[o], regressors[o], 0)
+def update(state: Gradient, regressors: Block, targets: Block, zeta: Block, window: Block, wanted: Block) -> None:
+    n_y, width = len(state.newest), len(window)
+    steps, errors, powers, power = scratch_like(targets), scratch_like(targets), scratch_like(targets), 0.0
+    for o in range(len(targets)):
+        steps[o], power = targets[o] + state.errors[o], power + state.powers[o]
+        for first in range(0, len(zeta), width):
+            for j in range(first, first + n_y):
+                steps[o] = fma(regressors[o, j], zeta[j], steps[o])
+                power = fma(regressors[o, j], regressors[o, j], power)
     step = -state.step_size / fma(state.weight, power, state.floor)
-    for o in range(len(w_hat)):
-        scaled = step * errors[o]
-        for j in range(len(zeta)):
-            zeta[j] = fma(regressors[o, j], scaled, zeta[j])
+    for o in range(len(targets)):
+        steps[o], errors[o], powers[o] = step * steps[o], 0.0, 0.0
+
+    for i in range(len(wanted)):
+        first, command = i * width, 0.0
+        for j in range(n_y):
+            command = fma(_moved(zeta, first + j, regressors, steps), window[j], command)
+        for j in range(n_y, width):
+            coefficient = _moved(zeta, first + j, regressors, steps)
+            command = fma(coefficient, window[j], command)
+            for o in range(len(targets)):
+                coming = regressors[o, first + j - n_y]
+                errors[o], powers[o] = fma(coming, coefficient, errors[o]), fma(coming, coming, powers[o])
+        wanted[i] = command
+    copy(errors, state.errors)
+    copy(powers, state.powers)
+
+
+@inlined
+def _moved(zeta: Block, j: int, regressors: Block, steps: Block) -> Lanes:
+    """Update one coefficient, and return it."""
+    coefficient = zeta[j]
+    for o in range(len(steps)):
+        coefficient = fma(regressors[o, j], steps[o], coefficient)
+    zeta[j] = coefficient
+    return coefficient

@@ -4,10 +4,18 @@ from typing import NamedTuple
 
 from afdr_core.controller.learners.protocol import required
 from afdr_core.controller.learners.rls import RLS, WINDUP_LIMIT
-from afdr_core.simulation.kernel.arrays import Block, lane_zeros, scratch, scratch_like, scratch_or
+from afdr_core.simulation.kernel.arrays import (
+    Block,
+    for_each,
+    lane_zeros,
+    scratch,
+    scratch_like,
+    scratch_or,
+    shape_only,
+)
 from afdr_core.simulation.kernel.lanes import Lanes, fma, where
-from afdr_core.simulation.kernel.linear import add_dot, fill
 from afdr_core.simulation.kernel.rules.start import Start
+from afdr_core.simulation.kernel.vectors import add_dot, apply, fill
 from afdr_core.support.compilation import inlined
 
 _PANEL = 4  # columns of U that are updated together, in registers
@@ -19,8 +27,20 @@ class Factored(NamedTuple):
     U: Block
     D: Block
     spare: Block  # as large as the regressors
+    panels: Block  # only its length is used
     growth: float
     ceiling: float
+
+
+class _Work(NamedTuple):
+    """For each output, `gains` builds up Pφ, and `alpha` 1 + φᵀPφ."""
+
+    U: Block
+    D: Block
+    regressors: Block
+    gains: Block
+    alpha: Block
+    inverse: Block  # of alpha
 
 
 def start(learner: RLS, run: Start) -> Factored:
@@ -29,42 +49,53 @@ def start(learner: RLS, run: Start) -> Factored:
         U=run.arena.take(n * (n - 1) // 2),
         D=run.arena.take(n, initial=P0),
         spare=lane_zeros(run.rows, n),
+        panels=shape_only(-(-n // _PANEL)),
         growth=1 / float(learner.forgetting),
         ceiling=WINDUP_LIMIT * P0,
     )
 
 
 @inlined
-def update(state: Factored, regressors: Block, w_hat: Block, zeta: Block) -> None:
+def update(state: Factored, regressors: Block, targets: Block, zeta: Block, window: Block, wanted: Block) -> None:
     """Bierman's update, once per output. A few columns of U serve all outputs while they are in the cache."""
     D, n = state.D, len(zeta)
     if state.growth != 1:
         for j in range(n):
             D[j] = where(D[j] * state.growth < state.ceiling, D[j] * state.growth, state.ceiling)
-    gains, alpha, inverse = scratch_or(state.spare), scratch_like(w_hat), scratch_like(w_hat)
-    fill(alpha, 1.0)
-    fill(inverse, 1.0)
-    for first in range(0, n - n % _PANEL, _PANEL):
-        for o in range(len(w_hat)):
-            alpha[o], inverse[o] = _absorb(state, first, _PANEL, regressors[o], gains[o], alpha[o], inverse[o])
-    for o in range(len(w_hat)):
-        _, inverse[o] = _absorb(state, n - n % _PANEL, n % _PANEL, regressors[o], gains[o], alpha[o], inverse[o])
-        step = -add_dot(w_hat[o], regressors[o], zeta, 0) * inverse[o]
+    work = _Work(state.U, D, regressors, scratch_or(state.spare), scratch_like(targets), scratch_like(targets))
+    fill(work.alpha, 1.0)
+    fill(work.inverse, 1.0)
+    for_each(state.panels, _absorb_panel, work)
+    for o in range(len(targets)):
+        step = -add_dot(targets[o], regressors[o], zeta, 0) * work.inverse[o]
         for j in range(n):
-            zeta[j] = fma(gains[o, j], step, zeta[j])
+            zeta[j] = fma(work.gains[o, j], step, zeta[j])
+    apply(zeta, window, wanted)
 
 
 @inlined
-def _absorb(
-    state: Factored, first: int, count: int, phi: Block, gain: Block, alpha: Lanes, inverse: Lanes
-) -> tuple[Lanes, Lanes]:
-    """Update `count` columns of U and D from `first` on. `gain` builds up Pφ, and `alpha` 1 + φᵀPφ."""
-    U, D = state.U, state.D
+def _absorb_panel(panel: int, work: _Work) -> None:
+    first, n = panel * _PANEL, len(work.D)
+    for o in range(len(work.alpha)):
+        if first + _PANEL <= n:
+            _absorb(work, o, first, _PANEL)
+        else:
+            _absorb(work, o, n - n % _PANEL, n % _PANEL)
+
+
+@inlined
+def _absorb(work: _Work, o: int, first: int, count: int) -> None:
+    """Update `count` columns of U and D from `first` on, for one output.
+
+    The triangle on the diagonal is gone through as a square, since loops of a fixed length are written out.
+    """
+    U, D, phi, gain, alpha, inverse = work.U, work.D, work.regressors[o], work.gains[o], work.alpha[o], work.inverse[o]
     f, v, shift = scratch(_PANEL), scratch(_PANEL), scratch(_PANEL)
     for c in range(count):
         f[c] = phi[first + c]
-        for i in range(c):
-            f[c] = fma(U[_place(first + i, first + c)], phi[first + i], f[c])
+        for i in range(_PANEL):
+            if i < c:
+                f[c] = fma(U[_place(first + i, first + c)], phi[first + i], f[c])
     for i in range(first):
         for c in range(count):
             f[c] = fma(U[_place(i, first + c)], phi[i], f[c])
@@ -74,20 +105,21 @@ def _absorb(
         before, alpha = alpha, fma(f[c], v[c], alpha)
         inverse = 1.0 / alpha
         D[first + c] *= before * inverse
+    work.alpha[o], work.inverse[o] = alpha, inverse
 
     for i in range(first):
-        gain[i] = _update_row(U, i, first, 0, count, gain[i], v, shift)
+        gain[i] = _update_row(U, i, first, count, gain[i], v, shift)
     for c in range(count):
-        gain[first + c] = _update_row(U, first + c, first, c + 1, count, v[c], v, shift)
-    return alpha, inverse
+        gain[first + c] = _update_row(U, first + c, first, count, v[c], v, shift)
 
 
 @inlined
-def _update_row(U: Block, i: int, first: int, start: int, stop: int, gain: Lanes, v: Block, shift: Block) -> Lanes:
-    for c in range(start, stop):
-        u = U[_place(i, first + c)]
-        U[_place(i, first + c)] = fma(gain, shift[c], u)
-        gain = fma(u, v[c], gain)
+def _update_row(U: Block, i: int, first: int, count: int, gain: Lanes, v: Block, shift: Block) -> Lanes:
+    for c in range(_PANEL):
+        if c < count and i < first + c:
+            u = U[_place(i, first + c)]
+            U[_place(i, first + c)] = fma(gain, shift[c], u)
+            gain = fma(u, v[c], gain)
     return gain
 
 
