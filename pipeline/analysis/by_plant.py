@@ -10,6 +10,8 @@ from afdr_core import System
 from afdr_core.model.interconnection import wiring_of
 from afdr_core.support.checks import Array
 from afdr_core.systems.frequency import gain_of, response_on_grid
+from afdr_core.systems.poles import poles_of
+from afdr_core.systems.state_space import state_matrix
 from pipeline.analysis.digest import Digest
 from pipeline.analysis.statistics import limit
 from pipeline.plan.plan import Plan
@@ -73,7 +75,7 @@ def responses(plan: Plan, notable: list[str]) -> Responses:
     names = dict.fromkeys([*notable, *spaced(loops.names, _MOST_DRAWN)])
     chosen = {name: loops.names.index(name) for name in names}
     # Three decades, or more if the model has slower dynamics. A resonance is also evaluated at its own frequency.
-    poles = np.concatenate([np.linalg.eigvals(loops.plants.systems[index].A) for index in chosen.values()])
+    poles = np.concatenate([poles_of(state_matrix(loops.plants.systems[index])) for index in chosen.values()])
     resonances = np.angle(poles[(np.abs(poles) > 0.9) & (poles.imag > 1e-6) & (np.abs(np.abs(poles) - 1) > 1e-9)])
     lowest = min(np.pi / 1000, resonances.min(initial=np.pi) / 5)
     angles = np.union1d(np.geomspace(lowest, 0.999 * np.pi, _FREQUENCIES), np.round(resonances[:_FREQUENCIES], 6))

@@ -11,8 +11,8 @@ import pandas as pd
 from afdr_core import System, Trace
 from afdr_core.support.phases import phase
 from pipeline.analysis.replaying import STATISTICS, Replayed
-from pipeline.storage.document import matrices
 from pipeline.storage.stores.catalogue import Location, store_at
+from pipeline.study.matrices import matrices
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -12,7 +12,8 @@ from pipeline.cli.printing import print_json, print_table, print_text
 from pipeline.design.tuning import Objective, Recommendation
 from pipeline.design.worst_plant import WorstCase
 from pipeline.report.tables import Table
-from pipeline.storage.document import learner_document, matrices
+from pipeline.storage.document import learner_document
+from pipeline.study.matrices import matrices
 from pipeline.support.atomic import write_atomically
 from pipeline.support.display import count, figure, limit
 from pipeline.support.progress import note

@@ -10,8 +10,10 @@ from afdr_core.proof.sample_limits import SampleLimits
 from afdr_core.simulation.frozen_loop import inner_radius
 from afdr_core.simulation.sampling import Samples
 from afdr_core.support.checks import Array
-from afdr_core.systems.stability import STABILITY_MARGIN
-from afdr_core.systems.state_space import spectral_radius
+from afdr_core.support.limits import STABILITY_MARGIN
+from afdr_core.systems.matrices import LARGE
+from afdr_core.systems.poles import spectral_radius
+from afdr_core.systems.state_space import state_matrix
 from pipeline.plan.plan import Plan
 
 _KEPT_PLANTS = 64
@@ -56,7 +58,7 @@ class Limits:
     def _is_unstable(self, plant: int) -> bool:
         loop = self._loops[plant]
         wiring = wiring_of(loop)
-        return spectral_radius((loop.M if wiring is None else wiring.closed).A) >= 1 - STABILITY_MARGIN
+        return spectral_radius(state_matrix(loop.M if wiring is None else wiring.closed)) >= 1 - STABILITY_MARGIN
 
     def _with_delta(self, plant: int, samples: Samples, own: Array, gains: Array) -> Verdicts:
         shapes, unstable = samples.shapes.take(own), np.zeros(gains.shape)
@@ -69,7 +71,11 @@ class Limits:
             loop = self._loops[plant]
             q_to_u = loop.M[channels(loop, "u"), channels(loop, "q")]
             for i, j in np.argwhere(is_open):
-                unstable[i, j] = inner_radius(q_to_u, shapes.system(i, gains[i, j], loop.dt)) >= 1
+                if q_to_u.states > LARGE:  # its eigenvalues would take far longer than its runs
+                    shape = shapes.take(np.array([i]))
+                    unstable[i, j] = self._prover(plant).encircles(self._family, shape, gains[i, j])
+                else:
+                    unstable[i, j] = inner_radius(q_to_u, shapes.system(i, gains[i, j], loop.dt)) >= 1
         proved = self._prover(plant)(self._family, shapes, np.where((gains > 0) & (unstable == 0), gains, np.nan))
         limits = np.where(gains > 0, np.maximum(proved, self._floors), self._own[plant])
         return Verdicts(beta_limit=limits, inner_unstable=unstable)

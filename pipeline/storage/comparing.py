@@ -9,15 +9,19 @@ import numpy as np
 
 from afdr_core import System
 from afdr_core.model.true_plants import PlantList
-from afdr_core.support.checks import Array, Key, dotted
+from afdr_core.support.checks import Key, dotted
 from afdr_core.systems.frequency import frequency_response
+from afdr_core.systems.matrices import Matrix
+from afdr_core.systems.poles import poles_of
+from afdr_core.systems.state_space import lean_balls, state_matrix
+from pipeline.study.matrices import read_matrices
 
 
 def differences(stored: Any, asked: Any, key: Key = ()) -> Iterator[str]:
     """Say where two documents differ, apart from the rounding that differs from machine to machine."""
     if isinstance(stored, dict) and isinstance(asked, dict):
         if "discrete" in stored and "discrete" in asked:
-            if not _same_system(System(**stored["discrete"]), System(**asked["discrete"])):
+            if not _same_system(_system(**stored["discrete"]), _system(**asked["discrete"])):
                 yield f"{dotted(key)} is another system"
             return
         for name in stored | asked:
@@ -44,19 +48,24 @@ def plant_differences(stored: PlantList, asked: PlantList) -> Iterator[str]:
             yield f"the true plant {now!r} is another system"
 
 
+def _system(dt: float, **matrices: Any) -> System:
+    return read_matrices(matrices, dt) if isinstance(matrices["A"], dict) else System(**matrices, dt=dt)
+
+
 def _same_system(stored: System, asked: System) -> bool:
     """Another release may have realised the same model in another basis, so the responses have the last word."""
-    if all(_same_matrix(getattr(stored, name), getattr(asked, name)) for name in "ABCD"):
+    if all(_same_matrix(one.mid, two.mid) for one, two in zip(lean_balls(stored), lean_balls(asked), strict=True)):
         return True
     if stored.D.shape != asked.D.shape or stored.states != asked.states:
         return False
-    poles = np.concatenate([np.linalg.eigvals(each.A) for each in (stored, asked)])
+    poles = np.concatenate([poles_of(state_matrix(each)) for each in (stored, asked)])
     resonances = np.abs(np.angle(poles[np.argsort(-np.abs(poles))[:32]]))
     points = (1 + 1e-4) * np.exp(1j * np.r_[resonances, np.geomspace(1e-4, np.pi, 24)])
     first, second = frequency_response(stored, points), frequency_response(asked, points)
     return bool((np.abs(first - second) <= 1e-8 * np.abs(first) + 1e-8 * np.abs(first).min(axis=0)).all())
 
 
-def _same_matrix(first: Array, second: Array) -> bool:
-    floor = 1e-15 * np.abs(first).max(initial=0)
-    return first.shape == second.shape and bool(np.allclose(first, second, rtol=1e-12, atol=floor))
+def _same_matrix(first: Matrix, second: Matrix) -> bool:
+    if first.shape != second.shape or 0 in first.shape:
+        return first.shape == second.shape
+    return bool((abs(first - second) - 1e-12 * abs(second)).max() <= 1e-15 * abs(first).max())

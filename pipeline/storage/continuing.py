@@ -82,7 +82,7 @@ def _essence(document: dict[str, Any]) -> dict[str, Any]:
 def _continued(stored: Manifest, asked: Manifest, plan: Plan, store: Store) -> Manifest:
     # Fractions of β* move with the allowance for rounding in the proof, which differs from release to release.
     before, now = (np.array(each.study["sweep"]["beta"]) for each in (stored, asked))
-    if plan.stated.betas_are_fractions and before.shape == now.shape and np.allclose(before, now, rtol=1e-6, atol=0):
+    if plan.stated.betas_are_fractions and before.shape == now.shape and np.allclose(before, now, rtol=1e-4, atol=0):
         asked.study["sweep"]["beta"] = stored.study["sweep"]["beta"]
     changes = list(differences(_essence(stored.study), _essence(asked.study)))
     if stored.recording_sha256 != asked.recording_sha256:

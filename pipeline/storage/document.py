@@ -21,6 +21,7 @@ from afdr_core.model.families.catalogue import FAMILIES
 from afdr_core.model.interconnection import Interconnection, wiring_of
 from afdr_core.proof.model_error import measured_curve
 from pipeline.plan.plan import Plan
+from pipeline.study.matrices import matrices
 
 RECORDING = "recording.npy"
 PLANTS = "plants.npz"
@@ -149,11 +150,6 @@ def recording_bytes(plan: Plan) -> bytes | None:
     buffer = io.BytesIO()
     np.save(buffer, recording, allow_pickle=False)
     return buffer.getvalue()
-
-
-def matrices(system: System) -> dict[str, Any]:
-    """Return a system as the JSON that a study's `discrete:` accepts."""
-    return {name: getattr(system, name).tolist() for name in "ABCD"} | {"dt": system.dt}
 
 
 def _plain(value: Any) -> Any:

@@ -18,8 +18,8 @@ from afdr_core.support.phases import phase
 from afdr_core.systems.conversion import check_size
 from afdr_core.systems.discretisation import same_sample_time
 from afdr_core.systems.realisation import (
+    check_states,
     flexible_mode,
-    from_descriptor,
     from_entries,
     from_impulse,
     in_time_unit,
@@ -29,6 +29,7 @@ from afdr_core.systems.state_space import series, static_gain
 from pipeline.formats.files import data_path, inside
 from pipeline.study.clocks import check_statements
 from pipeline.study.delays import delayed
+from pipeline.study.matrices import read_matrices
 from pipeline.study.model_files import ModelFile, find_model
 from pipeline.study.recordings import Choices, read_recording
 from pipeline.study.transfer_functions import Numbers, read_polynomials, read_roots
@@ -42,14 +43,6 @@ class _Sampled(Section):
     method: Literal["zoh", "tustin"] = "zoh"
     prewarp_hz: float | None = None
     delay: float = 0.0
-
-
-class _Matrices(Section):
-    A: Numbers
-    B: Numbers
-    C: Numbers
-    D: Numbers = 0.0
-    E: Numbers | None = None
 
 
 class _Impulse(Section):
@@ -133,10 +126,7 @@ def _model(data: Any, context: _Context) -> System:
     if data.keys() & {"zeros", "poles"}:
         return read_roots(data, context.dt)
     if data.keys() & set("ABCD"):
-        given = parse(_Matrices, data)
-        system = System(**given.model_dump(exclude={"E"}), dt=context.dt)
-        check_size(system)
-        return system if given.E is None else from_descriptor(system, given.E)
+        return read_matrices(data, context.dt)
     return static_gain(parse(_Gain, data).gain, context.dt)
 
 
@@ -161,8 +151,9 @@ def _each(items: Any, read: Callable[[Any], System]) -> list[System]:
         with under(index):
             systems.append(read(item))
             check_size(systems[-1])
-        if len(systems) > limits.STATES or sum(system.states for system in systems) > limits.STATES:
-            raise InputError(f"has more than the limit of {limits.STATES:,} states or parts; reduce the model")
+        if len(systems) > limits.STATES:
+            raise InputError(f"has more than the limit of {limits.STATES:,} parts; reduce the model")
+        check_states(systems)
     return systems
 
 
