@@ -1,116 +1,126 @@
 """Run the same work through afdr and through its peers, in turn, on one core.
 
-    python -m benchmarks.compare [STUDY.yaml ...]
+    python -m benchmarks.compare [--rounds N] [NAME or STUDY.yaml ...]
 
-One cell of the paper's study and the whole of it are always included. The peers are timed on samples that
-are ready. So is afdr for the one cell; for a whole study, its time includes sampling, Dask and Parquet.
+The peers are timed on samples that are ready. The whole pipeline also samples, proves a limit for each sample, keeps
+five more statistics, and goes through Dask and Parquet.
 """
 
 import argparse
 import itertools
-import math
 import os
 import tempfile
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from importlib.util import find_spec
 from statistics import median
 
 import numpy as np
 
 import pipeline
+from afdr_core import RLS
 from afdr_core.support.checks import Array
-from benchmarks import arithmetic
+from benchmarks import arithmetic, studies
 from benchmarks.measuring import alternate, describe_machine, pin_to_one_core, print_table, ratios, spread, timed
-from benchmarks.peers import nlsys_peer, numpy_peer
-from benchmarks.peers.problem import Cases, Problem, cases_of, problem_of
+from benchmarks.peers import nlsys_peer, numba_peer, numpy_peer
+from benchmarks.peers.problem import Cases, Job, jobs_of
 from pipeline.api.study import plan_of
 
+STUDIES: dict[str, Callable[[], pipeline.Study]] = {
+    "paper": pipeline.load_study,
+    "drives": lambda: studies.loaded(studies.drives()),
+    "mirror": lambda: studies.loaded(studies.mirror()),
+    "room": lambda: studies.loaded(studies.room(256, 64, samples=400)),
+    "hall": lambda: studies.loaded(studies.room(1024, 512, samples=128)),
+}
 
-def compare(title: str, study: pipeline.Study, whole: bool, rounds: int) -> None:
+_SAMPLES_A_PLANT = 512  # at most, for the peers and the bare kernel
+
+Work = list[tuple[Callable[[Cases], Array], Job]]
+
+
+def compare(study: pipeline.Study, rounds: int) -> None:
     plan = plan_of(study)
-    (learner,) = plan.learners.values()
-    arms = plan.grid.arms if whole else plan.grid.betas
-    if (arms != arms[0]).any():
-        raise ValueError("the peers need the same β values at every δ")
-    betas, runs = tuple(arms[0].tolist()), study.samples * arms.size
-    samples, simulator = plan.sampler.draw(range(min(study.samples, 512))), plan.simulators
-    problem, cases = problem_of(plan), cases_of(plan, samples)
+    (learner,), arms = plan.learners.values(), plan.grid.arms
+    samples = plan.sampler.draw(range(min(study.samples, _SAMPLES_A_PLANT * len(plan.loops))))
+    jobs, simulators = jobs_of(plan, samples, arms), plan.prepared().simulators
 
     def kernel() -> Array:
-        outcomes = simulator.sweep(samples, learner, plan.grid.deltas, arms)
-        return np.stack([outcomes.std_before, outcomes.std_after], -1).reshape(-1, len(betas), 2)
+        outcomes = simulators.sweep(samples, learner, plan.grid.deltas, arms)
+        return np.stack([outcomes.std_before, outcomes.std_after], -1)
 
-    def ours() -> float:
-        if not whole:
-            return len(samples) / timed(kernel)
+    def whole() -> float:
         with tempfile.TemporaryDirectory() as folder:
-            return runs / timed(lambda: pipeline.run(study, folder, threads=1, progress=False))
+            return study.samples * arms.size / timed(lambda: pipeline.run(study, folder, threads=1, progress=False))
 
-    compile_times = {"afdr": max(timed(kernel) - timed(kernel), 0)}
-    expected = kernel()
-    ours()
-    errors: dict[str, str] = {}
+    def peer(name: str, work: Work) -> float:
+        results: list[Array] = []
+        seconds = timed(lambda: results.extend(function(job.cases) for function, job in work))
+        agreement[name] = _agreement(np.concatenate(results), np.concatenate([expected[job.places] for _, job in work]))
+        return sum(each[..., 0].size for each in results) / seconds
 
-    def peer(name: str, function: Callable[[Cases], Array], count: int) -> Callable[[], float]:
-        def measure() -> float:
-            results: list[Array] = []
-            seconds = timed(lambda: results.append(function(_first(cases, count))))
-            errors[name] = _agreement(results[0], expected[:count])
-            return results[0][..., 0].size / seconds
-
-        return measure
-
-    contenders = {"afdr": ours}
-    if whole:
-        contenders["afdr's kernel alone"] = lambda: len(samples) * arms.size / timed(kernel)
-    if find_spec("jax"):
-        function, batch, compile_times["JAX"] = _fastest_jax(problem, betas, cases)
-        contenders["JAX"] = peer("JAX", function, len(cases.d) // batch * batch)
-    contenders["NumPy"] = peer("NumPy", lambda some: numpy_peer.run(problem, betas, some, 512), 512)
-    contenders["nlsys"] = peer("nlsys", lambda some: nlsys_peer.run(problem, betas, some), math.ceil(4 / len(betas)))
+    agreement: dict[str, str] = {}
+    compile_times, expected = {"afdr": max(timed(kernel) - timed(kernel), 0)}, kernel()
+    contenders = {"afdr": whole, "afdr's kernel alone": lambda: len(samples) * arms.size / timed(kernel)}
+    contenders |= {name: partial(peer, name, work) for name, work in _peers(jobs, compile_times).items()}
+    whole()
     rates = alternate(contenders, rounds)
 
-    print(f"{title}\n")
+    print(f"{study.name}: {study.samples * arms.size:,} runs of {plan.steps:,} steps\n")
     print_table(
-        ["", "runs a second", "afdr is faster by", "compilation, s", "against afdr"],
+        ["", "runs a second", "afdr is faster by", "its kernel by", "compilation, s", "against afdr"],
         (
             [
                 name,
                 spread(own, ",.0f" if min(own) > 20 else ".1f"),
-                spread(ratios(rates["afdr"], own), ",.1f"),
+                spread(ratios(rates["afdr"], own), ",.2f"),
+                spread(ratios(rates["afdr's kernel alone"], own), ",.2f"),
                 f"{compile_times.get(name, 0):.1f}",
-                errors.get(name, ""),
+                agreement.get(name, ""),
             ]
             for name, own in rates.items()
         ),
     )
     one = plan.grid.betas[-1:, -1:]
-    seconds = median(timed(lambda: simulator.sweep(samples, learner, [0.0], one)) for _ in range(9))
+    seconds = median(timed(lambda: simulators.sweep(samples, learner, plan.grid.deltas[-1:], one)) for _ in range(5))
     rate, peak = len(samples) * arithmetic.operations_per_run(plan) / seconds, arithmetic.peak_rate()
     print(f"The kernel does {rate / 1e9:.1f} of a measured peak of {peak / 1e9:.1f} GFLOP/s: {rate / peak:.0%}.\n")
 
 
-def _first(cases: Cases, count: int) -> Cases:
-    return Cases(*(each[:count] for each in cases))
+def _peers(jobs: list[Job], compile_times: dict[str, float]) -> dict[str, Work]:
+    """Return the work of each peer that can express this study. The slow ones get a share of it."""
+
+    def work(run: Callable[..., Array], fraction: float) -> Work:
+        return [(partial(run, job.problem), job.share(fraction)) for job in jobs]
+
+    problem, peers = jobs[0].problem, {}
+    if not isinstance(problem.learner, RLS):
+        compile_times["numba by hand"] = timed(lambda: numba_peer.run(problem, jobs[0].cases.take(slice(1))))
+        return {"numba by hand": work(numba_peer.run, 1)}
+    if find_spec("jax"):
+        peers["JAX"], compile_times["JAX"] = _fastest_jax(jobs)
+    if problem.weight is None and not problem.learner.effort:
+        peers["NumPy"] = work(numpy_peer.run, min(512 / max(len(job.cases.d) for job in jobs), 1))
+        peers["nlsys"] = work(nlsys_peer.run, 0)[-1:]
+    return peers
 
 
-def _fastest_jax(
-    problem: Problem, betas: tuple[float, ...], cases: Cases
-) -> tuple[Callable[[Cases], Array], int, float]:
-    """Try each way of writing it on one arm. Return the fastest for all arms, its batch and its compile time."""
+def _fastest_jax(jobs: list[Job]) -> tuple[Work, float]:
+    """Try each way of writing it on one arm of the last job. Return the work in the fastest, and its compile time."""
     from benchmarks.peers import jax_peer
 
-    def times(style: jax_peer.Style, arms: tuple[float, ...]) -> tuple[float, float, Callable[[Cases], Array]]:
-        function, some = jax_peer.build(problem, arms, style), _first(cases, style.batch)
-        first, *later = (timed(lambda: function(some)) for _ in range(3))
-        return min(later) / style.batch, first - min(later), function
+    def times(function: Callable[[Cases], Array], cases: Cases) -> tuple[float, float]:
+        first, *later = (timed(lambda: function(cases)) for _ in range(3))
+        return min(later) / len(cases.d), first - min(later)
 
-    sizes = {min(size, len(cases.d)) for size in (16, 64, 128, 512)}
-    styles = itertools.starmap(jax_peer.Style, itertools.product(sorted(sizes), (False, True), (False, True)))
-    best = min(styles, key=lambda style: times(style, betas[-1:])[0])
-    _, compile_time, function = times(best, betas)
-    return function, best.batch, compile_time
+    problem, cases, _ = jobs[-1]
+    one_arm, fewest = replace(problem, betas=problem.betas[-2:-1]), min(len(job.cases.d) for job in jobs)
+    sizes = sorted({min(size, fewest) for size in (16, 64, 128, 512)})
+    styles = itertools.starmap(jax_peer.Style, itertools.product(sizes, (False, True), (False, True)))
+    best = min(styles, key=lambda style: times(jax_peer.build(one_arm, style), cases.take(slice(style.batch)))[0])
+    work = [(jax_peer.build(job.problem, best), job) for job in jobs]
+    return work, sum(times(function, job.cases.take(slice(best.batch)))[1] for function, job in work)
 
 
 def _agreement(theirs: Array, ours: Array) -> str:
@@ -125,17 +135,14 @@ def _agreement(theirs: Array, ours: Array) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("studies", nargs="*", help="more study files, each with one RLS learner")
+    parser.add_argument("studies", nargs="*", help=f"any of {', '.join(STUDIES)}, or study files; all by default")
     parser.add_argument("--rounds", type=int, default=5)
     arguments = parser.parse_args()
     pin_to_one_core()
     print(f"{describe_machine()}\nMedians of {arguments.rounds} rounds, with their range.\n")
     with tempfile.TemporaryDirectory() as os.environ["AFDR_CACHE_DIR"]:  # empty, so that compilation is seen
-        paper = pipeline.load_study()
-        compare("One cell of the paper's study", replace(paper, delta=[3e-4], beta=[2.8]), False, arguments.rounds)
-        compare("The built-in study", paper, True, arguments.rounds)
-        for study in map(pipeline.load_study, arguments.studies):
-            compare(study.name, study, True, arguments.rounds)
+        for name in arguments.studies or STUDIES:
+            compare(STUDIES.get(name, partial(pipeline.load_study, name))(), arguments.rounds)
     print(f"FMA instructions in the step loops: {dict(arithmetic.fma_instructions())}")
 
 

@@ -1,33 +1,36 @@
 """The plain arrays that the peers start from. They are handed these, and the samples, free of charge."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from afdr_core import RLS, System
-from afdr_core.model.interconnection import channels
+from afdr_core import EnergyFilter, System
+from afdr_core.model.interconnection import wiring_of
 from afdr_core.simulation.kernel.modal import modal_form
 from afdr_core.simulation.sampling import Samples
 from afdr_core.support.checks import Array
+from afdr_core.systems.lines import is_long
+from afdr_core.systems.state_space import state_matrix
 from pipeline.plan.plan import Plan
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """M in two halves, (q, d) and r to (u, ŵ, y), in block-diagonal form, and an RLS without forgetting."""
+    """One plant's `loop`, from (q, r, d) to (u, y), and the model's `T`. Both are block diagonal, or a delay line."""
 
-    inner: System
-    outer: System
-    n_u: int
-    n_y: int
-    taps: int
-    P0: float
+    loop: System
+    T: System
+    learner: Any
+    weight: System | None  # the energy filter's; None for the peak filter
+    fading: float
     switch_on: int
+    betas: tuple[float, ...]  # of the arms, of which the first may be the baseline
+    is_exact: bool  # the plant is the model and there is no Δ, so all arms have the same ŵ
 
 
 class Cases(NamedTuple):
-    """One row per sample and δ."""
+    """One row per sample and δ. At δ = 0, Δ has no states."""
 
     A: Array
     B: Array
@@ -35,19 +38,56 @@ class Cases(NamedTuple):
     d: Array
     threshold: Array
 
-
-def problem_of(plan: Plan) -> Problem:
-    loop, (learner,) = plan.loop, plan.learners.values()
-    if not isinstance(learner, RLS) or learner.forgetting != 1 or learner.initial_covariance is None:
-        raise ValueError("the peers implement RLS without forgetting only")
-    inner = modal_form(loop.M[:, np.r_[channels(loop, "q"), channels(loop, "d")]]).system
-    outer = modal_form(loop.M[:, channels(loop, "r")]).system
-    return Problem(inner, outer, loop.n_u, loop.n_y, learner.taps, learner.initial_covariance, plan.setup.switch_on)
+    def take(self, rows: slice) -> "Cases":
+        return Cases(*(each[rows] for each in self))
 
 
-def cases_of(plan: Plan, samples: Samples) -> Cases:
-    sample, level = np.divmod(np.arange(len(samples) * len(plan.grid.deltas)), len(plan.grid.deltas))
-    gains = samples.radii[sample] * np.array(plan.grid.deltas)[level]
-    A, B, C = (matrix[sample] for matrix in samples.shapes)
-    threshold = plan.setup.divergence_ratio * samples.peaks()[sample]
-    return Cases(A, B, gains[:, None, None] * C, samples.d[sample % len(samples.d)], threshold)
+class Job(NamedTuple):
+    """Cases that can run in one batch. `places` are their sample and their δ."""
+
+    problem: Problem
+    cases: Cases
+    places: tuple[Array, Array]
+
+    def share(self, fraction: float) -> "Job":
+        first = slice(max(round(fraction * len(self.cases.d)), 1))
+        return Job(self.problem, self.cases.take(first), (self.places[0][first], self.places[1][first]))
+
+
+def jobs_of(plan: Plan, samples: Samples, arms: Array) -> list[Job]:
+    """Make a job for each plant without Δ, and another for it with Δ."""
+    if (arms != arms[0]).any():
+        raise ValueError("the peers need the same β values at every δ")
+    (learner,), safety_filter, deltas = plan.learners.values(), plan.setup.safety_filter, np.array(plan.grid.deltas)
+    is_energy = isinstance(safety_filter.settings, EnergyFilter)
+    common = Problem(
+        loop=plan.loop.T,
+        T=_cheap(plan.loop.T),
+        learner=learner,
+        weight=_cheap(safety_filter.weight) if is_energy else None,
+        fading=getattr(safety_filter, "fading", 1.0),
+        switch_on=plan.setup.switch_on,
+        betas=tuple(arms[0].tolist()),
+        is_exact=False,
+    )
+    jobs = []
+    for plant, has_delta in np.ndindex(len(plan.loops), 2):
+        sample, level = np.nonzero((samples.plants == plant)[:, None] & ((deltas > 0) == has_delta))
+        if len(sample):
+            loop = _cheap(wiring_of(plan.loops[plant]).weighted_loop())
+            problem = replace(common, loop=loop, is_exact=plan.loops.plants is None and not has_delta)
+            A, B, C = samples.shapes.take(sample)
+            states, gains = slice(None if has_delta else 0), samples.radii[sample] * deltas[level]
+            cases = Cases(
+                A=A[:, states, states],
+                B=B[:, states],
+                C=gains[:, None, None] * C[:, :, states],
+                d=samples.d[sample % len(samples.d)],
+                threshold=plan.setup.divergence_ratio * samples.peaks()[sample],
+            )
+            jobs.append(Job(problem, cases, (sample, level)))
+    return jobs
+
+
+def _cheap(system: System) -> System:
+    return system if is_long(state_matrix(system)) else modal_form(system).system

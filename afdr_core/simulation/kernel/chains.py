@@ -42,9 +42,8 @@ def chained(form: ModalForm) -> ModalForm | ChainedForm:
     if not np.isfinite(C).all():
         return form
     modal = System(system.A[:m, :m], system.B[:m], system.C[:, :m], system.D, system.dt)
-    copies = [
-        System(chain_A, np.outer(chain_B, own), C[i], 0 * system.D, system.dt) for i, own in enumerate(np.eye(len(C)))
-    ]
+    no_D, inputs = np.zeros(system.D.shape), np.eye(len(C))
+    copies = [System(chain_A, np.outer(chain_B, own), C[i], no_D, system.dt) for i, own in enumerate(inputs)]
     with suppress(np.linalg.LinAlgError):  # another of its poles may be on the circle
         if Probe(system, poles).agrees_with(parallel([modal, *copies])):
             return ChainedForm(ModalForm(modal, form.pairs), sections, C)
