@@ -19,10 +19,12 @@ from typing import Any
 import pipeline
 from afdr_core.simulation.kernel import loop as kernel
 from afdr_core.simulation.sampling import Sampler
+from benchmarks import studies
 from benchmarks.measuring import afdr, alternate, describe_machine, print_table, ratios, spread, timed
 from pipeline.api.study import plan_of
 from pipeline.execution.backends import Backend
 from pipeline.execution.cluster_file import ClusterSettings
+from pipeline.execution.limits import Limits
 from pipeline.storage import delivery
 
 Lines = Iterator[tuple[str, str]]
@@ -39,26 +41,34 @@ def commands(rounds: int) -> Lines:
     yield "`afdr run`, empty cache, report included: s", spread(each.seconds for each in cold)
     yield "its peak memory: MB", spread((each.megabytes for each in cold), ".0f")
     afdr("run", "--samples", 10, "--no-report")
-    for arguments in (["run"], ["run", "--samples", "10", "--no-report"], ["--help"]):
+    for arguments in (["run"], ["run", "--no-report"], ["run", "--samples", "10", "--no-report"], ["--help"]):
         yield (f"`afdr {' '.join(arguments)}`, warm cache: s", spread(afdr(*arguments).seconds for _ in range(rounds)))
 
 
 def overhead(rounds: int) -> Lines:
     """Processor time by stage, against the wall time of a run that is confined to one core."""
-    cores, study, shares = os.sched_getaffinity(0), pipeline.load_study(), []
-    os.sched_setaffinity(0, {max(cores)})
-    try:
+    study, shares = pipeline.load_study(), []
+    with _on_one_core():
         _seconds(replace(study, samples=8), threads=1)
         for _ in range(rounds):
             with ExitStack() as stack:
-                stages = (kernel, "sweep"), (Sampler, "draw"), (delivery, "encoded")
+                stages = (kernel, "sweep"), (Limits, "__call__"), (Sampler, "draw"), (delivery, "encoded")
                 spent = [stack.enter_context(_clocked(*stage)) for stage in stages]
                 total = _seconds(study, threads=1)
             shares.append([100 * sum(each) / total for each in spent])
+    yield "time outside the kernel: %", spread((100 - each[0] for each in shares), ".1f")
+    for stage, name in enumerate(("each sample's limit", "sampling", "Parquet"), 1):
+        yield f"{name}: %", f"{median(each[stage] for each in shares):.1f}"
+
+
+@contextmanager
+def _on_one_core() -> Iterator[None]:
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {max(cores)})
+    try:
+        yield
     finally:
         os.sched_setaffinity(0, cores)
-    yield "time outside the kernel: %", spread((100 - each[0] for each in shares), ".1f")
-    yield ("sampling, and Parquet: %", f"{median(s[1] for s in shares):.1f}, and {median(s[2] for s in shares):.1f}")
 
 
 @contextmanager
@@ -117,8 +127,31 @@ def size(rounds: int) -> Lines:
     yield "ten times the steps: time", spread(ratios(times["long"], times["short"]))
 
 
+def long_paths(rounds: int) -> Lines:
+    """Whole commands on one core, and how the time and the compilation grow with a path's length."""
+    with _on_one_core(), tempfile.TemporaryDirectory() as folder:
+        room = studies.room(1024, 512, samples=8)
+        controlled = room | {"name": "the same with an inner controller", "controller": 0.2}
+        for stated in (room, controlled, studies.many_modes()):
+            seconds = [afdr("certify", studies.written(stated, folder)).seconds for _ in range(1 + rounds)]
+            yield f"`afdr certify`, {stated['name']}: s", spread(seconds[1:])
+        rooms = {taps: studies.room(taps, 64, samples=64) for taps in (400, 4_000)}
+        times = alternate({str(taps): partial(_whole, each) for taps, each in rooms.items()}, 1 + rounds)
+        yield "4,000 taps against 400: time", spread(ratios(times["4000"], times["400"])[1:])
+        for taps, coefficients in ((256, 64), (4_096, 4_096)):
+            path = studies.written(studies.room(taps, coefficients, samples=1), folder)
+            command = partial(afdr, "run", path, "--no-report")
+            command()
+            extra = spread(command(cold=True).seconds - command().seconds for _ in range(rounds))
+            yield f"compilation for {taps:,} taps and {coefficients:,} coefficients: s", extra
+
+
+def _whole(stated: studies.Stated) -> float:
+    return timed(lambda: _seconds(studies.loaded(stated), threads=1))
+
+
 def main() -> None:
-    sections = {each.__name__: each for each in (commands, size, overhead, parallel)}
+    sections = {each.__name__: each for each in (commands, size, overhead, parallel, long_paths)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; all by default")
     parser.add_argument("--rounds", type=int, default=3)

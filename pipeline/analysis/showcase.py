@@ -76,12 +76,14 @@ def showcase(plan: Plan, findings: Findings, stored_samples: Array) -> Showcase:
 
 
 def spectrum_of(y: Array, dt: float) -> Spectrum:
-    """Return Welch's estimate. SciPy holds all segments at once, so a long signal goes through it in pieces."""
-    from scipy.signal import welch  # slow to import
-
-    segment = min(max(len(y) // 2, 2), 2**14)
-    estimates = [welch(piece, 1 / dt, nperseg=segment, axis=0) for piece in np.array_split(y, len(y) // 2**20 + 1)]
-    return Spectrum(hz=estimates[0][0], density=np.mean([density for _, density in estimates], axis=0))
+    """Return Welch's estimate. SciPy's would hold all segments at once, and take most of a second to import."""
+    length = min(max(len(y) // 2, 2), 2**14)
+    starts, window = range(0, len(y) - length + 1, length - length // 2), np.hanning(length + 1)[:-1, None]
+    density = np.zeros((length // 2 + 1, y.shape[1]))
+    for segment in (y[start : start + length] for start in starts):
+        density += np.abs(np.fft.rfft(window * (segment - segment.mean(axis=0)), axis=0)) ** 2
+    density[1 : (length + 1) // 2] *= 2  # for the negative frequencies
+    return Spectrum(hz=np.fft.rfftfreq(length, dt), density=density * dt / (max(len(starts), 1) * np.sum(window**2)))
 
 
 def thinned(y: Array, dt: float) -> tuple[Array, Array]:

@@ -54,7 +54,8 @@ def maps(findings: Findings) -> Figure:
         for ax, (column, (title, colours, norm, text)) in zip(row, scales.items(), strict=True):
             values = np.array([each[column] for each in arms]).T
             palette = mpl.colormaps[colours].with_extremes(bad="#d9d9d9")
-            image = ax.imshow(np.ma.masked_invalid(values), palette, norm, aspect="auto", origin="lower")
+            places = np.arange(len(deltas) + 1) - 0.5, np.arange(len(labels) + 1) - 0.5
+            image = ax.pcolormesh(*places, np.ma.masked_invalid(values), cmap=palette, norm=norm)
             bar = figure.colorbar(image, ax=ax, pad=0.02, aspect=30)
             plain = FuncFormatter(lambda value, _: f"{value:g}")
             bar.ax.yaxis.set_major_formatter(PercentFormatter(1) if column == "p_diverged" else plain)
@@ -76,8 +77,8 @@ def maps(findings: Findings) -> Figure:
 def _write_values(ax: Any, values: Array, image: Any, text: Any) -> None:
     for (i, j), value in np.ndenumerate(values):
         is_dark = np.isfinite(value) and np.dot(image.to_rgba(value)[:3], [0.3, 0.59, 0.11]) < 0.5
-        words = text(value) if np.isfinite(value) else "diverged"
-        ax.text(j, i, words, ha="center", va="center", fontsize=8, color="white" if is_dark else "black")
+        words, colour = text(value) if np.isfinite(value) else "diverged", "white" if is_dark else "black"
+        ax.text(j, i, words, ha="center", va="center", fontsize=8, color=colour, in_layout=False)
 
 
 def _draw_limit(ax: Any, certified_rows: list[int]) -> None:
@@ -145,11 +146,8 @@ def distributions(findings: Findings, found: list[list[list[Distribution]]]) -> 
         heading = f"{distinct_titles(learners)[learners[i]]}\n" if len(learners) > 1 else ""
         ax.set_title(f"{heading}δ = {deltas[j]:.3g}\nβ = {best.beta:.3g}{'' if best.certified else ', not certified'}")
         ax.grid()
-    logarithmic(axes[0, 0].xaxis, drawn)
-    if len(deltas) > 3:
-        for ax in axes[-1]:
-            ax.tick_params(axis="x", labelrotation=90)
-    axes[0, 0].set_ylim(0, 1.02)
+    logarithmic(axes[0, 0].xaxis, drawn, is_narrow=len(deltas) > 3)
+    axes[0, 0].set(ylim=(0, 1.02), yticks=[0, 0.5, 1])
     axes[0, 0].yaxis.set_major_formatter(PercentFormatter(1))
     figure.supxlabel(f"std_after ({short(unit_of(findings))})", fontsize="medium")
     figure.supylabel("share of all runs at or below", fontsize="medium")

@@ -6,6 +6,7 @@ import warnings
 from importlib.resources import files
 
 import jinja2
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from pipeline.analysis.findings import Findings
@@ -67,5 +68,6 @@ def _data_url(drawn: Figure) -> str:
     picture = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in another script is whole in the text
-        drawn.savefig(picture, format="png", dpi=140)
+        drawn.set_dpi(140)
+        FigureCanvasAgg(drawn).print_png(picture, pil_kwargs={"compress_level": 3})  # savefig would draw it twice
     return f"data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}"

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from afdr_core.support.checks import Array
 from pipeline.analysis.findings import Findings
 from pipeline.analysis.replaying import Replayed
-from pipeline.analysis.showcase import Showcase, thinned
+from pipeline.analysis.showcase import Glimpse, Showcase, thinned
 from pipeline.report.style import ARM_COLOURS, ARM_LINES, PALETTE, logarithmic, panels, short, styled
 from pipeline.report.words import unit_of
 
@@ -19,7 +20,7 @@ def traces(findings: Findings, runs: Showcase) -> Figure:
     outputs = runs.nominal_filtered.y.shape[1]
     figure, axes = panels(2 * outputs, 2, 2.3 if outputs == 1 else 1.5, sharex=True, sharey="row")
     plants = (
-        f"{len(runs.filtered)} {'runs' if findings.plants else 'plants'}, the worst in dark"
+        f"range of {len(runs.filtered)} {'runs' if findings.plants else 'plants'}, and the worst"
         if len(runs.filtered) > 1
         else "one plant"
     )
@@ -33,8 +34,9 @@ def traces(findings: Findings, runs: Showcase) -> Figure:
         colour = ARM_COLOURS["filtered" if column else "unfiltered"]
         axes[half * outputs, column].set_title(title)
         for output, ax in enumerate(axes[half * outputs : (half + 1) * outputs, column]):
-            for run in group[1:]:
-                ax.plot(run.t, run.y[:, output], color="#a9d3ee", linewidth=0.5, rasterized=True)
+            if len(group) > 1:
+                t, low, high = _range_of(group)
+                ax.fill_between(t, low[:, output], high[:, output], color="#a9d3ee", linewidth=0.5)
             ax.plot(group[0].t, group[0].y[:, output], color=colour, linewidth=0.6)
             _mark_events(ax, times["switch_on"], group[0].diverged_at, labelled=output == 0)
             # A burst is cut off, so that the runs that behave can still be seen.
@@ -98,6 +100,16 @@ def replay_figure(replay: Replayed) -> Figure:
     )
     axes[-1, 0].set(xlabel="time (s)", xlim=(0, study.duration))
     return figure
+
+
+def _range_of(runs: list[Glimpse]) -> tuple[Array, Array, Array]:
+    """Return times, and the least and the largest output of any run around each."""
+    t, y = np.concatenate([run.t for run in runs]), np.concatenate([run.y for run in runs])
+    times = np.unique(np.linspace(0, t.max(), min(max(len(run.t) for run in runs) // 2 + 1, 700)))
+    stretch, (low, high) = np.searchsorted(times, t), np.full((2, len(times), y.shape[1]), np.nan)
+    np.fmin.at(low, stretch, y)
+    np.fmax.at(high, stretch, y)
+    return times, low, high
 
 
 def _mark_events(ax: Any, switch_on: float, diverged_at: float | None, labelled: bool) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 import matplotlib as mpl
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 PALETTE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00")
@@ -20,6 +20,7 @@ _SETTINGS: Any = {
     "font.size": 9.5,
     "axes.titlesize": 10,
     "axes.titlelocation": "left",
+    "axes.titley": 1.0,  # searching for a place takes a tenth of the report's time
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.formatter.limits": (-3, 5),
@@ -46,15 +47,18 @@ def panels(rows: int, columns: int, height: float, **shared: Any) -> tuple[Figur
     return figure, figure.subplots(rows, columns, squeeze=False, **shared)
 
 
-def logarithmic(axis: Any, values: Any) -> None:
+def logarithmic(axis: Any, values: Any, is_narrow: bool = False) -> None:
     """Give a matplotlib axis a log scale with plain labels, if `values` are positive and spread enough for one."""
     values = np.asarray(values, dtype=float)
     values = values[np.isfinite(values)]
+    if is_narrow:
+        axis.set_major_locator(MaxNLocator(2))
     if values.size and values.min() > 0 and (span := values.max() / values.min()) >= 5:
         getattr(axis.axes, f"set_{axis.axis_name}scale")("log")
-        axis.set_major_locator(LogLocator(subs=(1, 2, 3, 5, 7) if span < 15 else (1, 2, 5) if span < 100 else (1,)))
+        fine, coarse = ((1, 2, 5), (1, 3)) if is_narrow else ((1, 2, 3, 5, 7), (1, 2, 5))
+        axis.set_major_locator(LogLocator(subs=fine if span < 15 else coarse if span < 100 else (1,)))
         axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-        axis.set_minor_formatter(NullFormatter())
+        axis.set_minor_locator(NullLocator())
 
 
 def decibels(gain: Any) -> Any:

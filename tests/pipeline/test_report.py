@@ -2,10 +2,13 @@ import re
 from html.parser import HTMLParser
 from pathlib import Path
 
+import numpy as np
 import pytest
+import scipy.signal
 
 from afdr_core import NLMS, RLS, Fixed
 from pipeline import Results, run
+from pipeline.analysis.showcase import spectrum_of
 from tests.support import PAPER_DELTA, paper_study
 
 
@@ -35,9 +38,16 @@ def test_the_maps_show_the_statistics_and_the_certified_region(finished):
     figures, cells = finished.figures(), finished.statistics()
     divergence = figures["maps"].axes[0]
     expected = cells.pivot(index="beta", columns="delta", values="p_diverged")
-    assert divergence.images[0].get_array().tolist() == expected.to_numpy().tolist()
+    assert divergence.collections[0].get_array().tolist() == expected.to_numpy().tolist()
     assert divergence.lines[0].get_ydata()[::2].tolist() == [3.5, 2.5, -0.5]
     assert set(figures) == {"maps", "std_against_beta", "distributions", "traces", "spectra"}
+
+
+@pytest.mark.parametrize(("steps", "segment"), [(1001, 500), (1003, 501), (50_000, 2**14)])
+def test_the_spectrum_is_welchs(steps, segment):
+    y = 1 + np.random.default_rng(0).standard_normal((steps, 2))
+    for ours, theirs in zip(spectrum_of(y, 0.01), scipy.signal.welch(y, 100, nperseg=segment, axis=0), strict=True):
+        assert ours == pytest.approx(theirs, rel=1e-9)
 
 
 @pytest.mark.parametrize("name", ["<script>alert(1)</script>", "../x"])
