@@ -36,6 +36,7 @@ STUDIES: dict[str, Callable[[], pipeline.Study]] = {
 }
 
 _SAMPLES_A_PLANT = 512  # at most, for the peers and the bare kernel
+_NUMPY_NUMBERS = 2**20  # of the disturbance, in its largest batch
 
 Work = list[tuple[Callable[[Cases], Array], Job]]
 
@@ -101,7 +102,7 @@ def _peers(jobs: list[Job], compile_times: dict[str, float]) -> dict[str, Work]:
     if find_spec("jax"):
         peers["JAX"], compile_times["JAX"] = _fastest_jax(jobs)
     if problem.weight is None and not problem.learner.effort:
-        peers["NumPy"] = work(numpy_peer.run, min(512 / max(len(job.cases.d) for job in jobs), 1))
+        peers["NumPy"] = work(numpy_peer.run, min(_NUMPY_NUMBERS / max(job.cases.d.size for job in jobs), 1))
         peers["nlsys"] = work(nlsys_peer.run, 0)[-1:]
     return peers
 

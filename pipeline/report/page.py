@@ -68,6 +68,6 @@ def _data_url(drawn: Figure) -> str:
     picture = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in another script is whole in the text
-        drawn.set_dpi(140)
+        drawn.set_dpi(120)
         FigureCanvasAgg(drawn).print_png(picture, pil_kwargs={"compress_level": 3})  # savefig would draw it twice
     return f"data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}"
