@@ -1,4 +1,4 @@
-"""The adaptive controller, one step at a time. This is the part that would be ported to hardware."""
+"""The adaptive controller, one step at a time. `afdr export` writes the same in C."""
 
 import math
 
@@ -30,7 +30,7 @@ class SafeController:
         self._adaptation = Adaptation(loop, learner, fitted(filter, Purpose(Loops(loop))), beta)
         self.theta: Array = self._adaptation.theta
         self.clipped = False
-        self._T, self._obstacle = loop.T, _why_y_is_not_enough(loop)
+        self._T, self._obstacle = loop.T, why_y_is_not_enough(loop)
         self._A, self._model_state = state_matrix(loop.T), np.zeros(loop.T.states)
 
     def step(self, y: ArrayLike, *, active: bool = True) -> Array:
@@ -53,7 +53,7 @@ class SafeController:
         return signal
 
 
-def _why_y_is_not_enough(loop: Interconnection) -> str | None:
+def why_y_is_not_enough(loop: Interconnection) -> str | None:
     """`step` forms ŵ = y - T r, which must be the ŵ that the certificate was computed for."""
     if loop.T.D.any():
         return "T has feedthrough, so y depends on the command that it decides; model the computation delay"

@@ -3,6 +3,7 @@
 import warnings
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,8 @@ from afdr_core.systems.state_space import (
     have_equal_matrices,
     lean_balls,
     on_each_channel,
+    parallel,
+    series,
     state_matrix,
     static_gain,
 )
@@ -168,6 +171,18 @@ def around(loop: Interconnection, plant: System) -> Interconnection:
         return loop
     wiring = replace(wiring, plant=plant, T_hat=loop.T)
     return _WiredInterconnection(wiring.M(), n_q=loop.n_q, n_r=loop.n_r, n_u=loop.n_u, T_hat=loop.T, wiring=wiring)
+
+
+def with_estimator(loop: Interconnection, T_hat: System) -> Interconnection:
+    """Return the same loop with ŵ = y - T̂ r for another T̂, which has no feedthrough."""
+    sizes: dict[str, Any] = {"n_q": loop.n_q, "n_r": loop.n_r, "n_u": loop.n_u, "T_hat": T_hat}
+    if (wiring := wiring_of(loop)) is not None:
+        wiring = replace(wiring, T_hat=T_hat)
+        return _WiredInterconnection(wiring.M(), wiring=wiring, **sizes)
+    u, w, y = (channels(loop, signal) for signal in "uwy")
+    pick_r = static_gain(np.eye(loop.M.inputs)[channels(loop, "r")], loop.dt)
+    take_from_w = static_gain(-np.eye(loop.M.outputs)[:, w], loop.dt)
+    return Interconnection(parallel([loop.M[np.r_[u, y, y], :], series(series(pick_r, T_hat), take_from_w)]), **sizes)
 
 
 def check_true_plant(loop: Interconnection, plant: System) -> None:

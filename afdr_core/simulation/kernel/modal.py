@@ -1,5 +1,6 @@
 """Change a system's basis so that a step costs O(n), as far as that can be done without losing accuracy."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -47,7 +48,7 @@ class Probe:
         return bool((np.abs(frequency_response(other, self._points) - self._exact) <= self._allowed).all())
 
 
-def modal_form(system: System) -> ModalForm:
+def modal_form(system: System, condition_limits: Sequence[float] = _CONDITION_LIMITS) -> ModalForm:
     """Separate as many poles as will leave the frequency response as it was. At worst, that is none."""
     system = balanced(system)
     if system.states > 2:
@@ -56,7 +57,7 @@ def modal_form(system: System) -> ModalForm:
             probe = Probe(system, modes.poles)
         except np.linalg.LinAlgError:  # an unstable loop may have a pole on the circle
             return ModalForm(system, 0)
-        for limit in _CONDITION_LIMITS:
+        for limit in condition_limits:
             try:
                 form = _separate(system, modes.simple(limit))
                 if probe.agrees_with(form.system):
