@@ -256,6 +256,31 @@ def worst_case(
         save_system(found.system, out)
 
 
+@app.command()
+@with_progress
+def export(
+    beta: Annotated[float, Option(metavar="B", help="The filter's bound. It must be below β*.")],
+    out: Annotated[Path, Option(metavar="DIR", help="The folder for the C files.")],
+    study: StudyFile = None,
+    delta: Annotated[float | None, Option(metavar="D", help="Certify at this δ. Default: the study's largest.")] = None,
+    learner: Annotated[str | None, Option(metavar="NAME", help="Needed if the study has several.")] = None,
+    precision: Annotated[str, Option(metavar="double|single", help="C's double, or its float.")] = "double",
+    prefix: Annotated[str, Option(metavar="NAME", help="Begins the names of the files and functions.")] = "afdr",
+    allow_uncertified: Annotated[bool, Option("--allow-uncertified", help="Export even without a proof.")] = False,
+) -> None:
+    """Write a certified design as C, with a self-test to run on the target."""
+    from pipeline.api.study import plan_of
+    from pipeline.cli import exports
+    from pipeline.study.study_file import PAPER_STUDY
+
+    with naming_options():
+        exports.check_options(out, precision, prefix)
+    plan = plan_of(load(study, {}))
+    design: dict[str, Any] = {"beta": beta, "delta": delta, "learner": learner, "allow_uncertified": allow_uncertified}
+    with writing("--out DIR"), naming_options():
+        exports.export(plan, study or PAPER_STUDY, out, precision=precision, prefix=prefix, **design)
+
+
 @app.command("paper-table")
 @with_progress
 def paper_table(records: Annotated[int, Option(metavar="N", help="The number of noise records.")] = 1000) -> None:

@@ -1,0 +1,1 @@
+"""Write a certified design as C."""

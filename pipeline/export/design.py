@@ -1,0 +1,98 @@
+"""One design of a study, in the numbers that the device will hold, and the proof for those very numbers."""
+
+from dataclasses import dataclass, replace
+
+from afdr_core import Certificate, InputError, Learner
+from afdr_core.controller.filters import catalogue as filters
+from afdr_core.controller.filters.safety_filter import Purpose, SafetyFilter
+from afdr_core.controller.safe_controller import why_y_is_not_enough
+from afdr_core.model.interconnection import with_estimator
+from afdr_core.model.true_plants import Loops
+from afdr_core.support.checks import check_number
+from afdr_core.systems.stability import check_stable
+from pipeline.export.precision import Precision
+from pipeline.export.tables import Table, table_of
+from pipeline.plan.plan import Plan
+from pipeline.study.variables import listing
+from pipeline.support.display import limit
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Design:
+    """`loops` and `safety_filter` are the study's, with the rounded `model` and `weight` in them."""
+
+    plan: Plan
+    precision: Precision
+    beta: float
+    learner_name: str
+    model: Table
+    weight: Table
+    loops: Loops
+    safety_filter: SafetyFilter
+    certificate: Certificate
+
+    @property
+    def learner(self) -> Learner:
+        return self.plan.learners[self.learner_name]
+
+    @property
+    def is_certified(self) -> bool:
+        return self.certificate.certifies(self.beta)
+
+
+def design_of(plan: Plan, beta: float, delta: float | None, learner: str | None, precision: Precision) -> Design:
+    """Round a design and certify it, at `delta` or else at the study's largest δ. The weight stays the study's."""
+    check_number(beta, "beta", least=0)
+    delta = max(plan.grid.deltas) if delta is None else delta
+    check_number(delta, "delta", least=0)
+    learner_name = _chosen_learner(plan, learner)
+    if obstacle := why_y_is_not_enough(plan.loop):
+        raise InputError(f"this loop cannot be exported: {obstacle}")
+
+    fitted = plan.setup.safety_filter
+    model, weight = table_of(plan.loop.T, precision), table_of(fitted.weight, precision)
+    check_stable(model.system, f"the model, in {precision.name} precision,", "use double precision", "precision")
+    loops = replace(plan.loops, nominal=with_estimator(plan.loop, model.system))
+    settings = replace(fitted.settings, weight=weight.system) if fitted.is_weighted else fitted.settings
+    try:
+        safety_filter = filters.fitted(settings, Purpose(loops, [delta], plan.measured))
+    except InputError as error:
+        raise InputError(f"after rounding, {error.problem}, or use double precision", "precision") from None
+    return Design(
+        plan=plan,
+        precision=precision,
+        beta=precision.rounded_down(beta),
+        learner_name=learner_name,
+        model=model,
+        weight=weight.on_each_channel(plan.loop.n_r),
+        loops=loops,
+        safety_filter=safety_filter,
+        certificate=safety_filter.certify(loops, delta, plan.sampler.family.is_time_varying),
+    )
+
+
+def require_certified(design: Design) -> None:
+    """Refuse a β that has no proof, and say what would have one."""
+    if design.is_certified:
+        return
+    plan, found = design.plan, design.certificate
+    problem = f"{design.beta:.7g} is not certified at δ = {found.delta:g}, where β* is {limit(found.beta_star, 7)}"
+    fixes = ["give a smaller β"] if found.beta_star else []
+    unrounded = plan.setup.safety_filter.certify(plan.loops, found.delta, plan.sampler.family.is_time_varying)
+    if unrounded.certifies(design.beta):
+        problem += f" after rounding to {design.precision.name} precision, and {limit(unrounded.beta_star, 7)} before"
+    if smaller := [
+        each.delta for each in plan.certificates if each.certifies(design.beta) and each.delta < found.delta
+    ]:
+        fixes.append(f"give --delta {max(smaller):g} if that bounds your model's error")
+    fixes.append("add --allow-uncertified to export it without a proof")
+    raise InputError(f"{problem}; {', or '.join(fixes)}", "beta")
+
+
+def _chosen_learner(plan: Plan, name: str | None) -> str:
+    names = list(plan.learners)
+    if name is None and len(names) > 1:
+        raise InputError(f"is needed, since the study has several learners; name one of {listing(names)}", "learner")
+    if name is not None and name not in names:
+        raise InputError(f"the study has no learner called {name!r}; name one of {listing(names)}", "learner")
+    return name or names[0]

@@ -1,0 +1,140 @@
+"""What each learner and each filter adds to the C code. Its rule is in the template of the same name."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from afdr_core import NLMS, OGD, RLS, EnergyFilter, InputError, PeakFilter
+from afdr_core.controller.learners.catalogue import effort_of
+from afdr_core.controller.learners.rls import WINDUP_LIMIT
+from pipeline.export.design import Design
+
+
+class Sizes(NamedTuple):
+    n_y: int
+    n_r: int
+    width: int  # of the window
+    size: int  # of Θ
+    rows: int  # of the regressors
+
+    @classmethod
+    def of(cls, design: Design) -> "Sizes":
+        n_y, n_r, learner = design.model.outputs, design.model.inputs, design.learner
+        width = n_y * learner.taps
+        return cls(n_y=n_y, n_r=n_r, width=width, size=n_r * width, rows=n_y + n_r * bool(effort_of(learner)))
+
+
+class Field(NamedTuple):
+    """An array in the state struct."""
+
+    name: str
+    shape: tuple[int, ...]
+    meaning: str
+    initial: str = "0"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Part:
+    """The operations are those of a step at its slowest."""
+
+    template: str
+    settings: dict[str, Any]
+    fields: list[Field]
+    multiplications: int
+    divisions: int = 0
+    square_roots: int = 0
+
+
+def frame(design: Design, n: Sizes) -> Part:
+    """Describe the estimator, the regressors and the FIR filter, which every design has."""
+    copies, model, weight = n.n_r * n.n_y, design.model, design.weight
+    fields = [
+        *_sum(Field("theta", (n.size,), "the FIR filter, a row for each command"), design),
+        Field("window", (n.width,), "the latest estimates w, newest first"),
+        Field("model", (model.states + n.n_r,), "the estimator's copy of T"),
+        Field("regressors", (n.rows, n.size), "the window, filtered"),
+        Field("through_model", (copies, model.states + n.n_r), "the copies of T that filter it"),
+        Field("scratch", (max(model.states, weight.states, n.size),), "for use within a step"),
+    ]
+    multiplications = (1 + copies) * len(model.values) + n.size + n.n_y
+    if effort := effort_of(design.learner):
+        fields.insert(-1, Field("through_weight", (copies, weight.states + n.n_r), "the copies of W that filter it"))
+        multiplications += copies * (len(weight.values) + n.n_r)
+    settings = {"BETA": design.beta, **({"EFFORT": effort} if effort else {})}
+    return Part(template="controller.c", settings=settings, fields=fields, multiplications=multiplications)
+
+
+def _rls(design: Design, n: Sizes) -> Part:
+    learner: Any = design.learner
+    settings, forgets = {"FIRST_INVERSE_D": 1 / learner.initial_covariance}, learner.forgetting < 1
+    if forgets:
+        settings |= {"FORGOTTEN": 1 - learner.forgetting, "LEAST_INVERSE_D": settings["FIRST_INVERSE_D"] / WINDUP_LIMIT}
+    above_diagonal = n.size * (n.size - 1) // 2
+    U = Field("U", (max(above_diagonal, 1),), "of P = U D U': what is above the diagonal, by column")
+    inverse_D = Field("inverse_D", (n.size,), "one over D's diagonal", initial="FIRST_INVERSE_D")
+    return Part(
+        template="learners/rls.c",
+        settings=settings,
+        fields=[*_sum(U, design), *_sum(inverse_D, design)],
+        multiplications=n.rows * (3 * above_diagonal + 4 * n.size) + forgets * n.size,
+        divisions=n.rows * (2 * n.size + 1),
+    )
+
+
+def _nlms(design: Design, n: Sizes) -> Part:
+    learner: Any = design.learner
+    settings = {"STEP_SIZE": learner.step_size, "REGULARISATION": learner.regularisation}
+    multiplications = n.rows * (3 * n.size + 1)
+    return Part(
+        template="learners/gradient.c", settings=settings, fields=[], multiplications=multiplications, divisions=1
+    )
+
+
+def _ogd(design: Design, n: Sizes) -> Part:
+    learner: Any = design.learner
+    settings = {"STEP_SIZE": learner.step_size}
+    return Part(template="learners/gradient.c", settings=settings, fields=[], multiplications=n.rows * (2 * n.size + 1))
+
+
+def _peak(design: Design, n: Sizes) -> Part:
+    return Part(template="filters/peak.c", settings={}, fields=[], multiplications=1)
+
+
+def _energy(design: Design, n: Sizes) -> Part:
+    fitted: Any = design.safety_filter
+    weight, inverse_D = design.weight, np.linalg.inv(design.weight.system.D)
+    in_outputs = int((weight.rows >= weight.states).sum())  # these are gone through up to three times
+    return Part(
+        template="filters/energy.c",
+        settings={"FADING": fitted.fading, "MOST_ENERGY": design.precision.largest, "INVERSE_FEEDTHROUGH": inverse_D},
+        fields=[
+            Field("weight", (weight.states + n.n_r,), "the filter's copy of W"),
+            Field("energy", (), "what W r may still spend"),
+        ],
+        multiplications=len(weight.values) + 2 * in_outputs + n.n_r * (n.n_r + 4) + n.n_y + 3,
+        divisions=1,
+        square_roots=1,
+    )
+
+
+def _sum(field: Field, design: Design) -> list[Field]:
+    """Return an array that is built up over all steps, with the carries that it may need."""
+    carry = Field(f"{field.name}_carry", field.shape, "what rounding has left out of it")
+    return [field, carry] if design.precision.needs_carries else [field]
+
+
+_LEARNERS: dict[type, Callable[[Design, Sizes], Part]] = {RLS: _rls, NLMS: _nlms, OGD: _ogd}
+_FILTERS: dict[type, Callable[[Design, Sizes], Part]] = {PeakFilter: _peak, EnergyFilter: _energy}
+
+
+def learner_part(design: Design, n: Sizes) -> Part:
+    if type(design.learner) not in _LEARNERS:
+        kinds = ", ".join(getattr(each, "kind", "") for each in _LEARNERS)
+        raise InputError(f"{design.learner_name!r} has no C code; use a learner of one of the kinds {kinds}", "learner")
+    return _LEARNERS[type(design.learner)](design, n)
+
+
+def filter_part(design: Design, n: Sizes) -> Part:
+    return _FILTERS[type(design.safety_filter.settings)](design, n)

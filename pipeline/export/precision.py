@@ -1,0 +1,79 @@
+"""The two number formats of the C code."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from afdr_core import InputError
+from afdr_core.support.checks import Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class Precision:
+    name: str
+    c_type: str
+    suffix: str  # of its literals, and of its functions in math.h
+    dtype: Any
+    needs_carries: bool  # whether long sums and slow states need care, so as not to stall
+    model_tolerance: float  # the error in a system's response that a cheaper basis may cause, over its peak
+    test_tolerance: float  # the self-test's error in r, over r, both as root mean squares
+
+    @property
+    def bytes(self) -> int:
+        return np.dtype(self.dtype).itemsize
+
+    @property
+    def largest(self) -> float:
+        return float(np.finfo(self.dtype).max)
+
+    @np.errstate(over="ignore")
+    def rounded(self, values: ArrayLike) -> Array:
+        """Return the nearest numbers of this format, as float64."""
+        nearest = np.asarray(values, dtype=self.dtype).astype(float)
+        if not np.isfinite(nearest).all():
+            raise InputError(self._does_not_fit(np.abs(values).max()), "precision")
+        return nearest
+
+    def rounded_down(self, value: float) -> float:
+        nearest = float(self.rounded(value))
+        return nearest if nearest <= value else float(np.nextafter(self.dtype(nearest), self.dtype(-np.inf)))
+
+    def setting(self, value: float) -> float:
+        """Round a number that must keep its digits."""
+        if 0 < abs(value) < np.finfo(self.dtype).tiny:
+            raise InputError(self._does_not_fit(value), "precision")
+        return float(self.rounded(value))
+
+    def literal(self, value: float) -> str:
+        """Return the shortest text that a compiler reads as the nearest number."""
+        return str(self.dtype(self.rounded(value))) + self.suffix
+
+    def _does_not_fit(self, value: float) -> str:
+        return (
+            f"the design holds the number {value:.3g}, which does not fit {self.name} precision; "
+            "write the study in units that bring its signals nearer to 1"
+        )
+
+
+PRECISIONS = {
+    "double": Precision(
+        name="double",
+        c_type="double",
+        suffix="",
+        dtype=np.float64,
+        needs_carries=False,
+        model_tolerance=1e-12,
+        test_tolerance=1e-9,
+    ),
+    "single": Precision(
+        name="single",
+        c_type="float",
+        suffix="f",
+        dtype=np.float32,
+        needs_carries=True,
+        model_tolerance=1e-5,
+        test_tolerance=0.01,
+    ),
+}

@@ -1,0 +1,127 @@
+"""Fill in the templates, and write the files."""
+
+import re
+import textwrap
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+
+from afdr_core import InputError
+from pipeline.export import parts, record
+from pipeline.export.design import Design
+from pipeline.export.vectors import vectors_of
+from pipeline.support.atomic import write_atomically
+from pipeline.support.versions import installed_versions
+
+_WIDTH = 100
+_FILES = {
+    "{}.h": "controller.h",
+    "{}.c": "controller.c",
+    "{}_selftest.c": "selftest.c",
+    "{}_vectors.h": "vectors.h",
+    "CMakeLists.txt": "CMakeLists.txt",
+}
+# A header of ours with one of these names would hide the library's.
+_STANDARD_HEADERS = (
+    "assert complex ctype endian errno features fenv float inttypes iso646 limits locale math memory newlib setjmp "
+    "signal stdarg stdbool stddef stdint stdio stdlib string strings tgmath time unistd wchar wctype"
+)
+
+
+def check_prefix(prefix: str) -> None:
+    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9]*(_[A-Za-z0-9]+)*", prefix) or len(prefix) > 22:
+        problem = "give a C name of at most 22 letters, digits and single underscores, such as tip_tilt"
+        raise InputError(f"got {prefix!r}; {problem}", "prefix")
+    if prefix.lower() in _STANDARD_HEADERS.split():
+        raise InputError(f"{prefix}.h is the name of a standard header; choose another", "prefix")
+
+
+def check_folder(folder: Path, prefix: str) -> None:
+    """Only the files of an earlier export with this prefix may be replaced."""
+    if any(each.exists() and not each.is_dir() for each in (folder, *folder.parents)):
+        raise InputError(f"{folder} is a file, or lies under one; give a folder", "out")
+    for path in (folder / name.format(prefix) for name in _FILES):
+        if path.exists() and not (path.is_file() and _mark(prefix).encode() in path.read_bytes()[:400]):
+            problem = f"{path} is not from an export with this prefix, and will not be overwritten"
+            raise InputError(f"{problem}; choose another folder", "out")
+
+
+def write(files: dict[str, str], folder: Path) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, text in files.items():
+        write_atomically(folder / name, text)
+
+
+def sources(design: Design, source: str, prefix: str) -> tuple[dict[str, str], dict[str, str]]:
+    """Return each file's text by its name, and the header's record. `source` says where the study is from."""
+    n, precision = parts.Sizes.of(design), design.precision
+    frame, learner, safety_filter = all_parts = [
+        describe(design, n) for describe in (parts.frame, parts.learner_part, parts.filter_part)
+    ]
+    tables = {"MODEL": design.model}
+    if design.safety_filter.is_weighted or "EFFORT" in frame.settings:
+        tables["WEIGHT"] = design.weight
+    settings = frame.settings | learner.settings | safety_filter.settings
+    paragraphs = record.record(design, source, all_parts, list(tables.values()))
+    values = {
+        "p": prefix,
+        "P": prefix.upper(),
+        "mark": _mark(prefix),
+        "version": installed_versions()["afdr"],
+        "record": paragraphs,
+        "is_certified": design.is_certified,
+        "dt": design.model.dt,
+        "precision": precision,
+        "n": n,
+        "tables": tables,
+        "index_type": {2: "short", 4: "long"}[record.index_bytes(list(tables.values()))],
+        "numbers": {name: precision.setting(value) for name, value in settings.items() if np.ndim(value) == 0},
+        "matrices": {name: value for name, value in settings.items() if np.ndim(value)},
+        "fields": [field for part in all_parts for field in part.fields],
+        "learner": learner.template,
+        "safety_filter": safety_filter.template,
+        "vectors": vectors_of(design),
+        "first_gain": (first_gain := design.beta * float(np.linalg.norm(np.linalg.inv(design.weight.system.D), 2))),
+        "far_too_much": min(1e6 * (1 + first_gain), precision.largest),
+    }
+    templates = _templates(precision.literal)
+    files = {name.format(prefix): templates.get_template(own).render(values) for name, own in _FILES.items()}
+    return files, paragraphs
+
+
+def _mark(prefix: str) -> str:
+    return f"Written by `afdr export --prefix {prefix}`"
+
+
+def _templates(literal: Callable[[float], str]) -> jinja2.Environment:
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader("pipeline.export"),
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
+    )
+    templates.filters |= {
+        "real": literal,
+        "reals": lambda values: _initialiser(map(literal, np.ravel(values))),
+        "integers": lambda values: _initialiser(str(int(each)) for each in values),
+        "comment": _comment,
+    }
+    return templates
+
+
+def _initialiser(numbers: Iterable[str]) -> str:
+    indent = " " * 4
+    lines = textwrap.fill(
+        ", ".join(numbers), _WIDTH, initial_indent=indent, subsequent_indent=indent, break_on_hyphens=False
+    )
+    return f"{{\n{lines}\n}}"
+
+
+def _comment(text: Any, heading: str) -> str:
+    """Return lines of a block comment, in ASCII. Nothing in them can end it, form a trigraph or join two lines."""
+    plain = re.sub(r"(?<!beta)\*|\*(?=/)|[?\\]|[^ -~]", lambda found: f"<U+{ord(found[0]):04X}>", str(text))
+    return textwrap.fill(plain, _WIDTH, initial_indent=f" * {heading:<14}", subsequent_indent=f" * {'':<14}")

@@ -1,0 +1,116 @@
+"""A linear system as the C code holds it: the entries of [A B; C D] that are not zero, row by row."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
+
+from afdr_core import System
+from afdr_core.simulation.kernel.modal import modal_form
+from afdr_core.support.checks import Array
+from afdr_core.systems.balls import rounded
+from afdr_core.systems.frequency import frequency_response
+from afdr_core.systems.lines import is_long
+from afdr_core.systems.poles import poles_of
+from afdr_core.systems.state_space import enclosed, state_matrix
+from pipeline.export.precision import Precision
+
+_SLOW = 0.9  # a diagonal entry of A above this is near enough to 1 to lose digits that matter
+_CONDITION_LIMITS = (1e6, 1e3, 30)
+_NOISE = 1e-12
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Table:
+    """Entries at the same place add up. `system` is what these numbers are, exactly, and so what is certified."""
+
+    states: int
+    inputs: int
+    outputs: int
+    rows: Array
+    columns: Array
+    values: Array
+    dt: float
+
+    @property
+    def starts(self) -> Array:
+        return np.searchsorted(self.rows, np.arange(self.states + self.outputs + 1))
+
+    @cached_property
+    def system(self) -> System:
+        n = self.states
+        whole = rounded(csr_array((self.values, (self.rows, self.columns)), (n + self.outputs, n + self.inputs)))
+        return enclosed(whole[:n][:, :n], whole[:n][:, n:], whole[n:][:, :n], whole[n:][:, n:], self.dt)
+
+    def on_each_channel(self, channels: int) -> "Table":
+        """Repeat a SISO system. Any other is returned as it is."""
+        if self.inputs == channels:
+            return self
+        n, copy = self.states, np.arange(channels)[:, None]
+        rows, columns = (np.where(i < n, copy * n + i, channels * n + copy).ravel() for i in (self.rows, self.columns))
+        order = np.argsort(rows, kind="stable")
+        return Table(
+            states=channels * n,
+            inputs=channels,
+            outputs=channels,
+            rows=rows[order],
+            columns=columns[order],
+            values=np.tile(self.values, channels)[order],
+            dt=self.dt,
+        )
+
+
+def table_of(system: System, precision: Precision) -> Table:
+    """Round a stable system, in the basis with the fewest entries among those that rounding harms least."""
+    if not system.states or is_long(state_matrix(system)):
+        return _rounded(system, precision)
+    bases = [system, *(_modal(system, limit) for limit in _CONDITION_LIMITS)]
+    tables, poles = [_rounded(each, precision) for each in bases], poles_of(state_matrix(system))
+    # An error in a pole shows most at that pole's own frequency.
+    points = np.exp(1j * np.r_[np.abs(np.angle(poles[np.argsort(-np.abs(poles))[:16]])), np.linspace(0, np.pi, 8)])
+    exact = frequency_response(system, points)
+    errors = [_error(each, points, exact) for each in tables]
+    allowed = max(precision.model_tolerance, 4 * min(errors))
+    accurate = [table for table, error in zip(tables, errors, strict=True) if error <= allowed]
+    return min(accurate, key=lambda table: len(table.values))
+
+
+def _modal(system: System, condition_limit: float) -> System:
+    """Give each mode's states the size of the input, and leave out what rounding has left between two real poles."""
+    modal = modal_form(system, [condition_limit]).system
+    A = modal.A * (np.abs(modal.A) > _NOISE)
+    _, mode_of = connected_components(A != 0, connection="weak")
+    drive = np.sqrt(np.bincount(mode_of, (modal.B**2).sum(axis=1)))[mode_of]
+    scale = np.where(drive > 0, drive, 1)
+    return System(A, modal.B / scale[:, None], modal.C * scale, modal.D, modal.dt)
+
+
+def _error(table: Table, points: Array, exact: Array) -> float:
+    try:
+        return float(np.abs(frequency_response(table.system, points) - exact).max() / np.abs(exact).max())
+    except np.linalg.LinAlgError:  # rounding has put a pole on the circle
+        return np.inf
+
+
+def _rounded(system: System, precision: Precision) -> Table:
+    """In single precision, a slow state's own coefficient becomes two entries: its distance from 1, and then 1."""
+    A, B, C, D = (csr_array(each) for each in (state_matrix(system), system.B, system.C, system.D))
+    whole = scipy.sparse.block_array([[A, B], [C, D]], format="csr").sorted_indices().tocoo()
+    rows, columns = whole.coords
+    is_slow = (rows == columns) & (rows < system.states) & (abs(whole.data - 1) < 1 - _SLOW) & precision.needs_carries
+    values = np.r_[precision.rounded(whole.data - is_slow), np.ones(is_slow.sum())]
+    rows, columns = np.r_[rows, rows[is_slow]], np.r_[columns, columns[is_slow]]
+    order = np.argsort(rows, kind="stable")
+    order = order[values[order] != 0]
+    return Table(
+        states=system.states,
+        inputs=system.inputs,
+        outputs=system.outputs,
+        rows=rows[order],
+        columns=columns[order],
+        values=values[order],
+        dt=system.dt,
+    )

@@ -1,0 +1,182 @@
+/* {{ mark }}. Do not edit it: the proof in {{ p }}.h is for these numbers.
+ *
+ * Each step estimates the disturbance as w = y - T r, where T is the model's path from r to y. The
+ * learner adapts an FIR filter on w, and the safety filter limits what that asks for. */
+#include "{{ p }}.h"
+
+#include <math.h>
+
+#if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
+#error "The safety filter must see NaN and infinity. Compile this file without -ffast-math."
+#endif
+
+typedef {{ p }}_real real;
+
+enum {
+    N_Y = {{ P }}_OUTPUTS,
+    N_R = {{ P }}_COMMANDS,
+    WIDTH = {{ n.width }}, /* of the window */
+    SIZE = N_R * WIDTH, /* of theta */
+    ROWS = {{ "N_Y + N_R" if "EFFORT" in numbers else "N_Y" }} /* of the regressors */
+};
+
+/* The entries of [A B; C D] that are not 0. Those of row i begin at starts[i]. A copy of the
+ * system is an array x of its states, followed by its N_R inputs. */
+typedef struct {
+    int states, outputs;
+    const {{ index_type }} *starts, *columns;
+    const real *values;
+} linear;
+
+/* ---- The design ---- */
+
+{% for name, value in numbers.items() %}
+static const real {{ name }} = {{ value | real }};
+{% endfor %}
+{% for name, matrix in matrices.items() %}
+static const real {{ name }}[] = {{ matrix | reals }};
+{% endfor %}
+{% for name, table in tables.items() %}
+
+static const {{ index_type }} {{ name }}_STARTS[] = {{ table.starts | integers }};
+static const {{ index_type }} {{ name }}_COLUMNS[] = {{ table.columns | integers }};
+static const real {{ name }}_VALUES[] = {{ table.values | reals }};
+static const linear {{ name }} = { {{- table.states }}, {{ table.outputs }}, {{ name }}_STARTS, {{ name }}_COLUMNS, {{ name }}_VALUES};
+{% endfor %}
+
+/* ---- Vectors and linear systems ---- */
+
+static void fill(real *x, long n, real value)
+{
+    for (long i = 0; i < n; i++) x[i] = value;
+}
+
+static void copy(real *target, const real *source, int n)
+{
+    for (int i = 0; i < n; i++) target[i] = source[i];
+}
+
+static real dot(const real *a, const real *b, int n)
+{
+    real sum = 0;
+    for (int i = 0; i < n; i++) sum += a[i] * b[i];
+    return sum;
+}
+
+/* Make room for the newest tap. */
+static void delay(real *x, int n)
+{
+    for (int i = n - 1; i >= N_Y; i--) x[i] = x[i - N_Y];
+}
+
+static real row_times(const linear *sys, int row, const real *x)
+{
+    real sum = 0;
+    for (long k = sys->starts[row]; k < sys->starts[row + 1]; k++) sum += sys->values[k] * x[sys->columns[k]];
+    return sum;
+}
+
+/* Apply the input u, and set y = C x + D u. */
+static void respond(const linear *sys, real *x, const real *u, real *y)
+{
+    copy(x + sys->states, u, N_R);
+    for (int o = 0; o < sys->outputs; o++) y[o] = row_times(sys, sys->states + o, x);
+}
+
+/* Set x = A x + B u. */
+static void advance(const linear *sys, real *x, const real *u, real *scratch)
+{
+    copy(x + sys->states, u, N_R);
+    for (int i = 0; i < sys->states; i++) scratch[i] = row_times(sys, i, x);
+    copy(x, scratch, sys->states);
+}
+
+/* ---- The learner ---- */
+
+{% if precision.needs_carries %}
+/* Kahan's sum. After a million steps, a change can be too small for a float to take in. */
+static void add(real *sum, real *carry, real amount)
+{
+    const real owed = amount + *carry, total = *sum + owed;
+    *carry = owed - (total - *sum);
+    *sum = total;
+}
+
+{% endif %}
+/* Pass channel j of w through one copy of a system, from its input i. The outputs become the newest
+ * tap's regressors. Those of the older taps are the same numbers, delayed. */
+static void regress({{ p }}_state *state, const linear *sys, real *x, int i, int j, real gain, int first_row)
+{
+    real u[N_R] = {0}, y[ROWS];
+    u[i] = gain * state->window[j];
+    respond(sys, x, u, y);
+    advance(sys, x, u, state->scratch);
+    for (int o = 0; o < sys->outputs; o++) state->regressors[first_row + o][i * WIDTH + j] = y[o];
+}
+
+/* With theta held constant, y would have been regressors * theta + w. */
+static void take_in({{ p }}_state *state, const real *w)
+{
+    delay(state->window, WIDTH);
+    copy(state->window, w, N_Y);
+    for (int row = 0; row < ROWS; row++) delay(state->regressors[row], SIZE);
+    for (int i = 0; i < N_R; i++) {
+        for (int j = 0; j < N_Y; j++) {
+            regress(state, &MODEL, state->through_model[i * N_Y + j], i, j, 1, 0);
+{% if "EFFORT" in numbers %}
+            regress(state, &WEIGHT, state->through_weight[i * N_Y + j], i, j, EFFORT, N_Y);
+{% endif %}
+        }
+    }
+}
+
+/* What one row of the regressors predicts, and the learner wants to be 0. */
+static real residual(const {{ p }}_state *state, int row)
+{
+    return dot(state->regressors[row], state->theta, SIZE) + (row < N_Y ? state->window[row] : 0);
+}
+
+{% include learner %}
+
+/* ---- The safety filter ---- */
+
+{% include safety_filter %}
+
+/* ---- The interface ---- */
+
+void {{ p }}_init({{ p }}_state *state)
+{
+{% for field in fields %}
+{% if not field.shape %}
+    state->{{ field.name }} = 0;
+{% elif field.shape | length == 1 %}
+    fill(state->{{ field.name }}, {{ field.shape[0] }}, {{ field.initial }});
+{% else %}
+    for (int i = 0; i < {{ field.shape[0] }}; i++) fill(state->{{ field.name }}[i], {{ field.shape[1] }}, 0);
+{% endif %}
+{% endfor %}
+}
+
+int {{ p }}_step({{ p }}_state *state, const {{ p }}_real *y, int active, {{ p }}_real *r)
+{
+    real w[N_Y], wanted[N_R] = {0};
+    int is_measured, changed = 0;
+
+    respond(&MODEL, state->model, wanted, w); /* T has no feedthrough */
+    for (int o = 0; o < N_Y; o++) w[o] = y[o] - w[o];
+    is_measured = isfinite(dot(w, w, N_Y));
+    if (!is_measured) { /* time still passes, so the model must keep step with the plant */
+        fill(w, N_Y, 0);
+        active = 0;
+    }
+
+    take_in(state, w);
+    if (is_measured) learn(state);
+    for (int i = 0; active && i < N_R; i++) wanted[i] = dot(state->theta + i * WIDTH, state->window, WIDTH);
+
+    copy(r, wanted, N_R);
+    limit(state, active, r);
+    advance(&MODEL, state->model, r, state->scratch);
+    for (int i = 0; i < N_R; i++) changed |= r[i] != wanted[i];
+    return is_measured ? changed : -1;
+}

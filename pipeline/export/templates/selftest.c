@@ -1,0 +1,96 @@
+/* {{ mark }}. Run it on the target, built as the product is.
+ *
+ * To call {{ p }}_selftest from firmware of your own, define {{ P }}_NO_MAIN. It then needs no stdio. */
+#include "{{ p }}.h"
+
+#include <math.h>
+
+#include "{{ p }}_vectors.h"
+
+enum { N_Y = {{ P }}_OUTPUTS, N_R = {{ P }}_COMMANDS, SIZE = {{ n.size }} };
+
+static const double TOLERANCE = {{ precision.test_tolerance }}; /* of the error in r over r, as root mean squares */
+
+static {{ p }}_state state; /* these may be too large for the stack */
+static {{ p }}_real commands[STEPS][N_R];
+
+/* The loop is closed through the model. Recorded measurements would not answer to r, and so the
+ * smallest difference would grow. */
+static int follows_python(void)
+{
+    double error = 0, size = 0;
+    for (long k = 0; k < STEPS; k++) {
+        {{ p }}_real y[N_Y];
+        for (int o = 0; o < N_Y; o++) {
+            double sum = (double)GIVEN[k * N_Y + o];
+            for (long lag = 1; lag <= k; lag++) {
+                const {{ p }}_real *response = IMPULSE + (lag * N_Y + o) * N_R;
+                for (int i = 0; i < N_R; i++) sum += (double)response[i] * (double)commands[k - lag][i];
+            }
+            y[o] = ({{ p }}_real)sum;
+        }
+        if ({{ p }}_step(&state, y, ACTIVE[k], commands[k]) < 0) return 0;
+        for (int i = 0; i < N_R; i++) {
+            const double expected = (double)EXPECTED[k * N_R + i], difference = (double)commands[k][i] - expected;
+            error += difference * difference;
+            size += expected * expected;
+        }
+    }
+    return error <= TOLERANCE * TOLERANCE * size;
+}
+
+static int survives({{ p }}_real bad)
+{
+    {{ p }}_real y[N_Y] = {0}, r[N_R];
+    int passed;
+    y[N_Y - 1] = bad;
+    passed = {{ p }}_step(&state, y, 1, r) < 0;
+    for (int i = 0; i < N_R; i++) passed &= r[i] == 0;
+    passed &= {{ p }}_step(&state, GIVEN, 1, r) >= 0;
+    for (int j = 0; j < SIZE; j++) passed &= isfinite(state.theta[j]) != 0;
+    return passed;
+}
+
+/* From rest, the first command is at most beta times the first w, in the filter's own measure. */
+static int holds_back({{ p }}_real coefficient)
+{
+    const double gain = {{ first_gain }} * (1 + TOLERANCE);
+    {{ p }}_real r[N_R];
+    double power = 0;
+    int passed = 1;
+    {{ p }}_init(&state);
+    for (int j = 0; j < SIZE; j++) state.theta[j] = coefficient;
+    {{ p }}_step(&state, GIVEN, 1, r);
+    for (int o = 0; o < N_Y; o++) power += (double)GIVEN[o] * (double)GIVEN[o];
+    for (int i = 0; i < N_R; i++) passed &= (double)r[i] * (double)r[i] <= gain * gain * power;
+    return passed;
+}
+
+/* Return the number of the first check that fails, or 0. */
+int {{ p }}_selftest(void)
+{
+    {{ p }}_init(&state);
+    if (sizeof({{ p }}_real) != {{ precision.bytes }}) return 1;
+    if (!follows_python()) return 2;
+    if (!survives(({{ p }}_real)NAN) || !survives(({{ p }}_real)INFINITY)) return 3;
+    if (!holds_back(({{ p }}_real)NAN) || !holds_back(({{ p }}_real)INFINITY) || !holds_back({{ far_too_much | real }})) return 4;
+    return 0;
+}
+
+#ifndef {{ P }}_NO_MAIN
+#include <stdio.h>
+
+int main(void)
+{
+    static const char *const RESULTS[] = {
+        "passed",
+        "FAILED: this compiler's {{ precision.c_type }} is not of {{ precision.bytes }} bytes",
+        "FAILED: the commands differ from the Python controller's",
+        "FAILED: a measurement that is not finite was not turned away",
+        "FAILED: a failed learner got past the filter",
+    };
+    const int result = {{ p }}_selftest();
+    printf("{{ p }} self-test %s\n", RESULTS[result]);
+    return result;
+}
+#endif

@@ -1,0 +1,100 @@
+"""Export a design, and build and run its C code: on this machine, or on an emulated Cortex-M4."""
+
+import ctypes
+import os
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from pipeline.api.study import plan_of
+from pipeline.export import sources
+from pipeline.export.design import design_of
+from pipeline.export.precision import PRECISIONS
+
+C_FILES = Path(__file__).parent / "c"
+STRICT = ["-O2", "-Wall", "-Wextra", "-pedantic", "-Wshadow", "-Wconversion", "-Wdouble-promotion", "-Werror"]
+CC = shlex.split(os.environ.get("CC", "")) or (
+    ["cc"] if shutil.which("cc") else [sys.executable, "-m", "ziglang", "cc"]
+)
+HAS_CPP = "ziglang" in CC or shutil.which("c++")
+_CORTEX_M4 = ["-mcpu=cortex-m4", "-mthumb", "-mfloat-abi=hard", "-mfpu=fpv4-sp-d16", "--specs=rdimon.specs"]
+
+
+def exported(study, beta, folder, precision="double", prefix="afdr"):
+    design = design_of(plan_of(study), beta, None, None, PRECISIONS[precision])
+    sources.write(sources.sources(design, "a test", prefix)[0], Path(folder))
+    return design
+
+
+def output_of(*command):
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def built(folder, *files, flags=STRICT, name="program"):
+    output_of(*CC, "-std=c99", *flags, "-I", folder, *files, "-lm", "-o", program := Path(folder, name).absolute())
+    return program
+
+
+def compile_as_cpp(*files):
+    for file in files:
+        compiler = CC if HAS_CPP else [sys.executable, "-m", "ziglang", "cc"]
+        output_of(*compiler, "-x", "c++", *STRICT, "-c", file, "-o", Path(file).with_suffix(".o"))
+
+
+def on_cortex_m4(folder, *files):
+    """Return what the program prints. The emulated clock takes one nanosecond for each instruction."""
+    image, placing = Path(folder, "image.elf"), "-Wl,--section-start=.vectors=0,--undefined=vectors"
+    output_of(
+        "arm-none-eabi-gcc",
+        "-std=c99",
+        *STRICT,
+        *_CORTEX_M4,
+        placing,
+        "-I",
+        folder,
+        C_FILES / "cortex_m4.c",
+        *files,
+        "-lm",
+        "-o",
+        image,
+    )
+    board = [
+        "-machine",
+        "mps2-an386",
+        "-nographic",
+        "-monitor",
+        "none",
+        "-serial",
+        "none",
+        "-semihosting",
+        "-icount",
+        "0",
+    ]
+    return output_of("qemu-system-arm", *board, "-kernel", image)
+
+
+class Compiled:
+    """The C code, with the face of `SafeController`. `memory` is the state struct, which begins with Θ."""
+
+    def __init__(self, folder, design):
+        Path(folder, "size.c").write_text('#include "afdr.h"\nint size(void) { return sizeof(afdr_state); }\n')
+        files = Path(folder, "afdr.c"), Path(folder, "size.c")
+        self._library = ctypes.CDLL(built(folder, *files, flags=[*STRICT, "-shared", "-fPIC"], name="afdr.so"))
+        self._dtype, self._commands = design.precision.dtype, design.model.inputs
+        self.memory = np.full(self._library.size() // design.precision.bytes, np.nan, self._dtype)
+        self.restart()
+
+    def restart(self):
+        self._library.afdr_init(self.memory.ctypes)
+
+    def step(self, y, active=True):
+        y, r = np.array(y, self._dtype, ndmin=1), np.full(self._commands, np.nan, self._dtype)
+        self.status = self._library.afdr_step(self.memory.ctypes, y.ctypes, int(active), r.ctypes)
+        self.clipped = self.status == 1
+        return r.astype(float)

@@ -1,0 +1,96 @@
+"""`afdr export`: what it refuses, and what it leaves on the disk."""
+
+import shutil
+from pathlib import Path
+
+import pytest
+
+from afdr_core import InputError
+from pipeline.cli.commands import app
+from tests.c_programs import output_of
+from tests.support import ROOT, write_study
+
+TWO_LEARNERS = (
+    "learner: {kind: rls, taps: 8, initial_covariance: 1e4}",
+    "learner: [{kind: nlms, taps: 2}, {kind: constrained_rls, taps: 2}]",
+)
+
+
+def export(*arguments, out="out"):
+    app(["export", *map(str, arguments), "--out", out], standalone_mode=False)
+    return Path(out)
+
+
+def header(folder):
+    return " ".join((folder / "afdr.h").read_text().replace("\n *", " ").split())
+
+
+def test_the_header_records_the_proof(capsys):
+    text = header(export(ROOT / "examples/hot-and-cold-mirror.yaml", "--beta", 2.5, "--precision", "single"))
+    for words in (
+        "hot-and-cold-mirror.yaml",
+        "beta 2.5 beta* 2.607",
+        "3 true plants: cold, room, hot",
+        "tested, not proved",
+    ):
+        assert words in text
+    assert "AFDR_CERTIFIED 1" in text and "NOT CERTIFIED" not in text
+    assert "is certified" in capsys.readouterr().out
+
+
+def test_a_beta_without_a_proof_is_refused_or_marked():
+    with pytest.raises(InputError, match=r"--beta: 2\.8 is not certified at δ = 0\.003.*--delta 0\.0003.*--allow-unc"):
+        export("--beta", 2.8)
+    assert not Path("out").exists()
+    with pytest.warns(UserWarning, match="NOT CERTIFIED"):
+        text = header(export("--beta", 2.8, "--allow-uncertified"))
+    assert "THIS DESIGN IS NOT CERTIFIED" in text and "AFDR_CERTIFIED 0" in text and "Proved" not in text
+    assert "AFDR_CERTIFIED 1" in header(export("--beta", 2.8, "--delta", 3e-4))
+
+
+def test_a_beta_that_only_the_unrounded_model_allows():
+    export("--beta", 1e9, "--delta", 0)
+    with pytest.raises(InputError, match="after rounding to single precision, and no limit before"):
+        export("--beta", 1e9, "--delta", 0, "--precision", "single")
+
+
+@pytest.mark.parametrize(
+    ("edits", "options", "words"),
+    [
+        ([], ["--prefix", "a;b"], "--prefix: .* C name"),
+        ([], ["--prefix", "../x"], "--prefix: .* C name"),
+        ([], ["--prefix", "Math"], "standard header"),
+        ([], ["--precision", "half"], "--precision: .* double, single"),
+        ([], ["--beta", "inf"], "--beta: .* finite"),
+        ([], ["--delta", "-1"], "--delta: .* at least 0"),
+        ([TWO_LEARNERS], [], "--learner: .* several learners; name one of .*nlms"),
+        ([TWO_LEARNERS], ["--learner", "rls"], "no learner called 'rls'"),
+        ([TWO_LEARNERS], ["--learner", "constrained_rls"], "has no C code; .* rls, nlms, ogd"),
+        ([("1e4}", "1e60}")], ["--precision", "single"], "does not fit single precision"),
+        ([("{num: [10], den: [1, 0, 0]}", "{gain: 1e-3}")], [], "T has feedthrough"),
+    ],
+)
+def test_refusals(edits, options, words):
+    with pytest.raises(InputError, match=words):
+        export(write_study(*edits), "--beta", 0.1, "--delta", 1e-6, *options)
+    assert not Path("out").exists()
+
+
+def test_a_users_files_are_not_overwritten():
+    Path("CMakeLists.txt").write_text("project(mine)")
+    with pytest.raises(InputError, match=r"CMakeLists\.txt is not from an export"):
+        export("--beta", 0.1, out=".")
+    with pytest.raises(InputError, match="is a file"):
+        export("--beta", 0.1, out="CMakeLists.txt/c")
+    assert list(Path().iterdir()) == [Path("CMakeLists.txt")]
+    export("--beta", 0.1)
+    with pytest.raises(InputError, match="with this prefix"):
+        export("--beta", 0.1, "--prefix", "other")
+
+
+@pytest.mark.skipif(not (shutil.which("cmake") and shutil.which("cc")), reason="needs CMake and a C compiler")
+def test_the_cmake_file():
+    export("--beta", 0.1, "--prefix", "test")
+    output_of("cmake", "-S", "out", "-B", "build")
+    output_of("cmake", "--build", "build")
+    assert "100% tests passed" in output_of("ctest", "--test-dir", "build")
