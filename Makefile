@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: install study test lint test-slow test-slurm test-install bench results
+.PHONY: install study test lint test-slow test-slurm test-cortex-m4 test-install bench results
 
 install: $(VENV)/.core
 
@@ -24,6 +24,10 @@ test-slow: $(VENV)/.dev
 # As root, with slurmctld, slurmd, slurm-client and munge installed.
 test-slurm: $(VENV)/.dev
 	$(BIN)/pytest -q -m slurm
+
+# With gcc-arm-none-eabi, libnewlib-arm-none-eabi and qemu-system-arm installed.
+test-cortex-m4: $(VENV)/.dev
+	$(BIN)/pytest -q -n 2 -m cortex_m4
 
 test-install: $(VENV)/.dev
 	$(BIN)/pytest -q -m install

@@ -1,0 +1,242 @@
+"""The exported C code, against the Python controller and against what the proof needs of it."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import control
+import numpy as np
+import pytest
+
+from afdr_core import (
+    NLMS,
+    OGD,
+    RLS,
+    Disturbance,
+    EnergyFilter,
+    Interconnection,
+    SafeController,
+    Tone,
+    certify,
+    interconnect,
+)
+from afdr_core.model.interconnection import wiring_of
+from afdr_core.systems.realisation import from_impulse
+from afdr_core.systems.response import respond
+from afdr_core.systems.state_space import on_each_channel, state_matrix
+from pipeline import Study, load_study
+from pipeline.export import sources
+from pipeline.export.design import design_of
+from pipeline.export.precision import PRECISIONS
+from tests.c_programs import C_FILES, Compiled, built, compile_as_cpp, exported, on_cortex_m4, output_of
+from tests.support import ROOT, as_control, mimo_parts, paper_loop, paper_study, random_system, room, tones
+
+LEAD = control.tf([1, -0.8], [1, -0.2], 0.01)
+
+
+def study(loop, learner, **changes):
+    disturbance = Disturbance(tones=[Tone(1, hz=1.7)], noise_std=0.1)
+    settings = {"duration": 3, "switch_on": 1, "samples": 1, "beta": [1], "delta": [1e-4]}
+    return Study(loop=loop, disturbance=disturbance, learner=learner, **settings | changes)
+
+
+def mimo(injection):
+    return interconnect(*mimo_parts(feedthrough=False), injection=injection)
+
+
+def square_weight():
+    return random_system(np.random.default_rng(0), 2, 3, 3, feedthrough=False, gain=0.1) + np.eye(3)
+
+
+def own_m():
+    return Interconnection(as_control(paper_loop().M))
+
+
+# Each β is low enough that the filter acts at some steps.
+DESIGNS = {
+    "rls, peak": lambda: (study(paper_loop(), RLS(8)), 2),
+    "rls, energy": lambda: (study(paper_loop(), RLS(6, forgetting=0.99, effort=0.1), filter=EnergyFilter()), 0.02),
+    "nlms, peak, one tap": lambda: (study(own_m(), NLMS(1, step_size=0.05, effort=0.3)), 0.3),
+    "ogd, energy, no states": lambda: (study(paper_loop(), OGD(4), filter=EnergyFilter(2)), 0.5),
+    "mimo rls, peak": lambda: (study(mimo("input"), RLS(2, effort=0.1)), 0.2),
+    "mimo ogd, energy": lambda: (study(mimo("input"), OGD(3, effort=0.2), filter=EnergyFilter(LEAD)), 0.03),
+    "mimo nlms, square": lambda: (study(mimo("input"), NLMS(2), filter=EnergyFilter(square_weight())), 0.03),
+    "a long path": lambda: (study(interconnect(from_impulse(room(300), 0.01), 0.1, injection="input"), NLMS(20)), 0.1),
+}
+
+
+def closed_loop(controller, T, w_hat, is_active=lambda k: k >= 50):
+    """Return the commands, and whether the filter acted."""
+    A, x, commands, clipped = state_matrix(T), np.zeros(T.states), [], []
+    for k, w in enumerate(w_hat):
+        commands.append(controller.step(w + T.C @ x, active=is_active(k)))
+        clipped.append(controller.clipped)
+        x = A @ x + T.B @ commands[-1]
+    return np.array(commands), np.array(clipped)
+
+
+@pytest.mark.parametrize("name", DESIGNS)
+def test_double_precision_follows_the_python_controller(name):
+    stated, beta = DESIGNS[name]()
+    design, plan = exported(stated, beta, "out"), stated._plan
+    python = SafeController(stated.loop, design.learner, beta, filter=plan.setup.safety_filter.settings)
+    compiled, w_hat = Compiled("out", design), tones(1500, stated.loop.n_y)
+    (ours, our_clips), (theirs, their_clips) = (
+        closed_loop(each, stated.loop.T, w_hat, lambda k: k >= 50 and not 700 <= k < 720) for each in (compiled, python)
+    )
+    assert np.abs(ours - theirs).max() < 1e-9 * np.abs(theirs).max()
+    assert (our_clips == their_clips).all() and their_clips.any() and not their_clips[theirs.any(axis=1)].all()
+    assert f" {compiled.memory.nbytes:,} bytes of state" in Path("out/afdr.h").read_text()
+    assert "passed" in output_of(built("out", "out/afdr.c", "out/afdr_selftest.c"))
+
+
+@pytest.mark.parametrize("name", DESIGNS)
+def test_single_precision_passes_its_self_test_and_is_cpp_too(name):
+    design = exported(*DESIGNS[name](), "out", "single", prefix="tip_tilt")
+    assert design.certificate.beta_star == pytest.approx(design.plan.certificates[0].beta_star, rel=0.01)
+    assert "passed" in output_of(built("out", "out/tip_tilt.c", "out/tip_tilt_selftest.c"))
+    compile_as_cpp("out/tip_tilt.c", "out/tip_tilt_selftest.c")
+
+
+@pytest.mark.cortex_m4
+@pytest.mark.parametrize("precision", PRECISIONS)
+@pytest.mark.parametrize("name", DESIGNS)
+def test_the_self_test_on_a_cortex_m4(name, precision):
+    exported(*DESIGNS[name](), "out", precision)
+    assert "passed" in on_cortex_m4("out", "out/afdr.c", "out/afdr_selftest.c")
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ("y[o] - w[o]", "y[o] + w[o]", "differ from the Python"),
+        ("isfinite(dot(w, w, N_Y))", "1", "not turned away"),
+        ("if (isnan(r[i])) r[i] = 0;", "", "got past the filter"),
+    ],
+)
+def test_the_self_test_finds_a_slip(old, new, words):
+    exported(*DESIGNS["rls, peak"](), "out", "single")
+    code = Path("out/afdr.c")
+    code.write_text(code.read_text().replace(old, new))
+    with pytest.raises(AssertionError, match=words):
+        output_of(built("out", code, "out/afdr_selftest.c"))
+
+
+def test_fast_math_is_refused_by_the_compiler():
+    exported(*DESIGNS["rls, peak"](), "out")
+    with pytest.raises(AssertionError, match="must see NaN"):
+        built("out", "out/afdr.c", flags=["-c", "-ffast-math"])
+
+
+@pytest.mark.parametrize("name", ["rls, peak", "mimo ogd, energy"])
+def test_lost_measurements_and_a_failed_learner(name):
+    stated, beta = DESIGNS[name]()
+    design = exported(stated, beta, "out", "single")
+    compiled, T, w_hat = Compiled("out", design), stated.loop.T, tones(1200, stated.loop.n_y)
+    clean, _ = closed_loop(compiled, T, w_hat)
+    lossy = w_hat.copy()
+    lossy[[0, 300, 301, 500], -1] = np.nan, np.inf, -np.inf, 1e30
+    compiled.restart()
+    r, _ = closed_loop(compiled, T, lossy)
+    assert not r[[0, 300, 301, 500]].any()
+    assert np.std(r[-200:] - clean[-200:]) < 0.2 * np.std(clean[-200:])
+
+    rng, step, size = np.random.default_rng(0), compiled.step, T.D.size * design.learner.taps
+
+    def failing(y, active):
+        compiled.memory[: 2 * size] = 0  # Θ, and its carries
+        compiled.memory[:size] = rng.choice([np.nan, np.inf, -1e30, 1e10, -1e3, 5]) * rng.uniform(0.5, 1, size)
+        return step(y, active)
+
+    compiled.restart()
+    compiled.step = failing
+    r, _ = closed_loop(compiled, T, w_hat, lambda k: True)
+    if design.safety_filter.is_weighted:
+        v = respond(on_each_channel(design.safety_filter.weight, T.inputs), r)
+        share = np.cumsum((v**2).sum(axis=1)) / (beta**2 * np.cumsum((w_hat**2).sum(axis=1)))
+    else:
+        windows = np.lib.stride_tricks.sliding_window_view(np.r_[np.zeros(7), np.abs(w_hat[:, 0])], 8)
+        share = np.abs(r[:, 0]) / (beta * windows.max(axis=1))
+    assert 0.9 < share.max() < 1 + 1e-4
+
+
+def test_the_certificate_is_for_the_numbers_in_the_c_file():
+    design = exported(paper_study(delta=[0]), 2, "out", "single")
+    code = Path("out/afdr.c").read_text()
+    starts, columns, values = (
+        np.array(re.findall(r"[-+.\de]+", re.search(rf"MODEL_{name}\[] = {{(.*?)}}", code, re.S)[1]), dtype=dtype)
+        for name, dtype in {"STARTS": int, "COLUMNS": int, "VALUES": np.float32}.items()
+    )
+    whole = np.zeros((7, 7))
+    np.add.at(whole, (np.repeat(range(7), np.diff(starts)), columns), values.astype(float))
+    error = control.ss(whole[:6, :6], whole[:6, 6:], whole[6:, :6], 0, 0.01) - as_control(paper_loop().T)
+    exact = 1 / np.abs(control.forced_response(error, U=np.eye(1, 5000)).outputs).sum()
+    assert 0.99 * exact < design.certificate.beta_star < exact < 1e8
+    assert certify(paper_loop()).beta_star == np.inf
+
+
+def test_a_users_m_is_certified_as_the_wired_loop_is():
+    own, wired = (
+        design_of(study(loop, RLS(2))._plan, 1, 3e-4, None, PRECISIONS["single"]) for loop in (own_m(), paper_loop())
+    )
+    assert own.certificate.beta_star == pytest.approx(wired.certificate.beta_star, rel=1e-5)
+    assert 4.766 < own.certificate.beta_star < certify(paper_loop(), 3e-4).beta_star
+
+
+def test_the_rounded_weight_is_the_certified_one():
+    design = design_of(DESIGNS["mimo ogd, energy"]()[0]._plan, 0.1, None, None, PRECISIONS["single"])
+    assert design.beta < 0.1 and np.float32(design.beta) == design.beta
+    pole = design.certificate.weight.A.item()
+    assert pole == float(np.float32(0.2)) != 0.2
+
+
+@pytest.mark.parametrize("text", ["*/ int x; /*", "beta*/", "a??/", "a\\", "{{ 7 * 7 }} \u202e µ", "/" + "beta*" * 39])
+def test_names_stay_in_their_comment(text):
+    loop = paper_loop()
+    stated = study(loop, RLS(2, name=text), name=text, true_plants={text: wiring_of(loop).plant})
+    design = design_of(stated._plan, 1, None, None, PRECISIONS["double"])
+    files, _ = sources.sources(design, f"{text}\n#error", "afdr")
+    comment, code = files["afdr.h"].split("*/", 1)
+    assert code.startswith("\n#ifndef") and comment.isascii() and not re.search(r"/\*|\?|\\", comment[1:])
+    assert all(line.startswith(" *") for line in comment.splitlines()[1:-1])
+
+
+STAGE = {
+    "rls, peak": (RLS(8, initial_covariance=0.3), None),
+    "rls, energy": (RLS(8, initial_covariance=0.3, effort=0.3), EnergyFilter()),
+    "rls that forgets, peak": (RLS(8, initial_covariance=0.3, forgetting=0.9995, effort=0.03), None),
+    "nlms, energy": (NLMS(8, effort=0.3), EnergyFilter()),
+    "ogd, peak": (OGD(8, effort=0.03), None),
+}
+# Before the switch-on, and then: full level, silence, full level, 60 dB down, and full level again.
+STRETCHES = ["1500:1", "3000000:1", "1000000:0", "2000000:1", "3000000:0.001", "1000000:1"]
+
+
+@pytest.mark.parametrize("name", ["rls, peak", *(pytest.param(each, marks=pytest.mark.slow) for each in [*STAGE][1:])])
+def test_single_precision_holds_for_ten_million_steps(name):
+    stage, (learner, safety_filter) = load_study(ROOT / "examples/stage-tolerances.yaml"), STAGE[name]
+    stage = replace(stage, learner=learner, filter=safety_filter, true_plants=replace(stage.true_plants, count=4))
+    beta, dt = 0.9 * stage._plan.certificates[0].beta_star, stage.loop.dt
+    true = wiring_of(stage._plan.loops[0]).closed[[1], [1, 2]]
+    arrays = {
+        "A[][STATES]": true.A,
+        "B[][2]": true.B,
+        "C[]": true.C[0],
+        "TONE[][3]": np.array([[1, 2 * np.pi * 20 * dt, 0], [0.5, 2 * np.pi * 45 * dt, 1]]),
+    }
+    plant = f"enum {{ STATES = {true.states}, TONES = 2 }};\nstatic const double NOISE = 0.02;\n"
+    for declared, array in arrays.items():
+        plant += f"static const double {declared} = {str(array.tolist()).replace('[', '{').replace(']', '}')};\n"
+    stds = {}
+    for precision in PRECISIONS:
+        assert exported(stage, beta, precision, precision).is_certified
+        Path(precision, "plant.h").write_text(plant)
+        program = built(precision, f"{precision}/afdr.c", C_FILES / "closed_loop.c", flags=["-O2"])
+        moments = np.array(output_of(program, *STRETCHES).split(), dtype=float).reshape(-1, 2, 2)
+        after = np.average(
+            moments[1:].mean(axis=1), axis=0, weights=[int(each.split(":")[0]) for each in STRETCHES[1:]]
+        )
+        mean, square = np.vstack([moments[:, 1], after]).T  # each stretch once it has settled, and then all together
+        stds[precision] = np.sqrt(square - mean**2)
+    assert stds["single"] == pytest.approx(stds["double"], rel=0.02, abs=1e-12)
+    assert stds["single"][-1] < 0.5 * stds["single"][0]
