@@ -36,7 +36,7 @@ bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.compare $(STUDIES)
 
 results: $(VENV)/.core
-	$(BIN)/python results/published/regenerate.py
+	$(BIN)/python -m results.published.regenerate
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "afdr needs Python 3.11 or later: make PYTHON=python3.11 ...")'

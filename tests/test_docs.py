@@ -9,6 +9,7 @@ import pytest
 import afdr_core
 import pipeline
 from pipeline.execution.columns import SCHEMA
+from tests import tutorial
 from tests.support import ROOT, paper_study
 
 PAGES = {path.name: path.read_text(encoding="utf-8") for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
@@ -27,6 +28,18 @@ def test_the_readme():
     runs = execute("README.md")["runs"]
     assert runs.diverged.any()
     assert not runs.query("certified").diverged.any()
+
+
+def test_the_tutorial_prints_what_it_says():
+    """Another processor may end the tuner's search a little elsewhere."""
+
+    def parsed(line):
+        number = r"\d+\.?\d*"
+        return re.sub(number, "", line).split(), [float(each) for each in re.findall(number, line)]
+
+    for quoted, printed in list(tutorial.follow(".")):
+        words, numbers = parsed(quoted)
+        assert (words, pytest.approx(numbers, rel=0.05)) in map(parsed, printed), "\n".join([quoted, *printed])
 
 
 def test_the_python_reference():
@@ -84,5 +97,8 @@ def test_every_column_is_documented(finished):
 @pytest.mark.parametrize("page", sorted(PAGES))
 def test_links(page):
     folder = ROOT if page == "README.md" else ROOT / "docs"
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", PAGES[page])
-    assert [target for target in targets if not (folder / target).exists()] == []
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)", PAGES[page]):
+        assert (folder / target).exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", PAGES[Path(target).name or page], re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings]

@@ -18,8 +18,8 @@ from pipeline.support.display import count, limit, round_down, spaced
 
 _MOST_PLANTS = 20
 _GAIN_NOTES = {
-    "peak": "The peak gain bounds ‖y‖∞/‖d‖∞.",
-    "RMS": "The RMS gain bounds ‖y‖₂/‖d‖₂ up to any step. β is the gain from ŵ to the weighted command W r.",
+    "peak": "The output's peak is at most the peak gain times the disturbance's.",
+    "RMS": "The output's RMS, up to any step, is at most the RMS gain times the disturbance's.",
 }
 _PAPER_NAMES = {
     "q_to_u": "KS",
@@ -69,7 +69,7 @@ def print_certificates(plan: Plan, as_json: bool) -> None:
     if plan.sampler.family.is_time_varying and not safety_filter.covers_time_varying:
         print_text(NOT_COVERED)
     elif any(each["beta_star"] == 0 for each in found["certificates"]):
-        print_text("Where β* is 0, the inner loop itself fails the test. That does not show that it is unstable.")
+        print_text("Where β* is 0, the loop has no proof even without adaptation. It need not be unstable.")
 
 
 def _print_norms(norms: dict[str, Any], plan: Plan) -> None:
@@ -84,7 +84,13 @@ def _print_norms(norms: dict[str, Any], plan: Plan) -> None:
         ]
         for path, norm in norms.items()
     ]
-    print_table(Table("Induced ℓ∞ norms of the nominal M", ["path", "at least", "at most"], rows))
+    print_table(
+        Table(
+            "The peak gains (induced ℓ∞ norms) of the model's loop, on which this rests",
+            ["path", "at least", "at most"],
+            rows,
+        )
+    )
 
 
 def _print_plants(certificates: list[Certificate], covering_delta: float) -> None:

@@ -129,7 +129,8 @@ def run(
 def summary(
     folder: Folder,
     json: Json = False,
-    brief: Annotated[bool, Option("--brief", help="Leave out the tables per cell, and their intervals.")] = False,
+    details: Annotated[bool, Option("--details", help="Show every cell, with its intervals and quantiles.")] = False,
+    brief: Annotated[bool, Option("--brief", help="Show only the overview, which is the default.")] = False,
     risk: Annotated[float, Option(help="The share of plants that may exceed the tolerance bound.")] = 0.05,
     confidence: Annotated[float, Option(help="The level of every interval and bound.")] = 0.95,
 ) -> None:
@@ -146,7 +147,7 @@ def summary(
     if json:
         sound = print_summary_json(analysis, risk, confidence)
     else:
-        sound = print_summary(analysis, risk, confidence, details=not brief)
+        sound = print_summary(analysis, risk, confidence, details=details and not brief)
     raise typer.Exit(0 if sound else 1)
 
 

@@ -79,7 +79,7 @@ def _row(design: Recommendation, setting: str) -> list[str]:
 
 def _caveat(design: Recommendation) -> str | None:
     if design.beta is None:
-        return "no β is certified, because the inner loop itself fails the filter's test; `afdr certify` says more."
+        return "no β is certified, because the loop has no proof even without adaptation; `afdr certify` says more."
     if design.diverged:
         return f"{design.diverged:,} runs passed the divergence threshold, although they are certified to be bounded."
     if design.decays:

@@ -1,7 +1,8 @@
 """What `afdr run`, `afdr summary` and `afdr replay` print."""
 
 import math
-from collections.abc import Iterator
+import shlex
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,9 @@ from pipeline.api.replay import Replay
 from pipeline.cli.printing import print_json, print_table, print_text, table_width, terminal_width
 from pipeline.report import tables, words
 from pipeline.storage.parts import RUNS
+from pipeline.support.display import spaced
+
+_MOST_LEARNERS, _MOST_ROWS = 3, 14
 
 
 def print_summary(analysis: Analysis, risk: float = 0.05, confidence: float = 0.95, details: bool = False) -> bool:
@@ -22,11 +26,7 @@ def print_summary(analysis: Analysis, risk: float = 0.05, confidence: float = 0.
     if extent.samples_done:
         findings = analysis.findings(risk, confidence)
         violations = findings.bound_violations
-        for learner in findings.learners:
-            for table in _fitting_overviews(findings, learner):
-                print_table(table)
-        print_text(tables.OVERVIEW_NOTE, "dim")
-        print_table(tables.stability(findings))
+        _print_overview(findings, is_whole=details)
         for sentence in words.three_limits(findings):
             print_text(sentence, "dim")
         if findings.plants is not None:
@@ -42,22 +42,50 @@ def print_summary(analysis: Analysis, risk: float = 0.05, confidence: float = 0.
     for alarm in words.alarms(extent, violations, analysis.filter_kind.bounded):
         print_text(alarm, "bold red")
     print(f"\nRuns:    {analysis.folder.store.place(RUNS)}")
+    if extent.samples_done and not details:
+        print(f"More:    afdr summary {shlex.quote(str(analysis.folder.store.location))} --details")
     return not violations
 
 
-def _fitting_overviews(findings: Findings, learner: str) -> Iterator[tables.Table]:
+def _print_overview(findings: Findings, is_whole: bool) -> None:
+    """Unless it is to be whole, a large grid is thinned out so that it fits on a screen or two."""
+    stability, learners = tables.stability(findings), findings.learners
+    if len(learners) > _MOST_LEARNERS and not is_whole:
+        learners = [findings.featured.learner]
+    for learner in learners:
+        whole = tables.overview(findings, learner)
+        for table in _split_to_fit(whole) if is_whole else [_thinned_to_fit(whole)]:
+            print_table(table)
+    print_text(tables.OVERVIEW_NOTE, "dim")
+    if not is_whole and len(stability.rows) > _MOST_ROWS:
+        title = f"{stability.title} ({_MOST_ROWS} of {len(stability.rows):,} rows)"
+        stability = stability._replace(title=title, rows=spaced(stability.rows, _MOST_ROWS))
+    print_table(stability)
+
+
+def _thinned_to_fit(whole: tables.Table) -> tables.Table:
+    """Keep evenly spread δ and β. The first row is β*, and a row that only names a β goes with the one after it."""
+    arms = [i for i, row in enumerate(whole.rows) if i and row[0] != tables.OWN_BETAS]
+    kept, deltas = spaced(arms, _MOST_ROWS), range(1, len(whole.header))
+    rows = [row for i, row in enumerate(whole.rows) if not i or i + (row[0] == tables.OWN_BETAS) in kept]
+    pieces = (_columns(whole._replace(rows=rows), spaced(deltas, most)) for most in range(12, 0, -1))
+    piece = next(each for each in pieces if table_width(each) <= terminal_width() or len(each.header) == 2)
+    shown, cells = len(kept) * (len(piece.header) - 1), len(arms) * len(deltas)
+    return piece._replace(title=f"{piece.title} ({shown} of {cells:,} cells)") if shown < cells else piece
+
+
+def _split_to_fit(whole: tables.Table) -> Iterator[tables.Table]:
     """Split the overview by δ into tables that fit the terminal."""
-    whole = tables.overview(findings, learner)
     start = 1
     while start < len(whole.header):
-        pieces = (_columns(whole, start, stop) for stop in range(min(start + 12, len(whole.header)), start, -1))
+        pieces = (_columns(whole, range(start, stop)) for stop in range(min(start + 12, len(whole.header)), start, -1))
         piece = next(each for each in pieces if table_width(each) <= terminal_width() or len(each.header) == 2)
         start += len(piece.header) - 1
         yield piece
 
 
-def _columns(table: tables.Table, start: int, stop: int) -> tables.Table:
-    header, *rows = ([row[0], *row[start:stop]] for row in [table.header, *table.rows])
+def _columns(table: tables.Table, kept: Sequence[int]) -> tables.Table:
+    header, *rows = ([row[i] for i in (0, *kept)] for row in [table.header, *table.rows])
     return tables.Table(table.title, header, rows)
 
 
@@ -118,6 +146,6 @@ def print_replay(replay: Replay, folder: Path | str) -> None:
     print()
     if not replay.matches:
         print_text("THE REPLAY DIFFERS from the stored row. Compare the package versions in the manifest.", "bold red")
-    print(f"Spectral radius with the final coefficients frozen, unfiltered: {replay.frozen_radius:.6f}")
-    print(f"Spectral radius of the inner loop alone: {replay.inner_radius:.6f}")
+    print(f"Largest pole with the final coefficients frozen and no filter: {replay.frozen_radius:.6f} (stable below 1)")
+    print(f"Largest pole without adaptation: {replay.inner_radius:.6f}")
     print(f"Wrote the signals, the systems and a plot to {folder}")

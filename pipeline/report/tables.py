@@ -20,9 +20,10 @@ class Table(NamedTuple):
 
 
 _MOST_MEASURED = 20
+OWN_BETAS = "at β ="  # heads a row that gives each δ's own β
 OVERVIEW_NOTE = (
-    "Each cell: mean std_after of the runs that did not diverge, then the share that diverged (observed). "
-    "✓ marks a certified cell (proved)."
+    "Each cell has two observed figures: the output's standard deviation after the switch-on (the mean over the runs "
+    "that did not diverge), and the share of runs that diverged. ✓ means proved stable. The baseline does not adapt."
 )
 
 
@@ -36,7 +37,7 @@ def overview(findings: Findings, learner: str) -> Table:
     columns = [[entry(cell) for cell in findings.arms(delta, learner).itertuples()] for delta in deltas]
     rows = [list(row) for row in zip(labels, *columns, strict=True)]
     for rank in reversed(range(1, len(rows) - 1)) if labels[1].startswith("β no.") else ():
-        rows.insert(rank, ["at β =", *(f"{findings.arms(delta, learner).beta.iloc[rank]:.6g}" for delta in deltas)])
+        rows.insert(rank, [OWN_BETAS, *(f"{findings.arms(delta, learner).beta.iloc[rank]:.6g}" for delta in deltas)])
     stars = ["β*", *(limit(findings.beta_stars[delta]) for delta in deltas)]
     return Table(f"Learner {learner}", ["δ", *(f"{delta:g}" for delta in deltas)], [stars, *rows])
 
@@ -61,8 +62,8 @@ def stability(findings: Findings) -> Table:
         "β* LTI": [limit(row.beta_star_lti) for row in rows] if shows_lti(findings) else [],
         "β at risk": [limit(row.beta_at_risk) for row in rows] if table.beta_at_risk.notna().any() else [],
         "observed edge": [edge(row) for row in rows],
-        "unfiltered": [f"{row.unfiltered_diverged:,} of {row.plants:,}" for row in rows],
-        "inner unstable": [f"{row.inner_unstable:,}" for row in rows],
+        "diverged unfiltered": [f"{row.unfiltered_diverged:,} of {row.plants:,}" for row in rows],
+        "inner unstable": [f"{row.inner_unstable:,}" for row in rows] if table.inner_unstable.any() else [],
     }
     shown = {name: column for name, column in columns.items() if column}
     return Table(
@@ -198,7 +199,7 @@ def _settings(value: Any, key: Key) -> Iterator[tuple[str, str]]:
     """Flatten the study's document. Matrices stay in the manifest."""
     if isinstance(value, dict) and "discrete" in value:
         model = value["discrete"]
-        sizes = {"output": len(model["D"]), "input": len(model["D"][0]), "state": len(model["A"])}
+        sizes = {"output": len(model["D"]), "input": len(model["D"][0]), "state": len(model["B"])}
         yield dotted(key), ", ".join(count(number, noun) for noun, number in sizes.items())
     elif isinstance(value, dict):
         for name, item in value.items():

@@ -82,13 +82,15 @@ def three_limits(findings: Findings) -> list[str]:
     )
     if not findings.independent_samples:
         at_risk = "There is no β at risk, the limit for all but a few plants, since these plants are no random sample."
-    elif findings.independent_samples < findings.samples_needed:
+    else:
         at_risk += f" It needs {findings.samples_needed:,} independent plants."
+    unstable = " Plants that are unstable even without adaptation are counted apart, as inner unstable."
+    unstable *= bool(findings.stability_map.inner_unstable.any())
     return [
         f"β* is proved for the worst case: below it the loop is stable for {covered}, whatever the learner does.{lti}",
         at_risk,
-        "The observed edge proves nothing. It lies between the last β on the grid with no divergence and the first "
-        "with one, for this learner and disturbance. Like the unfiltered count, it leaves out unstable inner loops.",
+        "The observed edge is the β at which runs began to diverge, with this learner and disturbance. It proves "
+        f"nothing.{unstable}",
     ]
 
 
@@ -155,7 +157,7 @@ def _proved(findings: Findings) -> str:
     if findings.is_time_varying and not findings.covers_time_varying:
         words += f" {NOT_COVERED}"
     elif failed := [delta for delta, star in stars.items() if not star]:
-        words += f" From δ = {failed[0]:g} the inner loop itself fails the test, so no β is certified."
+        words += f" From δ = {failed[0]:g} the loop has no proof even without adaptation, so no β is certified."
     return words if findings.plants is None else words + _limiting_plants(findings.plants)
 
 

@@ -12,8 +12,9 @@ import pyarrow.parquet as pq
 import pytest
 
 from pipeline import Results, load_study, run
+from pipeline.cli.summaries import print_summary
 from pipeline.storage.parts import encoded, part_name
-from tests.support import AFDR, afdr, write_study
+from tests.support import AFDR, afdr, paper_study, write_study
 
 
 def strict_json(done):
@@ -72,7 +73,7 @@ def test_bad_input_exits_with_2_and_writes_nothing(arguments, message):
 
 
 def test_summary_whole_and_partial(finished):
-    assert "Clopper-Pearson" in afdr("summary", finished.folder).stdout
+    assert "Clopper-Pearson" in afdr("summary", finished.folder, "--details").stdout
     whole = strict_json(afdr("summary", finished.folder, "--json", "--risk", 0.01))
     assert (whole["complete"], whole["runs"], whole["samples_needed"]) == (True, 1800, 299)
     first, *rest = Path(shutil.copytree(finished.folder, "copy"), "runs").iterdir()
@@ -97,7 +98,7 @@ def test_a_run_above_its_bound_is_loud(finished):
 
 def test_replay(finished):
     row = finished.to_pandas().query("diverged and arm == 'unfiltered'").iloc[0]
-    assert "Spectral radius" in afdr("replay", finished.folder, row.run_id, "--out", "one").stdout
+    assert "Largest pole" in afdr("replay", finished.folder, row.run_id, "--out", "one").stdout
     trace = pd.read_parquet("one/trace.parquet")
     assert list(trace)[:5] == ["t", "d[0]", "y[0]", "u[0]", "r[0]"]
     assert trace.t.iloc[-1] == row.diverged_at
@@ -160,3 +161,13 @@ def test_a_folder_that_cannot_be_written_gets_the_way_out(finished, command, opt
     assert re.search("could not write copy/.*with --out", afdr(*arguments, status=1).stderr)
     afdr(*arguments, "--out", option)
     assert Path(option).exists()
+
+
+@pytest.mark.parametrize("own_betas", [False, True])
+def test_the_summary_of_a_large_grid_fits_on_two_screens(capsys, monkeypatch, own_betas):
+    monkeypatch.setenv("COLUMNS", "100")
+    betas = np.linspace(0.1, 3, 30) + own_betas * np.linspace(0, 0.01, 20)[:, None]
+    results = run(paper_study(beta=betas, delta=np.linspace(0, 1e-3, 20), samples=1), progress=False)
+    print_summary(results._analysis)
+    shown = capsys.readouterr().out
+    assert len(shown.splitlines()) < 80 and "of 640 cells" in shown and "--details" in shown
