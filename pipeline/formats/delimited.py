@@ -65,6 +65,8 @@ def read_text_table(text: str, path: Path, hints: Hints, delimiter: str | None =
         is_heading, doubt = layout.numbered_heading(rows[first:], hints.heading and first == comments)
         doubts += [Doubt(0, f"{path}:{lines.numbers[first]}: {doubt}")] if doubt else []
         first += is_heading
+        if first == len(rows):
+            raise InputError("holds no rows of numbers under its heading; if it has no heading, remove `heading: true`")
     header, body = rows[:first], lines.take(slice(first, None))
     has_heading = first > 0 and len(rows[first - 1]) >= len(rows[first])  # and not just a title
     for gap in gaps[gaps > lines.numbers[first - has_heading]][:1]:

@@ -55,11 +55,15 @@ def read_data(path: Path, hints: Hints) -> Contents:
         read: Callable[[Path, Hints], Contents] = import_module(f"{__package__}.{kind.module}").read
     try:
         with phase(f"Reading {path.name}"):
-            return read(path, hints)
+            contents = read(path, hints)
     except (InputError, MemoryError):
         raise
     except Exception as error:  # the libraries report a damaged file through many types
         raise InputError(f"is not a readable {kind.name} file ({error}); save it again") from None
+    if hints.sheet is not None and contents.columns and kind.module != "workbook":
+        advice = "remove it, and choose columns with `columns`"
+        warnings.warn(f"{path} is a single table, so `variable: {hints.sheet}` has no effect; {advice}", stacklevel=2)
+    return contents
 
 
 def _kind_of(path: Path) -> Kind:

@@ -18,7 +18,7 @@ from pipeline.formats.sample_times import SECONDS
 from pipeline.study.entries import named_entries
 from pipeline.study.response_tables import Parts, Shape, response_in_table
 from pipeline.study.validation import Section, check_keys, parse
-from pipeline.study.variables import find, is_within, last_part, listing, parent
+from pipeline.study.variables import find, find_one, is_within, last_part, listing, parent
 
 _HERTZ = {"hz": 1.0, "khz": 1e3, "rad_per_s": 1 / (2 * math.pi)}
 _UNIT_NAMES = {
@@ -67,11 +67,14 @@ def _read(path: Path, given: _Entry, shape: Shape, dt: float) -> tuple[Array, Ar
         frequency, response = response_in_table(contents.columns, shape, given.columns, given.parts, path)
         return _in_hertz(frequency.values, " ".join(frequency.labels), given), response
     name = _response_name(contents, given, shape)
-    if parent(name) in contents.objects:
+    values = contents.variables[name]
+    if not isinstance(values, np.ndarray) or values.dtype.kind not in "iufc" or not values.size:
+        raise InputError("holds no array of complex numbers; save the response as one, in a .npz or .mat file", name)
+    if parent(name) in contents.objects and last_part(name) == "response":
         return _from_frd(contents.variables, parent(name), given, dt)
     axis = _frequency_name(contents, given, name)
     frequencies = real_array(contents.variables[axis], axis).ravel()
-    return _in_hertz(frequencies, last_part(axis), given), _by_line(contents.variables[name], len(frequencies), shape)
+    return _in_hertz(frequencies, last_part(axis), given), _by_line(values, len(frequencies), shape)
 
 
 def _units_in(label: str) -> list[str]:
@@ -80,6 +83,8 @@ def _units_in(label: str) -> list[str]:
 
 
 def _in_hertz(frequencies: Array, label: str, given: _Entry) -> Array:
+    if not frequencies.size:
+        raise InputError("holds no frequencies; save one for each value of the response")
     named = _units_in(label)
     if not (unit := given.frequency_unit or (named[0] if len(named) == 1 else None)):
         raise InputError(
@@ -94,7 +99,7 @@ def _in_hertz(frequencies: Array, label: str, given: _Entry) -> Array:
 def _response_name(contents: Contents, given: _Entry, shape: Shape) -> str:
     variables = contents.variables
     if "response" in given.variables:
-        return find(given.variables["response"], variables, "variables", "response")
+        return find_one(given.variables["response"], variables, "variables", "response")
     group = "" if given.variable is None else find(given.variable, variables, "variable")
     held = {name: value for name, value in variables.items() if is_within(name, group)}
     responses = [
@@ -102,7 +107,7 @@ def _response_name(contents: Contents, given: _Entry, shape: Shape) -> str:
         for name, value in held.items()
         if isinstance(value, np.ndarray) and (value.dtype.kind == "c" or last_part(name) == "response")
     ]
-    fitting = [name for name in responses if held[name].size // max(held[name].shape, default=1) == math.prod(shape)]
+    fitting = [name for name in responses if held[name].size == max(held[name].shape, default=1) * math.prod(shape)]
     if len(choices := fitting or responses) == 1:
         return choices[0]
     if choices:
@@ -117,7 +122,7 @@ def _frequency_name(contents: Contents, given: _Entry, response: str) -> str:
     """Look for a real vector that is as long as the response, first beside it and then anywhere."""
     variables = contents.variables
     if "frequency" in given.variables:
-        return find(given.variables["frequency"], variables, "variables", "frequency")
+        return find_one(given.variables["frequency"], variables, "variables", "frequency")
     lengths = set(np.shape(variables[response])) - {1}
     vectors = [
         name
@@ -137,9 +142,8 @@ def _frequency_name(contents: Contents, given: _Entry, response: str) -> str:
     )
 
 
-def _by_line(values: Any, lines: int, shape: Shape) -> Array:
+def _by_line(response: Array, lines: int, shape: Shape) -> Array:
     """Put the frequency first. MATLAB and python-control put it last."""
-    response = np.asarray(values)
     if response.shape == (*shape, lines) != (lines, *shape):
         return np.moveaxis(response, -1, 0)
     if 1 in shape and response.size == lines * math.prod(shape) and lines in response.shape:

@@ -13,9 +13,9 @@ from afdr_core import InputError
 from afdr_core.support.checks import Array, real_array
 from pipeline.formats.contents import Contents, Hints, Unreadable
 from pipeline.formats.kinds import read_data
-from pipeline.formats.sample_times import SECONDS, Statement, from_variable
+from pipeline.formats.sample_times import SECONDS, Statement, from_text, from_variable
 from pipeline.study.validation import Section, check_keys
-from pipeline.study.variables import bears_on, find, last_part, listing, parent, without
+from pipeline.study.variables import bears_on, find, find_one, is_within, last_part, listing, parent, without
 
 _STATE_SPACE, _POLYNOMIALS, _ROOTS = ("A", "B", "C", "D"), ("num", "den"), ("zeros", "poles", "gain")
 # The names under which each form is found. MATLAB's habits are [a,b,c,d] = ssdata(sys) and [z,p,k] = zpkdata(sys).
@@ -61,8 +61,7 @@ def find_model(path: Path, given: ModelFile) -> Found:
     candidates = [(group, names) for group in sorted(groups) for names in _models_in(group, variables)]
     check_keys(given.variables, [*_STATE_SPACE, *_POLYNOMIALS, *_ROOTS, *_SETTINGS])
     group = "" if given.variable is None else find(given.variable, variables, "variable")
-    prefix = f"{group}." if group else ""
-    named = {role: find(prefix + name, variables, "variables", role) for role, name in given.variables.items()}
+    named = {role: _named(name, group, variables, role) for role, name in given.variables.items()}
     if named.keys() - set(_SETTINGS):
         roles, group = named, group or parent(next(iter(named.values())))
     else:
@@ -96,6 +95,13 @@ def find_model(path: Path, given: ModelFile) -> Found:
     return found
 
 
+def _named(name: str, group: str, variables: dict[str, Any], role: str) -> str:
+    """Look in the chosen group first. A full name also serves, since that is what the messages suggest."""
+    in_group = f"{group}.{name}" if group else name
+    is_full_name = in_group not in variables and name in variables
+    return name if is_full_name else find_one(in_group, variables, "variables", role)
+
+
 def _lengths_differ(model: dict[str, Any]) -> bool:
     """Only then do powers of z and of 1/z give different systems."""
     num, den = model["num"], model.get("den")
@@ -124,7 +130,7 @@ def _only_one(
 ) -> tuple[str, dict[str, str]]:
     if group is not None:
         exact = [each for each in candidates if each[0] == group]
-        candidates = exact or [each for each in candidates if each[0].startswith(group)]
+        candidates = exact or [each for each in candidates if is_within(each[0], group)]
     if not candidates:
         raise InputError(_no_model(contents, group, path))
     if len(candidates) == 1:
@@ -144,7 +150,7 @@ def _only_one(
 
 
 def _no_model(contents: Contents, group: str | None, path: Path) -> str:
-    held = {name: value for name, value in contents.variables.items() if name.startswith(group or "")}
+    held = {name: value for name, value in contents.variables.items() if is_within(name, group or "")}
     for name, value in held.items():
         if isinstance(value, Unreadable):
             return f"{name} is a MATLAB object of a kind that afdr does not read ({value.kind}); {_EXPORT}"
@@ -198,6 +204,8 @@ def _apply(found: Found, role: str, name: str, value: Any) -> None:
         found.time_unit = SECONDS[text]
     elif "num" in found.model and text in ("z^-1", "q^-1"):
         found.model["powers"] = "z^-1"
+    elif "num" in found.model and role == "powers" and isinstance(value, str):
+        found.model["powers"] = text  # so that a spelling such as 1/z is refused, and not read as z
 
 
 def _check_other(found: Found, name: str, value: Any) -> None:
@@ -210,7 +218,9 @@ def _check_other(found: Found, name: str, value: Any) -> None:
             f"or in samples for a discrete model), or `ignore: [{name}]`",
             name,
         )
-    if isinstance(value, float) or (isinstance(value, np.ndarray) and value.size == 1 and value.dtype.kind in "iuf"):
+    if isinstance(value, str) and from_variable(name, 1):  # a rate that was saved as text, such as "1 kHz"
+        found.rates += from_text(f"{last_part(name)}={value}")
+    elif isinstance(value, float) or (isinstance(value, np.ndarray) and value.size == 1 and value.dtype.kind in "iuf"):
         found.rates += filter(None, [from_variable(name, float(np.ravel(value)[0]))])
 
 

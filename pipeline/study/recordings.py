@@ -32,7 +32,13 @@ class Choices(Section):
 
 def read_recording(path: Path, channels: int, dt: float, choices: Choices, needed: int | None = None) -> Array:
     """Return the signal, with shape (samples, channels). A fault after the `needed` rows only ends it early."""
-    hints = Hints(channels, choices.decimal, choices.heading, choices.variable, bool(choices.columns))
+    hints = Hints(
+        channels=channels,
+        decimal=choices.decimal,
+        heading=choices.heading,
+        sheet=choices.variable,
+        columns_are_chosen=bool(choices.columns),
+    )
     with inside(path):
         contents = read_data(path, hints)
         if not contents.columns:
@@ -120,8 +126,11 @@ def _signals_and_times(
     chosen = [pick_column(columns, each, path) for each in choices.columns or ()]
     has_spare = len(columns) > channels
     times = clocks.time_columns(columns, dt, has_spare) if len(chosen) < len(columns) else []
-    for index in set(times) & set(chosen):
-        raise InputError(f"column {index + 1} is the time; choose among {column_listing(columns, times)}")
+    checked = [index for index in times if without(columns[index].labels, choices.ignore) == columns[index].labels]
+    for index in set(checked) & set(chosen):
+        heading = next(filter(None, columns[index].labels), None)
+        advice = f". If it is a signal, add `ignore: [{heading}]` beside `file`" if heading else ""
+        raise InputError(f"column {index + 1} is the time; choose among {column_listing(columns, times)}{advice}")
     unused = [i for i, each in enumerate(columns) if i in times or (len(columns) > 1 and clocks.is_aside(each))]
     signals = chosen or [index for index in range(len(columns)) if index not in unused]
     if len(signals) != channels:
@@ -136,7 +145,6 @@ def _signals_and_times(
         if clocks.rises_evenly(columns[index]):
             doubt = f"column {index + 1} rises evenly, like a time or a counter, but is used as a signal"
             warnings.warn(f"{path}: {doubt}; if that is right, list it in `columns`", stacklevel=2)
-    checked = [index for index in times if without(columns[index].labels, choices.ignore) == columns[index].labels]
     return [columns[index] for index in signals], [columns[index] for index in checked]
 
 

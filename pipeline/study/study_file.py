@@ -126,7 +126,8 @@ def reading_document(data: Any, folder: Path, learner: Callable[[Any], Any] | No
     try:
         yield _study(parse(_Study, data), folder, learner or read_learner)
     except InputError as error:
-        if error.key[:2] == ("disturbance", "recording"):
+        # Python's name for `file`. If the file itself has that key, the error is that the key is unknown.
+        if error.key[:2] == ("disturbance", "recording") and "recording" not in data["disturbance"]:
             error.key = ("disturbance", "file")
             error.problem = f"{data['disturbance']['file']} {error.problem}"
         elif error.key and error.key[0] not in data:

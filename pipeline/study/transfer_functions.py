@@ -61,6 +61,8 @@ def read_roots(data: dict[str, Any], dt: float) -> System:
     if not isinstance(data.get("poles"), Entries):
         given = parse(_Roots, data)
         return from_roots(_complex(given.zeros, "zeros"), _complex(given.poles, "poles"), given.gain, dt)
+    if "gain" not in data:
+        raise InputError("is missing; add it", "gain")
     gains = np.atleast_2d(real_array(data["gain"], "gain"))
     zeros, poles = data.get("zeros") or [[[]] * gains.shape[1]] * len(gains), data["poles"]
     if not isinstance(zeros[0], list) or any((len(each), len(each[0])) != gains.shape for each in (zeros, poles)):

@@ -21,7 +21,7 @@ _SYNONYMS = {
     "frequency": "hz", "freq": "hz", "omega": "rad_per_s", "numerator": "num", "denominator": "den",
     "ts": "dt", "sample_time": "dt", "type": "kind", "p0": "initial_covariance", "lambda": "forgetting",
     "h": "taps", "mu": "step_size", "learning_rate": "step_size", "zeta": "damping", "path": "file",
-    "sheet": "variable", "dataset": "variable", "header": "heading",
+    "sheet": "variable", "dataset": "variable", "header": "heading", "recording": "file",
 }  # fmt: skip
 
 

@@ -30,6 +30,14 @@ def find(wanted: str, paths: Collection[str], *key: str) -> str:
     raise InputError(f"has no single variable {wanted!r}; it holds {listing(held)}", *key)
 
 
+def find_one(wanted: str, paths: Collection[str], *key: str) -> str:
+    """Do as `find`, but refuse a group."""
+    if (name := find(wanted, paths, *key)) not in paths:
+        held = listing(path for path in paths if is_within(path, name))
+        raise InputError(f"{wanted!r} is a group of variables; name one of {held}", *key)
+    return name
+
+
 def bears_on(setting: str, chosen: str, others: Iterable[str]) -> bool:
     """Tell whether a setting applies to what was chosen. It does, unless it is filed with one of the `others` alone."""
     group = parent(setting)

@@ -262,3 +262,19 @@ def test_tuning_stays_below_a_measured_limit():
     study = paper_study(filter=EnergyFilter(), measured=[Measured(HZ, 3 * G / 2)], delta=[0], beta=[50], samples=8)
     (found,) = tune(study, margin=0.99, progress=False)
     assert found.beta <= 0.01
+
+
+@pytest.mark.parametrize(
+    ("variables", "message"),
+    [
+        ({"response": "unit"}, "is a group of variables"),
+        ({"frequency": "unit"}, "is a group of variables"),
+        ({"response": "note"}, "no array of complex numbers"),
+        ({"response": "empty"}, "no array of complex numbers"),
+        ({"frequency": "empty"}, "holds no frequencies"),
+    ],
+)
+def test_variables_that_hold_no_response(variables, message):
+    scipy.io.savemat("g.mat", {"unit": {"hz": HZ, "H": G}, "note": "hot", "empty": np.zeros(0)})
+    with pytest.raises(InputError, match=message):
+        read("g.mat", variables=variables)

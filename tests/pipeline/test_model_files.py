@@ -231,3 +231,24 @@ def test_what_may_belong_to_the_model_is_pointed_out(content, message):
 def test_the_rest_of_a_workspace_does_no_harm():
     assert_same(saved(LAG | {"E": -1 + 2j, "delay_note": "none", "opts": {"E": "text"}}), 1 / (s + 1))
     assert_same(saved({"z": -2.0, "poles": [-1, -3], "gain": 1.0}), (s + 2) / (s + 1) / (s + 3))
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"variable": "G"}, "holds G, but not A"),  # G2 must not stand in for it
+        ({"variables": {"num": "G2"}}, "'G2' is a group of variables; name one of G2.A"),
+        ({"variables": {"poles": "p"}}, "gain: is missing"),
+    ],
+)
+def test_a_name_that_is_not_that_of_a_model(keys, message):
+    with pytest.raises(InputError, match=message):
+        saved({"G": 3.0, "G2": LAG, "p": cells([[[-1]]])}, **keys)
+
+
+@pytest.mark.parametrize(("content", "name"), [({"G": LAG, "Td": 0.03}, "Td"), ({"G": LAG | {"Td": 0.03}}, "G.Td")])
+def test_the_advice_on_a_delay_works_beside_a_chosen_variable(content, name):
+    with pytest.raises(InputError, match=f"InputDelay: {name}"):
+        saved(content, variable="G")
+    found = saved(content, variable="G", variables={"InputDelay": name})
+    assert_same(found, as_system(1 / (s + 1), DT, delay=0.03))

@@ -245,3 +245,17 @@ def test_a_recording_is_found_beside_its_study_and_must_be_long_enough():
     Path("bench/d.csv").write_text(lines("{d}"))
     with pytest.raises(InputError, match=r"s.yaml:17: disturbance.file: d.csv is too short: it has 12 .* 2,001"):
         load_study(write_study(("noise_std: 0.05", "file: d.csv"), path="bench/s.yaml"))
+
+
+def test_a_signal_that_is_headed_like_a_time():
+    text = lines("{t:.2f},{d}", "time,T\n")
+    with pytest.raises(InputError, match=r"column 2 is the time.*`ignore: \[T\]`"):
+        read(text, columns=["T"])
+    assert read(text, columns=["T"], ignore=["T"])[:, 0] == pytest.approx(D)
+
+
+def test_keys_that_do_not_suit_the_file():
+    with pytest.warns(UserWarning, match="`variable: tilt` has no effect"):
+        read(lines("{d}", "tip\n"), variable="tilt")
+    with pytest.raises(InputError, match="no rows of numbers under its heading"):
+        read("1\n", heading=True)

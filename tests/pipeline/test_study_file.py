@@ -113,6 +113,8 @@ def matlab_object(path):
         ("g.npz", lambda p: np.savez(p, A=np.array([print], dtype=object)), "Python objects"),
         ("g.json", lambda p: p.write_text('{"num": [1], "den": [1, 0], "dt": 0.02}'), "sample time 0.02 s"),
         ("g.json", lambda p: p.write_text('{"num": [1], "den": [1, 0], "dt": 0}'), "under `continuous:`"),
+        ("g.json", lambda p: p.write_text('{"num": [1], "den": [1, 0], "Fs": "1 kHz"}'), "sample time of 0.001 s"),
+        ("g.json", lambda p: p.write_text('{"num": [1], "den": [1, 0], "powers": "1/z"}'), "powers: got '1/z'"),
         ("g.json", lambda p: p.write_text('{"num": [NaN], "den": [1, 0]}'), "finite"),
         ("g.json", lambda p: p.write_text('{"num": [1], "num": [2]}'), "duplicate"),
         ("g.json", lambda p: p.write_text('{"A": 0, "B": 1, "C": 1}'), "D: is missing"),
@@ -130,6 +132,7 @@ def test_bad_system_files(name, save, message):
     ("old", "new", "message"),
     [
         ("noise_std", "noise_sdt", r":17: disturbance.noise_sdt: unknown key; did you mean noise_std\?"),
+        ("noise_std: 0.05", "recording: d.csv", "disturbance.recording: unknown key; did you mean file"),
         ("taps", "tpas", "learner.tpas: unknown key; did you mean taps"),
         ("kind: rls", "type: rls", "did you mean kind"),
         ("kind: rls", "kind: rsl", "learner.kind: .*did you mean rls"),
