@@ -49,7 +49,7 @@ def read_text_table(text: str, path: Path, hints: Hints, delimiter: str | None =
     is_comment = matches(lines.text, r"\s*[#%].*") & ~matches(lines.text, _EXCEL_ERROR)
     gaps = _unusual_gaps(lines.numbers)
     # Comments at the top may hold the headings. Later ones are skipped.
-    comments = int(np.argmin(np.append(is_comment, False)))
+    comments = int(np.argmin(np.append(is_comment, False)))  # the number of them at the top
     if is_comment[comments:].any():
         lines = lines.take(~is_comment | (np.arange(len(is_comment)) < comments))
     delimiter = delimiter or layout.find_delimiter(lines.text[comments : comments + _HEAD].to_pylist(), path, hints)
@@ -84,7 +84,8 @@ def read_text_table(text: str, path: Path, hints: Hints, delimiter: str | None =
 def _lines(text: str) -> _Lines:
     pieces, numbers, start, count = [], [], 0, 0
     while start < len(text):
-        stop = text.find("\n", start + _PIECE) % (len(text) + 1)
+        stop = text.find("\n", start + _PIECE)
+        stop = len(text) if stop == -1 else stop
         piece = text[start:stop]
         for odd, plain in _TIDY.items():
             piece = piece.replace(odd, plain)
@@ -102,7 +103,7 @@ def _lines(text: str) -> _Lines:
 
 
 def _unusual_gaps(numbers: Array) -> Array:
-    """Return the first line of each gap, unless all lines have a gap after them."""
+    """Return the first line of each run of blank lines. A file that is double-spaced throughout has none."""
     steps = np.diff(numbers)
     return numbers[:-1][steps > steps[len(steps) // 2 :].min(initial=2**30)] + 1
 
@@ -174,7 +175,7 @@ def _decimal_mark(cells: Sequence[Strings], lines: Array, path: Path) -> str:
         if found.either is not None and not found.thousands:
             raise InputError(
                 f"{column[found.either].as_py()} could have a decimal comma or a thousands separator; "
-                'beside `file`, add decimal: "," for the one or decimal: "." for the other',
+                'beside `file`, add decimal: "," if the comma is the decimal mark, or decimal: "." if it is not',
                 source=f"{path}:{lines[found.either]}",
             )
     return "."

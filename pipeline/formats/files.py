@@ -41,7 +41,8 @@ def read_bytes(path: Path, limit: int, first: int = -1) -> bytes:
     if not stat.S_ISREG(status.st_mode):
         raise InputError("is not a file; give the path of one", source=str(path))
     size = f"{status.st_size / MEGABYTE:,.1f} MB; the limit is {limit // MEGABYTE:,} MB"
-    raise InputError(f"has {size}. Put large matrices and signals in .npz or .npy files", source=str(path))
+    advice = "Keep only what the study needs, and put large matrices and signals in .npz or .npy files"
+    raise InputError(f"has {size}. {advice}", source=str(path))
 
 
 def encoding_of(raw: bytes) -> str:

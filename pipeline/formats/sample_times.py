@@ -54,7 +54,8 @@ def from_variable(path: str, value: float) -> Statement | None:
     found = re.fullmatch(_NAME, path.rpartition(".")[2].strip(), re.IGNORECASE)
     if found is None or not value > 0:
         return None
-    return Statement(path, f"{value:g}", (_seconds(value, found["unit"], bool(found["interval"])),))
+    seconds = _seconds(value, found["unit"], is_interval=bool(found["interval"]))
+    return Statement(name=path, text=f"{value:g}", seconds=(seconds,))
 
 
 def from_text(line: str) -> Iterator[Statement]:
@@ -68,7 +69,7 @@ def from_text(line: str) -> Iterator[Statement]:
             seconds = tuple(_seconds(float(each), unit, bool(found["interval"])) for each in readings)
             half_digit = float(Decimal("0.5").scaleb(int(readings[0].as_tuple().exponent)) / readings[0])
             text = f"{found['number']} {unit or ''}".strip()
-            yield Statement(found["name"], text, seconds, min(max(half_digit, 1e-5), 5e-3))
+            yield Statement(name=found["name"], text=text, seconds=seconds, tolerance=_tolerance(half_digit))
 
 
 def _is_something_else(found: re.Match[str], line: str) -> bool:
@@ -84,7 +85,12 @@ def _is_something_else(found: re.Match[str], line: str) -> bool:
 
 def from_rate(name: str, hertz: int) -> Statement:
     """Return the statement of a format that rounds its rate to whole hertz."""
-    return Statement(name, f"{hertz} Hz", (1 / hertz,), min(max(0.5 / hertz, 1e-5), 5e-3))
+    return Statement(name=name, text=f"{hertz} Hz", seconds=(1 / hertz,), tolerance=_tolerance(0.5 / hertz))
+
+
+def _tolerance(rounding: float) -> float:
+    """Allow for a number's relative rounding, but not so far that `1 ms` would cover 1.4 ms."""
+    return min(max(rounding, 1e-5), 5e-3)
 
 
 def _readings(number: str) -> list[Decimal]:

@@ -47,7 +47,7 @@ class Grid:
         """All cells, in the order of their runs."""
         names = ["baseline", *["filtered"] * self.betas.shape[1], "unfiltered"]
         return [
-            Cell(delta, learner, arm, max(beta, 0.0))
+            Cell(delta=delta, learner=learner, arm=arm, beta=max(beta, 0.0))
             for delta, row in zip(self.deltas, self.arms.tolist(), strict=True)
             for learner in self.learners
             for arm, beta in zip(names, row, strict=True)

@@ -14,7 +14,7 @@ from pipeline.plan.grid import Grid
 
 @dataclass(frozen=True, kw_only=True)
 class Stated:
-    """What the runs do not need of a study's settings, but its folder and its report do. Times are in seconds."""
+    """The settings that the results folder and the report need, but the runs do not. Times are in seconds."""
 
     name: str
     output_unit: str

@@ -148,8 +148,9 @@ def _betas(
         problem = "infinite at every δ"
         if not stars.all():
             edge = safety_filter.largest_delta(loops, 0, time_varying, lti=False)
-            problem = f"0 at δ = {deltas[np.argmin(stars)]:g} (and from {edge:.4g} on)"
-        raise InputError(f"β* is {problem}, so it has no fractions; list β itself, or change δ", "beta_fractions")
+            problem = f"0 at δ = {deltas[np.argmin(stars)]:g} (nothing is certified from δ = {edge:.4g} on)"
+        advice = "list the values of β themselves, or change δ"
+        raise InputError(f"β* is {problem}, so fractions of it cannot be used; {advice}", "beta_fractions")
     # Where there is no limit, at δ = 0, the largest finite one stands in.
     return np.outer(np.minimum(stars, stars[np.isfinite(stars)].max()), fractions)
 

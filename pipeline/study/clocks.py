@@ -43,13 +43,16 @@ def is_aside(column: Column) -> bool:
 
 
 def time_columns(columns: Sequence[Column], dt: float, has_spare: bool) -> list[int]:
-    """Find the time by its name or, failing that, as the first column of numbers if it does nothing but rise."""
+    """Find the time by its name or, failing that, as the first column of numbers.
+
+    That column must rise. If the table has no column to spare for a time, it must also step by dt.
+    """
     if named := [index for index, column in enumerate(columns) if _is_named_as_time(column)]:
         return named
     for index, column in enumerate(columns):
         if not is_aside(column):
             steps = _steps(column)
-            ticks_with_dt = any(np.allclose(steps * unit, dt, 1e-3, 0) for unit in (1, 1e-3, 1e-6, 1e-9))
+            ticks_with_dt = any(np.allclose(steps * unit, dt, rtol=1e-3, atol=0) for unit in (1, 1e-3, 1e-6, 1e-9))
             is_time = (steps > 0).all() if has_spare else len(columns) > 1 and ticks_with_dt
             return [index] if is_time and len(steps) else []
     return []
@@ -57,7 +60,7 @@ def time_columns(columns: Sequence[Column], dt: float, has_spare: bool) -> list[
 
 def rises_evenly(column: Column) -> bool:
     steps = _steps(column)
-    return len(steps) > 3 and steps[0] > 0 and np.allclose(steps, steps[0], 1e-3, 0)
+    return len(steps) > 3 and steps[0] > 0 and np.allclose(steps, steps[0], rtol=1e-3, atol=0)
 
 
 def _is_named_as_time(column: Column) -> bool:

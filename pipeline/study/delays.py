@@ -1,5 +1,7 @@
 """Apply the delays that a model file states. As in MATLAB, those of a discrete model are in samples."""
 
+import reprlib
+
 import numpy as np
 
 from afdr_core import InputError, System, as_system
@@ -10,7 +12,8 @@ from afdr_core.systems.state_space import series, side_by_side
 def delayed(system: System, delays: dict[str, Array], may_defer: bool) -> tuple[System, float]:
     """Return the system, and its longest delay in the file's unit.
 
-    A discrete system comes back delayed. A continuous one is delayed as it is sampled, which `may_defer` must allow.
+    A discrete system comes back delayed. A continuous one comes back as it was, and the caller applies the delay
+    when it samples the model. `may_defer` is false if the caller cannot do that, as inside a sum or a matrix.
     """
     at_input = _delay(delays, "InputDelay", (1, system.inputs))
     at_output = _delay(delays, "OutputDelay", (system.outputs, 1))
@@ -21,7 +24,8 @@ def delayed(system: System, delays: dict[str, Array], may_defer: bool) -> tuple[
     name = next(name for name, value in delays.items() if value.any())
     if system.dt:
         if (total != total.round()).any() or by_entry.min() != by_entry.max():
-            raise InputError("must be whole samples, for whole inputs or outputs; use absorbDelay in MATLAB", name)
+            problem = "is not a whole number of samples, or IODelay differs from entry to entry"
+            raise InputError(f"{problem}; in MATLAB, save absorbDelay(sys) instead", name)
         before, after = (_delay_lines(samples, system.dt) for samples in (at_input + by_entry.min(), at_output))
         system = series(series(before, system), after)
     elif total.min() != total.max() or not may_defer:
@@ -34,7 +38,8 @@ def delayed(system: System, delays: dict[str, Array], may_defer: bool) -> tuple[
 def _delay(delays: dict[str, Array], name: str, shape: tuple[int, ...]) -> Array:
     value = delays.get(name, np.zeros(1))
     if value.size not in (1, np.prod(shape)) or value.min() < 0:
-        raise InputError(f"give one number, or {np.prod(shape)}, and none below 0", name)
+        or_several = f", or {np.prod(shape)} of them, one for each channel" if np.prod(shape) > 1 else ""
+        raise InputError(f"got {reprlib.repr(value.ravel().tolist())}; give one delay of at least 0{or_several}", name)
     return np.full(shape, value.item()) if value.size == 1 else value.reshape(shape)
 
 

@@ -136,15 +136,17 @@ def _frequency_name(contents: Contents, given: _Entry, response: str) -> str:
         return next(iter(in_hertz))
     if len(vectors) == 1:
         return vectors[0]
+    if not vectors:
+        raise InputError(f"has no vector of frequencies as long as {response}; save one beside it, called `hz`")
     raise InputError(
         f"has {len(vectors)} vectors as long as {response} ({listing(vectors)}); "
-        f"name the frequencies beside `file`, as in `variables: {{frequency: {next(iter(vectors), 'f')}}}`"
+        f"name the frequencies beside `file`, as in `variables: {{frequency: {vectors[0]}}}`"
     )
 
 
 def _by_line(response: Array, lines: int, shape: Shape) -> Array:
     """Put the frequency first. MATLAB and python-control put it last."""
-    if response.shape == (*shape, lines) != (lines, *shape):
+    if response.shape == (*shape, lines) and response.shape != (lines, *shape):
         return np.moveaxis(response, -1, 0)
     if 1 in shape and response.size == lines * math.prod(shape) and lines in response.shape:
         return np.moveaxis(response, response.shape.index(lines), 0).reshape(lines, *shape)

@@ -41,10 +41,10 @@ class ModelFile(Section):
 
 @dataclass
 class Found:
-    """`model` is what the same model would be in a study file. Its time, and that of `delays`, is in `time_unit`."""
+    """A model from a file, with what the file says about it."""
 
-    model: dict[str, Any]
-    time_unit: float = 1.0  # seconds
+    model: dict[str, Any]  # as it would be written in a study
+    time_unit: float = 1.0  # in seconds; the model, its sample times and a continuous model's delays use it
     sample_times: list[Any] = field(default_factory=list)  # each a `dt` or `Ts`, which also says the time domain
     rates: list[Statement] = field(default_factory=list)
     delays: dict[str, Array] = field(default_factory=dict)
@@ -103,7 +103,7 @@ def _named(name: str, group: str, variables: dict[str, Any], role: str) -> str:
 
 
 def _lengths_differ(model: dict[str, Any]) -> bool:
-    """Only then do powers of z and of 1/z give different systems."""
+    """Powers of z and of 1/z give different systems only if num and den differ in length."""
     num, den = model["num"], model.get("den")
     return isinstance(den, list) and len(den) != (len(num) if isinstance(num, list) else 1)
 
@@ -144,12 +144,13 @@ def _only_one(
     plain = [each for each in candidates if each[0] not in contents.objects]
     if len(plain) != 1:
         raise InputError(f"holds {len(candidates)} models; beside `file`, add one of {choices}")
-    # Studies from before objects could be read rely on this.
+    # A warning only, so that saving an object beside the arrays does not break a study that reads the arrays.
     warnings.warn(f"{path} holds several models, and its plain arrays are used; choose with {choices}", stacklevel=2)
     return plain[0]
 
 
 def _no_model(contents: Contents, group: str | None, path: Path) -> str:
+    """Say what a file holds in place of a model, and what to do about it."""
     held = {name: value for name, value in contents.variables.items() if is_within(name, group or "")}
     for name, value in held.items():
         if isinstance(value, Unreadable):
@@ -174,7 +175,9 @@ def _is_descriptor(model: dict[str, Any], name: str, value: Any, path: Path) -> 
         return False
     states_squared, advice = real_array(model["A"], "A").size, f"add `ignore: [{name}]` beside `file`"
     if size != states_squared:
-        warnings.warn(f"{path}: {name} is not as large as A, so it is not used; {advice} to confirm", stacklevel=2)
+        warnings.warn(
+            f"{path}: {name} does not have the size of A, so it is not used; {advice} to confirm", stacklevel=2
+        )
     elif size == 1 and "." not in name:
         doubt = f"{name} is applied as in E x' = A x + B u; if it is something else, {advice}"
         warnings.warn(f"{path}: {doubt}", stacklevel=2)
@@ -189,6 +192,7 @@ def _is_numeric(value: Any) -> bool:
 
 
 def _apply(found: Found, role: str, name: str, value: Any) -> None:
+    """Record in `found` the setting `role`, which the variable `name` holds. An empty one counts as not set."""
     if value is None or (len(value) if isinstance(value, list | str) else np.size(value)) == 0:
         return
     text = str(np.ravel(value)[0]).strip().lower() if role in ("TimeUnit", "Variable", "powers") else ""

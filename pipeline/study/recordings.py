@@ -18,6 +18,7 @@ from pipeline.formats.sample_times import Statement, from_text, from_variable
 from pipeline.study import clocks
 from pipeline.study.validation import Section
 from pipeline.study.variables import bears_on, find, is_within, last_part, listing, without
+from pipeline.support.display import count
 
 
 class Choices(Section):
@@ -116,7 +117,8 @@ def _columns(name: str, array: Array, channels: int) -> list[Column]:
     table = table.astype(float, copy=False)
     if table.ndim == 1:
         return [Column(labels, table, origin=name)]
-    is_turned = len(table) < table.shape[1] != channels  # time runs along the longer axis
+    # Time runs along the longer axis, unless there is already a column for each output.
+    is_turned = len(table) < table.shape[1] and table.shape[1] != channels
     return [Column([], values, origin=name) for values in (table if is_turned else table.T)]
 
 
@@ -136,10 +138,10 @@ def _signals_and_times(
     if len(signals) != channels:
         origins = list(dict.fromkeys(columns[index].origin for index in signals))
         by_name = f"`variable: {origins[0]}` or " if len(origins) > 1 else ""
-        faults = [f". Also, {column.fault}" for column in columns if any(column.labels) and column.fault]
+        shown = column_listing(columns, [index for index in range(len(columns)) if index not in signals])
         raise InputError(
-            f"has {len(signals)} column(s) of signal ({column_listing(columns, unused)}) and {channels} are needed, "
-            f"one per output; export those, or choose with {by_name}`columns: [name or number, …]`{''.join(faults[:1])}"
+            f"has {count(len(signals), 'column')} of signal ({shown}) but needs {channels}, one per output; "
+            f"export those, or choose with {by_name}`columns: [name or number, …]`{first_fault(columns)}"
         )
     for index in signals if len(columns) > 1 and not chosen else ():
         if clocks.rises_evenly(columns[index]):
@@ -156,12 +158,18 @@ def column_listing(columns: Sequence[Column], leaving_out: Sequence[int] = ()) -
     )
 
 
+def first_fault(columns: Sequence[Column]) -> str:
+    """Return a sentence to end a message with. A column with too many faults is left out, which upsets the count."""
+    return next((f". Also, {column.fault}" for column in columns if any(column.labels) and column.fault), "")
+
+
 def pick_column(columns: Sequence[Column], wanted: str | int, path: Path) -> int:
     """Find a column by its name, or by its position from 1."""
     named = [index for index, column in enumerate(columns) if str(wanted) in (*column.labels, column.origin)]
     found = named if isinstance(wanted, str) else [index for index in range(len(columns)) if index + 1 == wanted]
     if len(found) != 1:
-        raise InputError(f"has {len(found)} columns that match {wanted!r}; its columns are {column_listing(columns)}")
+        problem = f"has {len(found)} columns called {wanted!r}" if found else f"has no column {wanted!r}"
+        raise InputError(f"{problem}; choose by name or number among {column_listing(columns)}")
     if named and named != found:
         warnings.warn(
             f"{path}: {wanted} in `columns` is read as a position, the column headed "

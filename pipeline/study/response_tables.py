@@ -12,7 +12,7 @@ from afdr_core import InputError
 from afdr_core.support.checks import Array
 from pipeline.formats.contents import Column
 from pipeline.study import clocks
-from pipeline.study.recordings import column_listing, pick_column
+from pipeline.study.recordings import column_listing, first_fault, pick_column
 
 Shape: TypeAlias = tuple[int, int]
 """The plant's outputs and inputs."""
@@ -42,11 +42,10 @@ def response_in_table(
     picked = [columns[pick_column(columns, each, path)] for each in chosen or ()]
     used = picked or _frequency_first([each for each in columns if not _is_aside(each)])
     if len(used) != 1 + 2 * math.prod(shape):
-        faults = [f". Also, {column.fault}" for column in columns if any(column.labels) and column.fault]
         raise InputError(
             f"needs {1 + 2 * math.prod(shape)} columns, the frequency and then two for each of the plant's entries, "
             f"but {len(used)} are given; choose with `columns: [name or number, …]` among {column_listing(columns)}"
-            + "".join(faults[:1])
+            + first_fault(columns)
         )
     for column in used:
         if column.fault:
@@ -106,9 +105,10 @@ def _complex(first: Column, second: Column, stated: Parts | None) -> Array:
     said = [_part(first), _part(second)]
     headings = " and ".join(repr(" ".join(each.labels)) for each in (first, second))
     if _comes_first(first) is False or _comes_first(second):
-        raise InputError(f"has {headings} side by side, which are no pair; list each entry's two in `columns`")
+        raise InputError(f"has {headings} side by side, which are not a pair; list the columns in `columns`")
     if (_words(first) | _words(second)) & {"lag", "attenuation", "loss"}:
-        raise InputError(f"has {headings}, whose sign is open; give gain and phase, with a lag as a negative phase")
+        problem = f"has {headings}, which could be meant with either sign"
+        raise InputError(f"{problem}; export gain and phase, with a lag as a negative phase")
     pair = tuple(said) if stated is None else tuple(stated.split("_"))
     if any(own not in (None, part) for own, part in zip(said, pair, strict=True)):
         raise InputError(f"has the headings {headings}, but `parts` is {stated}; remove or correct that key")

@@ -122,7 +122,7 @@ def reading_file(path: Path) -> Iterator[Settings]:
 
 @contextmanager
 def reading_document(data: Any, folder: Path, learner: Callable[[Any], Any] | None = None) -> Iterator[Settings]:
-    """Do the same for a file's data. Files are looked for in `folder`; `learner` replaces `read_learner`."""
+    """Yield the settings in parsed `data`. Files are looked for in `folder`; `learner` replaces `read_learner`."""
     try:
         yield _study(parse(_Study, data), folder, learner or read_learner)
     except InputError as error:
@@ -197,8 +197,6 @@ def _study(given: _Study, folder: Path, learner: Callable[[Any], Any]) -> Settin
 
 
 def _filter(data: Any, system: Callable[..., Any]) -> Filter:
-    if isinstance(data, str):
-        raise InputError(f"got {data!r}; give a mapping, as in `filter: {{kind: energy}}`")
     kind, settings = choose(data, "kind", _FILTERS, None if data else core.PeakFilter.kind)
     # A word, such as auto, is left for the filter to judge.
     return build(kind, settings, ("kind",), lambda value, key: value if isinstance(value, str) else system(value, key))
@@ -227,7 +225,9 @@ def _loop(
         raise InputError("is already part of `interconnection`; remove one of them", surplus[0])
     with under("interconnection"):
         own = parse(_Interconnection, given.interconnection)
-        return core.Interconnection(system(own.M, "M"), own.n_q, own.n_r, own.n_u, T_hat=system(own.T_hat, "T_hat"))
+        return core.Interconnection(
+            system(own.M, "M"), n_q=own.n_q, n_r=own.n_r, n_u=own.n_u, T_hat=system(own.T_hat, "T_hat")
+        )
 
 
 def _disturbance(
@@ -245,7 +245,7 @@ def _disturbance(
         if given.scale is not None:
             recording = recording * per_channel(given.scale, loop.n_d, "scale")
     elif stray := given.model_fields_set & {*Choices.model_fields, "scale"}:
-        raise InputError(f"is missing; `{min(stray)}` describes a recording, so name one", "file")
+        raise InputError(f"is missing, but `{min(stray)}` applies to a recording; add `file`, or remove that", "file")
     return core.Disturbance(
         **terms,
         recording=recording,

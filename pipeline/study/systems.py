@@ -33,7 +33,9 @@ from pipeline.study.matrices import read_matrices
 from pipeline.study.model_files import ModelFile, find_model
 from pipeline.study.recordings import Choices, read_recording
 from pipeline.study.transfer_functions import Numbers, read_polynomials, read_roots
-from pipeline.study.validation import Section, check_keys, mapping, parse
+from pipeline.study.validation import Section, check_keys, parse
+
+_EXAMPLES = "as in `{num: [1], den: [1, 2]}` or `{file: model.mat}`"
 
 
 class _Sampled(Section):
@@ -69,11 +71,11 @@ class _Mode(Section):
 
 @dataclass(frozen=True)
 class _Context:
-    """`dt` is 0 inside `continuous:`. A file adds its delay to `delays`, which is None in a sum or a matrix."""
+    """Where in a study a model stands."""
 
-    dt: float
+    dt: float  # 0 inside `continuous:`
     folder: Path
-    delays: list[float] | None
+    delays: list[float] | None  # collects those that files state; None in a sum or a matrix, whose parts share none
 
 
 @phase("Building a model")
@@ -81,16 +83,19 @@ def read_system(data: Any, dt: float, folder: Path) -> System:
     """Return the discrete system that `data` states. Files are looked for in `folder`."""
     if isinstance(data, int | float) and not isinstance(data, bool):
         return static_gain(data, dt)
-    if set(mapping(data)) & set(_KEYS) - {"series"} and not set(data) & {"continuous", "discrete"}:
+    if not isinstance(data, dict):
+        raise InputError(f"got {reprlib.repr(data)}; {_advice_on_a_system(data)}")
+    has_model_keys = any(name in _KEYS and name != "series" for name in data)
+    if has_model_keys and not data.keys() & {"continuous", "discrete"}:
         check_keys(data, [*_Sampled.model_fields, *_KEYS])
         raise InputError("does not say its time domain; put the model under `continuous:` or `discrete:`")
     given = parse(_Sampled, data)
     if [given.continuous, given.discrete, given.series].count(None) != 2:
-        raise InputError("give exactly one of continuous, discrete and series")
+        raise InputError("give exactly one of `continuous:`, `discrete:` and `series:`")
     if given.method != "zoh" and given.continuous is None:
         raise InputError("applies to a continuous model only; move it beside `continuous:`", "method")
     delays: list[float] = []
-    context = _Context(dt if given.continuous is None else 0.0, folder, delays)
+    context = _Context(dt=dt if given.continuous is None else 0.0, folder=folder, delays=delays)
     if given.series is not None:
         with under("series"):
             model = reduce(series, _each(given.series, lambda item: read_system(item, dt, folder)))
@@ -100,11 +105,29 @@ def read_system(data: Any, dt: float, folder: Path) -> System:
     check_number(given.delay, "delay", least=0)
     if given.delay and delays:
         warnings.warn(f"`delay: {given.delay:g}` is added to the delay that the model's file states", stacklevel=2)
-    delay = given.delay + (0.0 if context.dt else sum(delays))
+    delay = given.delay + (0.0 if context.dt else sum(delays))  # a discrete model already has its file's delay
     return as_system(model, dt, method=given.method, delay=delay, prewarp_hz=given.prewarp_hz)
 
 
+def _advice_on_a_system(data: Any) -> str:
+    if _is_quoted_number(data):
+        return "for a static gain, write the number without quotes"
+    if isinstance(data, list):
+        return "write a matrix of gains as `discrete: {gain: [[1, 0], [0, 2]]}`, or a chain of systems under `series:`"
+    return f"give a number such as 0.2, or put a model under `continuous:` or `discrete:`, {_EXAMPLES}"
+
+
+def _is_quoted_number(data: Any) -> bool:
+    try:
+        float(data)
+    except (TypeError, ValueError):
+        return False
+    return isinstance(data, str)
+
+
 def _model(data: Any, context: _Context) -> System:
+    if data == {} or (isinstance(data, str) and not _is_quoted_number(data)):
+        raise InputError(f"got {reprlib.repr(data)}; give a number such as 0.2, or a model, {_EXAMPLES}")
     if not isinstance(data, dict):
         return static_gain(parse(_Gain, {"gain": data}).gain, context.dt)
     for name in data.keys() & {"delay", "method", "prewarp_hz"}:
@@ -178,6 +201,8 @@ def _matrix(rows: Any, context: _Context) -> System:
 def _impulse(data: Any, context: _Context) -> System:
     if not context.dt:
         raise InputError("is in discrete time; put it under `discrete:`")
+    if isinstance(data, str):
+        raise InputError(f"got {reprlib.repr(data)}; give a list of numbers, or a file, as in `{{file: path.wav}}`")
     if not isinstance(data, dict):
         try:
             return from_impulse(parse(_Impulse, {"impulse": data}).impulse, context.dt)

@@ -50,7 +50,7 @@ def read_polynomials(data: dict[str, Any], dt: float) -> System:
     if not _is_nested(den):
         den = [[den] * len(row) for row in num]
     if [len(row) for row in num] != [len(row) for row in den]:
-        raise InputError("has other rows or columns than num; give one per entry, or one list for all", "den")
+        raise InputError("does not have the shape of num; give a polynomial per entry, or one for all", "den")
     pairs = _by_entry(num, lambda i, j: in_powers_of_z(num[i][j], den[i][j]))
     entries = _by_entry(pairs, lambda i, j: from_polynomials(pairs[i][j][0], pairs[i][j][1], dt))
     return from_entries(entries, numerators=[[b for b, _ in row] for row in pairs])
@@ -66,7 +66,7 @@ def read_roots(data: dict[str, Any], dt: float) -> System:
     gains = np.atleast_2d(real_array(data["gain"], "gain"))
     zeros, poles = data.get("zeros") or [[[]] * gains.shape[1]] * len(gains), data["poles"]
     if not isinstance(zeros[0], list) or any((len(each), len(each[0])) != gains.shape for each in (zeros, poles)):
-        raise InputError("has other rows or columns than zeros and poles; give one per entry", "gain")
+        raise InputError("does not have the shape of zeros and poles; give a gain per entry", "gain")
     return from_entries(_by_entry(poles, lambda i, j: from_roots(zeros[i][j], poles[i][j], gains[i, j], dt)))
 
 

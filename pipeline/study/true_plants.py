@@ -1,5 +1,6 @@
 """`true_plants` and `parameters` in a study file. docs/true-plants.md is their reference."""
 
+import reprlib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -44,10 +45,10 @@ def read_parameters(data: Any, plant: Any) -> dict[str, Parameter]:
     """Read `parameters`, which must be exactly the names that `plant` uses."""
     parameters = {}
     with under("parameters"):
-        for name, settings in mapping({} if data is None else data).items():
+        for name, settings in mapping({} if data is None else data, ", as in `k: {nominal: 1, percent: 5}`").items():
             with under(name):
                 if not _is_word(name, ()):
-                    raise InputError("is no name; use letters, digits and _, and start with a letter")
+                    raise InputError("is not a valid name; use letters, digits and _, and start with a letter")
                 parameters[name] = build(Parameter, settings)
     used = dict(texts_in(plant, (), _is_word))
     for key, word in used.items() if parameters else ():
@@ -67,6 +68,8 @@ def read_true_plants(data: Any, plant: ParametricPlant, parameters: dict[str, Pa
         return _listed(data, plant.dt, plant.folder)
     if isinstance(data, dict) and data.keys() & {"continuous", "discrete", "series"}:
         raise InputError("is a single system; make it a list, by putting `- ` before it")
+    if not isinstance(data, dict):
+        raise InputError(f"got {reprlib.repr(data)}; give a list of systems, `{{draws: N}}` or `{{corners: true}}`")
     given = parse(_Generated, data)
     if (given.draws is not None) + given.corners + (given.archive is not None) != 1:
         raise InputError("give a list of systems, or one of `draws: N` and `corners: true`")

@@ -23,6 +23,19 @@ _SYNONYMS = {
     "h": "taps", "mu": "step_size", "learning_rate": "step_size", "zeta": "damping", "path": "file",
     "sheet": "variable", "dataset": "variable", "header": "heading", "recording": "file",
 }  # fmt: skip
+# By pydantic's type of error.
+_ADVICE = {
+    **dict.fromkeys(["int_type", "int_from_float"], "give a whole number"),
+    **dict.fromkeys(["bool_type", "bool_parsing"], "give true or false"),
+    **dict.fromkeys(["list_type", "tuple_type"], "give a list, in square brackets"),
+    "dict_type": "give settings as `key: value`",
+    "string_type": "give text, in quotes if it looks like a number",
+    "missing": "the list is too short, so add the missing entries",
+    "too_short": "give a list with at least one entry",
+    "too_long": "give a list with at most {max_length} entries",
+    "greater_than_equal": "give a number of at least {ge}",
+    "less_than_equal": "give a number of at most {le}",
+}
 
 
 class Section(BaseModel):
@@ -33,8 +46,8 @@ class Section(BaseModel):
 
 def parse(model: type[S], data: Any) -> S:
     """Return `data` as a `model`. A key with no value counts as left out."""
-    given = {name: value for name, value in mapping(data).items() if value is not None}
     check_keys(data, model.model_fields)
+    given = {name: value for name, value in data.items() if value is not None}
     for name, value in given.items():
         field = model.model_fields[name]
         if field.annotation not in (bool, bool | None, Any):
@@ -47,7 +60,7 @@ def parse(model: type[S], data: Any) -> S:
         key, value, fault = max(faults, key=lambda found: len(found[0]))
         if fault["type"] == "missing" and len(fault["loc"]) == 1:
             raise InputError("is missing; add it", *fault["loc"]) from None
-        raise InputError(f"got {reprlib.repr(value)}; {_advice(value, fault['msg'])}", *key) from None
+        raise InputError(f"got {reprlib.repr(value)}; {_advice(value, fault)}", *key) from None
 
 
 def build(
@@ -81,16 +94,16 @@ def _is_system(hint: Any) -> bool:
     return System in get_args(hint)
 
 
-def mapping(data: Any) -> dict[str, Any]:
-    """Require a mapping."""
+def mapping(data: Any, hint: str = "") -> dict[str, Any]:
+    """Require a mapping. `hint` ends the message, with the keys or an example."""
     if not isinstance(data, dict):
-        raise InputError(f"got {reprlib.repr(data)}; give a mapping of `key: value`")
+        raise InputError(f"got {reprlib.repr(data)}; give settings as `key: value`{hint}")
     return data
 
 
 def check_keys(data: Any, known: Collection[str]) -> None:
     """Refuse a key that is not among `known`, and suggest the one that was meant."""
-    for name in mapping(data):
+    for name in mapping(data, f". The keys here are {', '.join(known)}"):
         if name not in known:
             if re.fullmatch(r"\d+(e[-+]?\d+)?", name):
                 raise InputError("is not a key; write numbers with a decimal point, not a comma", name)
@@ -100,7 +113,8 @@ def check_keys(data: Any, known: Collection[str]) -> None:
 
 def choose(data: Any, key: str, options: Mapping[str, T], default: str | None = None) -> tuple[T, dict[str, Any]]:
     """Return the option that `data[key]` names, and the rest of `data`."""
-    rest = dict(mapping(data))
+    example = data if isinstance(data, str) and data in options else next(iter(options))
+    rest = dict(mapping(data, f", as in `{{{key}: {example}}}`"))
     name = rest.pop(key, default)
     if name is None:
         for other in rest:
@@ -139,11 +153,15 @@ def _follow(data: Any, location: Key) -> tuple[Key, Any]:
     return key, data
 
 
-def _advice(value: Any, message: str) -> str:
+def _advice(value: Any, fault: Mapping[str, Any]) -> str:
+    """Say how to fix a fault. Most of pydantic's own messages are written for Python programmers."""
+    message = fault["msg"]
     if isinstance(value, float) and not math.isfinite(value):
         return "give a finite number, not NaN or infinity"
     if isinstance(value, str) and re.search("number|integer", message):
         if re.search(r"\d;?\s+[-+.]?\d", value):
             return "separate numbers with commas, and write a matrix as a list of rows: [[1, 2], [3, 4]]"
         return "give a plain number such as 0.25 or 3e-4: a decimal point, an ASCII minus, and no unit or formula"
+    if fault["type"] in _ADVICE:
+        return _ADVICE[fault["type"]].format_map(fault.get("ctx", {}))
     return re.sub(r"^(Input|Value) should be (a valid )?", lambda m: "give a " if m[2] else "give ", message)

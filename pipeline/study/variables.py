@@ -39,7 +39,7 @@ def find_one(wanted: str, paths: Collection[str], *key: str) -> str:
 
 
 def bears_on(setting: str, chosen: str, others: Iterable[str]) -> bool:
-    """Tell whether a setting applies to what was chosen. It does, unless it is filed with one of the `others` alone."""
+    """Tell whether a setting applies to `chosen`. It does, unless its group holds one of `others` and not `chosen`."""
     group = parent(setting)
     return is_within(setting, chosen) or is_within(chosen, group) or not any(is_within(each, group) for each in others)
 

@@ -24,7 +24,9 @@ def limit(value: float | None, digits: int = 5) -> str:
 
 def figure(value: float, digits: int = 3) -> str:
     """Show a measured value."""
-    return "-" if math.isnan(value) else f"{value:#.{digits}g}".rstrip(".") if value else "0"
+    if math.isnan(value):
+        return "-"
+    return f"{value:#.{digits}g}".rstrip(".") if value else "0"
 
 
 def percent(share: float) -> str:

@@ -50,7 +50,8 @@ def counting_runs(total: int, done: int, show: bool) -> Iterator[Callable[[int],
     def advance(runs: int) -> None:
         nonlocal done, first
         done, now = done + runs, time.monotonic()
-        since, done_then = first = first or (now, done)
+        first = first or (now, done)
+        since, done_then = first
         running.label, running.done = f"{done:,} of {total:,} runs", done / total
         if done > done_then:
             left = (now - since) * (total - done) / (done - done_then)
@@ -76,7 +77,8 @@ class _Display:
         while not self.stopped.wait(_TICK):
             with self._lock:
                 if under_way := phases.under_way():
-                    (self._draw if _can_redraw() else self._log)(under_way, time.monotonic() - under_way[0].started)
+                    show = self._draw if _can_redraw() else self._log
+                    show(under_way, time.monotonic() - under_way[0].started)
 
     def clear(self) -> None:
         with self._lock:

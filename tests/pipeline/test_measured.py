@@ -155,9 +155,9 @@ def test_headings_that_would_mislead():
             f"{early} im": first.imag,
         }
         assert_read(read(table({"hz": HZ} | columns), (2, 1)), WIDE[:, :, :1])
-    with pytest.raises(InputError, match=r"which columns hold|no pair"):
+    with pytest.raises(InputError, match=r"which columns hold|not a pair"):
         read(table({"hz": HZ, "mag1": DB, "mag2": DB, "phase1": DEG, "phase2": DEG}), (2, 1), parts="db_deg")
-    with pytest.raises(InputError, match="whose sign is open"):
+    with pytest.raises(InputError, match="with either sign"):
         read(table({"hz": HZ, "dB": DB, "Phase lag (deg)": -DEG}))
     table({"omega": 2 * np.pi * HZ, "re": G.real, "im": G.imag})
     Path("g.csv").write_text("Sample rate 1000 Hz,,\n" + Path("g.csv").read_text())

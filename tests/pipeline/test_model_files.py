@@ -139,7 +139,7 @@ def test_a_files_delay_passes_through_a_series_but_not_a_sum():
 
 
 def test_an_e_that_cannot_be_a_descriptor_is_pointed_out():
-    with pytest.warns(UserWarning, match="E is not as large as A"):
+    with pytest.warns(UserWarning, match="E does not have the size of A"):
         assert_same(saved(LAG | {"E": [1.0, 2.0]}), 1 / (s + 1))
 
 

@@ -178,7 +178,7 @@ def test_a_number_in_columns_that_is_also_a_heading():
 
 @pytest.mark.parametrize("head", ["elapsed_ms,tip\n", "Laufzeit [ms],tip\n", "x,tip\n", ""])
 def test_a_time_is_never_the_missing_signal(head):
-    with pytest.raises(InputError, match=r"has 1 column\(s\) of signal"):
+    with pytest.raises(InputError, match="has 1 column of signal"):
         read(lines("{ms:.0f},{d}", head), channels=2)
 
 
