@@ -124,13 +124,18 @@ def _seconds(value: float | str | None, key: str) -> float | None:
 def _size(data: Any, key: str, most: int = 100_000) -> tuple[int, int]:
     with under(key):
         if not isinstance(data, dict):
-            count = int(data) if isinstance(data, str) and data.isdecimal() else data
-            check_count(count, most=most)
+            count = _count(data, most)
             return count, count
         given = parse(_Adaptive, data)
         check_count(given.maximum, "maximum", most=most)
         check_count(given.minimum, "minimum", least=0, most=given.maximum)
         return given.minimum, given.maximum
+
+
+def _count(value: Any, most: int) -> int:
+    count = int(value) if isinstance(value, str) and value.isdecimal() else value
+    check_count(count, most=most)
+    return count
 
 
 def _tls(data: Any, folder: Path) -> dict[str, str] | bool:
@@ -151,8 +156,10 @@ def _tls(data: Any, folder: Path) -> dict[str, str] | bool:
 def _options(given: dict[str, Any], file: YamlFile) -> dict[str, Any]:
     options = {name: _as_meant(value, ("options", name), file) for name, value in given.items()}
     for name, value in options.items():
-        if name in _SHELL_OPTIONS and not isinstance(value, list | dict):
-            raise InputError("give a list, with one entry per line or argument", "options", name)
+        if name in _SHELL_OPTIONS:
+            _check_lines(value, name)
+        if name == "scheduler_options" and not isinstance(value, dict):
+            raise InputError(f"got {value!r}; give a mapping, such as {{interface: ib0}}", "options", name)
         if isinstance(value, str):
             plain = r"[\w@%+=:,./ !#${}-]*" if name in _COMMAND_OPTIONS else r"[\w@%+=:,./-]*"
             if not re.fullmatch(plain, value):
@@ -162,8 +169,19 @@ def _options(given: dict[str, Any], file: YamlFile) -> dict[str, Any]:
                     "options",
                     name,
                 )
-    counts = {name: options[name] for name in ("cores", "processes") if isinstance(options.get(name), str)}
-    return options | {name: int(value) for name, value in counts.items() if value.isdecimal()}
+    for name in ("cores", "processes"):
+        if options.get(name) is not None:
+            with under("options", name):
+                options[name] = _count(options[name], most=100_000)
+    return options
+
+
+def _check_lines(value: Any, name: str) -> None:
+    if not isinstance(value, list | dict):  # HTCondor's directives are a mapping
+        raise InputError("give a list, with one entry per line or argument", "options", name)
+    for index, line in enumerate(value):
+        if isinstance(line, list | dict):
+            raise InputError(f"was read as {line!r}, and not as text; put it in quotes", "options", name, index)
 
 
 def _as_meant(value: Any, key: Key, file: YamlFile) -> Any:

@@ -94,9 +94,10 @@ def queue_cluster(settings: ClusterSettings, security: Security | None) -> Any:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FutureWarning)
             return getattr(dask_jobqueue, JOB_QUEUES[settings.kind])(**options)
-    except (TypeError, ValueError, KeyError, RuntimeError, OSError) as error:
+    except (TypeError, ValueError, KeyError, AttributeError, RuntimeError, OSError) as error:
         reason = " ".join(str(error.__cause__ or error).split())
-        raise InputError(f"dask-jobqueue refused them: {reason}", "options") from None
+        advice = f"check them against the arguments of its {JOB_QUEUES[settings.kind]}"
+        raise InputError(f"dask-jobqueue refused them ({reason}); {advice}", "options") from None
 
 
 class JobQueue:

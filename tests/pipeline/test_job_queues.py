@@ -83,6 +83,10 @@ def test_job_scripts(kind, extra, expected):
         ("kind: slurm\njobs: 1\noptions: {job_name: a; b}", "options.job_name: .*keep as text"),
         ("kind: slurm\njobs: 1\noptions: {nanny: maybe}", "options.nanny: .*true or false"),
         ('kind: slurm\njobs: 1\noptions: {queue: "a\\nb"}', "options.queue"),
+        ("kind: slurm\njobs: 1\noptions: {cores: 0}", "options.cores: got 0"),
+        ("kind: slurm\njobs: 1\noptions: {cores: 2, processes: 0}", "options.processes: got 0"),
+        ("kind: slurm\njobs: 1\noptions: {scheduler_options: ib0}", "options.scheduler_options: .*a mapping"),
+        ("kind: slurm\njobs: 1\noptions: {job_script_prologue: [echo host: a]}", "prologue.*put it in quotes"),
     ],
 )
 def test_bad_cluster_files(text, message):
