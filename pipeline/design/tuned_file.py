@@ -24,9 +24,14 @@ _HEADER = (
 def write_tuned_study(
     source: Path, name: str, found: Sequence[Recommendation], objective: Objective, target: Path
 ) -> Path | None:
-    """Write `source` with the best design of each δ, if there is any. If `target` is taken, its name is numbered."""
+    """Write `source` with the best design of each δ, if there is any.
+
+    `target` is a file, or a folder to put it in. If the name is taken, it is numbered.
+    """
     if not (chosen := objective.winners(found)):
         return None
+    if target.is_dir():
+        target /= f"{source.stem}-tuned.yaml"
     data = _relocated(YamlFile(source).data, source.parent, target.parent)
     learners = [learner_document(each.learner) for each in chosen]
     if len(chosen) > 1:

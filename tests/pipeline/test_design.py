@@ -1,10 +1,14 @@
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 from afdr_core import NLMS, RLS, ConstrainedRLS, Disturbance, Fixed, Rational, induced_norm
-from pipeline import run, tune, worst_case
+from pipeline import load_study, run, tune, worst_case
+from pipeline.design.tuned_file import write_tuned_study
+from pipeline.design.tuning import Objective, Recommendation
+from pipeline.study.study_file import PAPER_STUDY
 from tests.support import paper_study
 
 BOUNDARY = paper_study(uncertainty=Rational(placement="boundary"), samples=32, beta=[2.8], delta=[3e-4])
@@ -64,6 +68,13 @@ def test_tuning_a_step_size_for_a_quantile():
     (found,) = tune(study, quantile=0.9, margin=0.5, progress=False)
     assert found.beta <= 0.5 * found.beta_star
     assert found.quantile_std_after < 0.7 * filtered(study).std_after.quantile(0.9)
+
+
+def test_the_tuned_study_can_go_into_a_folder():
+    found = Recommendation(delta=3e-4, beta_star=4.7, beta=4.0, name="rls", learner=RLS(8), samples=8)
+    written = write_tuned_study(PAPER_STUDY, "paper", [found], Objective(quantile=None, worst_plant=False), Path())
+    assert written == Path("paper-tuned.yaml")
+    assert load_study(written).name == "paper-tuned"
 
 
 def test_constrained_rls_needs_no_tuning():
