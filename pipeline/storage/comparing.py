@@ -20,7 +20,8 @@ from pipeline.study.matrices import read_matrices
 def differences(stored: Any, asked: Any, key: Key = ()) -> Iterator[str]:
     """Say where two documents differ, apart from the rounding that differs from machine to machine."""
     if isinstance(stored, dict) and isinstance(asked, dict):
-        if "discrete" in stored and "discrete" in asked:
+        # A user's learner may have a setting of this name too, which is stored as text.
+        if isinstance(stored.get("discrete"), dict) and isinstance(asked.get("discrete"), dict):
             if not _same_system(_system(**stored["discrete"]), _system(**asked["discrete"])):
                 yield f"{dotted(key)} is another system"
             return

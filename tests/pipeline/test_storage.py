@@ -25,6 +25,7 @@ from pipeline.analysis.digest import Digest
 from pipeline.api.running import run_plan
 from pipeline.execution.backends import Backend
 from pipeline.execution.rows import Rows
+from pipeline.storage.comparing import differences
 from pipeline.storage.stores import lease
 from pipeline.storage.stores.catalogue import store_at
 from pipeline.storage.stores.local import LocalStore
@@ -189,6 +190,12 @@ def test_a_lost_manifest_is_restored_by_the_same_study_only(text):
         quiet(replace(SMALL, seed=1))
     assert_frame_equal(quiet(replace(SMALL, samples=3)).to_pandas(), rows, check_exact=True)
     assert before == {path: path.stat().st_mtime_ns for path in Path("out/runs").iterdir()}
+
+
+def test_a_learners_setting_named_discrete_is_not_taken_for_a_system():
+    stored, asked = ({"settings": {"discrete": text}} for text in ("True", "False"))
+    assert list(differences(stored, stored)) == []
+    assert list(differences(stored, asked)) == ["settings.discrete was 'True' and is now 'False'"]
 
 
 def test_a_reader_that_holds_the_manifest_open_does_not_end_the_run(monkeypatch):
