@@ -45,6 +45,8 @@ class Spill:
             self._file.write(self._held.data)
             self._file.flush()
         except OSError as error:
-            problem = f"the statistics need about 10 bytes a run in {tempfile.gettempdir()} ({error.strerror})"
-            raise RunError(f"{problem}. Make room there, or set TMPDIR to another folder.") from None
+            raise RunError(
+                f"could not write a temporary file in {tempfile.gettempdir()} ({error.strerror}). The statistics need "
+                "about 10 bytes there for each run. Make room, or set TMPDIR to another folder."
+            ) from None
         self._used, self._spilt = 0, self._spilt + 1

@@ -156,7 +156,10 @@ class _Tuner:
                 break
             if not found.decays:
                 return replace(found, advice=self._advice(found))
-            self._say(f"That design decays to {figure(found.long_mean_std_after)}. Trying a more cautious one.")
+            self._say(
+                f"That design does not last: on runs {_LONGER} times as long, its mean std_after is "
+                f"{figure(found.long_mean_std_after)}. Trying a more cautious one."
+            )
             tried.append(found)
         best = min(tried, key=attrgetter("long_mean_std_after"))
         return replace(best, advice=self._advice(best))
@@ -215,7 +218,7 @@ class _Tuner:
         )
         if design.mean_std_after <= _MUCH_WORSE * ideal:
             return None
-        return f"On the model itself, with no filter, this learner reaches {figure(ideal)}. {next_step}"
+        return f"On the model itself, with no filter, this learner reaches a std_after of {figure(ideal)}. {next_step}"
 
     def _say(self, text: str) -> None:
         if self.progress:

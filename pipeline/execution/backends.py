@@ -159,7 +159,8 @@ def _security(settings: ClusterSettings) -> Security | None:
         try:
             return Security.temporary()
         except ImportError:
-            raise InputError("needs the cryptography package; install afdr's `jobqueue` extra", "tls") from None
+            problem = 'needs the cryptography package; in the afdr checkout, run pip install ".[jobqueue]"'
+            raise InputError(problem, "tls") from None
     if not isinstance(settings.tls, dict):
         return None
     roles = {

@@ -100,7 +100,8 @@ def read_cluster(file: YamlFile) -> ClusterSettings:
     settings: dict[str, Any] = {"kind": file.data["kind"], "wait": wait, "tls": tls}
     if isinstance(given, _Scheduler):
         if tls is True:
-            raise InputError("must be the scheduler's own credentials; give {ca, cert, key}", "tls")
+            problem = "`true` makes new credentials, which a scheduler that is already running would not accept"
+            raise InputError(f"{problem}; give its own PEM files, as {{ca, cert, key}}", "tls")
         return ClusterSettings(**settings, address=given.address)
     settings |= {"lifetime": _seconds(given.lifetime, "lifetime"), "dashboard_port": given.dashboard_port}
     if is_queue:

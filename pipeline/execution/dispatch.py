@@ -98,7 +98,8 @@ class Shared(Generic[Item, Result]):
             self._forget(task)
             task.deaths += 1
             if task.deaths > _RESUBMISSIONS:
-                raise RunError("workers keep dying on one block. Give them more memory or time.") from None
+                problem = "workers keep dying while they run the same block of samples"
+                raise RunError(f"{problem}. Give them more memory, or a longer wall time.") from None
             self._start([task])
             return None
         self._forget(task)

@@ -145,7 +145,7 @@ class Fleet:
 
     def _count_failure(self, problem: str, details: str, counts: bool = True) -> None:
         if not self._early_deaths and not self._last_words.startswith(problem):
-            note(f"warning: {problem}, and is tried again. {details}")
+            note(f"warning: {problem}; trying again. {details}")
         self._early_deaths, self._last_words = self._early_deaths + counts, f"{problem}. {details}"
 
     def _workers_by_member(self) -> dict[str, list[Any]]:

@@ -61,7 +61,7 @@ class Workers:
 
     def lost(self) -> RunError:
         """Return the error for a scheduler that has gone."""
-        return RunError("the connection to the scheduler was lost.")
+        return RunError("the connection to the scheduler was lost. Check that it is still running.")
 
     def _count(self, listening: bool) -> None:
         if listening:

@@ -53,7 +53,9 @@ class Writer:
         self.manifest.study["sweep"]["samples"] = max(plan.stated.samples, stored_samples)
         if self.missing and asked.packages not in [self.manifest.packages, *self.manifest.resumed_with]:
             warnings.warn(
-                f"{store.location} was begun with other package versions; the manifest lists both", stacklevel=2
+                f"{store.location} was begun with other package versions, which may change the last digits of the new "
+                f"runs; {MANIFEST} lists both sets of versions",
+                stacklevel=2,
             )
             self.manifest.resumed_with.append(asked.packages)
 

@@ -51,7 +51,7 @@ def test_a_design_that_decays_is_passed_over(monkeypatch):
 def test_the_long_run_of_a_recording_has_no_jumps():
     recording = Disturbance(recording=BOUNDARY._plan.sampler.records(range(1))[0])
     (found,) = tune(replace(BOUNDARY, disturbance=recording, delta=[3e-3], samples=8), progress=False)
-    assert "On the model itself, with no filter, this learner reaches 0.06" in found.advice
+    assert "On the model itself, with no filter, this learner reaches a std_after of 0.06" in found.advice
     sampler = replace(BOUNDARY, disturbance=recording)._plan.sampler
     (longer,) = sampler.lengthened(100).records(range(1))
     assert len(longer) == 200_001

@@ -105,7 +105,7 @@ def test_an_owner_that_has_been_replaced_changes_nothing_more(monkeypatch):
         monkeypatch.setattr("pipeline.storage.stores.local._flock", lambda file: False)
         monkeypatch.setattr(lease, "_RENEWAL", 0.05)
         with (second := store_at("out")).owning():
-            with pytest.raises(RunError, match="without flock, has taken out"):
+            with pytest.raises(RunError, match="took over out, from a machine that cannot see"):
                 first.write("a", b"")
             Path("out/.owner/2").touch()
             wait_until(lambda: second.confirm.__self__._renewed_at is None)

@@ -79,8 +79,11 @@ class _Lease:
             raise taken(self._store)
         with suppress(FileExistsError):
             self._store.create(self._name(self._number), _RELEASED)
-            problem = "is on a store that overwrites a file when asked only to create it, so two runs could both own it"
-            raise InputError(f"{problem}; upgrade the server, or use a folder", source=str(self._store.location))
+            problem = (
+                "is on a server that overwrites a file when asked only to create it, so two runs could write here at "
+                "once; upgrade it to one that honours If-None-Match, or use a folder on a disk"
+            )
+            raise InputError(problem, source=str(self._store.location))
         for number in set(self._numbers()) - {self._number}:
             self._store.delete(self._name(number))
         self.renew()
@@ -95,7 +98,10 @@ class _Lease:
             self._store.write(self._name(self._number), self._beat())
             if max(self._numbers(), default=0) != self._number:
                 self._renewed_at = None
-                raise RunError(f"another run took over {self._store.location} while this one was stopped or cut off.")
+                raise RunError(
+                    f"another run took over {self._store.location} while this one was stopped or cut off. "
+                    "Wait for that run to end."
+                )
             self._renewed_at = started
 
     def confirm(self) -> None:

@@ -79,7 +79,10 @@ class LocalStore(Store):
 
         def confirm() -> None:
             if self.place(OWNERS).exists():
-                raise RunError(f"another run, on a machine without flock, has taken {self.location}.")
+                raise RunError(
+                    f"another run took over {self.location}, from a machine that cannot see this one's file lock. "
+                    "Wait for that run to end."
+                )
 
         self.confirm = confirm
         try:

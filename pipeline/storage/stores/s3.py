@@ -96,7 +96,7 @@ class S3Store(Store):
                 is_passing = isinstance(error, exceptions.GenericError | TimeoutError)
                 if not is_passing or _REFUSAL.search(str(error)):
                     advice = "Check that the bucket exists, and the AWS_… variables of the environment."
-                    raise RunError(f"the store refused {self.place(name)} ({_reason(error)}). {advice}") from None
+                    raise RunError(f"the S3 server refused {self.place(name)} ({_reason(error)}). {advice}") from None
                 self._wait(time.monotonic() - since, error)
             else:
                 self._link["patience"] = _PATIENCE
