@@ -26,7 +26,10 @@ from pipeline.storage.stored_study import has_own_learner, stored_plan, stored_p
 
 
 class Analysis:
-    """A run that has just ended can pass on its user's learners, its plan, and a digest of the parts that it read."""
+    """The statistics, findings and replays of one folder.
+
+    A run that has just ended can pass on its user's learners, its plan, and a digest of the parts that it read.
+    """
 
     def __init__(
         self,
@@ -40,7 +43,7 @@ class Analysis:
 
     @property
     def extent(self) -> Extent:
-        """This needs every part checked. So call `read` first if statistics are to follow, and one pass does both."""
+        """How much is stored. It checks every part, so if statistics are to follow, `read` does both in one pass."""
         folder = self.folder
         return Extent(
             name=folder.manifest.study["name"],

@@ -8,6 +8,7 @@ import pandas as pd
 
 from afdr_core import System
 from afdr_core.model.interconnection import wiring_of
+from afdr_core.model.true_plants import NOMINAL
 from afdr_core.support.checks import Array
 from afdr_core.systems.frequency import gain_of, response_on_grid
 from afdr_core.systems.poles import poles_of
@@ -25,7 +26,7 @@ def plant_limits(certificates: list[dict[str, Any]]) -> pd.DataFrame:
     """Return each plant's β*, with a row per plant and a column per δ."""
     columns = {}
     for certificate in certificates:
-        plants = certificate.get("plants", [certificate | {"name": "nominal"}])
+        plants = certificate.get("plants", [certificate | {"name": NOMINAL}])
         columns[certificate["delta"]] = {plant["name"]: limit(plant, "beta_star") for plant in plants}
     return pd.DataFrame(columns)
 

@@ -36,7 +36,7 @@ class Coverage:
 
 
 def coverage(plan: Plan, measured: dict[str, Any] | None) -> Coverage:
-    """`measured` is the manifest's."""
+    """Return the curves at the largest δ that can be covered. `measured` is the manifest's entry of that name."""
     loop, (delta, error) = plan.loop, largest_covered(plan.loops, plan.grid.deltas)
     hz, points = error.angles[1:] / (2 * math.pi * loop.dt), np.exp(1j * error.angles[1:])
     measured_hz, measured_error = (np.array((measured or {}).get(name, [])) for name in ("hz", "error"))

@@ -71,7 +71,7 @@ class Digest:
         return self._values.row(cell)[self._order]
 
     def beta_limit(self, level: int) -> Array:
-        """Return each sample's at one δ. It is NaN where it is unknown."""
+        """Return each sample's limit on β at the δ with this index, or NaN where it is unknown."""
         return self._values.row(len(self.certified) + level)[self._order]
 
     @cached_property

@@ -27,7 +27,7 @@ def distributions(findings: Findings, digest: Digest) -> list[list[list[Distribu
 
     def of_cell(cell: pd.Series) -> Distribution:
         if not cell.survived:
-            return Distribution(cell, np.empty(0), np.empty(0))
+            return Distribution(cell, values=np.empty(0), share=np.empty(0))
         ordered, ranks = np.sort(digest.std_after(cell.name)), np.array(spaced(range(cell.survived), _POINTS))
         return Distribution(cell, values=ordered[[0, *ranks]], share=np.array([0, *(ranks + 1)]) / cell.runs)
 

@@ -78,6 +78,7 @@ class Evidence:
         share, trials, count = float(events.mean()), len(self.independent), int(events.sum())
         if not trials:
             return share, math.nan, math.nan
+        # The share, as a count of the trials, is rounded down for the lower end and up for the upper.
         fewest, most = count * trials // len(events), -(-count * trials // len(events))
         return share, clopper_pearson(fewest, trials, confidence)[0], clopper_pearson(most, trials, confidence)[1]
 

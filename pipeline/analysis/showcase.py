@@ -14,7 +14,7 @@ from pipeline.plan.plan import Plan
 
 _MOST_OUTPUTS = 4
 _MOST_PLANTS = 100
-_FEW_PLANTS = 12  # so many true plants are all shown
+_FEW_PLANTS = 12  # up to this many true plants are all shown, however long that takes
 _SECONDS = 0.02  # of the kernel's estimate, which leaves out the cost of keeping a trace
 
 

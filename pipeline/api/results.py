@@ -102,7 +102,7 @@ class Results:
 
 
 class ResultsOf(Results):
-    """The front of an analysis that is already open."""
+    """`Results` around an analysis that is already open, so that `run` need not check the parts again."""
 
     def __init__(self, analysis: Analysis) -> None:
         self._adopt(analysis)

@@ -32,7 +32,10 @@ class Trials:
     def std_after(self, learner: Learner, delta: float, betas: Sequence[float], draw: Draw) -> Array:
         """Return a row per sample, and a column per β."""
         values = np.empty((draw.samples, len(betas)))
-        requests = (_Request(block, draw, learner, delta, tuple(betas)) for block in self._blocks(draw.samples))
+        requests = (
+            _Request(block=block, draw=draw, learner=learner, delta=delta, betas=tuple(betas))
+            for block in self._blocks(draw.samples)
+        )
         for request, table in self._shared.map(requests):
             values[request.block] = table
         return values

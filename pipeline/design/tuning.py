@@ -97,8 +97,15 @@ def tune(
     check_count(search_samples, "search_samples", most=RUN_LIMIT)
 
     with Backend(threads, cluster, wait).start() as workers, showing(progress), phase("Tuning"):
-        objective = Objective(quantile, worst_plant)
-        tuner = _Tuner(plan, Trials(plan, workers), objective, margin, search_samples, progress)
+        objective = Objective(quantile=quantile, worst_plant=worst_plant)
+        tuner = _Tuner(
+            plan=plan,
+            trials=Trials(plan, workers),
+            objective=objective,
+            margin=margin,
+            search_samples=search_samples,
+            progress=progress,
+        )
         return [tuner.recommend(certificate, name) for certificate in plan.certificates for name in plan.learners]
 
 
@@ -168,19 +175,20 @@ class _Tuner:
         """Fill in the figures, from samples that the search has not seen."""
         plan, plants = self.plan, self.plan.loops.plants
         short = Draw(plan.stated.samples, seed=(plan.sampler.seed + 1) % 2**63)
-        long = Draw(_whole_rounds(plan, _LONG_SAMPLES, self.objective.worst_plant), short.seed, _LONGER)
+        long = Draw(_whole_rounds(plan, _LONG_SAMPLES, self.objective.worst_plant), seed=short.seed, length=_LONGER)
         baseline, values = self.trials.std_after(design.learner, design.delta, [BASELINE, beta], short).T
         with phase(f"Confirming on runs {_LONGER} times as long"):
             long_baseline, long_values = self.trials.std_after(design.learner, design.delta, [BASELINE, beta], long).T
 
         diverged = int(np.isinf(values).sum())
         evidence = Evidence.of(np.arange(short.samples), plants)
-        mean, low, high = (math.inf, math.nan, math.nan) if diverged else evidence.mean(values, values >= 0, 0.95)
+        survived = np.isfinite(values)
+        mean, low, high = (math.inf, math.nan, math.nan) if diverged else evidence.mean(values, survived, 0.95)
         by_plant = _by_plant(values, len(plan.loops))
         # Each run is set against its baseline, in case the disturbance itself changes. Few, short runs scatter more.
         allowed = 1 + _DECAY + 2 / math.sqrt(long.samples * (plan.steps - plan.setup.switch_on))
         with np.errstate(all="ignore"):
-            shares = [
+            short_share, long_share = [
                 self.objective.costs((own / reference.mean())[: long.samples, None], len(plan.loops)).item()
                 for own, reference in ((values, baseline[: long.samples]), (long_values, long_baseline))
             ]
@@ -200,7 +208,7 @@ class _Tuner:
             long_samples=long.samples,
             long_mean_std_after=float(long_values.mean()),
             long_worst_plant_std_after=math.nan if plants is None else _by_plant(long_values, len(plan.loops)).max(),
-            decays=bool(shares[1] > allowed * shares[0]),
+            decays=bool(long_share > allowed * short_share),
         )
 
     def _advice(self, design: Recommendation) -> str | None:

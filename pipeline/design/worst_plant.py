@@ -179,7 +179,8 @@ class _Trial:
         return Samples(shapes, radii, Signals(self.record), plants=np.full(len(points), self.plant))
 
     def __call__(self, piece: tuple[int, Array]) -> Array:
-        points, simulator, costs = piece[1], self.plan.simulators, []
+        _, points = piece  # its number only puts the results back in order
+        simulator, costs = self.plan.simulators, []
         for batch in batches(self.plan, range(len(points))):
             samples = self.samples(points[batch.start : batch.stop])
             outcomes = simulator.sweep(samples, self.learner, [self.delta], np.array([[self.beta]]))

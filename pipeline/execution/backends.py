@@ -123,8 +123,9 @@ def _own_messages_only() -> Iterator[None]:
     children = [name for name in list(logging.root.manager.loggerDict) if name.partition(".")[0] in roots]
     loggers = [logging.getLogger(name) for name in {*roots, *children}]
     levels = [logger.level for logger in loggers]
-    for logger in loggers if not os.environ.get("AFDR_DEBUG") else ():
-        logger.setLevel(logging.CRITICAL + 1)
+    if not os.environ.get("AFDR_DEBUG"):
+        for logger in loggers:
+            logger.setLevel(logging.CRITICAL + 1)
     try:
         yield
     finally:
@@ -141,8 +142,10 @@ def _environment_kept() -> Iterator[None]:
         yield
     finally:
         for name, value in before.items():
-            os.environ.pop(name, None)
-            os.environ.update({} if value is None else {name: value})
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
 
 
 def _close(resource: Any) -> None:

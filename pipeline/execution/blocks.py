@@ -8,10 +8,13 @@ from afdr_core.controller.learners.catalogue import kind_of
 from afdr_core.simulation.kernel.lanes import LANES
 from pipeline.plan.plan import Plan
 
-# A task's seconds: on a few cores, per core of a large cluster, and at most. One killed worker loses that much.
-_FEW_CORES_SECONDS, _SECONDS_PER_CORE, _LONGEST_SECONDS = 2.0, 0.01, 60.0
+# How long a task is meant to take. A worker that is killed loses that much work.
+_FEW_CORES_SECONDS = 2.0
+_SECONDS_PER_CORE = 0.01  # on a large cluster
+_LONGEST_SECONDS = 60.0
 _SHORTEST_SECONDS = 0.05
-_ROWS_PER_SECOND, _MOST_ROWS = 50_000, 1_000_000  # of a task's length, and in all
+# A task returns at most so many rows for each second that it is meant to take, and so many in all.
+_ROWS_PER_SECOND, _MOST_ROWS = 50_000, 1_000_000
 _BATCH_BYTES = 8 * 2**20
 # Rough rates, which need only be right to within a few times.
 _KERNEL_OPERATIONS_PER_SECOND = 2e10

@@ -41,7 +41,7 @@ _SMALL_RESULT = 1024  # bytes
 class _Task:
     item: Any
     attempts: list[Any] = field(default_factory=list)  # Dask's futures
-    started: float = 0.0  # the last of them
+    started: float = 0.0  # when the latest attempt began
     deaths: int = 0
 
 
@@ -111,8 +111,9 @@ class Shared(Generic[Item, Result]):
         if now - self._looked_at < _LOOK_INTERVAL:
             return
         self._looked_at, tasks = now, set(self._tasks.values())
-        for task in tasks if not workers.present else ():
-            task.started = now  # time in the queue does not count
+        if not workers.present:  # time in the queue does not count
+            for task in tasks:
+                task.started = now
         if not (late := [each for each in tasks if now - each.started > _PATIENCE]):
             return
         holders = workers.holders()

@@ -41,7 +41,10 @@ class _Member:
 
 
 class Fleet:
-    """It works in the scheduler's thread. The client sets `demand`, in cores, and reads `failure` and `status()`."""
+    """The jobs or local workers of one cluster, looked after in the scheduler's thread.
+
+    The client sets `demand`, in cores, and reads `failure` and `status()`.
+    """
 
     def __init__(self, cluster: Any, size: tuple[int, int], cores_each: int, queue: JobQueue | None) -> None:
         self.demand, self.pace = 0, Pace(cluster.scheduler)
@@ -81,7 +84,8 @@ class Fleet:
         now, present = time.monotonic(), self._workers_by_member()
         for member in self._members:
             if member.name in present:
-                self._early_deaths *= member.seen_at is not None  # one that connects shows that jobs can work
+                if member.seen_at is None:  # one that connects shows that jobs can work
+                    self._early_deaths = 0
                 member.seen_at = now
         absent = [member for member in self._members if member.name not in present]
         await self._ask_the_queue(absent)
@@ -105,9 +109,11 @@ class Fleet:
         if self._queue is None or not absent or now - self._listed_at < min(2 + waited / 10, 60):
             return
         states, self._listed_at = await self._queue.states(), time.monotonic()
-        for member in absent if states is not None else ():
+        if states is None:
+            return
+        for member in absent:
             if_unlisted = "ended" if member.state or self._queue.lists_every_job else None
-            member.state = (states or {}).get(job_number(member.handle.job_id), if_unlisted)
+            member.state = states.get(job_number(member.handle.job_id), if_unlisted)
 
     async def _resize(self) -> None:
         now, (least, most) = time.monotonic(), self._size
@@ -119,6 +125,7 @@ class Fleet:
             await self._end(self._idle()[:-lacking])
         elif self._early_deaths >= self._wanted + _SPARE_ATTEMPTS:
             if not self._members:
+                # The line break sets what the caller adds apart from the quoted log.
                 raise RunError(f"{count(self._early_deaths, 'job')} in a row failed. The last: {self._last_words}\n")
         elif lacking and now - self._refused_at > _RESUBMIT_AFTER:
             # The first job goes alone, so that a mistake in the options is reported once, and at once.
@@ -138,7 +145,8 @@ class Fleet:
                 raise RunError(f"{problem}: {words.rstrip('.')}.") from None
             if time.monotonic() - self._refused_at > _RESUBMIT_AFTER:
                 self._refused_at = time.monotonic()
-                self._count_failure(problem, words, counts=not self._members)  # else it may be a limit on jobs
+                # While other jobs are alive, a refusal may only be the queue's limit on their number.
+                self._count_failure(problem, words, counts=not self._members)
         else:
             self._members.append(_Member(name, handle))
             self._has_launched = True

@@ -27,7 +27,10 @@ class Verdicts(NamedTuple):
 
 
 class Limits:
-    """It needs the plan as its user gave it. Only that one knows how far its matrices are from the user's models."""
+    """Call it with samples, for their `Verdicts`.
+
+    It needs the plan as its user gave it. Only that one knows how far its matrices are from the user's models.
+    """
 
     def __init__(self, plan: Plan) -> None:
         self._loops, self._family, self._deltas = plan.loops, plan.sampler.family, np.array(plan.grid.deltas)
@@ -62,7 +65,7 @@ class Limits:
 
     def _with_delta(self, plant: int, samples: Samples, own: Array, gains: Array) -> Verdicts:
         shapes, unstable = samples.shapes.take(own), np.zeros(gains.shape)
-        is_open = gains * self._inner_gain[plant] >= 1  # the rest are stable by small gain
+        is_open = gains * self._inner_gain[plant] >= 1  # small gain leaves these undecided, and proves the rest
         if self._family.is_time_varying:
             return Verdicts(
                 beta_limit=np.full(gains.shape, self._own[plant]), inner_unstable=np.where(is_open, np.nan, 0)

@@ -4,12 +4,14 @@ from typing import Any
 
 from distributed import Client
 
-# Seconds for each core, and at most: that a message waits for others, between rounds of stealing, between heartbeats.
-_BUNDLING, _STEALING, _HEARTBEAT = (0.004, 0.25), (0.005, 2.0), (0.08, 5.0)
+# Each is a pair of times in seconds: for each core of the cluster, and at most.
+_BUNDLING = 0.004, 0.25  # how long a message waits for others
+_STEALING = 0.005, 2.0  # between rounds of work stealing
+_HEARTBEAT = 0.08, 5.0  # well under the 15 s after which `Workers` takes a worker for silent
 
 
 class Pace:
-    """It only ever slows Dask down from its own settings. `Workers` takes 15 s without a heartbeat for silence."""
+    """The intervals at which a cluster talks. They grow with its cores, and are never shorter than Dask's own."""
 
     def __init__(self, scheduler: Any) -> None:
         self._scheduler, self._cores = scheduler, 0

@@ -14,7 +14,7 @@ from pipeline.support.progress import note
 
 _CENSUS_INTERVAL = 2.0
 _SILENCE = 15.0  # seconds without a heartbeat, and one more for every hundred workers, which beat more slowly
-_LONGEST_SILENCE = 300.0  # of our own, while there are no workers
+_LONGEST_SILENCE = 300.0  # seconds between our own notes, while there are no workers
 
 
 class Workers:

@@ -15,11 +15,11 @@ MANIFEST = "manifest.json"
 
 
 class UnreadableManifestError(InputError):
-    """It is absent or damaged."""
+    """The manifest is absent or damaged."""
 
 
 class Manifest(BaseModel):
-    """Its progress is a recent snapshot; the parts themselves are the record."""
+    """The contents of the file. `progress` is only a recent snapshot; the parts themselves are the record."""
 
     model_config = ConfigDict(extra="allow")
 

@@ -100,7 +100,8 @@ def survey(store: Store, parts: Sequence[Part], study_id: str, reader: Reader | 
                 continue
             is_outdated, table = loaded
             found.intact.append(part)
-            found.outdated.extend([part] * is_outdated)
+            if is_outdated:
+                found.outdated.append(part)
             if reader is not None:
                 reader.add(part.samples, table)
     return found

@@ -84,7 +84,10 @@ def has_own_learner(manifest: Manifest, name: str) -> bool:
 
 
 def stored_plan(store: Store, manifest: Manifest, own_learners: Mapping[str, Learner], is_proved: bool = False) -> Plan:
-    """Return the study's plan, with any of the user's learners that are given by name."""
+    """Return the study's plan, with any of the user's learners that are given by name.
+
+    `is_proved` says that the caller has just proved this study's loop stable, so that it need not be done again.
+    """
 
     def learner(data: Any) -> Any:
         is_custom = data.get("kind") == CUSTOM

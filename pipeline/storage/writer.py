@@ -75,7 +75,7 @@ class Writer:
     def delivery(self, rows: Callable[[range], pa.Table]) -> Delivery:
         """Return the workers' task, whose receipts go to `add`."""
         self.store.write(beacon := f"{STAGING}/{uuid.uuid4().hex}", b"afdr")
-        return Delivery(rows, self.store.for_workers(), self.manifest.study_id, beacon)
+        return Delivery(rows=rows, store=self.store.for_workers(), study_id=self.manifest.study_id, beacon=beacon)
 
     def add(self, receipt: Receipt) -> None:
         """Store the rows of some samples."""
@@ -124,7 +124,7 @@ class Writer:
         self._next_save = started + max(_MANIFEST_INTERVAL, 100 * min(time.monotonic() - started, 1))
 
     def _clear_leftovers(self) -> None:
-        """Remove the beacons first, so that any worker that is still there stops writing."""
+        """Remove the beacons, which have the shortest names, first: any worker that is left then stops writing."""
         for name in sorted(self.store.sizes(STAGING), key=len):
             self.store.delete(f"{STAGING}/{name}")
         for folder in ("", RUNS):
@@ -143,7 +143,8 @@ class Writer:
             new = Part(part_name(old.samples, content, self.manifest.study_id), content.size)
             self.store.write(new.path, content)
             self.store.delete(old.path)
-            self._parts ^= {old, new}
+            self._parts.remove(old)
+            self._parts.add(new)
         self.manifest.format_version = FORMAT_VERSION
         self._save_progress()
 
