@@ -1,5 +1,6 @@
 """All that can be asked of a results folder. `Results` and the commands are fronts for this."""
 
+import math
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
@@ -78,7 +79,8 @@ class Analysis:
 
     def stability_map(self, risk: float, confidence: float) -> pd.DataFrame:
         certificates = self.folder.manifest.certificates
-        return statistics.stability_map(self._digest, certificates, self._evidence, risk, confidence)
+        table = statistics.stability_map(self._digest, certificates, self._evidence, risk, confidence)
+        return table.assign(beta_at_risk=math.nan) if self._weight_fits_the_draws else table
 
     def by_plant(self) -> pd.DataFrame:
         return by_plant(
@@ -114,6 +116,7 @@ class Analysis:
             stability_map=self.stability_map(risk, confidence),
             worst_runs=self.worst_runs(),
             independent_samples=len(self._evidence.independent),
+            weight_fits_the_draws=self._weight_fits_the_draws,
             bounded=self.filter_kind.bounded,
             covers_time_varying=self.filter_kind.covers_time_varying,
             is_time_varying=is_time_varying(manifest.study),
@@ -165,6 +168,11 @@ class Analysis:
     def _plants(self) -> PlantList | None:
         manifest = self.folder.manifest
         return None if manifest.plants_sha256 is None else stored_plants(self.folder.store, manifest)
+
+    @property
+    def _weight_fits_the_draws(self) -> bool:
+        """If so, they have higher limits than fresh plants would, and are no fair sample of those."""
+        return self.folder.manifest.weight_is_auto and self._plants is not None and self._plants.is_random
 
     @cached_property
     def _evidence(self) -> Evidence:

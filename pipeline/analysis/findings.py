@@ -72,6 +72,7 @@ class Findings:
     stability_map: pd.DataFrame
     worst_runs: pd.DataFrame
     independent_samples: int
+    weight_fits_the_draws: bool  # so that there is no β at risk
     bounded: str  # what the filter's certificate bounds of the output: "peak" or "RMS"
     covers_time_varying: bool  # whether that certificate does
     is_time_varying: bool  # whether Δ is

@@ -84,13 +84,8 @@ def _print_norms(norms: dict[str, Any], plan: Plan) -> None:
         ]
         for path, norm in norms.items()
     ]
-    print_table(
-        Table(
-            "The peak gains (induced ℓ∞ norms) of the model's loop, on which this rests",
-            ["path", "at least", "at most"],
-            rows,
-        )
-    )
+    title = "The peak gains (induced ℓ∞ norms) of the model's loop, on which this rests"
+    print_table(Table(title, ["path", "at least", "at most"], rows))
 
 
 def _print_plants(certificates: list[Certificate], covering_delta: float) -> None:

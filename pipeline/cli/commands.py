@@ -198,7 +198,7 @@ def tune(
     worst_plant: Annotated[bool, Option("--worst-plant", help="Minimise the worst true plant's mean.")] = False,
     samples: Annotated[int | None, Option(metavar="N", help="Confirm on N samples. Default: the study's.")] = None,
     search_samples: Annotated[int | None, Option(metavar="N", help="Search on N samples. Default: up to 256.")] = None,
-    out: Annotated[Path | None, Option(metavar="FILE", help="The tuned study. Default: ./<STUDY>-tuned.yaml.")] = None,
+    out: Annotated[Path | None, Option(metavar="FILE", help="A file or folder. Default: <STUDY>-tuned.yaml.")] = None,
     json: Json = False,
     threads: Threads = None,
     cluster: Cluster = None,

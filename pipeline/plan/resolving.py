@@ -72,6 +72,7 @@ def make_plan(study: Settings) -> Plan:
         duration=float(study.duration),
         switch_on=float(study.switch_on),
         betas_are_fractions=study.beta_fractions is not None,
+        weight_is_auto=isinstance(getattr(study.filter, "weight", None), str),
     )
     return Plan(
         stated=stated, setup=setup, loops=loops, sampler=sampler, learners=learners, grid=grid, measured=measured

@@ -82,6 +82,11 @@ def three_limits(findings: Findings) -> list[str]:
     )
     if not findings.independent_samples:
         at_risk = "There is no β at risk, the limit for all but a few plants, since these plants are no random sample."
+    elif findings.weight_fits_the_draws:
+        at_risk = (
+            "There is no β at risk, the limit for all but a few plants, since the filter's weight was fitted to these "
+            "very plants. For one, put the weight from `afdr certify --json` into the study, and draw with a new seed."
+        )
     else:
         at_risk += f" It needs {findings.samples_needed:,} independent plants."
     unstable = " Plants that are unstable even without adaptation are counted apart, as inner unstable."

@@ -36,6 +36,7 @@ def new_manifest(plan: Plan, recording: bytes | None, plants: bytes | None) -> M
         plants_sha256=_checksum(plants),
         measured=measured_document(plan),
         samplers=samplers_fingerprint(),
+        weight_is_auto=plan.stated.weight_is_auto,
         study=document,
     )
 
@@ -99,4 +100,5 @@ def _continued(stored: Manifest, asked: Manifest, plan: Plan, store: Store) -> M
     if problem := other_samplers(stored):
         raise InputError(f"{problem}, or run into another folder", source=str(store.location))
     stored.study["output_unit"], stored.measured = asked.study["output_unit"], asked.measured
+    stored.weight_is_auto |= asked.weight_is_auto
     return stored

@@ -34,6 +34,7 @@ class Manifest(BaseModel):
     plants_sha256: str | None = None
     measured: dict[str, Any] | None = None
     samplers: str | None = None
+    weight_is_auto: bool = False
     study: dict[str, Any]
 
     @property
@@ -60,7 +61,7 @@ def read_manifest(store: Store) -> Manifest:
         is_newer = (version := data["format_version"]) > FORMAT_VERSION
         if not is_newer:
             manifest = Manifest.model_validate(data)
-            _ = manifest.grid(), manifest.samples
+            _ = manifest.grid(), manifest.samples, manifest.study["name"]
     except (IsADirectoryError, ValueError, LookupError, TypeError, RecursionError, ValidationError):
         problem = "is damaged, or was not written by afdr; run the same study into this folder to restore it"
         raise UnreadableManifestError(problem, source=source) from None

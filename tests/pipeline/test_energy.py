@@ -9,7 +9,18 @@ import numpy as np
 import pytest
 from pandas.testing import assert_frame_equal
 
-from afdr_core import RLS, Disturbance, EnergyFilter, InputError, Rational, TimeVarying, Tone, interconnect
+from afdr_core import (
+    RLS,
+    Disturbance,
+    Draws,
+    EnergyFilter,
+    InputError,
+    Parameter,
+    Rational,
+    TimeVarying,
+    Tone,
+    interconnect,
+)
 from pipeline import Results, Study, load_study, run, tune, worst_case
 from pipeline.execution.limits import Limits
 from tests.support import CONTROLLER, PLANT, afdr, as_control, mimo_parts, paper_study, s, write_study
@@ -27,6 +38,20 @@ HOT = 10 * (s**2 + 30 * s + 22500) / (s**2 * (s**2 + 3 * s + 20000))
 
 def quiet(study, folder="out"):
     return run(study, folder, progress=False)
+
+
+def test_draws_that_the_weight_was_fitted_to_give_no_beta_at_risk():
+    def plant(gain):
+        return gain * PLANT
+
+    units = Draws(plant, {"gain": Parameter(1, percent=5)}, count=3)
+    fitted = replace(ENERGY, true_plants=units, beta=[0.1], delta=[0], samples=3)
+    fresh = replace(fitted, filter=EnergyFilter(fitted._plan.certificates[0].weight), seed=1)
+    limits = [
+        quiet(each, name).stability_map(risk=0.7).beta_at_risk.item()
+        for name, each in {"a": fitted, "b": fresh}.items()
+    ]
+    assert np.isnan(limits[0]) and limits[1] > 0
 
 
 def test_a_study_is_certified_stored_replayed_and_continued():
