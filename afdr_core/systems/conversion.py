@@ -42,6 +42,8 @@ def as_system(
         system = static_gain(model, dt)
     else:
         system = _from_python_control(model, dt)
+    if system.states and getattr(model, "dt", dt) is None:
+        raise InputError("has dt=None, so it could be continuous or discrete; give it dt=0 or its sample time")
     check_size(system)
     return sample(system, dt, method, delay, prewarp_hz)
 
@@ -58,8 +60,6 @@ def _from_python_control(model: Any, dt: float) -> System:
     else:
         rows = (zip(nums, dens, strict=True) for nums, dens in zip(model.num, model.den, strict=True))
         system = from_entries([[from_polynomials(b, a, own_dt) for b, a in row] for row in rows], model.num)
-    if system.states and model.dt is None:
-        raise InputError("has dt=None, so it could be continuous or discrete; give it dt=0 or its sample time")
     return system
 
 

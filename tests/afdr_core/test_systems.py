@@ -179,3 +179,10 @@ def test_the_modal_form_leaves_repeated_poles_together():
 def test_bad_matrices(matrices, message):
     with pytest.raises(InputError, match=message):
         System(*matrices, 1)
+
+
+@pytest.mark.parametrize("build", [System, control.ss])
+def test_a_system_that_may_be_discrete_is_not_taken_for_continuous(build):
+    model = build([[-1.5]], [[1]], [[1]], [[0]], None)  # stable in continuous time, and unstable in discrete time
+    with pytest.raises(InputError, match="has dt=None"):
+        as_system(model, 0.01)
