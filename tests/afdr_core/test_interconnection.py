@@ -2,11 +2,12 @@ import control
 import numpy as np
 import pytest
 
-from afdr_core import RLS, InputError, Interconnection, SafeController, interconnect, simulate
-from afdr_core.model.interconnection import FORMS, INJECTIONS, to_plant_input
+from afdr_core import RLS, InputError, Interconnection, SafeController, certify, induced_norm, interconnect, simulate
+from afdr_core.model.interconnection import FORMS, INJECTIONS, to_plant_input, with_estimator
 from afdr_core.simulation.frozen_loop import frozen_radius
 from afdr_core.systems.conversion import as_system
 from afdr_core.systems.response import respond
+from afdr_core.systems.state_space import scaled
 from tests.support import CONTROLLER, PAPER_DELTA, PLANT, mimo_parts, random_system, response, tones
 
 LEARNER = RLS(2, initial_covariance=1)
@@ -139,3 +140,9 @@ def test_bad_loops(arguments, message):
 def test_bad_m(M, message):
     with pytest.raises(InputError, match=message):
         Interconnection(M)
+
+
+def test_the_error_of_another_estimator_limits_beta(paper):
+    expected = 1 / (0.05 * induced_norm(paper.T).upper)
+    for loop in (paper, Interconnection(paper.M)):
+        assert certify(with_estimator(loop, scaled(paper.T, 1.05))).beta_star == pytest.approx(expected, rel=1e-6)
