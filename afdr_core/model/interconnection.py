@@ -202,8 +202,8 @@ def check_true_plant(loop: Interconnection, plant: System) -> None:
     difference = lean_balls(replace(wiring, plant=plant).closed).D[r_to_y] - lean_balls(wiring.closed).D[r_to_y]
     if (np.abs(difference.mid) > difference.radius).any():
         raise InputError(
-            "has another feedthrough than the model, so r would reach ŵ within one step, an algebraic loop; "
-            "model the sample of delay that the computation takes, as `delay` on the controller or on all plants"
+            "has a feedthrough D that differs from the model's, so r would reach ŵ within one step, an algebraic "
+            "loop; model the sample of delay that the computation takes, as `delay` on the controller or on all plants"
         )
 
 

@@ -32,11 +32,12 @@ class Parameter:
         check_number(self.nominal, "nominal")
         check_choice(self.distribution, ("uniform", "normal"), "distribution")
         if (self.percent is None) == (self.range is None):
-            raise InputError("give its tolerance once, as either percent or range")
+            found = "neither percent nor range" if self.percent is None else "both percent and range"
+            raise InputError(f"has {found}; give its tolerance once, as either percent or range")
         if self.percent is not None:
             check_number(self.percent, "percent", least=0)
             if self.percent and not self.nominal:
-                raise InputError("leaves a nominal value of 0 no room; give a range instead", "percent")
+                raise InputError("is a share of the nominal value, which is 0; give a range instead", "percent")
         if self.range is not None:
             if np.shape(self.range) != (2,):
                 raise InputError(f"got {self.range!r}; give [lowest, highest]", "range")
@@ -53,7 +54,8 @@ class Tolerances:
 
     def __post_init__(self) -> None:
         if not callable(self.plant):
-            raise InputError("give a function that takes the parameters by name, and returns a system", "plant")
+            fix = "give a function that takes the parameters by name, and returns a system"
+            raise InputError(f"got a {type(self.plant).__name__}; {fix}", "plant")
         if not isinstance(self.parameters, Mapping) or not self.parameters:
             raise InputError("give at least one, as in {'gain': Parameter(1, percent=5)}", "parameters")
         for name, parameter in self.parameters.items():

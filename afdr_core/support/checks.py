@@ -1,6 +1,7 @@
 """The error raised for bad input, and the checks that raise it."""
 
 import math
+import reprlib
 import unicodedata
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -109,6 +110,6 @@ def angular_frequency(hz: float | None, rad_per_s: float | None, prefix: str = "
 def check_label(label: Any, *key: str | int) -> None:
     """Require one line of text."""
     if not isinstance(label, str) or not label.strip() or len(label) > limits.LABEL:
-        raise InputError(f"give text of 1 to {limits.LABEL} characters", *key)
+        raise InputError(f"got {reprlib.repr(label)}; give text of 1 to {limits.LABEL} characters", *key)
     if any(unicodedata.category(each) in ("Cc", "Cs", "Zl", "Zp") for each in label):
         raise InputError(f"got {label!r}; give one line of text, without control characters", *key)

@@ -60,5 +60,8 @@ class SignalSizes:
 def _mean_square(parts: Iterable[Array]) -> float:
     power = float(sum(np.mean(np.square(part, out=part)) for part in parts))
     if not 0 < power < np.inf:
-        raise InputError(f"sees signals of mean square {power:g} in the nominal loop; check the disturbance")
+        raise InputError(
+            f"the signals that the learner sees in the nominal loop have a mean square of {power:g}, so its "
+            "defaults cannot be scaled to them; check the size of the disturbance, and that it reaches the output"
+        )
     return power

@@ -38,7 +38,11 @@ class ResonantDistribution(Distribution):
         self._band = (0.05 / dt, 0.45 / dt) if settings.band_hz is None else settings.band_hz
         _check_range(self._band, "band_hz", most=0.5 / dt)
         if 2 * math.pi * self._band[0] * settings.damping[0] * dt < 1e-6:
-            raise InputError("lets a mode ring for over a million samples; raise it or band_hz", "damping")
+            raise InputError(
+                f"{settings.damping[0]:g} at {self._band[0]:g} Hz lets a mode ring for over a million samples; "
+                "raise the lowest damping, or the low end of band_hz",
+                "damping",
+            )
 
     @property
     def states(self) -> int:
