@@ -22,7 +22,7 @@ class Wiring:
     injection: str
     weight: System | None
     input_weight: System | None
-    T_hat: System | None = None  # the model's path from r to y, if `plant` is a true plant
+    T_hat: System | None = None  # the estimator's path from r to y, unless that is this loop's own
 
     @property
     def n_r(self) -> int:
@@ -55,9 +55,9 @@ class Wiring:
     def _with_plant_input(self) -> System:
         if self.u_is_plant_input:
             return self.closed
-        (A, B, C, D), tapped = lean_balls(self.closed), lean_balls(self._closed(u_is_output=False))
+        (A, B, C, D), at_input = lean_balls(self.closed), lean_balls(self._closed(u_is_output=False))
         inputs = self.plant.inputs
-        return enclosed(A, B, vstack(C, tapped.C[:inputs]), vstack(D, tapped.D[:inputs]), self.plant.dt)
+        return enclosed(A, B, vstack(C, at_input.C[:inputs]), vstack(D, at_input.D[:inputs]), self.plant.dt)
 
     def to_plant_input(self) -> System:
         """Return the path from (q, r, d) to the plant's input."""
@@ -65,12 +65,8 @@ class Wiring:
 
     def _closed(self, u_is_output: bool) -> System:
         """Return the loop from (q, r, d) to (u, y), where u is Ĝ's input or else its output."""
-        G, K, inputs, outputs = (
-            lean_balls(self.plant),
-            lean_balls(self.controller),
-            self.plant.inputs,
-            self.plant.outputs,
-        )
+        G, K = lean_balls(self.plant), lean_balls(self.controller)
+        inputs, outputs = self.plant.inputs, self.plant.outputs
         q_is_at_input, r_is_at_input = self.form == "input_multiplicative", self.injection == "input"
 
         # Each signal is a matrix that gives its value from the stacked vector (x_G, x_K, q, r, d).

@@ -49,7 +49,11 @@ class ByTaps:
         return Values(response, error=np.tile(self._rounding, (len(angles), 1)))
 
     def bend(self, low: Array, high: Array) -> Array:
-        """Taken about its middle lag, which changes no gain, it has a second derivative of at most (lags / 2)²."""
+        """Bound how far the stand-in strays from the chord over each interval, as a share of its own peak.
+
+        Taken about its middle lag, which changes no gain, its second derivative is at most ((lags - 1)/2)² times that
+        peak (Bernstein). Over a width h it then strays by at most h²/8 times as much.
+        """
         return ((high - low + 8 * EPS) * (self._lags - 1)) ** 2 / 32 * UPWARD
 
 

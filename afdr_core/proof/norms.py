@@ -110,7 +110,8 @@ def _sum_response(
         found = sum_by_modes(parts, B, C, tail_share, step_limit, None if history is None else terms)
         # A change of basis costs digits. The larger the system, the more are worth the time that it saves.
         if (found.below <= _MODAL_TOLERANCE * len(A) ** 2 * found.total).all():
-            (history or []).extend(terms)
+            if history is not None:
+                history.extend(terms)
             return found
     return _sum_by_steps(A, B, C, tail_share, step_limit, history)
 
@@ -123,7 +124,7 @@ def _sum_by_steps(A: Ball, B: Ball, C: Ball, tail_share: float, step_limit: floa
     forward, backward = Walk(vstack(A, C), B.mid.T, history), Walk(A.T, C.mid)
     work = forward.work_per_step + backward.work_per_step
     most_steps, steps, needs_reach = min(step_limit, _WORK_LIMIT / work), 0, True
-    is_rescaled = not isinstance(powers, np.ndarray)  # the bound for a long system has been from the start
+    can_tighten = isinstance(powers, np.ndarray)  # a long system's bound is already scaled to its states
     with phase("Summing an impulse response") as summing:
         while True:
             more = next_stride(steps, work)
@@ -143,9 +144,9 @@ def _sum_by_steps(A: Ball, B: Ball, C: Ball, tail_share: float, step_limit: floa
             needs_reach = bool((late_rounding > wanted / 2).any())
             if not (late_rounding + tail > wanted).any() or steps >= most_steps:
                 # The bound on the powers matters only if it adds more than the rounding itself does.
-                if is_rescaled or not (from_powers @ state_slips > backward.sums @ state_slips).any():
+                if not can_tighten or not (from_powers @ state_slips > backward.sums @ state_slips).any():
                     break
-                powers, is_rescaled = _tightened(powers, A, forward.sums[:, :n].sum(axis=0)), True
+                powers, can_tighten = _tightened(powers, A, forward.sums[:, :n].sum(axis=0)), False
             # The tail falls geometrically, so its logarithm measures the progress.
             summing.done = float(np.fmin.reduce(np.log(tail / total) / np.log(wanted / total), initial=1).clip(0))
     below, above = rounding + late_rounding, rounding + late_rounding + tail

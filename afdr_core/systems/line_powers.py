@@ -17,8 +17,8 @@ from afdr_core.systems.matrices import Matrix, cycles
 from afdr_core.systems.walk import Walk, next_stride
 
 _WORK_LIMIT = 2e10  # multiplications
-_SPENT = 1e-9  # what is left of an impulse, over the errors so far, at which more steps cannot help
-_HOPELESS = 1e9  # growth, after the impulse has passed through the lines once
+_SPENT = 1e-9  # once what is left of an impulse is this share of the errors so far, more steps cannot help
+_HOPELESS = 1e9  # an impulse is given up once it is this many times what it was on its first pass through the lines
 
 
 class Cascade:
@@ -61,6 +61,7 @@ def through_lines(A: Ball) -> RankOne | None:
             return None
         steps += stride
         # All that the walk has missed comes back to the core, where it must be less than what went in.
+        # In docs/method.md, `sums` is X̃, `missed` is Lm, `scale` is s, `passed` is Ls, and `entering` is v.
         missed = lines.times((walk.slips() + left).T * UPWARD)
         scale = sums.sum(axis=1) + along_the_lines
         passed = lines.times(scale)

@@ -40,7 +40,7 @@ def _growth(A: Matrix) -> float:
         for _ in range(_STRIDE):
             x = A @ x
         if not 0 < (size := np.abs(x).max()) < np.inf:
-            return float(size and np.inf)
+            return 0.0 if size == 0 else np.inf
         x /= size
         sizes.append(sizes[-1] + np.log(size))
     later = sizes[len(sizes) // 2 :]

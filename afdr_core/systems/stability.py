@@ -94,7 +94,9 @@ def power_sums(A: Ball, thorough: bool = False) -> Matrix | None:
         if not part_of.any() or len(A) > _WHOLE_LIMIT or not (thorough or bound is None):
             return bound
         whole = _as_matrix(A, one_part, _contractions(A, one_part, [np.arange(len(A))], _contraction_of_dense))
-    return whole if bound is None else bound if whole is None else np.minimum(bound, whole)
+    if bound is None or whole is None:
+        return whole if bound is None else bound
+    return np.minimum(bound, whole)
 
 
 class _Contraction(NamedTuple):
@@ -108,7 +110,7 @@ class _Contraction(NamedTuple):
 def _contractions(
     A: Ball, part_of: Array, loops: list[Array], of_loop: Callable[[Ball], _Contraction | None]
 ) -> _Contraction | None:
-    """Return those of all parts together, with a rate for each."""
+    """Join the contractions of all parts into one, which has a rate for each part. None if a part has none."""
     rates, into, out_of = np.empty(part_of.max() + 1), np.ones(len(A)), np.ones(len(A))
     rates[part_of] = A.size.diagonal()  # which is right for a part of one state
     if not (rates[np.bincount(part_of) == 1] < 1 - STABILITY_MARGIN).all():
@@ -117,7 +119,7 @@ def _contractions(
         if (found := of_loop(A[states][:, states])) is None:
             return None
         rates[part_of[states[0]]], into[states], out_of[states] = found
-    return _Contraction(rates, into, out_of)
+    return _Contraction(rate=rates, into=into, out_of=out_of)
 
 
 def _gains(A: Ball, members: Matrix, parts: _Contraction) -> Matrix:
@@ -158,12 +160,14 @@ def _as_operator(A: Ball, part_of: Array, parts: _Contraction | None) -> LinearO
 def _contraction_of_any(A: Ball) -> _Contraction | None:
     if is_long(A.mid):
         if (found := through_lines(A)) is not None:
-            return _Contraction(0.0, found.into, found.out_of)
+            return _Contraction(rate=0.0, into=found.into, out_of=found.out_of)
         if len(A) > _DENSE_LIMIT:
             return None
-    scale = balancing_scale(A := A.dense())
-    balanced_one = _contraction_of_dense(A * scale / scale[:, None])
-    return balanced_one and _Contraction(balanced_one.rate, balanced_one.into / scale, balanced_one.out_of * scale)
+    A = A.dense()
+    scale = balancing_scale(A)
+    if (scaled := _contraction_of_dense(A * scale / scale[:, None])) is None:
+        return None
+    return _Contraction(rate=scaled.rate, into=scaled.into / scale, out_of=scaled.out_of * scale)
 
 
 @remembered
@@ -182,7 +186,7 @@ def _contraction_of_dense(A: Ball) -> _Contraction | None:
         into = np.linalg.norm(solve(V, np.eye(n)).size, axis=0)
     except np.linalg.LinAlgError:
         return None
-    return _Contraction(rate, into * UPWARD, np.linalg.norm(V, axis=1) * UPWARD)
+    return _Contraction(rate=rate, into=into * UPWARD, out_of=np.linalg.norm(V, axis=1) * UPWARD)
 
 
 def _lyapunov_basis(A: Array) -> Array:

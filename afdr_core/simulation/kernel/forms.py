@@ -105,7 +105,7 @@ def forms_around(loop: Interconnection, plant: System, T_hat: Form, most_states:
     u, y = list(range(loop.n_u)), list(range(loop.n_u, loop.n_u + loop.n_y))
     rows = [*u, *y, *y, *range(y[-1] + 1, closed.outputs)]
     to_w = [row - loop.n_u if row in y else -1 for row in range(len(rows))]
-    return Forms(Half(inner.finished(), rows), Half(T_hat, to_w, sign=-1), T_hat, is_model=False)
+    return Forms(inner=Half(inner.finished(), rows), outer=Half(T_hat, to_w, sign=-1), T=T_hat, is_model=False)
 
 
 class _Unfinished(NamedTuple):

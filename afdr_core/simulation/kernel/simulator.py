@@ -191,7 +191,8 @@ class Simulator:
 
     def _initial_state(self, learner: Learner, delta_states: int, beta: float) -> kernel.State:
         loop, inner, outer, T = self._loop, self._forms.inner.form, self._forms.outer.form, self._forms.T
-        efforts = len(self._forms.inner.rows) - loop.M.outputs or loop.n_u
+        # The plant's input has rows of its own after M's outputs, unless it is u.
+        efforts = (len(self._forms.inner.rows) - loop.M.outputs) or loop.n_u
         shape = theta_shape(learner, loop.n_r, loop.n_y)
         size, safety_filter = shape[0] * shape[1], self._setup.safety_filter
         penalised = self._effort(learner)
