@@ -78,6 +78,7 @@ def test_the_example_studies(path):
     assert cells.bound_violations.sum() == cells.diverged.sum() == 0
 
 
+@pytest.mark.slow
 def test_the_example_learner():
     cells = runpy.run_path(ROOT / "examples/custom_learner.py", run_name="__main__")["statistics"]
     assert cells.query("learner == 'SignError' and certified").improvement_over_baseline.max() > 0.9

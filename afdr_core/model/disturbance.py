@@ -103,7 +103,9 @@ def _cut(disturbance: Disturbance, channels: int, steps: int, dt: float) -> Arra
     signal = signal[:, None] if signal.ndim == 1 else signal
     if signal.ndim != 2 or signal.shape[1] != channels:
         raise InputError(f"has shape {signal.shape}; give a row per step and {channels} column(s), one per output")
-    if disturbance.repeat and len(signal):
+    if not len(signal):
+        raise InputError("holds no samples; give a row for each step")
+    if disturbance.repeat:
         return np.resize(signal, (steps, channels))
     if len(signal) < steps:
         raise InputError(

@@ -177,6 +177,7 @@ def printed(process):
     return process.communicate(timeout=200)[0].split()
 
 
+@pytest.mark.slow
 def test_the_cache_is_filled_by_a_race_then_used_and_survives_damage(tmp_path):
     cache = {"AFDR_CACHE_DIR": str(tmp_path)}
     assert [printed(each)[0] for each in [launch(**cache) for _ in range(3)]] == ["2.0"] * 3

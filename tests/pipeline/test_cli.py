@@ -149,7 +149,7 @@ def test_a_reader_that_leaves_early_does_not_cost_the_report():
 def test_a_terminal_without_our_symbols_gets_words(finished):
     shown = afdr("summary", finished.folder, env=os.environ | {"PYTHONIOENCODING": "cp1252"}, encoding="cp1252").stdout
     assert "\\u" not in shown
-    assert all(text in shown for text in ("beta*", "+0.268", "+ marks a certified cell"))
+    assert all(text in shown for text in ("beta*", "+0.268", "+ means"))
 
 
 @pytest.mark.parametrize(("command", "option"), [(["report"], "r.html"), (["replay", 0], "r")])

@@ -127,6 +127,7 @@ def test_a_long_task_among_short_ones_is_left_to_finish(monkeypatch):
         assert sorted(shared.map([0, 0, 3])) == [(0, None), (0, None), (3, None)]
 
 
+@pytest.mark.slow
 def test_a_lost_scheduler_is_one_error_in_python(spawn):
     process, address = scheduler(spawn)
     worker(spawn, address)
@@ -155,6 +156,7 @@ def test_a_killed_scheduler(spawn, undisturbed):
     assert_partial_then_resumed(undisturbed)
 
 
+@pytest.mark.slow
 def test_a_killed_client_leaves_no_lock_and_no_workers(spawn, undisturbed):
     client = spawn(AFDR, *RUN, "--cluster", ROOT / "cluster.yaml")
     mid_run(client)
@@ -172,6 +174,7 @@ def test_a_killed_client_leaves_no_lock_and_no_workers(spawn, undisturbed):
         pytest.param(signal.SIGTERM, ["--threads", 1], marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_an_interrupt(spawn, undisturbed, number, options):
     client = spawn(AFDR, *RUN, *options, start_new_session=True)
     mid_run(client)
@@ -182,6 +185,7 @@ def test_an_interrupt(spawn, undisturbed, number, options):
     assert_partial_then_resumed(undisturbed)
 
 
+@pytest.mark.slow
 def test_a_disk_that_takes_no_more(undisturbed):
     run(paper_study(samples=100), "out", progress=False)
     done = afdr(*RUN, status=1, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000)))
@@ -189,6 +193,7 @@ def test_a_disk_that_takes_no_more(undisturbed):
     assert_partial_then_resumed(undisturbed)
 
 
+@pytest.mark.slow
 def test_a_scheduler_that_is_not_there_and_workers_that_never_come(spawn):
     assert "could not connect" in afdr(*RUN, "--scheduler", f"127.0.0.1:{free_port()}", "--wait", 1, status=1).stderr
     _, address = scheduler(spawn)
@@ -242,6 +247,7 @@ def test_an_adaptive_cluster_with_temporary_tls(undisturbed):
     assert_frame_equal(stored_rows("out"), undisturbed, check_exact=True)
 
 
+@pytest.mark.slow
 def test_a_worker_that_reaches_its_lifetime_is_replaced():
     environment = dict(os.environ)
     with Backend(cluster=ClusterSettings("local", lifetime=3)).start() as workers:

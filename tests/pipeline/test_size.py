@@ -53,6 +53,7 @@ def test_a_run_in_stretches_is_the_same_bit_for_bit(monkeypatch, stretch, saved_
     assert 0 < sum(rows["diverged"].to_pylist()) < len(rows)
 
 
+@pytest.mark.slow
 def test_a_long_run_and_its_report_hold_few_signals():
     results = run(paper_study(duration=2e4, beta=[1], delta=[3e-4], samples=1), progress=False)
     one_signal = 8 * results._analysis.plan.steps
@@ -84,6 +85,7 @@ print(peak() - before)
     assert int(subprocess.check_output([sys.executable, "-c", script])) < 9 * Path("d.csv").stat().st_size
 
 
+@pytest.mark.slow
 def test_the_widest_learner_fits_a_small_stack():
     script = """
 import threading, numpy as np
