@@ -37,7 +37,8 @@ def sample(
     if prewarp_hz is not None:
         check_number(prewarp_hz, "prewarp_hz", above=0, below=0.5 / dt)
         if method != "tustin":
-            raise InputError("applies to Tustin's rule only; set method to tustin", "prewarp_hz")
+            fix = "remove it, since this model is discrete already" if system.dt else "set method to tustin"
+            raise InputError(f"applies to Tustin's rule only; {fix}", "prewarp_hz")
     whole, rest = _whole_samples(delay, dt, system.inputs)
     if rest and (system.dt or method != "zoh"):
         raise InputError(

@@ -170,11 +170,10 @@ def test_a_killed_client_leaves_no_lock_and_no_workers(spawn, undisturbed):
 @pytest.mark.parametrize(
     ("number", "options"),
     [
-        (signal.SIGINT, ["--cluster", ROOT / "cluster.yaml"]),
-        pytest.param(signal.SIGTERM, ["--threads", 1], marks=pytest.mark.slow),
+        pytest.param(signal.SIGINT, ["--cluster", ROOT / "cluster.yaml"], marks=pytest.mark.slow),
+        (signal.SIGTERM, ["--threads", 1]),
     ],
 )
-@pytest.mark.slow
 def test_an_interrupt(spawn, undisturbed, number, options):
     client = spawn(AFDR, *RUN, *options, start_new_session=True)
     mid_run(client)
