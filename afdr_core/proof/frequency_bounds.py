@@ -18,6 +18,7 @@ from afdr_core.systems.lines import is_long
 from afdr_core.systems.state_space import System, balanced, balls, state_matrix
 
 _NUMBERS_AT_ONCE = 2**20
+_ROUGH = 1e-5  # an error, over the response, that is worth a second solve
 _MOST_LAGS, _CUT_SHARE = 2**20, 1e-5
 
 
@@ -79,11 +80,20 @@ class ByPoles:
         return np.concatenate([self._bend(*piece) for piece in pieces])
 
     def _at(self, z: Array) -> Values:
-        """Whatever the computed state lacks of solving its equation reaches the outputs through `reach`."""
-        A, B, C, D = self._A, self._B, self._C, self._D
-        x, rounding = self._resolvent(z), (len(A) + 8) * EPS
-        size = np.abs(x).sum(axis=2)
-        residual = np.abs(B.mid[:, None] + np.tensordot(A.mid, x, 1) - z[:, None] * x).sum(axis=2)
+        """The Schur form mixes the states. If they differ much in size, a second solve restores the small ones."""
+        x = self._resolvent(z)
+        values = self._checked(z, x)
+        if (values.error > _ROUGH * np.abs(values.response).max(axis=(0, 2))).any():
+            return self._checked(z, x + self._resolvent(z, self._residual(z, x)))
+        return values
+
+    def _residual(self, z: Array, x: Array) -> Array:
+        return self._B.mid[:, None] + np.tensordot(self._A.mid, x, 1) - z[:, None] * x
+
+    def _checked(self, z: Array, x: Array) -> Values:
+        """Whatever the state x lacks of solving its equation reaches the outputs through `reach`."""
+        A, B, C, D, rounding = self._A, self._B, self._C, self._D, (len(self._A) + 8) * EPS
+        size, residual = np.abs(x).sum(axis=2), np.abs(self._residual(z, x)).sum(axis=2)
         residual += _slack(B, rounding).sum(axis=1, keepdims=True) + _slack(A, rounding) @ size + rounding * size
         error = self._reach @ residual + _slack(C, rounding) @ size + EPS * D.size.sum(axis=1, keepdims=True)
         return Values(response=np.tensordot(C.mid, x, 1).swapaxes(0, 1) + D.mid, error=error.T * UPWARD)

@@ -70,9 +70,12 @@ class Resolvent:
         T, Q = scipy.linalg.rsf2csf(*scipy.linalg.schur(A)) if len(A) else (A, A)
         self._T, self._Q, self._B = T, Q, Q.conj().T @ B
 
-    def __call__(self, points: Array) -> Array:
+    def __call__(self, points: Array, forcing: Array | None = None) -> Array:
+        """`forcing`, in the shape of the result, takes the place of B."""
         T, (states, inputs) = self._T, self._B.shape
         z, x = points.repeat(inputs), np.tile(self._B, len(points)).astype(complex)
+        if forcing is not None:
+            x = self._Q.conj().T @ forcing.reshape(x.shape)
         for i in reversed(range(states)):
             x[i] = (x[i] + T[i, i + 1 :] @ x[i + 1 :]) / (z - T[i, i])
         return (self._Q @ x).reshape(states, len(points), inputs)

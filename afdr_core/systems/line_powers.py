@@ -28,7 +28,8 @@ class Cascade:
         self._G, self._order = csr_array(G), np.argsort(cycles(G)[0])
         # Raised a little, so that the solution passes its check in spite of rounding.
         ordered = self._G[self._order][:, self._order] * UPWARD**2
-        self._lower = csr_array(scipy.sparse.eye_array(len(self._order)) - ordered)
+        self._lower = lower = csr_array(scipy.sparse.eye_array(len(self._order)) - ordered)
+        lower.indices, lower.indptr = lower.indices.astype(np.intc), lower.indptr.astype(np.intc)  # for SciPy 1.15
 
     def times(self, columns: Array) -> Array:
         """Bound its product with `columns` ≥ 0. Any x ≥ 0 with x ≥ columns + G x will do, and that is checked."""
