@@ -56,7 +56,10 @@ class SafeController:
 def why_y_is_not_enough(loop: Interconnection) -> str | None:
     """`step` forms ŵ = y - T r, which must be the ŵ that the certificate was computed for."""
     if loop.T.D.any():
-        return "T has feedthrough, so y depends on the command that it decides; model the computation delay"
+        return (
+            "T has feedthrough, so y depends on the command that it decides; "
+            "model the computation delay, as `delay` on the plant and on any true plants"
+        )
     if wiring_of(loop) is None:
         points = np.exp(1j * np.geomspace(1e-4, 3, 12))
         response = frequency_response(loop.M, points)

@@ -203,7 +203,7 @@ def check_true_plant(loop: Interconnection, plant: System) -> None:
     if (np.abs(difference.mid) > difference.radius).any():
         raise InputError(
             "has a feedthrough D that differs from the model's, so r would reach ŵ within one step, an algebraic "
-            "loop; model the sample of delay that the computation takes, as `delay` on the controller or on all plants"
+            "loop; model the sample of delay that the computation takes, as `delay` on the model and every plant"
         )
 
 

@@ -105,4 +105,4 @@ def _print_plants(certificates: list[Certificate], covering_delta: float) -> Non
             f"In place of these plants, an additive Δ would need δ = {-round_down(-covering_delta, 4):g} to cover them."
         )
     else:
-        print_text("No additive Δ covers these plants: their integrators or unstable parts differ from the model's.")
+        print_text("No δ could replace this list: the plants' integrators or unstable parts differ from the model's.")

@@ -55,7 +55,8 @@ def print_recommendations(
     if written is not None:
         one = objective.winners(found)[0]
         print_text(
-            f"Each β is certified, at least {100 * margin:g}% below β*. ± is the mean's 95% interval. "
+            f"Each β is certified, at least {100 * margin:g}% below β*. ± is the mean's 95% interval, if the "
+            f"plants are a random sample, and {100 * quantile:g}% of the runs are below the next figure. "
             f"The long run is the mean of {count(one.long_samples, 'sample')} over {one.long_duration:g} s."
         )
         print(f"Tuned study: {written}")

@@ -1,6 +1,5 @@
 """What `afdr export` does and prints."""
 
-import hashlib
 import warnings
 from pathlib import Path
 
@@ -36,8 +35,7 @@ def export(
     design = design_of(plan, beta, delta, learner, PRECISIONS[precision])
     if not allow_uncertified:
         require_certified(design)
-    origin = f"{study.name} (SHA-256 {hashlib.sha256(study.read_bytes()).hexdigest()[:16]}...)"
-    files, record = sources.sources(design, origin, prefix)
+    files, record = sources.sources(design, study.name, prefix)
     sources.write(files, out)
 
     found = design.certificate

@@ -76,7 +76,8 @@ def require_certified(design: Design) -> None:
     if design.is_certified:
         return
     plan, found = design.plan, design.certificate
-    problem = f"{design.beta:.7g} is not certified at δ = {found.delta:g}, where β* is {limit(found.beta_star, 7)}"
+    problem = f"{design.beta:.7g} is not certified at δ = {found.delta:g} for the study {plan.stated.name!r}, "
+    problem += f"where β* is {limit(found.beta_star, 7)}"
     fixes = ["give a smaller β"] if found.beta_star else []
     unrounded = plan.setup.safety_filter.certify(plan.loops, found.delta, plan.sampler.family.is_time_varying)
     if unrounded.certifies(design.beta):

@@ -68,9 +68,11 @@ def frame(design: Design, n: Sizes) -> Part:
 
 def _rls(design: Design, n: Sizes) -> Part:
     learner: Any = design.learner
-    settings, forgets = {"FIRST_INVERSE_D": 1 / learner.initial_covariance}, learner.forgetting < 1
+    first = 1 / design.precision.setting(learner.initial_covariance, "initial_covariance")
+    settings, forgets = {"FIRST_INVERSE_D": first}, learner.forgetting < 1
     if forgets:
-        settings |= {"FORGOTTEN": 1 - learner.forgetting, "LEAST_INVERSE_D": settings["FIRST_INVERSE_D"] / WINDUP_LIMIT}
+        least = max(first / WINDUP_LIMIT, design.precision.smallest)
+        settings |= {"FORGOTTEN": 1 - learner.forgetting, "LEAST_INVERSE_D": least}
     above_diagonal = n.size * (n.size - 1) // 2
     U = Field("U", (max(above_diagonal, 1),), "of P = U D U': what is above the diagonal, by column")
     inverse_D = Field("inverse_D", (n.size,), "one over D's diagonal", initial="FIRST_INVERSE_D")
@@ -85,7 +87,9 @@ def _rls(design: Design, n: Sizes) -> Part:
 
 def _nlms(design: Design, n: Sizes) -> Part:
     learner: Any = design.learner
-    settings = {"STEP_SIZE": learner.step_size, "REGULARISATION": learner.regularisation}
+    settings = {
+        key.upper(): design.precision.setting(getattr(learner, key), key) for key in ("step_size", "regularisation")
+    }
     multiplications = n.rows * (3 * n.size + 1)
     return Part(
         template="learners/gradient.c", settings=settings, fields=[], multiplications=multiplications, divisions=1
@@ -94,7 +98,7 @@ def _nlms(design: Design, n: Sizes) -> Part:
 
 def _ogd(design: Design, n: Sizes) -> Part:
     learner: Any = design.learner
-    settings = {"STEP_SIZE": learner.step_size}
+    settings = {"STEP_SIZE": design.precision.setting(learner.step_size, "step_size")}
     return Part(template="learners/gradient.c", settings=settings, fields=[], multiplications=n.rows * (2 * n.size + 1))
 
 

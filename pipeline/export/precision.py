@@ -28,32 +28,36 @@ class Precision:
     def largest(self) -> float:
         return float(np.finfo(self.dtype).max)
 
+    @property
+    def smallest(self) -> float:
+        return float(np.finfo(self.dtype).tiny)
+
     @np.errstate(over="ignore")
     def rounded(self, values: ArrayLike) -> Array:
         """Return the nearest numbers of this format, as float64."""
         nearest = np.asarray(values, dtype=self.dtype).astype(float)
         if not np.isfinite(nearest).all():
-            raise InputError(self._does_not_fit(np.abs(values).max()), "precision")
+            raise InputError(self._does_not_fit(f"the number {np.abs(values).max():.3g}"), "precision")
         return nearest
 
     def rounded_down(self, value: float) -> float:
         nearest = float(self.rounded(value))
         return nearest if nearest <= value else float(np.nextafter(self.dtype(nearest), self.dtype(-np.inf)))
 
-    def setting(self, value: float) -> float:
-        """Round a number that must keep its digits."""
-        if 0 < abs(value) < np.finfo(self.dtype).tiny:
-            raise InputError(self._does_not_fit(value), "precision")
+    def setting(self, value: float, key: str) -> float:
+        """Round a number that must keep its digits, and whose inverse must too. `key` is its name in the study."""
+        if value and not self.smallest <= value <= 1 / self.smallest:
+            raise InputError(self._does_not_fit(f"{key} = {value:.3g}"), "precision")
         return float(self.rounded(value))
 
     def literal(self, value: float) -> str:
         """Return the shortest text that a compiler reads as the nearest number."""
         return str(self.dtype(self.rounded(value))) + self.suffix
 
-    def _does_not_fit(self, value: float) -> str:
+    def _does_not_fit(self, what: str) -> str:
         return (
-            f"the design holds the number {value:.3g}, which does not fit {self.name} precision; "
-            "write the study in units that bring its signals nearer to 1"
+            f"the design holds {what}, which does not fit {self.name} precision; "
+            "write the study in units that bring its signals nearer to 1, such as nm in place of m"
         )
 
 

@@ -10,6 +10,7 @@ from pipeline.export.design import Design
 from pipeline.export.parts import Part
 from pipeline.export.tables import Table
 from pipeline.report.words import uncertainty_in_words
+from pipeline.storage.continuing import study_id
 from pipeline.storage.document import uncertainty_document
 from pipeline.support.display import count, limit, round_down
 
@@ -23,7 +24,7 @@ def record(design: Design, source: str, parts: Sequence[Part], tables: Sequence[
     settings = [f"{name} {value:.7g}" for name, value in asdict(learner).items() if name != "name"]
     named = "" if design.learner_name == learner.kind else f"{design.learner_name}: "
     paragraphs = {
-        "Study": f"{plan.stated.name}, from {source}",
+        "Study": f"{plan.stated.name}, from {source}. The checksum of its models and settings is {study_id(plan)}",
         "Learner": f"{named}{learner.kind}, {', '.join(settings)}",
         "Filter": design.safety_filter.settings.kind,
         "beta": f"{design.beta:.7g}",
@@ -86,15 +87,21 @@ def _proof(design: Design) -> str:
         return "beta is not below beta*, so nothing is proved, and the loop may diverge. It was exported on request."
     gain = min(design.certificate.peak_gain(design.beta), design.certificate.rms_gain(design.beta))
     return (
-        f"The loop is stable on these plants, whatever the learner does. From rest, and until it is switched off, "
+        f"The loop is stable on these plants, whatever the learner does. From rest, and until it is switched off "
+        "or loses a measurement, "
         f"the {design.safety_filter.bounded} of y is at most {-round_down(-gain, 4):g} times the disturbance's."
     )
 
 
 def _wiring(design: Design) -> str:
     wiring, dt = wiring_of(design.plan.loop), design.plan.loop.dt
-    words = f"One step every {dt:.9g} s ({1 / dt:.9g} Hz), with y and r in the study's units."
+    unit = design.plan.stated.output_unit or "the study's units"
+    words = f"One step every {dt:.9g} s ({1 / dt:.9g} Hz), with y in {unit}."
     if wiring is None:
         return f"{words} r enters where the study's M has it."
     law = "K (r - y)" if wiring.injection == "reference" else "r - K y"
-    return f"{words} The plant's input is {law}. The controller K is not in this code, and must be the study's."
+    return (
+        f"{words} The plant's input is {law}. The controller K is not in this code, and must be the study's. "
+        "Any delay between this code and the actuator must be in the study"
+        + ("." if wiring.injection == "reference" else ", on the plants: a delay in K does not delay r.")
+    )

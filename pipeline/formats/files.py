@@ -39,7 +39,9 @@ def read_bytes(path: Path, limit: int, first: int = -1) -> bytes:
         fix = "check its permissions" if isinstance(error, PermissionError) else "check the path"
         raise InputError(f"cannot be read ({reason}); {fix}", source=str(path)) from None
     if not stat.S_ISREG(status.st_mode):
-        raise InputError("is not a file; give the path of one", source=str(path))
+        raise InputError(
+            "is a folder or a device; give the path of a file, such as the study's .yaml", source=str(path)
+        )
     size = f"{status.st_size / MEGABYTE:,.1f} MB; the limit is {limit // MEGABYTE:,} MB"
     advice = "Keep only what the study needs, and put large matrices and signals in .npz or .npy files"
     raise InputError(f"has {size}. {advice}", source=str(path))

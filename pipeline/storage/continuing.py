@@ -9,9 +9,17 @@ import numpy as np
 
 from afdr_core import InputError
 from afdr_core.simulation.sampling import samplers_fingerprint
+from pipeline.formats.plant_archive import plants_as_bytes
 from pipeline.plan.plan import Plan
 from pipeline.storage.comparing import differences, plant_differences
-from pipeline.storage.document import PLANTS, RECORDING, certificate_document, measured_document, to_document
+from pipeline.storage.document import (
+    PLANTS,
+    RECORDING,
+    certificate_document,
+    measured_document,
+    recording_bytes,
+    to_document,
+)
 from pipeline.storage.manifest import FORMAT_VERSION, MANIFEST, Manifest, UnreadableManifestError, read_manifest
 from pipeline.storage.parts import listed, survey
 from pipeline.storage.stored_study import other_samplers, stored_plants
@@ -41,6 +49,16 @@ def new_manifest(plan: Plan, recording: bytes | None, plants: bytes | None) -> M
     )
 
 
+def study_id(plan: Plan) -> str:
+    """Return the id that a new folder of this study would have."""
+    return new_manifest(plan, *data_files(plan)).study_id
+
+
+def data_files(plan: Plan) -> tuple[bytes | None, bytes | None]:
+    """Return the recording and the true plants, as a folder holds them."""
+    return recording_bytes(plan), None if plan.loops.plants is None else plants_as_bytes(plan.loops.plants)
+
+
 def manifest_for(store: Store, asked: Manifest, plan: Plan) -> Manifest:
     """Return the manifest under which `asked` can go on in `store`, or refuse the folder."""
     try:
@@ -56,10 +74,10 @@ def _afresh(store: Store, asked: Manifest) -> Manifest:
     if not parts and not held.get(MANIFEST) and not (held.keys() & {RECORDING, PLANTS}):
         return asked
     ids = {FORMAT_VERSION: asked.study_id, 1: _study_id(asked.study, asked.recording_sha256)}
-    for version, study_id in ids.items():
-        if survey(store, parts[:_PARTS_TRIED], study_id).intact:
+    for version, its_id in ids.items():
+        if survey(store, parts[:_PARTS_TRIED], its_id).intact:
             note(f"{store.place(MANIFEST)} was lost or damaged. The stored runs are this study's, so it is restored.")
-            return asked.model_copy(update={"format_version": version, "study_id": study_id})
+            return asked.model_copy(update={"format_version": version, "study_id": its_id})
     raise InputError(
         f"holds files but no readable {MANIFEST}. They are not from exactly this study, and will not be overwritten; "
         "restore it from a copy, or choose another folder",

@@ -15,11 +15,10 @@ import pyarrow as pa
 
 from afdr_core.support.phases import phase
 from pipeline.execution.columns import SCHEMA
-from pipeline.formats.plant_archive import plants_as_bytes
 from pipeline.plan.plan import Plan
-from pipeline.storage.continuing import manifest_for, new_manifest
+from pipeline.storage.continuing import data_files, manifest_for, new_manifest
 from pipeline.storage.delivery import STAGING, Delivery, Receipt
-from pipeline.storage.document import PLANTS, RECORDING, recording_bytes
+from pipeline.storage.document import PLANTS, RECORDING
 from pipeline.storage.folder import Folder
 from pipeline.storage.manifest import FORMAT_VERSION, MANIFEST
 from pipeline.storage.parts import RUNS, Part, Reader, decoded, encoded, gaps, listed, part_name, survey
@@ -41,8 +40,7 @@ class Writer:
     def __init__(self, store: Store, plan: Plan, reader: Reader | None) -> None:
         # The copy keeps the lock's guard, so that a move which outlasts the lock is refused.
         self._unguarded, self.store, self._cells = store, copy.copy(store), math.prod(plan.grid.shape)
-        recording = recording_bytes(plan)
-        plants = None if plan.loops.plants is None else plants_as_bytes(plan.loops.plants)
+        recording, plants = data_files(plan)
         asked = new_manifest(plan, recording, plants)
         self.manifest = manifest_for(store, asked, plan)
 

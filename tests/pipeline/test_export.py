@@ -139,6 +139,7 @@ def test_lost_measurements_and_a_failed_learner(name):
     compiled.restart()
     r, _ = closed_loop(compiled, T, lossy)
     assert not r[[0, 300, 301, 500]].any()
+    assert np.abs(r[500:520]).max() < 1.5 * np.abs(clean[450:550]).max()
     assert np.std(r[-200:] - clean[-200:]) < 0.2 * np.std(clean[-200:])
 
     rng, step, size = np.random.default_rng(0), compiled.step, T.D.size * design.learner.taps
@@ -181,6 +182,16 @@ def test_a_users_m_is_certified_as_the_wired_loop_is():
     )
     assert own.certificate.beta_star == pytest.approx(wired.certificate.beta_star, rel=1e-5)
     assert 4.766 < own.certificate.beta_star < certify(paper_loop(), 3e-4).beta_star
+
+
+def test_a_loop_in_metres_and_newtons_keeps_its_limit():
+    def stage(mass):
+        return control.tf([1], [mass, 0, 0]) + control.tf([0.2 / mass], [1, 20, 6e4])
+
+    loop = interconnect(stage(2e7), control.tf([4e9, 4e10], [1, 60]), 0.002, injection="input")
+    plan = study(loop, RLS(2), filter=EnergyFilter(), true_plants=[stage(1.9e7)], delta=[0])._plan
+    design = design_of(plan, 0.5, None, None, PRECISIONS["double"])
+    assert design.certificate.beta_star == pytest.approx(plan.certificates[0].beta_star, rel=2e-3)
 
 
 def test_the_rounded_weight_is_the_certified_one():

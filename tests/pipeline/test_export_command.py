@@ -66,7 +66,7 @@ def test_a_beta_that_only_the_unrounded_model_allows():
         ([TWO_LEARNERS], [], "--learner: .* several learners; name one of .*nlms"),
         ([TWO_LEARNERS], ["--learner", "rls"], "no learner called 'rls'"),
         ([TWO_LEARNERS], ["--learner", "constrained_rls"], "has no C code; .* rls, nlms, ogd"),
-        ([("1e4}", "1e60}")], ["--precision", "single"], "does not fit single precision"),
+        ([("1e4}", "1e60}")], ["--precision", "single"], "initial_covariance.*does not fit single precision"),
         ([("{num: [10], den: [1, 0, 0]}", "{gain: 1e-3}")], [], "T has feedthrough"),
     ],
 )

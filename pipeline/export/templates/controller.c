@@ -6,8 +6,8 @@
 
 #include <math.h>
 
-#if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
-#error "The safety filter must see NaN and infinity. Compile this file without -ffast-math."
+#if defined(__FAST_MATH__) || defined(__ASSOCIATIVE_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
+#error "This code must see NaN and infinity, and keep its sums in order. Compile it without -ffast-math or its parts."
 #endif
 
 typedef {{ p }}_real real;
@@ -19,6 +19,8 @@ enum {
     SIZE = N_R * WIDTH, /* of theta */
     ROWS = {{ "N_Y + N_R" if "EFFORT" in numbers else "N_Y" }} /* of the regressors */
 };
+
+typedef enum { NOT_MEASURED, OFF, ON } mode;
 
 /* The entries of [A B; C D] that are not 0. Those of row i begin at starts[i]. A copy of the
  * system is an array x of its states, followed by its N_R inputs. */
@@ -160,23 +162,23 @@ void {{ p }}_init({{ p }}_state *state)
 int {{ p }}_step({{ p }}_state *state, const {{ p }}_real *y, int active, {{ p }}_real *r)
 {
     real w[N_Y], wanted[N_R] = {0};
-    int is_measured, changed = 0;
+    mode now = active ? ON : OFF;
+    int changed = 0;
 
     respond(&MODEL, state->model, wanted, w); /* T has no feedthrough */
     for (int o = 0; o < N_Y; o++) w[o] = y[o] - w[o];
-    is_measured = isfinite(dot(w, w, N_Y));
-    if (!is_measured) { /* time still passes, so the model must keep step with the plant */
-        fill(w, N_Y, 0);
-        active = 0;
+    if (!isfinite(dot(w, w, N_Y))) { /* time still passes, so go on with the last estimate: a 0 would be a jolt */
+        copy(w, state->window, N_Y);
+        now = NOT_MEASURED;
     }
 
     take_in(state, w);
-    if (is_measured) learn(state);
-    for (int i = 0; active && i < N_R; i++) wanted[i] = dot(state->theta + i * WIDTH, state->window, WIDTH);
+    if (now != NOT_MEASURED) learn(state);
+    for (int i = 0; now == ON && i < N_R; i++) wanted[i] = dot(state->theta + i * WIDTH, state->window, WIDTH);
 
     copy(r, wanted, N_R);
-    limit(state, active, r);
+    limit(state, now, r);
     advance(&MODEL, state->model, r, state->scratch);
     for (int i = 0; i < N_R; i++) changed |= r[i] != wanted[i];
-    return is_measured ? changed : -1;
+    return now == NOT_MEASURED ? -1 : changed;
 }

@@ -35,7 +35,8 @@ void {{ p }}_init({{ p }}_state *state);
  * same sample. While `active` is 0, it learns, and r is 0.
  *
  * It returns 0, or 1 if the filter changed the learner's command. It returns -1 if y is not finite,
- * or is so large that its square is not. Then r is 0, nothing is learnt, and the next step goes on. */
+ * or is so large that its square is not. Then r is 0 and nothing is learnt; keep that y away from
+ * your own controller too. If theta[0] is no longer finite, the learner has failed: start afresh. */
 int {{ p }}_step({{ p }}_state *state, const {{ p }}_real *y, int active, {{ p }}_real *r);
 
 /* Compare this build with the Python controller, and return 0 if they agree. It is in {{ p }}_selftest.c. */

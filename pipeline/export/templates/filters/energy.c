@@ -6,16 +6,16 @@ static real weigh({{ p }}_state *state, const real *r, real *v)
 }
 
 /* The weighted command v = W r may spend only the energy that beta * w has brought in. */
-static void limit({{ p }}_state *state, int active, real *r)
+static void limit({{ p }}_state *state, mode now, real *r)
 {
     const real none[N_R] = {0};
     real ringing[N_R], v[N_R];
     const real unavoidable = weigh(state, none, ringing);
     real energy = state->energy > 0 ? FADING * state->energy : state->energy; /* a debt does not fade */
 
-    energy += BETA * (BETA * dot(state->window, state->window, N_Y));
+    if (now != NOT_MEASURED) energy += BETA * (BETA * dot(state->window, state->window, N_Y));
     if (energy > MOST_ENERGY) energy = MOST_ENERGY;
-    if (active && energy >= 0 && isfinite(unavoidable)) {
+    if (now == ON && energy >= 0 && isfinite(unavoidable)) {
         real cost = weigh(state, r, v);
         if (!isfinite(cost)) { /* the learner has failed */
             fill(r, N_R, 0);
