@@ -6,6 +6,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # before NumPy loads: the te
 import pytest
 from hypothesis import settings
 
+import pipeline.formats.matlab  # noqa: F401 (before a test imports matio, and so changes a setting of pandas 2)
 from tests import support
 
 gc.set_threshold(50_000)  # as the command does; it saves a tenth of each compilation

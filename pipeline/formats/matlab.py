@@ -2,20 +2,25 @@
 
 import math
 import warnings
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 import h5py
-import matio
 import numpy as np
 import pandas as pd
 import scipy.sparse
-from matio.utils.matclass import MatlabObject, MatlabOpaque
 
 from afdr_core import InputError
 from pipeline.formats.contents import Contents, Hints, Unreadable, check_unpacked
 from pipeline.formats.hdf5 import checked_nodes
 from pipeline.formats.sample_times import SECONDS
+
+# Importing matio changes how pandas 2 reads text, in the user's whole program. So that setting is put back.
+_SETTING = "future.infer_string"
+with pd.option_context(_SETTING, pd.get_option(_SETTING)) if pd.__version__.startswith("2.") else nullcontext():
+    import matio
+    from matio.utils.matclass import MatlabObject, MatlabOpaque
 
 _DEEPEST = 12  # objects can hold themselves
 # Where each class of model keeps its numbers, by the names that a plain file would use.
