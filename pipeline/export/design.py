@@ -11,7 +11,7 @@ from afdr_core.model.true_plants import Loops
 from afdr_core.support.checks import check_number
 from afdr_core.systems.stability import check_stable
 from pipeline.export.precision import Precision
-from pipeline.export.tables import Table, table_of
+from pipeline.export.tables import Table, cheapest_table, rounded_table
 from pipeline.plan.plan import Plan
 from pipeline.study.variables import listing
 from pipeline.support.display import limit
@@ -49,15 +49,10 @@ def design_of(plan: Plan, beta: float, delta: float | None, learner: str | None,
     if obstacle := why_y_is_not_enough(plan.loop):
         raise InputError(f"this loop cannot be exported: {obstacle}")
 
-    fitted = plan.setup.safety_filter
-    model, weight = table_of(plan.loop.T, precision), table_of(fitted.weight, precision)
+    model = cheapest_table(plan.loop.T, precision)
     check_stable(model.system, f"the model, in {precision.name} precision,", "use double precision", "precision")
     loops = replace(plan.loops, nominal=with_estimator(plan.loop, model.system))
-    settings = replace(fitted.settings, weight=weight.system) if fitted.is_weighted else fitted.settings
-    try:
-        safety_filter = filters.fitted(settings, Purpose(loops, [delta], plan.measured))
-    except InputError as error:
-        raise InputError(f"after rounding, {error.problem}, or use double precision", "precision") from None
+    weight, safety_filter = _rounded_filter(plan.setup.safety_filter, Purpose(loops, [delta], plan.measured), precision)
     return Design(
         plan=plan,
         precision=precision,
@@ -88,6 +83,17 @@ def require_certified(design: Design) -> None:
         fixes.append(f"give --delta {max(smaller):g} if that bounds your model's error")
     fixes.append("add --allow-uncertified to export it without a proof")
     raise InputError(f"{problem}; {', or '.join(fixes)}", "beta")
+
+
+def _rounded_filter(given: SafetyFilter, purpose: Purpose, precision: Precision) -> tuple[Table, SafetyFilter]:
+    """The weight's inverse may have repeated poles, and then be provably stable only in the weight's own basis."""
+    for weight in (cheapest_table(given.weight, precision), rounded_table(given.weight, precision)):
+        try:
+            settings = replace(given.settings, weight=weight.system) if given.is_weighted else given.settings
+            return weight, filters.fitted(settings, purpose)
+        except InputError as error:
+            problem = error.problem
+    raise InputError(f"after rounding to {precision.name} precision, {problem}", "precision")
 
 
 def _chosen_learner(plan: Plan, name: str | None) -> str:

@@ -63,12 +63,12 @@ class Table:
         )
 
 
-def table_of(system: System, precision: Precision) -> Table:
+def cheapest_table(system: System, precision: Precision) -> Table:
     """Round a stable system, in the basis with the fewest entries among those that rounding harms least."""
     if not system.states or is_long(state_matrix(system)):
-        return _rounded(system, precision)
+        return rounded_table(system, precision)
     bases = [system, *(_modal(system, limit) for limit in _CONDITION_LIMITS)]
-    tables, poles = [_rounded(each, precision) for each in bases], poles_of(state_matrix(system))
+    tables, poles = [rounded_table(each, precision) for each in bases], poles_of(state_matrix(system))
     # An error in a pole shows most at that pole's own frequency.
     points = np.exp(1j * np.r_[np.abs(np.angle(poles[np.argsort(-np.abs(poles))[:16]])), np.linspace(0, np.pi, 8)])
     exact = frequency_response(system, points)
@@ -95,8 +95,8 @@ def _error(table: Table, points: Array, exact: Array) -> float:
         return np.inf
 
 
-def _rounded(system: System, precision: Precision) -> Table:
-    """In single precision, a slow state's own coefficient becomes two entries: its distance from 1, and then 1."""
+def rounded_table(system: System, precision: Precision) -> Table:
+    """Keep the basis. In single precision, a slow state's own coefficient becomes its distance from 1, and then 1."""
     A, B, C, D = (csr_array(each) for each in (state_matrix(system), system.B, system.C, system.D))
     whole = scipy.sparse.block_array([[A, B], [C, D]], format="csr").sorted_indices().tocoo()
     rows, columns = whole.coords
