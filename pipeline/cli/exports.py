@@ -44,6 +44,8 @@ def export(
         print_text(f"β = {design.beta:.7g} is certified {where}.")
     else:
         warnings.warn(f"β = {design.beta:.7g} is NOT CERTIFIED {where}. The header says so.", stacklevel=1)
+    if not found.delta and plan.loops.plants is None and not found.measured:
+        warnings.warn("at δ = 0 the proof covers the model alone; give a --delta, or true_plants", stacklevel=1)
     if any(design.beta >= each.beta_limit for each in found.measured):
         warnings.warn(measured_in_words(design), stacklevel=1)
     print_text(f"It needs {record['Memory']}. A step takes {record['One step']}.")

@@ -67,7 +67,13 @@ def design_of(plan: Plan, beta: float, delta: float | None, learner: str | None,
 
 
 def require_certified(design: Design) -> None:
-    """Refuse a β that has no proof, and say what would have one."""
+    """Refuse a β that has no proof, or that a measured response rules out, and say what would do."""
+    for unit in sorted(design.certificate.measured, key=lambda each: each.beta_limit):
+        if design.beta >= unit.beta_limit:
+            problem = (
+                f"{design.beta:.7g} is not below {limit(unit.beta_limit)}, the limit on the measured {unit.name!r}"
+            )
+            raise InputError(f"{problem}; give a smaller β, or add --allow-uncertified to export it anyway", "beta")
     if design.is_certified:
         return
     plan, found = design.plan, design.certificate
@@ -77,9 +83,8 @@ def require_certified(design: Design) -> None:
     unrounded = plan.setup.safety_filter.certify(plan.loops, found.delta, plan.sampler.family.is_time_varying)
     if unrounded.certifies(design.beta):
         problem += f" after rounding to {design.precision.name} precision, and {limit(unrounded.beta_star, 7)} before"
-    if smaller := [
-        each.delta for each in plan.certificates if each.certifies(design.beta) and each.delta < found.delta
-    ]:
+    smaller = [each.delta for each in plan.certificates if each.certifies(design.beta) and each.delta < found.delta]
+    if smaller:
         fixes.append(f"give --delta {max(smaller):g} if that bounds your model's error")
     fixes.append("add --allow-uncertified to export it without a proof")
     raise InputError(f"{problem}; {', or '.join(fixes)}", "beta")

@@ -87,9 +87,9 @@ def _proof(design: Design) -> str:
         return "beta is not below beta*, so nothing is proved, and the loop may diverge. It was exported on request."
     gain = min(design.certificate.peak_gain(design.beta), design.certificate.rms_gain(design.beta))
     return (
-        f"The loop is stable on these plants, whatever the learner does. From rest, and until it is switched off "
-        "or loses a measurement, "
-        f"the {design.safety_filter.bounded} of y is at most {-round_down(-gain, 4):g} times the disturbance's."
+        "The loop is stable on these plants, whatever the learner does. From rest, and until it is switched off or "
+        f"loses a measurement, the {design.safety_filter.bounded} of y is at most {-round_down(-gain, 4):g} times "
+        "the disturbance's."
     )
 
 

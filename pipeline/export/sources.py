@@ -77,7 +77,7 @@ def sources(design: Design, source: str, prefix: str) -> tuple[dict[str, str], d
         "precision": precision,
         "n": n,
         "tables": tables,
-        "index_type": {2: "short", 4: "long"}[record.index_bytes(list(tables.values()))],
+        "index_type": {2: "short", 4: "int"}[record.index_bytes(list(tables.values()))],
         "numbers": {name: value for name, value in settings.items() if np.ndim(value) == 0},
         "matrices": {name: value for name, value in settings.items() if np.ndim(value)},
         "fields": [field for part in all_parts for field in part.fields],

@@ -14,6 +14,7 @@ from afdr_core import (
     RLS,
     Disturbance,
     EnergyFilter,
+    InputError,
     Interconnection,
     SafeController,
     Tone,
@@ -26,7 +27,7 @@ from afdr_core.systems.response import respond
 from afdr_core.systems.state_space import on_each_channel, state_matrix
 from pipeline import Study, load_study
 from pipeline.export import sources
-from pipeline.export.design import design_of
+from pipeline.export.design import design_of, require_certified
 from pipeline.export.precision import PRECISIONS
 from tests.c_programs import C_FILES, Compiled, built, compile_as_cpp, exported, on_cortex_m4, output_of
 from tests.support import ROOT, as_control, mimo_parts, paper_loop, paper_study, random_system, room, tones
@@ -192,6 +193,20 @@ def test_a_loop_in_metres_and_newtons_keeps_its_limit():
     plan = study(loop, RLS(2), filter=EnergyFilter(), true_plants=[stage(1.9e7)], delta=[0])._plan
     design = design_of(plan, 0.5, None, None, PRECISIONS["double"])
     assert design.certificate.beta_star == pytest.approx(plan.certificates[0].beta_star, rel=2e-3)
+
+
+def test_a_beta_that_a_measured_response_rules_out():
+    loop = paper_loop()
+    unit = control.frd(1.3 * as_control(wiring_of(loop).plant), np.geomspace(0.5, 300, 200))
+    plan = study(loop, RLS(2), filter=EnergyFilter(1), measured={"unit 7": unit}, delta=[0])._plan
+    (found,) = plan.certificates[0].measured
+    below, above = (
+        design_of(plan, share * found.beta_limit, None, None, PRECISIONS["double"]) for share in (0.99, 1.01)
+    )
+    require_certified(below)
+    with pytest.raises(InputError, match="the limit on the measured 'unit 7'"):
+        require_certified(above)
+    assert "beta is NOT within" in sources.sources(above, "a test", "afdr")[0]["afdr.h"]
 
 
 def test_the_rounded_weight_is_the_certified_one():

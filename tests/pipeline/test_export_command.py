@@ -49,7 +49,8 @@ def test_a_beta_without_a_proof_is_refused_or_marked():
 
 
 def test_a_beta_that_only_the_unrounded_model_allows():
-    export("--beta", 1e9, "--delta", 0)
+    with pytest.warns(UserWarning, match="covers the model alone"):
+        export("--beta", 1e9, "--delta", 0)
     with pytest.raises(InputError, match="after rounding to single precision, and no limit before"):
         export("--beta", 1e9, "--delta", 0, "--precision", "single")
 
