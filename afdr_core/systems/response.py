@@ -1,20 +1,17 @@
 """Pass a signal through a discrete system."""
 
 import numpy as np
-import scipy.sparse
-from scipy.sparse import csr_array
 
 from afdr_core.support.checks import Array
 from afdr_core.support.compilation import compiled
-from afdr_core.systems.state_space import System, state_matrix
+from afdr_core.systems.state_space import System, sparse_matrix
 
 _WORK_PER_CALL = 5 * 10**8  # under a second, so that an interrupted program does not wait long
 
 
 def respond(system: System, inputs: Array, state: Array | None = None) -> Array:
     """Return the response to `inputs`, of shape (steps, channels), from rest or from `state`, which it updates."""
-    A, B, C, D = (csr_array(matrix) for matrix in (state_matrix(system), system.B, system.C, system.D))
-    matrix = scipy.sparse.block_array([[A, B], [C, D]], format="csr").sorted_indices()
+    matrix = sparse_matrix(system)
     rows = matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32), matrix.data
     outputs = np.empty((len(inputs), system.outputs))
     result, given = np.zeros(matrix.shape[0]), np.zeros(matrix.shape[1])

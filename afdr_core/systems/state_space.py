@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
+from scipy.sparse import block_array, csr_array
 from scipy.sparse.csgraph import dijkstra
 
 from afdr_core.support.checks import Array, InputError, real_array
@@ -108,6 +109,12 @@ class _Computed(System):
 def state_matrix(system: System) -> Matrix:
     """Return A, which is sparse if that suits it."""
     return system.lean_A if isinstance(system, _Computed) else lean(system.A)
+
+
+def sparse_matrix(system: System) -> csr_array:
+    """Return [A B; C D], with each row's entries in the order of their columns."""
+    A, B, C, D = (csr_array(each) for each in (state_matrix(system), system.B, system.C, system.D))
+    return block_array([[A, B], [C, D]], format="csr").sorted_indices()
 
 
 def lean_balls(system: System) -> Balls:

@@ -69,7 +69,7 @@ def _thinned_to_fit(whole: tables.Table) -> tables.Table:
     kept, deltas = spaced(arms, _MOST_ROWS), range(1, len(whole.header))
     rows = [row for i, row in enumerate(whole.rows) if not i or i + (row[0] == tables.OWN_BETAS) in kept]
     pieces = (_columns(whole._replace(rows=rows), spaced(deltas, most)) for most in range(12, 0, -1))
-    piece = next(each for each in pieces if table_width(each) <= terminal_width() or len(each.header) == 2)
+    piece = _first_that_fits(pieces)
     shown, cells = len(kept) * (len(piece.header) - 1), len(arms) * len(deltas)
     return piece._replace(title=f"{piece.title} ({shown} of {cells:,} cells)") if shown < cells else piece
 
@@ -79,9 +79,14 @@ def _split_to_fit(whole: tables.Table) -> Iterator[tables.Table]:
     start = 1
     while start < len(whole.header):
         pieces = (_columns(whole, range(start, stop)) for stop in range(min(start + 12, len(whole.header)), start, -1))
-        piece = next(each for each in pieces if table_width(each) <= terminal_width() or len(each.header) == 2)
+        piece = _first_that_fits(pieces)
         start += len(piece.header) - 1
         yield piece
+
+
+def _first_that_fits(pieces: Iterator[tables.Table]) -> tables.Table:
+    """A table of one δ is taken even if it is too wide."""
+    return next(each for each in pieces if table_width(each) <= terminal_width() or len(each.header) == 2)
 
 
 def _columns(table: tables.Table, kept: Sequence[int]) -> tables.Table:

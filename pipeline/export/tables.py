@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
@@ -15,7 +14,7 @@ from afdr_core.systems.balls import rounded
 from afdr_core.systems.frequency import frequency_response
 from afdr_core.systems.lines import is_long
 from afdr_core.systems.poles import poles_of
-from afdr_core.systems.state_space import enclosed, state_matrix
+from afdr_core.systems.state_space import enclosed, sparse_matrix, state_matrix
 from pipeline.export.precision import Precision
 
 _SLOW = 0.9  # a diagonal entry of A above this is near enough to 1 to lose digits that matter
@@ -97,8 +96,7 @@ def _error(table: Table, points: Array, exact: Array) -> float:
 
 def rounded_table(system: System, precision: Precision) -> Table:
     """Keep the basis. In single precision, a slow state's own coefficient becomes its distance from 1, and then 1."""
-    A, B, C, D = (csr_array(each) for each in (state_matrix(system), system.B, system.C, system.D))
-    whole = scipy.sparse.block_array([[A, B], [C, D]], format="csr").sorted_indices().tocoo()
+    whole = sparse_matrix(system).tocoo()
     rows, columns = whole.coords
     is_slow = (rows == columns) & (rows < system.states) & (abs(whole.data - 1) < 1 - _SLOW) & precision.needs_carries
     values = np.r_[precision.rounded(whole.data - is_slow), np.ones(is_slow.sum())]

@@ -51,7 +51,7 @@ def new_manifest(plan: Plan, recording: bytes | None, plants: bytes | None) -> M
 
 def study_id(plan: Plan) -> str:
     """Return the id that a new folder of this study would have."""
-    return new_manifest(plan, *data_files(plan)).study_id
+    return _study_id(to_document(plan), *map(_checksum, data_files(plan)))
 
 
 def data_files(plan: Plan) -> tuple[bytes | None, bytes | None]:
