@@ -1,10 +1,13 @@
-"""A real S3 server on loopback: SeaweedFS."""
+"""A real S3 server on loopback, SeaweedFS, and a proxy that gives faulty answers in its place."""
 
 import json
 import subprocess
 import sys
+import threading
 import urllib.request
-from contextlib import suppress
+from contextlib import closing, contextmanager, suppress
+from http.client import HTTPConnection
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 from tests.support import free_port, wait_until
@@ -55,3 +58,51 @@ class S3Server:
             opener.open(urllib.request.Request(address, b"x", method="PUT"), timeout=10).close()
             return True
         return False
+
+
+def error(code):
+    return f"<Error><Code>{code}</Code><Message>It went wrong.</Message></Error>"
+
+
+class _Relay(BaseHTTPRequestHandler):
+    @property
+    def kind(self):
+        if "x-amz-copy-source" in self.headers:
+            return "copy"
+        if self.command == "PUT":
+            return "create" if "If-None-Match" in self.headers else "put"
+        return "delete" if self.command in ("DELETE", "POST") else "read"
+
+    def relay(self):
+        self.sent = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        if fault := self.server.fault(self):
+            status, body = fault[0], fault[1].encode()
+            headers = [("Content-Length", len(body)), ("ETag", '"0"')]
+        else:
+            with closing(HTTPConnection(self.server.upstream)) as connection:
+                # The headers go on as they are, since the signature covers Host.
+                connection.request(self.command, self.path, self.sent, dict(self.headers))
+                answer = connection.getresponse()
+                status, headers, body = answer.status, answer.getheaders(), answer.read()
+        self.send_response_only(status)
+        for name, value in headers:
+            if name != "Transfer-Encoding":
+                self.send_header(name, value)
+        self.end_headers()
+        self.wfile.write(body)
+
+    do_GET = do_HEAD = do_PUT = do_POST = do_DELETE = relay
+
+
+@contextmanager
+def proxy(server, fault, tls=None):
+    """Yield an endpoint in front of `server`. `fault(request)` may return a status and a body to answer with."""
+    with ThreadingHTTPServer(("127.0.0.1", 0), _Relay) as front:
+        front.upstream, front.fault = server.environment["AWS_ENDPOINT_URL"].removeprefix("http://"), fault
+        if tls is not None:
+            front.socket = tls.wrap_socket(front.socket, server_side=True)
+        threading.Thread(target=front.serve_forever, args=[0.01], daemon=True).start()
+        try:
+            yield f"{'http' if tls is None else 'https'}://127.0.0.1:{front.server_port}"
+        finally:
+            front.shutdown()

@@ -24,6 +24,7 @@ from pipeline.execution.fleet import Fleet
 from pipeline.execution.job_queues import JobQueue, queue_cluster
 from pipeline.execution.workers import Workers
 from pipeline.formats.yaml_file import YamlFile
+from pipeline.support.environment import environment_kept
 from pipeline.support.errors import RunError
 from pipeline.support.progress import note
 
@@ -100,7 +101,9 @@ class Backend:
         with ExitStack() as stack:
             stack.enter_context(dask.config.set(QUIET | (_ASLEEP if settings.kind == "threads" else {})))
             stack.enter_context(_own_messages_only())
-            stack.enter_context(_environment_kept())
+            # Dask passes settings such as OMP_NUM_THREADS to local workers by setting them in this process.
+            passed_on = dask.config.get("distributed.nanny.pre-spawn-environ")
+            stack.enter_context(environment_kept(*passed_on, "PYTHONHASHSEED", "__DASK_PARENT_PID"))
             stack.enter_context(one_thread())  # for workers in this process; Dask does the same for the others
             if self._file is not None:
                 stack.enter_context(self._file.locating())
@@ -131,21 +134,6 @@ def _own_messages_only() -> Iterator[None]:
     finally:
         for logger, level in zip(loggers, levels, strict=True):
             logger.setLevel(level)
-
-
-@contextmanager
-def _environment_kept() -> Iterator[None]:
-    """Dask passes settings such as OMP_NUM_THREADS to local workers by setting them in this process."""
-    names = [*dask.config.get("distributed.nanny.pre-spawn-environ"), "PYTHONHASHSEED", "__DASK_PARENT_PID"]
-    before = {name: os.environ.get(name) for name in names}
-    try:
-        yield
-    finally:
-        for name, value in before.items():
-            if value is None:
-                os.environ.pop(name, None)
-            else:
-                os.environ[name] = value
 
 
 def _close(resource: Any) -> None:

@@ -5,6 +5,7 @@ import os
 import re
 import tempfile
 import time
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
@@ -12,15 +13,15 @@ from typing import Any, TypeVar
 
 from afdr_core import InputError
 from pipeline.storage.stores.lease import leasing
+from pipeline.storage.stores.s3_errors import advice, asks_to_try_again, code_of, is_passing, reason
 from pipeline.storage.stores.store import Store
+from pipeline.support.environment import environment_kept
 from pipeline.support.errors import RunError
 from pipeline.support.progress import note
 
 T = TypeVar("T")
 
 _FIRST_PATIENCE, _PATIENCE = 15.0, 300.0  # seconds without an answer: before there has been one, and after
-_SECRETS = ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN")
-_REFUSAL = re.compile(r"status code: 4(?!08|09|29)\d\d")  # the other three mean "try again"
 
 
 class S3Store(Store):
@@ -48,10 +49,14 @@ class S3Store(Store):
         self._change(name, lambda client: client.put(name, body, use_multipart=False))
 
     def create(self, name: str, content: bytes) -> None:
-        self._change(name, lambda client: client.put(name, content, mode="create"))
+        self._change(name, lambda client: client.put(name, content, mode="create"), is_new=True)
 
     def move(self, name: str, new_name: str) -> None:
         self._change(new_name, lambda client: client.copy(name, new_name))
+        try:
+            self._ask(new_name, lambda client: client.head(new_name))
+        except FileNotFoundError:  # S3 may answer a copy with 200 and an error in the body, which obstore overlooks
+            self.write(new_name, self.read(name))
         self.delete(name)
 
     def delete(self, name: str) -> None:
@@ -72,15 +77,18 @@ class S3Store(Store):
         """A worker does not wait for the store, since it can hand its rows to the client."""
         return S3Store(self._bucket, self._prefix, is_patient=False)
 
-    def _change(self, name: str, request: Callable[[Any], object]) -> None:
+    def _change(self, name: str, request: Callable[[Any], object], is_new: bool = False) -> None:
         def confirmed(client: Any) -> None:
             self.confirm()  # before every attempt, since an outage may have outlasted the lease
             request(client)
 
-        self._ask(name, confirmed)
+        self._ask(name, confirmed, is_new)
 
-    def _ask(self, name: str, request: Callable[[Any], T]) -> T:
-        """Make a request, again and again while the store does not answer. All of ours can safely be repeated."""
+    def _ask(self, name: str, request: Callable[[Any], T], is_new: bool = False) -> T:
+        """Make a request, again and again while the store does not answer. All of ours can safely be repeated.
+
+        `is_new` says that it asks to create a file only if that is absent.
+        """
         client = _client(self._bucket, self._prefix, tuple(sorted(_settings().items())))
         from obstore import exceptions
 
@@ -88,15 +96,16 @@ class S3Store(Store):
         while True:
             try:
                 answer = request(client)
-            except exceptions.AlreadyExistsError:
-                raise FileExistsError(self.place(name)) from None
-            except FileNotFoundError:
-                raise FileNotFoundError(f"{self.place(name)} is not there") from None
-            except (exceptions.BaseError, TimeoutError) as error:
-                is_passing = isinstance(error, exceptions.GenericError | TimeoutError)
-                if not is_passing or _REFUSAL.search(str(error)):
-                    advice = "Check that the bucket exists, and the AWS_… variables of the environment."
-                    raise RunError(f"the S3 server refused {self.place(name)} ({_reason(error)}). {advice}") from None
+            except (exceptions.BaseError, FileNotFoundError, TimeoutError) as error:
+                if isinstance(error, FileNotFoundError) and code_of(error) != "NoSuchBucket":
+                    raise FileNotFoundError(f"{self.place(name)} is not there") from None
+                # obstore takes every conflict for a file that exists.
+                if is_new and isinstance(error, exceptions.AlreadyExistsError) and not asks_to_try_again(error):
+                    raise FileExistsError(self.place(name)) from None
+                may_pass = isinstance(error, exceptions.GenericError | exceptions.AlreadyExistsError | TimeoutError)
+                if not (may_pass and is_passing(error)):
+                    problem = f"the request for {self.place(name)} was refused ({reason(error)})"
+                    raise RunError(f"{problem}. {advice(error)}") from None
                 self._wait(time.monotonic() - since, error)
             else:
                 self._link["patience"] = _PATIENCE
@@ -105,7 +114,7 @@ class S3Store(Store):
     def _wait(self, waited: float, error: Exception) -> None:
         if not self._is_patient or waited > self._link["patience"]:
             self._link["patience"] = 0  # the clean-up that follows must not wait as long again
-            problem = f"{self.location} has not answered for {waited:.0f} s ({_reason(error)})"
+            problem = f"{self.location} has not answered for {waited:.0f} s ({reason(error)})"
             raise RunError(f"{problem}. Check the network, and AWS_ENDPOINT_URL.")
         if waited > 2 and time.monotonic() - self._link["noted_at"] > 30:
             self._link["noted_at"] = time.monotonic()
@@ -133,20 +142,31 @@ def _client(bucket: str, prefix: str, settings: tuple[tuple[str, str], ...]) -> 
     if not has_source and given.get("AWS_EC2_METADATA_DISABLED", "").lower() == "true":
         raise RunError("there are no credentials for S3. Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY.")
     endpoint = given.get("AWS_ENDPOINT_URL_S3") or given.get("AWS_ENDPOINT_URL") or given.get("AWS_ENDPOINT", "")
+    if endpoint and not re.fullmatch(r"https?://\S+", endpoint, re.IGNORECASE):  # obstore would crash
+        raise RunError("the S3 endpoint is not an address. Set AWS_ENDPOINT_URL to https://host:port.")
     options: Any = {"allow_http": endpoint.startswith("http://"), "timeout": "120s"}
+    arguments: dict[str, Any] = {"prefix": prefix or None, "retry_config": {"max_retries": 0}}
+    if endpoint:  # obstore 0.8 overlooks AWS_ENDPOINT_URL_S3, and would call Amazon
+        arguments["endpoint"] = endpoint
+
+    def connect(**more_options: Any) -> Any:
+        return obstore.store.S3Store(bucket, client_options=options | more_options, **arguments)
+
     try:
-        return obstore.store.S3Store(
-            bucket, prefix=prefix or None, client_options=options, retry_config={"max_retries": 0}
-        )
+        bundle = None if options["allow_http"] else given.get("AWS_CA_BUNDLE")
+        return _trusting(Path(bundle), connect) if bundle else connect()
     except (obstore.exceptions.BaseError, ValueError) as error:
-        raise RunError(f"the AWS_… variables of the environment cannot be used ({_reason(error)}).") from None
+        raise RunError(f"the AWS_… variables of the environment cannot be used ({reason(error)}).") from None
 
 
-def _reason(error: Exception) -> str:
-    """Shorten obstore's message. A server may quote the request's key back."""
-    text = str(error).partition("Debug source:")[0]
-    if code := re.search(r"<Code>(\w+)</Code>", text):
-        return code[1]
-    for secret in filter(None, map(os.environ.get, _SECRETS)):
-        text = text.replace(secret, "…")
-    return re.sub(r"//[^/\s]*@", "//", " ".join(text.split()))[-300:]
+def _trusting(bundle: Path, connect: Callable[..., Any]) -> Any:
+    """Make a client that trusts the certificates in a PEM file."""
+    try:
+        return connect(root_certificate=bundle.read_bytes())
+    except (OSError, ValueError) as error:
+        if "Invalid key" not in str(error):
+            warnings.warn(f"AWS_CA_BUNDLE cannot be read, and is ignored ({reason(error)})", stacklevel=2)
+            return connect()
+    with environment_kept("SSL_CERT_FILE"):  # an older obstore has no such option, but reads this
+        os.environ["SSL_CERT_FILE"] = str(bundle)
+        return connect()

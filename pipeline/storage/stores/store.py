@@ -36,7 +36,7 @@ class Store(ABC):
 
     @abstractmethod
     def move(self, name: str, new_name: str) -> None:
-        """Rename a file, without its bytes passing through this process."""
+        """Rename a file, if possible without its bytes passing through here. On failure the old one stays."""
 
     @abstractmethod
     def delete(self, name: str) -> None:
