@@ -2,6 +2,7 @@
 
 import warnings
 from contextlib import closing
+from pathlib import Path
 
 from afdr_core.support.phases import phase
 from pipeline.analysis.analysis import Analysis
@@ -15,7 +16,7 @@ from pipeline.execution.rows import Rows
 from pipeline.plan.plan import Plan
 from pipeline.storage.folder import default_folder
 from pipeline.storage.stored_study import stored_plan
-from pipeline.storage.stores.catalogue import Location, store_at
+from pipeline.storage.stores.catalogue import Location, is_within, store_at
 from pipeline.storage.stores.store import Store
 from pipeline.storage.writer import Writer, open_writer
 from pipeline.support.errors import RunError
@@ -58,13 +59,20 @@ def run_plan(plan: Plan, store: Store, backend: Backend, progress: bool, digest:
             elif progress:
                 note(f"{store.location} already holds these runs, so nothing was computed.")
     except OSError as error:
-        if error.filename is None:
+        if not _is_about(error, store):
             raise
         problem = f"could not write {error.filename}: {error.strerror}. Make room or fix the permissions."
         raise RunError(f"{problem} {continuation(store)}") from None
     except RunError as error:
         raise RunError(f"{error} {continuation(store)}") from None
-    return Analysis(writer.folder(), own_learners=plan.learners, plan=stored, begun=digest)
+    analysis = Analysis(writer.folder(), own_learners=plan.learners, plan=stored, begun=digest)
+    if digest is not None:
+        with showing(progress):
+            analysis.read()  # it checks the contents of the new parts too
+    if not (extent := analysis.extent).complete:
+        problem = f"{extent.samples - extent.samples_done:,} of {extent.samples:,} samples are missing or damaged"
+        raise RunError(f"{problem}, although they were stored. {continuation(store)}")
+    return analysis
 
 
 def continuation(store: Store) -> str:
@@ -72,9 +80,16 @@ def continuation(store: Store) -> str:
     return f"Any finished runs are kept in {store.location}; run the same command again to continue."
 
 
+def _is_about(error: OSError, store: Store) -> bool:
+    """Tell whether it is from writing the folder. A user's learner may fail on a file too."""
+    if not isinstance(error.filename, str):
+        return False
+    return is_within(Path(error.filename), store.location) or is_within(store.location, Path(error.filename))
+
+
 def _compute(asked: Plan, writer: Writer, backend: Backend, progress: bool) -> Plan:
     """Run the stored plan, and return it. It agrees with `asked` to rounding, and is what a replay will see."""
-    cells, samples, missing = len(asked.grid.cells), asked.stated.samples, sum(map(len, writer.missing))
+    cells, samples, missing = len(asked.grid.cells), writer.manifest.samples, sum(map(len, writer.missing))
     total, done = samples * cells, (samples - missing) * cells
     if progress and done:
         note(f"Resuming: {done:,} of {total:,} runs are already stored.")

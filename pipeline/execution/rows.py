@@ -40,7 +40,8 @@ class Rows:
         samples = replace(plan.sampler.draw(range(1)), signals=next(plan.sampler.stretches([0], 2)))
         self._limits(samples)
         for learner in filter(kind_of, plan.learners.values()):
-            plan.simulators.sweep(samples, learner, grid.deltas, grid.arms)
+            with np.errstate(invalid="ignore"):  # a run that ends before the switch-on has no statistics
+                plan.simulators.sweep(samples, learner, grid.deltas, grid.arms)
 
     def _table(self, indices: range) -> pa.Table:
         plan, grid, cells = self._plan, self._plan.grid, len(self._cells)

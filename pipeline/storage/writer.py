@@ -46,9 +46,9 @@ class Writer:
 
         found = survey(store, listed(store), self.manifest.study_id, reader)
         self._parts, self._done = set(found.intact), sum(len(part.samples) for part in found.intact)
-        self.missing = list(gaps(found.intact, plan.stated.samples))
         stored_samples = found.intact[-1].samples.stop if found.intact else 0
         self.manifest.study["sweep"]["samples"] = max(plan.stated.samples, stored_samples)
+        self.missing = list(gaps(found.intact, self.manifest.samples))
         if self.missing and asked.packages not in [self.manifest.packages, *self.manifest.resumed_with]:
             warnings.warn(
                 f"{store.location} was begun with other package versions, which may change the last digits of the new "
@@ -89,9 +89,11 @@ class Writer:
                 self._save_progress()
 
     def close(self) -> None:
-        """Wait for the last parts, and bring the manifest up to date."""
+        """Wait for the last parts, and bring the manifest up to date. Only a part that the store lists counts."""
         try:
             self._count_moves(leave=0)
+            self._parts &= set(listed(self.store))
+            self._done = sum(len(part.samples) for part in self._parts)
         finally:
             self._movers.shutdown(wait=False, cancel_futures=True)
             with suppress(PermissionError):

@@ -3,9 +3,12 @@
 import os
 import time
 import uuid
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
+
+T = TypeVar("T")
 
 UNFINISHED = ".afdr-*.tmp"  # the dot hides it from pandas
 
@@ -18,7 +21,7 @@ def write_atomically(path: Path, content: Any) -> None:
             file.write(content.encode() if isinstance(content, str) else content)
             file.flush()
             os.fsync(file.fileno())
-        _replace(temporary, path)
+        patiently(lambda: temporary.replace(path))
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from None
     finally:
@@ -26,11 +29,10 @@ def write_atomically(path: Path, content: Any) -> None:
             temporary.unlink()
 
 
-def _replace(temporary: Path, path: Path) -> None:
-    """Windows refuses to replace a file while a reader has it open, which is seldom for long."""
+def patiently(action: Callable[[], T]) -> T:
+    """Windows refuses to touch a file that a reader or a virus scanner has open, which is seldom for long."""
     for pause in (0.01, 0.1, 0.5):
         with suppress(PermissionError):
-            temporary.replace(path)
-            return
+            return action()
         time.sleep(pause)
-    temporary.replace(path)
+    return action()

@@ -1,15 +1,22 @@
 """Results in S3, against a real server."""
 
 import os
+import re
 import signal
+import ssl
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import replace
+from datetime import UTC, datetime, timedelta
+from ipaddress import ip_address
 from pathlib import Path
 
 import psutil
 import pytest
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec
 from pandas.testing import assert_frame_equal
 
 from afdr_core import Disturbance, InputError
@@ -18,7 +25,7 @@ from pipeline.execution.rows import Rows
 from pipeline.storage.parts import listed
 from pipeline.storage.stores.catalogue import store_at
 from pipeline.storage.writer import open_writer
-from tests.s3_server import KEY, SECRET, S3Server
+from tests.s3_server import KEY, SECRET, S3Server, error, proxy
 from tests.support import AFDR, ROOT, SAMPLES, afdr, listening, paper_study, wait_until
 
 SMALL = paper_study(samples=24, beta=[1, 20], delta=[0, 3e-3])
@@ -98,6 +105,134 @@ def test_what_can_be_wrong(server, monkeypatch):
     monkeypatch.delenv("AWS_ACCESS_KEY_ID")
     with pytest.raises(RunError, match="no credentials"):
         Results("s3://results/out")
+
+
+@pytest.fixture
+def faulty(server, monkeypatch):
+    """Put a proxy before the server. It answers the first `times` requests of a kind, whose path has `within`."""
+    with ExitStack() as stack:
+
+        def start(kind, status, body, times=10**6, within=""):
+            answered = []
+
+            def fault(request):
+                if request.kind == kind and within in request.path and len(answered) < times:
+                    answered.append(request.path)
+                    return status, body
+                return None
+
+            monkeypatch.setenv("AWS_ENDPOINT_URL", stack.enter_context(proxy(server, fault)))
+            return answered
+
+        yield start
+
+
+@pytest.fixture
+def address(tmp_path):
+    return f"s3://results/{tmp_path.name}"
+
+
+@pytest.mark.parametrize(
+    ("kind", "status", "code", "times"),
+    [
+        ("copy", 200, "ServiceUnavailable", 10**6),
+        ("copy", 200, "InternalError", 2),
+        ("copy", 409, "OperationAborted", 2),
+        ("put", 400, "RequestTimeout", 2),
+        ("put", 409, "OperationAborted", 2),
+        ("put", 409, "Conflict", 2),
+        ("create", 409, "ConditionalRequestConflict", 2),
+        ("read", 503, "SlowDown", 2),
+    ],
+)
+def test_a_passing_fault_costs_no_row(faulty, address, undisturbed, kind, status, code, times):
+    answered = faulty(kind, status, error(code), times)
+    run(paper_study(samples=16), address, progress=False)
+    assert answered
+    assert_frame_equal(Results(address).to_pandas(), undisturbed.head(16 * 60), check_exact=True)
+
+
+def test_a_part_that_the_server_took_and_lost_fails_the_run(faulty, address, monkeypatch):
+    monkeypatch.setattr("pipeline.storage.stores.s3.S3Store.for_workers", lambda store: store_at("elsewhere"))
+    faulty("put", 200, "", times=1, within="/runs/")
+    with pytest.raises(RunError, match=r"of 24 samples are missing.*same command again"):
+        run(SMALL, address, progress=False)
+    assert b'"complete": false' in bytes(store_at(address).read("manifest.json"))
+    assert run(SMALL, address, progress=False).complete
+
+
+@pytest.mark.parametrize(
+    ("kind", "status", "body", "message"),
+    [
+        ("create", 501, error("NotImplemented"), "Not ?Implemented.*If-None-Match"),
+        ("put", 507, "", "507.*It is full"),
+        ("put", 404, error("NoSuchBucket"), "NoSuchBucket.*bucket exists"),
+        ("delete", 403, error("AccessDenied"), "allowed to delete"),
+        ("read", 301, error("PermanentRedirect"), "AWS_REGION"),
+        ("read", 400, error("AuthorizationHeaderMalformed"), "AWS_REGION"),
+        ("read", 400, error("ExpiredToken"), "ExpiredToken.*keys can expire"),
+    ],
+)
+def test_a_refusal_is_named_and_not_waited_out(faulty, address, monkeypatch, kind, status, body, message):
+    monkeypatch.setattr("pipeline.storage.stores.s3.S3Store._wait", lambda *arguments: pytest.fail("it waited"))
+    faulty(kind, status, body)
+    with pytest.raises(RunError, match=message):
+        run(SMALL, address, progress=False)
+
+
+def test_a_delete_that_is_denied_within_an_answer_of_200(server, monkeypatch):
+    def deny(request):
+        if key := re.search("<Key>.*</Key>", request.sent.decode()):
+            return 200, f"<DeleteResult>{error('AccessDenied').replace('<Code>', f'{key[0]}<Code>')}</DeleteResult>"
+        return 403, error("AccessDenied")  # an older obstore deletes by another request
+
+    with proxy(server, deny) as endpoint:
+        monkeypatch.setenv("AWS_ENDPOINT_URL", endpoint)
+        with pytest.raises(RunError, match=r"refused \(AccessDenied.*allowed to delete"):
+            store_at("s3://results/out").delete("a")
+
+
+def certificate_for_loopback():
+    key, name = ec.generate_private_key(ec.SECP256R1()), x509.Name.from_rfc4514_string("CN=tests")
+    now, day = datetime.now(UTC), timedelta(days=1)
+    builder = x509.CertificateBuilder(name, name, key.public_key(), 1, now - day, now + day)
+    builder = builder.add_extension(x509.SubjectAlternativeName([x509.IPAddress(ip_address("127.0.0.1"))]), False)
+    pem = serialization.Encoding.PEM
+    Path("site.pem").write_bytes(builder.sign(key, hashes.SHA256()).public_bytes(pem))
+    Path("site.key").write_bytes(
+        key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
+    )
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.load_cert_chain("site.pem", "site.key")
+    return context
+
+
+def test_a_sites_own_certificate(server, monkeypatch):
+    monkeypatch.setattr("pipeline.storage.stores.s3.S3Store._wait", lambda *arguments: pytest.fail("it waited"))
+    with proxy(server, lambda request: None, certificate_for_loopback()) as endpoint:
+        monkeypatch.setenv("AWS_ENDPOINT_URL", endpoint)
+        with pytest.raises(RunError, match=r"not trusted.*AWS_CA_BUNDLE"):
+            store_at("s3://results").sizes()
+        monkeypatch.setenv("AWS_CA_BUNDLE", "absent.pem")
+        with pytest.warns(UserWarning, match=r"ignored.*absent\.pem"), pytest.raises(RunError, match="not trusted"):
+            store_at("s3://results").sizes()
+        monkeypatch.setenv("AWS_CA_BUNDLE", "site.pem")
+        assert ".made" in store_at("s3://results").sizes()
+
+
+@pytest.mark.parametrize(("scheme", "message"), [("", "not an address"), ("https://", "does not speak TLS")])
+def test_an_endpoint_with_the_wrong_scheme(server, monkeypatch, scheme, message):
+    monkeypatch.setenv("AWS_ENDPOINT_URL", server.environment["AWS_ENDPOINT_URL"].replace("http://", scheme))
+    with pytest.raises(RunError, match=message):
+        Results("s3://results/out")
+
+
+def test_the_endpoint_for_s3_comes_before_the_general_one(server, faulty, monkeypatch):
+    """obstore 0.8 knows only the general one. Both are on loopback."""
+    wrongly_called = faulty("read", 403, "")
+    monkeypatch.setenv("AWS_ENDPOINT_URL_S3", server.environment["AWS_ENDPOINT_URL"])
+    assert ".made" in store_at("s3://results").sizes()
+    assert not wrongly_called
 
 
 @pytest.mark.slow

@@ -213,6 +213,69 @@ def test_a_reader_that_holds_the_manifest_open_does_not_end_the_run(monkeypatch)
     assert Results("out").complete
 
 
+@pytest.mark.parametrize("method", ["replace", "unlink", "open"])
+def test_a_file_that_a_virus_scanner_holds_for_a_moment(monkeypatch, method):
+    quiet(SMALL)
+    original, refused = getattr(Path, method), set()
+
+    def as_on_windows(path, *arguments, **options):
+        if path.parent.name in (".staging", "runs") and path.suffix != ".tmp" and path not in refused:
+            refused.add(path)
+            raise PermissionError(errno.EACCES, "Access is denied", str(path))
+        return original(path, *arguments, **options)
+
+    monkeypatch.setattr(Path, method, as_on_windows)
+    assert quiet(replace(SMALL, samples=30)).complete
+    assert refused
+
+
+def test_a_failure_to_read_is_not_called_a_failure_to_write():
+    class Reading:
+        taps = 1
+
+        def start(self, shape, beta):
+            Path("gains.txt").read_text()
+
+    with pytest.raises(FileNotFoundError, match=r"gains\.txt"):
+        quiet(replace(SMALL, learner=Reading()), "own")
+    quiet(SMALL)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Path, "read_bytes", lambda path: os.read(-1, 1))
+        with pytest.raises(RunError, match=r"could not read out/manifest\.json: Bad file"):
+            quiet(SMALL)
+
+
+@pytest.mark.filterwarnings("ignore:.*damaged")
+@pytest.mark.parametrize(
+    ("spoil", "digest"),
+    [
+        (Path.unlink, None),
+        (lambda path: os.truncate(path, 100), None),
+        (lambda path: path.write_bytes(bytes(path.stat().st_size)), Digest(SMALL._plan.grid)),
+    ],
+    ids=["deleted", "cut short", "zeroed"],
+)
+def test_a_run_whose_part_is_spoilt_after_it_was_stored_fails(monkeypatch, spoil, digest):
+    move = LocalStore.move
+    with monkeypatch.context() as patch:
+        patch.setattr(LocalStore, "move", lambda store, old, new: (move(store, old, new), spoil(store.place(new))))
+        with pytest.raises(RunError, match="24 of 24 samples are missing or damaged"):
+            run_plan(SMALL._plan, store_at("out"), Backend(), False, digest)
+    assert quiet(SMALL).complete
+
+
+def test_asking_for_fewer_samples_than_a_folder_has_still_fills_its_gaps():
+    quiet(replace(SMALL, samples=8)), quiet(replace(SMALL, samples=16))
+    whole = quiet(SMALL).to_pandas()
+    next(Path("out/runs").glob("part-0000000008-*")).unlink()
+    assert_frame_equal(quiet(replace(SMALL, samples=8)).to_pandas(), whole, check_exact=True)
+
+
+@pytest.mark.filterwarnings("error")
+def test_compiling_for_a_queue_warns_of_nothing():
+    Rows(SMALL._plan).compile()
+
+
 def test_a_numpy_with_other_samplers_is_noticed(monkeypatch):
     class Changed(np.random.Generator):
         def standard_normal(self, *arguments, **options):

@@ -9,7 +9,7 @@ from typing import IO, Any
 from afdr_core import InputError
 from pipeline.storage.stores.lease import OWNERS, leasing, taken
 from pipeline.storage.stores.store import Store
-from pipeline.support.atomic import write_atomically
+from pipeline.support.atomic import patiently, write_atomically
 from pipeline.support.errors import RunError
 
 
@@ -23,29 +23,30 @@ class LocalStore(Store):
         return self.location / name
 
     def sizes(self, folder: str = "") -> dict[str, int]:
-        found = {}
-        with suppress(FileNotFoundError, NotADirectoryError), os.scandir(self.place(folder)) as entries:
+        found, path = {}, self.place(folder)
+        with _reading(path), suppress(FileNotFoundError, NotADirectoryError), os.scandir(path) as entries:
             for entry in entries:
                 with suppress(FileNotFoundError):  # a run that is under way has renamed it
                     found[entry.name] = entry.stat().st_size
         return found
 
     def read(self, name: str) -> bytes:
-        return self.place(name).read_bytes()
+        with _reading(self.place(name)):
+            return patiently(self.place(name).read_bytes)
 
     def write(self, name: str, content: Any) -> None:
         write_atomically(self._to_change(name), content)
 
     def create(self, name: str, content: bytes) -> None:
-        with self._to_change(name).open("xb") as file:
+        with patiently(lambda: self._to_change(name).open("xb")) as file:
             file.write(content)
 
     def move(self, name: str, new_name: str) -> None:
-        self.place(name).replace(self._to_change(new_name))
+        patiently(lambda: self.place(name).replace(self._to_change(new_name)))
 
     def delete(self, name: str) -> None:
         self.confirm()
-        self.place(name).unlink(missing_ok=True)
+        patiently(lambda: self.place(name).unlink(missing_ok=True))
 
     @contextmanager
     def owning(self) -> Iterator[None]:
@@ -95,6 +96,17 @@ class LocalStore(Store):
         if not (path := self.place(name)).parent.is_dir():
             path.parent.mkdir(parents=True, exist_ok=True)
         return path
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    """Callers take an `OSError` for a failure to write, unless it says that there is no such file."""
+    try:
+        yield
+    except (FileNotFoundError, IsADirectoryError):
+        raise
+    except OSError as error:
+        raise RunError(f"could not read {path}: {error.strerror}. Check the disk and the permissions.") from None
 
 
 def _flock(file: IO[bytes]) -> bool:
