@@ -13,6 +13,7 @@ from typing import Any
 from pipeline.cli import streams
 from pipeline.cli.commands import app
 from pipeline.support.errors import RunError
+from pipeline.support.signals import HANG_UP, STOPPING
 
 
 def main() -> None:
@@ -24,9 +25,10 @@ def main() -> None:
     streams.prepare()
     # pyarrow's own allocator reserves a gigabyte of address space, which batch systems count.
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
-    # A batch system's SIGTERM is handled like Ctrl-C. A shell may have started us with SIGINT ignored.
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, _interrupt)
+    # All are handled like Ctrl-C. A shell may have started us with SIGINT ignored, but nohup means what it says.
+    for number in STOPPING:
+        if number != HANG_UP or signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, _interrupt)
     # The imports make many objects that all live on, and scanning them again and again slows each start.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
@@ -42,14 +44,19 @@ def main() -> None:
         _fail(str(error), 2)
     except SystemExit as ending:
         if ending.code == 130:
-            sys.stdout.flush()
+            with suppress(OSError):
+                sys.stdout.flush()
             os._exit(130)  # a normal exit would wait for compiled code, which cannot be interrupted
         raise
 
 
 def _interrupt(number: int, frame: Any) -> None:
-    with suppress(OSError):
+    if HANG_UP is not None:  # it comes twice, from the shell and from the terminal
+        signal.signal(HANG_UP, signal.SIG_IGN)
+    try:
         os.write(2, b"\nStopping...\n")  # at once, since a cluster takes seconds to close
+    except OSError:  # the terminal has gone, and every later message would fail too
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
     raise KeyboardInterrupt
 
 

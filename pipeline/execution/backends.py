@@ -21,12 +21,14 @@ from afdr_core.support.checks import check_count, check_number
 from pipeline.execution import worker_setup
 from pipeline.execution.cluster_file import JOB_QUEUES, LOOPBACK, WAIT, ClusterSettings, read_cluster
 from pipeline.execution.fleet import Fleet
-from pipeline.execution.job_queues import JobQueue, queue_cluster
+from pipeline.execution.job_options import queue_cluster
+from pipeline.execution.job_queues import JobQueue
 from pipeline.execution.workers import Workers
 from pipeline.formats.yaml_file import YamlFile
 from pipeline.support.environment import environment_kept
 from pipeline.support.errors import RunError
 from pipeline.support.progress import note
+from pipeline.support.signals import exiting_in_order, uninterrupted
 
 Cluster: TypeAlias = Client | str | os.PathLike[str]
 """A client, or the path of a cluster file."""
@@ -110,7 +112,10 @@ class Backend:
             if settings.kind == "scheduler":
                 client, fleet, cores = _connect(settings), None, 0
             else:
-                cluster, fleet, cores = _launched(settings, stack)
+                if self.is_queue:
+                    stack.enter_context(exiting_in_order())
+                with uninterrupted():  # until the stack knows all that there is to undo
+                    cluster, fleet, cores = _launched(settings, stack)
                 client = Client(cluster, set_as_default=False)
             stack.callback(_close, client)
             if settings.kind != "threads":
@@ -137,12 +142,13 @@ def _own_messages_only() -> Iterator[None]:
 
 
 def _close(resource: Any) -> None:
-    with suppress(OSError, RuntimeError):  # it may be gone already, and the results do not depend on it
-        resource.close(timeout=15)
     # dask-jobqueue leaves the files with its temporary credentials to the garbage collector.
     for name in ("_job_ca_file", "_job_cert", "_job_key"):
         if file := getattr(resource, name, None):
-            file.close()
+            with suppress(OSError):
+                file.close()
+    with suppress(OSError, RuntimeError):  # it may be gone already, and the results do not depend on it
+        resource.close(timeout=15)
 
 
 def _security(settings: ClusterSettings) -> Security | None:

@@ -77,6 +77,7 @@ class Shared(Generic[Item, Result]):
                 self._repeat_the_overdue()
                 if (done := self._next_result()) is not None:
                     under_way -= 1
+                    workers.count_result()
                     yield done
         finally:
             for task in set(self._tasks.values()):

@@ -7,6 +7,7 @@ those that have left. So we launch the members ourselves, and use the cluster ob
 import asyncio
 import itertools
 import math
+import re
 import time
 import uuid
 from contextlib import suppress
@@ -15,11 +16,13 @@ from typing import Any
 
 from distributed import Status
 
-from pipeline.execution.job_queues import JobQueue, job_number
+from afdr_core.support.phases import phase
+from pipeline.execution.job_queues import JobQueue, Listed
 from pipeline.execution.pace import Pace
 from pipeline.support.display import count
 from pipeline.support.errors import RunError
 from pipeline.support.progress import note
+from pipeline.support.signals import uninterrupted
 
 _TICK = 0.25
 _GRACE = 10.0  # seconds, long enough for a nanny to restart a worker by itself
@@ -27,23 +30,29 @@ _SURPLUS_AFTER = 60.0  # seconds of lower demand
 _RESUBMIT_AFTER = 30.0  # seconds since a refusal
 _SPARE_ATTEMPTS = 2
 _LAUNCHES_AT_ONCE = 16
+# The reasons for which a job stays pending until someone acts.
+_LASTING = re.compile(r"Partition(Config|\w+Limit)|PerJob|Invalid|BadConstraints|NeverSatisfied|[Hh]eld")
 
 
 @dataclass(eq=False)
 class _Member:
-    """One job, or one local worker process. `handle` is Dask's object for it."""
+    """One job, or one local worker process. `handle` is the queue's `Job`, or Dask's nanny."""
 
     name: str
     handle: Any
     launched_at: float = field(default_factory=time.monotonic)
+    joined_at: float = math.inf
     seen_at: float | None = None  # when the scheduler last had one of its workers
-    state: str | None = None  # as the queue last listed it
+    listed: Listed | None = None  # what the queue last said
+
+    def is_listed_as(self, state: str) -> bool:
+        return self.listed is not None and self.listed.state == state
 
 
 class Fleet:
     """The jobs or local workers of one cluster, looked after in the scheduler's thread.
 
-    The client sets `demand`, in cores, and reads `failure` and `status()`.
+    The client sets `demand`, in cores, calls `count_result()`, and reads `failure` and `status()`.
     """
 
     def __init__(self, cluster: Any, size: tuple[int, int], cores_each: int, queue: JobQueue | None) -> None:
@@ -55,20 +64,34 @@ class Fleet:
         self._wanted, self._wanted_at = size[0], 0.0
         self._listed_at = self._refused_at = -math.inf
         self._early_deaths, self._last_words, self._has_launched, self._is_stopping = 0, "", False, False
+        self._result_at, self._fruitless_lives = -math.inf, 0
         self._work = asyncio.run_coroutine_threadsafe(self._keep_up(), cluster.loop.asyncio_loop)
 
     def status(self) -> str:
-        """Say how many jobs are pending and running. Local workers have no such states."""
+        """Say how many jobs are pending and running, and why. Local workers have no such states."""
         if self._queue is None or not self._has_launched:
             return ""
-        running = [each.seen_at is not None or each.state == "running" for each in self._members.copy()]
-        return f"Jobs: {running.count(False):,} pending, {running.count(True):,} running."
+        members = self._members.copy()
+        pending = [each for each in members if each.seen_at is None and not each.is_listed_as("running")]
+        words = f"Jobs: {len(pending):,} pending, {len(members) - len(pending):,} running."
+        if reasons := "; ".join(sorted({each.listed.reason for each in pending if each.listed} - {""})[:3]):
+            words += f" The queue's reason: {reasons}."
+        if _LASTING.search(reasons):
+            words += " That will not pass by waiting; check the cluster file's options."
+        return words
+
+    def count_result(self) -> None:
+        self._result_at, self._fruitless_lives = time.monotonic(), 0
 
     def stop(self) -> None:
         """End every member. A launch that is under way finishes first, so that its job can be cancelled."""
         self._is_stopping = True
-        with suppress(TimeoutError):
-            self._work.result(timeout=30)
+        if self._queue is None:
+            with suppress(TimeoutError):
+                self._work.result(timeout=30)
+            return
+        with uninterrupted(), phase("Cancelling the jobs"):
+            self._work.result()  # each of the queue's commands has a time limit
 
     async def _keep_up(self) -> None:
         try:
@@ -78,29 +101,31 @@ class Fleet:
                 await asyncio.sleep(_TICK)
         except Exception as error:
             self.failure = error
-        await self._end(self._members)
+        await (self._end(self._members) if self._queue is None else self._queue.close())
 
     async def _drop_the_ended(self) -> None:
         now, present = time.monotonic(), self._workers_by_member()
         for member in self._members:
             if member.name in present:
                 if member.seen_at is None:  # one that connects shows that jobs can work
-                    self._early_deaths = 0
+                    self._early_deaths, member.joined_at = 0, now
                 member.seen_at = now
         absent = [member for member in self._members if member.name not in present]
         await self._ask_the_queue(absent)
         ended = [
             member
             for member in absent
-            if member.state == "ended"
-            or member.handle.status == Status.closed
+            if member.is_listed_as("ended")
+            or (self._queue is None and member.handle.status == Status.closed)
             or now - (member.seen_at or now) > _GRACE
         ]
+        await self._end(ended)
         for member in ended:
             if member.seen_at is None and self._queue is not None:
-                number = job_number(member.handle.job_id)
-                self._count_failure(f"job {number} ended before it connected", self._queue.log_of(number))
-        await self._end(ended)
+                job = member.handle
+                self._count_failure(f"job {job.number} ended before it connected", self._queue.log_of(job))
+            elif member.seen_at is not None and self.demand and self._result_at < member.joined_at:
+                self._count_fruitless_life(member)
 
     async def _ask_the_queue(self, absent: list[_Member]) -> None:
         """Ask less often the longer they have been waiting, since a busy queue's listing is costly."""
@@ -108,12 +133,11 @@ class Fleet:
         waited = min((now - (member.seen_at or member.launched_at) for member in absent), default=0)
         if self._queue is None or not absent or now - self._listed_at < min(2 + waited / 10, 60):
             return
-        states, self._listed_at = await self._queue.states(), time.monotonic()
-        if states is None:
-            return
+        listed, self._listed_at = await self._queue.listed([member.handle for member in absent]), time.monotonic()
         for member in absent:
-            if_unlisted = "ended" if member.state or self._queue.lists_every_job else None
-            member.state = states.get(job_number(member.handle.job_id), if_unlisted)
+            if member.handle in listed:
+                if_unlisted = Listed("ended") if member.listed or self._queue.lists_every_job else None
+                member.listed = listed[member.handle] or if_unlisted
 
     async def _resize(self) -> None:
         now, (least, most) = time.monotonic(), self._size
@@ -127,19 +151,23 @@ class Fleet:
             if not self._members:
                 # The line break sets what the caller adds apart from the quoted log.
                 raise RunError(f"{count(self._early_deaths, 'job')} in a row failed. The last: {self._last_words}\n")
-        elif lacking and now - self._refused_at > _RESUBMIT_AFTER:
+        elif lacking and not self._is_stopping and now - self._refused_at > _RESUBMIT_AFTER:
             # The first job goes alone, so that a mistake in the options is reported once, and at once.
             at_once = lacking if self._queue is None else _LAUNCHES_AT_ONCE if self._has_launched else 1
-            await asyncio.gather(*(self._launch() for _ in range(min(lacking, at_once))))
+            launches = (self._launch() for _ in range(min(lacking, at_once)))
+            # All finish before one's error is raised, so that no job is submitted after the rest are cancelled.
+            for error in filter(None, await asyncio.gather(*launches, return_exceptions=True)):
+                raise error
 
     async def _launch(self) -> None:
         spec, scheduler, name = self._cluster.new_spec, self._cluster.scheduler, next(self._names)
-        handle = spec["cls"](scheduler.contact_address or scheduler.address, **spec["options"] | {"name": name})
+        template = spec["cls"](scheduler.contact_address or scheduler.address, **spec["options"] | {"name": name})
         try:
-            await handle
+            handle = await (template if self._queue is None else self._queue.submit(template))
+        except RunError:
+            raise
         except Exception as error:
-            # dask-jobqueue wraps the command's own words.
-            words = " ".join(str(error).rpartition("stdout:")[2].replace("stderr:", "").split()) or repr(error)
+            words = " ".join(str(error).split()) or repr(error)
             problem = f"{self._queue.command} refused the job" if self._queue else "a worker could not start"
             if not self._has_launched:
                 raise RunError(f"{problem}: {words.rstrip('.')}.") from None
@@ -156,6 +184,17 @@ class Fleet:
             note(f"warning: {problem}; trying again. {details}")
         self._early_deaths, self._last_words = self._early_deaths + counts, f"{problem}. {details}"
 
+    def _count_fruitless_life(self, member: _Member) -> None:
+        """No task finished, anywhere, in all the time that this member was connected."""
+        self._fruitless_lives += 1
+        if self._fruitless_lives >= self._wanted + _SPARE_ATTEMPTS:
+            ended = count(self._fruitless_lives, "worker" if self._queue is None else "job")
+            advice = "Raise `lifetime`."
+            if self._queue is not None:
+                advice = "Raise `lifetime`, and keep the wall time (options.walltime) above it."
+                advice += f" {self._queue.log_of(member.handle)}\n"
+            raise RunError(f"{ended} in a row ended before any block of samples was finished. {advice}")
+
     def _workers_by_member(self) -> dict[str, list[Any]]:
         """A job with several processes numbers them after a dash."""
         found: dict[str, list[Any]] = {}
@@ -171,4 +210,7 @@ class Fleet:
 
     async def _end(self, members: list[_Member]) -> None:
         self._members = [member for member in self._members if member not in members]
-        await asyncio.gather(*(member.handle.close() for member in members), return_exceptions=True)
+        if self._queue is None:
+            await asyncio.gather(*(member.handle.close() for member in members), return_exceptions=True)
+        else:
+            await self._queue.cancel([member.handle for member in members])

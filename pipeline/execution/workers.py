@@ -48,11 +48,18 @@ class Workers:
         if self.present:
             self._seen_at = now
         elif now - self._seen_at > self._wait:
+            jobs = "" if self._fleet is None else self._fleet.status()
+            problem = f"no workers have been connected for {self._wait:g} s. {jobs}".strip()
             raise RunError(
-                f"no workers have been connected for {self._wait:g} s. Check the queue and the workers' logs, "
-                "or allow longer with --wait. AFDR_DEBUG=1 shows Dask's own messages."
+                f"{problem} Check the queue and the workers' logs, or allow longer with --wait. "
+                "AFDR_DEBUG=1 shows Dask's own messages."
             )
         self._say(now)
+
+    def count_result(self) -> None:
+        """Note that a task has finished, and so that workers live long enough."""
+        if self._fleet is not None:
+            self._fleet.count_result()
 
     def holders(self) -> dict[str, str]:
         """Return the worker that has each task, by its key, and find out which workers are silent."""

@@ -16,7 +16,7 @@ import pytest
 from distributed import Client, Security
 from pandas.testing import assert_frame_equal
 
-from pipeline import Results, run
+from pipeline import Results, RunError, run
 from pipeline.execution.backends import Backend
 from pipeline.execution.cluster_file import ClusterSettings
 from pipeline.execution.dispatch import Shared
@@ -172,6 +172,7 @@ def test_a_killed_client_leaves_no_lock_and_no_workers(spawn, undisturbed):
     [
         pytest.param(signal.SIGINT, ["--cluster", ROOT / "cluster.yaml"], marks=pytest.mark.slow),
         (signal.SIGTERM, ["--threads", 1]),
+        pytest.param(signal.SIGHUP, ["--threads", 1], marks=pytest.mark.slow),
     ],
 )
 def test_an_interrupt(spawn, undisturbed, number, options):
@@ -254,6 +255,13 @@ def test_a_worker_that_reaches_its_lifetime_is_replaced():
         wait_until(lambda: seen.update(workers.client.nthreads()) or len(seen) == 2)
         assert len(workers.client.nthreads()) == 1
     assert dict(os.environ) == environment
+
+
+@pytest.mark.slow
+def test_workers_that_retire_before_they_finish_anything():
+    with pytest.raises(RunError, match=r"3 workers in a row ended before any block.*`lifetime`"):  # noqa: SIM117
+        with Backend(cluster=ClusterSettings("local", lifetime=3)).start() as workers:
+            list(Shared(workers, time.sleep).map([600]))
 
 
 def test_a_users_own_client_is_left_open(spawn, undisturbed):

@@ -1,9 +1,12 @@
 import getpass
 import os
+import pty
+import re
 import shutil
 import signal
 import socket
 import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -13,9 +16,10 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from afdr_core import InputError
+from pipeline import RunError
 from pipeline.execution.backends import Backend, _security
 from pipeline.execution.cluster_file import JOB_QUEUES
-from pipeline.execution.job_queues import queue_options
+from pipeline.execution.job_options import queue_options
 from tests.support import AFDR, ROOT, SAMPLES, afdr, free_port, listening, stored_rows, wait_until
 
 OPTIONS = (
@@ -107,6 +111,97 @@ def test_the_commented_slurm_example_is_valid():
     assert settings(shipped_example()).size == (20, 20)
 
 
+def commands(**scripts):
+    """Write shell scripts, and return a PATH that finds them first."""
+    Path("bin").mkdir(exist_ok=True)
+    for name, script in scripts.items():
+        Path("bin", name).write_bytes(f"#!/bin/sh\n{script}\n".encode("latin-1"))
+        Path("bin", name).chmod(0o755)
+    return f"{Path('bin').resolve()}:{os.environ['PATH']}"
+
+
+COMMANDS = {
+    "slurm": ("sbatch", "squeue", "scancel"),
+    "pbs": ("qsub", "qstat", "qdel"),
+    "sge": ("qsub", "qstat", "qdel"),
+    "lsf": ("bsub", "bjobs", "bkill"),
+    "htcondor": ("condor_submit", "condor_q", "condor_rm"),
+}
+BANNER = "echo 'Welcome to Stampede3, caf\xe9 open at 9'"
+
+
+@pytest.fixture
+def stand_in(monkeypatch):
+    """Keep one job in a queue of stand-in commands, until the status has `until`. Return the status."""
+
+    def start(kind, submit, listing="", cancel='echo "$@" >> cancelled', until="pending", more=""):
+        monkeypatch.setenv("PATH", commands(**dict(zip(COMMANDS[kind], (submit, listing, cancel), strict=True))))
+        more += ", disk: 1GB" * (kind == "htcondor")
+        with Backend(cluster=settings(f"kind: {kind}\njobs: 1\noptions: {{{OPTIONS}{more}}}")).start() as workers:
+            wait_until(lambda: workers.watch() or until in workers._fleet.status())
+            return workers._fleet.status()
+
+    return start
+
+
+@pytest.mark.parametrize(
+    ("kind", "reply", "listing", "cancelled", "reason"),
+    [
+        ("slurm", "Submitted batch job 71", "71 PENDING Priority|/a.sh", "71", "Priority"),
+        ("slurm", "71;far", "71_[1-2] PENDING QOSMaxWallDurationPerJobLimit|", "--clusters=far 71", "not pass"),
+        ("slurm", "Queued as 71.", "71 PENDING Resources|", "71", "Resources"),
+        ("pbs", "71.head2", "71.head2 me batch dask -- 1 2 2gb 01:00 H --", "71.head2", "held"),
+        ("sge", 'Your job 71 ("dask") has been submitted', "71 0.5 dask me hqw", "71", "held"),
+        ("lsf", "Job <71> is submitted to queue <q2>.", "71 me PSUSP q2", "71", "held"),
+        ("htcondor", "1 job(s) submitted to cluster 71.", "71.0 5 No such file, errno 2", "71", "held (No such file"),
+    ],
+)
+def test_a_job_is_found_behind_a_banner_and_cancelled(stand_in, kind, reply, listing, cancelled, reason):
+    status = stand_in(kind, f"{BANNER}; echo '{reply}'; {BANNER}", f"{BANNER}; echo '{listing}'", until="reason")
+    assert "1 pending, 0 running" in status and reason in status
+    assert Path("cancelled").read_text() == f"{cancelled}\n"
+
+
+def test_lsf_refuses_a_job_in_its_own_words(stand_in):
+    with pytest.raises(RunError, match=r"bsub refused the job: No such queue. Job not submitted\.$"):
+        stand_in("lsf", "grep -q BSUB && echo 'No such queue. Job not submitted.' >&2; exit 255")
+
+
+def test_no_job_follows_one_whose_id_is_unknown_and_no_other_is_cancelled(stand_in):
+    with pytest.raises(RunError, match=r"did not say which job.*Stampede3.*cancel it with scancel"):
+        stand_in("slurm", f"{BANNER}; echo >> submitted", "echo '3 RUNNING None|/mine.sh'")
+    assert Path("submitted").read_text() == "\n"
+    assert not Path("cancelled").exists()
+
+
+def test_a_job_that_turns_up_after_its_submission_timed_out_is_cancelled(stand_in, monkeypatch):
+    monkeypatch.setattr("pipeline.execution.job_queues._SUBMIT_TIMEOUT", 1)
+    with pytest.raises(RunError, match="no answer in 1 s"):
+        stand_in("slurm", 'echo "71 PENDING None|$1" > queue; sleep 600', "test -e asked && cat queue; touch asked")
+    assert Path("cancelled").read_text() == "71\n"
+
+
+def test_a_job_that_cannot_be_cancelled_is_named(stand_in, capsys):
+    stand_in("slurm", "echo 71", "echo '71 PENDING None|'", cancel="echo no controller >&2; exit 1")
+    assert "left in the queue (no controller). Cancel them: scancel 71" in capsys.readouterr().err
+
+
+def test_dask_jobqueue_submits_no_jobs_of_its_own(stand_in):
+    with pytest.warns(UserWarning, match="n_workers is ignored"):
+        stand_in("slurm", "echo >> submitted; echo 71", "echo '71 PENDING None|'", more=", n_workers: 2")
+    assert Path("submitted").read_text() == "\n"
+
+
+def test_signals_cannot_come_between_a_job_and_its_cancelling(stand_in):
+    """One comes before the id is known, and one while the job is being cancelled. No handler is set for either."""
+    stop = f"kill -TERM {os.getpid()}; sleep 0.3"
+    with pytest.raises(SystemExit, match="143"):
+        stand_in("slurm", f"sleep 0.5; {stop}; echo 71", cancel=f'{stop}; echo "$@" > cancelled', until="never")
+    assert Path("cancelled").read_text() == "71\n"
+    assert not list(Path().glob(".dask-jobqueue*"))
+    assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+
+
 @pytest.fixture
 def slurm(spawn):
     """Start a private munged, slurmctld and slurmd on loopback, and yield the environment that reaches them."""
@@ -135,7 +230,8 @@ def slurm(spawn):
             SelectTypeParameters=CR_Core
             SlurmdParameters=config_overrides
             NodeName={host} NodeAddr=127.0.0.1 CPUs=4 RealMemory=4000
-            PartitionName=batch Nodes={host} Default=YES State=UP
+            PartitionName=batch Nodes={host} Default=YES State=UP MaxTime=2:00:00
+            PartitionName=other Nodes={host} State=UP
             """
         )
         environment = os.environ | {"SLURM_CONF": str(home / "slurm.conf")}
@@ -155,15 +251,12 @@ def slurm(spawn):
 
 @pytest.mark.slurm
 def test_a_real_slurm_replaces_a_cancelled_job(slurm, spawn, undisturbed):
-    def queue():
-        return subprocess.check_output(["squeue", "--noheader", "--format=%i"], env=slurm, text=True).split()
-
     Path("c.yaml").write_text(f"kind: slurm\njobs: 2\nwait: 3m\nlifetime: 10m\noptions: {{{OPTIONS}}}")
     client = spawn(
         AFDR, "run", "--out", "out", "--samples", 2 * SAMPLES, "--no-report", "--cluster", "c.yaml", env=slurm
     )
     wait_until(lambda: any(Path("out/runs").glob("part-*")) or client.poll() is not None)
-    first = queue()
+    first = queued(slurm)
     assert len(first) == 2, client.log.read_text()
     subprocess.run(["scancel", "--signal=KILL", "--full", *first], env=slurm, check=True)
     assert client.wait(400) == 0, client.log.read_text()
@@ -173,7 +266,7 @@ def test_a_real_slurm_replaces_a_cancelled_job(slurm, spawn, undisturbed):
     logs = [path.read_text() for path in Path().glob("slurm-*.out")]
     assert len(logs) > 2
     assert any("tls://127.0.0.1" in log for log in logs)
-    wait_until(lambda: not queue())
+    wait_until(lambda: not queued(slurm))
     assert not list(Path().glob(".dask-jobqueue*"))  # the temporary credentials
 
 
@@ -226,3 +319,68 @@ def test_a_job_that_dies_before_it_connects(slurm):
     said = afdr(*short_example(prologue, ("2m", "12h")), status=1, env=slurm).stderr
     assert "3 jobs in a row failed. The last: job 3 ended before it connected." in said
     assert "slurm-3.out:\n  no module named python" in said
+
+
+def queued(slurm):
+    return subprocess.check_output(["squeue", "--noheader", "--format=%i"], env=slurm, text=True).split()
+
+
+# A real --clusters needs an accounting database. So here Slurm answers only to it, and is otherwise an empty cluster.
+ONLY_FAR = """for a; do shift; if [ "$a" = --clusters=far ]; then far=1; else set -- "$@" "$a"; fi; done
+[ -z "$far" ] || exec {} "$@" """
+
+
+@pytest.mark.slurm
+@pytest.mark.parametrize("site", ["banner", "clusters", "lost reply", "filters"])
+def test_a_pending_job_is_kept_and_explained_and_then_cancelled(slurm, site):
+    wrappers = {
+        "banner": {"sbatch": f'{BANNER}; exec {shutil.which("sbatch")} "$@"'},
+        "clusters": {"sbatch": f"{BANNER}; {shutil.which('sbatch')} \"$@\" | sed 's/$/ on cluster far/'"}
+        | {name: ONLY_FAR.format(shutil.which(name)) for name in ("squeue", "scancel")},
+        "lost reply": {"sbatch": f'{shutil.which("sbatch")} "$@" > /dev/null; echo Socket timed out >&2; exit 1'},
+    }
+    environment = slurm | {"PATH": commands(**wrappers.get(site, {}))}
+    if site == "filters":
+        environment |= {"SQUEUE_PARTITION": "other", "SQUEUE_STATES": "R", "SQUEUE_NAMES": "x", "LOGNAME": "nobody"}
+        environment |= {"SCANCEL_PARTITION": "other", "SCANCEL_STATE": "RUNNING", "SCANCEL_INTERACTIVE": "true"}
+    said = afdr(*short_example(("01:00:00", "03:00:00"), ("2m", "15s")), status=1, env=environment).stderr
+    assert re.search("Waiting.*1 pending, 0 running. The queue's reason: PartitionTimeLimit. That will not", said)
+    assert re.search("error: no workers.*PartitionTimeLimit", said)
+    assert "warning" not in said
+    assert not queued(slurm)
+    assert subprocess.check_output(["squeue", "-h", "-t", "all", "-o", "%i %T"], env=slurm) == b"1 CANCELLED\n"
+
+
+@pytest.mark.slurm
+def test_jobs_that_expire_with_nothing_stored(slurm, spawn):
+    Path("slow.py").write_text("import time\nclass Slow:\n taps = 1\n def start(self, shape, beta): time.sleep(600)")
+    short_example(("55m", "3s"), ("cores: 2", "cores: 1"))
+    script = """if True:
+        import dataclasses, pipeline, slow
+        pipeline.run(dataclasses.replace(pipeline.load_study(), learner=slow.Slow()), "out", cluster="c.yaml")"""
+    client = spawn(sys.executable, "-c", script, env=slurm)
+    assert client.wait(400) == 1
+    assert re.search("3 jobs in a row ended before any block.*`lifetime`.*wall time", client.log.read_text())
+    wait_until(lambda: not queued(slurm))
+
+
+@pytest.mark.slurm
+@pytest.mark.parametrize("nohup", [[], ["nohup"]])
+def test_a_terminal_that_closes(slurm, nohup):
+    terminal, its_end = pty.openpty()
+    command = [*nohup, AFDR, *short_example(("01:00:00", "03:00:00"))]
+    client = subprocess.Popen(command, env=slurm, preexec_fn=lambda: os.login_tty(its_end))
+    try:
+        os.close(its_end)
+        wait_until(lambda: queued(slurm))
+        assert list(Path().glob(".dask-jobqueue*"))
+        os.close(terminal)
+        if nohup:
+            wait_until(lambda: "PartitionTimeLimit" in Path("nohup.out").read_text() or client.poll() is not None)
+            assert queued(slurm)
+            client.terminate()
+        assert client.wait(60) == 130
+    finally:
+        client.kill()
+    assert not queued(slurm)
+    assert not list(Path().glob(".dask-jobqueue*"))
