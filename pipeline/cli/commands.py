@@ -53,17 +53,16 @@ def _afdr(
 @app.command()
 def init(file: Annotated[Path, Argument(metavar="FILE", help="The study file to create.")]) -> None:
     """Write a commented study that runs as it is."""
-    import shlex
-
     from afdr_core import InputError
     from pipeline.study.study_file import TEMPLATE
+    from pipeline.support.display import quoted
 
     if file.exists():
         raise InputError("exists already, and will not be overwritten; choose another name", source=str(file))
     file.parent.mkdir(parents=True, exist_ok=True)
     with file.open("xb") as target:
         target.write(TEMPLATE.read_bytes())
-    print(f"Wrote {file}. Next: afdr run {shlex.quote(str(file))}")
+    print(f"Wrote {file}. Next: afdr run {quoted(file)}")
 
 
 @app.command()
@@ -216,8 +215,12 @@ def tune(
     backend: dict[str, Any] = {"threads": threads, "cluster": chosen_cluster(cluster, scheduler), "wait": wait}
     with interruptible("Nothing was written."), naming_options():
         found = tuning.tune(loaded, margin=margin, search_samples=search_samples, **vars(objective), **backend)
-    written = write_tuned_study(source, loaded.name, found, objective, out or Path(f"{source.stem}-tuned.yaml"))
-    print_recommendations(found, margin, objective, written, json)
+    written = None
+    try:
+        with writing("--out FILE"):
+            written = write_tuned_study(source, loaded.name, found, objective, out or Path(f"{source.stem}-tuned.yaml"))
+    finally:  # a failure to write must not cost the search
+        print_recommendations(found, margin, objective, written, json)
 
 
 @app.command("worst-case")

@@ -1,6 +1,7 @@
 """Make the standard streams fit for any terminal and any pipe."""
 
 import codecs
+import errno
 import io
 import sys
 from typing import Any
@@ -40,5 +41,7 @@ class _Patient(io.FileIO):
     def write(self, data: Any, /) -> int:
         try:
             return super().write(data)
-        except BrokenPipeError:
+        except OSError as error:
+            if error.errno not in (errno.EPIPE, errno.EINVAL):  # the second is how Windows reports a closed pipe
+                raise
             return len(data)

@@ -1,7 +1,6 @@
 """What `afdr run`, `afdr summary` and `afdr replay` print."""
 
 import math
-import shlex
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,7 @@ from pipeline.api.replay import Replay
 from pipeline.cli.printing import print_json, print_table, print_text, table_width, terminal_width
 from pipeline.report import tables, words
 from pipeline.storage.parts import RUNS
-from pipeline.support.display import spaced
+from pipeline.support.display import quoted, spaced
 
 _MOST_LEARNERS, _MOST_ROWS = 3, 14
 
@@ -43,7 +42,7 @@ def print_summary(analysis: Analysis, risk: float = 0.05, confidence: float = 0.
         print_text(alarm, "bold red")
     print(f"\nRuns:    {analysis.folder.store.place(RUNS)}")
     if extent.samples_done and not details:
-        print(f"More:    afdr summary {shlex.quote(str(analysis.folder.store.location))} --details")
+        print(f"More:    afdr summary {quoted(analysis.folder.store.location)} --details")
     return not violations
 
 

@@ -72,5 +72,9 @@ def _relocated(data: Any, old: Path, new: Path) -> Any:
     moved = {key: _relocated(value, old, new) for key, value in data.items()}
     for key in ("file", "archive"):
         if isinstance(data.get(key), str):
-            moved[key] = os.path.relpath(data_path(data[key], old).resolve(), new.resolve())
+            path = data_path(data[key], old).resolve()
+            try:
+                moved[key] = os.path.relpath(path, new.resolve())
+            except ValueError:  # on Windows, no relative path leads to another drive
+                moved[key] = str(path)
     return moved

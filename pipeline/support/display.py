@@ -1,6 +1,9 @@
-"""How numbers are shown, so that rounding never flatters a result."""
+"""How numbers and paths are shown. Rounding never flatters a result."""
 
 import math
+import re
+import shlex
+import sys
 from collections.abc import Sequence
 from decimal import ROUND_FLOOR, Context
 from typing import TypeVar
@@ -43,6 +46,13 @@ def percent(share: float) -> str:
 def count(number: int, noun: str) -> str:
     """Show a number of things."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def quoted(path: object) -> str:
+    """Show a path as an argument of a command to copy. cmd.exe would keep single quotes as part of it."""
+    if sys.platform != "win32":
+        return shlex.quote(str(path))
+    return str(path) if re.fullmatch(r"[\w.:/\\+-]+", str(path)) else f'"{path}"'
 
 
 def spaced(items: Sequence[T], most: int) -> list[T]:
