@@ -17,6 +17,7 @@ from afdr_core.support.phases import phase
 from afdr_core.systems.stability import is_proved_stable
 from afdr_core.systems.state_space import lean_balls
 
+LOOSE_BOUNDS = "the loop's norms could only be enclosed loosely"
 _ADVICE = "look for a closed-loop pole very near the unit circle, or a high-order polynomial model"
 _TRUE_PLANT_TAIL = 1e-8  # there may be thousands, so their sums end sooner
 
@@ -115,5 +116,4 @@ def _warn_if_loose(norms: LoopNorms) -> None:
 
 
 def warn_of_loose_bounds() -> None:
-    problem = "the loop's norms could only be enclosed loosely, so β* is safe but too low"
-    warnings.warn(f"{problem}; {_ADVICE}", stacklevel=5)
+    warnings.warn(f"{LOOSE_BOUNDS}, so β* is safe but too low; {_ADVICE}", stacklevel=5)

@@ -1,17 +1,19 @@
 """One design of a study, in the numbers that the device will hold, and the proof for those very numbers."""
 
+import warnings
 from dataclasses import dataclass, replace
 
 from afdr_core import Certificate, InputError, Learner
-from afdr_core.controller.filters import catalogue as filters
 from afdr_core.controller.filters.safety_filter import Purpose, SafetyFilter
 from afdr_core.controller.safe_controller import why_y_is_not_enough
 from afdr_core.model.interconnection import with_estimator
 from afdr_core.model.true_plants import Loops
+from afdr_core.proof.loop_norms import LOOSE_BOUNDS
 from afdr_core.support.checks import check_number
 from afdr_core.systems.stability import check_stable
 from pipeline.export.precision import Precision
-from pipeline.export.tables import Table, cheapest_table, rounded_table
+from pipeline.export.tables import Table, cheapest_table
+from pipeline.export.weight import Weight, rounded_weight
 from pipeline.plan.plan import Plan
 from pipeline.study.variables import listing
 from pipeline.support.display import limit
@@ -26,7 +28,7 @@ class Design:
     beta: float
     learner_name: str
     model: Table
-    weight: Table
+    weight: Weight
     loops: Loops
     safety_filter: SafetyFilter
     certificate: Certificate
@@ -52,7 +54,11 @@ def design_of(plan: Plan, beta: float, delta: float | None, learner: str | None,
     model = cheapest_table(plan.loop.T, precision)
     check_stable(model.system, f"the model, in {precision.name} precision,", "use double precision", "precision")
     loops = replace(plan.loops, nominal=with_estimator(plan.loop, model.system))
-    weight, safety_filter = _rounded_filter(plan.setup.safety_filter, Purpose(loops, [delta], plan.measured), precision)
+    weight = rounded_weight(plan.setup.safety_filter.weight, precision)
+    safety_filter = plan.setup.safety_filter.on_device(weight.system, Purpose(loops, [delta], plan.measured))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", LOOSE_BOUNDS)  # the allowance for the device's rounding makes them so
+        certificate = safety_filter.certify(loops, delta, plan.sampler.family.is_time_varying)
     return Design(
         plan=plan,
         precision=precision,
@@ -62,7 +68,7 @@ def design_of(plan: Plan, beta: float, delta: float | None, learner: str | None,
         weight=weight.on_each_channel(plan.loop.n_r),
         loops=loops,
         safety_filter=safety_filter,
-        certificate=safety_filter.certify(loops, delta, plan.sampler.family.is_time_varying),
+        certificate=certificate,
     )
 
 
@@ -88,17 +94,6 @@ def require_certified(design: Design) -> None:
         fixes.append(f"give --delta {max(smaller):g} if that bounds your model's error")
     fixes.append("add --allow-uncertified to export it without a proof")
     raise InputError(f"{problem}; {', or '.join(fixes)}", "beta")
-
-
-def _rounded_filter(given: SafetyFilter, purpose: Purpose, precision: Precision) -> tuple[Table, SafetyFilter]:
-    """The weight's inverse may have repeated poles, and then be provably stable only in the weight's own basis."""
-    for weight in (cheapest_table(given.weight, precision), rounded_table(given.weight, precision)):
-        try:
-            settings = replace(given.settings, weight=weight.system) if given.is_weighted else given.settings
-            return weight, filters.fitted(settings, purpose)
-        except InputError as error:
-            problem = error.problem
-    raise InputError(f"after rounding to {precision.name} precision, {problem}", "precision")
 
 
 def _chosen_learner(plan: Plan, name: str | None) -> str:

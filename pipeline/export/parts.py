@@ -4,12 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from afdr_core import NLMS, OGD, RLS, EnergyFilter, InputError, PeakFilter
 from afdr_core.controller.learners.catalogue import effort_of
 from afdr_core.controller.learners.rls import WINDUP_LIMIT
 from pipeline.export.design import Design
+
+# Once the budget is large, rounding can hide a step's cost from it. The fading must take away more than that.
+_LEAST_FADING = 16  # roundings a step
 
 
 class Sizes(NamedTuple):
@@ -40,7 +41,7 @@ class Part:
     """The operations are those of a step at its slowest."""
 
     template: str
-    settings: dict[str, Any]
+    settings: dict[str, float]
     fields: list[Field]
     multiplications: int
     divisions: int = 0
@@ -49,7 +50,7 @@ class Part:
 
 def frame(design: Design, n: Sizes) -> Part:
     """Describe the estimator, the regressors and the FIR filter, which every design has."""
-    copies, model, weight = n.n_r * n.n_y, design.model, design.weight
+    copies, model, weight = n.n_r * n.n_y, design.model, design.weight.shape
     fields = [
         *_sum(Field("theta", (n.size,), "the FIR filter, a row for each command"), design),
         Field("window", (n.width,), "the latest estimates w, newest first"),
@@ -61,7 +62,7 @@ def frame(design: Design, n: Sizes) -> Part:
     multiplications = (1 + copies) * len(model.values) + n.size + n.n_y
     if effort := effort_of(design.learner):
         fields.insert(-1, Field("through_weight", (copies, weight.states + n.n_r), "the copies of W that filter it"))
-        multiplications += copies * (len(weight.values) + n.n_r)
+        multiplications += copies * (len(weight.values) + len(design.weight.gain.values) + n.n_r)
     settings = {"BETA": design.beta, **({"EFFORT": effort} if effort else {})}
     return Part(template="controller.c", settings=settings, fields=fields, multiplications=multiplications)
 
@@ -108,18 +109,18 @@ def _peak(design: Design, n: Sizes) -> Part:
 
 def _energy(design: Design, n: Sizes) -> Part:
     fitted: Any = design.safety_filter
-    weight, inverse_D = design.weight, np.linalg.inv(design.weight.system.D)
-    in_outputs = int((weight.rows >= weight.states).sum())  # these are gone through up to three times
+    precision, shape, gain = design.precision, design.weight.shape, design.weight.gain
+    fading = precision.rounded_down(min(fitted.fading, 1 - _LEAST_FADING * precision.roundoff))
     return Part(
         template="filters/energy.c",
-        settings={"FADING": fitted.fading, "MOST_ENERGY": design.precision.largest, "INVERSE_FEEDTHROUGH": inverse_D},
+        settings={"FADING": fading, "MOST_ENERGY": precision.largest},
         fields=[
-            Field("weight", (weight.states + n.n_r,), "the filter's copy of W"),
+            Field("weight", (shape.states + n.n_r,), "the filter's copy of W"),
             Field("energy", (), "what W r may still spend"),
         ],
-        multiplications=len(weight.values) + 2 * in_outputs + n.n_r * (n.n_r + 4) + n.n_y + 3,
+        multiplications=len(shape.values) + 2 * len(gain.values) + 3 * n.n_r + n.n_y + 3,
         divisions=1,
-        square_roots=1,
+        square_roots=2,
     )
 
 

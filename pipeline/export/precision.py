@@ -19,6 +19,7 @@ class Precision:
     needs_carries: bool  # whether long sums and slow states need care, so as not to stall
     model_tolerance: float  # the error in a system's response that a cheaper basis may cause, over its peak
     test_tolerance: float  # the self-test's error in r, over r, both as root mean squares
+    instead: str  # begins the advice on a design that it cannot carry
 
     @property
     def bytes(self) -> int:
@@ -32,20 +33,25 @@ class Precision:
     def smallest(self) -> float:
         return float(np.finfo(self.dtype).tiny)
 
+    @property
+    def roundoff(self) -> float:
+        """The largest relative error of one operation."""
+        return float(np.finfo(self.dtype).eps) / 2
+
     @np.errstate(over="ignore")
     def rounded(self, values: ArrayLike) -> Array:
-        """Return the nearest numbers of this format, as float64."""
+        """Return the nearest numbers of this format, as float64. A subnormal one becomes 0, as it may on a device."""
         nearest = np.asarray(values, dtype=self.dtype).astype(float)
         if not np.isfinite(nearest).all():
             raise InputError(self._does_not_fit(f"the number {np.abs(values).max():.3g}"), "precision")
-        return nearest
+        return np.where(np.abs(nearest) < self.smallest, 0.0, nearest)
 
     def rounded_down(self, value: float) -> float:
         nearest = float(self.rounded(value))
         return nearest if nearest <= value else float(np.nextafter(self.dtype(nearest), self.dtype(-np.inf)))
 
     def setting(self, value: float, key: str) -> float:
-        """Round a number that must keep its digits, and whose inverse must too. `key` is its name in the study."""
+        """Round a number that must keep its digits, and whose inverse must too. `key` says what it is."""
         if value and not self.smallest <= value <= 1 / self.smallest:
             raise InputError(self._does_not_fit(f"{key} = {value:.3g}"), "precision")
         return float(self.rounded(value))
@@ -70,6 +76,7 @@ PRECISIONS = {
         needs_carries=False,
         model_tolerance=1e-12,
         test_tolerance=1e-9,
+        instead="",
     ),
     "single": Precision(
         name="single",
@@ -79,5 +86,6 @@ PRECISIONS = {
         needs_carries=True,
         model_tolerance=1e-5,
         test_tolerance=0.01,
+        instead="use double precision, or ",
     ),
 }

@@ -63,8 +63,12 @@ def sources(design: Design, source: str, prefix: str) -> tuple[dict[str, str], d
     ]
     tables = {"MODEL": design.model}
     if design.safety_filter.is_weighted or "EFFORT" in frame.settings:
-        tables["WEIGHT"] = design.weight
-    settings = frame.settings | learner.settings | safety_filter.settings
+        tables |= {"SHAPE": design.weight.shape, "GAIN": design.weight.gain}
+    vectors = vectors_of(design)
+    size = float(np.sqrt(np.mean(vectors.w_hat**2)))
+    precision.setting(size**2, "the disturbance's power")
+    if design.safety_filter.is_weighted:
+        precision.setting((design.beta * size) ** 2, "β² times the disturbance's power")
     paragraphs = record.record(design, source, all_parts, list(tables.values()))
     values = {
         "p": prefix,
@@ -78,12 +82,11 @@ def sources(design: Design, source: str, prefix: str) -> tuple[dict[str, str], d
         "n": n,
         "tables": tables,
         "index_type": {2: "short", 4: "int"}[record.index_bytes(list(tables.values()))],
-        "numbers": {name: value for name, value in settings.items() if np.ndim(value) == 0},
-        "matrices": {name: value for name, value in settings.items() if np.ndim(value)},
+        "numbers": frame.settings | learner.settings | safety_filter.settings,
         "fields": [field for part in all_parts for field in part.fields],
         "learner": learner.template,
         "safety_filter": safety_filter.template,
-        "vectors": vectors_of(design),
+        "vectors": vectors,
         "first_gain": (first_gain := design.beta * float(np.linalg.norm(np.linalg.inv(design.weight.system.D), 2))),
         "far_too_much": min(1e6 * (1 + first_gain), precision.largest),
     }

@@ -1,6 +1,6 @@
 """A linear system as the C code holds it: the entries of [A B; C D] that are not zero, row by row."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from afdr_core import System
 from afdr_core.simulation.kernel.modal import modal_form
 from afdr_core.support.checks import Array
-from afdr_core.systems.balls import rounded
+from afdr_core.systems.balls import Ball
 from afdr_core.systems.frequency import frequency_response
 from afdr_core.systems.lines import is_long
 from afdr_core.systems.poles import poles_of
@@ -20,11 +20,12 @@ from pipeline.export.precision import Precision
 _SLOW = 0.9  # a diagonal entry of A above this is near enough to 1 to lose digits that matter
 _CONDITION_LIMITS = (1e6, 1e3, 30)
 _NOISE = 1e-12
+_AFTER_AN_OUTPUT = 2  # operations, in forming ŵ or the command
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Table:
-    """Entries at the same place add up. `system` is what these numbers are, exactly, and so what is certified."""
+    """Entries at the same place add up. `roundoff` is that of the device's arithmetic."""
 
     states: int
     inputs: int
@@ -33,6 +34,7 @@ class Table:
     columns: Array
     values: Array
     dt: float
+    roundoff: float
 
     @property
     def starts(self) -> Array:
@@ -40,9 +42,20 @@ class Table:
 
     @cached_property
     def system(self) -> System:
-        n = self.states
-        whole = rounded(csr_array((self.values, (self.rows, self.columns)), (n + self.outputs, n + self.inputs)))
+        """What is certified: these numbers, each with an allowance for the rounding in a step's arithmetic.
+
+        That rounding acts like a small change of each number. The errors of k operations add up to about √k of one.
+        """
+        n, places = self.states, (self.rows, self.columns)
+        radii = np.sqrt(self._operations()) * self.roundoff * np.abs(self.values)
+        whole = Ball(*(csr_array((each, places), (n + self.outputs, n + self.inputs)) for each in (self.values, radii)))
         return enclosed(whole[:n][:, :n], whole[:n][:, n:], whole[n:][:, :n], whole[n:][:, n:], self.dt)
+
+    def _operations(self) -> Array:
+        """Count the operations that each entry goes through: its product, and the rest of its row's sum."""
+        starts, place = self.starts, np.arange(len(self.values))
+        sums = starts[self.rows + 1] - np.maximum(place, starts[self.rows] + 1)
+        return (self.values != 1) + sums + _AFTER_AN_OUTPUT * (self.rows >= self.states)
 
     def on_each_channel(self, channels: int) -> "Table":
         """Repeat a SISO system. Any other is returned as it is."""
@@ -51,14 +64,14 @@ class Table:
         n, copy = self.states, np.arange(channels)[:, None]
         rows, columns = (np.where(i < n, copy * n + i, channels * n + copy).ravel() for i in (self.rows, self.columns))
         order = np.argsort(rows, kind="stable")
-        return Table(
+        return replace(
+            self,
             states=channels * n,
             inputs=channels,
             outputs=channels,
             rows=rows[order],
             columns=columns[order],
             values=np.tile(self.values, channels)[order],
-            dt=self.dt,
         )
 
 
@@ -111,4 +124,5 @@ def rounded_table(system: System, precision: Precision) -> Table:
         columns=columns[order],
         values=values[order],
         dt=system.dt,
+        roundoff=precision.roundoff,
     )

@@ -55,6 +55,11 @@ class FittedEnergyFilter(SafetyFilter):
         self._n_r, self._n_y = loop.n_r, loop.n_y
         self._measured = [measured_limit(each, self.weight) for each in purpose.measured]
 
+    def on_device(self, weight: System, purpose: Purpose) -> SafetyFilter:
+        device = FittedEnergyFilter(replace(self.settings, weight=weight), purpose)
+        device.weight = weight
+        return device
+
     def start(self, beta: float) -> Limit:
         budget = _Budget(on_each_channel(self.weight, self._n_r), self.fading, beta)
         return lambda command, window, active: budget.step(command, window[: self._n_y], active)

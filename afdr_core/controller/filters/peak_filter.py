@@ -14,7 +14,7 @@ from afdr_core.proof import peak_certificate
 from afdr_core.proof.certificate import Certificate
 from afdr_core.proof.sample_limits import SampleLimits
 from afdr_core.support.checks import Array, InputError, check_number
-from afdr_core.systems.state_space import static_gain
+from afdr_core.systems.state_space import System, static_gain
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,9 @@ class FittedPeakFilter(SafetyFilter):
                 "or fit a model to each response and list those as true_plants"
             )
         self.settings, self.weight = settings, static_gain(1.0, purpose.loops.nominal.dt)
+
+    def on_device(self, weight: System, purpose: Purpose) -> SafetyFilter:
+        return self
 
     def start(self, beta: float) -> Limit:
         return lambda command, window, active: safe_command(command, window, beta)

@@ -42,6 +42,10 @@ class SafetyFilter(ABC):
         """Check the settings, and fill in those that follow from the loop."""
 
     @abstractmethod
+    def on_device(self, weight: System, purpose: Purpose) -> "SafetyFilter":
+        """Return this filter with its weight as a device holds it, and with that weight's errors in the proof."""
+
+    @abstractmethod
     def start(self, beta: float) -> Limit:
         """Begin a run, at a finite β."""
 

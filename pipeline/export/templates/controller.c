@@ -35,9 +35,6 @@ typedef struct {
 {% for name, value in numbers.items() %}
 static const real {{ name }} = {{ value | real }};
 {% endfor %}
-{% for name, matrix in matrices.items() %}
-static const real {{ name }}[] = {{ matrix | reals }};
-{% endfor %}
 {% for name, table in tables.items() %}
 
 static const {{ index_type }} {{ name }}_STARTS[] = {{ table.starts | integers }};
@@ -105,18 +102,17 @@ static void add(real *sum, real *carry, real amount)
 }
 
 {% endif %}
-/* Pass channel j of w through one copy of a system, from its input i. The outputs become the newest
- * tap's regressors. Those of the older taps are the same numbers, delayed. */
-static void regress({{ p }}_state *state, const linear *sys, real *x, int i, int j, real gain, int first_row)
+/* Pass channel j of w through one copy of a system, from its input i. */
+static void filter({{ p }}_state *state, const linear *sys, real *x, int i, int j, real *y)
 {
-    real u[N_R] = {0}, y[ROWS];
-    u[i] = gain * state->window[j];
+    real u[N_R] = {0};
+    u[i] = state->window[j];
     respond(sys, x, u, y);
     advance(sys, x, u, state->scratch);
-    for (int o = 0; o < sys->outputs; o++) state->regressors[first_row + o][i * WIDTH + j] = y[o];
 }
 
-/* With theta held constant, y would have been regressors * theta + w. */
+/* With theta held constant, y would have been regressors * theta + w. Only the newest tap's
+ * regressors are filtered. Those of the older taps are the same numbers, delayed. */
 static void take_in({{ p }}_state *state, const real *w)
 {
     delay(state->window, WIDTH);
@@ -124,10 +120,14 @@ static void take_in({{ p }}_state *state, const real *w)
     for (int row = 0; row < ROWS; row++) delay(state->regressors[row], SIZE);
     for (int i = 0; i < N_R; i++) {
         for (int j = 0; j < N_Y; j++) {
-            regress(state, &MODEL, state->through_model[i * N_Y + j], i, j, 1, 0);
+            real y[ROWS];
+            filter(state, &MODEL, state->through_model[i * N_Y + j], i, j, y);
 {% if "EFFORT" in numbers %}
-            regress(state, &WEIGHT, state->through_weight[i * N_Y + j], i, j, EFFORT, N_Y);
+            real u[N_R];
+            filter(state, &SHAPE, state->through_weight[i * N_Y + j], i, j, u);
+            for (int o = 0; o < N_R; o++) y[N_Y + o] = EFFORT * row_times(&GAIN, o, u);
 {% endif %}
+            for (int row = 0; row < ROWS; row++) state->regressors[row][i * WIDTH + j] = y[row];
         }
     }
 }

@@ -1,30 +1,34 @@
-/* Set v = W r for this step, and return its energy. */
-static real weigh({{ p }}_state *state, const real *r, real *v)
+/* The weight is W = GAIN * SHAPE. Return the energy of W r, for the output u of SHAPE. */
+static real energy_of(const real *u)
 {
-    respond(&WEIGHT, state->weight, r, v);
+    real v[N_R];
+    for (int o = 0; o < N_R; o++) v[o] = row_times(&GAIN, o, u);
     return dot(v, v, N_R);
 }
 
-/* The weighted command v = W r may spend only the energy that beta * w has brought in. */
+/* The weighted command W r may spend only the energy that beta * w has brought in. */
 static void limit({{ p }}_state *state, mode now, real *r)
 {
     const real none[N_R] = {0};
-    real ringing[N_R], v[N_R];
-    const real unavoidable = weigh(state, none, ringing);
-    real energy = state->energy > 0 ? FADING * state->energy : state->energy; /* a debt does not fade */
+    real ringing[N_R], u[N_R];
+    real unavoidable, energy = state->energy > 0 ? FADING * state->energy : state->energy; /* a debt does not fade */
 
+    respond(&SHAPE, state->weight, none, ringing); /* SHAPE's output is r + ringing */
+    unavoidable = energy_of(ringing);
     if (now != NOT_MEASURED) energy += BETA * (BETA * dot(state->window, state->window, N_Y));
     if (energy > MOST_ENERGY) energy = MOST_ENERGY;
     if (now == ON && energy >= 0 && isfinite(unavoidable)) {
-        real cost = weigh(state, r, v);
+        real cost;
+        for (int i = 0; i < N_R; i++) u[i] = r[i] + ringing[i];
+        cost = energy_of(u);
         if (!isfinite(cost)) { /* the learner has failed */
             fill(r, N_R, 0);
-            cost = weigh(state, r, v);
+            copy(u, ringing, N_R);
+            cost = unavoidable;
         }
-        if (cost > energy) { /* scale v down, and find the command that gives it */
-            const real scale = sqrt{{ precision.suffix }}(energy / cost);
-            for (int o = 0; o < N_R; o++) v[o] = scale * v[o] - ringing[o];
-            for (int i = 0; i < N_R; i++) r[i] = dot(INVERSE_FEEDTHROUGH + i * N_R, v, N_R);
+        if (cost > energy) { /* scale W r down. The quotient of the energies could underflow */
+            const real scale = sqrt{{ precision.suffix }}(energy) / sqrt{{ precision.suffix }}(cost);
+            for (int i = 0; i < N_R; i++) r[i] = scale * u[i] - ringing[i];
             cost = energy;
         }
         state->energy = energy - cost;
@@ -32,5 +36,5 @@ static void limit({{ p }}_state *state, mode now, real *r)
         fill(r, N_R, 0);
         state->energy = energy - unavoidable;
     }
-    advance(&WEIGHT, state->weight, r, state->scratch);
+    advance(&SHAPE, state->weight, r, state->scratch);
 }
