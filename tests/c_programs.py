@@ -86,7 +86,7 @@ class Compiled:
         Path(folder, "size.c").write_text('#include "afdr.h"\nint size(void) { return sizeof(afdr_state); }\n')
         files = Path(folder, "afdr.c"), Path(folder, "size.c")
         self._library = ctypes.CDLL(built(folder, *files, flags=[*STRICT, "-shared", "-fPIC"], name="afdr.so"))
-        self._dtype, self._commands = design.precision.dtype, design.model.inputs
+        self._dtype, self._commands, self._outputs = design.precision.dtype, design.model.inputs, design.model.outputs
         self.memory = np.full(self._library.size() // design.precision.bytes, np.nan, self._dtype)
         self.restart()
 
@@ -98,3 +98,9 @@ class Compiled:
         self.status = self._library.afdr_step(self.memory.ctypes, y.ctypes, int(active), r.ctypes)
         self.clipped = self.status == 1
         return r.astype(float)
+
+    def step_without_measurement(self):
+        y = np.full(self._outputs, np.nan, self._dtype)
+        assert not self.step(y).any() and self.status == -1
+        self._library.afdr_predicted_y(self.memory.ctypes, y.ctypes)
+        return y.astype(float)

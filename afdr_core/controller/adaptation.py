@@ -20,7 +20,7 @@ class Adaptation:
         shape = theta_shape(learner, loop.n_r, loop.n_y)
         self.theta: Array = np.zeros(shape)
         self.clipped = False
-        self._window = np.zeros(shape[1])
+        self._window, self._n_y = np.zeros(shape[1]), loop.n_y
         self._regressors = [Regressors(loop.T, shape[1])]
         if effort := effort_of(learner):
             # effort·W r is one more output to keep small, and no disturbance acts on it.
@@ -31,8 +31,7 @@ class Adaptation:
 
     def step(self, w_hat: Array, active: bool) -> Array:
         """Learn from a finite ŵ, and return the command. While not `active`, that is 0."""
-        self._window = np.concatenate([w_hat, self._window[: -len(w_hat)]])
-        regressors = np.vstack([each.step(self._window) for each in self._regressors])
+        regressors = self._take_in(w_hat)
         targets = np.concatenate([w_hat, np.zeros(len(regressors) - len(w_hat))])
         theta = np.asarray(self._update(regressors, targets), dtype=float)
         if theta.shape not in (self.theta.shape, (self.theta.size,)):
@@ -45,3 +44,17 @@ class Adaptation:
         r = self._limit(wanted, self._window, active)
         self.clipped = bool((r != wanted).any())
         return r
+
+    def step_without_estimate(self) -> Array:
+        """Let a step pass with r = 0, and return the last ŵ. That stands in, but teaches and allows nothing."""
+        held = self._window[: self._n_y]
+        self._take_in(held)
+        if self._limit is not None:
+            self._limit(np.zeros(len(self.theta)), np.zeros(len(self._window)), False)
+        self.clipped = False
+        return held
+
+    def _take_in(self, w_hat: Array) -> Array:
+        """Return the regressors."""
+        self._window = np.concatenate([w_hat, self._window[: -self._n_y]])
+        return np.vstack([each.step(self._window) for each in self._regressors])

@@ -21,7 +21,8 @@ class SafeController:
 
     After each step, `theta` holds the learner's coefficients and `clipped` tells whether the filter
     changed the command. `filter` is the paper's unless it is given, and `beta=inf` switches it off.
-    A measurement that is not finite raises `InputError`, and leaves the controller as it was.
+    A measurement that is not finite raises `InputError`, and leaves the controller as it was;
+    call `step_without_measurement` for that sample.
     """
 
     def __init__(self, loop: Interconnection, learner: Learner, beta: float, *, filter: Filter | None = None) -> None:
@@ -45,6 +46,16 @@ class SafeController:
         self.theta, self.clipped = self._adaptation.theta, self._adaptation.clipped
         self._model_state = self._A @ self._model_state + self._T.B @ r
         return r
+
+    def step_without_measurement(self) -> Array:
+        """Let a sample pass whose y was lost. Its command is 0.
+
+        Return the prediction T r + the last ŵ, which your controller K must act on in place of y. The last y would
+        not do: it holds the effect of an earlier command, which then comes back as if it were a disturbance.
+        """
+        prediction = self._T.C @ self._model_state + self._adaptation.step_without_estimate()
+        self.clipped, self._model_state = False, self._A @ self._model_state
+        return prediction
 
     def _signal(self, value: ArrayLike, key: str) -> Array:
         signal = real_array(value, key).ravel()  # a NaN, once in the state, would never leave it

@@ -8,7 +8,7 @@ from pipeline.cli.printing import print_text
 from pipeline.export import sources
 from pipeline.export.design import design_of, require_certified
 from pipeline.export.precision import PRECISIONS
-from pipeline.export.record import measured_in_words
+from pipeline.export.record import measured_in_words, poor_bound
 from pipeline.plan.plan import Plan
 from pipeline.support.display import limit
 
@@ -46,6 +46,8 @@ def export(
         warnings.warn(f"β = {design.beta:.7g} is NOT CERTIFIED {where}. The header says so.", stacklevel=1)
     if not found.delta and plan.loops.plants is None and not found.measured:
         warnings.warn("at δ = 0 the proof covers the model alone; give a --delta, or true_plants", stacklevel=1)
+    if doubt := poor_bound(design):
+        warnings.warn(doubt, stacklevel=1)
     if any(design.beta >= each.beta_limit for each in found.measured):
         warnings.warn(measured_in_words(design), stacklevel=1)
     print_text(f"It needs {record['Memory']}. A step takes {record['One step']}.")

@@ -55,6 +55,7 @@ def frame(design: Design, n: Sizes) -> Part:
         *_sum(Field("theta", (n.size,), "the FIR filter, a row for each command"), design),
         Field("window", (n.width,), "the latest estimates w, newest first"),
         Field("model", (model.states + n.n_r,), "the estimator's copy of T"),
+        Field("effect", (n.n_y,), "its latest output, T r"),
         Field("regressors", (n.rows, n.size), "the window, filtered"),
         Field("through_model", (copies, model.states + n.n_r), "the copies of T that filter it"),
         Field("scratch", (max(model.states, weight.states, n.size),), "for use within a step"),

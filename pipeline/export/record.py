@@ -1,6 +1,7 @@
 """What the header says about a design: where it is from, what is proved, and what it needs."""
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
@@ -14,16 +15,24 @@ from pipeline.storage.continuing import study_id
 from pipeline.storage.document import uncertainty_document
 from pipeline.support.display import count, limit, round_down
 
+Record = dict[str, str | list[str]]
+"""One or more paragraphs for each heading. They hold users' text as it is."""
+
 _MOST_NAMES = 32
+_FAR_WORSE = 1000  # times the bound without adaptation
+_LOST_SAMPLES = (
+    "Give K the predicted y, as shown below. If the plant is exactly the model, the loop is then stable with any "
+    "losses that K would survive alone, by holding its last y. On any other plant, nothing is proved while "
+    "measurements are being lost: if that is frequent, set `active` to 0."
+)
 
 
-def record(design: Design, source: str, parts: Sequence[Part], tables: Sequence[Table]) -> dict[str, str]:
-    """Return a paragraph for each heading. They hold users' text as it is."""
-    plan, found, precision = design.plan, design.certificate, design.precision
+def record(design: Design, source: str, parts: Sequence[Part], tables: Sequence[Table]) -> Record:
+    plan, found = design.plan, design.certificate
     learner: Any = design.learner
     settings = [f"{name} {value:.7g}" for name, value in asdict(learner).items() if name != "name"]
     named = "" if design.learner_name == learner.kind else f"{design.learner_name}: "
-    paragraphs = {
+    paragraphs: Record = {
         "Study": f"{plan.stated.name}, from {source}. The checksum of its models and settings is {study_id(plan)}",
         "Learner": f"{named}{learner.kind}, {', '.join(settings)}",
         "Filter": design.safety_filter.settings.kind,
@@ -32,12 +41,15 @@ def record(design: Design, source: str, parts: Sequence[Part], tables: Sequence[
         "Plants": _plants(design),
         "Proved" if design.is_certified else "NOT CERTIFIED": _proof(design),
     }
+    if doubt := poor_bound(design):
+        paragraphs["Warning"] = doubt
     if found.measured:
         paragraphs["Checked"] = measured_in_words(design)
     return paragraphs | {
-        "Not proved": f"Rounding in the {precision.name}-precision arithmetic is tested, not proved. Actuator limits, "
-        "quantisation and the behaviour between samples are not covered.",
-        "Wiring": _wiring(design),
+        "Assumed": [f"{number}. {text}" for number, text in enumerate(_assumptions(design), 1)],
+        "Lost samples": _LOST_SAMPLES if wiring_of(plan.loop) else "Nothing is proved once a measurement is lost.",
+        "Not proved": f"Rounding in the {design.precision.name}-precision arithmetic is tested, not proved, though "
+        "beta* has an allowance for it. Nothing is proved between samples, nor that adaptation makes y smaller.",
         "Memory": f"{_state_bytes(design, parts):,} bytes of state, and {_table_bytes(design, tables):,} of tables",
         "One step": f"at most {sum(part.multiplications for part in parts):,} multiply-adds, "
         f"{count(sum(part.divisions for part in parts), 'division')} and "
@@ -85,23 +97,51 @@ def _plants(design: Design) -> str:
 def _proof(design: Design) -> str:
     if not design.is_certified:
         return "beta is not below beta*, so nothing is proved, and the loop may diverge. It was exported on request."
-    gain = min(design.certificate.peak_gain(design.beta), design.certificate.rms_gain(design.beta))
     return (
-        "The loop is stable on these plants, whatever the learner does. From rest, and until it is switched off or "
-        f"loses a measurement, the {design.safety_filter.bounded} of y is at most {-round_down(-gain, 4):g} times "
-        "the disturbance's."
+        "The loop is stable on these plants, whatever the learner does, and however `active` is switched. Until it is "
+        f"first switched off, the {design.safety_filter.bounded} of y is at most "
+        f"{-round_down(-_gain(design, design.beta), 4):g} times the disturbance's."
     )
 
 
-def _wiring(design: Design) -> str:
+def poor_bound(design: Design) -> str | None:
+    """Say so if the proof leaves room for an output that no hardware would survive."""
+    bound, without = _gain(design, design.beta), _gain(design, 0.0)
+    if not (design.is_certified and bound > _FAR_WORSE * without > 0):
+        return None
+    return (
+        f"Stable is not the same as good. The bound on y is {bound / without:,.0f} times what it is without "
+        "adaptation, and a failed learner may come near it. Lower beta, or with the energy filter raise the weight "
+        "where it is small."
+    )
+
+
+def _gain(design: Design, beta: float) -> float:
+    return min(design.certificate.peak_gain(beta), design.certificate.rms_gain(beta))
+
+
+def _assumptions(design: Design) -> list[str]:
     wiring, dt = wiring_of(design.plan.loop), design.plan.loop.dt
-    unit = design.plan.stated.output_unit or "the study's units"
-    words = f"One step every {dt:.9g} s ({1 / dt:.9g} Hz), with y in {unit}."
+    unit = re.sub("[µμ]", "u", design.plan.stated.output_unit) or "the study's units"
     if wiring is None:
-        return f"{words} r enters where the study's M has it."
-    law = "K (r - y)" if wiring.injection == "reference" else "r - K y"
-    return (
-        f"{words} The plant's input is {law}. The controller K is not in this code, and must be the study's. "
-        "Any delay between this code and the actuator must be in the study"
-        + ("." if wiring.injection == "reference" else ", on the plants: a delay in K does not delay r.")
-    )
+        loop = ["The rest of the loop is the study's M, and r enters where M has it."]
+    else:
+        law = "K (r - y)" if wiring.injection == "reference" else "r - K y"
+        delay = "" if wiring.injection == "reference" else " A delay in K does not delay r, so it goes on the plants."
+        loop = [
+            f"The plant's input is {law}, with this sign. K and this code read the same y.",
+            "The controller K, which is not in this code, is the study's, and runs at every step. It is linear: no "
+            "limit, anti-windup or change of gains acts on it.",
+            f"Every delay, filter and gain between y and the actuator is in the study.{delay}",
+        ]
+    return [
+        "The plant is one of those above, and stays that one. Any drift or nonlinearity is within the further error "
+        "that is stated there.",
+        *loop,
+        f"The step function is called once every {dt:.9g} s ({1 / dt:.9g} Hz), with y in {unit}, and the channels in "
+        "the study's order. No step is skipped, and no measurement is lost.",
+        "All of r is applied, in the sample of its y. Neither the actuator nor the sensor saturates or quantises.",
+        "The disturbance does not depend on r. Any other input, such as a setpoint, counts as part of it.",
+        "The loop is at rest when the state is initialised, and nothing else writes to the state.",
+        "The arithmetic is IEEE 754, with NaN and infinity, and the self-test passes on the target.",
+    ]

@@ -55,7 +55,7 @@ def write(files: dict[str, str], folder: Path) -> None:
         write_atomically(folder / name, text)
 
 
-def sources(design: Design, source: str, prefix: str) -> tuple[dict[str, str], dict[str, str]]:
+def sources(design: Design, source: str, prefix: str) -> tuple[dict[str, str], record.Record]:
     """Return each file's text by its name, and the header's record. `source` says where the study is from."""
     n, precision = parts.Sizes.of(design), design.precision
     frame, learner, safety_filter = all_parts = [

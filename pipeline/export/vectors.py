@@ -12,14 +12,16 @@ from pipeline.export.design import Design
 
 _STEPS = 600
 _ACTIVE = ((100, 400), (420, _STEPS))
+_LOST = (50, 540, 541, 542)
 _QUIET, _NOISE = 300, 0.3  # the step from which the signal is a tenth of itself; white noise over its own size
 
 
 class Vectors(NamedTuple):
-    """Each has a row per step."""
+    """Each has a row per step. Where the measurement is lost, `w_hat` is the estimate that stands in."""
 
     w_hat: Array
     active: Array
+    lost: Array
     r: Array
     impulse: Array  # (steps, outputs, commands): the model's response
 
@@ -31,12 +33,32 @@ def vectors_of(design: Design) -> Vectors:
     w_hat = respond(plan.loop.path("d", "w"), d)
     w_hat += _NOISE * (w_hat.std() or 1) * np.random.default_rng(0).standard_normal(w_hat.shape)
     w_hat[_QUIET:] /= 10
-    w_hat, active = rounded(w_hat), [any(start <= k < stop for start, stop in _ACTIVE) for k in range(_STEPS)]
+    w_hat = rounded(w_hat)
+    active = np.array([any(start <= k < stop for start, stop in _ACTIVE) for k in range(_STEPS)])
+    lost = np.isin(range(_STEPS), _LOST)
+    for k in _LOST:
+        w_hat[k] = w_hat[k - 1]
+    windows = np.hstack([np.pad(w_hat, ((lag, 0), (0, 0)))[:_STEPS] for lag in range(design.learner.taps)])
 
     controller = SafeController(loop, design.learner, design.beta, filter=design.safety_filter.settings)
-    r = np.empty((_STEPS, loop.n_r))
+    r, wanted = np.zeros((2, _STEPS, loop.n_r))
     with phase("Making the test vectors") as making, np.errstate(all="ignore"):
         for k in range(_STEPS):
-            r[k], making.done = controller.step_from_estimate(w_hat[k], active=active[k]), k / _STEPS
-    impulse = [respond(design.model.system, np.outer(np.eye(_STEPS, 1), unit)) for unit in np.eye(loop.n_r)]
-    return Vectors(w_hat=w_hat, active=np.array(active), r=r, impulse=np.stack(impulse, axis=2))
+            if lost[k]:
+                controller.step_without_measurement()
+            else:
+                r[k] = controller.step_from_estimate(w_hat[k], active=active[k])
+                wanted[k] = controller.theta @ windows[k] if active[k] else 0
+            making.done = k / _STEPS
+        steps = _repeatable_steps(design, wanted, windows * ~lost[:, None], active & ~lost, r)
+    impulse = [respond(design.model.system, np.outer(np.eye(steps, 1), unit)) for unit in np.eye(loop.n_r)]
+    return Vectors(w_hat[:steps], active[:steps], lost[:steps], r[:steps], impulse=np.stack(impulse, axis=2))
+
+
+def _repeatable_steps(design: Design, wanted: Array, windows: Array, active: Array, r: Array) -> int:
+    """A filter that clips all the time can be chaotic. Stop before a slight change in its commands has grown large."""
+    tolerance, limit = design.precision.test_tolerance, design.safety_filter.start(design.beta)
+    nudged = wanted * (1 + tolerance / 1000 * np.random.default_rng(0).standard_normal(wanted.shape))
+    other_r = np.array([limit(*each) for each in zip(nudged, windows, active, strict=True)])
+    errors, sizes = (np.cumsum((each**2).sum(axis=1)) for each in (other_r - r, r))
+    return int(np.argmax(np.append(errors > (tolerance / 30) ** 2 * sizes, True)))

@@ -11,6 +11,7 @@ import numpy as np
 
 from afdr_core import InputError, System
 from afdr_core.proof.norms import row_norms
+from afdr_core.support.checks import Array
 from afdr_core.systems.state_space import inverse, series, static_gain
 from pipeline.export.precision import Precision
 from pipeline.export.tables import Table, cheapest_table, rounded_table
@@ -38,23 +39,30 @@ def rounded_weight(W: System, precision: Precision) -> Weight:
     best, best_accuracy = None, 0.0
     for table in (cheapest_table, rounded_table):
         weight = Weight(table(shape, precision), gain)
-        if (accuracy := _accuracy(weight.system)) > best_accuracy:
+        if (accuracy := _accuracy(weight.system, precision)) > best_accuracy:
             best, best_accuracy = weight, accuracy
         if accuracy > _ACCURATE:
             break
     if best is None:
-        raise InputError(
-            f"{precision.name} precision cannot carry the filter's weight, since rounding could make it or its inverse "
-            f"unstable; {precision.instead}give a weight whose gain spans a narrower range, such as auto",
-            "precision",
-        )
+        problem = f"{precision.name} precision cannot carry the filter's weight"
+        reason = "rounding could outweigh the command, or make the filter unstable"
+        fix = f"{precision.instead}give a weight whose gain spans a narrower range, such as auto"
+        raise InputError(f"{problem}: {reason}; {fix}", "precision")
     return best
 
 
-def _accuracy(W: System) -> float:
-    """Tell how well the norms of W and W⁻¹ are known in spite of rounding: 1 if exactly, 0 if they may be infinite."""
+def _accuracy(W: System, precision: Precision) -> float:
+    """Tell how well the norms of W and W⁻¹ are known in spite of rounding: 1 if exactly, and 0 if W is of no use."""
     try:
-        bounds = [row_norms(each, tail_share=1e-4) for each in (W, inverse(W))]
+        lower, upper = np.stack([_entry_norms(W), _entry_norms(inverse(W))], axis=1)
     except np.linalg.LinAlgError:
         return 0.0
-    return min(float((each.lower / each.upper).min()) for each in bounds)
+    # The rounding of r = W⁻¹v comes back through W. It must not be as large as v itself.
+    if not np.isfinite(upper).all() or (upper[0] @ upper[1]).sum(axis=1).max() * precision.roundoff >= 1:
+        return 0.0
+    return float((lower.sum(axis=2) / upper.sum(axis=2)).min())
+
+
+def _entry_norms(system: System) -> Array:
+    """Return a matrix of lower bounds, and one of upper bounds."""
+    return np.stack([row_norms(system[:, [i]], tail_share=1e-4) for i in range(system.inputs)], axis=2)

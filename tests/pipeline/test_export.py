@@ -111,7 +111,8 @@ def test_the_self_test_on_a_cortex_m4(name, precision):
 @pytest.mark.parametrize(
     ("old", "new", "words"),
     [
-        ("y[o] - w[o]", "y[o] + w[o]", "differ from the Python"),
+        ("y[o] - state->effect[o]", "y[o] + state->effect[o]", "differ from the Python"),
+        ("state->effect[o] + state->window[o]", "state->window[o]", "differ from the Python"),
         ("isfinite(dot(w, w, N_Y))", "1", "not turned away"),
         ("if (isnan(r[i])) r[i] = 0;", "", "got past the filter"),
     ],

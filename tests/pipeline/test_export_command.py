@@ -32,10 +32,21 @@ def test_the_header_records_the_proof(capsys):
         "beta 2.5 beta* 2.607",
         "3 true plants: cold, room, hot",
         "tested, not proved",
+        "Assumed 1. The plant is one of those above",
+        "The plant's input is K (r - y)",
+        "nothing is proved while measurements are being lost",
     ):
         assert words in text
     assert "AFDR_CERTIFIED 1" in text and "NOT CERTIFIED" not in text
     assert "is certified" in capsys.readouterr().out
+
+
+def test_a_huge_bound_is_pointed_out():
+    lead = "filter: {kind: energy, weight: {discrete: {zeros: [0.99], poles: [0], gain: 1}}}\nsweep:"
+    study = write_study(("sweep:", lead))
+    assert "Warning" not in header(export(study, "--beta", 1e-4, "--delta", 1e-9))
+    with pytest.warns(UserWarning, match=r"Stable is not the same as good\. The bound on y is [\d,]+ times"):
+        assert "Warning Stable is not the same" in header(export(study, "--beta", 100, "--delta", 1e-9))
 
 
 def test_a_beta_without_a_proof_is_refused_or_marked():

@@ -165,8 +165,8 @@ int {{ p }}_step({{ p }}_state *state, const {{ p }}_real *y, int active, {{ p }
     mode now = active ? ON : OFF;
     int changed = 0;
 
-    respond(&MODEL, state->model, wanted, w); /* T has no feedthrough */
-    for (int o = 0; o < N_Y; o++) w[o] = y[o] - w[o];
+    respond(&MODEL, state->model, wanted, state->effect); /* T has no feedthrough */
+    for (int o = 0; o < N_Y; o++) w[o] = y[o] - state->effect[o];
     if (!isfinite(dot(w, w, N_Y))) { /* time still passes, so go on with the last estimate: a 0 would be a jolt */
         copy(w, state->window, N_Y);
         now = NOT_MEASURED;
@@ -181,4 +181,9 @@ int {{ p }}_step({{ p }}_state *state, const {{ p }}_real *y, int active, {{ p }
     advance(&MODEL, state->model, r, state->scratch);
     for (int i = 0; i < N_R; i++) changed |= r[i] != wanted[i];
     return now == NOT_MEASURED ? -1 : changed;
+}
+
+void {{ p }}_predicted_y(const {{ p }}_state *state, {{ p }}_real *y)
+{
+    for (int o = 0; o < N_Y; o++) y[o] = state->effect[o] + state->window[o];
 }

@@ -3,7 +3,9 @@
  * An adaptive controller behind a safety filter.{{ "" if is_certified else " THIS DESIGN IS NOT CERTIFIED." }}
  *
 {% for heading, text in record.items() %}
-{{ text | comment(heading) }}
+{% for paragraph in ([text] if text is string else text) %}
+{{ paragraph | comment(heading if loop.first else "") }}
+{% endfor %}
 {% endfor %}
  */
 #ifndef {{ P }}_CONTROLLER_H
@@ -34,10 +36,18 @@ void {{ p }}_init({{ p }}_state *state);
 /* Take the measurement y, and give the safe command r. Call it at every sample, and apply r in that
  * same sample. While `active` is 0, it learns, and r is 0.
  *
- * It returns 0, or 1 if the filter changed the learner's command. It returns -1 if y is not finite,
- * or is so large that its square is not. Then r is 0 and nothing is learnt; keep that y away from
- * your own controller too. If theta[0] is no longer finite, the learner has failed: start afresh. */
+ * It returns 0, or 1 if the filter changed the learner's command. It returns -1 if y is lost: it is
+ * not finite, or so large that its square is not. Then r is 0 and nothing is learnt. Pass NaN for a
+ * sample that did not arrive. If theta[0] is no longer finite, the learner has failed: start afresh. */
 int {{ p }}_step({{ p }}_state *state, const {{ p }}_real *y, int active, {{ p }}_real *r);
+
+/* After a step that returned -1, give the y that your controller K must act on in that sample:
+ *
+ *     if ({{ p }}_step(&state, y, active, r) < 0) {{ p }}_predicted_y(&state, y);
+ *
+ * It is the model's response to the commands so far, plus the last estimate of the disturbance.
+ * Do NOT give K the last good y instead. That feeds old commands back, and the loop can diverge. */
+void {{ p }}_predicted_y(const {{ p }}_state *state, {{ p }}_real *y);
 
 /* Compare this build with the Python controller, and return 0 if they agree. It is in {{ p }}_selftest.c. */
 int {{ p }}_selftest(void);

@@ -9,18 +9,33 @@
 
 enum { N_Y = {{ P }}_OUTPUTS, N_R = {{ P }}_COMMANDS, SIZE = {{ n.size }} };
 
-static const double TOLERANCE = {{ precision.test_tolerance }}; /* of the error in r over r, as root mean squares */
+static const double TOLERANCE = {{ precision.test_tolerance }}; /* of a signal's error over that signal, as root mean squares */
 
 static {{ p }}_state state; /* these may be too large for the stack */
 static {{ p }}_real commands[STEPS][N_R];
+
+typedef struct {
+    double error, size;
+} comparison;
+
+static void compare(comparison *sums, double found, double expected)
+{
+    sums->error += (found - expected) * (found - expected);
+    sums->size += expected * expected;
+}
+
+static int agrees(comparison sums)
+{
+    return sums.error <= TOLERANCE * TOLERANCE * sums.size;
+}
 
 /* The loop is closed through the model. Recorded measurements would not answer to r, and so the
  * smallest difference would grow. */
 static int follows_python(void)
 {
-    double error = 0, size = 0;
+    comparison of_r = {0, 0}, of_y = {0, 0};
     for (long k = 0; k < STEPS; k++) {
-        {{ p }}_real y[N_Y];
+        {{ p }}_real y[N_Y], measured[N_Y], predicted[N_Y];
         for (int o = 0; o < N_Y; o++) {
             double sum = (double)GIVEN[k * N_Y + o];
             for (long lag = 1; lag <= k; lag++) {
@@ -28,15 +43,14 @@ static int follows_python(void)
                 for (int i = 0; i < N_R; i++) sum += (double)response[i] * (double)commands[k - lag][i];
             }
             y[o] = ({{ p }}_real)sum;
+            measured[o] = LOST[k] ? ({{ p }}_real)NAN : y[o];
         }
-        if ({{ p }}_step(&state, y, ACTIVE[k], commands[k]) < 0) return 0;
-        for (int i = 0; i < N_R; i++) {
-            const double expected = (double)EXPECTED[k * N_R + i], difference = (double)commands[k][i] - expected;
-            error += difference * difference;
-            size += expected * expected;
-        }
+        if (({{ p }}_step(&state, measured, ACTIVE[k], commands[k]) < 0) != LOST[k]) return 0;
+        {{ p }}_predicted_y(&state, predicted);
+        for (int i = 0; i < N_R; i++) compare(&of_r, (double)commands[k][i], (double)EXPECTED[k * N_R + i]);
+        for (int o = 0; o < N_Y; o++) compare(&of_y, (double)predicted[o], (double)y[o]);
     }
-    return error <= TOLERANCE * TOLERANCE * size;
+    return agrees(of_r) && agrees(of_y);
 }
 
 static int survives({{ p }}_real bad)
@@ -71,8 +85,9 @@ int {{ p }}_selftest(void)
 {
     {{ p }}_init(&state);
     if (sizeof({{ p }}_real) != {{ precision.bytes }}) return 1;
-    if (!follows_python()) return 2;
     if (!survives(({{ p }}_real)NAN) || !survives(({{ p }}_real)INFINITY)) return 3;
+    {{ p }}_init(&state);
+    if (!follows_python()) return 2;
     if (!holds_back(({{ p }}_real)NAN) || !holds_back(({{ p }}_real)INFINITY) || !holds_back({{ far_too_much | real }})) return 4;
     return 0;
 }
@@ -85,7 +100,7 @@ int main(void)
     static const char *const RESULTS[] = {
         "passed",
         "FAILED: this compiler's {{ precision.c_type }} is not of {{ precision.bytes }} bytes",
-        "FAILED: the commands differ from the Python controller's",
+        "FAILED: the commands or predictions differ from the Python controller's",
         "FAILED: a measurement that is not finite was not turned away",
         "FAILED: a failed learner got past the filter",
     };
