@@ -6,21 +6,16 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from astropy.io import fits
 
-from afdr_core import InputError
 from pipeline.formats.contents import Contents, Hints, check_unpacked
-from pipeline.formats.sample_times import SECONDS
+from pipeline.formats.sample_times import SECONDS, from_variable
 
 
 def read(path: Path, hints: Hints) -> Contents:
-    try:
-        from astropy.io import fits
-    except ImportError:
-        raise InputError(
-            'is a FITS file, which needs astropy; in the afdr checkout, run pip install ".[fits]"'
-        ) from None
     variables: dict[str, Any] = {}
     with warnings.catch_warnings(action="ignore"), fits.open(path, memmap=False) as file:
+        file.verify("silentfix+ignore")  # a card whose text has no quotes, say
         check_unpacked(sum(8 * math.prod(hdu.shape) if hdu.is_image else hdu.size for hdu in file))
         names = [hdu.name for hdu in file]
         for index, hdu in enumerate(file):
@@ -34,8 +29,8 @@ def read(path: Path, hints: Hints) -> Contents:
     return Contents(variables)
 
 
-def _settings(header: Any) -> dict[str, float]:
-    """Return the numbers in a header. The step along an axis of time becomes `dt`."""
+def _settings(header: Any) -> dict[str, Any]:
+    """Return the numbers in a header, and any sample time that is text. The step along an axis of time becomes `dt`."""
     numbers = {key: value for key, value in header.items() if type(value) in (int, float)}
     for axis in range(1, header.get("NAXIS", 0) + 1):
         unit = str(header.get(f"CUNIT{axis}", "")).lower()
@@ -43,4 +38,4 @@ def _settings(header: Any) -> dict[str, float]:
             unit in SECONDS or str(header.get(f"CTYPE{axis}")).upper() in ("TIME", "UTC")
         ):
             numbers["dt"] = numbers[f"CDELT{axis}"] * SECONDS.get(unit, 1.0)
-    return numbers
+    return {key: value for key, value in header.items() if isinstance(value, str) and from_variable(key, 1)} | numbers

@@ -19,6 +19,7 @@ class Kind(NamedTuple):
     module: str | None  # None for a kind that is recognised, but not read
     suffixes: str
     signatures: tuple[bytes, ...] = ()
+    extra: str = ""  # which installs its library, if that may be absent
 
 
 _TEXT = Kind("text", "delimited", ".csv .tsv .txt .dat")
@@ -26,9 +27,9 @@ KINDS = (
     _TEXT,
     Kind("JSON", "json_file", ".json"),
     Kind("NumPy", "numpy_file", ".npy .npz", (b"\x93NUMPY",)),
-    Kind("MATLAB", "matlab", ".mat", (b"MATLAB 5.0", b"MATLAB 7.3")),
+    Kind("MATLAB", "matlab", ".mat", (b"MATLAB 5.0", b"MATLAB 7.3"), extra="matlab"),
     Kind("HDF5", "hdf5", ".h5 .hdf5 .hdf", (b"\x89HDF",)),
-    Kind("FITS", "fits", ".fits .fit .fts", (b"SIMPLE  =",)),
+    Kind("FITS", "fits", ".fits .fit .fts", (b"SIMPLE  =",), extra="fits"),
     Kind("WAV", "wav", ".wav", (b"RIFF", b"RF64")),
     Kind("Parquet", "parquet", ".parquet .pq", (b"PAR1",)),
     Kind("Excel", "workbook", ".xlsx .xlsm .xlsb .xls .ods", (b"\xd0\xcf\x11\xe0",)),
@@ -51,8 +52,12 @@ def read_data(path: Path, hints: Hints) -> Contents:
     if kind.module is None:
         readable = ", ".join(each.name for each in KINDS if each.module)
         raise InputError(f"is {kind.name}, which afdr does not read; save its numbers in one of these: {readable}")
-    with warnings.catch_warnings(action="ignore"):  # what a library says as it loads is not for our users
-        read: Callable[[Path, Hints], Contents] = import_module(f"{__package__}.{kind.module}").read
+    try:
+        with warnings.catch_warnings(action="ignore"):  # what a library says as it loads is not for our users
+            read: Callable[[Path, Hints], Contents] = import_module(f"{__package__}.{kind.module}").read
+    except ImportError as error:
+        fix = f'in the afdr checkout, run pip install "{f".[{kind.extra}]" if kind.extra else "."}"'
+        raise InputError(f"is a {kind.name} file, whose reader is not installed ({error}); {fix}") from None
     try:
         with phase(f"Reading {path.name}"):
             contents = read(path, hints)

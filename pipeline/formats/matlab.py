@@ -1,9 +1,11 @@
 """MATLAB files of every version, through mat-io. Structs and objects are spread out into dotted names."""
 
 import math
+import shutil
 import warnings
 from contextlib import nullcontext
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import h5py
@@ -13,7 +15,7 @@ import scipy.sparse
 
 from afdr_core import InputError
 from pipeline.formats.contents import Contents, Hints, Unreadable, check_unpacked
-from pipeline.formats.hdf5 import checked_nodes
+from pipeline.formats.hdf5 import checked_nodes, opened
 from pipeline.formats.sample_times import SECONDS
 
 # Importing matio changes how pandas 2 reads text, in the user's whole program. So that setting is put back.
@@ -35,17 +37,25 @@ _SETTINGS = ("TimeUnit", "Variable", "FrequencyUnit")
 
 def read(path: Path, hints: Hints) -> Contents:
     with warnings.catch_warnings(action="ignore"):
-        if h5py.is_hdf5(path):
-            with h5py.File(path, "r", locking=False) as file:
-                checked_nodes(file)
-        else:
-            check_unpacked(sum(8 * math.prod(shape) for _, (shape, _) in matio.whosmat(str(path)).items()))
-        loaded = matio.load_from_mat(str(path))
+        loaded = _load(path)
     tree = _Tree()
     for name, value in loaded.items():
         if not name.startswith("__"):
             tree.add(name, value)
     return Contents(tree.variables, frozenset(tree.objects))
+
+
+def _load(path: Path) -> dict[str, Any]:
+    if not h5py.is_hdf5(path):
+        check_unpacked(sum(8 * math.prod(shape) for _, (shape, _) in matio.whosmat(str(path)).items()))
+        return matio.load_from_mat(str(path))
+    with opened(path) as file:
+        checked_nodes(file)
+    try:
+        return matio.load_from_mat(str(path))
+    except OSError:  # mat-io asks for a lock, which another program may hold, or the file system may lack
+        with TemporaryDirectory() as folder:
+            return matio.load_from_mat(str(shutil.copyfile(path, Path(folder, path.name))))
 
 
 class _Tree:

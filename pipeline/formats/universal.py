@@ -4,7 +4,9 @@ They are given as one matrix, `response`, with outputs and inputs in the order o
 are several, each is also given alone, as `set1.response` and so on.
 """
 
+import re
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -14,11 +16,14 @@ from afdr_core import InputError
 from pipeline.formats.contents import Contents, Hints
 
 _FUNCTION, _FREQUENCY_RESPONSE, _FREQUENCY = 58, 4, 18  # the format's codes
+_PADDING = re.compile(rb"(\d{4}[Ee][-+]\d{2,3}) +(?=\r?\n)")  # after a line's last number; pyuff takes it for one more
 
 
 def read(path: Path, hints: Hints) -> Contents:
-    file = pyuff.UFF(str(path))
-    functions = [file.read_sets(index) for index, kind in enumerate(file.get_set_types()) if kind == _FUNCTION]
+    with TemporaryDirectory() as folder:
+        (unpadded := Path(folder, path.name)).write_bytes(_PADDING.sub(rb"\1", path.read_bytes()))
+        file = pyuff.UFF(str(unpadded))
+        functions = [file.read_sets(index) for index, kind in enumerate(file.get_set_types()) if kind == _FUNCTION]
     found = [each for each in functions if each["func_type"] == _FREQUENCY_RESPONSE]
     if not found:
         raise InputError(

@@ -1,7 +1,9 @@
 """Recordings in binary formats."""
 
-import builtins
 import gzip
+import subprocess
+import sys
+import zipfile
 from pathlib import Path
 
 import h5py
@@ -17,6 +19,7 @@ from matio.utils.matclass import MatlabOpaque
 
 from afdr_core import InputError
 from pipeline.study.recordings import Choices, read_recording
+from tests.support import ROOT
 
 T, D = np.arange(12) * 0.01, np.round(np.sin(np.arange(12) + 0.5) * 128) / 128 * 0.5
 
@@ -161,9 +164,74 @@ def test_hdf5_cannot_reach_other_files_or_unpack_without_limit():
         read("large.h5")
 
 
-def test_a_missing_extra_gets_its_install_command(monkeypatch):
-    fits_table("d.fits")
-    real = builtins.__import__
-    monkeypatch.setattr(builtins, "__import__", lambda name, *rest: real(name.replace("astropy", "absent"), *rest))
-    with pytest.raises(InputError, match=r'pip install "\.\[fits\]"'):
-        read("d.fits")
+@pytest.mark.parametrize(("library", "extra", "name"), [("astropy.io", "fits", "d.fits"), ("matio", "matlab", "d.mat")])
+def test_a_missing_extra_gets_its_install_command(monkeypatch, library, extra, name):
+    Path(name).touch()
+    monkeypatch.setitem(sys.modules, library, None)
+    monkeypatch.delitem(sys.modules, f"pipeline.formats.{extra}", raising=False)
+    with pytest.raises(InputError, match=rf'pip install "\.\[{extra}\]"'):
+        read(name)
+    assert f"\n{extra} = [" in (ROOT / "pyproject.toml").read_text()
+
+
+@pytest.mark.parametrize("locking", [None, True, False])
+@pytest.mark.parametrize("mode", ["r", "a"])
+def test_hdf5_that_this_program_has_open(mode, locking):
+    hdf5("d.h5", d=D)
+    with h5py.File("d.h5", mode, locking=locking) as file:
+        dataset = file["run/d"]
+        assert read("d.h5").ravel().tolist() == D.tolist() == dataset[()].tolist()
+
+
+def test_a_matlab_file_that_another_program_has_locked():
+    matio.save_to_mat("d.mat", {"d": D}, version="v7.3")
+    holding = "import h5py; file = h5py.File('d.mat', 'r+'); print(flush=True); input()"
+    with subprocess.Popen([sys.executable, "-c", holding], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:
+        holder.stdout.readline()
+        with pytest.raises(OSError, match="lock"):
+            h5py.File("d.mat")
+        assert read("d.mat").ravel().tolist() == D.tolist()
+        holder.communicate(b"\n")
+
+
+def test_a_data_set_that_needs_a_plugin_is_left_out():
+    hdf5("d.h5", d=D)
+    with h5py.File("d.h5", "a") as file:
+        blosc = file.create_dataset("camera", (4,), "u1", chunks=(4,), compression=32001, allow_unknown_filter=True)
+        blosc.id.write_direct_chunk((0,), b"data")
+    with pytest.warns(UserWarning, match="camera is left out.*gzip"):
+        assert read("d.h5").ravel().tolist() == D.tolist()
+
+
+def test_fits_cards_without_quotes():
+    fits.PrimaryHDU(D, fits.Header({"OBSERVER": "bench 12", "FS": "0.1 kHz "})).writeto("d.fits")
+    raw = Path("d.fits").read_bytes()
+    Path("d.fits").write_bytes(raw[:2880].replace(b"'", b" ") + raw[2880:])
+    assert read("d.fits").ravel().tolist() == D.tolist()
+    with pytest.raises(InputError, match=r"FS.*0\.01 s"):
+        read("d.fits", dt=0.02)
+
+
+def open_document(path, data):
+    """Write one column, with an error cell as LibreOffice writes it."""
+    error = '<table:table-cell office:value-type="string" office:string-value="" calcext:value-type="error">'
+    number = '<table:table-cell office:value-type="float" office:value="{}">'
+    cells = (f"{error if isinstance(x, str) else number.format(x)}<text:p>{x}</text:p>" for (x,) in data)
+    rows = "".join(f"<table:table-row>{cell}</table:table-cell></table:table-row>" for cell in cells)
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        archive.writestr("META-INF/manifest.xml", "<manifest:manifest/>")
+        archive.writestr("content.xml", f'<table:table table:name="data">{rows}</table:table>')
+
+
+@pytest.mark.parametrize(("name", "save"), [("d.xlsx", workbook), ("d.ods", open_document)])
+@pytest.mark.parametrize(("row", "error"), [(0, "#DIV/0!"), (5, "#N/A")])
+def test_an_error_cell_is_no_blank_line(name, save, row, error):
+    save(name, data=[[error if k == row else value] for k, value in enumerate(D)])
+    with pytest.raises(InputError, match=f"line {row + 1} has '{error}'"):
+        read(name)
+
+
+def test_a_decimal_comma_applies_to_the_cells_that_hold_text():
+    workbook("d.xlsx", data=[[0.5], ["1,250"], [0.75]])
+    assert read("d.xlsx", decimal=",").ravel().tolist() == [0.5, 1.25, 0.75]

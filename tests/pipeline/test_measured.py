@@ -237,6 +237,14 @@ def test_universal_files(binary):
         read("g.uff", (2, 3))
 
 
+def test_a_universal_file_whose_lines_are_padded():
+    places = {"rsp_node": 1, "rsp_dir": 1, "ref_node": 1, "ref_dir": 1, "abscissa_spec_data_type": 18}
+    kinds = {"func_type": 4, "binary": 0, "ordinate_spec_data_type": 8, "orddenom_spec_data_type": 13}
+    pyuff.UFF("g.uff").write_sets(pyuff.prepare_58(x=HZ[:5], data=G[:5], abscissa_spacing=1, **places, **kinds), "add")
+    Path("g.uff").write_text("".join(f"{line:80}\n" for line in Path("g.uff").read_text().splitlines()))
+    assert read("g.uff").response.ravel() == pytest.approx(G[:5], rel=1e-9)
+
+
 def test_a_study_with_measured_responses():
     Path("units").mkdir()
     np.savez("units/a.npz", hz=HZ, response=G)
