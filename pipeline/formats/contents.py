@@ -31,6 +31,7 @@ class Column:
     fault: str = ""  # says where the first NaN is
     origin: str = ""  # the variable that it is a part of
     is_clock: bool = False  # its values are seconds, taken from dates or times of day
+    may_be_mislabelled: bool = False  # the heading has more or fewer names than the table has columns
 
 
 class Doubt(NamedTuple):

@@ -1,6 +1,8 @@
 """A table of numbers in text, as spreadsheets, MATLAB and oscilloscopes export it."""
 
+import re
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
@@ -11,7 +13,7 @@ import pyarrow.compute as pc
 
 from afdr_core import InputError
 from afdr_core.support.checks import Array
-from pipeline.formats import layout, sample_times
+from pipeline.formats import headings, layout, sample_times
 from pipeline.formats.cells import NUMBER, Strings, column_of, commas_in, matches, split, to_numbers, to_seconds
 from pipeline.formats.contents import DATA_LIMIT, Column, Contents, Doubt, Hints
 from pipeline.formats.files import read_text
@@ -21,6 +23,9 @@ _HEAD = 5000  # lines, which decide the layout
 _PIECE = 2**22  # characters, which are cut into lines at a time
 _TIDY = {"\u2212": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "\u200b": "", "\ufeff": ""}
 _EXCEL_ERROR = r"\s*#[A-Z/0]+[!?]?(\W.*)?"
+_MARKS = {".": "point", ",": "comma"}
+_COMPLEX = re.compile(r"\d[ij]\)?$")
+_SPLIT_COMPLEX = "split complex numbers into a real and an imaginary column"
 
 
 class _Lines(NamedTuple):
@@ -59,24 +64,28 @@ def read_text_table(text: str, path: Path, hints: Hints, delimiter: str | None =
     rows: list[Row] = split(lines.text[: comments + _HEAD].combine_chunks(), delimiter).to_pylist()
     first, doubt = layout.first_data_row(rows, comments)
     if first == len(rows):
-        raise InputError("holds no rows of numbers; export one row per sample, with no units inside the cells")
+        is_complex = any(_COMPLEX.search(cell) for row in rows[-1:] for cell in row)
+        fix = _SPLIT_COMPLEX if is_complex else "export one row per sample, with no units inside the cells"
+        raise InputError(f"holds no rows of numbers; {fix}")
     doubts = [Doubt(0, f"{path}:{lines.numbers[first - 1]}: {doubt}")] if doubt else []
     if first == comments or hints.heading:
-        is_heading, doubt = layout.numbered_heading(rows[first:], hints.heading and first == comments)
+        is_heading, doubt = headings.numbered_heading(rows[first:], hints.heading and first == comments)
         doubts += [Doubt(0, f"{path}:{lines.numbers[first]}: {doubt}")] if doubt else []
         first += is_heading
         if first == len(rows):
             raise InputError("holds no rows of numbers under its heading; if it has no heading, remove `heading: true`")
-    header, body = rows[:first], lines.take(slice(first, None))
+    header, typical, body = rows[:first], layout.typical_row(rows[first:]), lines.take(slice(first, None))
+    heading, fits = headings.heading_rows(lines.text[:first].to_pylist(), header, delimiter, typical)
     has_heading = first > 0 and len(rows[first - 1]) >= len(rows[first])  # and not just a title
     for gap in gaps[gaps > lines.numbers[first - has_heading]][:1]:
         advice = "a blank line was skipped; if it stands for a missing sample, fill it in"
         doubts.append(Doubt(int(np.searchsorted(body.numbers, gap)), f"{path}:{gap}: {advice}"))
 
-    cells, break_off = _cut(body, delimiter, layout.typical_row(rows[first:]), path)
+    cells, break_off = _cut(body, delimiter, typical, path)
     numbers = body.numbers
     del lines, body  # the cells take as much memory again
-    columns = _columns(header, cells, numbers, path, hints.decimal)
+    columns = _columns(heading, cells, numbers, path, hints.decimal)
+    columns = [replace(column, may_be_mislabelled=not fits) for column in columns]
     stated += _statements_under_headings(header)
     return Contents(columns=columns, sample_times=stated, doubts=doubts, break_off=break_off)
 
@@ -146,22 +155,20 @@ def _cut(body: _Lines, delimiter: str | None, typical: Row, path: Path) -> tuple
 
 
 def _columns(
-    header: Sequence[Row], cells: list[Strings], lines: Array, path: Path, decimal: str | None
+    heading: Sequence[Row], cells: list[Strings], lines: Array, path: Path, decimal: str | None
 ) -> list[Column]:
     mark = decimal or _decimal_mark(cells, lines, path)
-    labelling = [row for row in header if len(row) >= len(cells) or (row is header[-1] and len(row) > 1)][-3:]
     columns = []
     for index, column in enumerate(cells):
-        labels = [row[index].lstrip("#% ") for row in labelling if index < len(row)]
+        labels = [row[index] for row in heading if index < len(row)]
         values, fault = to_numbers(column, mark, is_stated=decimal is not None), ""
         if len(column) and np.isnan(values[0]) and (seconds := to_seconds(column)) is not None and seconds[1:2].any():
             columns.append(Column(labels, seconds, is_clock=True))
             continue
         for row in np.flatnonzero(~np.isfinite(values))[:1]:
-            fault = (
-                f"line {lines[row]} has {column[row].as_py()[:40]!r} in column {index + 1}; "
-                f"give a finite number there, with a decimal {'comma' if mark == ',' else 'point'}"
-            )
+            cell, fix = column[row].as_py(), f"give a finite number there, with a decimal {_MARKS[mark]}"
+            fix = _SPLIT_COMPLEX if _COMPLEX.search(cell) else fix
+            fault = f"line {lines[row]} has {cell[:40]!r} in column {index + 1}; {fix}"
         is_empty = len(column) and not pc.max(pc.binary_length(column)).as_py()
         columns.append(Column([] if is_empty and index == 0 else labels, values, fault))
     return columns

@@ -6,9 +6,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 
 from afdr_core import InputError
-from pipeline.formats.cells import NUMBER, PLAIN_NUMBER
+from pipeline.formats.cells import NUMBER, PLAIN_NUMBER, to_seconds
 from pipeline.formats.contents import Hints
 
 Row = list[str]
@@ -17,7 +18,8 @@ _DELIMITERS = (";", "\t", "|", ",", " ")
 _DAMAGED_SAMPLE = re.compile(
     r"""
     | -+ | \? | nan | n/?a | null | none | [-+]?inf(inity)? | \#[a-z/0]+[!?]?  # nothing, or a word for it
-    | (?!\d+[-/:]\d) [-+(]?[.,]?\d[\d.,]*\S*                                   # a number, but not a date
+    | ovld | ovfl? | over[ ]?(load|flow|range) | [-+]?∞                        # a value past the instrument's range
+    | (?!\d+[-/:]\d) [~≈<>]?[-+(]?[.,]?\d[\d.,]*\S*                            # a number, but not a date
     | \S{1,8}\s?[-+]?\d+[.,]\d{2,}                                             # a number after a stray word
     """,
     re.IGNORECASE | re.VERBOSE,
@@ -101,33 +103,37 @@ def first_data_row(rows: Sequence[Row], comments: int) -> tuple[int, str]:
 
     candidates = (i for i in range(comments, len(rows)) if looks_like(NUMBER, rows[i]) and not is_setting(rows[i]))
     first = next(candidates, len(rows))
-    while first > comments and looks_like(_DAMAGED_SAMPLE, rows[first - 1]):
+    while first > comments and (
+        looks_like(_DAMAGED_SAMPLE, rows[first - 1]) or _leads_into(rows[first - 1 : first + 4])
+    ):
         is_dashes = all(re.fullmatch("-+", cell) for cell in rows[first - 1])
         if is_dashes and len(typical) > 1:
             break
         if is_dashes and first > 1 and not looks_like(_DAMAGED_SAMPLE, rows[first - 2]):
             return first, "the dash was read as a unit; if it stands for a missing sample, fill it in"
         first -= 1
-    if comments < first < len(rows) and re.fullmatch(rf"{NUMBER.pattern}|\w+ [-+]?\d+[.,]\d+", rows[first - 1][0]):
+    if comments < first < len(rows) and _resembles(rows[first - 1], rows[first]):
         return first, "this line was read as a heading; if it is the first sample, make it like the others"
     return first, ""
 
 
-def numbered_heading(body: Sequence[Row], said: bool | None) -> tuple[bool, str]:
-    """Tell whether a first row of 0, 1, … is the heading that pandas writes, and say so if that is open."""
-    first, rest = body[0], [cell for row in body[1:] for cell in row]
-    if said is not None or first != [str(i) for i in range(len(first))] or not rest:
-        return bool(said), ""
-    numbers = [cell.replace(",", ".") for cell in rest if PLAIN_NUMBER.fullmatch(cell)]
-    decimals = {len(cell.partition(".")[2]) for cell in numbers}
-    # A program that writes 0.0, or always the same number of decimals, would not have written a sample as 0.
-    has_bare_whole = any(re.fullmatch(r"-?\d+", cell) for cell in numbers)
-    is_fixed = len(decimals) == 1 and 0 not in decimals
-    if not has_bare_whole and (is_fixed or any(re.fullmatch(r"-?\d+\.0+", cell) for cell in numbers)):
-        return True, ""
-    largest = max((abs(float(cell.lower().replace("d", "e"))) for cell in numbers), default=0)
-    is_heading = len(first) - 1 > 100 * largest
-    return is_heading, (
-        f"{','.join(first)} could be a heading or a sample, and was read as a {'heading' if is_heading else 'sample'}; "
-        "say which with `heading: true` or `heading: false` beside `file`"
-    )
+def _resembles(row: Row, data: Row) -> bool:
+    """Tell whether a row starts with a number, or has one that is written to as many decimals as the one below."""
+    decimals = [
+        [len(re.sub(r"^[^.,]*", "", cell)) if NUMBER.fullmatch(cell) else 0 for cell in each] for each in (row, data)
+    ]
+    starts_with_number = re.fullmatch(rf"{NUMBER.pattern}|\w+ [-+]?\d+[.,]\d+", row[0]) is not None
+    return starts_with_number or any(own == below > 4 for own, below in zip(*decimals, strict=False))
+
+
+def _leads_into(rows: Sequence[Row]) -> bool:
+    """Tell whether the first row has the time, count or frequency that comes one step before those of the others."""
+    for index, cells in enumerate(zip(*rows, strict=False) if len(rows) > 2 else ()):
+        numbers = [re.sub("[dD]", "e", cell).replace(",", ".") for cell in cells if PLAIN_NUMBER.fullmatch(cell)]
+        values = np.array(numbers, dtype=float) if len(numbers) == len(cells) else to_seconds(pa.array(cells))
+        if values is not None and np.isfinite(values).all():
+            # Times may be rounded coarsely. But past the first column, a smooth signal must not pass for one.
+            steps, tolerance = np.diff(values), 0.02 if index else 0.5
+            if steps.min() > 0 and np.ptp(steps) <= tolerance * steps.max():
+                return True
+    return False

@@ -170,13 +170,24 @@ def pick_column(columns: Sequence[Column], wanted: str | int, path: Path) -> int
     if len(found) != 1:
         problem = f"has {len(found)} columns called {wanted!r}" if found else f"has no column {wanted!r}"
         raise InputError(f"{problem}; choose by name or number among {column_listing(columns)}")
-    if named and named != found:
+    if isinstance(wanted, str):
+        warn_of_shifted_names([columns[found[0]]], path)
+    elif named and named != found:
         warnings.warn(
             f"{path}: {wanted} in `columns` is read as a position, the column headed "
             f'{" / ".join(columns[found[0]].labels)}. For the column headed {wanted}, write "{wanted}" in quotes',
             stacklevel=2,
         )
     return found[0]
+
+
+def warn_of_shifted_names(columns: Sequence[Column], path: Path) -> None:
+    if any(column.may_be_mislabelled for column in columns):
+        warnings.warn(
+            f"{path}: its heading does not have one name for each column, so the names may have shifted. They are "
+            "counted from the left; give each column one, in quotes if it has spaces",
+            stacklevel=2,
+        )
 
 
 def _rows_of_numbers(column: Column, needed: int) -> int:

@@ -190,6 +190,8 @@ def test_a_ramp_that_may_be_a_time_is_pointed_out():
 def test_a_first_sample_with_a_word_before_it_is_not_dropped_in_silence():
     with pytest.warns(UserWarning, match=r"d\.csv:2: this line was read as a heading"):
         read(lines("{d}", "error\nabout 0.7\n"))
+    with pytest.warns(UserWarning, match=r"d\.csv:2: this line was read as a heading"):
+        read(lines("{d},{d}", "tip,tilt\nlost,0.123456\n"), channels=2)
 
 
 @pytest.mark.filterwarnings("error")
@@ -259,3 +261,56 @@ def test_keys_that_do_not_suit_the_file():
         read(lines("{d}", "tip\n"), variable="tilt")
     with pytest.raises(InputError, match="no rows of numbers under its heading"):
         read("1\n", heading=True)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "head",
+    [
+        "Time (ms) tip tilt",
+        "# Time [ms] tip tilt (µm rms)",
+        "* A title of several words\n* Time / ms tip tilt",
+        "time in ms   tip   tilt angle",
+        "// time in ms, tip, tilt",
+        '"time in ms" tip tilt',
+        "Time tip tilt\n(ms) (µm) (µm)",
+    ],
+)
+def test_spaces_in_a_heading_do_not_shift_the_names(head):
+    assert read(lines("{ms:.0f} {d} 7", head + "\n"), columns=["tip"]).ravel().tolist() == D.tolist()
+
+
+@pytest.mark.parametrize(("head", "form"), [("time stamp tip tilt\n", "{t} {d} 7"), ("tip,tilt\n", "{d},{d},{d}")])
+def test_names_that_may_have_shifted_are_pointed_out(head, form):
+    with pytest.warns(UserWarning, match="names may have shifted"):
+        read(lines(form, head), columns=["tip"])
+    with warnings.catch_warnings(action="error"):
+        assert read(lines(form, head), columns=[2]).ravel().tolist() == D.tolist()
+
+
+@pytest.mark.parametrize(
+    ("form", "cell"),
+    [
+        *((form, "no signal") for form in ["{t:.2f},{d}", "{d},{t:.2f}", "{k},{d}", "10:00:{t:05.2f},{d}"]),
+        *(("{d}", cell) for cell in ["OVLD", "Overload", "~0", ">10"]),
+    ],
+)
+def test_a_bad_first_sample_is_no_heading(form, cell):
+    head = {"{d}": "d", "{d},{t:.2f}": "d,t", "{k},{d}": "k,d"}.get(form, "t,d")
+    with pytest.raises(InputError, match=f"line 2 has '{cell}'"):
+        read(lines(form, head + "\n").replace(str(D[0]), cell))
+
+
+@pytest.mark.parametrize(("size", "rows"), [(1e-7, 24), (1, 25)])
+def test_a_heading_that_is_the_number_of_a_channel(size, rows):
+    text = "2\n" + "".join(f"{size * value:.6e}\n" for value in [*D, *D])
+    with pytest.warns(UserWarning, match="2 could be a heading or a sample"):
+        assert len(read(text)) == rows
+
+
+def test_a_short_list_keeps_its_first_number():
+    with pytest.warns(UserWarning, match="was read as a sample"):
+        assert read("0\n0.5\n0.2\n").ravel().tolist() == [0, 0.5, 0.2]
+    with warnings.catch_warnings(action="error"):
+        assert read("1\n0.5\n0.2\n").ravel().tolist() == [1, 0.5, 0.2]
+        assert read("1\n0\n0\n").ravel().tolist() == [1, 0, 0]
