@@ -20,6 +20,8 @@ _VALUE_LIMIT = 500_000  # with aliases expanded
 _CORE = "tag:yaml.org,2002:"
 # These hold text even when it looks like a number: `name: 1.10` is not 1.1.
 _TEXT_KEYS = ("name", "file", "archive", "output_unit", "variable", "walltime")
+_ESCAPED = r"[\x00-\x1f\x85\xa0\u2028\u2029]"  # what \a, \t, \N, \_ and the like stand for
+_BACKSLASH = "a backslash in double quotes starts an escape, so write a path with / or in single quotes"
 
 
 class YamlFile:
@@ -73,7 +75,9 @@ class YamlFile:
         line = mark.line if mark else text.count("\n", 0, getattr(error, "position", 0))
         problem = getattr(error, "problem", None) or str(error).splitlines()[0]
         fix = "check the indentation, brackets and quotes"
-        if "\t" in "".join(text.split("\n")[line : line + 1]):
+        if "escape" in problem:
+            fix = _BACKSLASH
+        elif "\t" in "".join(text.split("\n")[line : line + 1]):
             fix = "replace the tabs with spaces"
         elif (start := getattr(error, "context_mark", None)) and start.line != line:
             fix += f" from line {start.line + 1} on"
@@ -92,6 +96,8 @@ class YamlFile:
             return [self._convert(item, (*key, index)) for index, item in enumerate(node.value)]
         if isinstance(node, nodes.ScalarNode):
             self._check_encoding(node.value, key)
+            if key[-1] in ("file", "archive") and node.style == '"' and re.search(_ESCAPED, node.value):
+                raise InputError(f"is read as {node.value!r}; {_BACKSLASH}", *key)
             if kind in ("str", "timestamp", "value") or (kind != "null" and key[-1] in _TEXT_KEYS):
                 return node.value
             if kind in ("int", "float", "bool", "null"):

@@ -2,6 +2,7 @@
 
 import glob
 import re
+import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,6 +10,7 @@ from typing import Any, NamedTuple
 from afdr_core import InputError
 from afdr_core.support.checks import Key, check_label, under
 from pipeline.formats.files import data_path
+from pipeline.study.variables import listing
 
 
 class Entry(NamedTuple):
@@ -42,14 +44,38 @@ def _expanded(item: Any, unnamed: str, folder: Path) -> Iterator[tuple[str, Any]
     (place, pattern), *others = patterns.items()
     if others:
         raise InputError("is a second pattern; an entry may have only one", *others[0][0])
-    matches = sorted(glob.glob(pattern.strip().replace("\\", "/"), root_dir=folder, recursive=True))  # noqa: PTH207
+    matches = _matches(pattern.strip().replace("\\", "/"), folder)
     if not matches:
         raise InputError(f"{pattern} matches no file; paths are relative to {folder.resolve()}", *place)
-    stems = [Path(match).stem for match in matches]
-    if len(set(stems)) < len(stems):
-        stems = [Path(match).with_suffix("").as_posix() for match in matches]
+    paths = [Path(match) for match in matches]
+    namings = [[each.stem for each in paths], [each.with_suffix("").as_posix() for each in paths]]
+    stems = next((each for each in namings if len(set(each)) == len(each)), matches)
     for match, stem in zip(matches, stems, strict=True):
         yield f"{name} {stem}" if name else stem, _with_file(data, place, match)
+
+
+def _matches(pattern: str, folder: Path) -> list[str]:
+    """Return the files in sorted order. Brackets stand for themselves if they can, and a suffix has any case."""
+
+    def find(text: str) -> set[str]:
+        found = glob.glob(text, root_dir=folder, recursive=True)  # noqa: PTH207
+        return {each for each in found if not Path(each).name.startswith("~$")}  # Office's mark on an open file
+
+    def in_any_case(part: str, text: str) -> str:
+        letter_or_set = r"\[.[^]]*\]|([a-zA-Z])"
+        return re.sub(part, lambda end: re.sub(letter_or_set, _either_case, end[0]), text)
+
+    for reading in (pattern.replace("[", "[[]"), pattern):
+        if matches := find(in_any_case(r"\.[a-zA-Z0-9]+$", reading)):
+            if others := sorted(find(in_any_case(r"[^/]*$", reading)) - matches):
+                problem = f"{pattern} leaves out {listing(others)}, whose upper and lower case differ from it"
+                warnings.warn(f"{problem}; rename or list any that belong to the study", stacklevel=2)
+            return sorted(matches)
+    return []
+
+
+def _either_case(found: re.Match[str]) -> str:
+    return f"[{found[1].lower()}{found[1].upper()}]" if found[1] else found[0]
 
 
 def _with_file(data: Any, place: Key, file: str) -> Any:

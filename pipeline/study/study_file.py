@@ -18,15 +18,16 @@ from afdr_core.model.families.catalogue import FAMILIES
 from afdr_core.model.interconnection import FORMS
 from afdr_core.model.measured import plant_shape
 from afdr_core.support import limits
-from afdr_core.support.checks import check_choice, check_count, check_number, under
+from afdr_core.support.checks import check_choice, check_number, under
 from pipeline.formats.files import data_path
 from pipeline.formats.yaml_file import YamlFile
 from pipeline.study.measured import read_measured
 from pipeline.study.recordings import Choices, read_recording
-from pipeline.study.settings import CELL_LIMIT, Settings
-from pipeline.study.systems import read_system
-from pipeline.study.true_plants import ParametricPlant, read_parameters, read_true_plants
-from pipeline.study.validation import Section, build, choose, parse
+from pipeline.study.settings import Settings
+from pipeline.study.sweep import read_sweep
+from pipeline.study.systems import is_word, read_system
+from pipeline.study.true_plants import USE_TOLERANCES, ParametricPlant, read_parameters, read_true_plants
+from pipeline.study.validation import Section, build, choose, parse, warn_of_no_effect
 
 PAPER_STUDY = Path(__file__).with_name("paper.yaml")
 TEMPLATE = Path(__file__).with_name("template.yaml")
@@ -89,28 +90,6 @@ class _Simulation(Section):
     divergence_ratio: float = 10.0
 
 
-class _Sweep(Section):
-    beta: Any
-    delta: Any = None
-    samples: int
-    seed: int = 0
-
-
-class _Range(Section):
-    start: float
-    stop: float
-    num: int
-    spacing: Literal["linear", "log"] = "linear"
-
-
-class _Fractions(Section):
-    fractions: Any
-
-
-class _Values(Section):
-    values: float | list[float] | list[list[float]]
-
-
 @contextmanager
 def reading_file(path: Path) -> Iterator[Settings]:
     """Yield a file's settings. An error in checking them gets the file's own key and line."""
@@ -124,12 +103,16 @@ def reading_file(path: Path) -> Iterator[Settings]:
 def reading_document(data: Any, folder: Path, learner: Callable[[Any], Any] | None = None) -> Iterator[Settings]:
     """Yield the settings in parsed `data`. Files are looked for in `folder`; `learner` replaces `read_learner`."""
     try:
-        yield _study(parse(_Study, data), folder, learner or read_learner)
+        given = parse(_Study, data)
+        yield (settings := _study(given, folder, learner or read_learner))
+        _warn_of_idle_uncertainty(settings, given.uncertainty)  # now that δ has been checked
     except InputError as error:
         # Python's name for `file`. If the file itself has that key, the error is that the key is unknown.
         if error.key[:2] == ("disturbance", "recording") and "recording" not in data["disturbance"]:
             error.key = ("disturbance", "file")
             error.problem = f"{data['disturbance']['file']} {error.problem}"
+        elif error.key == ("delta",) and data.get("parameters") and data["sweep"].get("delta") is None:
+            error.key, error.problem = ("parameters",), f"need `true_plants`; {USE_TOLERANCES}"
         elif error.key and error.key[0] not in data:
             error.key = (*_PLACES.get(str(error.key[0]), error.key[:1]), *error.key[1:])
         raise
@@ -158,18 +141,14 @@ def _study(given: _Study, folder: Path, learner: Callable[[Any], Any]) -> Settin
     with under("simulation"):
         simulation = parse(_Simulation, given.simulation)
     with under("sweep"):
-        sweep = parse(_Sweep, given.sweep)
-        with under("delta"):
-            delta = None if sweep.delta is None else _axis(sweep.delta)
-        with under("beta"):
-            beta, beta_fractions = _beta_or_fractions(sweep.beta)
+        sweep = read_sweep(given.sweep)
     with under("learner"):
         learners = _listed(given.learner, learner) if isinstance(given.learner, list) else learner(given.learner)
     parameters = read_parameters(given.parameters, given.plant)
     plant = ParametricPlant(given.plant, given.dt, folder)
     loop = _loop(given, partial(plant, **{name: each.nominal for name, each in parameters.items()}), wiring, system)
     with under("true_plants"):
-        true_plants = None if given.true_plants is None else read_true_plants(given.true_plants, plant, parameters)
+        true_plants = read_true_plants(given.true_plants, plant, parameters)
     with under("measured"):
         measured = None if given.measured is None else read_measured(given.measured, plant_shape(loop), loop.dt, folder)
     with under("disturbance"):
@@ -188,18 +167,26 @@ def _study(given: _Study, folder: Path, learner: Callable[[Any], Any]) -> Settin
         uncertainty=uncertainty,
         true_plants=true_plants,
         measured=measured,
-        beta=beta,
-        beta_fractions=beta_fractions,
-        delta=delta,
-        samples=sweep.samples,
-        seed=sweep.seed,
+        **sweep,
     )
+
+
+def _warn_of_idle_uncertainty(study: Settings, data: dict[str, Any]) -> None:
+    """Values that are the defaults are passed over, since a stored study has them all written out."""
+    if study.delta is None:
+        has_plants = study.true_plants is not None or study.measured is not None
+        is_idle = has_plants and not isinstance(study.uncertainty, core.Fixed)
+    else:  # `afdr tune` keeps the uncertainty, also where only δ = 0 had a design
+        is_idle = not np.any(study.delta) and not study.name.endswith("-tuned")
+    defaults = vars(core.Rational()) | {"family": core.Rational.family, "form": FORMS[0]}
+    changed = [f"uncertainty.{key}" for key, value in data.items() if value not in (None, defaults.get(key))]
+    warn_of_no_effect(changed if is_idle else [], "the study's only δ is 0", fix="list others in `sweep.delta`")
 
 
 def _filter(data: Any, system: Callable[..., Any]) -> Filter:
     kind, settings = choose(data, "kind", _FILTERS, None if data else core.PeakFilter.kind)
     # A word, such as auto, is left for the filter to judge.
-    return build(kind, settings, ("kind",), lambda value, key: value if isinstance(value, str) else system(value, key))
+    return build(kind, settings, ("kind",), lambda value, key: value if is_word(value) else system(value, key))
 
 
 def _listed(items: list[Any], read: Callable[[Any], Any]) -> list[Any]:
@@ -246,6 +233,8 @@ def _disturbance(
             recording = recording * per_channel(given.scale, loop.n_d, "scale")
     elif stray := given.model_fields_set & {*Choices.model_fields, "scale"}:
         raise InputError(f"is missing, but `{min(stray)}` applies to a recording; add `file`, or remove that", "file")
+    if given.shared_noise and not np.any(given.noise_std):
+        warn_of_no_effect(["disturbance.shared_noise"], "there is no noise", fix="set `noise_std`")
     return core.Disturbance(
         **terms,
         recording=recording,
@@ -254,28 +243,3 @@ def _disturbance(
         noise_filter=system(given.noise_filter, "noise_filter"),
         shared_noise=given.shared_noise,
     )
-
-
-def _beta_or_fractions(data: Any) -> tuple[Any, Any]:
-    if not isinstance(data, dict) or data.keys() & _Range.model_fields.keys():
-        return _axis(data), None
-    fractions = parse(_Fractions, data).fractions
-    with under("fractions"):
-        return None, _axis(fractions)
-
-
-def _axis(data: Any) -> Any:
-    if not isinstance(data, dict):
-        try:
-            return parse(_Values, {"values": data}).values
-        except InputError as error:
-            error.key = error.key[1:]
-            raise
-    given = parse(_Range, data)
-    check_count(given.num, "num", most=CELL_LIMIT)
-    if given.spacing == "log":
-        check_number(given.start, "start", above=0)
-        check_number(given.stop, "stop", above=0)
-    values = (np.geomspace if given.spacing == "log" else np.linspace)(given.start, given.stop, given.num)
-    # Rounded, so that `runs.beta == 0.3` finds the value that was meant.
-    return [float(f"{value:.12g}") for value in values]

@@ -33,7 +33,7 @@ from pipeline.study.matrices import read_matrices
 from pipeline.study.model_files import ModelFile, find_model
 from pipeline.study.recordings import Choices, read_recording
 from pipeline.study.transfer_functions import Numbers, read_polynomials, read_roots
-from pipeline.study.validation import Section, check_keys, parse
+from pipeline.study.validation import Section, check_keys, parse, warn_of_no_effect
 
 _EXAMPLES = "as in `{num: [1], den: [1, 2]}` or `{file: model.mat}`"
 
@@ -81,8 +81,8 @@ class _Context:
 @phase("Building a model")
 def read_system(data: Any, dt: float, folder: Path) -> System:
     """Return the discrete system that `data` states. Files are looked for in `folder`."""
-    if isinstance(data, int | float) and not isinstance(data, bool):
-        return static_gain(data, dt)
+    if isinstance(data, int | float | str) and not isinstance(data, bool) and not is_word(data):
+        return static_gain(float(data) if isinstance(data, str) else data, dt)
     if not isinstance(data, dict):
         raise InputError(f"got {reprlib.repr(data)}; {_advice_on_a_system(data)}")
     has_model_keys = any(name in _KEYS and name != "series" for name in data)
@@ -94,6 +94,8 @@ def read_system(data: Any, dt: float, folder: Path) -> System:
         raise InputError("give exactly one of `continuous:`, `discrete:` and `series:`")
     if given.method != "zoh" and given.continuous is None:
         raise InputError("applies to a continuous model only; move it beside `continuous:`", "method")
+    if "method" in given.model_fields_set and given.continuous is None:
+        warn_of_no_effect(["method: zoh"], "it is not beside `continuous:`", fix="move it there")
     delays: list[float] = []
     context = _Context(dt=dt if given.continuous is None else 0.0, folder=folder, delays=delays)
     if given.series is not None:
@@ -110,23 +112,23 @@ def read_system(data: Any, dt: float, folder: Path) -> System:
 
 
 def _advice_on_a_system(data: Any) -> str:
-    if _is_quoted_number(data):
-        return "for a static gain, write the number without quotes"
     if isinstance(data, list):
         return "write a matrix of gains as `discrete: {gain: [[1, 0], [0, 2]]}`, or a chain of systems under `series:`"
     return f"give a number such as 0.2, or put a model under `continuous:` or `discrete:`, {_EXAMPLES}"
 
 
-def _is_quoted_number(data: Any) -> bool:
-    try:
-        float(data)
-    except (TypeError, ValueError):
-        return False
-    return isinstance(data, str)
+def is_word(data: Any) -> bool:
+    """Tell text from anything else, and from a number in quotes."""
+    if isinstance(data, str):
+        try:
+            float(data)
+        except ValueError:
+            return True
+    return False
 
 
 def _model(data: Any, context: _Context) -> System:
-    if data == {} or (isinstance(data, str) and not _is_quoted_number(data)):
+    if data == {} or is_word(data):
         raise InputError(f"got {reprlib.repr(data)}; give a number such as 0.2, or a model, {_EXAMPLES}")
     if not isinstance(data, dict):
         return static_gain(parse(_Gain, {"gain": data}).gain, context.dt)

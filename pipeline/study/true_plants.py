@@ -1,5 +1,6 @@
 """`true_plants` and `parameters` in a study file. docs/true-plants.md is their reference."""
 
+import re
 import reprlib
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,10 +15,11 @@ from pipeline.formats.files import data_path, inside
 from pipeline.formats.plant_archive import read_plants
 from pipeline.study.entries import named_entries, texts_in, with_texts
 from pipeline.study.systems import read_system
-from pipeline.study.validation import Section, build, mapping, parse, suggestion
+from pipeline.study.validation import Section, build, mapping, parse, suggestion, warn_of_no_effect
 
 # The keys of a system that hold words. Any other word stands for a number.
 _TEXT_KEYS = {"file", "variable", "variables", "method", "powers", "ignore", "columns", "decimal"}
+USE_TOLERANCES = "write `true_plants: {corners: true}` or `true_plants: {draws: 200}`"
 
 
 class _Generated(Section):
@@ -49,7 +51,11 @@ def read_parameters(data: Any, plant: Any) -> dict[str, Parameter]:
             with under(name):
                 if not _is_word(name, ()):
                     raise InputError("is not a valid name; use letters, digits and _, and start with a letter")
-                parameters[name] = build(Parameter, settings)
+                parameters[name] = build(Parameter, _without_percent_sign(settings))
+    for key, text in texts_in(plant, (), lambda text, key: not (text.isidentifier() or _TEXT_KEYS.intersection(key))):
+        for name in sorted(parameters.keys() & set(re.findall(r"\w+", text))):
+            problem = f"got {text!r}, but there are no expressions; write just {name}, and put any sign or factor"
+            raise InputError(f"{problem} into its `nominal`, or into a `gain` in series", "plant", *key)
     used = dict(texts_in(plant, (), _is_word))
     for key, word in used.items() if parameters else ():
         if word not in parameters:
@@ -62,8 +68,33 @@ def read_parameters(data: Any, plant: Any) -> dict[str, Parameter]:
     return parameters
 
 
-def read_true_plants(data: Any, plant: ParametricPlant, parameters: dict[str, Parameter]) -> TruePlants:
-    """Read `true_plants`: a list of systems, or the way to make them from `parameters`."""
+def _without_percent_sign(settings: Any) -> Any:
+    """Read `percent: 5%` as 5. The usual advice, to give a plain number, would lead to 0.05."""
+    if isinstance(settings, dict) and isinstance(percent := settings.get("percent"), str):
+        return settings | {"percent": percent.removeprefix("±").removesuffix("%").strip()}
+    return settings
+
+
+def read_true_plants(data: Any, plant: ParametricPlant, parameters: dict[str, Parameter]) -> TruePlants | None:
+    """Read any `true_plants`: a list of systems, or the way to make them from `parameters`."""
+    plants = None if data is None else _true_plants(data, plant, parameters)
+    if isinstance(plants, Corners):
+        shaped = [
+            f"parameters.{name}.distribution" for name, each in parameters.items() if each.distribution != "uniform"
+        ]
+        warn_of_no_effect(shaped, "the corners are the ends of each range", fix="use `draws`")
+    elif not isinstance(plants, Draws):
+        tolerances = [
+            f"parameters.{name}.{'percent' if each.range is None else 'range'}"
+            for name, each in parameters.items()
+            if each.percent != 0
+        ]
+        reason = "no plants are made from the tolerances, so β* does not cover them"
+        warn_of_no_effect(tolerances, reason, fix=USE_TOLERANCES)
+    return plants
+
+
+def _true_plants(data: Any, plant: ParametricPlant, parameters: dict[str, Parameter]) -> TruePlants:
     if isinstance(data, list):
         return _listed(data, plant.dt, plant.folder)
     if isinstance(data, dict) and data.keys() & {"continuous", "discrete", "series"}:

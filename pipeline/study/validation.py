@@ -6,7 +6,9 @@ import functools
 import math
 import re
 import reprlib
-from collections.abc import Callable, Collection, Mapping
+import warnings
+from collections.abc import Callable, Collection, Mapping, Sequence
+from pathlib import Path
 from typing import Any, TypeVar, get_args, get_type_hints
 
 from pydantic import BaseModel, ConfigDict, ValidationError, create_model
@@ -109,6 +111,15 @@ def check_keys(data: Any, known: Collection[str]) -> None:
                 raise InputError("is not a key; write numbers with a decimal point, not a comma", name)
             hint = "; put a space after the colon." if ":" in name else suggestion(name, known)
             raise InputError(f"unknown key{hint} The keys here are {', '.join(known)}", name)
+
+
+def warn_of_no_effect(keys: Sequence[str], reason: str, path: Path | None = None, fix: str = "") -> None:
+    """Point out any `keys` that are valid but do nothing. `path` is the file that they stand beside."""
+    if keys:
+        verb, them = ("have", "them") if len(keys) > 1 else ("has", "it")
+        listed = ", ".join(f"`{key}`" for key in keys)
+        message = f"{listed} {verb} no effect, since {reason}; {f'{fix}, or ' if fix else ''}remove {them}"
+        warnings.warn(f"{path}: {message}" if path else message, stacklevel=2)
 
 
 def choose(data: Any, key: str, options: Mapping[str, T], default: str | None = None) -> tuple[T, dict[str, Any]]:

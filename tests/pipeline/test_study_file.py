@@ -153,7 +153,7 @@ def test_bad_system_files(name, save, message):
         ("[1, 62.5, 0]", "[1, 0]", "not causal"),
         ("num: [10]", "num: [-10]", r":10: controller: .*unstable: it has a pole at z = 1\.\d+"),
         (CONTROLLER, "num: [1]", "time domain"),
-        (CONTROLLER, '"0.2"', "controller: got '0.2'; .*without quotes"),
+        (CONTROLLER, '"nan"', "controller: .*finite"),
         (CONTROLLER, "continuous: 1/s", r"controller.continuous: got '1/s'; .*\{num: "),
         ("{kind: rls, taps: 8, initial_covariance: 1e4}", "nlms", r"learner: got 'nlms'; .*`\{kind: nlms\}`"),
         (FAMILY, "family: resonant, band_hz: [10]", "band_hz: .*too short"),
@@ -217,6 +217,11 @@ def test_a_legacy_code_page_is_read_and_doubtful_letters_are_shown():
 def test_yaml_1_2_and_names_that_look_like_numbers():
     study = load_study(write_study(("name: paper", "name: 1.10"), ("taps: 8", "taps: 010, name: on"), ("2000", "1e3")))
     assert (study.name, study.learner.taps, study.learner.name, study.samples) == ("1.10", 10, "on", 1000)
+
+
+def test_a_gain_in_quotes():
+    study = load_study(write_study(("uncertainty:", 'filter: {kind: energy, weight: "1.5"}\nuncertainty:')))
+    assert study.filter.weight.D.tolist() == [[1.5]]
 
 
 def test_ranges_and_fractions(paper):

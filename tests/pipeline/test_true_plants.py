@@ -1,6 +1,7 @@
 import json
 import math
 import shutil
+import sys
 from dataclasses import replace
 from pathlib import Path
 
@@ -203,7 +204,11 @@ def test_a_folder_of_format_2_opens_replays_and_extends():
     [
         ("gain: gain", "gain: gian", r":6: plant.discrete.gain: gian is not a parameter; did you mean gain\?"),
         ("gain: gain", "gain: 0.5", r":4: parameters.gain: is not used"),
-        ("gain: gain", "gain: 2*gain", r"is not used; write its name in place of a number"),
+        ("gain: gain", "gain: 2*gain", r":6: plant.discrete.gain: got '2\*gain', but there are no expressions"),
+        ("poles: [pole]", "poles: [pole, -pole]", r"poles\[1\]: got '-pole', but there are no expressions"),
+        ("true_plants: {draws: 60}", "", r":3: parameters: need `true_plants`"),
+        ("{draws: 60}", r'[{discrete: {file: "units\a.json"}}]', ":7: .*backslash in double quotes"),
+        ("{draws: 60}", r'[{discrete: {file: "units\*.json"}}]', ":7: .*backslash in double quotes"),
         ("nominal: 0.5, range", "nominal: 0.7, range", r":5: parameters.pole.nominal: 0.7 is outside its range"),
         ("percent: 20", "percent: 20, range: [0, 1]", "either percent or range"),
         ("{draws: 60}", "{draws: 20001}", "true_plants.draws: .*limit of 20,000"),
@@ -220,9 +225,44 @@ def test_a_folder_of_format_2_opens_replays_and_extends():
         ("{draws: 60}", "[{name: a, discrete: {file: units/b.json}}, {discrete: {file: units/a.json}}]", "called 'a'"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*no effect")
 def test_bad_input(old, new, message):
     with pytest.raises(InputError, match=message):
         load_study(write((old, new)))
+
+
+@pytest.mark.parametrize("percent", ["20%", "20 %", "±20%"])
+def test_a_percent_sign(percent):
+    study = load_study(write(("percent: 20", f"percent: {percent}"), ("draws: 60", "corners: true")))
+    assert sorted(set(study._plan.loops.plants.parameters["gain"])) == pytest.approx([0.4, 0.6])
+
+
+def plants_matching(pattern, *files):
+    for file in map(Path, files):
+        file.parent.mkdir(exist_ok=True)
+        file.write_text("" if file.name.startswith("~") else json.dumps({"num": [0.5], "den": [1, -0.5]}))
+    edits = ("{draws: 60}", f"[{{discrete: {{file: '{pattern}'}}}}]"), ("percent: 20", "percent: 0")
+    return list(load_study(write(*edits, ("range: [0.3, 0.6]", "percent: 0"))).true_plants)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("pattern", "files", "names"),
+    [
+        ("lot/*.json", ["lot/a.json", "lot/b.JSON", "lot/~$a.json"], ["a", "b"]),
+        ("lot [1]/*.json", ["lot [1]/a.json", "lot 1/b.json"], ["a"]),
+        ("lot/[ab].json", ["lot/a.json", "lot/b.json", "lot/c.json"], ["a", "b"]),
+        (r"lot\*.json", ["lot/a.json"], ["a"]),
+    ],
+)
+def test_patterns(pattern, files, names):
+    assert plants_matching(pattern, *files) == names
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="patterns ignore case there")
+def test_a_file_that_only_its_case_keeps_out_is_named():
+    with pytest.warns(UserWarning, match="leaves out lot/Unit2.json"):
+        assert plants_matching("lot/unit*.json", "lot/unit1.json", "lot/Unit2.json") == ["unit1"]
 
 
 def test_too_many_corners_exit_with_2():
