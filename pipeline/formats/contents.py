@@ -30,15 +30,17 @@ class Column:
     values: Array
     fault: str = ""  # says where the first NaN is
     origin: str = ""  # the variable that it is a part of
+    name: str = ""  # which the file gives that variable, apart from its path
     is_clock: bool = False  # its values are seconds, taken from dates or times of day
     may_be_mislabelled: bool = False  # the heading has more or fewer names than the table has columns
 
 
 class Doubt(NamedTuple):
-    """A reading of one line that could be wrong. A time column would show it, if the rows have shifted."""
+    """A reading of one line that could be wrong."""
 
     row: int
     message: str
+    shows_in_time: bool = True  # a time column would not fit, if the reading were wrong
 
 
 class Unreadable(NamedTuple):
@@ -57,6 +59,9 @@ class Contents:
     sample_times: list[Statement] = field(default_factory=list)  # those that are not variables
     doubts: list[Doubt] = field(default_factory=list)
     break_off: InputError | None = None  # why the table ends before the file does
+    is_text: bool = False  # so that a decimal mark and a heading had to be found
+    has_sheets: bool = False
+    times: dict[str, str] = field(default_factory=dict)  # the variable with each signal's times, if the layout says
 
 
 def check_unpacked(size: int) -> None:

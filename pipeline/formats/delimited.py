@@ -23,6 +23,7 @@ _HEAD = 5000  # lines, which decide the layout
 _PIECE = 2**22  # characters, which are cut into lines at a time
 _TIDY = {"\u2212": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "\u200b": "", "\ufeff": ""}
 _EXCEL_ERROR = r"\s*#[A-Z/0]+[!?]?(\W.*)?"
+_ZERO = r"[-+]?[0.,]+([eE].*)?"
 _MARKS = {".": "point", ",": "comma"}
 _COMPLEX = re.compile(r"\d[ij]\)?$")
 _SPLIT_COMPLEX = "split complex numbers into a real and an imaginary column"
@@ -68,6 +69,11 @@ def read_text_table(text: str, path: Path, hints: Hints, delimiter: str | None =
         fix = _SPLIT_COMPLEX if is_complex else "export one row per sample, with no units inside the cells"
         raise InputError(f"holds no rows of numbers; {fix}")
     doubts = [Doubt(0, f"{path}:{lines.numbers[first - 1]}: {doubt}")] if doubt else []
+    if not doubt and first > comments and layout.could_be_a_sample(rows[:first], rows[first]):
+        doubt = "this line was read as a heading; if it is the first sample, make it like the others"
+        # A time column rules that out if the line's own time does not fit, or if the times below start at 0.
+        shows = bool(NUMBER.fullmatch(rows[first - 1][0]) or re.fullmatch(_ZERO, rows[first][0]))
+        doubts.append(Doubt(0, f"{path}:{lines.numbers[first - 1]}: {doubt}", shows_in_time=shows))
     if first == comments or hints.heading:
         is_heading, doubt = headings.numbered_heading(rows[first:], hints.heading and first == comments)
         doubts += [Doubt(0, f"{path}:{lines.numbers[first]}: {doubt}")] if doubt else []
@@ -87,7 +93,7 @@ def read_text_table(text: str, path: Path, hints: Hints, delimiter: str | None =
     columns = _columns(heading, cells, numbers, path, hints.decimal)
     columns = [replace(column, may_be_mislabelled=not fits) for column in columns]
     stated += _statements_under_headings(header)
-    return Contents(columns=columns, sample_times=stated, doubts=doubts, break_off=break_off)
+    return Contents(columns=columns, sample_times=stated, doubts=doubts, break_off=break_off, is_text=True)
 
 
 def _lines(text: str) -> _Lines:

@@ -60,15 +60,11 @@ def read_data(path: Path, hints: Hints) -> Contents:
         raise InputError(f"is a {kind.name} file, whose reader is not installed ({error}); {fix}") from None
     try:
         with phase(f"Reading {path.name}"):
-            contents = read(path, hints)
+            return read(path, hints)
     except (InputError, MemoryError):
         raise
     except Exception as error:  # the libraries report a damaged file through many types
         raise InputError(f"is not a readable {kind.name} file ({error}); save it again") from None
-    if hints.sheet is not None and contents.columns and kind.module != "workbook":
-        advice = "remove it, and choose columns with `columns`"
-        warnings.warn(f"{path} is a single table, so `variable: {hints.sheet}` has no effect; {advice}", stacklevel=2)
-    return contents
 
 
 def _kind_of(path: Path) -> Kind:

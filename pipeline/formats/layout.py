@@ -11,6 +11,7 @@ import pyarrow as pa
 from afdr_core import InputError
 from pipeline.formats.cells import NUMBER, PLAIN_NUMBER, to_seconds
 from pipeline.formats.contents import Hints
+from pipeline.formats.sample_times import from_text
 
 Row = list[str]
 
@@ -112,18 +113,28 @@ def first_data_row(rows: Sequence[Row], comments: int) -> tuple[int, str]:
         if is_dashes and first > 1 and not looks_like(_DAMAGED_SAMPLE, rows[first - 2]):
             return first, "the dash was read as a unit; if it stands for a missing sample, fill it in"
         first -= 1
-    if comments < first < len(rows) and _resembles(rows[first - 1], rows[first]):
-        return first, "this line was read as a heading; if it is the first sample, make it like the others"
     return first, ""
 
 
-def _resembles(row: Row, data: Row) -> bool:
-    """Tell whether a row starts with a number, or has one that is written to as many decimals as the one below."""
-    decimals = [
-        [len(re.sub(r"^[^.,]*", "", cell)) if NUMBER.fullmatch(cell) else 0 for cell in each] for each in (row, data)
+def could_be_a_sample(header: Sequence[Row], data: Row) -> bool:
+    """Tell whether the last line of a header has numbers as the first row of `data` has.
+
+    Settings have numbers too, but no heading above them, and seldom as many decimals.
+    """
+    row = header[-1]
+    if re.fullmatch(rf"{NUMBER.pattern}|\w+ [-+]?\d+[.,]\d+", row[0]):
+        return True
+    pairs = [
+        (own, below) for own, below in zip(row, data, strict=False) if NUMBER.fullmatch(own) and NUMBER.fullmatch(below)
     ]
-    starts_with_number = re.fullmatch(rf"{NUMBER.pattern}|\w+ [-+]?\d+[.,]\d+", row[0]) is not None
-    return starts_with_number or any(own == below > 4 for own, below in zip(*decimals, strict=False))
+    if not pairs or any(from_text(";".join(row))):
+        return False
+    is_under_heading = any(len(each) == len(row) and all(each) and not _count_numbers(each) for each in header[-2:-1])
+    return is_under_heading or any(_decimals(own) == _decimals(below) > 3 for own, below in pairs)
+
+
+def _decimals(number: str) -> int:
+    return len(re.sub(r"^[^.,]*.?", "", number))
 
 
 def _leads_into(rows: Sequence[Row]) -> bool:

@@ -1,6 +1,7 @@
 """MATLAB files of every version, through mat-io. Structs and objects are spread out into dotted names."""
 
 import math
+import re
 import shutil
 import warnings
 from contextlib import nullcontext
@@ -42,7 +43,7 @@ def read(path: Path, hints: Hints) -> Contents:
     for name, value in loaded.items():
         if not name.startswith("__"):
             tree.add(name, value)
-    return Contents(tree.variables, frozenset(tree.objects))
+    return Contents(tree.variables, frozenset(tree.objects), times=_dspace_times(tree.variables))
 
 
 def _load(path: Path) -> dict[str, Any]:
@@ -102,6 +103,22 @@ class _Tree:
             self._add_all(name, properties)
         else:
             self.variables[name] = Unreadable(f"array of {kind}" if kind in _MODELS else kind)
+
+
+def _dspace_times(variables: dict[str, Any]) -> dict[str, str]:
+    """ControlDesk saves signals as run.Y(i).Data. Their times are run.X.Data, or the X that XIndex counts to."""
+    times = {}
+    for name in variables:
+        if found := re.fullmatch(r"(?P<signal>(?P<run>.+)\.Y(\(\d+\))?)\.Data", name):
+            index = np.ravel(variables.get(f"{found['signal']}.XIndex", 1))
+            for axis in (
+                f"{found['run']}.X",
+                *(f"{found['run']}.X({each:g})" for each in index if isinstance(each, np.number)),
+            ):
+                time = np.ravel(variables.get(f"{axis}.Data", ""))
+                if f"{axis}.Name" in variables and time.dtype.kind == "f" and (time[1:] > time[:-1]).all():
+                    times[name] = f"{axis}.Data"
+    return times
 
 
 def _has_parts(item: Any) -> bool:

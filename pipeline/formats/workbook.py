@@ -31,7 +31,7 @@ def read(path: Path, hints: Hints) -> Contents:
     contents = read_text_table(_as_text(sheets[chosen], hints.decimal or "."), path, hints, delimiter="\t")
     notes = [rows for name, rows in sheets.items() if name not in (chosen, *tables) and len(rows) <= _NOTES_ROWS]
     stated = [each for rows in notes for line in _as_text(rows).split("\n") for each in from_text(line)]
-    return replace(contents, sample_times=contents.sample_times + stated)
+    return replace(contents, sample_times=contents.sample_times + stated, has_sheets=True)
 
 
 def _errors_as_text(path: Path) -> io.BytesIO:

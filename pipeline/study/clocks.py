@@ -15,6 +15,7 @@ _TIME = re.compile(
     re.I,
 )
 _COUNTER = re.compile(r"(|#|k|n|no\.?|index|samples?|sequence|step|row|unnamed: 0|__index_level_0__)", re.I)
+_CLOCK_ERROR = 1e-3  # by which a recorder's rate may differ from dt
 
 
 def check_statements(statements: Iterable[Statement], dt: float, ignore: Collection[str]) -> None:
@@ -72,7 +73,7 @@ def _is_named_as_time(column: Column) -> bool:
 def _steps(column: Column) -> np.ndarray:
     """Return the steps of the first rows, up to any that is not a number. The last line may have been cut short."""
     values = column.values[: min(10_000, max(len(column.values) - 1, 3))]
-    return np.diff(values[: np.argmin(np.append(np.isfinite(values), False))])
+    return np.diff(values[: leading(np.isfinite(values))])
 
 
 def _unit(column: Column) -> float | None:
@@ -85,12 +86,17 @@ def rows_on_time(column: Column, dt: float, needed: int) -> int:
     """Check a time column, and return how many rows keep to dt. A gap after the `needed` rows ends the recording."""
     if np.isnan(column.values).all():
         raise InputError("has dates or text in its time column; give seconds, or remove the column")
-    times = column.values * (1.0 if column.is_clock else _unit(column) or 1.0)
+    unit = 1.0 if column.is_clock else _unit(column) or 1.0
+    times = np.where(np.isfinite(column.values), column.values * unit, np.nan)
+    unbroken = leading(np.abs(np.diff(times) - dt) <= 0.5 * dt)
+    own_step = (times[unbroken] - times[0]) / max(unbroken, 1)
     # Printed times are rounded, so each may be off by a fraction of a step, but the error may not build up.
-    late = np.flatnonzero(~(np.abs(times - times[:1] - dt * np.arange(len(times))) <= 0.25 * dt))
-    if not len(late):
-        return len(times)
-    k = int(late[0])
+    k = max(
+        leading(np.abs(times - times[:1] - step * np.arange(len(times))) <= 0.25 * dt)
+        for step in (dt, own_step if abs(own_step - dt) <= _CLOCK_ERROR * dt else dt)
+    )
+    if k == len(times):
+        return k
     if k >= needed and not abs(times[k] - times[k - 1] - dt) <= 0.25 * dt:
         return k
     if np.isnan(times[k]):
@@ -100,6 +106,11 @@ def rows_on_time(column: Column, dt: float, needed: int) -> int:
         f"where dt = {dt:.9g} s puts it at {times[0] + k * dt:.9g} s; resample the recording, change dt, "
         "or name the column's unit, as in `time (ms)`"
     )
+
+
+def leading(marks: np.ndarray) -> int:
+    """Count the marks that are true, up to the first that is not."""
+    return int(np.argmin(np.append(marks, False)))
 
 
 def is_time_name(name: str) -> bool:

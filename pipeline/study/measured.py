@@ -11,31 +11,22 @@ from pydantic import Field
 
 from afdr_core import InputError, Measured
 from afdr_core.support.checks import Array, real_array, under
-from pipeline.formats.contents import Contents, Hints, Unreadable
+from pipeline.formats.contents import Contents, Unreadable
 from pipeline.formats.files import data_path, inside
-from pipeline.formats.kinds import read_data
 from pipeline.formats.sample_times import SECONDS
+from pipeline.study.data_files import TableChoices, read_file
 from pipeline.study.entries import named_entries
+from pipeline.study.response_headings import HERTZ, check_understood, frequency_units, names_frequency, names_result
 from pipeline.study.response_tables import Parts, Shape, response_in_table
-from pipeline.study.validation import Section, check_keys, parse
+from pipeline.study.validation import check_keys, parse, warn_of_no_effect
 from pipeline.study.variables import find, find_one, is_within, last_part, listing, parent
 
-_HERTZ = {"hz": 1.0, "khz": 1e3, "rad_per_s": 1 / (2 * math.pi)}
-_UNIT_NAMES = {
-    "hz": r"(?<![a-z])(hz|hertz)(?![a-z])|(?-i:[a-z][a-jln-z]Hz)",  # FreqHz, but not mHz
-    "khz": r"khz(?![a-z])",
-    "rad_per_s": r"((?<![a-z])r|(?-i:R))ad(ians?)?[ _]?(/|per)?[ _]?s(ec(ond)?)?(?![a-z])",
-}
-# A setting in a title, and the unit of a spectral density.
-_NO_AXIS = re.compile(r"\d\s*k?hz|(per|/|rt|√)[ _]?(sq)?(rt|root)?[ _]?hz", re.IGNORECASE)
+_LARGEST_LOGARITHM = math.log(1e6)  # of a frequency
 
 
-class _Entry(Section):
+class _Entry(TableChoices):
     file: Any
-    variable: str | None = None
     variables: dict[str, str] = Field(default_factory=dict)
-    columns: list[int | str] | None = None
-    decimal: Literal[".", ","] | None = None
     frequency_unit: Literal["hz", "khz", "rad_per_s"] | None = None
     parts: Parts | None = None
     scale: float = 1.0
@@ -58,42 +49,47 @@ def read_measured(data: Any, shape: Shape, dt: float, folder: Path) -> dict[str,
 
 
 def _read(path: Path, given: _Entry, shape: Shape, dt: float) -> tuple[Array, Array]:
-    contents = read_data(path, Hints(channels=2, decimal=given.decimal, sheet=given.variable))
+    contents = read_file(path, given, channels=2, for_tables=("columns", "parts"))
     if contents.break_off is not None:
         raise contents.break_off
     for doubt in contents.doubts:
         warnings.warn(doubt.message, stacklevel=2)
     if contents.columns:
-        frequency, response = response_in_table(contents.columns, shape, given.columns, given.parts, path)
-        return _in_hertz(frequency.values, " ".join(frequency.labels), given), response
+        frequency, heading, response = response_in_table(contents.columns, shape, given.columns, given.parts, path)
+        return _in_hertz(frequency.values, frequency.labels, heading, given, path), response
+    if given.variable is not None and "response" in given.variables:
+        warn_of_no_effect(["variable"], "`variables` names the response", path)
     name = _response_name(contents, given, shape)
     values = contents.variables[name]
     if not isinstance(values, np.ndarray) or values.dtype.kind not in "iufc" or not values.size:
         raise InputError("holds no array of complex numbers; save the response as one, in a .npz or .mat file", name)
     if parent(name) in contents.objects and last_part(name) == "response":
-        return _from_frd(contents.variables, parent(name), given, dt)
+        warn_of_no_effect(["variables.frequency"] * ("frequency" in given.variables), "an frd has its own", path)
+        return _from_frd(contents.variables, parent(name), given, dt, path)
     axis = _frequency_name(contents, given, name)
     frequencies = real_array(contents.variables[axis], axis).ravel()
-    return _in_hertz(frequencies, last_part(axis), given), _by_line(values, len(frequencies), shape)
+    hz = _in_hertz(frequencies, [last_part(axis)], last_part(axis), given, path)
+    return hz, _by_line(values, len(frequencies), shape)
 
 
-def _units_in(label: str) -> list[str]:
-    label = _NO_AXIS.sub(" ", re.sub(r"(?i)^(f|freq\w*)\s*/", "", label))  # f/Hz is a frequency
-    return [unit for unit, pattern in _UNIT_NAMES.items() if re.search(pattern, label, re.IGNORECASE)]
-
-
-def _in_hertz(frequencies: Array, label: str, given: _Entry) -> Array:
+def _in_hertz(frequencies: Array, labels: list[str], heading: str, given: _Entry, path: Path) -> Array:
+    """Apply the unit in the lowest of `labels` that has one. `heading` is those that are no titles."""
     if not frequencies.size:
         raise InputError("holds no frequencies; save one for each value of the response")
-    named = _units_in(label)
-    if not (unit := given.frequency_unit or (named[0] if len(named) == 1 else None)):
+    label = " ".join(labels)
+    named = next(filter(None, map(frequency_units, reversed(labels))), [])
+    unit = given.frequency_unit or (named[0] if len(named) == 1 else None)
+    if named and unit and unit not in named:
+        raise InputError(f"calls its frequencies {label!r}, but frequency_unit is {unit}; remove or correct that key")
+    if frequencies.max() > _LARGEST_LOGARITHM:  # so "log" tells how the lines are spaced
+        heading = re.sub("(?i)log(10)?", "", heading)
+    check_understood(heading, unit, given.frequency_unit is not None, path)
+    if not unit:
         raise InputError(
             f"does not say the unit of its frequencies ({label or 'no heading'}: {frequencies.min():.6g} to "
             f"{frequencies.max():.6g}); beside `file`, add `frequency_unit: hz`, or khz, or rad_per_s"
         )
-    if named and unit not in named:
-        raise InputError(f"calls its frequencies {label!r}, but frequency_unit is {unit}; remove or correct that key")
-    return frequencies * _HERTZ[unit]
+    return frequencies * HERTZ[unit]
 
 
 def _response_name(contents: Contents, given: _Entry, shape: Shape) -> str:
@@ -119,7 +115,7 @@ def _response_name(contents: Contents, given: _Entry, shape: Shape) -> str:
 
 
 def _frequency_name(contents: Contents, given: _Entry, response: str) -> str:
-    """Look for a real vector that is as long as the response, first beside it and then anywhere."""
+    """Look for a vector that could be the response's frequencies, first near it and then anywhere."""
     variables = contents.variables
     if "frequency" in given.variables:
         return find_one(given.variables["frequency"], variables, "variables", "frequency")
@@ -128,10 +124,16 @@ def _frequency_name(contents: Contents, given: _Entry, response: str) -> str:
         name
         for name, value in variables.items()
         if isinstance(value, np.ndarray) and value.dtype.kind in "iuf" and name != response
-        if value.size in lengths and value.size == max(value.shape)
+        if value.size in lengths and value.size == max(value.shape) and _could_be_frequencies(last_part(name), value)
     ]
-    vectors = [name for name in vectors if parent(name) == parent(response)] or vectors
-    in_hertz = {name: variables[name].ravel() * _HERTZ[unit] for name in vectors for unit in _units_in(last_part(name))}
+    beside = [name for name in vectors if parent(name) == parent(response)]
+    if beside and not any(names_frequency(last_part(name)) for name in beside):
+        above = [name for name in vectors if is_within(response, parent(name)) and names_frequency(last_part(name))]
+        beside = above + beside
+    vectors = beside or vectors
+    in_hertz = {
+        name: variables[name].ravel() * HERTZ[unit] for name in vectors for unit in frequency_units(last_part(name))
+    }
     if in_hertz and all(np.allclose(each, next(iter(in_hertz.values())), atol=0) for each in in_hertz.values()):
         return next(iter(in_hertz))
     if len(vectors) == 1:
@@ -144,6 +146,10 @@ def _frequency_name(contents: Contents, given: _Entry, response: str) -> str:
     )
 
 
+def _could_be_frequencies(name: str, values: Array) -> bool:
+    return names_frequency(name) or not (names_result(name) or (values < 0).any())
+
+
 def _by_line(response: Array, lines: int, shape: Shape) -> Array:
     """Put the frequency first. MATLAB and python-control put it last."""
     if response.shape == (*shape, lines) and response.shape != (lines, *shape):
@@ -153,18 +159,20 @@ def _by_line(response: Array, lines: int, shape: Shape) -> Array:
     return response
 
 
-def _from_frd(variables: dict[str, Any], name: str, given: _Entry, dt: float) -> tuple[Array, Array]:
+def _from_frd(variables: dict[str, Any], name: str, given: _Entry, dt: float, path: Path) -> tuple[Array, Array]:
     """Read MATLAB's frd object, with its units and its delays."""
     own = {last_part(key): value for key, value in variables.items() if parent(key) == name and np.size(value)}
     if (time_unit := SECONDS.get(own.get("TimeUnit", "seconds"))) is None:
         raise InputError(f"has its time in {own['TimeUnit']}; convert it to seconds (in MATLAB: chgTimeUnit)", name)
     frequencies = real_array(own["frequency"], name).ravel()
     if "FreqUnits" in own:  # older releases keep the unit with the numbers
-        hz = _in_hertz(frequencies, own["FreqUnits"], given)
-    elif own.get("FrequencyUnit", "rad/TimeUnit") == "rad/TimeUnit":
-        hz = _in_hertz(frequencies / time_unit, "rad/s", given)
-    else:  # newer ones keep the unit that is shown, which need not be the one that is stored
-        hz = _in_hertz(frequencies, "as stored, which may not be as MATLAB shows them", given)
+        hz = _in_hertz(frequencies, [own["FreqUnits"]], own["FreqUnits"], given, path)
+    else:  # newer ones store rad/TimeUnit, whichever unit they show
+        hz, shown = frequencies / time_unit * HERTZ["rad_per_s"], own.get("FrequencyUnit", "rad/TimeUnit")
+        if given.frequency_unit not in (None, "rad_per_s", *frequency_units(shown)):
+            raise InputError(
+                f"has its frequencies in {shown}, but frequency_unit is {given.frequency_unit}; remove that key", name
+            )
 
     sample_time = float(own["Ts"].item()) * time_unit
     if sample_time > 0 and not math.isclose(sample_time, dt, rel_tol=1e-6):

@@ -14,6 +14,7 @@ from afdr_core.support.checks import Array, real_array
 from pipeline.formats.contents import Contents, Hints, Unreadable
 from pipeline.formats.kinds import read_data
 from pipeline.formats.sample_times import SECONDS, Statement, from_text, from_variable
+from pipeline.study.data_files import warn_of_idle_ignore
 from pipeline.study.validation import Section, check_keys
 from pipeline.study.variables import bears_on, find, find_one, is_within, last_part, listing, parent, without
 
@@ -56,6 +57,7 @@ def find_model(path: Path, given: ModelFile) -> Found:
     contents = read_data(path, Hints())
     if contents.columns:
         raise InputError(f"holds a table. If that is an impulse response, write `impulse: {{file: {given.file}}}`")
+    warn_of_idle_ignore(given.ignore, list(contents.variables), path)
     variables = {name: contents.variables[name] for name in without(contents.variables, given.ignore)}
     groups = {parent(name) for name in variables}
     candidates = [(group, names) for group in sorted(groups) for names in _models_in(group, variables)]

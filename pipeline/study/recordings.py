@@ -4,47 +4,38 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from pydantic import Field
 
 from afdr_core import InputError
 from afdr_core.support.checks import Array
-from pipeline.formats.contents import Column, Contents, Hints, Unreadable
+from pipeline.formats.contents import Column, Contents, Unreadable
 from pipeline.formats.files import inside
-from pipeline.formats.kinds import read_data
 from pipeline.formats.sample_times import Statement, from_text, from_variable
 from pipeline.study import clocks
-from pipeline.study.validation import Section
-from pipeline.study.variables import bears_on, find, is_within, last_part, listing, without
+from pipeline.study.data_files import TableChoices, read_file, warn_of_idle_ignore
+from pipeline.study.variables import bears_on, find, is_within, last_part, listing, parent, without
 from pipeline.support.display import count
 
 
-class Choices(Section):
+class Choices(TableChoices):
     """The keys that may stand beside a recording's `file`."""
 
-    variable: str | None = None
-    columns: list[int | str] | None = None
-    decimal: Literal[".", ","] | None = None
-    heading: bool | None = None
     ignore: list[str] = Field(default_factory=list)
 
 
 def read_recording(path: Path, channels: int, dt: float, choices: Choices, needed: int | None = None) -> Array:
     """Return the signal, with shape (samples, channels). A fault after the `needed` rows only ends it early."""
-    hints = Hints(
-        channels=channels,
-        decimal=choices.decimal,
-        heading=choices.heading,
-        sheet=choices.variable,
-        columns_are_chosen=bool(choices.columns),
-    )
     with inside(path):
-        contents = read_data(path, hints)
+        contents = read_file(path, choices, channels)
         if not contents.columns:
             contents = _as_table(contents, choices.variable, channels)
         columns = contents.columns
+        stated = [*contents.sample_times, *filter(None, map(clocks.stated_in, columns))]
+        names = [*contents.variables, *(each.name for each in stated), *(x for each in columns for x in each.labels)]
+        warn_of_idle_ignore(choices.ignore, names, path)
         signals, times = _signals_and_times(columns, channels, dt, choices, path)
         if len({len(column.values) for column in signals}) > 1:
             raise InputError("holds signals of different lengths; cut them to one length")
@@ -58,14 +49,13 @@ def read_recording(path: Path, channels: int, dt: float, choices: Choices, neede
             on_time = clocks.rows_on_time(column, dt, needed)
             rows = min(rows, on_time) if on_time < len(column.values) else rows
         try:
-            stated = [*contents.sample_times, *filter(None, map(clocks.stated_in, columns))]
             clocks.check_statements(stated, dt, choices.ignore)
         except InputError as error:
             if not times:
                 raise
             warnings.warn(f"{path}: its time column agrees with dt, and is trusted. But {error}", stacklevel=2)
-        for doubt in contents.doubts if not times else ():
-            if doubt.row < needed:
+        for doubt in contents.doubts:
+            if doubt.row < needed and not (times and doubt.shows_in_time):
                 warnings.warn(doubt.message, stacklevel=2)
         return np.column_stack([column.values[:rows] for column in signals])
 
@@ -89,11 +79,16 @@ def _as_table(contents: Contents, wanted: str | None, channels: int) -> Contents
             continue
         is_its_time = name in tables and clocks.is_time_name(last_part(name)) and array.size in lengths
         if name in own or is_its_time:
-            columns += _columns(name, array, channels)
+            title = contents.variables.get(f"{parent(name)}.Name") if name in contents.times else ""
+            columns += [replace(each, name=str(title or "")) for each in _columns(name, array, channels)]
         elif array.size == 1 and array.dtype.kind in "iuf":
             stated += filter(None, [from_variable(name, float(array.item()))])
         elif array.size == 1 and array.dtype.kind in "US":
             stated += from_text(f"{last_part(name)}={array.astype(str).item()}")
+    times = dict.fromkeys(contents.times[name] for name in own if name in contents.times)
+    for name in times:
+        columns += [] if name in own else _columns(name, arrays[name], channels)
+    columns = [replace(each, labels=["time"]) if each.origin in times else each for each in columns]
     return replace(contents, columns=columns, sample_times=stated)
 
 
@@ -128,7 +123,7 @@ def _signals_and_times(
     chosen = [pick_column(columns, each, path) for each in choices.columns or ()]
     has_spare = len(columns) > channels
     times = clocks.time_columns(columns, dt, has_spare) if len(chosen) < len(columns) else []
-    checked = [index for index in times if without(columns[index].labels, choices.ignore) == columns[index].labels]
+    checked = [index for index in times if without(_names(columns[index]), choices.ignore) == _names(columns[index])]
     for index in set(checked) & set(chosen):
         heading = next(filter(None, columns[index].labels), None)
         advice = f". If it is a signal, add `ignore: [{heading}]` beside `file`" if heading else ""
@@ -147,15 +142,18 @@ def _signals_and_times(
         if clocks.rises_evenly(columns[index]):
             doubt = f"column {index + 1} rises evenly, like a time or a counter, but is used as a signal"
             warnings.warn(f"{path}: {doubt}; if that is right, list it in `columns`", stacklevel=2)
-    return [columns[index] for index in signals], [columns[index] for index in checked]
+    # Where signals were logged at several rates, the other times are not those of these signals.
+    own = [index for index in checked if len(columns[index].values) == len(columns[signals[0]].values)]
+    return [columns[index] for index in signals], [columns[index] for index in own or checked]
+
+
+def _names(column: Column) -> list[str]:
+    return [*column.labels, *filter(None, [column.origin, column.name])]
 
 
 def column_listing(columns: Sequence[Column], leaving_out: Sequence[int] = ()) -> str:
-    return listing(
-        f"{index + 1} {column.origin or ' / '.join(filter(None, column.labels))}".strip()
-        for index, column in enumerate(columns)
-        if index not in leaving_out
-    )
+    names = (" / ".join(filter(None, [each.origin, each.name] if each.origin else each.labels)) for each in columns)
+    return listing(f"{index + 1} {name}".strip() for index, name in enumerate(names) if index not in leaving_out)
 
 
 def first_fault(columns: Sequence[Column]) -> str:
@@ -165,7 +163,7 @@ def first_fault(columns: Sequence[Column]) -> str:
 
 def pick_column(columns: Sequence[Column], wanted: str | int, path: Path) -> int:
     """Find a column by its name, or by its position from 1."""
-    named = [index for index, column in enumerate(columns) if str(wanted) in (*column.labels, column.origin)]
+    named = [index for index, column in enumerate(columns) if str(wanted) in _names(column)]
     found = named if isinstance(wanted, str) else [index for index in range(len(columns)) if index + 1 == wanted]
     if len(found) != 1:
         problem = f"has {len(found)} columns called {wanted!r}" if found else f"has no column {wanted!r}"
@@ -191,7 +189,7 @@ def warn_of_shifted_names(columns: Sequence[Column], path: Path) -> None:
 
 
 def _rows_of_numbers(column: Column, needed: int) -> int:
-    good = int(np.argmin(np.append(np.isfinite(column.values), False)))
+    good = clocks.leading(np.isfinite(column.values))
     if good < needed:
         name = column.origin or " / ".join(column.labels) or "the signal"
         raise InputError(column.fault or f"{name} has NaN or infinity at sample {good + 1}; give finite numbers")

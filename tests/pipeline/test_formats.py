@@ -118,6 +118,20 @@ def test_several_signals_are_listed_and_the_chosen_one_keeps_its_own_time():
         read("d.mat", variable="slow.Data")
 
 
+def test_a_dspace_log_has_names_and_a_time_for_each_rate():
+    X = np.array([("", T), ("", T[::2])], dtype=[("Name", object), ("Data", object)])
+    signals = [("force (N)", D[::2], 2), ("position (mm)", D, 1)]
+    Y = np.array(signals, dtype=[("Name", object), ("Data", object), ("XIndex", object)])
+    scipy.io.savemat("d.mat", {"run": {"X": X, "Y": Y}})
+    for choice in ({"columns": ["position (mm)"]}, {"columns": [4]}, {"variable": "run.Y(2).Data", "columns": [1]}):
+        assert read("d.mat", **choice).ravel().tolist() == D.tolist()
+        with pytest.raises(InputError, match=r"steps by 0\.01 s"):
+            read("d.mat", dt=0.02, **choice)
+    assert read("d.mat", dt=0.02, columns=["force (N)"]).ravel().tolist() == D[::2].tolist()
+    scipy.io.savemat("d.mat", {"stage": {"X": {"Name": "x", "Data": D}, "Y": {"Name": "y", "Data": -D}}})
+    assert read("d.mat", 2).tolist() == np.c_[D, -D].tolist()
+
+
 def test_datasets_and_sheets_are_chosen_by_name():
     hdf5("d.h5", {"dt": 0.01}, tip=D, tilt=-D)
     assert read("d.h5", variable="/run/tilt").ravel().tolist() == (-D).tolist()

@@ -94,12 +94,18 @@ def test_bad_responses(paper, measured, message):
         {"Frequency (Hz)": HZ, "Magnitude (dB)": DB, "Phase (°)": DEG, "Coherence": np.ones(90)},
         {"Phase [rad]": np.angle(G), "abs(H) [rad/V]": abs(G), "omega [rad/s]": 2 * np.pi * HZ},
         {"FreqkHz": HZ / 1e3, "MagdB": DB, "PhaseDeg": DEG},
+        {"mHz": HZ * 1e3, "re": G.real, "im": G.imag},
+        {"Frequency (MHz)": HZ / 1e6, "Log Mag (dB)": DB, "Phase (unwrapped, deg)": DEG},
+        {"Log Frequency (Hz)": HZ, "abs(H) (m/s^2/N)": abs(G), "arg(H) (rad, -pi to pi)": np.angle(G)},
+        {"2*pi*f (rad/s)": 2 * np.pi * HZ, "Real (CH2/CH1)": G.real, "Imag (CH2/CH1)": G.imag},
+        {"Hz": HZ, "PI loop gain (dB)": DB, "PI loop phase (deg) (measured)": DEG},
         {"Hz": HZ, "Phase/deg": DEG, "Linear magnitude (°/V)": abs(G)},
         {"#": np.arange(90), "f/Hz": HZ, "Imag": G.imag, "Real": G.real},
         {"freq_rad_per_s": 2 * np.pi * HZ, "gain (dB re 1 m/V)": DB, "phase_deg": DEG},
     ],
 )
 @pytest.mark.parametrize("options", [{}, {"sep": ";", "decimal": ",", "encoding": "utf-16"}])
+@pytest.mark.filterwarnings("error")
 def test_tables(columns, options):
     assert_read(read(table(columns, **options)))
 
@@ -110,7 +116,6 @@ def test_tables(columns, options):
         ({"f": HZ, "re": G.real, "im": G.imag}, "unit of its frequencies.*0.5 to 45", {"frequency_unit": "hz"}),
         ({"Hz": HZ, "magnitude": DB, "phase (deg)": DEG}, "add `parts:`", {"parts": "db_deg"}),
         ({"Hz": HZ, "Phase": DEG, "Magnitude": DB}, "add `parts:`", {"parts": "db_deg"}),
-        ({"mHz": HZ, "re": G.real, "im": G.imag}, "unit of its frequencies", {"frequency_unit": "hz"}),
         ({"Hz": HZ, "dB": DB, "phase": np.angle(G)}, "add `parts:`", {"parts": "db_rad"}),
         (
             {"Hz": HZ, "re": G.real, "im": G.imag, "dB": DB, "deg": DEG},
@@ -167,6 +172,89 @@ def test_headings_that_would_mislead():
     assert_read(read("g.npz"))
 
 
+@pytest.mark.parametrize(
+    ("head", "word"),
+    [
+        ("log10 Frequency (Hz),dB,deg", "log10"),
+        ("ln(f),gain,phase\nHz,dB,deg", "ln"),
+        ("log f,H,H\nHz,re,im", "log"),
+        ("Frequency (Hz x 1000),dB,deg", "x 1000"),
+        ("Frequency (100 Hz),dB,deg", "100 Hz"),
+        ("Frequency (rpm),dB,deg", "rpm"),
+        ("freq_mhz,dB,deg", "mhz"),
+        ("Hz,dB,Phase (pi rad)", "pi"),
+        ("Hz,dB,Phase/π (rad)", "π"),
+        ("Hz,log10 abs(H),deg", "log10"),
+    ],
+)
+def test_a_heading_that_changes_the_numbers_is_refused(head, word):
+    Path("g.csv").write_text(head + "\n1,2,3\n2,2,3\n3,2,3\n", "utf-8")
+    with pytest.raises(InputError, match=f"does not understand '{word}'"):
+        read("g.csv")
+
+
+@pytest.mark.parametrize(
+    ("headings", "keys"),
+    [
+        (["Frequency (rpm)", "dB", "deg"], {"frequency_unit": "hz"}),
+        (["Hz", "dB", "Phase (gon)"], {"parts": "db_deg"}),
+        (["Frequency (deca Hz)", "dB", "deg"], {}),
+    ],
+)
+def test_a_unit_that_is_not_understood_is_pointed_out(headings, keys):
+    with pytest.warns(UserWarning, match="does not understand '(rpm|gon|deca)'. The column is read as"):
+        assert_read(read(table(dict(zip(headings, [HZ, DB, DEG], strict=True))), **keys))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("head", "delimiter"),
+    [
+        ("Frequency (Hz) Real Imag Coherence", " "),
+        ("* Normalized phase and coherence\n* Freq(Hz) Real Imag Coherence", " "),
+        ("Response and coherence of unit 7,,,\nhz,real,imag,coherence", ","),
+        ("Frequency response (log sweep in rad/s),,,\nhz,real,imag,coherence", ","),
+        ("Unit 7, phase B, gain 2, real time\nhz,real,imag,coherence", ","),
+    ],
+)
+def test_titles_and_spaces_do_not_blur_the_headings(head, delimiter):
+    np.savetxt("g.txt", np.c_[HZ, G.real, G.imag, np.ones(90)], delimiter=delimiter, header=head, comments="")
+    assert_read(read("g.txt"))
+
+
+def test_headings_that_may_have_shifted_are_pointed_out():
+    np.savetxt("g.txt", np.c_[HZ, G.real, G.imag], header="Freq Hz Real Imag")
+    with pytest.warns(UserWarning, match="names may have shifted"):
+        read("g.txt", parts="real_imag", frequency_unit="hz")
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("line", ["0,-inf,0", "0,NaN,NaN", "0,,", "0,#NUM!,#DIV/0!"])
+def test_the_line_at_0_hz_need_hold_no_number(line):
+    text = Path(table({"hz": HZ, "dB": DB, "deg": DEG})).read_text().replace("\n", f"\n{line}\n", 1)
+    Path("g.csv").write_text(text)
+    assert_read(read("g.csv"))
+    Path("g.csv").write_text(text.replace(str(DB[5]), "nan"))
+    with pytest.raises(InputError, match="no number at the frequency 3 in dB"):
+        read("g.csv")
+
+
+@pytest.mark.parametrize("hz", [HZ, HZ + 0j])
+def test_a_column_of_complex_numbers_gets_the_advice_that_helps(hz):
+    with pytest.raises(InputError, match="split complex numbers") as caught:
+        read(table({"hz": hz, "H": G}))
+    assert "choose" not in str(caught.value)
+
+
+def test_another_vector_is_not_taken_for_the_frequencies():
+    for beside in ({"phase": DEG + 1000}, {"mag": abs(G)}, {"x": -abs(DEG)}):
+        scipy.io.savemat("g.mat", {"session": {"w": 2 * np.pi * HZ, "P": {"frf": G} | beside}})
+        assert_read(read("g.mat", frequency_unit="rad_per_s"))
+    scipy.io.savemat("g.mat", {"session": {"w": 2 * np.pi * HZ, "P": {"frf": G, "m": abs(G)}}})
+    with pytest.raises(InputError, match=r"variables: \{frequency: session\.w\}"):
+        read("g.mat", frequency_unit="rad_per_s")
+
+
 def test_arrays():
     np.savez("g.npz", hz=HZ, response=WIDE, coherence=np.ones(90))
     scipy.io.savemat("g.mat", {"w": 2 * np.pi * HZ, "H": np.moveaxis(WIDE, 0, -1) / 1e6, "other": G})
@@ -212,9 +300,16 @@ def test_frd_objects():
     assert_read(read(frd(early, w / 1e3, {"TimeUnit_": "milliseconds"}, delay=20.0), (2, 3)), WIDE)
     with pytest.raises(InputError, match=r"sample time 0\.02"):
         read(frd(WIDE, w, Ts=0.02), (2, 3))
-    with pytest.raises(InputError, match="may not be as MATLAB shows them"):
-        read(frd(WIDE, w, {"FrequencyUnit_": "Hz"}), (2, 3))
-    assert_read(read("g.mat", (2, 3), frequency_unit="rad_per_s"), WIDE)
+
+
+def test_an_frd_stores_radians_whichever_unit_it_shows():
+    frd(WIDE, 2 * np.pi * HZ, {"FrequencyUnit_": "Hz"})
+    for unit in (None, "hz", "rad_per_s"):
+        assert_read(read("g.mat", (2, 3), frequency_unit=unit), WIDE)
+    with pytest.raises(InputError, match="in Hz, but frequency_unit is khz"):
+        read("g.mat", (2, 3), frequency_unit="khz")
+    with pytest.warns(UserWarning, match="`variables.frequency` has no effect"):
+        read("g.mat", (2, 3), variables={"frequency": "f"})
 
 
 @pytest.mark.parametrize("binary", [0, 1])

@@ -72,12 +72,13 @@ def test_text_as_people_save_it(name, encoding):
         (lines("{t},{d}", "t,d\n").replace(str(D[4]), ""), "line 6 has ''"),
         (lines("{d}", "d\n").replace(str(D[4]), '""'), "line 6 has ''"),
         (lines("{t:.2f},{d}", "t,d\n").replace("0.00", "ca. 0.00", 1), "line 2 has 'ca. 0.00'"),
+        (lines("{t:.2f},{d}", "t,d\n").replace("0.00", "inf", 1), "line 2 has 'inf'"),
         (lines("{d},{d}", "a,b\n"), "2 column.*columns:"),
         (lines("{t}", "time\n"), "0 column"),
         ('d\n"1,234"\n"987"\n"2,001"\n', "thousands separator"),
         ("", "no rows"),
     ],
-    ids=range(14),
+    ids=range(15),
 )
 def test_bad_text(text, message):
     with pytest.raises(InputError, match=message):
@@ -192,6 +193,8 @@ def test_a_first_sample_with_a_word_before_it_is_not_dropped_in_silence():
         read(lines("{d}", "error\nabout 0.7\n"))
     with pytest.warns(UserWarning, match=r"d\.csv:2: this line was read as a heading"):
         read(lines("{d},{d}", "tip,tilt\nlost,0.123456\n"), channels=2)
+    with pytest.warns(UserWarning, match=r"d\.csv:2: this line was read as a heading"):
+        read(lines("{t:g},{d:.1f}", "t,d\nabout "))
 
 
 @pytest.mark.filterwarnings("error")
@@ -256,9 +259,7 @@ def test_a_signal_that_is_headed_like_a_time():
     assert read(text, columns=["T"], ignore=["T"])[:, 0] == pytest.approx(D)
 
 
-def test_keys_that_do_not_suit_the_file():
-    with pytest.warns(UserWarning, match="`variable: tilt` has no effect"):
-        read(lines("{d}", "tip\n"), variable="tilt")
+def test_a_heading_with_nothing_under_it():
     with pytest.raises(InputError, match="no rows of numbers under its heading"):
         read("1\n", heading=True)
 
@@ -314,3 +315,14 @@ def test_a_short_list_keeps_its_first_number():
     with warnings.catch_warnings(action="error"):
         assert read("1\n0.5\n0.2\n").ravel().tolist() == [1, 0.5, 0.2]
         assert read("1\n0\n0\n").ravel().tolist() == [1, 0, 0]
+
+
+def test_a_clock_that_is_slightly_off():
+    def text(step, rows=range(5000)):
+        return "t,d\n" + "".join(f"{k * step:.7f},{k % 7}\n" for k in rows)
+
+    assert len(read(text(0.009998))) == 5000
+    with pytest.raises(InputError, match=r"steps by 0\.00998 s"):
+        read(text(0.00998))
+    with pytest.raises(InputError, match="sample 4001 is at"):
+        read(text(0.009998, [*range(4000), *range(4001, 5000)]))
