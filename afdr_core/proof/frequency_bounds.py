@@ -102,12 +102,17 @@ class ByPoles:
     def _bend(self, low: Array, high: Array) -> Array:
         """Bound the response on a disc around the interval, and from that its second derivative (Cauchy)."""
         half = (high - low) / 2 + 4 * EPS
-        distance = np.abs(np.exp(0.5j * (low + high))[:, None] - self._poles) - 16 * EPS
-        depth = 1 - np.abs(self._poles) ** 2 + 16 * EPS
-        # Any radius that keeps clear of the poles would do. This one is near the best.
-        radius = np.minimum(1 / (depth / distance**2).sum(axis=1), distance.min(axis=1, initial=2) / 4)
-        growth = np.exp(radius * (depth / (distance - np.expm1(radius)[:, None]) ** 2).sum(axis=1))
+        radius, growth = growth_on_discs((low + high) / 2, self._poles)
         return np.where(radius > half, growth * (half / (radius - half)) ** 2 * UPWARD, np.inf)
+
+
+def growth_on_discs(angles: Array, poles: Array) -> tuple[Array, Array]:
+    """Return a radius around each angle, and a bound on the response at complex angles within it, over its peak."""
+    distance = np.abs(np.exp(1j * angles)[:, None] - poles) - 16 * EPS
+    depth = 1 - np.abs(poles) ** 2 + 16 * EPS
+    # Any radius that keeps clear of the poles would do. This one is near the best.
+    radius = np.minimum(1 / (depth / distance**2).sum(axis=1), distance.min(axis=1, initial=2) / 4)
+    return radius, np.exp(radius * (depth / (distance - np.expm1(radius)[:, None]) ** 2).sum(axis=1))
 
 
 def _slack(matrix: Ball, rounding: float) -> Array:
