@@ -1,0 +1,212 @@
+"""A summed impulse response is within its bounds of the true one, by steps or by modes, also when it is cut short."""
+
+import numpy as np
+import pytest
+
+from afdr_core.proof import modal_sums, norms
+from afdr_core.proof.modal_sums import sum_by_modes
+from afdr_core.proof.norms import impulse_response, norm_of_series, row_norms, sensitivity, transform_error
+from afdr_core.systems.diagonal import diagonalised
+from afdr_core.systems.state_space import balls
+from afdr_core.systems.walk import Walk
+from tests.afdr_core.proof_terms.truth import (
+    EPS,
+    at_least,
+    ball,
+    corner_systems,
+    fft_allowance,
+    lower_the_sums_of_walks,
+    markov,
+    spoil,
+    summed_powers,
+    system,
+    taps_system,
+    top,
+)
+from tests.exact_loops.arithmetic import exact
+
+
+def test_the_steps_of_a_walk_hold_every_corner():
+    walk = Walk(ball(1, 0.5), np.array([[0.1]]))
+    walk.advance(1000)
+    assert at_least(walk.slips(), 1000 * exact(0.1) / 2)
+
+
+def test_the_steps_of_a_walk_hold_their_rounding():
+    x = np.array([[1] + [0.4 * EPS] * 7])
+    walk = Walk(ball(np.ones((8, 8))), x)
+    walk.advance(1)
+    assert at_least(walk.slips(), abs(exact(walk.vectors) - exact(x).sum()))
+
+
+@pytest.mark.parametrize(("steps", "strides", "vectors"), [(300, 1, 1), (1, 300, 1), (1, 1, 300)])
+def test_the_sums_of_a_walk_hold_their_rounding(steps, strides, vectors):
+    walk = Walk(ball(np.eye(2)), np.full((vectors, 2), 0.1))
+    for _ in range(strides):
+        walk.advance(steps)
+    total = walk.sums.sum(axis=0)
+    assert at_least(total * walk.summing_error, abs(exact(total) - 300 * exact(0.1)))
+
+
+def distance(values, truth):
+    """Return the norm of each row of the difference, over all lags. The true response is not negative."""
+    head = markov(truth, values.shape[2])
+    whole = truth.D + truth.C @ summed_powers(truth.A) @ truth.B
+    return (abs(head - exact(values)).sum(axis=2) + whole - head.sum(axis=2)).sum(axis=1)
+
+
+SYSTEMS = {
+    "a wide A": system(ball(0.5, 0.2), 1, 1),
+    "a wide B": system(0.5, ball(1, 0.5), 1),
+    "a wide C": system(0.5, 1, ball(1, 0.5)),
+    "a wide D": system(0.5, 1, 1, ball(1, 0.5)),
+    "a wide B and C": system(0.5, ball(1, 0.5), ball(1, 0.5)),
+    "a slow pole": system(0.998, 1, 1),
+    "a slow pole with a wide B": system(0.998, ball(1, 0.5), 1),
+    "a lopsided loop": system(ball([[0.5, 1e-9], [1e3, 0.5]], 1e-6 * np.eye(2, k=1)), [[1e3], [0]], [[0, 1]]),
+    "a wide cascade": system(ball([[0.9, 0], [1e3, 0.9]], 0.08 * np.eye(2)), [[1], [0]], [[0, 1]]),
+}
+
+
+@pytest.mark.parametrize("name", SYSTEMS)
+def test_a_response_that_is_cut_short_is_within_its_error(name):
+    values, error = impulse_response(SYSTEMS[name], most_steps=1)
+    assert np.isfinite(error).all()
+    assert all(at_least(error, distance(values, corner)) for corner in corner_systems(SYSTEMS[name])[:2])
+
+
+@pytest.mark.parametrize("name", list(SYSTEMS)[:5])
+def test_a_norm_is_enclosed_for_every_corner(name):
+    lower, upper = row_norms(SYSTEMS[name])
+    for corner in corner_systems(SYSTEMS[name]):
+        truth = distance(np.zeros((1, 1, 1)), corner)
+        assert at_least(upper, truth)
+        assert at_least(-lower, -truth)
+
+
+@pytest.mark.parametrize("small", [0.49 * EPS, 0.51 * EPS], ids=["rounded down", "rounded up"])
+def test_a_norm_holds_the_rounding_of_its_feedthrough(small):
+    D = np.array([[1] + [small] * 127])
+    lower, upper = row_norms(system(0, np.zeros((1, 128)), 0, D))
+    assert at_least(upper, exact(D).sum())
+    assert at_least(-lower, -exact(D).sum())
+
+
+def test_a_response_holds_the_rounding_of_its_error():
+    D = ball(np.zeros((1, 2)), [1, 2.0**-60])
+    assert at_least(impulse_response(system(0, np.zeros((1, 2)), 0, D), 1).error, top(D).sum())
+
+
+@pytest.mark.parametrize(
+    "given",
+    [system(ball(0.9, 0.2), 1, 1), system(np.diag([0.9, 0.9]), [[1e308], [1e308]], [[10, -10]])],
+    ids=["an unstable corner", "an overflow"],
+)
+def test_a_norm_without_a_proof_is_infinite(given):
+    assert impulse_response(given, 1).error[0] == np.inf
+
+
+def test_a_norm_holds_sums_that_are_as_poor_as_a_walk_admits(monkeypatch):
+    lower_the_sums_of_walks(monkeypatch, 1e-3)
+    given = system(0.5, 1, 1)
+    assert at_least(row_norms(given).upper, 2)
+    assert at_least(sensitivity(*balls(given)[:3]).reach, 2)
+
+
+def test_the_sensitivity_covers_any_two_corners():
+    assert at_least(sensitivity(ball(0.5), ball(1, 0.5), ball(1)).spread, (1.5 - 0.5) * 2)
+
+
+def test_the_sensitivity_is_rounded_up(monkeypatch):
+    """With A = 0 each sum has one term, and so is exact."""
+    lower_the_sums_of_walks(monkeypatch, 0)
+    tiny = 2.0**-60
+    assert at_least(sensitivity(ball(0), ball([0, 0], [1, tiny]), ball(1)).spread, 2 * (1 + exact(tiny)))
+    assert at_least(sensitivity(ball(0), ball(1), ball(1, tiny)).reach, 1 + exact(tiny))
+
+
+def test_the_gain_from_the_states_holds_what_was_not_summed():
+    """The input does not excite the slow state, so the sum ends long before that one has died out."""
+    A = ball(np.diag([0.5, 0.999]))
+    assert at_least(sensitivity(A, ball([[1], [0]]), ball([[1, 1]])).reach, summed_powers(top(A)).sum(axis=0))
+
+
+def by_modes(A, B, C, step_limit=1e9):
+    return sum_by_modes(diagonalised(A), B, C, 0.0, step_limit, None)
+
+
+N = 48
+HALF, INTO, OUT = np.eye(N) / 2, np.ones((N, 1)), np.ones((1, N))
+
+
+@pytest.mark.parametrize(
+    ("A", "B", "C"),
+    [
+        (ball(HALF, 0.24 / N), ball(INTO), ball(OUT)),
+        (ball(HALF, 0.01 * np.eye(N)), ball(np.eye(N, 1)), ball(np.eye(1, N))),
+        (ball(HALF), ball(INTO, 0.5), ball(OUT)),
+        (ball(HALF), ball(INTO), ball(OUT, 0.5)),
+        (ball(HALF), ball(INTO, 0.5), ball(OUT, 0.5)),
+        (ball(HALF, 0.24 / N), ball(0 * INTO, 1), ball(OUT)),
+        (ball(HALF, 0.24 / N), ball(INTO), ball(0 * OUT, 1)),
+        (ball(0.999 * np.eye(N)), ball(INTO), ball(OUT)),
+    ],
+    ids=["A", "its diagonal", "B", "C", "B and C", "A and B", "A and C", "slow poles"],
+)
+def test_the_sum_by_modes_holds_a_wide_ball(A, B, C):
+    found, reach = by_modes(A, B, C, step_limit=1), top(C) @ summed_powers(top(A))
+    assert at_least(found.above, (reach @ top(B)).sum() - exact(found.total))
+    assert at_least(found.reach, reach)
+
+
+def test_the_gain_from_the_modes_does_not_trust_lapacks_inverse(monkeypatch):
+    spoil(monkeypatch, np.linalg, "solve", lambda solution: 0.9 * solution)
+    assert at_least(by_modes(ball(0.75 * np.eye(N)), ball(INTO), ball(OUT)).reach, 4)
+
+
+def test_the_sum_by_modes_holds_the_rounding_of_its_powers(monkeypatch):
+    """Half of the modes cancel the others, until the factors of their powers are off by two roundings each."""
+    signs, cumprod = np.resize([1.0, -1.0], N), np.cumprod
+
+    def poorly(factors, axis):
+        return cumprod(factors * (1 + 2 * EPS * signs[: factors.shape[1]]), axis=axis)
+
+    monkeypatch.setattr(np, "cumprod", poorly)
+    found = by_modes(ball(0.999 * np.eye(N)), ball(INTO), ball(signs))
+    assert 0 < found.total <= found.below
+
+
+def test_the_sum_by_modes_holds_the_rounding_of_its_sum_over_them():
+    """Small residues are lost beside large ones that cancel later."""
+    residues = np.r_[1, np.full(190, 0.49 * EPS), -1]
+    found = by_modes(ball(np.zeros((192, 192))), ball(np.ones((192, 1))), ball(residues))
+    assert at_least(found.above, exact(residues).sum() - exact(found.total))
+
+
+def test_the_sum_by_modes_holds_the_rounding_of_its_total(monkeypatch):
+    """Each pass adds less of a slow mode than the total can take in."""
+    monkeypatch.setattr(modal_sums, "_NUMBERS_AT_ONCE", 1)
+    A, C = ball(np.diag([1 - 2e-6] + [0] * (N - 1))), ball(np.r_[EPS / 600, 1, np.zeros(N - 2)])
+    found = by_modes(A, ball(INTO), C, step_limit=256_000)
+    assert at_least(found.above, (top(C) @ summed_powers(top(A))).sum() - exact(found.total))
+
+
+def test_large_systems_in_series_hold_both_their_errors():
+    first, second = (taps_system(ball(np.ones((1, 1, 60)), radius)) for radius in (0.5, 0.25))
+    assert at_least(norm_of_series(first, second, 1e-14), (60 * 1.5) * (60 * 1.25))
+
+
+def test_large_systems_in_series_hold_the_error_of_the_fft(monkeypatch):
+    """The first all but cancels the second, so the FFT's error is far above the last digits of the result."""
+    first, second, rfft = np.array([1, -0.9999]), np.ones(1500), norms.rfft
+    monkeypatch.setattr(norms, "rfft", lambda x, n: rfft(x, n) - fft_allowance(n) / 4 * np.abs(x).sum())
+    found = norm_of_series(*(taps_system(ball(taps[None, None])) for taps in (first, second)), 1e-14)
+    assert at_least(found, abs(np.convolve(exact(first), exact(second))).sum())
+
+
+@pytest.mark.parametrize("length", [64, 1000, 4096])
+def test_a_real_fft_is_within_its_allowance(length):
+    one, two = np.random.default_rng(0).integers(-1000, 1000, (2, length // 2))
+    found = norms.irfft(norms.rfft(one, length) * norms.rfft(two, length), length)
+    error = np.abs(found - np.r_[np.convolve(one, two), 0]).sum()
+    assert error <= transform_error(length) * np.abs(one).sum() * np.abs(two).sum()
