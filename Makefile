@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: install study test lint test-slow test-slurm test-cortex-m4 test-install bench results
+.PHONY: install study test lint test-slow test-deletions test-slurm test-cortex-m4 test-install bench results
 
 install: $(VENV)/.core
 
@@ -20,6 +20,10 @@ lint: $(VENV)/.dev
 
 test-slow: $(VENV)/.dev
 	$(BIN)/pytest -q -m slow
+
+# Deletes each term of the proofs in turn, and requires its test to fail.
+test-deletions: $(VENV)/.dev
+	$(BIN)/python -m tests.deletions
 
 # As root, with slurmctld, slurmd, slurm-client and munge installed.
 test-slurm: $(VENV)/.dev
