@@ -16,6 +16,10 @@ from afdr_core.systems.poles import poles_of
 from afdr_core.systems.state_space import lean_balls, state_matrix
 from pipeline.study.matrices import read_matrices
 
+ROUNDING = 1e-11  # relative, from machine to machine
+# β* and its fractions move with the allowance for rounding in the proof, which differs from release to release.
+PROOF_TOLERANCE = 1e-4
+
 
 def differences(stored: Any, asked: Any, key: Key = ()) -> Iterator[str]:
     """Say where two documents differ, apart from the rounding that differs from machine to machine."""
@@ -31,7 +35,7 @@ def differences(stored: Any, asked: Any, key: Key = ()) -> Iterator[str]:
         for index, pair in enumerate(zip(stored, asked, strict=True)):
             yield from differences(*pair, (*key, index))
     elif stored != asked and not (
-        isinstance(stored, float) and isinstance(asked, float) and math.isclose(stored, asked, rel_tol=1e-11)
+        isinstance(stored, float) and isinstance(asked, float) and math.isclose(stored, asked, rel_tol=ROUNDING)
     ):
         before, now = ("left out" if value is None else reprlib.repr(value) for value in (stored, asked))
         yield f"{dotted(key)} was {before} and is now {now}"

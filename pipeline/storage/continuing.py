@@ -1,9 +1,7 @@
 """The manifest that a run works with: a new one, or the stored one if the folder holds the same study."""
 
 import hashlib
-import json
 from datetime import UTC, datetime
-from typing import Any
 
 import numpy as np
 
@@ -11,30 +9,29 @@ from afdr_core import InputError
 from afdr_core.simulation.sampling import samplers_fingerprint
 from pipeline.formats.plant_archive import plants_as_bytes
 from pipeline.plan.plan import Plan
-from pipeline.storage.comparing import differences, plant_differences
-from pipeline.storage.document import (
-    PLANTS,
-    RECORDING,
-    certificate_document,
-    measured_document,
-    recording_bytes,
-    to_document,
+from pipeline.storage.comparing import PROOF_TOLERANCE, differences, plant_differences
+from pipeline.storage.document import certificate_document, measured_document, recording_bytes, to_document
+from pipeline.storage.manifest import (
+    FORMAT_VERSION,
+    MANIFEST,
+    Manifest,
+    UnreadableManifestError,
+    digest,
+    essence,
+    read_manifest,
 )
-from pipeline.storage.manifest import FORMAT_VERSION, MANIFEST, Manifest, UnreadableManifestError, read_manifest
-from pipeline.storage.parts import listed, survey
+from pipeline.storage.restoring import restored
 from pipeline.storage.stored_study import other_samplers, stored_plants
 from pipeline.storage.stores.store import Store
 from pipeline.support.progress import note
 from pipeline.support.versions import installed_versions
-
-_PARTS_TRIED = 8
 
 
 def new_manifest(plan: Plan, recording: bytes | None, plants: bytes | None) -> Manifest:
     document = to_document(plan)
     return Manifest(
         format_version=FORMAT_VERSION,
-        study_id=_study_id(document, _checksum(recording), _checksum(plants)),
+        study_id=digest([essence(document), _checksum(recording), _checksum(plants)]),
         created=datetime.now(UTC).isoformat(timespec="seconds"),
         progress={},
         packages=installed_versions(),
@@ -51,7 +48,7 @@ def new_manifest(plan: Plan, recording: bytes | None, plants: bytes | None) -> M
 
 def study_id(plan: Plan) -> str:
     """Return the id that a new folder of this study would have."""
-    return _study_id(to_document(plan), *map(_checksum, data_files(plan)))
+    return digest([essence(to_document(plan)), *map(_checksum, data_files(plan))])
 
 
 def data_files(plan: Plan) -> tuple[bytes | None, bytes | None]:
@@ -62,48 +59,24 @@ def data_files(plan: Plan) -> tuple[bytes | None, bytes | None]:
 def manifest_for(store: Store, asked: Manifest, plan: Plan) -> Manifest:
     """Return the manifest under which `asked` can go on in `store`, or refuse the folder."""
     try:
-        stored = read_manifest(store)
+        return _continued(read_manifest(store), asked, plan, store)
     except UnreadableManifestError:
-        return _afresh(store, asked)
-    return _continued(stored, asked, plan, store)
-
-
-def _afresh(store: Store, asked: Manifest) -> Manifest:
-    """Start in a folder that has no manifest to read. The checksum of a part shows whether it is this study's."""
-    held, parts = store.sizes(), listed(store)
-    if not parts and not held.get(MANIFEST) and not (held.keys() & {RECORDING, PLANTS}):
-        return asked
-    ids = {FORMAT_VERSION: asked.study_id, 1: _study_id(asked.study, asked.recording_sha256)}
-    for version, its_id in ids.items():
-        if survey(store, parts[:_PARTS_TRIED], its_id).intact:
-            note(f"{store.place(MANIFEST)} was lost or damaged. The stored runs are this study's, so it is restored.")
-            return asked.model_copy(update={"format_version": version, "study_id": its_id})
-    raise InputError(
-        f"holds files but no readable {MANIFEST}. They are not from exactly this study, and will not be overwritten; "
-        "restore it from a copy, or choose another folder",
-        source=str(store.location),
-    )
-
-
-def _study_id(document: dict[str, Any], *checksums: str | None) -> str:
-    return hashlib.sha256(json.dumps([_essence(document), *checksums], sort_keys=True).encode()).hexdigest()[:16]
+        if (stored := restored(store, asked)) is None:
+            return asked
+    manifest = _continued(stored, asked, plan, store)
+    note(f"{store.place(MANIFEST)} was lost, damaged or edited. The stored runs are this study's, so it is restored.")
+    return manifest
 
 
 def _checksum(content: bytes | None) -> str | None:
     return None if content is None else hashlib.sha256(content).hexdigest()
 
 
-def _essence(document: dict[str, Any]) -> dict[str, Any]:
-    """Leave out what may change while the study stays the same."""
-    return document | {"output_unit": "", "sweep": document["sweep"] | {"samples": 0}}
-
-
 def _continued(stored: Manifest, asked: Manifest, plan: Plan, store: Store) -> Manifest:
-    # Fractions of β* move with the allowance for rounding in the proof, which differs from release to release.
     before, now = (np.array(each.study["sweep"]["beta"]) for each in (stored, asked))
-    if plan.stated.betas_are_fractions and before.shape == now.shape and np.allclose(before, now, rtol=1e-4, atol=0):
+    if plan.stated.betas_are_fractions and before.shape == now.shape and np.allclose(before, now, PROOF_TOLERANCE, 0):
         asked.study["sweep"]["beta"] = stored.study["sweep"]["beta"]
-    changes = list(differences(_essence(stored.study), _essence(asked.study)))
+    changes = list(differences(essence(stored.study), essence(asked.study)))
     if stored.recording_sha256 != asked.recording_sha256:
         changes.insert(0, "disturbance.file holds another recording")
     if plan.loops.plants is not None and stored.plants_sha256 not in (None, asked.plants_sha256):
@@ -118,5 +91,8 @@ def _continued(stored: Manifest, asked: Manifest, plan: Plan, store: Store) -> M
     if problem := other_samplers(stored):
         raise InputError(f"{problem}, or run into another folder", source=str(store.location))
     stored.study["output_unit"], stored.measured = asked.study["output_unit"], asked.measured
+    if stored.checksum is None:  # nothing vouches for its certificates, and the next checksum would
+        pairs = zip(asked.certificates, stored.grid().deltas, strict=True)
+        stored.certificates = [certificate | {"delta": delta} for certificate, delta in pairs]
     stored.weight_is_auto |= asked.weight_is_auto
     return stored

@@ -15,6 +15,7 @@ from afdr_core.support.checks import check_count
 from pipeline.execution.columns import SCHEMA
 from pipeline.storage.manifest import Manifest, read_manifest
 from pipeline.storage.parts import Part, Reader, listed, survey
+from pipeline.storage.proving_again import prove_again
 from pipeline.storage.stores.store import Store
 
 
@@ -83,7 +84,9 @@ class _Rows:
 
 
 def open_folder(store: Store) -> Folder:
-    return Folder(store, read_manifest(store), listed(store))
+    if (manifest := read_manifest(store)).checksum is None:
+        prove_again(store, manifest)
+    return Folder(store, manifest, listed(store))
 
 
 def default_folder(name: str) -> Path:

@@ -20,7 +20,7 @@ from pipeline.storage.continuing import data_files, manifest_for, new_manifest
 from pipeline.storage.delivery import STAGING, Delivery, Receipt
 from pipeline.storage.document import PLANTS, RECORDING
 from pipeline.storage.folder import Folder
-from pipeline.storage.manifest import FORMAT_VERSION, MANIFEST
+from pipeline.storage.manifest import BACKUP, FORMAT_VERSION, MANIFEST
 from pipeline.storage.parts import RUNS, Part, Reader, decoded, encoded, gaps, listed, part_name, survey
 from pipeline.storage.stores.store import Store
 from pipeline.support.atomic import UNFINISHED
@@ -68,6 +68,7 @@ class Writer:
             self._set_aside(part)
         if self.missing and (found.outdated or self.manifest.format_version < FORMAT_VERSION):
             self._upgrade(found.outdated)
+        store.write(BACKUP, self.manifest.model_copy(update={"progress": {}}).as_json())
         self._movers, self._moves = ThreadPoolExecutor(_MOVES_AT_ONCE), deque[tuple[Part, Future[None]]]()
 
     def delivery(self, rows: Callable[[range], pa.Table]) -> Delivery:
@@ -120,7 +121,7 @@ class Writer:
             "runs": samples * self._cells,
             "runs_done": self._done * self._cells,
         }
-        self.store.write(MANIFEST, self.manifest.model_dump_json(indent=1))
+        self.store.write(MANIFEST, self.manifest.as_json())
         self._next_save = started + max(_MANIFEST_INTERVAL, 100 * min(time.monotonic() - started, 1))
 
     def _clear_leftovers(self) -> None:

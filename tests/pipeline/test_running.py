@@ -1,5 +1,6 @@
 import json
 import shutil
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
@@ -31,6 +32,8 @@ from pipeline import Results, load_study, run
 from pipeline.execution.blocks import blocks
 from pipeline.execution.rows import Rows
 from pipeline.storage.document import to_document
+from pipeline.storage.manifest import BACKUP, MANIFEST
+from pipeline.storage.parts import part_name
 from pipeline.storage.stores.catalogue import store_at
 from pipeline.storage.writer import open_writer
 from tests.support import CONTROLLER, PAPER_DELTA, PLANT, ROOT, as_control, paper_study, stored_rows
@@ -284,27 +287,39 @@ def test_a_folder_of_format_1_opens_replays_and_extends():
     assert_frame_equal(after.head(32), before, check_exact=True)
 
 
+@contextmanager
+def stored_as(study):
+    """Run a study, and yield its document. The folder then looks as if afdr had written the changed one."""
+    folder = quiet(study)._analysis.folder
+    manifest = folder.manifest
+    yield manifest.study
+    manifest.study_id = manifest.possible_ids()[2]
+    for name in (MANIFEST, BACKUP):
+        folder.store.write(name, manifest.as_json())
+    for part in folder.parts:
+        name = part_name(part.samples, folder.store.read(part.path), manifest.study_id)
+        folder.store.move(part.path, f"runs/{name}")
+
+
 def test_a_stored_loop_that_fails_the_proof_still_replays_with_a_warning():
     with demanding("nothing"):
         plant = control.tf([1e-12], np.poly([1 - 2.0**-9] * 5), 0.01)
         unproved = replace(SMALL, loop=interconnect(plant, 0, injection="input"), samples=1)
-    results = quiet(replace(SMALL, samples=1))
-    manifest = json.loads(Path("out/manifest.json").read_text())
-    manifest["study"] = to_document(unproved._plan)
-    Path("out/manifest.json").write_text(json.dumps(manifest))
+    with stored_as(replace(SMALL, samples=1)) as study:
+        study |= to_document(unproved._plan)
     with pytest.warns(RuntimeWarning, match="DO NOT RELY.*cannot be shown to be stable"):
-        assert len(Results(results.folder).replay(0).trace.t) == 2001
+        assert len(Results("out").replay(0).trace.t) == 2001
 
 
 def test_the_same_study_in_another_basis_or_with_other_rounding_is_continued():
     study = replace(SMALL, beta=None, beta_fractions=[0.5], samples=2)
-    quiet(study)
-    manifest = json.loads(Path("out/manifest.json").read_text())
-    plant = manifest["study"]["plant"]["discrete"]
-    plant["B"], plant["C"] = (-np.array(plant["B"])).tolist(), (-np.array(plant["C"])).tolist()
-    manifest["study"]["sweep"]["beta"][0] *= 1 + 1e-9
-    Path("out/manifest.json").write_text(json.dumps(manifest))
+    with stored_as(study) as stored:
+        plant = stored["plant"]["discrete"]
+        plant["B"], plant["C"] = (-np.array(plant["B"])).tolist(), (-np.array(plant["C"])).tolist()
+        stored["sweep"]["beta"][0] *= 1 + 1e-9
     assert quiet(replace(study, samples=3)).complete
+    Path("out/manifest.json").unlink()
+    assert quiet(replace(study, samples=4)).complete
 
 
 def test_missing_damaged_and_newer_folders(finished):
