@@ -152,6 +152,15 @@ def test_a_passing_fault_costs_no_row(faulty, address, undisturbed, kind, status
     assert_frame_equal(Results(address).to_pandas(), undisturbed.head(16 * 60), check_exact=True)
 
 
+def test_a_file_stays_until_its_copy_is_seen(server, address, monkeypatch):
+    (store := store_at(address)).write("old", b"rows")
+    with proxy(server, lambda request: (200, "") if request.command == "PUT" else None) as endpoint:
+        monkeypatch.setenv("AWS_ENDPOINT_URL", endpoint)
+        with pytest.raises(FileNotFoundError, match="new is not there"):
+            store.move("old", "new")
+        assert store.sizes() == {"old": 4}
+
+
 def test_a_part_that_the_server_took_and_lost_fails_the_run(faulty, address, monkeypatch):
     monkeypatch.setattr("pipeline.storage.stores.s3.S3Store.for_workers", lambda store: store_at("elsewhere"))
     faulty("put", 200, "", times=1, within="/runs/")

@@ -57,6 +57,7 @@ class S3Store(Store):
             self._ask(new_name, lambda client: client.head(new_name))
         except FileNotFoundError:  # S3 may answer a copy with 200 and an error in the body, which obstore overlooks
             self.write(new_name, self.read(name))
+            self._ask(new_name, lambda client: client.head(new_name))
         self.delete(name)
 
     def delete(self, name: str) -> None:
