@@ -3,20 +3,23 @@
 import math
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from afdr_core.model.interconnection import Interconnection, wiring_of
+from afdr_core.model.nyquist import UNDECIDED, UNSTABLE, inner_loop_verdict
+from afdr_core.model.plausibility import mismatch
 from afdr_core.support import limits
 from afdr_core.support.checks import Array, InputError, check_label, real_array
 from afdr_core.systems.conversion import LTI
-from afdr_core.systems.frequency import gain_of, response_on_grid
+from afdr_core.systems.frequency import response_on_grid
+from afdr_core.systems.state_space import System
 
 _GAP = 4  # a step from one line to the next is a gap if it is this many times the steps around it
-_UNLIKE = 3  # a typical ratio of gains past which the data and the model may be in different units
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +45,11 @@ class MeasuredError:
     hz: Array
     error: Array
     unchecked_hz: list[tuple[float, float]]
+    inner_loop: str
+
+    def with_estimator(self, old: System, new: System) -> "MeasuredError":
+        """Return the error against another T̂."""
+        return replace(self, error=self.error + _response(old, self.hz) - _response(new, self.hz))
 
 
 def measured_errors(given: MeasuredSet | None, loop: Interconnection) -> list[MeasuredError]:
@@ -110,21 +118,37 @@ def _usable_lines(name: str, given: Measured, shape: tuple[int, ...], dt: float)
 
 @np.errstate(all="ignore")  # the model may have a pole on a line
 def _closed(name: str, hz: Array, G: Array, loop: Interconnection) -> MeasuredError:
-    wiring, points = wiring_of(loop), np.exp(2j * np.pi * loop.dt * hz)
+    wiring = wiring_of(loop)
     assert wiring is not None
-    GK = G @ response_on_grid(wiring.controller, points)
+    GK = G @ _response(wiring.controller, hz)
     try:
         T = np.linalg.solve(np.eye(loop.n_y) + GK, G if wiring.injection == "input" else GK)
     except np.linalg.LinAlgError:
         T = np.full(1, np.nan)
     if not np.isfinite(T).all():
         raise InputError("puts a pole of the inner loop on the unit circle; check its sign and its units")
-    ratio = float(np.nanmedian(gain_of(G) / gain_of(np.nan_to_num(response_on_grid(wiring.plant, points)))))
-    if not 1 / _UNLIKE < ratio < _UNLIKE:
-        doubt = f"its gain is typically {ratio:.3g} times the model's; check that both have the same units"
+
+    verdict = inner_loop_verdict(
+        hz, GK, lambda at: _response(wiring.plant, at) @ _response(wiring.controller, at), loop.dt
+    )
+    doubts = {
+        UNSTABLE: "by Nyquist's test the controller does not stabilise this unit, so its limit on β is 0",
+        UNDECIDED: f"its frequencies are too sparse, too noisy or end too soon near {verdict.hz:.4g} Hz to tell "
+        "whether the controller stabilises this unit. Its limit on β assumes so; measure more finely there",
+    }
+    for doubt in filter(None, [mismatch(hz, G, partial(_response, wiring.plant)), doubts.get(verdict.inner_loop)]):
         warnings.warn(f"{name}: {doubt}", stacklevel=4)
-    error = T - response_on_grid(loop.T, points)
-    return MeasuredError(name=name, hz=hz, error=error, unchecked_hz=_unchecked(np.unique(hz), 0.5 / loop.dt))
+    return MeasuredError(
+        name=name,
+        hz=hz,
+        error=T - _response(loop.T, hz),
+        unchecked_hz=_unchecked(np.unique(hz), 0.5 / loop.dt),
+        inner_loop=verdict.inner_loop,
+    )
+
+
+def _response(system: System, hz: Array) -> Array:
+    return response_on_grid(system, np.exp(2j * np.pi * system.dt * hz))
 
 
 def _unchecked(hz: Array, nyquist: float) -> list[tuple[float, float]]:

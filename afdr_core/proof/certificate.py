@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from afdr_core.model.nyquist import UNDECIDED
 from afdr_core.model.true_plants import Loops
 from afdr_core.support.checks import Array, check_number
 from afdr_core.systems.balls import EPS
@@ -25,14 +26,16 @@ class Bounds:
 class MeasuredLimit:
     """The energy filter's limit on β for a measured response, at its lines only. It is checked there, not proved.
 
-    It assumes that the unit's inner loop is stable. The line at `worst_hz` sets it, and `unchecked_hz` lists the
-    bands, up to the Nyquist frequency, that have no lines.
+    The line at `worst_hz` sets it, and `unchecked_hz` lists the bands, up to the Nyquist frequency, that have no
+    lines. `inner_loop` is the verdict of Nyquist's test on the unit: "stable"; "unstable", which makes the limit 0;
+    or "undecided", where the limit assumes that it is stable.
     """
 
     name: str
     beta_limit: float
     worst_hz: float
     unchecked_hz: list[tuple[float, float]]
+    inner_loop: str = UNDECIDED
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +78,11 @@ class Certificate:
         if beta != math.inf:
             check_number(beta, "beta", least=0)
         return beta < self.beta_star
+
+
+def lowest_limit(certificate: Certificate) -> float:
+    """Return the limit that a design must keep below: β*, or any measured limit that is lower."""
+    return min([certificate.beta_star, *(each.beta_limit for each in certificate.measured)])
 
 
 def by_name(loops: Loops, limits: Array) -> dict[str, float]:

@@ -17,8 +17,8 @@ class Study(Settings):
     """A loop, and the grid of runs to put it through. Bad settings raise `InputError` at once.
 
     `duration` and `switch_on` are in seconds. Give either `beta` (one list, or one list per δ) or
-    `beta_fractions`, which are multiples of each δ's β*. `delta` may be left out for a `Fixed`
-    uncertainty, which is then used as it is, or with `true_plants` or `measured`, where it is then 0.
+    `beta_fractions`, which are multiples of each δ's β*, or of any lower measured limit. `delta` may be left out for a
+    `Fixed` uncertainty, which is then used as it is, or with `true_plants` or `measured`, where it is then 0.
     `true_plants` is a list or a mapping of systems, `Draws` or `Corners`, and `measured` a list or a mapping of
     frequency responses. `output_unit` only labels the plots.
     """

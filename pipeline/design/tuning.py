@@ -10,6 +10,7 @@ import numpy as np
 
 from afdr_core import Certificate, InputError, Learner
 from afdr_core.controller.learners.catalogue import kind_of
+from afdr_core.proof.certificate import lowest_limit
 from afdr_core.simulation.outcome import BASELINE
 from afdr_core.support.checks import Array, check_count, check_number
 from afdr_core.support.phases import phase
@@ -145,8 +146,7 @@ class _Tuner:
         """Take the first design that lasts. If caution stops helping before one does, take the best in the long run."""
         plan, delta, learner = self.plan, certificate.delta, self.plan.learners[name]
         blank = Recommendation(delta=delta, beta_star=certificate.beta_star, beta=None, name=name, learner=learner)
-        limit = min([certificate.beta_star, *(each.beta_limit for each in certificate.measured)])
-        if limit == 0:
+        if (limit := lowest_limit(certificate)) == 0:
             return replace(blank, advice=self._advice(blank))
         ceiling = (1 - self.margin) * limit if limit < math.inf else plan.grid.betas.max() or 1.0
         self._say(f"Tuning {name} at δ = {delta:g}, with β up to {round_down(ceiling, 3):g}.")

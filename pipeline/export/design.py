@@ -7,6 +7,7 @@ from afdr_core import Certificate, InputError, Learner
 from afdr_core.controller.filters.safety_filter import Purpose, SafetyFilter
 from afdr_core.controller.safe_controller import why_y_is_not_enough
 from afdr_core.model.interconnection import with_estimator
+from afdr_core.model.nyquist import UNSTABLE
 from afdr_core.model.true_plants import Loops
 from afdr_core.proof.loop_norms import LOOSE_BOUNDS
 from afdr_core.support.checks import check_number
@@ -55,7 +56,8 @@ def design_of(plan: Plan, beta: float, delta: float | None, learner: str | None,
     check_stable(model.system, f"the model, in {precision.name} precision,", "use double precision", "precision")
     loops = replace(plan.loops, nominal=with_estimator(plan.loop, model.system))
     weight = rounded_weight(plan.setup.safety_filter.weight, precision)
-    safety_filter = plan.setup.safety_filter.on_device(weight.system, Purpose(loops, [delta], plan.measured))
+    measured = [each.with_estimator(plan.loop.T, model.system) for each in plan.measured]
+    safety_filter = plan.setup.safety_filter.on_device(weight.system, Purpose(loops, [delta], measured))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", LOOSE_BOUNDS)  # the allowance for the device's rounding makes them so
         certificate = safety_filter.certify(loops, delta, plan.sampler.family.is_time_varying)
@@ -75,6 +77,9 @@ def design_of(plan: Plan, beta: float, delta: float | None, learner: str | None,
 def require_certified(design: Design) -> None:
     """Refuse a β that has no proof, or that a measured response rules out, and say what would do."""
     for unit in sorted(design.certificate.measured, key=lambda each: each.beta_limit):
+        if unit.inner_loop == UNSTABLE:
+            problem = f"the controller does not stabilise the measured {unit.name!r}, so no β is safe on it"
+            raise InputError(f"{problem}; check its data and the controller, or add --allow-uncertified", "beta")
         if design.beta >= unit.beta_limit:
             problem = (
                 f"{design.beta:.7g} is not below {limit(unit.beta_limit)}, the limit on the measured {unit.name!r}"

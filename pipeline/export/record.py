@@ -7,12 +7,14 @@ from dataclasses import asdict
 from typing import Any
 
 from afdr_core.model.interconnection import wiring_of
+from afdr_core.model.nyquist import STABLE, UNDECIDED, UNSTABLE
 from pipeline.export.design import Design
 from pipeline.export.parts import Part
 from pipeline.export.tables import Table
 from pipeline.report.words import uncertainty_in_words
 from pipeline.storage.continuing import study_id
 from pipeline.storage.document import uncertainty_document
+from pipeline.study.variables import listing
 from pipeline.support.display import count, limit, round_down
 
 Record = dict[str, str | list[str]]
@@ -20,6 +22,11 @@ Record = dict[str, str | list[str]]
 
 _MOST_NAMES = 32
 _FAR_WORSE = 1000  # times the bound without adaptation
+_INNER_LOOPS = {
+    STABLE: "By Nyquist's test, K stabilises {}.",
+    UNSTABLE: "K does NOT stabilise {}.",
+    UNDECIDED: "The data cannot tell whether K stabilises {}, so that is assumed.",
+}
 _LOST_SAMPLES = (
     "Give K the predicted y, as shown below. If the plant is exactly the model, the loop is then stable with any "
     "losses that K would survive alone, by holding its last y. On any other plant, nothing is proved while "
@@ -66,12 +73,17 @@ def index_bytes(tables: Sequence[Table]) -> int:
 
 
 def measured_in_words(design: Design) -> str:
-    lowest = min(design.certificate.measured, key=lambda each: each.beta_limit)
+    units = design.certificate.measured
+    lowest = min(units, key=lambda each: each.beta_limit)
     verdict = "is within" if design.beta < lowest.beta_limit else "is NOT within"
-    return (
-        f"beta {verdict} the lowest limit of {count(len(design.certificate.measured), 'measured response')}: "
-        f"{limit(lowest.beta_limit)}, set by {lowest.name}. That holds at the measured lines only."
-    )
+    sentences = [
+        f"beta {verdict} the lowest limit of {count(len(units), 'measured response')}: {limit(lowest.beta_limit)}, "
+        f"set by {lowest.name}."
+    ]
+    for inner_loop, words in _INNER_LOOPS.items():
+        if names := [each.name for each in units if each.inner_loop == inner_loop]:
+            sentences.append(words.format(listing(names)))
+    return " ".join([*sentences, "That holds at the measured frequencies only."])
 
 
 def _table_bytes(design: Design, tables: Sequence[Table]) -> int:

@@ -20,6 +20,7 @@ from afdr_core.model.families import catalogue as families
 from afdr_core.model.families.family import Distribution
 from afdr_core.model.measured import measured_errors
 from afdr_core.model.true_plants import Loops
+from afdr_core.proof.certificate import lowest_limit
 from afdr_core.simulation.outcome import Setup, first_step_from
 from afdr_core.simulation.sampling import Sampler
 from afdr_core.support import limits
@@ -144,7 +145,11 @@ def _betas(
             raise InputError(f"has {len(rows)} rows; give one list, or one per δ ({len(deltas)})", "beta")
         return np.array([_axis(row, "beta", index) for index, row in enumerate(rows)])
     fractions = _axis(study.beta_fractions, "beta_fractions")
-    stars = np.array([safety_filter.certify(loops, delta, time_varying).beta_star for delta in deltas])
+    certificates = [safety_filter.certify(loops, delta, time_varying) for delta in deltas]
+    if unstable := [each.name for each in certificates[0].measured if not each.beta_limit]:
+        problem = f"the limit on the measured {unstable[0]!r} is 0, so fractions of it cannot be used"
+        raise InputError(f"{problem}; check that unit and the controller, or leave the unit out", "beta_fractions")
+    stars = np.array([lowest_limit(each) for each in certificates])
     if not stars.all() or np.isinf(stars).all():
         problem = "infinite at every δ"
         if not stars.all():

@@ -101,9 +101,10 @@ def measured(limits: list[MeasuredLimit]) -> Table:
         return ", ".join(f"{low:.5g} to {high:.5g}" for low, high in widest) + others
 
     rows = [
-        [each.name, limit(each.beta_limit, 6), f"{each.worst_hz:.5g}", unchecked(each.unchecked_hz)] for each in shown
+        [each.name, limit(each.beta_limit, 6), f"{each.worst_hz:.5g}", each.inner_loop, unchecked(each.unchecked_hz)]
+        for each in shown
     ]
-    return Table(title, ["unit", "limit on β", "set at (Hz)", "unchecked (Hz)"], rows)
+    return Table(title, ["unit", "limit on β", "set at (Hz)", "inner loop", "unchecked (Hz)"], rows)
 
 
 def details(findings: Findings, delta: float, learner: str) -> list[Table]:

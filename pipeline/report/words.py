@@ -13,8 +13,9 @@ NOT_COVERED = (
     "The peak filter's does."
 )
 MEASURED_NOTE = (
-    "A measured limit is checked, not proved: it holds at the measured lines only, and assumes that the unit's "
-    "inner loop is stable. These units are not simulated, and have no part in β*."
+    "A measured limit is checked, not proved: it holds at the measured lines only. So does Nyquist's test of the "
+    "inner loop; where that is undecided, the limit assumes that it is stable. These units "
+    "are not simulated, and have no part in β*."
 )
 
 

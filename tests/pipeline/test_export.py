@@ -211,6 +211,40 @@ def test_a_beta_that_a_measured_response_rules_out():
     assert "beta is NOT within" in sources.sources(above, "a test", "afdr")[0]["afdr.h"]
 
 
+def test_a_unit_that_the_controller_does_not_stabilise_is_not_signed_off():
+    loop = paper_loop()
+    unit = control.frd(30 * as_control(wiring_of(loop).plant), np.geomspace(0.5, 300, 2000))
+    with pytest.warns(UserWarning, match="does not stabilise|times the model's"):
+        plan = study(loop, RLS(2), filter=EnergyFilter(1), measured={"unit 7": unit}, delta=[0])._plan
+        with pytest.raises(InputError, match="the limit on the measured 'unit 7' is 0"):
+            study(loop, RLS(2), filter=EnergyFilter(1), measured={"unit 7": unit}, beta=None, beta_fractions=[0.5])
+    design = design_of(plan, 0, None, None, PRECISIONS["double"])
+    with pytest.raises(InputError, match="does not stabilise the measured 'unit 7'"):
+        require_certified(design)
+    assert "K does NOT stabilise unit 7" in sources.sources(design, "a test", "afdr")[1]["Checked"]
+
+
+def test_a_measured_limit_is_for_the_rounded_model_too():
+    loop, omega = paper_loop(), np.geomspace(0.5, 300, 2000)
+    unit = control.frd(as_control(wiring_of(loop).plant), omega)
+    plan = study(loop, RLS(2), filter=EnergyFilter(1), measured=[unit], delta=[0])._plan
+    design = design_of(plan, 1, None, None, PRECISIONS["single"])
+    error = (as_control(loop.T) - as_control(design.model.system))(np.exp(0.01j * omega))
+    assert design.certificate.measured[0].beta_limit == pytest.approx(1 / np.abs(error).max(), rel=1e-3)
+
+
+def test_fractions_are_of_the_measured_limit_where_that_is_lower():
+    loop = paper_loop()
+    unit = control.frd(1.3 * as_control(wiring_of(loop).plant), np.geomspace(0.5, 300, 2000))
+    changes = {"beta": None, "beta_fractions": [0.9], "delta": [0, 3e-3]}
+    plan = study(loop, RLS(2), filter=EnergyFilter(1), measured=[unit], **changes)._plan
+    nominal, uncertain = plan.certificates
+    assert uncertain.beta_star < nominal.measured[0].beta_limit < nominal.beta_star
+    assert plan.grid.betas.ravel() == pytest.approx(
+        0.9 * np.array([nominal.measured[0].beta_limit, uncertain.beta_star])
+    )
+
+
 def test_the_rounded_weight_is_the_certified_one():
     design = design_of(DESIGNS["mimo ogd, energy"]()[0]._plan, 0.1, None, None, PRECISIONS["single"])
     assert design.beta < 0.1 and np.float32(design.beta) == design.beta

@@ -353,9 +353,10 @@ def test_a_study_with_measured_responses():
     found = json.loads(afdr("certify", path, "--json").stdout)
     assert [each["name"] for each in found["measured"]] == ["a", "b"]
     assert min(each["beta_limit"] for each in found["measured"]) == pytest.approx(1)  # the automatic weight covers them
+    assert {each["inner_loop"] for each in found["measured"]} == {"stable"}
     assert found["certificates"][0]["beta_star"] is None
     said = " ".join(afdr("certify", path).stdout.split())
-    assert all(words in said for words in ("0 to 0.5, 45 to 50", "measured lines only", "inner loop is stable"))
+    assert all(words in said for words in ("0 to 0.5, 45 to 50", "measured lines only", "Nyquist's test"))
 
     results = run(replace(load_study(path), samples=2, beta=[3]), "out", progress=False)
     assert "with β = 3, is NOT within it" in results.report().read_text(encoding="utf-8")
