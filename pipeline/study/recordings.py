@@ -26,7 +26,9 @@ class Choices(TableChoices):
     ignore: list[str] = Field(default_factory=list)
 
 
-def read_recording(path: Path, channels: int, dt: float, choices: Choices, needed: int | None = None) -> Array:
+def read_recording(
+    path: Path, channels: int, dt: float, choices: Choices, needed: int | None = None, is_impulse: bool = False
+) -> Array:
     """Return the signal, with shape (samples, channels). A fault after the `needed` rows only ends it early."""
     with inside(path):
         contents = read_file(path, choices, channels)
@@ -48,6 +50,9 @@ def read_recording(path: Path, channels: int, dt: float, choices: Choices, neede
         for column in times:
             on_time = clocks.rows_on_time(column, dt, needed)
             rows = min(rows, on_time) if on_time < len(column.values) else rows
+            if is_impulse and abs(column.values[0]) > abs(np.diff(column.values[:2]).sum()) / 2:
+                problem = f"its time starts at {column.values[0]:g}, but its first row is taken as the response at 0"
+                warnings.warn(f"{path}: {problem}; make it start at 0, and give any `delay` apart", stacklevel=2)
         try:
             clocks.check_statements(stated, dt, choices.ignore)
         except InputError as error:

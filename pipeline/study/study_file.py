@@ -172,15 +172,12 @@ def _study(given: _Study, folder: Path, learner: Callable[[Any], Any]) -> Settin
 
 
 def _warn_of_idle_uncertainty(study: Settings, data: dict[str, Any]) -> None:
-    """Values that are the defaults are passed over, since a stored study has them all written out."""
-    if study.delta is None:
-        has_plants = study.true_plants is not None or study.measured is not None
-        is_idle = has_plants and not isinstance(study.uncertainty, core.Fixed)
-    else:  # `afdr tune` keeps the uncertainty, also where only δ = 0 had a design
-        is_idle = not np.any(study.delta) and not study.name.endswith("-tuned")
+    """Left out, δ is 0 where there are plants. Whoever lists δ = 0 alone means it, so that draws no warning."""
+    has_plants = study.true_plants is not None or study.measured is not None
+    is_idle = study.delta is None and has_plants and not isinstance(study.uncertainty, core.Fixed)
     defaults = vars(core.Rational()) | {"family": core.Rational.family, "form": FORMS[0]}
     changed = [f"uncertainty.{key}" for key, value in data.items() if value not in (None, defaults.get(key))]
-    warn_of_no_effect(changed if is_idle else [], "the study's only δ is 0", fix="list others in `sweep.delta`")
+    warn_of_no_effect(changed if is_idle else [], "δ is 0 unless it is given", fix="list its values in `sweep.delta`")
 
 
 def _filter(data: Any, system: Callable[..., Any]) -> Filter:

@@ -213,7 +213,7 @@ def _impulse(data: Any, context: _Context) -> System:
             raise
     given = parse(_ImpulseFile, data)
     with under("file"):
-        response = read_recording(data_path(given.file, context.folder), 1, context.dt, given)
+        response = read_recording(data_path(given.file, context.folder), 1, context.dt, given, is_impulse=True)
         return from_impulse(given.scale * response[:, 0], context.dt)
 
 

@@ -10,6 +10,7 @@ import pytest
 from pipeline import load_study
 from pipeline.storage.document import to_document
 from pipeline.study.study_file import TEMPLATE
+from pipeline.study.systems import read_system
 from tests.support import ROOT
 
 STUDY = {
@@ -56,7 +57,7 @@ def warnings_about(study):
         (TOLERANCES | {"true_plants": {"corners": True}}, "`parameters.k.distribution` has"),
         ({"uncertainty": {"order": 4}, "sweep": NO_DELTA} | PLANTS, "`uncertainty.order` has"),
         (
-            {"uncertainty": {"family": "fir", "weight": 2}, "sweep": NO_DELTA | {"delta": [0]}},
+            {"uncertainty": {"family": "fir", "weight": 2}, "sweep": NO_DELTA} | PLANTS,
             "`uncertainty.family`, `uncertainty.weight` have",
         ),
         ({"sweep": STUDY["sweep"] | {"beta": {"start": 1, "stop": 9, "num": 1}}}, "`stop: 9` has"),
@@ -88,7 +89,7 @@ def test_a_key_with_no_effect_is_named(changes, keys):
         TOLERANCES | {"true_plants": {"draws": 2}},
         {"uncertainty": {"family": "fir"}, "sweep": NO_DELTA | {"delta": [0, 0.01]}},
         {"uncertainty": {"family": "fixed", "system": {"discrete": {"impulse": [0, 0.1]}}}, "sweep": NO_DELTA} | PLANTS,
-        {"name": "study-tuned", "uncertainty": {"family": "fir"}, "sweep": NO_DELTA | {"delta": [0]}},
+        {"uncertainty": {"family": "fir"}, "sweep": NO_DELTA | {"delta": [0]}},
         {"disturbance": {"file": "d.csv", "ignore": ["fs"], "decimal": ".", "columns": ["d"]}},
         {"measured": [{"file": "g.csv", "parts": "real_imag", "frequency_unit": "hz", "columns": [1, 2, 3]}]},
     ],
@@ -109,3 +110,9 @@ def test_a_stored_study_has_every_default_and_no_warning():
 @pytest.mark.parametrize("path", [TEMPLATE, *sorted(ROOT.glob("examples/*.yaml"))], ids=lambda path: path.stem)
 def test_the_template_and_the_examples_have_no_warning(path):
     assert load_study(path).samples
+
+
+def test_an_impulse_response_whose_time_does_not_start_at_zero():
+    Path("h.csv").write_text("time (ms),h\n30,0.5\n40,0.25\n50,0.125\n")
+    with pytest.warns(UserWarning, match="its time starts at 30, but its first row is taken as the response at 0"):
+        read_system({"discrete": {"impulse": {"file": "h.csv"}}}, 0.01, Path())
