@@ -69,7 +69,8 @@ def why_y_is_not_enough(loop: Interconnection) -> str | None:
     if loop.T.D.any():
         return (
             "T has feedthrough, so y depends on the command that it decides; "
-            "model the computation delay, as `delay` on the plant and on any true plants"
+            "model the computation delay, as `delay` on the plant and on any true plants, "
+            "or set the first tap of a measured impulse response to 0 if it is only noise"
         )
     if wiring_of(loop) is None:
         points = np.exp(1j * np.geomspace(1e-4, 3, 12))

@@ -273,13 +273,13 @@ def export(
     allow_uncertified: Annotated[bool, Option("--allow-uncertified", help="Export even without a proof.")] = False,
 ) -> None:
     """Write a certified design as C, with a self-test to run on the target."""
-    from pipeline.api.study import plan_of
+    from pipeline.api.study import load_study, plan_of
     from pipeline.cli import exports
     from pipeline.study.study_file import PAPER_STUDY
 
     with naming_options():
         exports.check_options(out, precision, prefix)
-    plan = plan_of(load(study, {}))
+    plan = plan_of(load_study(study))
     design: dict[str, Any] = {"beta": beta, "delta": delta, "learner": learner, "allow_uncertified": allow_uncertified}
     with writing("--out DIR"), naming_options():
         exports.export(plan, study or PAPER_STUDY, out, precision=precision, prefix=prefix, **design)

@@ -41,11 +41,16 @@ def given(**options: Any) -> dict[str, Any]:
 
 
 def load(path: Path | None, changes: dict[str, Any]) -> "Study":
+    """Read a study for a command that comes before the export, and warn of what that would refuse."""
+    import warnings
     from dataclasses import replace
 
-    from pipeline.api.study import load_study
+    from pipeline.api.study import load_study, plan_of
+    from pipeline.export.obstacles import export_obstacle
 
     study = load_study(path)
+    if obstacle := export_obstacle(plan_of(study)):
+        warnings.warn(obstacle, stacklevel=1)
     with naming_options():
         return replace(study, **changes) if changes else study
 

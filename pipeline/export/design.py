@@ -3,15 +3,16 @@
 import warnings
 from dataclasses import dataclass, replace
 
-from afdr_core import Certificate, InputError, Learner
+from afdr_core import Certificate, InputError, Interconnection, Learner
 from afdr_core.controller.filters.safety_filter import Purpose, SafetyFilter
 from afdr_core.controller.safe_controller import why_y_is_not_enough
-from afdr_core.model.interconnection import with_estimator
+from afdr_core.model.interconnection import wiring_of, with_estimator
 from afdr_core.model.nyquist import UNSTABLE
 from afdr_core.model.true_plants import Loops
 from afdr_core.proof.loop_norms import LOOSE_BOUNDS
 from afdr_core.support.checks import check_number
-from afdr_core.systems.stability import check_stable
+from afdr_core.systems.realisation import check_states
+from afdr_core.systems.stability import is_proved_stable
 from pipeline.export.precision import Precision
 from pipeline.export.tables import Table, cheapest_table
 from pipeline.export.weight import Weight, rounded_weight
@@ -49,11 +50,9 @@ def design_of(plan: Plan, beta: float, delta: float | None, learner: str | None,
     delta = max(plan.grid.deltas) if delta is None else delta
     check_number(delta, "delta", least=0)
     learner_name = _chosen_learner(plan, learner)
-    if obstacle := why_y_is_not_enough(plan.loop):
-        raise InputError(f"this loop cannot be exported: {obstacle}")
+    check_loop(plan.loop)
 
-    model = cheapest_table(plan.loop.T, precision)
-    check_stable(model.system, f"the model, in {precision.name} precision,", "use double precision", "precision")
+    model = rounded_model(plan.loop, precision)
     loops = replace(plan.loops, nominal=with_estimator(plan.loop, model.system))
     weight = rounded_weight(plan.setup.safety_filter.weight, precision)
     measured = [each.with_estimator(plan.loop.T, model.system) for each in plan.measured]
@@ -72,6 +71,27 @@ def design_of(plan: Plan, beta: float, delta: float | None, learner: str | None,
         safety_filter=safety_filter,
         certificate=certificate,
     )
+
+
+def check_loop(loop: Interconnection) -> None:
+    """Require a loop in which the device can form ŵ, and whose M leaves room for the rounded model."""
+    if obstacle := why_y_is_not_enough(loop):
+        raise InputError(obstacle)
+    if wiring_of(loop) is None:
+        try:
+            check_states([loop.M, loop.T])
+        except InputError as error:
+            raise InputError(f"M and the model's path from r to y are joined for the proof, and that {error}") from None
+
+
+def rounded_model(loop: Interconnection, precision: Precision) -> Table:
+    model = cheapest_table(loop.T, precision)
+    if not is_proved_stable(model.system):
+        problem = (
+            f"{precision.name} precision cannot carry the model: rounding could move a pole across the unit circle"
+        )
+        raise InputError(f"{problem}; {precision.instead}leave the slowest dynamics out of the model", "precision")
+    return model
 
 
 def require_certified(design: Design) -> None:

@@ -4,10 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from afdr_core import NLMS, OGD, RLS, EnergyFilter, InputError, PeakFilter
+from afdr_core import NLMS, OGD, RLS, EnergyFilter, InputError, Interconnection, Learner, PeakFilter
 from afdr_core.controller.learners.catalogue import effort_of
 from afdr_core.controller.learners.rls import WINDUP_LIMIT
 from pipeline.export.design import Design
+from pipeline.export.precision import Precision
 
 # Once the budget is large, rounding can hide a step's cost from it. The fading must take away more than that.
 _LEAST_FADING = 16  # roundings a step
@@ -21,8 +22,8 @@ class Sizes(NamedTuple):
     rows: int  # of the regressors
 
     @classmethod
-    def of(cls, design: Design) -> "Sizes":
-        n_y, n_r, learner = design.model.outputs, design.model.inputs, design.learner
+    def of(cls, loop: Interconnection, learner: Learner) -> "Sizes":
+        n_y, n_r = loop.n_y, loop.n_r
         width = n_y * learner.taps
         return cls(n_y=n_y, n_r=n_r, width=width, size=n_r * width, rows=n_y + n_r * bool(effort_of(learner)))
 
@@ -52,7 +53,7 @@ def frame(design: Design, n: Sizes) -> Part:
     """Describe the estimator, the regressors and the FIR filter, which every design has."""
     copies, model, weight = n.n_r * n.n_y, design.model, design.weight.shape
     fields = [
-        *_sum(Field("theta", (n.size,), "the FIR filter, a row for each command"), design),
+        *_sum(Field("theta", (n.size,), "the FIR filter, a row for each command"), design.precision),
         Field("window", (n.width,), "the latest estimates w, newest first"),
         Field("model", (model.states + n.n_r,), "the estimator's copy of T"),
         Field("effect", (n.n_y,), "its latest output, T r"),
@@ -68,12 +69,11 @@ def frame(design: Design, n: Sizes) -> Part:
     return Part(template="controller.c", settings=settings, fields=fields, multiplications=multiplications)
 
 
-def _rls(design: Design, n: Sizes) -> Part:
-    learner: Any = design.learner
-    first = 1 / design.precision.setting(learner.initial_covariance, "initial_covariance")
+def _rls(learner: Any, precision: Precision, n: Sizes) -> Part:
+    first = 1 / precision.setting(learner.initial_covariance, "initial_covariance")
     settings, forgets = {"FIRST_INVERSE_D": first}, learner.forgetting < 1
     if forgets:
-        least = max(first / WINDUP_LIMIT, design.precision.smallest)
+        least = max(first / WINDUP_LIMIT, precision.smallest)
         settings |= {"FORGOTTEN": 1 - learner.forgetting, "LEAST_INVERSE_D": least}
     above_diagonal = n.size * (n.size - 1) // 2
     U = Field("U", (max(above_diagonal, 1),), "of P = U D U': what is above the diagonal, by column")
@@ -81,26 +81,22 @@ def _rls(design: Design, n: Sizes) -> Part:
     return Part(
         template="learners/rls.c",
         settings=settings,
-        fields=[*_sum(U, design), *_sum(inverse_D, design)],
+        fields=[*_sum(U, precision), *_sum(inverse_D, precision)],
         multiplications=n.rows * (3 * above_diagonal + 4 * n.size) + forgets * n.size,
         divisions=n.rows * (2 * n.size + 1),
     )
 
 
-def _nlms(design: Design, n: Sizes) -> Part:
-    learner: Any = design.learner
-    settings = {
-        key.upper(): design.precision.setting(getattr(learner, key), key) for key in ("step_size", "regularisation")
-    }
+def _nlms(learner: Any, precision: Precision, n: Sizes) -> Part:
+    settings = {key.upper(): precision.setting(getattr(learner, key), key) for key in ("step_size", "regularisation")}
     multiplications = n.rows * (3 * n.size + 1)
     return Part(
         template="learners/gradient.c", settings=settings, fields=[], multiplications=multiplications, divisions=1
     )
 
 
-def _ogd(design: Design, n: Sizes) -> Part:
-    learner: Any = design.learner
-    settings = {"STEP_SIZE": design.precision.setting(learner.step_size, "step_size")}
+def _ogd(learner: Any, precision: Precision, n: Sizes) -> Part:
+    settings = {"STEP_SIZE": precision.setting(learner.step_size, "step_size")}
     return Part(template="learners/gradient.c", settings=settings, fields=[], multiplications=n.rows * (2 * n.size + 1))
 
 
@@ -125,21 +121,21 @@ def _energy(design: Design, n: Sizes) -> Part:
     )
 
 
-def _sum(field: Field, design: Design) -> list[Field]:
+def _sum(field: Field, precision: Precision) -> list[Field]:
     """Return an array that is built up over all steps, with the carries that it may need."""
     carry = Field(f"{field.name}_carry", field.shape, "what rounding has left out of it")
-    return [field, carry] if design.precision.needs_carries else [field]
+    return [field, carry] if precision.needs_carries else [field]
 
 
-_LEARNERS: dict[type, Callable[[Design, Sizes], Part]] = {RLS: _rls, NLMS: _nlms, OGD: _ogd}
+_LEARNERS: dict[type, Callable[[Any, Precision, Sizes], Part]] = {RLS: _rls, NLMS: _nlms, OGD: _ogd}
 _FILTERS: dict[type, Callable[[Design, Sizes], Part]] = {PeakFilter: _peak, EnergyFilter: _energy}
 
 
-def learner_part(design: Design, n: Sizes) -> Part:
-    if type(design.learner) not in _LEARNERS:
+def learner_part(name: str, learner: Learner, precision: Precision, n: Sizes) -> Part:
+    if type(learner) not in _LEARNERS:
         kinds = ", ".join(getattr(each, "kind", "") for each in _LEARNERS)
-        raise InputError(f"{design.learner_name!r} has no C code; use a learner of one of the kinds {kinds}", "learner")
-    return _LEARNERS[type(design.learner)](design, n)
+        raise InputError(f"{name!r} has no C code; use a learner of one of the kinds {kinds}", "learner")
+    return _LEARNERS[type(learner)](learner, precision, n)
 
 
 def filter_part(design: Design, n: Sizes) -> Part:

@@ -57,9 +57,11 @@ def write(files: dict[str, str], folder: Path) -> None:
 
 def sources(design: Design, source: str, prefix: str) -> tuple[dict[str, str], record.Record]:
     """Return each file's text by its name, and the header's record. `source` says where the study is from."""
-    n, precision = parts.Sizes.of(design), design.precision
+    n, precision = parts.Sizes.of(design.plan.loop, design.learner), design.precision
     frame, learner, safety_filter = all_parts = [
-        describe(design, n) for describe in (parts.frame, parts.learner_part, parts.filter_part)
+        parts.frame(design, n),
+        parts.learner_part(design.learner_name, design.learner, precision, n),
+        parts.filter_part(design, n),
     ]
     tables = {"MODEL": design.model}
     if design.safety_filter.is_weighted or "EFFORT" in frame.settings:

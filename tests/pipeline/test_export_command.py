@@ -7,6 +7,7 @@ import pytest
 
 from afdr_core import InputError
 from pipeline.cli.commands import app
+from pipeline.cli.options import load
 from tests.c_programs import output_of
 from tests.support import ROOT, write_study
 
@@ -60,8 +61,9 @@ def test_a_beta_without_a_proof_is_refused_or_marked():
 
 
 def test_a_beta_that_only_the_unrounded_model_allows():
-    with pytest.warns(UserWarning, match="covers the model alone"):
+    with pytest.warns(UserWarning, match="covers the model alone|Stable is not the same as good") as said:
         export("--beta", 1e9, "--delta", 0)
+    assert len(said) == 2
     with pytest.raises(InputError, match="after rounding to single precision, and no limit before"):
         export("--beta", 1e9, "--delta", 0, "--precision", "single")
 
@@ -86,6 +88,33 @@ def test_refusals(edits, options, words):
     with pytest.raises(InputError, match=words):
         export(write_study(*edits), "--beta", 0.1, "--delta", 1e-6, *options)
     assert not Path("out").exists()
+
+
+WIDE = "filter: {kind: energy, weight: {discrete: {zeros: [0.999, 0.999, 0.999], poles: [0, 0, 0], gain: 1}}}\nsweep:"
+
+
+@pytest.mark.parametrize(
+    ("edit", "precision", "words"),
+    [
+        (("{num: [10], den: [1, 0, 0]}", "{gain: 1e-3}"), "double", "T has feedthrough.*first tap"),
+        ((TWO_LEARNERS[0], "learner: {kind: constrained_rls, taps: 2}"), "double", "has no C code"),
+        (("1e4}", "1e60}"), "single", "initial_covariance.*does not fit"),
+        (("sweep:", WIDE), "single", "cannot carry the filter's weight"),
+        (("{num: [10], den: [1, 0, 0]}", "{num: [10, 1e-5], den: [1, 0, 0, 0]}"), "single", "cannot carry the model"),
+    ],
+)
+def test_the_first_command_warns_of_what_export_refuses(edit, precision, words):
+    study, option = write_study(edit), " --precision single" * (precision == "single")
+    with pytest.warns(UserWarning, match=f"`afdr export{option}` will refuse this study: .*{words}"):
+        load(study, {})
+    with pytest.raises(InputError, match=words):
+        export(study, "--beta", 1e-9, "--delta", 1e-9, "--precision", precision)
+
+
+@pytest.mark.parametrize("path", [None, *sorted(ROOT.glob("examples/*.yaml"))])
+def test_a_study_that_can_be_exported_draws_no_warning(path, recwarn):
+    load(path, {})
+    assert [each for each in recwarn if each.category is UserWarning] == []
 
 
 def test_a_users_files_are_not_overwritten():
