@@ -20,6 +20,8 @@ from pipeline.plan.plan import Plan
 from pipeline.study.variables import listing
 from pipeline.support.display import limit
 
+_LOOSEST_TOLERANCE = 0.01
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Design:
@@ -31,6 +33,7 @@ class Design:
     learner_name: str
     model: Table
     weight: Weight
+    tolerance: float  # of the self-test
     loops: Loops
     safety_filter: SafetyFilter
     certificate: Certificate
@@ -67,6 +70,7 @@ def design_of(plan: Plan, beta: float, delta: float | None, learner: str | None,
         learner_name=learner_name,
         model=model,
         weight=weight.on_each_channel(plan.loop.n_r),
+        tolerance=max(precision.test_tolerance, min(weight.noise, _LOOSEST_TOLERANCE)),
         loops=loops,
         safety_filter=safety_filter,
         certificate=certificate,

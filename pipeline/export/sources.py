@@ -81,6 +81,7 @@ def sources(design: Design, source: str, prefix: str) -> tuple[dict[str, str], r
         "is_certified": design.is_certified,
         "dt": design.model.dt,
         "precision": precision,
+        "tolerance": design.tolerance,
         "n": n,
         "tables": tables,
         "index_type": {2: "short", 4: "int"}[record.index_bytes(list(tables.values()))],

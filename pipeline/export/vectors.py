@@ -57,7 +57,7 @@ def vectors_of(design: Design) -> Vectors:
 
 def _repeatable_steps(design: Design, wanted: Array, windows: Array, active: Array, r: Array) -> int:
     """A filter that clips all the time can be chaotic. Stop before a slight change in its commands has grown large."""
-    tolerance, limit = design.precision.test_tolerance, design.safety_filter.start(design.beta)
+    tolerance, limit = design.tolerance, design.safety_filter.start(design.beta)
     nudged = wanted * (1 + tolerance / 1000 * np.random.default_rng(0).standard_normal(wanted.shape))
     other_r = np.array([limit(*each) for each in zip(nudged, windows, active, strict=True)])
     errors, sizes = (np.cumsum((each**2).sum(axis=1)) for each in (other_r - r, r))

@@ -28,6 +28,25 @@ class Weight:
     def system(self) -> System:
         return series(self.shape.system, self.gain.system)
 
+    @cached_property
+    def noise(self) -> float:
+        """Bound the error in W r that comes of rounding r, over the size of W r."""
+        (_, forward), (_, backward) = self._norms
+        return float((forward @ backward).sum(axis=1).max() * self.gain.roundoff)
+
+    def accuracy(self) -> float:
+        """Tell how well the norms of W and W⁻¹ are known in spite of rounding: 1 if exactly, 0 if W is of no use."""
+        try:
+            if not (np.isfinite(self._norms).all() and self.noise < 1):
+                return 0.0
+        except np.linalg.LinAlgError:
+            return 0.0
+        return min(float((lower.sum(axis=1) / upper.sum(axis=1)).min()) for lower, upper in self._norms)
+
+    @cached_property
+    def _norms(self) -> list[Array]:
+        return [_entry_norms(self.system), _entry_norms(inverse(self.system))]
+
     def on_each_channel(self, channels: int) -> "Weight":
         return Weight(self.shape.on_each_channel(channels), self.gain.on_each_channel(channels))
 
@@ -39,7 +58,7 @@ def rounded_weight(W: System, precision: Precision) -> Weight:
     best, best_accuracy = None, 0.0
     for table in (cheapest_table, rounded_table):
         weight = Weight(table(shape, precision), gain)
-        if (accuracy := _accuracy(weight.system, precision)) > best_accuracy:
+        if (accuracy := weight.accuracy()) > best_accuracy:
             best, best_accuracy = weight, accuracy
         if accuracy > _ACCURATE:
             break
@@ -49,18 +68,6 @@ def rounded_weight(W: System, precision: Precision) -> Weight:
         fix = f"{precision.instead}give a weight whose gain spans a narrower range, such as auto"
         raise InputError(f"{problem}: {reason}; {fix}", "precision")
     return best
-
-
-def _accuracy(W: System, precision: Precision) -> float:
-    """Tell how well the norms of W and W⁻¹ are known in spite of rounding: 1 if exactly, and 0 if W is of no use."""
-    try:
-        lower, upper = np.stack([_entry_norms(W), _entry_norms(inverse(W))], axis=1)
-    except np.linalg.LinAlgError:
-        return 0.0
-    # The rounding of r = W⁻¹v comes back through W. It must not be as large as v itself.
-    if not np.isfinite(upper).all() or (upper[0] @ upper[1]).sum(axis=1).max() * precision.roundoff >= 1:
-        return 0.0
-    return float((lower.sum(axis=2) / upper.sum(axis=2)).min())
 
 
 def _entry_norms(system: System) -> Array:

@@ -57,7 +57,7 @@ def _tried(rig, design, rng, steps):
         signals = rig.run(unit, d, commands)
         if not _is_within_bound(design, signals.y, d):
             verdict.faults.append(f"y passes its bound with {name}")
-        if not _share_of_allowance(design, signals) < 1.002:
+        if not _share_of_allowance(design, signals) < 1.002 + design.weight.noise:
             verdict.faults.append(f"r passes the filter with {name}")
         if _blows_up(signals.y, d, design):
             verdict.faults.append(f"diverges with {name}")
