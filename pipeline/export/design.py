@@ -20,7 +20,7 @@ from pipeline.plan.plan import Plan
 from pipeline.study.variables import listing
 from pipeline.support.display import limit
 
-_LOOSEST_TOLERANCE = 0.01
+_LOOSEST_TOLERANCE = 0.1
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
