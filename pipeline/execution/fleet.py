@@ -125,7 +125,7 @@ class Fleet:
                 job = member.handle
                 self._count_failure(f"job {job.number} ended before it connected", self._queue.log_of(job))
             elif member.seen_at is not None and self.demand and self._result_at < member.joined_at:
-                self._count_fruitless_life(member)
+                self._count_fruitless_life()
 
     async def _ask_the_queue(self, absent: list[_Member]) -> None:
         """Ask less often the longer they have been waiting, since a busy queue's listing is costly."""
@@ -184,16 +184,15 @@ class Fleet:
             note(f"warning: {problem}; trying again. {details}")
         self._early_deaths, self._last_words = self._early_deaths + counts, f"{problem}. {details}"
 
-    def _count_fruitless_life(self, member: _Member) -> None:
-        """No task finished, anywhere, in all the time that this member was connected."""
+    def _count_fruitless_life(self) -> None:
+        """No task finished, anywhere, in all the time that a member was connected."""
         self._fruitless_lives += 1
         if self._fruitless_lives >= self._wanted + _SPARE_ATTEMPTS:
             ended = count(self._fruitless_lives, "worker" if self._queue is None else "job")
-            advice = "Raise `lifetime`."
+            advice = "Raise `lifetime`"
             if self._queue is not None:
-                advice = "Raise `lifetime`, and keep the wall time (options.walltime) above it."
-                advice += f" {self._queue.log_of(member.handle)}\n"
-            raise RunError(f"{ended} in a row ended before any block of samples was finished. {advice}")
+                advice += ", and keep the wall time (options.walltime) above it. The jobs' logs say why they ended"
+            raise RunError(f"{ended} in a row ended before any block of samples was finished. {advice}.")
 
     def _workers_by_member(self) -> dict[str, list[Any]]:
         """A job with several processes numbers them after a dash."""

@@ -105,7 +105,7 @@ def jobs_that_ran():
 
 @pytest.mark.slurm
 def test_jobs_that_expire_are_replaced_again_and_again(slurm, spawn):
-    client = spawn(AFDR, *short_example(("55m", "6s")), "--samples", 10**6, env=slurm)
+    client = spawn(AFDR, *short_example(("55m", "15s")), "--samples", 10**6, env=slurm)
     wait_until(lambda: len(jobs_that_ran()) == 3 or client.poll() is not None, 200)
     so_far = len(list(Path("out/runs").glob("part-*")))
     wait_until(lambda: len(list(Path("out/runs").glob("part-*"))) > so_far or client.poll() is not None)
