@@ -3,7 +3,8 @@
 Only the names in `__all__` are public. The modules behind them may change from release to release.
 """
 
-from afdr_core.controller.certifying import certify, largest_delta
+from afdr_core.certification.certificate import Certificate, MeasuredLimit
+from afdr_core.controller.certifying import NormBounds, certify, induced_norm, largest_delta
 from afdr_core.controller.filters.energy_filter import EnergyFilter
 from afdr_core.controller.filters.peak_filter import PeakFilter, safe_coefficients, safe_command
 from afdr_core.controller.learners.constrained_rls import ConstrainedRLS
@@ -21,13 +22,11 @@ from afdr_core.model.interconnection import Interconnection, interconnect
 from afdr_core.model.measured import Measured
 from afdr_core.model.sinusoids import Chirp, FrequencyStep, Tone
 from afdr_core.model.tolerances import Corners, Draws, Parameter
-from afdr_core.proof.certificate import Certificate, MeasuredLimit
-from afdr_core.proof.norms import NormBounds, induced_norm
 from afdr_core.simulation.outcome import Trace
 from afdr_core.simulation.plain_loop import simulate
 from afdr_core.support.checks import InputError
 from afdr_core.systems.conversion import as_system
-from afdr_core.systems.state_space import System
+from afdr_core.trusted.state_space import System
 
 __all__ = [
     "FIR",

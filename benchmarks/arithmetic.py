@@ -6,12 +6,12 @@ from collections import Counter
 import numba
 
 from afdr_core import RLS
+from afdr_core.heuristics.delay_lines import has_long_delay_line
 from afdr_core.simulation.kernel.arrays import Block, lane_zeros, scratch_like
 from afdr_core.simulation.kernel.lanes import LANES, fma
 from afdr_core.simulation.kernel.loop import _run
 from afdr_core.simulation.kernel.vectors import copy
-from afdr_core.systems.lines import is_long
-from afdr_core.systems.state_space import state_matrix
+from afdr_core.trusted.state_space import state_matrix
 from benchmarks.measuring import timed
 from pipeline.plan.plan import Plan
 
@@ -38,11 +38,11 @@ def operations_per_run(plan: Plan) -> float:
     n, rows = loop.n_r * loop.n_y * learner.taps, loop.n_y + loop.n_r * bool(learner.effort)
 
     def system(inputs: int, outputs: int) -> int:
-        if is_long(state_matrix(loop.T)):
+        if has_long_delay_line(state_matrix(loop.T)):
             return 2 * loop.T.states
         return loop.T.states * (3 + 2 * inputs + 2 * outputs) + 2 * inputs * outputs
 
-    inner = 0 if is_long(state_matrix(loop.T)) else system(loop.n_q + loop.n_d, loop.n_u + loop.n_y)
+    inner = 0 if has_long_delay_line(state_matrix(loop.T)) else system(loop.n_q + loop.n_d, loop.n_u + loop.n_y)
     learning = rows * (3 * n * (n - 1) + 11 * n if isinstance(learner, RLS) else 6 * n) + 2 * n
     always = inner + loop.n_r * loop.n_y * system(1, loop.n_y) + learning
     return always * plan.steps + system(loop.n_r, loop.n_u + loop.n_y) * (plan.steps - plan.setup.switch_on)

@@ -1,4 +1,4 @@
-"""Loops, studies and processes that several tests use."""
+"""LoopSet, studies and processes that several tests use."""
 
 import socket
 import subprocess

@@ -8,15 +8,15 @@ from afdr_core.controller.filters.safety_filter import SafetyFilter
 from afdr_core.controller.learners.catalogue import effort_of
 from afdr_core.controller.learners.protocol import Learner, theta_shape
 from afdr_core.controller.regressors import Regressors
-from afdr_core.model.interconnection import Interconnection
 from afdr_core.support.checks import Array, InputError
-from afdr_core.systems.state_space import on_each_channel, scaled
+from afdr_core.trusted.loop import Loop
+from afdr_core.trusted.state_space import on_each_channel, scaled
 
 
 class Adaptation:
     """One run. After each step, `theta` holds the coefficients, and `clipped` tells whether the filter acted."""
 
-    def __init__(self, loop: Interconnection, learner: Learner, safety_filter: SafetyFilter, beta: float) -> None:
+    def __init__(self, loop: Loop, learner: Learner, safety_filter: SafetyFilter, beta: float) -> None:
         shape = theta_shape(learner, loop.n_r, loop.n_y)
         self.theta: Array = np.zeros(shape)
         self.clipped = False

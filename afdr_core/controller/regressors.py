@@ -3,7 +3,7 @@
 import numpy as np
 
 from afdr_core.support.checks import Array
-from afdr_core.systems.state_space import System, state_matrix
+from afdr_core.trusted.state_space import System, state_matrix
 
 
 class Regressors:

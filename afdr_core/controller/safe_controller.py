@@ -6,14 +6,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from afdr_core.controller.adaptation import Adaptation
-from afdr_core.controller.filters.catalogue import Filter, fitted
-from afdr_core.controller.filters.safety_filter import Purpose
+from afdr_core.controller.filters.catalogue import Filter, validated
+from afdr_core.controller.filters.safety_filter import FilterContext
 from afdr_core.controller.learners.protocol import Learner
-from afdr_core.model.interconnection import Interconnection, channels, wiring_of
-from afdr_core.model.true_plants import Loops
+from afdr_core.model.interconnection import Interconnection, loop_of
+from afdr_core.model.true_plants import LoopSet
 from afdr_core.support.checks import Array, InputError, check_number, real_array
 from afdr_core.systems.frequency import frequency_response
-from afdr_core.systems.state_space import state_matrix
+from afdr_core.trusted.loop import Loop
+from afdr_core.trusted.state_space import state_matrix
 
 
 class SafeController:
@@ -26,13 +27,14 @@ class SafeController:
     """
 
     def __init__(self, loop: Interconnection, learner: Learner, beta: float, *, filter: Filter | None = None) -> None:
+        own = loop_of(loop)
         if beta != math.inf:
             check_number(beta, "beta", least=0)
-        self._adaptation = Adaptation(loop, learner, fitted(filter, Purpose(Loops(loop))), beta)
+        self._adaptation = Adaptation(own, learner, validated(filter, FilterContext(LoopSet(own))), beta)
         self.theta: Array = self._adaptation.theta
         self.clipped = False
-        self._T, self._obstacle = loop.T, why_y_is_not_enough(loop)
-        self._A, self._model_state = state_matrix(loop.T), np.zeros(loop.T.states)
+        self._T, self._obstacle = own.T, why_y_is_not_enough(own)
+        self._A, self._model_state = state_matrix(own.T), np.zeros(own.T.states)
 
     def step(self, y: ArrayLike, *, active: bool = True) -> Array:
         """Take the measured output and return the safe command r. While not `active`, it learns, and r = 0."""
@@ -64,7 +66,7 @@ class SafeController:
         return signal
 
 
-def why_y_is_not_enough(loop: Interconnection) -> str | None:
+def why_y_is_not_enough(loop: Loop) -> str | None:
     """`step` forms ŵ = y - T r, which must be the ŵ that the certificate was computed for."""
     if loop.T.D.any():
         return (
@@ -72,12 +74,12 @@ def why_y_is_not_enough(loop: Interconnection) -> str | None:
             "model the computation delay, as `delay` on the plant and on any true plants, "
             "or set the first tap of a measured impulse response to 0 if it is only noise"
         )
-    if wiring_of(loop) is None:
+    if loop.plant is None:
         points = np.exp(1j * np.geomspace(1e-4, 3, 12))
         response = frequency_response(loop.M, points)
-        w, y = response[:, channels(loop, "w")], response[:, channels(loop, "y")]
+        w, y = response[:, loop.at("w")], response[:, loop.at("y")]
         scale = np.abs(y).max(axis=(0, 1))
-        y[:, :, channels(loop, "r")] -= frequency_response(loop.T, points)
+        y[:, :, loop.at("r")] -= frequency_response(loop.T, points)
         if (np.abs(w - y) > 1e-9 * scale).any():
             return "this M has an estimator of its own, as its ŵ is not y - T r; build M with that estimator"
     return None

@@ -14,7 +14,7 @@ from afdr_core.support.checks import Array, InputError, check_number, dotted, re
 from afdr_core.systems.conversion import SystemLike, as_system
 from afdr_core.systems.response import respond
 from afdr_core.systems.stability import check_stable
-from afdr_core.systems.state_space import System, on_each_channel
+from afdr_core.trusted.state_space import System, on_each_channel
 
 _STRETCH = 2**16  # steps, which keeps the temporary arrays of a long run small
 
@@ -53,7 +53,7 @@ def _sinusoids(disturbance: Disturbance) -> list[tuple[tuple[str, int], Sinusoid
     return found
 
 
-def fitted(disturbance: Disturbance, channels: int, steps: int, dt: float) -> Disturbance:
+def validated(disturbance: Disturbance, channels: int, steps: int, dt: float) -> Disturbance:
     """Check that `disturbance` suits a run. Return it with its filter sampled, and its recording cut to length."""
     if not isinstance(disturbance, Disturbance):
         raise InputError(f"got a {type(disturbance).__name__}; give a Disturbance")

@@ -1,37 +1,28 @@
-"""The paper's M (its Figure 3): the nominal loop, as seen by the uncertainty and by the adaptive filter."""
+"""The public loop, `Interconnection`, from a plant and a controller or from a user's own M."""
 
 import warnings
-from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
-from typing import Any
+from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
-from afdr_core.model.wiring import Wiring
+from afdr_core.heuristics.poles import poles_of
 from afdr_core.support import limits
 from afdr_core.support.checks import InputError, check_choice, check_count, under
 from afdr_core.systems.conversion import SystemLike, as_system, sample_time
 from afdr_core.systems.frequency import frequency_response
-from afdr_core.systems.poles import poles_of
 from afdr_core.systems.stability import check_stable
-from afdr_core.systems.state_space import (
-    System,
-    have_equal_matrices,
-    lean_balls,
-    on_each_channel,
-    parallel,
-    series,
-    state_matrix,
-    static_gain,
-)
+from afdr_core.trusted.feedback import FeedbackLoop
+from afdr_core.trusted.loop import GivenLoop, Loop
+from afdr_core.trusted.state_space import System, on_each_channel, state_matrix, static_gain
 
 FORMS = ("additive", "input_multiplicative", "output_multiplicative")
 INJECTIONS = ("reference", "input")
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Interconnection:
-    """A stable discrete system M from (q, r, d) to (u, ŵ, y), around which q = Δu and r = Θ·window(ŵ).
+    """The loop as a stable discrete system M from (q, r, d) to (u, ŵ, y), around which q = Δu and r = Θ·window(ŵ).
 
     `n_q`, `n_r` and `n_u` are the sizes of those signals. d takes the remaining inputs, and ŵ and y
     share the remaining outputs equally. `interconnect` builds M for the usual architectures.
@@ -44,42 +35,14 @@ class Interconnection:
     n_r: int = 1
     n_u: int = 1
     T_hat: SystemLike | None = field(default=None, kw_only=True)
+    _loop: Loop = field(init=False)
 
     def __post_init__(self) -> None:
-        if wiring_of(self) is None:
-            with under("M"):
-                object.__setattr__(self, "M", as_system(self.M))
-            check_stable(self.M, "M", "close the inner loop before you form it", "M")
-        for name in ("n_q", "n_r", "n_u"):
-            check_count(getattr(self, name), name, most=limits.CHANNELS)
-        if self.n_d < 1 or self.n_y < 1 or self.M.outputs != self.n_u + 2 * self.n_y:
-            raise InputError(
-                f"has {self.M.inputs} inputs and {self.M.outputs} outputs, which do not split into (q, r, d) "
-                f"and (u, ŵ, y) with n_q = {self.n_q}, n_r = {self.n_r}, n_u = {self.n_u} "
-                "and ŵ as large as y",
-                "M",
-            )
-        if self.M.D[channels(self, "w"), channels(self, "r")].any():
-            raise InputError("feeds r straight through to ŵ, an algebraic loop; delay that path", "M")
-        if wiring_of(self) is None:
-            self._check_model()
+        _adopt(self, _given_loop(self))
 
-    def _check_model(self) -> None:
-        if self.T_hat is None:
-            points = np.exp(1j * np.geomspace(1e-4, 3, 12))
-            to_w, to_y = (np.abs(frequency_response(self.path("r", target), points)).max() for target in "wy")
-            if to_w > 1e-9 * to_y:
-                warnings.warn(
-                    "M has a path from r to ŵ, so it seems to hold a true plant, but states no model. The learner "
-                    "then learns on the true plant, which hides divergence. Give the model's path from r to y as T_hat",
-                    stacklevel=4,
-                )
-            return
-        with under("T_hat"):
-            object.__setattr__(self, "T_hat", model := as_system(self.T_hat, self.dt))
-            if model.D.shape != (self.n_y, self.n_r):
-                raise InputError(f"has shape {model.D.shape}; give {self.n_y} outputs (y) and {self.n_r} inputs (r)")
-            check_stable(model, "the model's path from r to y", "close its inner loop first")
+    def __repr__(self) -> str:
+        sizes = ", ".join(f"{name}={getattr(self, name)}" for name in ("n_q", "n_r", "n_d", "n_u", "n_y"))
+        return f"Interconnection({sizes}, dt={self.dt:g})"
 
     @property
     def dt(self) -> float:
@@ -88,43 +51,24 @@ class Interconnection:
 
     @property
     def n_d(self) -> int:
-        """The size of the disturbance."""
-        return self.M.inputs - self.n_q - self.n_r
+        """The number of channels of the disturbance."""
+        return self._loop.n_d
 
     @property
     def n_y(self) -> int:
-        """The size of the output, and of ŵ."""
-        return (self.M.outputs - self.n_u) // 2
+        """The number of channels of the output, and of ŵ."""
+        return self._loop.n_y
 
-    @cached_property
+    @property
     def T(self) -> System:
-        """The model's path from r to y, through which the learner filters its regressors."""
-        return self.T_hat if isinstance(self.T_hat, System) else self.path("r", "y")
+        """T̂, the model of the secondary path from r to y, through which the learner filters its regressors."""
+        return self._loop.T
 
     def path(self, source: str, target: str) -> System:
         """Return the block of M from `source` ("q", "r" or "d") to `target` ("u", "w" or "y")."""
         check_choice(source, ("q", "r", "d"), "source")
         check_choice(target, ("u", "w", "y"), "target")
-        return self.M[channels(self, target), channels(self, source)]
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _WiredInterconnection(Interconnection):
-    wiring: Wiring = field(repr=False)
-
-
-def wiring_of(loop: Interconnection) -> Wiring | None:
-    """Return what `interconnect` built the loop from, or None for a user's own M."""
-    return loop.wiring if isinstance(loop, _WiredInterconnection) else None
-
-
-def channels(loop: Interconnection, signal: str) -> slice:
-    """Return the place of a signal among M's inputs (q, r, d) or among its outputs (u, w, y)."""
-    names, sizes = ("qrd", (loop.n_q, loop.n_r, loop.n_d))
-    if signal not in names:
-        names, sizes = ("uwy", (loop.n_u, loop.n_y, loop.n_y))
-    index = names.index(signal)
-    return slice(sum(sizes[:index]), sum(sizes[: index + 1]))
+        return self._loop.path(source, target)
 
 
 def interconnect(
@@ -149,72 +93,99 @@ def interconnect(
     with under("plant"):
         G = as_system(plant, dt)
     with under("controller"):
-        K = _fit_controller(as_system(controller, dt), G)
+        K = _checked_controller(as_system(controller, dt), G)
     after = _weight(weight, G.inputs if form == "input_multiplicative" else G.outputs, dt, "weight")
     before = _weight(input_weight, G.outputs if form == "output_multiplicative" else G.inputs, dt, "input_weight")
-    wiring = Wiring(plant=G, controller=K, form=form, injection=injection, weight=after, input_weight=before)
+    loop = FeedbackLoop(plant=G, controller=K, form=form, injection=injection, weight=after, input_weight=before)
 
-    check_stable(wiring.closed, "the nominal loop", partial(_advice, wiring), "controller")
-    M = wiring.M()
-    n_q, n_u = M.inputs - wiring.n_r - G.outputs, M.outputs - 2 * G.outputs
-    loop = _WiredInterconnection(M, n_q=n_q, n_r=wiring.n_r, n_u=n_u, wiring=wiring)
+    check_stable(loop.inner, "the nominal loop", partial(_advice, loop), "controller")
     if loop.T.states == 0 and not loop.T.D.any():
         raise InputError("r has no effect on y; with a zero controller, set injection to input", "injection")
+    return as_interconnection(loop)
+
+
+def as_interconnection(loop: Loop) -> Interconnection:
+    """Return the public form of a loop that has been checked."""
+    return _adopt(object.__new__(Interconnection), loop)
+
+
+def loop_of(given: object) -> Loop:
+    """Return the loop within what a user passed as one."""
+    if isinstance(given, Interconnection):
+        return given._loop  # noqa: SLF001 (the one way in, so that the loop is no part of the public class)
+    if not isinstance(given, Loop):
+        kind = "System" if isinstance(given, System) else type(given).__name__
+        fix = "give study.loop" if hasattr(given, "loop") else "build one with interconnect(plant, controller)"
+        raise InputError(f"got a {kind}, which is not a loop; {fix}", "loop")
+    return given
+
+
+def feedback_of(loop: Loop) -> FeedbackLoop:
+    """Require a loop whose plant is known, so that another can take its place."""
+    if not isinstance(loop, FeedbackLoop):
+        fix = "with your own M, put the true plant in M and state T_hat"
+        raise InputError(f"needs a loop from a plant and a controller; {fix}")
     return loop
 
 
-def around(loop: Interconnection, plant: System) -> Interconnection:
-    """Return the loop with a true plant in place of the model, and with the model's estimator. It may be unstable."""
-    wiring = wiring_of(loop)
-    assert wiring is not None
-    if have_equal_matrices(plant, wiring.plant):
-        return loop
-    wiring = replace(wiring, plant=plant, T_hat=loop.T)
-    return _WiredInterconnection(wiring.M(), n_q=loop.n_q, n_r=loop.n_r, n_u=loop.n_u, T_hat=loop.T, wiring=wiring)
-
-
-def with_estimator(loop: Interconnection, T_hat: System) -> Interconnection:
-    """Return the same loop with ŵ = y - T̂ r for another T̂, which has no feedthrough."""
-    sizes: dict[str, Any] = {"n_q": loop.n_q, "n_r": loop.n_r, "n_u": loop.n_u, "T_hat": T_hat}
-    if (wiring := wiring_of(loop)) is not None:
-        wiring = replace(wiring, T_hat=T_hat)
-        return _WiredInterconnection(wiring.M(), wiring=wiring, **sizes)
-    u, w, y = (channels(loop, signal) for signal in "uwy")
-    pick_r = static_gain(np.eye(loop.M.inputs)[channels(loop, "r")], loop.dt)
-    take_from_w = static_gain(-np.eye(loop.M.outputs)[:, w], loop.dt)
-    return Interconnection(parallel([loop.M[np.r_[u, y, y], :], series(series(pick_r, T_hat), take_from_w)]), **sizes)
-
-
-def check_true_plant(loop: Interconnection, plant: System) -> None:
+def check_true_plant(loop: FeedbackLoop, plant: System) -> None:
     """Require a plant that can take the model's place."""
-    wiring = wiring_of(loop)
-    if wiring is None:
-        raise InputError("needs a loop from `interconnect`; with your own M, put the true plant in M and state T_hat")
-    model = wiring.plant
-    if plant.D.shape != model.D.shape:
+    if plant.D.shape != loop.plant.D.shape:
         raise InputError(
             f"has {plant.outputs} outputs and {plant.inputs} inputs; "
-            f"give {model.outputs} and {model.inputs}, as the model has"
+            f"give {loop.plant.outputs} and {loop.plant.inputs}, as the model has"
         )
-    if np.array_equal(plant.D, model.D):
-        return
-    r_to_y = np.s_[-loop.n_y :, -loop.n_r - loop.n_y : -loop.n_y]
-    difference = lean_balls(replace(wiring, plant=plant).closed).D[r_to_y] - lean_balls(wiring.closed).D[r_to_y]
-    if (np.abs(difference.mid) > difference.radius).any():
+    if not loop.keeps_feedthrough(plant):
         raise InputError(
             "has a feedthrough D that differs from the model's, so r would reach ŵ within one step, an algebraic "
             "loop; model the sample of delay that the computation takes, as `delay` on the model and every plant"
         )
 
 
-def to_plant_input(loop: Interconnection) -> System:
-    """Return the path from (q, r, d) to the plant's input. For a user's own M, that is taken to be u."""
-    wiring = wiring_of(loop)
-    return loop.M[channels(loop, "u"), :] if wiring is None else wiring.to_plant_input()
+def _adopt(public: Interconnection, loop: Loop) -> Interconnection:
+    vars(public).update({name: getattr(loop, name) for name in ("M", "n_q", "n_r", "n_u", "T_hat")}, _loop=loop)
+    return public
 
 
-def _advice(wiring: Wiring, pole: complex) -> str:
-    for name, part in {"plant": wiring.plant, "controller": wiring.controller}.items():
+def _given_loop(given: Interconnection) -> GivenLoop:
+    with under("M"):
+        M = as_system(given.M)
+    check_stable(M, "M", "close the inner loop before you form it", "M")
+    for name in ("n_q", "n_r", "n_u"):
+        check_count(getattr(given, name), name, most=limits.CHANNELS)
+    with under("T_hat"):
+        T_hat = None if given.T_hat is None else as_system(given.T_hat, M.dt)
+    loop = GivenLoop(M=M, n_q=given.n_q, n_r=given.n_r, n_u=given.n_u, T_hat=T_hat)
+    if loop.n_d < 1 or loop.n_y < 1 or M.outputs != loop.n_u + 2 * loop.n_y:
+        raise InputError(
+            f"has {M.inputs} inputs and {M.outputs} outputs, which do not split into (q, r, d) and (u, ŵ, y) "
+            f"with n_q = {loop.n_q}, n_r = {loop.n_r}, n_u = {loop.n_u} and ŵ as large as y",
+            "M",
+        )
+    if M.D[loop.at("w"), loop.at("r")].any():
+        raise InputError("feeds r straight through to ŵ, an algebraic loop; delay that path", "M")
+    if T_hat is None:
+        _warn_of_true_plant(loop)
+    elif T_hat.D.shape != (loop.n_y, loop.n_r):
+        raise InputError(f"has shape {T_hat.D.shape}; give {loop.n_y} outputs (y) and {loop.n_r} inputs (r)", "T_hat")
+    else:
+        check_stable(T_hat, "the model's path from r to y", "close its inner loop first", "T_hat")
+    return loop
+
+
+def _warn_of_true_plant(loop: Loop) -> None:
+    points = np.exp(1j * np.geomspace(1e-4, 3, 12))
+    to_w, to_y = (np.abs(frequency_response(loop.path("r", target), points)).max() for target in "wy")
+    if to_w > 1e-9 * to_y:
+        warnings.warn(
+            "M has a path from r to ŵ, so it seems to hold a true plant, but states no model. The learner "
+            "then learns on the true plant, which hides divergence. Give the model's path from r to y as T_hat",
+            stacklevel=5,
+        )
+
+
+def _advice(loop: FeedbackLoop, pole: complex) -> str:
+    for name, part in {"plant": loop.plant, "controller": loop.controller}.items():
         if part.D.size > 1 and (np.abs(poles_of(state_matrix(part)) - pole) < 1e-6).any():
             return (
                 f"the feedback does not move this pole of the {name}. If the entries of a transfer matrix are meant "
@@ -223,7 +194,7 @@ def _advice(wiring: Wiring, pole: complex) -> str:
     return "check the controller's sign (u = K(r - y)) and gain"
 
 
-def _fit_controller(K: System, G: System) -> System:
+def _checked_controller(K: System, G: System) -> System:
     if K.states == 0 and K.D.shape == (1, 1) and not K.D.any():
         return static_gain(np.zeros(G.D.T.shape), G.dt)
     if K.D.shape != G.D.T.shape:

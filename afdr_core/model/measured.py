@@ -10,14 +10,16 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from afdr_core.model.interconnection import Interconnection, wiring_of
+from afdr_core.model.interconnection import feedback_of
 from afdr_core.model.nyquist import UNDECIDED, UNSTABLE, inner_loop_verdict
 from afdr_core.model.plausibility import mismatch
 from afdr_core.support import limits
 from afdr_core.support.checks import Array, InputError, check_label, real_array
 from afdr_core.systems.conversion import LTI
 from afdr_core.systems.frequency import response_on_grid
-from afdr_core.systems.state_space import System
+from afdr_core.trusted.feedback import FeedbackLoop
+from afdr_core.trusted.loop import Loop
+from afdr_core.trusted.state_space import System
 
 _GAP = 4  # a step from one line to the next is a gap if it is this many times the steps around it
 
@@ -52,11 +54,11 @@ class MeasuredError:
         return replace(self, error=self.error + _response(old, self.hz) - _response(new, self.hz))
 
 
-def measured_errors(given: MeasuredSet | None, loop: Interconnection) -> list[MeasuredError]:
+def measured_errors(given: MeasuredSet | None, loop: Loop) -> list[MeasuredError]:
     """Check that the responses suit `loop`, and close it around each."""
     if given is None:
         return []
-    shape = plant_shape(loop)
+    feedback = feedback_of(loop)
     if not isinstance(given, Mapping | list | tuple):
         raise InputError(f"got a {type(given).__name__}; give a list or a mapping of responses")
     if not 1 <= len(given) <= limits.MEASURED:
@@ -66,18 +68,11 @@ def measured_errors(given: MeasuredSet | None, loop: Interconnection) -> list[Me
     for name, each in named.items():
         check_label(name)
         try:
-            hz, response = _usable_lines(name, _as_measured(each, loop.dt), shape, loop.dt)
-            errors.append(_closed(name, hz, response, loop))
+            hz, response = _usable_lines(name, _as_measured(each, loop.dt), feedback.plant.D.shape, loop.dt)
+            errors.append(_closed(name, hz, response, feedback))
         except InputError as error:
             raise InputError(f"the response {name!r}: {error}") from None
     return errors
-
-
-def plant_shape(loop: Interconnection) -> tuple[int, int]:
-    """Return the outputs and inputs that a measured response must have."""
-    if (wiring := wiring_of(loop)) is None:
-        raise InputError("needs a plant and a controller, and cannot be used with your own M")
-    return wiring.plant.outputs, wiring.plant.inputs
 
 
 def _as_measured(given: Any, dt: float) -> Measured:
@@ -117,26 +112,22 @@ def _usable_lines(name: str, given: Measured, shape: tuple[int, ...], dt: float)
 
 
 @np.errstate(all="ignore")  # the model may have a pole on a line
-def _closed(name: str, hz: Array, G: Array, loop: Interconnection) -> MeasuredError:
-    wiring = wiring_of(loop)
-    assert wiring is not None
-    GK = G @ _response(wiring.controller, hz)
+def _closed(name: str, hz: Array, G: Array, loop: FeedbackLoop) -> MeasuredError:
+    GK = G @ _response(loop.controller, hz)
     try:
-        T = np.linalg.solve(np.eye(loop.n_y) + GK, G if wiring.injection == "input" else GK)
+        T = np.linalg.solve(np.eye(loop.n_y) + GK, G if loop.injection == "input" else GK)
     except np.linalg.LinAlgError:
         T = np.full(1, np.nan)
     if not np.isfinite(T).all():
         raise InputError("puts a pole of the inner loop on the unit circle; check its sign and its units")
 
-    verdict = inner_loop_verdict(
-        hz, GK, lambda at: _response(wiring.plant, at) @ _response(wiring.controller, at), loop.dt
-    )
+    verdict = inner_loop_verdict(hz, GK, lambda at: _response(loop.plant, at) @ _response(loop.controller, at), loop.dt)
     doubts = {
         UNSTABLE: "by Nyquist's test the controller does not stabilise this unit, so its limit on β is 0",
         UNDECIDED: f"its frequencies are too sparse, too noisy or end too soon near {verdict.hz:.4g} Hz to tell "
         "whether the controller stabilises this unit. Its limit on β assumes so; measure more finely there",
     }
-    for doubt in filter(None, [mismatch(hz, G, partial(_response, wiring.plant)), doubts.get(verdict.inner_loop)]):
+    for doubt in filter(None, [mismatch(hz, G, partial(_response, loop.plant)), doubts.get(verdict.inner_loop)]):
         warnings.warn(f"{name}: {doubt}", stacklevel=4)
     return MeasuredError(
         name=name,

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from afdr_core.support.checks import Array
-from afdr_core.systems.frequency import gain_of
+from afdr_core.trusted.frequency_bounds import gain_of
 
 _MOST_POINTS = 300
 _NOISY = 0.25  # the typical second difference of log |G|. For pure noise it is about 1

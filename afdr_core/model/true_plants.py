@@ -3,15 +3,16 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
-from weakref import WeakKeyDictionary
 
-from afdr_core.model.interconnection import Interconnection, around, check_true_plant, wiring_of
+from afdr_core.model.interconnection import check_true_plant, feedback_of
 from afdr_core.model.tolerances import Corners, Draws, Tolerances, values_of
 from afdr_core.support import limits
 from afdr_core.support.checks import Array, InputError, check_label, under
+from afdr_core.support.memo import kept_with
 from afdr_core.support.phases import phase
 from afdr_core.systems.conversion import SystemLike, as_system
-from afdr_core.systems.state_space import System, state_matrix
+from afdr_core.trusted.loop import Loop
+from afdr_core.trusted.state_space import System, state_matrix
 
 NOMINAL = "nominal"
 
@@ -30,40 +31,39 @@ TruePlants: TypeAlias = Sequence[SystemLike] | Mapping[str, SystemLike] | Draws 
 
 
 @dataclass(frozen=True, eq=False)
-class Loops:
+class LoopSet:
     """A study's loops: one around each true plant or, if it has none, just the `nominal` one."""
 
-    nominal: Interconnection
+    nominal: Loop
     plants: PlantList | None = None
 
     def __len__(self) -> int:
         return len(self.names)
 
-    def __getitem__(self, index: int) -> Interconnection:
+    def __getitem__(self, index: int) -> Loop:
         """Build one loop. It need not be stable."""
-        return self.nominal if self.plants is None else around(self.nominal, self.plants.systems[index])
+        return self.nominal if self.plants is None else feedback_of(self.nominal).around(self.plants.systems[index])
 
     @property
     def names(self) -> list[str]:
         return [NOMINAL] if self.plants is None else self.plants.names
 
 
-def fitted(true_plants: TruePlants | None, loop: Interconnection, seed: int = 0) -> Loops:
+def validated(true_plants: TruePlants | None, loop: Loop, seed: int = 0) -> LoopSet:
     """Check that the plants suit `loop`."""
     if true_plants is None:
-        return Loops(loop)
-    if wiring_of(loop) is None:
-        raise InputError("need a plant and a controller; with your own M, put the true plant in M and state T_hat")
+        return LoopSet(loop)
+    feedback = feedback_of(loop)
     if isinstance(true_plants, Tolerances):
         plants = _from_tolerances(true_plants, loop.dt, seed)
     else:
         plants = true_plants if isinstance(true_plants, PlantList) else _from_systems(true_plants, loop.dt)
     for name, system in zip(plants.names, plants.systems, strict=True):
         try:
-            check_true_plant(loop, system)
+            check_true_plant(feedback, system)
         except InputError as error:
             raise InputError(f"the plant {name!r} {error.problem}") from None
-    return Loops(loop, plants)
+    return LoopSet(loop, plants)
 
 
 def check_room(systems: Sequence[System], count: int) -> None:
@@ -90,17 +90,11 @@ def _from_systems(given: Any, dt: float) -> PlantList:
     return PlantList(names=names, systems=systems)
 
 
-# Building thousands of plants takes seconds, and every variant of a study would do it again.
-_built: WeakKeyDictionary[Tolerances, dict[tuple[float, int], PlantList]] = WeakKeyDictionary()
-
-
 def _from_tolerances(tolerances: Tolerances, dt: float, seed: int) -> PlantList:
     if isinstance(tolerances, Draws) and tolerances.seed is not None:
         seed = tolerances.seed
-    known = _built.setdefault(tolerances, {})
-    if (dt, seed) not in known:
-        known[dt, seed] = _build(tolerances, dt, seed)
-    return known[dt, seed]
+    # Building thousands of plants takes seconds, and every variant of a study would do it again.
+    return kept_with(tolerances, (dt, seed), lambda: _build(tolerances, dt, seed))
 
 
 def _build(tolerances: Tolerances, dt: float, seed: int) -> PlantList:

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from afdr_core.controller.filters.safety_filter import SafetyFilter
-from afdr_core.model.interconnection import Interconnection
 from afdr_core.support.checks import Array
+from afdr_core.trusted.loop import Loop
 
 BASELINE = -1.0
 """Stands in the place of β for the arm with r = 0, which needs no learner. β = inf is the unfiltered arm."""
@@ -18,7 +18,7 @@ BASELINE = -1.0
 class Setup:
     """What all the runs of a study have in common. `switch_on` is a step."""
 
-    loop: Interconnection
+    loop: Loop
     safety_filter: SafetyFilter
     switch_on: int
     divergence_ratio: float

@@ -7,21 +7,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from afdr_core.controller.adaptation import Adaptation
-from afdr_core.controller.filters.catalogue import Filter, fitted
-from afdr_core.controller.filters.safety_filter import Purpose
+from afdr_core.controller.filters.catalogue import Filter, validated
+from afdr_core.controller.filters.safety_filter import FilterContext
 from afdr_core.controller.learners.catalogue import with_defaults
 from afdr_core.controller.learners.protocol import Learner
 from afdr_core.controller.learners.signal_sizes import SignalSizes
 from afdr_core.model.disturbance import Disturbance
 from afdr_core.model.families.fixed import checked_delta
-from afdr_core.model.interconnection import Interconnection, around, channels, check_true_plant, to_plant_input
-from afdr_core.model.true_plants import Loops
+from afdr_core.model.interconnection import Interconnection, check_true_plant, feedback_of, loop_of
+from afdr_core.model.true_plants import LoopSet
 from afdr_core.simulation.outcome import BASELINE, Outcomes, Output, Setup, Trace, first_step_from
 from afdr_core.simulation.sampling import Samples
 from afdr_core.support.checks import Array, InputError, check_number, real_array, under
 from afdr_core.systems.conversion import SystemLike, as_system
 from afdr_core.systems.response import respond
-from afdr_core.systems.state_space import System, state_matrix, static_gain
+from afdr_core.trusted.state_space import System, state_matrix, static_gain
 
 
 def simulate(
@@ -41,35 +41,34 @@ def simulate(
     `true_plant` takes the model's place, and `uncertainty` is the system Δ on top of it. With neither, the plant
     is the model. `filter` is the paper's unless it is given, and `beta=inf` is the unfiltered loop.
     """
+    own = loop_of(loop)
     if isinstance(d, Disturbance):
         raise InputError("is a Disturbance, which goes in a Study; give an array with a row per step", "d")
     signal = real_array(d, "d")
     signal = signal[:, None] if signal.ndim == 1 else signal
-    if signal.ndim != 2 or signal.shape[1] != loop.n_d or not len(signal):
-        raise InputError(f"has shape {signal.shape}; give a row per step and {loop.n_d} column(s)", "d")
+    if signal.ndim != 2 or signal.shape[1] != own.n_d or not len(signal):
+        raise InputError(f"has shape {signal.shape}; give a row per step and {own.n_d} column(s)", "d")
     if beta != math.inf:
         check_number(beta, "beta", least=0)
-    check_number(switch_on, "switch_on", least=0, most=(len(signal) - 1 + 1e-6) * loop.dt)
+    check_number(switch_on, "switch_on", least=0, most=(len(signal) - 1 + 1e-6) * own.dt)
     check_number(divergence_ratio, "divergence_ratio", above=0)
-    size = (loop.n_q, loop.n_u)
+    size = (own.n_q, own.n_u)
     with under("uncertainty"):
-        delta = checked_delta(
-            static_gain(np.zeros(size), loop.dt) if uncertainty is None else uncertainty, size, loop.dt
-        )
-    safety_filter = fitted(filter, Purpose(Loops(loop)))
-    learner = with_defaults(learner, SignalSizes(loop, safety_filter, lambda: [signal]))
+        delta = checked_delta(static_gain(np.zeros(size), own.dt) if uncertainty is None else uncertainty, size, own.dt)
+    safety_filter = validated(filter, FilterContext(LoopSet(own)))
+    learner = with_defaults(learner, SignalSizes(own, safety_filter, lambda: [signal]))
     if true_plant is not None:
         with under("true_plant"):
-            check_true_plant(loop, plant := as_system(true_plant, loop.dt))
-        loop = around(loop, plant)
-    setup = Setup(loop, safety_filter, switch_on=first_step_from(switch_on, loop.dt), divergence_ratio=divergence_ratio)
+            check_true_plant(feedback_of(own), plant := as_system(true_plant, own.dt))
+        own = feedback_of(own).around(plant)
+    setup = Setup(own, safety_filter, switch_on=first_step_from(switch_on, own.dt), divergence_ratio=divergence_ratio)
     return _run(setup, learner, delta, None, signal, beta)
 
 
 @np.errstate(all="ignore")  # overflow is one way to diverge, and is reported as such
 def _run(setup: Setup, learner: Learner, delta: System, signs: Array | None, d: Array, beta: float) -> Trace:
     loop, M, switch_on = setup.loop, setup.loop.M, setup.switch_on
-    at_u, at_w, at_y = channels(loop, "u"), channels(loop, "w"), channels(loop, "y")
+    at_u, at_w, at_y = loop.at("u"), loop.at("w"), loop.at("y")
     controller = None if beta == BASELINE else Adaptation(loop, learner, setup.safety_filter, beta)
     x, x_delta, no_command = np.zeros(M.states), np.zeros(delta.states), np.zeros(loop.n_r)
     A, A_delta = state_matrix(M), state_matrix(delta)
@@ -93,7 +92,7 @@ def _run(setup: Setup, learner: Learner, delta: System, signs: Array | None, d: 
 
     q, u, w_hat, r, y = (np.array(signal) for signal in zip(*history, strict=True))
     steps = len(y)
-    effort = respond(to_plant_input(loop), np.hstack([q, r, d[:steps]]))[switch_on:]
+    effort = respond(loop.to_plant_input(), np.hstack([q, r, d[:steps]]))[switch_on:]
     return Trace(
         t=np.arange(steps) * loop.dt,
         d=d[:steps],

@@ -8,8 +8,8 @@ import numpy as np
 
 from afdr_core.controller.learners.catalogue import kind_of
 from afdr_core.controller.learners.protocol import Learner
-from afdr_core.model.interconnection import wiring_of
-from afdr_core.model.true_plants import Loops
+from afdr_core.model.interconnection import feedback_of
+from afdr_core.model.true_plants import LoopSet
 from afdr_core.simulation.kernel.forms import Forms, forms_around, forms_of
 from afdr_core.simulation.kernel.modal import modal_form
 from afdr_core.simulation.kernel.simulator import Simulator
@@ -18,7 +18,7 @@ from afdr_core.simulation.plain_loop import PlainSimulator
 from afdr_core.simulation.sampling import Samples
 from afdr_core.support.checks import Array
 from afdr_core.support.phases import phase
-from afdr_core.systems.state_space import System
+from afdr_core.trusted.state_space import System
 
 _PREPARED_PLANTS = 64  # with more, each worker prepares those that it meets
 
@@ -26,7 +26,7 @@ _PREPARED_PLANTS = 64  # with more, each worker prepares those that it meets
 class Simulators:
     """The simulators of one study. `setup` has its nominal loop."""
 
-    def __init__(self, setup: Setup, loops: Loops) -> None:
+    def __init__(self, setup: Setup, loops: LoopSet) -> None:
         self._setup, self._loops = setup, loops
         self._forms: dict[int, Forms] = {}
         self._weight = modal_form(setup.safety_filter.weight)
@@ -64,7 +64,7 @@ class Simulators:
             return self._nominal
         if plant not in self._forms:
             self._forms[plant] = forms_around(
-                self._loops.nominal, self._systems[plant], self._nominal.T, self._most_states
+                feedback_of(self._loops.nominal), self._systems[plant], self._nominal.T, self._most_states
             )
         return self._forms[plant]
 
@@ -76,12 +76,10 @@ class Simulators:
     @cached_property
     def _systems(self) -> list[System]:
         """The true plants, and last the model."""
-        wiring, plants = wiring_of(self._loops.nominal), self._loops.plants
-        assert wiring is not None and plants is not None
-        return [*plants.systems, wiring.plant]
+        assert self._loops.plants is not None
+        return [*self._loops.plants.systems, feedback_of(self._loops.nominal).plant]
 
     @cached_property
     def _most_states(self) -> int:
-        wiring = wiring_of(self._loops.nominal)
-        assert wiring is not None
-        return wiring.weighted_loop().states - wiring.plant.states + max(system.states for system in self._systems)
+        model = feedback_of(self._loops.nominal)
+        return model.without_estimator().states - model.plant.states + max(system.states for system in self._systems)

@@ -1,1 +1,1 @@
-"""Linear time-invariant systems: the state-space object, and the ways to arrive at one."""
+"""Linear systems outside the proofs: taking them in, describing their faults, and their responses."""

@@ -1,15 +1,20 @@
 """Accept the systems that users have: python-control objects, and plain gains."""
 
+import math
+import warnings
+from collections.abc import Sequence
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from afdr_core.heuristics.delay_lines import delay_line_states
 from afdr_core.support import limits
-from afdr_core.support.checks import InputError, check_number
-from afdr_core.systems.discretisation import sample
-from afdr_core.systems.realisation import check_states, from_entries, from_polynomials
-from afdr_core.systems.state_space import System, static_gain
+from afdr_core.support.checks import InputError, check_choice, check_number, real_array
+from afdr_core.trusted.discretisation import sample
+from afdr_core.trusted.realisation import from_polynomials
+from afdr_core.trusted.shared_poles import transfer_matrix
+from afdr_core.trusted.state_space import System, state_matrix, static_gain
 
 
 class LTI(Protocol):
@@ -45,7 +50,7 @@ def as_system(
     if system.states and getattr(model, "dt", dt) is None:
         raise InputError("has dt=None, so it could be continuous or discrete; give it dt=0 or its sample time")
     check_size(system)
-    return sample(system, dt, method, delay, prewarp_hz)
+    return _sampled(system, dt, method, delay, prewarp_hz)
 
 
 def _from_python_control(model: Any, dt: float) -> System:
@@ -80,3 +85,73 @@ def check_size(system: System) -> None:
             f"has {system.outputs} outputs and {system.inputs} inputs; "
             f"give from 1 to the limit of {limits.CHANNELS} of each"
         )
+
+
+def check_states(systems: Sequence[System]) -> None:
+    """Refuse systems that together are past the limits. Delay lines are cheap, and have their own."""
+    if (states := sum(system.states for system in systems)) <= limits.STATES:
+        return
+    in_lines = sum(delay_line_states(state_matrix(system)).sum() for system in systems if system.dt and system.states)
+    if states - in_lines > limits.STATES:
+        raise InputError(f"has {states - in_lines:,} states; the limit is {limits.STATES:,}, so reduce the model")
+    if in_lines > limits.LINE_STATES:
+        raise InputError(f"has {in_lines:,} taps in all; the limit is {limits.LINE_STATES:,}, so shorten its paths")
+
+
+def from_entries(entries: Sequence[Sequence[System]], numerators: Sequence[Sequence[ArrayLike]] = ()) -> System:
+    """Assemble a matrix of SISO systems, one row per output. Pass the `numerators` of a matrix of polynomials."""
+    rows, columns = len(entries), len(entries[0]) if entries else 0
+    flat = [entry for row in entries for entry in row]
+    if not flat or any(len(row) != columns for row in entries) or any(e.D.shape != (1, 1) for e in flat):
+        raise InputError("give one row per output, each with one SISO system per input")
+    check_states(flat)
+    return transfer_matrix(
+        flat, (rows, columns), [np.atleast_1d(real_array(each)) for row in numerators for each in row]
+    )
+
+
+def _sampled(system: System, dt: float, method: str, delay: float, prewarp_hz: float | None) -> System:
+    check_choice(method, ("zoh", "tustin"), "method")
+    check_number(delay, "delay", least=0)
+    if system.dt and not same_sample_time(system.dt, dt):
+        raise InputError(f"has sample time {system.dt:.12g} s, but dt is {dt:.12g} s; make them equal")
+    if prewarp_hz is not None:
+        check_number(prewarp_hz, "prewarp_hz", above=0, below=0.5 / dt)
+        if method != "tustin":
+            fix = "remove it, since this model is discrete already" if system.dt else "set method to tustin"
+            raise InputError(f"applies to Tustin's rule only; {fix}", "prewarp_hz")
+    whole, rest = _whole_samples(delay, dt, system.inputs)
+    if rest and (system.dt or method != "zoh"):
+        raise InputError(
+            f"{delay:g} s is {delay / dt:g} samples; give a whole number of samples, "
+            "or a continuous model with the zero-order hold",
+            "delay",
+        )
+    if rest and system.D.any():
+        _explain_late_feedthrough(system, whole, rest / dt)
+    return sample(system, dt, method, (whole, rest), prewarp_hz)
+
+
+def _whole_samples(delay: float, dt: float, channels: int) -> tuple[int, float]:
+    """Split a delay into whole samples and the seconds that are left."""
+    if delay / dt > (most := min(limits.TAPS, limits.LINE_STATES // channels)) + 1e-6:
+        problem = f"{delay:g} s is {delay / dt:,.0f} samples, past the limit of {most:,}"
+        raise InputError(f"{problem}; check that it is in seconds", "delay")
+    whole = math.floor(delay / dt + 1e-6)
+    return whole, delay - whole * dt if delay / dt - whole > 1e-6 else 0.0
+
+
+def _explain_late_feedthrough(system: System, whole: int, fraction: float) -> None:
+    part = "the feedthrough of this model" if system.states else "a static gain"
+    averaging = f"{{impulse: [{1 - fraction:.6g}, {fraction:.6g}]}}"
+    warnings.warn(
+        f"a delay of {whole + fraction:g} samples acts as {whole + 1} on {part}, because its held input is read at "
+        f"one instant. For a sensor that averages over a sample, delay by {whole} whole sample(s), in series with "
+        f"`discrete: {averaging}`",
+        stacklevel=2,
+    )
+
+
+def same_sample_time(first: float, second: float) -> bool:
+    """Tell whether two sample times agree to the six digits that people copy."""
+    return math.isclose(first, second, rel_tol=5e-6)

@@ -6,9 +6,9 @@ import numpy as np
 import scipy.linalg
 from scipy.sparse import csr_array
 
+from afdr_core.heuristics.delay_lines import delay_line_states
 from afdr_core.support.checks import Array
-from afdr_core.systems.lines import line_states
-from afdr_core.systems.state_space import System, state_matrix
+from afdr_core.trusted.state_space import System, state_matrix
 
 _ROUNDING = 1e-13
 
@@ -26,7 +26,7 @@ class Tapped(NamedTuple):
 def tapped(system: System) -> Tapped:
     """Take the lines out. Those that carry the same signal become one, and so do the sums that are read off them."""
     A, B, C, D = csr_array(state_matrix(system)), system.B, system.C, system.D
-    line = line_states(A)
+    line = delay_line_states(A)
     core, m = ~line, np.count_nonzero(~line)
     entries, to_v = _factored(np.hstack([A[line][:, core].toarray(), B[line]]))
     sums, from_f = _factored(np.vstack([A[core][:, line].toarray(), C[:, line]]).T)

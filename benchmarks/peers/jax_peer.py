@@ -16,7 +16,7 @@ import numpy as np
 from afdr_core import System
 from afdr_core.simulation.outcome import BASELINE
 from afdr_core.support.checks import Array
-from afdr_core.systems.state_space import on_each_channel, scaled
+from afdr_core.trusted.state_space import on_each_channel, scaled
 from benchmarks.peers.problem import Cases, Problem
 
 jax.config.update("jax_enable_x64", True)

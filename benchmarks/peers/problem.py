@@ -6,12 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from afdr_core import EnergyFilter, System
-from afdr_core.model.interconnection import wiring_of
+from afdr_core.heuristics.delay_lines import has_long_delay_line
 from afdr_core.simulation.kernel.modal import modal_form
 from afdr_core.simulation.sampling import Samples
 from afdr_core.support.checks import Array
-from afdr_core.systems.lines import is_long
-from afdr_core.systems.state_space import state_matrix
+from afdr_core.trusted.state_space import state_matrix
 from pipeline.plan.plan import Plan
 
 
@@ -74,7 +73,7 @@ def jobs_of(plan: Plan, samples: Samples, arms: Array) -> list[Job]:
     for plant, has_delta in np.ndindex(len(plan.loops), 2):
         sample, level = np.nonzero((samples.plants == plant)[:, None] & ((deltas > 0) == has_delta))
         if len(sample):
-            loop = _cheap(wiring_of(plan.loops[plant]).weighted_loop())
+            loop = _cheap(plan.loops[plant].without_estimator())
             problem = replace(common, loop=loop, is_exact=plan.loops.plants is None and not has_delta)
             A, B, C = samples.shapes.take(sample)
             states, gains = slice(None if has_delta else 0), samples.radii[sample] * deltas[level]
@@ -90,4 +89,4 @@ def jobs_of(plan: Plan, samples: Samples, arms: Array) -> list[Job]:
 
 
 def _cheap(system: System) -> System:
-    return system if is_long(state_matrix(system)) else modal_form(system).system
+    return system if has_long_delay_line(state_matrix(system)) else modal_form(system).system

@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 
 from afdr_core import System
-from afdr_core.model.interconnection import wiring_of
+from afdr_core.heuristics.poles import poles_of
+from afdr_core.model.interconnection import feedback_of
 from afdr_core.model.true_plants import NOMINAL
 from afdr_core.support.checks import Array
-from afdr_core.systems.frequency import gain_of, response_on_grid
-from afdr_core.systems.poles import poles_of
-from afdr_core.systems.state_space import state_matrix
+from afdr_core.systems.frequency import response_on_grid
+from afdr_core.trusted.frequency_bounds import gain_of
+from afdr_core.trusted.state_space import state_matrix
 from pipeline.analysis.digest import Digest
 from pipeline.analysis.statistics import limit
 from pipeline.plan.plan import Plan
@@ -71,8 +72,7 @@ class Responses:
 def responses(plan: Plan, notable: list[str]) -> Responses:
     """Evaluate the `notable` plants, and an even choice of the others."""
     loops, dt = plan.loops, plan.loop.dt
-    wiring = wiring_of(plan.loop)
-    assert wiring is not None and loops.plants is not None
+    assert loops.plants is not None
     names = dict.fromkeys([*notable, *spaced(loops.names, _MOST_DRAWN)])
     chosen = {name: loops.names.index(name) for name in names}
     # Three decades, or more if the model has slower dynamics. A resonance is also evaluated at its own frequency.
@@ -86,7 +86,7 @@ def responses(plan: Plan, notable: list[str]) -> Responses:
 
     return Responses(
         hz=angles / (2 * np.pi * dt),
-        model=gain(wiring.plant),
+        model=gain(feedback_of(plan.loop).plant),
         plants={name: gain(loops.plants.systems[index]) for name, index in chosen.items()},
         T_hat=gain(plan.loop.T),
         errors={name: gain(loops[index].path("r", "w")) for name, index in chosen.items()},

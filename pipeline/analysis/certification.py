@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from afdr_core import Certificate
-from afdr_core.model.interconnection import wiring_of
-from afdr_core.proof.covering import additive_distance
-from afdr_core.proof.loop_norms import loop_norms
+from afdr_core.certification.certifying import model_norms
+from afdr_core.certification.covering import additive_distance
 from afdr_core.support.phases import phase
 from pipeline.plan.plan import Plan
 from pipeline.storage.document import certificate_document, filter_document
@@ -30,12 +29,12 @@ def certification(plan: Plan) -> dict[str, Any]:
 
 def _covering(plan: Plan) -> dict[str, Any]:
     """Return the radius of the smallest additive ball around the model that holds every true plant."""
-    wiring, plants, largest = wiring_of(plan.loop), plan.loops.plants, 0.0
-    if wiring is None or plants is None:
+    model, plants, largest = plan.loop.plant, plan.loops.plants, 0.0
+    if model is None or plants is None:
         return {}
     with phase("Comparing the plants with the model") as comparing:
         for index, plant in enumerate(plants.systems):
-            if (largest := max(largest, additive_distance(wiring.plant, plant))) == np.inf:
+            if (largest := max(largest, additive_distance(model, plant))) == np.inf:
                 break
             comparing.done = index / len(plants.systems)
     return {"covering_delta": largest}
@@ -65,7 +64,7 @@ def _tolerance(plan: Plan, beta: float) -> dict[str, Any]:
 
 
 def _norms(plan: Plan) -> dict[str, Any]:
-    norms, blocks = loop_norms(plan.loop), {}
+    norms, blocks = model_norms(plan.loop), {}
     for target in "uwy":
         lower, upper = norms.lower[target].max(axis=0), norms.upper[target].max(axis=0)
         for column, source in enumerate("qrd"):

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from afdr_core.certification.model_error import largest_covered
 from afdr_core.model.sinusoids import frequencies_of
-from afdr_core.proof.model_error import largest_covered
 from afdr_core.support.checks import Array
-from afdr_core.systems.frequency import gain_of, response_on_grid
-from afdr_core.systems.state_space import inverse
+from afdr_core.systems.frequency import response_on_grid
+from afdr_core.trusted.frequency_bounds import gain_of
+from afdr_core.trusted.state_space import inverse
 from pipeline.analysis.showcase import Spectrum, spectrum_of
 from pipeline.plan.plan import Plan
 

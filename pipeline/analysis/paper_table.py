@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from afdr_core import Fixed, Rational, certify
+from afdr_core import Fixed, Rational
 from afdr_core.simulation.sampling import Signals
 from afdr_core.support.checks import Array, check_count
 from afdr_core.support.phases import phase
-from afdr_core.systems.realisation import from_polynomials
+from afdr_core.trusted.realisation import from_polynomials
 from pipeline.plan.resolving import make_plan
 from pipeline.study.study_file import PAPER_STUDY, reading_file
 
@@ -65,7 +65,7 @@ def paper_table(records: int) -> str:
             "",
             f"With the paper's Δ and no filter, the paper reports instability. "
             f"Ours diverges on {np.isinf(uncertain).mean():.1%} of the records.",
-            f"The paper reports β* = {_BETA_STAR}. Ours is {certify(plan.loop, _DELTA).beta_star:.5f}.",
+            f"The paper reports β* = {_BETA_STAR}. Ours is {plan.certificates[-1].beta_star:.5f}.",
         ]
     )
 

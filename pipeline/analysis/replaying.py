@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from afdr_core import System, Trace
-from afdr_core.model.interconnection import to_plant_input, wiring_of
 from afdr_core.simulation.frozen_loop import frozen_radius, inner_radius
 from afdr_core.simulation.outcome import BASELINE
 from afdr_core.support.checks import Array
@@ -59,16 +58,15 @@ def replay(plan: Plan, row: dict[str, Any]) -> Replayed:
     if signs is not None:
         delta = System(delta.A, delta.B, signs[-1][:, None] * delta.C, delta.D, delta.dt)
     theta = np.zeros_like(trace.theta) if beta == BASELINE else trace.theta
-    wiring = wiring_of(loop)
     return Replayed(
         row=row,
         trace=trace,
         uncertainty=delta,
         frozen_radius=frozen_radius(loop, delta, theta),
         inner_radius=inner_radius(loop.path("q", "u"), delta),
-        plant=None if wiring is None else wiring.plant,
+        plant=loop.plant,
         stated=plan.stated,
         signs=signs,
-        to_plant_input=to_plant_input(loop),
-        r_is_at_input=wiring is not None and wiring.injection == "input",
+        to_plant_input=loop.to_plant_input(),
+        r_is_at_input=loop.injection == "input",
     )

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from afdr_core import Certificate
-from afdr_core.model.interconnection import wiring_of
 from pipeline.analysis.certification import certification
 from pipeline.cli.printing import print_json, print_table, print_text
 from pipeline.plan.plan import Plan
@@ -73,9 +72,8 @@ def print_certificates(plan: Plan, as_json: bool) -> None:
 
 
 def _print_norms(norms: dict[str, Any], plan: Plan) -> None:
-    wiring = wiring_of(plan.loop)
-    is_plain = wiring is not None and wiring.q_is_like_d and wiring.u_is_plant_input
-    names = _PAPER_NAMES if wiring is not None and is_plain and wiring.injection == "reference" else {}
+    is_the_papers = plan.loop.q_is_like_d and plan.loop.injection == "reference"
+    names = _PAPER_NAMES if is_the_papers and "input_weight" not in uncertainty_document(plan) else {}
     rows = [
         [
             path.replace("_", " ") + (f" ({names[path]})" if path in names else ""),

@@ -9,8 +9,8 @@ from operator import attrgetter
 import numpy as np
 
 from afdr_core import Certificate, InputError, Learner
+from afdr_core.certification.certificate import lowest_limit
 from afdr_core.controller.learners.catalogue import kind_of
-from afdr_core.proof.certificate import lowest_limit
 from afdr_core.simulation.outcome import BASELINE
 from afdr_core.support.checks import Array, check_count, check_number
 from afdr_core.support.phases import phase

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import differential_evolution
 
 from afdr_core import Learner, Rational, System
-from afdr_core.model.families.catalogue import fitted
+from afdr_core.model.families.catalogue import validated
 from afdr_core.model.families.family import from_sections
 from afdr_core.model.true_plants import NOMINAL
 from afdr_core.simulation.outcome import Outcomes
@@ -81,7 +81,7 @@ def worst_case(
     check_count(budget, "budget", least=2 * _SMALLEST_POPULATION, most=RUN_LIMIT)
     name = next(iter(plan.learners)) if learner is None else learner
     check_choice(name, list(plan.learners), "learner")
-    fitted(Rational(order, pole_radius=pole_radius), plan.sampler.family.size, plan.loop.dt)  # checks both
+    validated(Rational(order, pole_radius=pole_radius), plan.sampler.family.size, plan.loop.dt)  # checks both
     certificate = plan.setup.safety_filter.certify(plan.loops, delta, False)
     limits = plan.setup.safety_filter.certify(plan.loops, delta if certificate.beta_star else 0.0, False).plants
     trial = _Trial(

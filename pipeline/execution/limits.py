@@ -4,19 +4,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from afdr_core.model.interconnection import channels, wiring_of
-from afdr_core.proof.loop_norms import norms_of_all
-from afdr_core.proof.sample_limits import SampleLimits
-from afdr_core.simulation.frozen_loop import inner_radius
+from afdr_core.certification.certifying import peak_proof
+from afdr_core.heuristics.poles import spectral_radius
+from afdr_core.simulation.frozen_loop import encircles, inner_radius
 from afdr_core.simulation.sampling import Samples
 from afdr_core.support.checks import Array
 from afdr_core.support.limits import STABILITY_MARGIN
-from afdr_core.systems.matrices import LARGE
-from afdr_core.systems.poles import spectral_radius
-from afdr_core.systems.state_space import state_matrix
+from afdr_core.support.matrices import LARGE
+from afdr_core.trusted.sample_limits import SampleLimits
+from afdr_core.trusted.state_space import ImpulseResponse, state_matrix
 from pipeline.plan.plan import Plan
 
 _KEPT_PLANTS = 64
+_POINTS_PER_LAG = 32  # in Nyquist's test
 
 
 class Verdicts(NamedTuple):
@@ -38,7 +38,7 @@ class Limits:
         without_delta = self._safety_filter.certify(plan.loops, 0.0, False)
         self._own = np.array(list(without_delta.plants.values()) or [without_delta.beta_star])
         if self._deltas.any():
-            self._inner_gain = norms_of_all(plan.loops).upper["u"][:, :, 0].max(axis=1)
+            self._inner_gain = peak_proof(plan.loops, 0).N["u"][:, :, 0].max(axis=1)
         # The certificate covers every sample, so none has a lower limit.
         self._floors = np.array([each.beta_star_lti or each.beta_star for each in plan.certificates])
         self._provers: dict[int, SampleLimits] = {}
@@ -59,12 +59,14 @@ class Limits:
         return Verdicts(beta_limit=limits, inner_unstable=unstable)
 
     def _is_unstable(self, plant: int) -> bool:
-        loop = self._loops[plant]
-        wiring = wiring_of(loop)
-        return spectral_radius(state_matrix(loop.M if wiring is None else wiring.closed)) >= 1 - STABILITY_MARGIN
+        return spectral_radius(state_matrix(self._loops[plant].inner)) >= 1 - STABILITY_MARGIN
 
     def _with_delta(self, plant: int, samples: Samples, own: Array, gains: Array) -> Verdicts:
         shapes, unstable = samples.shapes.take(own), np.zeros(gains.shape)
+
+        def deltas(indices: Array, lags: int) -> ImpulseResponse:
+            return self._family.responses(shapes.take(indices), lags)
+
         is_open = gains * self._inner_gain[plant] >= 1  # small gain leaves these undecided, and proves the rest
         if self._family.is_time_varying:
             return Verdicts(
@@ -72,14 +74,15 @@ class Limits:
             )
         if is_open.any():
             loop = self._loops[plant]
-            q_to_u = loop.M[channels(loop, "u"), channels(loop, "q")]
+            q_to_u = loop.path("q", "u")
             for i, j in np.argwhere(is_open):
                 if q_to_u.states > LARGE:  # its eigenvalues would take far longer than its runs
-                    shape = shapes.take(np.array([i]))
-                    unstable[i, j] = self._prover(plant).encircles(self._family, shape, gains[i, j])
+                    prover = self._prover(plant)
+                    unit = deltas(np.array([i]), _POINTS_PER_LAG * prover.first_length)
+                    unstable[i, j] = encircles(prover.responses["uq"], unit._replace(values=gains[i, j] * unit.values))
                 else:
                     unstable[i, j] = inner_radius(q_to_u, shapes.system(i, gains[i, j], loop.dt)) >= 1
-        proved = self._prover(plant)(self._family, shapes, np.where((gains > 0) & (unstable == 0), gains, np.nan))
+        proved = self._prover(plant)(deltas, np.where((gains > 0) & (unstable == 0), gains, np.nan))
         limits = np.where(gains > 0, np.maximum(proved, self._floors), self._own[plant])
         return Verdicts(beta_limit=limits, inner_unstable=unstable)
 

@@ -3,16 +3,15 @@
 import warnings
 from dataclasses import dataclass, replace
 
-from afdr_core import Certificate, InputError, Interconnection, Learner
-from afdr_core.controller.filters.safety_filter import Purpose, SafetyFilter
+from afdr_core import Certificate, InputError, Learner
+from afdr_core.certification.certifying import LOOSE_BOUNDS
+from afdr_core.controller.filters.safety_filter import FilterContext, SafetyFilter
 from afdr_core.controller.safe_controller import why_y_is_not_enough
-from afdr_core.model.interconnection import wiring_of, with_estimator
 from afdr_core.model.nyquist import UNSTABLE
-from afdr_core.model.true_plants import Loops
-from afdr_core.proof.loop_norms import LOOSE_BOUNDS
+from afdr_core.model.true_plants import LoopSet
 from afdr_core.support.checks import check_number
-from afdr_core.systems.realisation import check_states
-from afdr_core.systems.stability import is_proved_stable
+from afdr_core.trusted.loop import Loop
+from afdr_core.trusted.stability import is_proved_stable
 from pipeline.export.precision import Precision
 from pipeline.export.tables import Table, cheapest_table
 from pipeline.export.weight import Weight, rounded_weight
@@ -34,7 +33,7 @@ class Design:
     model: Table
     weight: Weight
     tolerance: float  # of the self-test
-    loops: Loops
+    loops: LoopSet
     safety_filter: SafetyFilter
     certificate: Certificate
 
@@ -56,10 +55,10 @@ def design_of(plan: Plan, beta: float, delta: float | None, learner: str | None,
     check_loop(plan.loop)
 
     model = rounded_model(plan.loop, precision)
-    loops = replace(plan.loops, nominal=with_estimator(plan.loop, model.system))
+    loops = replace(plan.loops, nominal=plan.loop.with_estimator(model.system))
     weight = rounded_weight(plan.setup.safety_filter.weight, precision)
     measured = [each.with_estimator(plan.loop.T, model.system) for each in plan.measured]
-    safety_filter = plan.setup.safety_filter.on_device(weight.system, Purpose(loops, [delta], measured))
+    safety_filter = plan.setup.safety_filter.on_device(weight.system, FilterContext(loops, [delta], measured))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", LOOSE_BOUNDS)  # the allowance for the device's rounding makes them so
         certificate = safety_filter.certify(loops, delta, plan.sampler.family.is_time_varying)
@@ -77,18 +76,13 @@ def design_of(plan: Plan, beta: float, delta: float | None, learner: str | None,
     )
 
 
-def check_loop(loop: Interconnection) -> None:
-    """Require a loop in which the device can form ŵ, and whose M leaves room for the rounded model."""
+def check_loop(loop: Loop) -> None:
+    """Require a loop in which the device can form ŵ."""
     if obstacle := why_y_is_not_enough(loop):
         raise InputError(obstacle)
-    if wiring_of(loop) is None:
-        try:
-            check_states([loop.M, loop.T])
-        except InputError as error:
-            raise InputError(f"M and the model's path from r to y are joined for the proof, and that {error}") from None
 
 
-def rounded_model(loop: Interconnection, precision: Precision) -> Table:
+def rounded_model(loop: Loop, precision: Precision) -> Table:
     model = cheapest_table(loop.T, precision)
     if not is_proved_stable(model.system):
         problem = (

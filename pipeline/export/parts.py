@@ -4,9 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from afdr_core import NLMS, OGD, RLS, EnergyFilter, InputError, Interconnection, Learner, PeakFilter
+from afdr_core import NLMS, OGD, RLS, EnergyFilter, InputError, Learner, PeakFilter
 from afdr_core.controller.learners.catalogue import effort_of
 from afdr_core.controller.learners.rls import WINDUP_LIMIT
+from afdr_core.trusted.loop import Loop
 from pipeline.export.design import Design
 from pipeline.export.precision import Precision
 
@@ -22,7 +23,7 @@ class Sizes(NamedTuple):
     rows: int  # of the regressors
 
     @classmethod
-    def of(cls, loop: Interconnection, learner: Learner) -> "Sizes":
+    def of(cls, loop: Loop, learner: Learner) -> "Sizes":
         n_y, n_r = loop.n_y, loop.n_r
         width = n_y * learner.taps
         return cls(n_y=n_y, n_r=n_r, width=width, size=n_r * width, rows=n_y + n_r * bool(effort_of(learner)))

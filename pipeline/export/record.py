@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
-from afdr_core.model.interconnection import wiring_of
 from afdr_core.model.nyquist import STABLE, UNDECIDED, UNSTABLE
 from pipeline.export.design import Design
 from pipeline.export.parts import Part
@@ -54,7 +53,7 @@ def record(design: Design, source: str, parts: Sequence[Part], tables: Sequence[
         paragraphs["Checked"] = measured_in_words(design)
     return paragraphs | {
         "Assumed": [f"{number}. {text}" for number, text in enumerate(_assumptions(design), 1)],
-        "Lost samples": _LOST_SAMPLES if wiring_of(plan.loop) else "Nothing is proved once a measurement is lost.",
+        "Lost samples": _LOST_SAMPLES if plan.loop.injection else "Nothing is proved once a measurement is lost.",
         "Not proved": f"Rounding in the {design.precision.name}-precision arithmetic is tested, not proved, though "
         "beta* has an allowance for it. Nothing is proved between samples, nor that adaptation makes y smaller.",
         "Memory": f"{_state_bytes(design, parts):,} bytes of state, and {_table_bytes(design, tables):,} of tables",
@@ -133,13 +132,13 @@ def _gain(design: Design, beta: float) -> float:
 
 
 def _assumptions(design: Design) -> list[str]:
-    wiring, dt = wiring_of(design.plan.loop), design.plan.loop.dt
+    injection, dt = design.plan.loop.injection, design.plan.loop.dt
     unit = re.sub("[µμ]", "u", design.plan.stated.output_unit) or "the study's units"
-    if wiring is None:
+    if injection is None:
         loop = ["The rest of the loop is the study's M, and r enters where M has it."]
     else:
-        law = "K (r - y)" if wiring.injection == "reference" else "r - K y"
-        delay = "" if wiring.injection == "reference" else " A delay in K does not delay r, so it goes on the plants."
+        law = "K (r - y)" if injection == "reference" else "r - K y"
+        delay = "" if injection == "reference" else " A delay in K does not delay r, so it goes on the plants."
         loop = [
             f"The plant's input is {law}, with this sign. K and this code read the same y.",
             "The controller K, which is not in this code, is the study's, and runs at every step. It is linear: no "

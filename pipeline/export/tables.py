@@ -8,13 +8,13 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from afdr_core import System
+from afdr_core.heuristics.delay_lines import has_long_delay_line
+from afdr_core.heuristics.poles import poles_of
 from afdr_core.simulation.kernel.modal import modal_form
 from afdr_core.support.checks import Array
-from afdr_core.systems.balls import Ball
 from afdr_core.systems.frequency import frequency_response
-from afdr_core.systems.lines import is_long
-from afdr_core.systems.poles import poles_of
-from afdr_core.systems.state_space import enclosed, sparse_matrix, state_matrix
+from afdr_core.trusted.balls import Ball
+from afdr_core.trusted.state_space import from_enclosure, sparse_matrix, state_matrix
 from pipeline.export.precision import Precision
 
 _SLOW = 0.9  # a diagonal entry of A above this is near enough to 1 to lose digits that matter
@@ -49,7 +49,7 @@ class Table:
         n, places = self.states, (self.rows, self.columns)
         radii = np.sqrt(self._operations()) * self.roundoff * np.abs(self.values)
         whole = Ball(*(csr_array((each, places), (n + self.outputs, n + self.inputs)) for each in (self.values, radii)))
-        return enclosed(whole[:n][:, :n], whole[:n][:, n:], whole[n:][:, :n], whole[n:][:, n:], self.dt)
+        return from_enclosure(whole[:n][:, :n], whole[:n][:, n:], whole[n:][:, :n], whole[n:][:, n:], self.dt)
 
     def _operations(self) -> Array:
         """Count the operations that each entry goes through: its product, and the rest of its row's sum."""
@@ -77,7 +77,7 @@ class Table:
 
 def cheapest_table(system: System, precision: Precision) -> Table:
     """Round a stable system, in the basis with the fewest entries among those that rounding harms least."""
-    if not system.states or is_long(state_matrix(system)):
+    if not system.states or has_long_delay_line(state_matrix(system)):
         return rounded_table(system, precision)
     bases = [system, *(_modal(system, limit) for limit in _CONDITION_LIMITS)]
     tables, poles = [rounded_table(each, precision) for each in bases], poles_of(state_matrix(system))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from afdr_core import SafeController
+from afdr_core.model.interconnection import as_interconnection
 from afdr_core.support.checks import Array
 from afdr_core.support.phases import phase
 from afdr_core.systems.response import respond
@@ -40,7 +41,9 @@ def vectors_of(design: Design) -> Vectors:
         w_hat[k] = w_hat[k - 1]
     windows = np.hstack([np.pad(w_hat, ((lag, 0), (0, 0)))[:_STEPS] for lag in range(design.learner.taps)])
 
-    controller = SafeController(loop, design.learner, design.beta, filter=design.safety_filter.settings)
+    controller = SafeController(
+        as_interconnection(loop), design.learner, design.beta, filter=design.safety_filter.settings
+    )
     r, wanted = np.zeros((2, _STEPS, loop.n_r))
     with phase("Making the test vectors") as making, np.errstate(all="ignore"):
         for k in range(_STEPS):

@@ -10,9 +10,9 @@ from functools import cached_property
 import numpy as np
 
 from afdr_core import InputError, System
-from afdr_core.proof.norms import row_norms
 from afdr_core.support.checks import Array
-from afdr_core.systems.state_space import inverse, series, static_gain
+from afdr_core.trusted.norms import row_norms
+from afdr_core.trusted.state_space import inverse, series, static_gain
 from pipeline.export.precision import Precision
 from pipeline.export.tables import Table, cheapest_table, rounded_table
 

@@ -10,9 +10,9 @@ from scipy.sparse import csr_array
 
 from afdr_core import InputError, System
 from afdr_core.model.true_plants import PlantList
-from afdr_core.systems.matrices import is_sparse
-from afdr_core.systems.realisation import from_sparse
-from afdr_core.systems.state_space import state_matrix
+from afdr_core.support.matrices import is_sparse
+from afdr_core.trusted.realisation import from_sparse
+from afdr_core.trusted.state_space import state_matrix
 from pipeline.formats.contents import Hints
 from pipeline.formats.kinds import read_data
 

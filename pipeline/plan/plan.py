@@ -3,12 +3,13 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-from afdr_core import Certificate, Interconnection, Learner
+from afdr_core import Certificate, Learner
 from afdr_core.model.measured import MeasuredError
-from afdr_core.model.true_plants import Loops
+from afdr_core.model.true_plants import LoopSet
 from afdr_core.simulation.outcome import Setup
 from afdr_core.simulation.sampling import Sampler
 from afdr_core.simulation.simulators import Simulators
+from afdr_core.trusted.loop import Loop
 from pipeline.plan.grid import Grid
 
 
@@ -29,14 +30,14 @@ class Stated:
 class Plan:
     stated: Stated
     setup: Setup
-    loops: Loops
+    loops: LoopSet
     sampler: Sampler
     learners: dict[str, Learner]
     grid: Grid
     measured: list[MeasuredError]
 
     @property
-    def loop(self) -> Interconnection:
+    def loop(self) -> Loop:
         """The nominal loop."""
         return self.setup.loop
 

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from afdr_core import Disturbance, InputError, Interconnection, Learner
+from afdr_core import Disturbance, InputError, Learner
+from afdr_core.certification.certificate import lowest_limit
 from afdr_core.controller.filters import catalogue as filters
-from afdr_core.controller.filters.safety_filter import Purpose, SafetyFilter
+from afdr_core.controller.filters.safety_filter import FilterContext, SafetyFilter
 from afdr_core.controller.learners.catalogue import kind_of, with_defaults
 from afdr_core.controller.learners.protocol import theta_shape
 from afdr_core.controller.learners.signal_sizes import SignalSizes
@@ -18,9 +19,9 @@ from afdr_core.model import disturbance as disturbances
 from afdr_core.model import true_plants
 from afdr_core.model.families import catalogue as families
 from afdr_core.model.families.family import Distribution
+from afdr_core.model.interconnection import loop_of
 from afdr_core.model.measured import measured_errors
-from afdr_core.model.true_plants import Loops
-from afdr_core.proof.certificate import lowest_limit
+from afdr_core.model.true_plants import LoopSet
 from afdr_core.simulation.outcome import Setup, first_step_from
 from afdr_core.simulation.sampling import Sampler
 from afdr_core.support import limits
@@ -34,9 +35,7 @@ _LEARNER_LIMIT = 100
 
 def make_plan(study: Settings) -> Plan:
     """Resolve `study`, or raise an InputError whose key is the name of one of its fields."""
-    loop = study.loop
-    if not isinstance(loop, Interconnection):
-        raise InputError(f"got a {type(loop).__name__}; build one with interconnect(plant, controller)", "loop")
+    loop = loop_of(study.loop)
     check_label(study.name, "name")
     if study.output_unit != "":
         check_label(study.output_unit, "output_unit")
@@ -46,15 +45,15 @@ def make_plan(study: Settings) -> Plan:
     steps, switch_on = _timing(study)
 
     with under("uncertainty"):
-        family = families.fitted(study.uncertainty, (loop.n_q, loop.n_u), loop.dt)
+        family = families.validated(study.uncertainty, (loop.n_q, loop.n_u), loop.dt)
     with under("disturbance"):
-        disturbance = disturbances.fitted(study.disturbance, loop.n_d, steps, loop.dt)
+        disturbance = disturbances.validated(study.disturbance, loop.n_d, steps, loop.dt)
     with under("true_plants"):
-        loops = true_plants.fitted(study.true_plants, loop, int(study.seed))
+        loops = true_plants.validated(study.true_plants, loop, int(study.seed))
     with under("measured"):
         measured = measured_errors(study.measured, loop)
     deltas = _deltas(study, family)
-    safety_filter = filters.fitted(study.filter, Purpose(loops, deltas, measured))
+    safety_filter = filters.validated(study.filter, FilterContext(loops, deltas, measured))
     setup = Setup(loop, safety_filter, switch_on=switch_on, divergence_ratio=float(study.divergence_ratio))
     learners = _learners(study, signal_sizes(setup, disturbance, steps))
     betas = _betas(study, safety_filter, loops, deltas, family.is_time_varying)
@@ -133,7 +132,7 @@ def _deltas(study: Settings, family: Distribution) -> list[float]:
 
 
 def _betas(
-    study: Settings, safety_filter: SafetyFilter, loops: Loops, deltas: list[float], time_varying: bool
+    study: Settings, safety_filter: SafetyFilter, loops: LoopSet, deltas: list[float], time_varying: bool
 ) -> Array:
     if (study.beta is None) == (study.beta_fractions is None):
         raise InputError("give either beta or beta_fractions", "beta")

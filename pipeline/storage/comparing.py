@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from afdr_core import System
+from afdr_core.heuristics.poles import poles_of
 from afdr_core.model.true_plants import PlantList
 from afdr_core.support.checks import Key, dotted
+from afdr_core.support.matrices import Matrix
 from afdr_core.systems.frequency import frequency_response
-from afdr_core.systems.matrices import Matrix
-from afdr_core.systems.poles import poles_of
-from afdr_core.systems.state_space import lean_balls, state_matrix
+from afdr_core.trusted.state_space import enclosure, state_matrix
 from pipeline.study.matrices import read_matrices
 
 ROUNDING = 1e-11  # relative, from machine to machine
@@ -59,7 +59,7 @@ def _system(dt: float, **matrices: Any) -> System:
 
 def _same_system(stored: System, asked: System) -> bool:
     """Another release may have realised the same model in another basis, so the responses have the last word."""
-    if all(_same_matrix(one.mid, two.mid) for one, two in zip(lean_balls(stored), lean_balls(asked), strict=True)):
+    if all(_same_matrix(one.mid, two.mid) for one, two in zip(enclosure(stored), enclosure(asked), strict=True)):
         return True
     if stored.D.shape != asked.D.shape or stored.states != asked.states:
         return False

@@ -14,14 +14,15 @@ from typing import Any
 import numpy as np
 
 from afdr_core import Certificate, Learner, PeakFilter, System
+from afdr_core.certification.model_error import measured_curve
 from afdr_core.controller.filters.catalogue import FILTERS
 from afdr_core.controller.filters.safety_filter import SafetyFilter
 from afdr_core.controller.learners.catalogue import effort_of, is_built_in, kind_of
 from afdr_core.model.families.catalogue import FAMILIES
-from afdr_core.model.interconnection import Interconnection, wiring_of
-from afdr_core.proof.model_error import measured_curve
+from afdr_core.trusted.loop import Loop
 from pipeline.plan.plan import Plan
 from pipeline.study.matrices import matrices
+from pipeline.study.study_file import UNCERTAINTY_KEYS
 
 RECORDING = "recording.npy"
 PLANTS = "plants.npz"
@@ -58,12 +59,14 @@ def to_document(plan: Plan) -> dict[str, Any]:
     }
 
 
-def _architecture(loop: Interconnection) -> dict[str, Any]:
-    if (wiring := wiring_of(loop)) is None:
-        return _plain(
-            {"interconnection": {"M": loop.M, "n_q": loop.n_q, "n_r": loop.n_r, "n_u": loop.n_u, "T_hat": loop.T_hat}}
-        )
-    return _plain({"plant": wiring.plant, "controller": wiring.controller, "injection": wiring.injection})
+def _architecture(loop: Loop) -> dict[str, Any]:
+    """A loop's fields are the keys of a study file. Those on Δ go under `uncertainty`."""
+    own = _plain({name: value for name, value in _fields(loop).items() if name not in UNCERTAINTY_KEYS})
+    return {"interconnection": own} if "M" in own else own
+
+
+def _fields(value: Any) -> dict[str, Any]:
+    return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
 
 
 def filter_document(plan: Plan) -> dict[str, Any]:
@@ -95,10 +98,8 @@ def _disturbance(plan: Plan) -> dict[str, Any]:
 def uncertainty_document(plan: Plan) -> dict[str, Any]:
     """Return the family of Δ, and how it enters the loop."""
     family = plan.sampler.family.settings
-    document = {"family": family.family, **_plain(family)}
-    if (wiring := wiring_of(plan.loop)) is not None:
-        document |= _plain({"form": wiring.form, "weight": wiring.weight, "input_weight": wiring.input_weight})
-    return document
+    entry = {name: value for name, value in _fields(plan.loop).items() if name in UNCERTAINTY_KEYS}
+    return {"family": family.family, **_plain(family), **_plain(entry)}
 
 
 def learner_document(learner: Learner) -> dict[str, Any]:
@@ -156,7 +157,7 @@ def _plain(value: Any) -> Any:
     if isinstance(value, System):
         return {"discrete": matrices(value)}
     if dataclasses.is_dataclass(value):
-        value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        value = _fields(value)
     if isinstance(value, dict):
         return {name: _plain(item) for name, item in value.items() if item is not None}
     if isinstance(value, list | tuple):

@@ -135,11 +135,12 @@ class _Certificate(BaseModel):
     plants: list[_Plant] = Field(default_factory=list, min_length=1)
 
 
-class _MeasuredLimit(BaseModel):
+class _MeasuredLimit(BaseModel, extra="forbid"):
     name: str
     beta_limit: _Limit | None
     worst_hz: _Limit
     unchecked_hz: list[tuple[_Limit, _Limit]]
+    inner_loop: str | None = None
 
 
 class _Measured(BaseModel):

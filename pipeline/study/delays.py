@@ -6,7 +6,7 @@ import numpy as np
 
 from afdr_core import InputError, System, as_system
 from afdr_core.support.checks import Array
-from afdr_core.systems.state_space import series, side_by_side
+from afdr_core.trusted.state_space import series, side_by_side
 
 
 def delayed(system: System, delays: dict[str, Array], may_defer: bool) -> tuple[System, float]:

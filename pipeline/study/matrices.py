@@ -7,10 +7,10 @@ from pydantic import Field
 
 from afdr_core import InputError, System
 from afdr_core.support.checks import under
+from afdr_core.support.matrices import is_sparse
 from afdr_core.systems.conversion import check_size
-from afdr_core.systems.matrices import is_sparse
-from afdr_core.systems.realisation import from_descriptor, from_sparse
-from afdr_core.systems.state_space import state_matrix
+from afdr_core.trusted.realisation import from_descriptor, from_sparse
+from afdr_core.trusted.state_space import state_matrix
 from pipeline.study.transfer_functions import Numbers
 from pipeline.study.validation import Section, parse
 

@@ -15,8 +15,7 @@ from afdr_core.controller.filters.catalogue import FILTERS, Filter
 from afdr_core.controller.learners.catalogue import KINDS
 from afdr_core.model.disturbance import TERMS, per_channel
 from afdr_core.model.families.catalogue import FAMILIES
-from afdr_core.model.interconnection import FORMS
-from afdr_core.model.measured import plant_shape
+from afdr_core.model.interconnection import FORMS, feedback_of, loop_of
 from afdr_core.support import limits
 from afdr_core.support.checks import check_choice, check_number, under
 from pipeline.formats.files import data_path
@@ -35,12 +34,12 @@ TEMPLATE = Path(__file__).with_name("template.yaml")
 _LEARNERS = {kind.settings.kind: kind.settings for kind in KINDS}
 _FAMILIES = {family.family: family for family in FAMILIES}
 _FILTERS = {settings.kind: settings for settings in FILTERS}
-_WIRING = ("form", "weight", "input_weight")
+UNCERTAINTY_KEYS = ("form", "weight", "input_weight")
 # Where the file keeps what Python passes as arguments.
 _PLACES = {
     **{name: ("simulation", name) for name in ("duration", "switch_on", "divergence_ratio")},
     **{name: ("sweep", name) for name in ("beta", "delta", "samples", "seed")},
-    **{name: ("uncertainty", name) for name in _WIRING},
+    **{name: ("uncertainty", name) for name in UNCERTAINTY_KEYS},
     "beta_fractions": ("sweep", "beta", "fractions"),
 }
 
@@ -132,10 +131,10 @@ def _study(given: _Study, folder: Path, learner: Callable[[Any], Any]) -> Settin
 
     with under("uncertainty"):
         family, settings = choose(given.uncertainty, "family", _FAMILIES, "rational")
-        wiring = {name: value for name in _WIRING if (value := settings.pop(name, None)) is not None}
+        wiring = {name: value for name in UNCERTAINTY_KEYS if (value := settings.pop(name, None)) is not None}
         check_choice(wiring.get("form", FORMS[0]), FORMS, "form")
-        wiring |= {name: system(wiring[name], name) for name in _WIRING[1:] if name in wiring}
-        uncertainty = build(family, settings, siblings=("family", *_WIRING), read_system=system)
+        wiring |= {name: system(wiring[name], name) for name in UNCERTAINTY_KEYS[1:] if name in wiring}
+        uncertainty = build(family, settings, siblings=("family", *UNCERTAINTY_KEYS), read_system=system)
     with under("filter"):
         safety_filter = _filter(given.filter, system)
     with under("simulation"):
@@ -150,7 +149,9 @@ def _study(given: _Study, folder: Path, learner: Callable[[Any], Any]) -> Settin
     with under("true_plants"):
         true_plants = read_true_plants(given.true_plants, plant, parameters)
     with under("measured"):
-        measured = None if given.measured is None else read_measured(given.measured, plant_shape(loop), loop.dt, folder)
+        measured = None
+        if given.measured is not None:
+            measured = read_measured(given.measured, feedback_of(loop_of(loop)).plant.D.shape, loop.dt, folder)
     with under("disturbance"):
         steps = round(min(max(simulation.duration / given.dt, 1), limits.STEPS)) + 1
         disturbance = _disturbance(parse(_Disturbance, given.disturbance), loop, steps, folder, system)

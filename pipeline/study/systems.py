@@ -15,17 +15,10 @@ from afdr_core import InputError, System, as_system
 from afdr_core.support import limits
 from afdr_core.support.checks import angular_frequency, check_number, real_array, under
 from afdr_core.support.phases import phase
-from afdr_core.systems.conversion import check_size
-from afdr_core.systems.discretisation import same_sample_time
-from afdr_core.systems.realisation import (
-    check_states,
-    flexible_mode,
-    from_entries,
-    from_impulse,
-    in_time_unit,
-)
-from afdr_core.systems.shared_poles import add_sharing_poles
-from afdr_core.systems.state_space import series, static_gain
+from afdr_core.systems.conversion import check_size, check_states, from_entries, same_sample_time
+from afdr_core.trusted.realisation import flexible_mode, from_impulse, in_time_unit
+from afdr_core.trusted.shared_poles import add_sharing_poles
+from afdr_core.trusted.state_space import series, static_gain
 from pipeline.formats.files import data_path, inside
 from pipeline.study.clocks import check_statements
 from pipeline.study.delays import delayed

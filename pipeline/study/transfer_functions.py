@@ -10,7 +10,8 @@ from pydantic import Field
 from afdr_core import InputError, System
 from afdr_core.support import limits
 from afdr_core.support.checks import Array, real_array, under
-from afdr_core.systems.realisation import from_entries, from_polynomials, from_roots
+from afdr_core.systems.conversion import from_entries
+from afdr_core.trusted.realisation import from_polynomials, from_roots
 from pipeline.study.model_files import Entries
 from pipeline.study.validation import Section, parse
 

@@ -17,7 +17,7 @@ from afdr_core import (
     largest_delta,
     simulate,
 )
-from afdr_core.proof.frequency_bounds import ByPoles
+from afdr_core.trusted.frequency_bounds import PoleApproximant
 from tests.support import Scripted, as_control, mimo_parts, random_system, tones
 
 seeds = st.integers(0, 10**6)
@@ -96,7 +96,7 @@ def test_repeated_poles_and_a_delay_line(den):
 def test_no_response_leaves_its_bounds_between_two_frequencies(seed):
     rng = np.random.default_rng(seed)
     system = random_system(rng, rng.integers(1, 9), 1, 1, radius=1 - 10 ** rng.uniform(-4, -0.3))
-    bounded, pole = ByPoles(System(system.A, system.B, system.C, system.D, 0.01)), max(system.poles(), key=abs)
+    bounded, pole = PoleApproximant(System(system.A, system.B, system.C, system.D, 0.01)), max(system.poles(), key=abs)
     width = (1 - abs(pole)) * 10 ** rng.uniform(-3, -0.7)
     angles = abs(np.angle(pole)) + (1 - abs(pole)) * rng.normal() + np.linspace(0, width, 50)
     exact, (ends, error) = system(np.exp(1j * angles)), bounded.at(angles[[0, -1]])

@@ -3,11 +3,11 @@ import numpy as np
 import pytest
 
 from afdr_core import RLS, InputError, Interconnection, SafeController, certify, induced_norm, interconnect, simulate
-from afdr_core.model.interconnection import FORMS, INJECTIONS, to_plant_input, with_estimator
+from afdr_core.model.interconnection import FORMS, INJECTIONS, loop_of
 from afdr_core.simulation.frozen_loop import frozen_radius
 from afdr_core.systems.conversion import as_system
 from afdr_core.systems.response import respond
-from afdr_core.systems.state_space import scaled
+from afdr_core.trusted.state_space import scaled
 from tests.support import CONTROLLER, PAPER_DELTA, PLANT, mimo_parts, random_system, response, tones
 
 LEARNER = RLS(2, initial_covariance=1)
@@ -49,7 +49,7 @@ def test_m_is_the_physically_wired_loop(form, injection, weighted):
     assert np.abs(run.q).max() > 1e-5
     assert run.y == pytest.approx(y, abs=1e-10)
     assert run.w_hat == pytest.approx(y - nominal, abs=1e-10)
-    assert respond(to_plant_input(loop), np.hstack([run.q, run.r, run.d])) == pytest.approx(u, abs=1e-10)
+    assert respond(loop_of(loop).to_plant_input(), np.hstack([run.q, run.r, run.d])) == pytest.approx(u, abs=1e-10)
 
 
 def test_the_public_controller_on_the_real_plant(paper):
@@ -93,7 +93,7 @@ def test_the_frozen_loop_has_the_poles_of_the_wired_one(paper):
     mismatch = control.feedback((G + control.ss(PAPER_DELTA)) * K) - control.feedback(G * K)
     poles = control.feedback(mismatch, control.ss(control.tf(theta[0], [1, 0, 0], 0.01)), sign=1).poles()
     assert np.abs(poles).max() > 1
-    assert frozen_radius(paper, as_system(PAPER_DELTA), theta) == pytest.approx(np.abs(poles).max())
+    assert frozen_radius(loop_of(paper), as_system(PAPER_DELTA), theta) == pytest.approx(np.abs(poles).max())
 
 
 def test_static_plant_and_controller():
@@ -145,4 +145,6 @@ def test_bad_m(M, message):
 def test_the_error_of_another_estimator_limits_beta(paper):
     expected = 1 / (0.05 * induced_norm(paper.T).upper)
     for loop in (paper, Interconnection(paper.M)):
-        assert certify(with_estimator(loop, scaled(paper.T, 1.05))).beta_star == pytest.approx(expected, rel=1e-6)
+        assert certify(loop_of(loop).with_estimator(scaled(paper.T, 1.05))).beta_star == pytest.approx(
+            expected, rel=1e-6
+        )

@@ -23,20 +23,22 @@ from afdr_core import (
     induced_norm,
     interconnect,
 )
-from afdr_core.proof import norms
+from afdr_core.heuristics.poles import spectral_radius
+from afdr_core.model.interconnection import loop_of
 from afdr_core.simulation.frozen_loop import inner_radius
 from afdr_core.simulation.kernel.chains import ChainedForm
 from afdr_core.simulation.kernel.forms import forms_of
 from afdr_core.simulation.plain_loop import PlainSimulator
 from afdr_core.systems import stability
-from afdr_core.systems.balls import Ball
-from afdr_core.systems.diagonal import diagonalised
+from afdr_core.systems.conversion import from_entries
 from afdr_core.systems.frequency import response_on_grid
-from afdr_core.systems.line_powers import through_lines
-from afdr_core.systems.poles import spectral_radius
-from afdr_core.systems.realisation import flexible_mode, from_entries, from_impulse, from_roots
 from afdr_core.systems.response import respond
-from afdr_core.systems.state_space import balls, lean_balls, parallel, state_matrix
+from afdr_core.trusted import norms
+from afdr_core.trusted.balls import Ball
+from afdr_core.trusted.delay_lines import powers_through_delay_lines
+from afdr_core.trusted.modal import modal_bases
+from afdr_core.trusted.realisation import flexible_mode, from_impulse, from_roots
+from afdr_core.trusted.state_space import dense_enclosure, enclosure, parallel, state_matrix
 from pipeline import Study
 from tests.support import room
 
@@ -102,11 +104,11 @@ def test_the_proof_through_lines_never_accepts_an_unstable_loop(seed, share):
     A = state_matrix(path := from_impulse(taps, DT)).toarray() - share / -crossings.min() * path.B @ path.C
     is_stable = np.abs(np.linalg.eigvals(A)).max() < 1
     assert is_stable == (share < 1)
-    assert (through_lines(Ball(A, 0 * A).sparse()) is not None) == is_stable
+    assert (powers_through_delay_lines(Ball(A, 0 * A).sparse()) is not None) == is_stable
 
 
 def test_the_bound_on_the_powers_holds_for_the_whole_ball():
-    A = lean_balls(interconnect(from_impulse(room(230), DT), control.tf(*LAG, DT)).path("r", "y")).A
+    A = enclosure(interconnect(from_impulse(room(230), DT), control.tf(*LAG, DT)).path("r", "y")).A
     wide, n = Ball(A.mid, 1e-7 * abs(A.mid)), len(A)
     total, power, inside = np.zeros((n, n)), np.eye(n), A.mid * (1 + 1e-7)
     for _ in range(2000):
@@ -133,7 +135,7 @@ def test_memory_grows_only_with_the_length():
     try:
         loop = interconnect(from_impulse(room(4096), DT), 0, injection="input")
         found = certify(loop, 0.1, true_plants=[from_impulse(1.5 * room(4096), DT)])
-        forms_of(loop)
+        forms_of(loop_of(loop))
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
@@ -166,10 +168,10 @@ def test_a_large_model_is_sampled_part_by_part():
 
 @pytest.mark.parametrize("step_limit", [300, 1e8])
 def test_the_sum_over_modes_encloses_the_sum_over_steps(step_limit):
-    A, B, C, _ = balls(interconnect(modes(40), control.tf(*LAG, DT)).M[:, [1]])
+    A, B, C, _ = dense_enclosure(interconnect(modes(40), control.tf(*LAG, DT)).M[:, [1]])
     with np.errstate(all="ignore"):
         stepped = norms._sum_by_steps(A, B, C, 1e-14, 1e8, by_steps := [])
-    summed = norms.sum_by_modes(diagonalised(A), B, C, 1e-14, step_limit, by_modes := [])
+    summed = norms.sum_by_modes(modal_bases(A), B, C, 1e-14, step_limit, by_modes := [])
     assert (summed.total - summed.below <= stepped.total + stepped.above).all()
     assert (stepped.total - stepped.below <= summed.total + summed.above).all()
     assert (summed.above <= 1e-7 * summed.total).all() == (step_limit > 300)
@@ -180,11 +182,11 @@ def test_the_sum_over_modes_encloses_the_sum_over_steps(step_limit):
 @settings(max_examples=10)
 @given(st.integers(0, 10**6), st.sampled_from([1e-9, 1e-6]))
 def test_the_sum_over_modes_holds_for_the_whole_ball(seed, share):
-    A, B, C, _ = balls(modes(25))
+    A, B, C, _ = dense_enclosure(modes(25))
     wide = [Ball(each.mid, share * np.abs(each.mid)) for each in (A, B, C)]
     signs = np.random.default_rng(seed).choice([-1, 1], 3)
     moved = System(*(each.mid * (1 + 0.999 * sign * share) for each, sign in zip(wide, signs, strict=True)), 0, DT)
-    found = norms.sum_by_modes(diagonalised(wide[0]), *wide[1:], 1e-14, 1e8, None)
+    found = norms.sum_by_modes(modal_bases(wide[0]), *wide[1:], 1e-14, 1e8, None)
     assert -found.below <= np.abs(respond(moved, np.eye(20_000, 1))).sum() - found.total <= found.above
 
 
@@ -192,9 +194,9 @@ def test_modes_that_only_look_stable_are_not_taken_for_stable():
     A = np.diag(np.linspace(0.1, 0.99, 60))
     A[-1, 0] = 1e4
     radius = np.zeros(A.shape)
-    assert diagonalised(Ball(A, radius)) is not None
+    assert modal_bases(Ball(A, radius)) is not None
     radius[0, -1] = 1e-6  # (1 - 0.1)(1 - 0.99) < 1e4 · 1e-6, so the ball holds a pole past z = 1
-    assert diagonalised(Ball(A, radius)) is None
+    assert modal_bases(Ball(A, radius)) is None
 
 
 def study(loop, learner, **changes):

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 from afdr_core import InputError, System, induced_norm
 from afdr_core.model.families import scaling
-from afdr_core.proof import norms
-from afdr_core.systems.realisation import from_roots
+from afdr_core.trusted import norms
+from afdr_core.trusted.realisation import from_roots
 from tests.support import PAPER_DELTA, random_system
 
 

@@ -19,7 +19,7 @@ from afdr_core import (
     Tone,
 )
 from afdr_core.model import disturbance as disturbances
-from afdr_core.model.families.catalogue import fitted
+from afdr_core.model.families.catalogue import validated
 from afdr_core.simulation.sampling import Sampler
 from tests.support import PAPER_DELTA
 
@@ -36,9 +36,9 @@ FAMILIES = [
 
 
 def sampler(family=None, size=(1, 1), disturbance=NOISE, steps=50, seed=0):
-    disturbance = disturbances.fitted(disturbance, size[0], steps, DT)
+    disturbance = disturbances.validated(disturbance, size[0], steps, DT)
     signal = disturbances.repeatable_part(disturbance, size[0], steps, DT)
-    return Sampler(fitted(family or Rational(), size, DT), disturbance, signal, seed)
+    return Sampler(validated(family or Rational(), size, DT), disturbance, signal, seed)
 
 
 def summed_norms(shapes, steps=4000):

@@ -10,12 +10,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from afdr_core import InputError, Interconnection, System, as_system, certify, induced_norm, interconnect
-from afdr_core.proof.peak_certificate import _largest_gain
-from afdr_core.systems.balls import Ball, exponential, rounded, solve
-from afdr_core.systems.realisation import _root_error, from_entries, from_polynomials, from_roots
-from afdr_core.systems.shared_poles import add_sharing_poles
-from afdr_core.systems.stability import power_sums
-from afdr_core.systems.state_space import balanced, enclosed, series
+from afdr_core.systems.conversion import from_entries
+from afdr_core.trusted.balls import Ball, exponential, rounded, solve
+from afdr_core.trusted.peak_certificate import _largest_gain
+from afdr_core.trusted.realisation import _root_error, from_polynomials, from_roots
+from afdr_core.trusted.shared_poles import add_sharing_poles
+from afdr_core.trusted.stability import power_sums
+from afdr_core.trusted.state_space import balanced, from_enclosure, series
 from tests.exact_loops.arithmetic import Exact, characteristic_roots, exact
 from tests.exact_loops.drawing import FORMS
 from tests.exact_loops.judging import is_unsound, judge
@@ -84,7 +85,7 @@ def test_a_ball_that_reaches_an_unstable_matrix_is_not_called_stable():
 
 
 def test_the_norm_covers_the_error_in_the_matrices():
-    bounds = induced_norm(enclosed(Ball(np.array([[0.9]]), np.array([[1e-4]])), [[1.0]], [[1.0]], [[0.0]], 1))
+    bounds = induced_norm(from_enclosure(Ball(np.array([[0.9]]), np.array([[1e-4]])), [[1.0]], [[1.0]], [[0.0]], 1))
     assert 9.98 < bounds.lower <= 1 / (1 - 0.8999) < 1 / (1 - 0.9001) <= bounds.upper < 10.02
 
 

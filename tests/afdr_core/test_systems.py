@@ -8,11 +8,12 @@ from hypothesis import strategies as st
 
 from afdr_core import InputError, System, as_system, certify, interconnect
 from afdr_core.simulation.kernel.modal import modal_form
+from afdr_core.systems.conversion import from_entries
 from afdr_core.systems.frequency import frequency_response
-from afdr_core.systems.realisation import flexible_mode, from_entries, from_polynomials, from_roots
 from afdr_core.systems.response import respond
-from afdr_core.systems.shared_poles import add_sharing_poles
-from afdr_core.systems.state_space import parallel
+from afdr_core.trusted.realisation import flexible_mode, from_polynomials, from_roots
+from afdr_core.trusted.shared_poles import add_sharing_poles
+from afdr_core.trusted.state_space import parallel
 from tests.support import random_system, response, s
 
 POINTS = np.exp(1j * np.linspace(0.01, 3, 25))

@@ -28,9 +28,9 @@ from afdr_core import (
     largest_delta,
     simulate,
 )
-from afdr_core.model.interconnection import around
+from afdr_core.certification.covering import additive_distance
+from afdr_core.model.interconnection import loop_of
 from afdr_core.model.tolerances import values_of
-from afdr_core.proof.covering import additive_distance
 from pipeline import Study
 from pipeline.execution.limits import Limits
 from tests.support import CONTROLLER, PAPER_DELTA, PLANT, as_control, mimo_parts, paper_study, random_system, s, tones
@@ -187,7 +187,7 @@ def test_the_limit_is_sharp_against_a_hostile_learner(share, diverges):
 
 
 def test_a_users_m_can_state_its_model(paper):
-    M, learner, d = around(paper, as_system(HOT)).M, RLS(4, initial_covariance=10), tones(300, 1)
+    M, learner, d = loop_of(paper).around(as_system(HOT)).M, RLS(4, initial_covariance=10), tones(300, 1)
     expected = simulate(paper, learner, d, beta=1, true_plant=HOT).y
     stated = Interconnection(M, T_hat=paper.T)
     assert simulate(stated, learner, d, beta=1).y == pytest.approx(expected)

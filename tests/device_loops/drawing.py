@@ -5,8 +5,8 @@ from functools import reduce
 import numpy as np
 
 from afdr_core import NLMS, OGD, RLS, Disturbance, EnergyFilter, PeakFilter, Tone, as_system, induced_norm, interconnect
-from afdr_core.systems.realisation import from_impulse, from_roots
-from afdr_core.systems.state_space import on_each_channel, series, static_gain
+from afdr_core.trusted.realisation import from_impulse, from_roots
+from afdr_core.trusted.state_space import on_each_channel, series, static_gain
 from pipeline import Study
 from tests.support import random_system, room, s
 

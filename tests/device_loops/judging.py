@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from afdr_core import InputError
-from afdr_core.model.interconnection import wiring_of
-from afdr_core.systems.frequency import gain_of, response_on_grid
+from afdr_core.systems.frequency import response_on_grid
 from afdr_core.systems.response import respond
-from afdr_core.systems.state_space import inverse, on_each_channel, series
+from afdr_core.trusted.frequency_bounds import gain_of
+from afdr_core.trusted.state_space import inverse, on_each_channel, series
 from pipeline.export.design import design_of
 from pipeline.export.precision import PRECISIONS
 from tests.c_programs import exported
@@ -46,7 +46,7 @@ def judged(seed, precision, share_of_limit=None, steps=30_000):
 
 
 def _tried(rig, design, rng, steps):
-    verdict, model, unit = Verdict(), wiring_of(design.plan.loop).plant, design.loops.plants.systems[0]
+    verdict, model, unit = Verdict(), design.plan.loop.plant, design.loops.plants.systems[0]
     d = _disturbance(design, rng, steps)
     lost, active = _pattern(rng, steps), _pattern(rng, steps)
     attacks = {"its own learner": None, **_hostile_commands(design, rng, steps)}

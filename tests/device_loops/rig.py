@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from afdr_core.model.interconnection import wiring_of
 from tests.c_programs import C_FILES, built
 
 
@@ -30,20 +29,20 @@ class Rig:
     def __init__(self, folder, design):
         files = Path(folder, "afdr.c"), Path(folder, "afdr_selftest.c"), C_FILES / "rig.c"
         self._library = ctypes.CDLL(built(folder, *files, flags=["-O1", "-shared", "-fPIC", "-DAFDR_NO_MAIN"]))
-        self._wiring = wiring_of(design.plan.loop)
+        self._loop = design.plan.loop
 
     def passes_self_test(self):
         return self._library.afdr_selftest() == 0
 
     def run(self, plant, d, commands=None, active=True, lost=False, holds_y=False):
         """`commands` replace the learner's."""
-        signals = Signals(np.empty(d.shape), np.empty(d.shape), np.empty((len(d), self._wiring.n_r)))
-        systems = _System(plant), _System(self._wiring.controller)
+        signals = Signals(np.empty(d.shape), np.empty(d.shape), np.empty((len(d), self._loop.n_r)))
+        systems = _System(plant), _System(self._loop.controller)
         flags = [np.array(np.broadcast_to(each, len(d)), dtype=np.int8) for each in (active, lost)]
         d, commands = np.ascontiguousarray(d), None if commands is None else np.ascontiguousarray(commands)
         self._library.run(
             *map(ctypes.byref, systems),
-            self._wiring.injection == "input",
+            self._loop.injection == "input",
             holds_y,
             ctypes.c_long(len(d)),
             *(None if each is None else each.ctypes for each in (d, commands, *flags, *signals)),

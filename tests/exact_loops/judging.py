@@ -10,8 +10,9 @@ import numpy as np
 from flint import arb
 
 from afdr_core import InputError, certify, interconnect
-from afdr_core.proof import norms
-from afdr_core.proof.loop_norms import loop_norms
+from afdr_core.certification.certifying import model_norms
+from afdr_core.model.interconnection import loop_of
+from afdr_core.trusted import norms
 from pipeline.study.systems import read_system
 from tests.exact_loops.arithmetic import DT, Exact, characteristic_roots, closed_loop, exact, true_row_norms
 from tests.exact_loops.drawing import FORMS, draw_controller, draw_plant
@@ -42,7 +43,7 @@ def judge(seed):
         try:
             controller = {"discrete": {name: getattr(K, name).tolist() for name in "ABCD"}}
             loop = interconnect(*(read_system(each, DT, Path()) for each in (given, controller)))
-            ours = loop_norms(loop)
+            ours = model_norms(loop_of(loop))
         except InputError:
             return Verdict(form, margin, accepted=False)
         if margin <= 0:

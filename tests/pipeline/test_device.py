@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 from afdr_core import RLS, EnergyFilter, SafeController
-from afdr_core.model.interconnection import wiring_of
 from pipeline.export.precision import PRECISIONS
 from tests.c_programs import Compiled, built, exported, output_of
 from tests.device_loops.judging import judged
@@ -30,7 +29,7 @@ def test_the_hostile_command_finds_a_beta_that_is_too_large():
 
 def test_lost_samples_leave_the_model_as_stable_as_it_is_without_adaptation():
     design = exported(paper_study(delta=[3e-4]), 4.29, "out")
-    rig, plant, d = Rig("out", design), wiring_of(design.plan.loop).plant, tones(20_000, 1)
+    rig, plant, d = Rig("out", design), design.plan.loop.plant, tones(20_000, 1)
     lost, hostile = np.arange(len(d)) % 50 >= 20, 1e6 * np.sin(0.15 * np.arange(len(d)))[:, None]
     baseline = rig.run(plant, d, active=False, lost=lost)
     for commands in (None, hostile):

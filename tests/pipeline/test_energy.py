@@ -88,7 +88,7 @@ def test_each_samples_limit_is_just_below_the_true_one(is_mimo):
         loop = interconnect(*mimo_parts(), injection="input")
         study = replace(study, loop=loop, delta=[0.3], filter=EnergyFilter(control.tf([1, -0.8], [1, 0], 0.01)))
     plan, z = study._plan, np.exp(1j * np.linspace(1e-4, np.pi, 4000))
-    samples, wiring = plan.sampler.draw(range(4)), plan.loop.wiring
+    samples, wiring = plan.sampler.draw(range(4)), plan.loop
     G, K, T_hat = (
         np.moveaxis(as_control(each)(z, squeeze=False), -1, 0)
         for each in (wiring.plant, wiring.controller, plan.loop.T)

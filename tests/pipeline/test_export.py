@@ -21,10 +21,10 @@ from afdr_core import (
     certify,
     interconnect,
 )
-from afdr_core.model.interconnection import wiring_of
-from afdr_core.systems.realisation import from_impulse
+from afdr_core.model.interconnection import loop_of
 from afdr_core.systems.response import respond
-from afdr_core.systems.state_space import on_each_channel, state_matrix
+from afdr_core.trusted.realisation import from_impulse
+from afdr_core.trusted.state_space import on_each_channel, state_matrix
 from pipeline import Study, load_study
 from pipeline.export import sources
 from pipeline.export.design import design_of, require_certified
@@ -199,7 +199,7 @@ def test_a_loop_in_metres_and_newtons_keeps_its_limit():
 
 def test_a_beta_that_a_measured_response_rules_out():
     loop = paper_loop()
-    unit = control.frd(1.3 * as_control(wiring_of(loop).plant), np.geomspace(0.5, 300, 200))
+    unit = control.frd(1.3 * as_control(loop_of(loop).plant), np.geomspace(0.5, 300, 200))
     plan = study(loop, RLS(2), filter=EnergyFilter(1), measured={"unit 7": unit}, delta=[0])._plan
     (found,) = plan.certificates[0].measured
     below, above = (
@@ -213,7 +213,7 @@ def test_a_beta_that_a_measured_response_rules_out():
 
 def test_a_unit_that_the_controller_does_not_stabilise_is_not_signed_off():
     loop = paper_loop()
-    unit = control.frd(30 * as_control(wiring_of(loop).plant), np.geomspace(0.5, 300, 2000))
+    unit = control.frd(30 * as_control(loop_of(loop).plant), np.geomspace(0.5, 300, 2000))
     with pytest.warns(UserWarning, match="does not stabilise|times the model's"):
         plan = study(loop, RLS(2), filter=EnergyFilter(1), measured={"unit 7": unit}, delta=[0])._plan
         with pytest.raises(InputError, match="the limit on the measured 'unit 7' is 0"):
@@ -226,7 +226,7 @@ def test_a_unit_that_the_controller_does_not_stabilise_is_not_signed_off():
 
 def test_a_measured_limit_is_for_the_rounded_model_too():
     loop, omega = paper_loop(), np.geomspace(0.5, 300, 2000)
-    unit = control.frd(as_control(wiring_of(loop).plant), omega)
+    unit = control.frd(as_control(loop_of(loop).plant), omega)
     plan = study(loop, RLS(2), filter=EnergyFilter(1), measured=[unit], delta=[0])._plan
     design = design_of(plan, 1, None, None, PRECISIONS["single"])
     error = (as_control(loop.T) - as_control(design.model.system))(np.exp(0.01j * omega))
@@ -235,7 +235,7 @@ def test_a_measured_limit_is_for_the_rounded_model_too():
 
 def test_fractions_are_of_the_measured_limit_where_that_is_lower():
     loop = paper_loop()
-    unit = control.frd(1.3 * as_control(wiring_of(loop).plant), np.geomspace(0.5, 300, 2000))
+    unit = control.frd(1.3 * as_control(loop_of(loop).plant), np.geomspace(0.5, 300, 2000))
     changes = {"beta": None, "beta_fractions": [0.9], "delta": [0, 3e-3]}
     plan = study(loop, RLS(2), filter=EnergyFilter(1), measured=[unit], **changes)._plan
     nominal, uncertain = plan.certificates
@@ -305,7 +305,7 @@ def test_signals_whose_energy_underflows_are_refused():
 @pytest.mark.parametrize("text", ["*/ int x; /*", "beta*/", "a??/", "a\\", "{{ 7 * 7 }} \u202e µ", "/" + "beta*" * 39])
 def test_names_stay_in_their_comment(text):
     loop = paper_loop()
-    stated = study(loop, RLS(2, name=text), name=text, true_plants={text: wiring_of(loop).plant})
+    stated = study(loop, RLS(2, name=text), name=text, true_plants={text: loop_of(loop).plant})
     design = design_of(stated._plan, 1, None, None, PRECISIONS["double"])
     files, _ = sources.sources(design, f"{text}\n#error", "afdr")
     comment, code = files["afdr.h"].split("*/", 1)
@@ -329,7 +329,7 @@ def test_single_precision_holds_for_ten_million_steps(name):
     stage, (learner, safety_filter) = load_study(ROOT / "examples/stage-tolerances.yaml"), STAGE[name]
     stage = replace(stage, learner=learner, filter=safety_filter, true_plants=replace(stage.true_plants, count=4))
     beta, dt = 0.9 * stage._plan.certificates[0].beta_star, stage.loop.dt
-    true = wiring_of(stage._plan.loops[0]).closed[[1], [1, 2]]
+    true = stage._plan.loops[0].inner[[1], [1, 2]]
     arrays = {
         "A[][STATES]": true.A,
         "B[][2]": true.B,

@@ -9,13 +9,13 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.linalg
 
+from afdr_core.certification.model_error import Curve, largest_covered, measured_curve, model_gain
 from afdr_core.model.measured import MeasuredError
-from afdr_core.model.true_plants import Loops
-from afdr_core.proof.model_error import Curve, largest_covered, measured_curve, model_gain
+from afdr_core.model.true_plants import LoopSet
 from afdr_core.support.blas import one_thread
 from afdr_core.support.checks import Array
 from afdr_core.support.phases import phase
-from afdr_core.systems.state_space import System, inverse
+from afdr_core.trusted.state_space import System, inverse
 
 _ORDER = 16
 _FLOOR = 0.05  # of the model's gain from r to y, in its band
@@ -27,7 +27,7 @@ _EVEN_SHARE = 0.1  # of the fit's attention, which keeps W's poles away from the
 
 @phase("Choosing the filter's weight")
 @one_thread()
-def auto_weight(loops: Loops, deltas: Sequence[float], measured: Sequence[MeasuredError]) -> System:
+def auto_weight(loops: LoopSet, deltas: Sequence[float], measured: Sequence[MeasuredError]) -> System:
     """Cover every true plant at the largest of `deltas` that passes the inner test, and every measured response."""
     dt, model = loops.nominal.dt, model_gain(loops.nominal)
     floor = Curve(model.angles, np.full(len(model.angles), _FLOOR * np.quantile(model.gains, 0.75)))

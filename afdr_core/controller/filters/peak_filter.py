@@ -7,14 +7,15 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from afdr_core.controller.filters.safety_filter import Limit, Purpose, SafetyFilter
-from afdr_core.model.interconnection import Interconnection
-from afdr_core.model.true_plants import Loops
-from afdr_core.proof import peak_certificate
-from afdr_core.proof.certificate import Certificate
-from afdr_core.proof.sample_limits import SampleLimits
+from afdr_core.certification.certificate import Certificate
+from afdr_core.certification.certifying import largest_peak_delta, peak_certificate
+from afdr_core.controller.filters.safety_filter import FilterContext, Limit, SafetyFilter
+from afdr_core.model.true_plants import LoopSet
 from afdr_core.support.checks import Array, InputError, check_number
-from afdr_core.systems.state_space import System, static_gain
+from afdr_core.trusted.filters import clip_command
+from afdr_core.trusted.loop import Loop
+from afdr_core.trusted.sample_limits import SampleLimits
+from afdr_core.trusted.state_space import System, static_gain
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,7 @@ class PeakFilter:
     kind: ClassVar[str] = "peak"
 
 
-class FittedPeakFilter(SafetyFilter):
+class ValidatedPeakFilter(SafetyFilter):
     bounded = "peak"
     covers_time_varying = True
     next_step = (
@@ -32,27 +33,27 @@ class FittedPeakFilter(SafetyFilter):
         "Try `filter: {kind: energy}`, and tune again."
     )
 
-    def __init__(self, settings: PeakFilter, purpose: Purpose) -> None:
-        if purpose.measured:
+    def __init__(self, settings: PeakFilter, context: FilterContext) -> None:
+        if context.measured:
             raise InputError(
                 "is the peak filter, whose proof cannot use measured responses; add `filter: {kind: energy}`, "
                 "or fit a model to each response and list those as true_plants"
             )
-        self.settings, self.weight = settings, static_gain(1.0, purpose.loops.nominal.dt)
+        self.settings, self.weight = settings, static_gain(1.0, context.loops.nominal.dt)
 
-    def on_device(self, weight: System, purpose: Purpose) -> SafetyFilter:
+    def on_device(self, weight: System, context: FilterContext) -> SafetyFilter:
         return self
 
     def start(self, beta: float) -> Limit:
         return lambda command, window, active: safe_command(command, window, beta)
 
-    def certify(self, loops: Loops, delta: float, time_varying: bool) -> Certificate:
-        return peak_certificate.certify_all(loops, delta, time_varying)
+    def certify(self, loops: LoopSet, delta: float, time_varying: bool) -> Certificate:
+        return peak_certificate(loops, delta, time_varying)
 
-    def largest_delta(self, loops: Loops, beta: float, time_varying: bool, lti: bool) -> float | None:
-        return peak_certificate.largest_delta_of_all(loops, beta, lti)
+    def largest_delta(self, loops: LoopSet, beta: float, time_varying: bool, lti: bool) -> float | None:
+        return largest_peak_delta(loops, beta, lti)
 
-    def sample_limits(self, loop: Interconnection) -> SampleLimits:
+    def sample_limits(self, loop: Loop) -> SampleLimits:
         return SampleLimits(loop)
 
 
@@ -66,9 +67,7 @@ def safe_command(command: ArrayLike, window: ArrayLike, beta: float) -> Array:
     if beta == math.inf:
         return command
     check_number(beta, "beta", least=0)
-    largest = np.abs(np.asarray(window)).max()
-    r_max = beta * largest if np.isfinite(largest) else 0.0
-    return np.clip(np.where(np.isnan(command), 0.0, command), -r_max, r_max)
+    return clip_command(command, np.asarray(window), beta)
 
 
 def safe_coefficients(command: ArrayLike, window: ArrayLike, beta: float) -> Array:

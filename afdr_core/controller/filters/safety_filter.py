@@ -5,23 +5,23 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from afdr_core.model.interconnection import Interconnection
+from afdr_core.certification.certificate import Certificate
 from afdr_core.model.measured import MeasuredError
-from afdr_core.model.true_plants import Loops
-from afdr_core.proof.certificate import Certificate
-from afdr_core.proof.sample_limits import SampleLimits
+from afdr_core.model.true_plants import LoopSet
 from afdr_core.support.checks import Array
-from afdr_core.systems.state_space import System
+from afdr_core.trusted.loop import Loop
+from afdr_core.trusted.sample_limits import SampleLimits
+from afdr_core.trusted.state_space import System
 
 Limit = Callable[[Array, Array, bool], Array]
 """`limit(command, window, active)` returns the safe command, once a step. Unless `active`, both commands are 0."""
 
 
 @dataclass(frozen=True, eq=False)
-class Purpose:
+class FilterContext:
     """What a filter is to be used on. Without `deltas`, the model's error is not known."""
 
-    loops: Loops
+    loops: LoopSet
     deltas: Sequence[float] | None = None
     measured: Sequence[MeasuredError] = ()
 
@@ -38,11 +38,11 @@ class SafetyFilter(ABC):
     weight: System  # W: the filter limits W r, and `effort` penalises it
 
     @abstractmethod
-    def __init__(self, settings: Any, purpose: Purpose) -> None:
+    def __init__(self, settings: Any, context: FilterContext) -> None:
         """Check the settings, and fill in those that follow from the loop."""
 
     @abstractmethod
-    def on_device(self, weight: System, purpose: Purpose) -> "SafetyFilter":
+    def on_device(self, weight: System, context: FilterContext) -> "SafetyFilter":
         """Return this filter with its weight as a device holds it, and with that weight's errors in the proof."""
 
     @abstractmethod
@@ -50,13 +50,13 @@ class SafetyFilter(ABC):
         """Begin a run, at a finite β."""
 
     @abstractmethod
-    def certify(self, loops: Loops, delta: float, time_varying: bool) -> Certificate:
+    def certify(self, loops: LoopSet, delta: float, time_varying: bool) -> Certificate:
         """Prove how large β may be."""
 
     @abstractmethod
-    def largest_delta(self, loops: Loops, beta: float, time_varying: bool, lti: bool) -> float | None:
+    def largest_delta(self, loops: LoopSet, beta: float, time_varying: bool, lti: bool) -> float | None:
         """Invert `beta_star`, or with `lti` invert `beta_star_lti`."""
 
     @abstractmethod
-    def sample_limits(self, loop: Interconnection) -> SampleLimits:
+    def sample_limits(self, loop: Loop) -> SampleLimits:
         """Return what proves the limit for single Δ around one stable loop."""

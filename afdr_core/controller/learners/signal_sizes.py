@@ -7,18 +7,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from afdr_core.controller.filters.safety_filter import SafetyFilter
-from afdr_core.model.interconnection import Interconnection, wiring_of
 from afdr_core.support.checks import Array, InputError
 from afdr_core.support.phases import phase
 from afdr_core.systems.response import respond
-from afdr_core.systems.state_space import System, on_each_channel
+from afdr_core.trusted.loop import Loop
+from afdr_core.trusted.state_space import System, on_each_channel
 
 
 @dataclass(frozen=True)
 class SignalSizes:
     """The mean squares of `parts()` add up to the disturbance's. Nothing is computed until it is asked for."""
 
-    loop: Interconnection
+    loop: Loop
     safety_filter: SafetyFilter
     parts: Callable[[], Iterable[Array]]
 
@@ -27,8 +27,7 @@ class SignalSizes:
 
         At the plant's input, r has units of its own. A weight frees β of them, and taking ŵ through T then frees P₀.
         """
-        wiring = wiring_of(self.loop)
-        if self.safety_filter.is_weighted and (wiring is None or wiring.injection == "input"):
+        if self.safety_filter.is_weighted and self.loop.injection != "reference":
             return self.regressor_power(1, effort=0) / (self.loop.n_r * self.loop.n_y)
         return _mean_square(self._estimates())
 

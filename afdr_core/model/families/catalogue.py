@@ -17,7 +17,7 @@ FAMILIES: dict[type[Family], type[Distribution]] = {
 }
 
 
-def fitted(family: Family, size: Size, dt: float) -> Distribution:
+def validated(family: Family, size: Size, dt: float) -> Distribution:
     """Check that `family` suits a loop, and return its distribution there."""
     for ancestor in type(family).__mro__:
         if ancestor in FAMILIES:

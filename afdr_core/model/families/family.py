@@ -10,7 +10,7 @@ from scipy.special import ndtri
 from afdr_core.model.families.scaling import responses, upper_norms
 from afdr_core.support import limits
 from afdr_core.support.checks import Array, InputError, check_choice
-from afdr_core.systems.state_space import ImpulseResponse, System
+from afdr_core.trusted.state_space import ImpulseResponse, System
 
 Size = tuple[int, int]
 """Δ's outputs and inputs."""

@@ -12,7 +12,7 @@ from afdr_core.support.checks import Array, InputError, under
 from afdr_core.support.phases import phase
 from afdr_core.systems.conversion import SystemLike, as_system
 from afdr_core.systems.stability import check_stable
-from afdr_core.systems.state_space import System
+from afdr_core.trusted.state_space import System
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ import scipy.linalg
 
 from afdr_core.support.checks import Array
 from afdr_core.support.compilation import compiled, subroutine
-from afdr_core.systems.state_space import ImpulseResponse, System, balanced
+from afdr_core.trusted.state_space import ImpulseResponse, System, balanced
 
 _EPS = float(np.finfo(float).eps)
 _TAIL_SHARE = 1e-14

@@ -7,7 +7,7 @@ import numpy as np
 
 from afdr_core.simulation.kernel.modal import ModalForm, Probe
 from afdr_core.support.checks import Array
-from afdr_core.systems.state_space import System, parallel
+from afdr_core.trusted.state_space import System, parallel
 
 _FEWEST_STATES = 24  # below which a dense block is as quick
 

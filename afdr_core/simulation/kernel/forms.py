@@ -6,13 +6,14 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from afdr_core.model.interconnection import Interconnection, channels, wiring_of
+from afdr_core.heuristics.delay_lines import delay_line_states
 from afdr_core.simulation.kernel.chains import ChainedForm, chained
 from afdr_core.simulation.kernel.modal import ModalForm, modal_form
 from afdr_core.support.checks import Array
-from afdr_core.systems.lines import line_states
-from afdr_core.systems.state_space import System, state_matrix
 from afdr_core.systems.tapped import tapped
+from afdr_core.trusted.feedback import FeedbackLoop
+from afdr_core.trusted.loop import Loop
+from afdr_core.trusted.state_space import System, state_matrix
 
 STRIDE = 8
 """The steps for which a delay line's older samples are read together."""
@@ -76,30 +77,27 @@ class Forms(NamedTuple):
     is_model: bool  # if so, r reaches ŵ only through Δ
 
 
-def forms_of(loop: Interconnection) -> Forms:
+def forms_of(loop: Loop) -> Forms:
     """Split M by input, because each half has only half the states."""
-    wiring = wiring_of(loop)
-    M = loop.M if wiring is None else wiring.M(with_plant_input=True)
-    from_q_d, from_r = M[:, np.r_[channels(loop, "q"), channels(loop, "d")]], M[:, channels(loop, "r")]
+    M = loop.M_with_plant_input()
+    from_q_d, from_r = M[:, np.r_[loop.at("q"), loop.at("d")]], M[:, loop.at("r")]
     inner, outer = _Unfinished.of(from_q_d), _Unfinished.of(from_r)
-    T = outer.outputs(np.r_[channels(loop, "y")]) if loop.T_hat is None else _Unfinished.of(loop.T)
+    T = outer.outputs(np.r_[loop.at("y")]) if loop.T_hat is None else _Unfinished.of(loop.T)
     return Forms(
         inner=_half(from_q_d, inner),
         outer=_half(from_r, outer),
         T=T.finished(),
-        is_model=not from_r.C[channels(loop, "w")].any(),
+        is_model=not from_r.C[loop.at("w")].any(),
     )
 
 
-def forms_around(loop: Interconnection, plant: System, T_hat: Form, most_states: int) -> Forms:
+def forms_around(loop: FeedbackLoop, plant: System, T_hat: Form, most_states: int) -> Forms:
     """Return the forms of `loop` around a true plant, in which the outer half is only ŵ's -T̂ r.
 
     Without delay lines, they have one size for all loops of up to `most_states`, and so compile once.
     """
-    wiring = wiring_of(loop)
-    assert wiring is not None
-    closed = replace(wiring, plant=plant).weighted_loop()  # its outputs are (u, y), and perhaps the plant's input
-    inner = _Unfinished.of(closed[:, np.r_[channels(loop, "q"), channels(loop, "d"), channels(loop, "r")]])
+    closed = replace(loop, plant=plant).without_estimator()  # its outputs are (u, y), and perhaps the plant's input
+    inner = _Unfinished.of(closed[:, np.r_[loop.at("q"), loop.at("d"), loop.at("r")]])
     if inner.taps is None:
         inner = inner._replace(modal=_padded(inner.modal, pairs=most_states // 2 + 1))
     u, y = list(range(loop.n_u)), list(range(loop.n_u, loop.n_u + loop.n_y))
@@ -116,7 +114,7 @@ class _Unfinished(NamedTuple):
 
     @classmethod
     def of(cls, system: System) -> "_Unfinished":
-        if system.states < _FEWEST_IN_LINES or line_states(state_matrix(system)).sum() < _FEWEST_IN_LINES:
+        if system.states < _FEWEST_IN_LINES or delay_line_states(state_matrix(system)).sum() < _FEWEST_IN_LINES:
             return cls(modal_form(system), taps=None)
         core, taps = tapped(system)
         return cls(modal_form(core), taps)

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from afdr_core.heuristics.bases import Modes
 from afdr_core.support.checks import Array
+from afdr_core.support.matrices import LARGE
 from afdr_core.systems.frequency import frequency_response
-from afdr_core.systems.matrices import LARGE
-from afdr_core.systems.modes import Modes
-from afdr_core.systems.state_space import System, balanced
+from afdr_core.trusted.state_space import System, balanced
 
 _CONDITION_LIMITS = (1e6, 1e3)
 _TOLERANCE, _PROBED_POLES = 1e-9, 32

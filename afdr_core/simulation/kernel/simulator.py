@@ -21,7 +21,7 @@ from afdr_core.simulation.outcome import Outcomes, Output, Setup, Trace
 from afdr_core.simulation.sampling import Samples
 from afdr_core.support.checks import Array
 from afdr_core.support.phases import phase
-from afdr_core.systems.state_space import scaled, static_gain
+from afdr_core.trusted.state_space import scaled, static_gain
 
 _STRETCH = 2**16  # steps times channels, which the kernel takes in one call
 _SAVED_LIMIT = 2**28  # bytes, of the states that wait for the next stretch

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from flint import arb_mat
 
-from afdr_core.systems.balls import exponential, rounded, solve
+from afdr_core.trusted.balls import exponential, rounded, solve
 from tests.afdr_core.proof_terms.truth import at_least, ball, corners, decimal, holds, spoil, top
 from tests.exact_loops.arithmetic import exact, expm, inverse
 
@@ -44,7 +44,7 @@ def test_a_long_product_gathers_many_roundings(name):
 def test_radii_and_sizes_are_rounded_up():
     tiny = 2.0**-60
     assert holds(ball(0, 1) + ball(0, tiny), 1 + exact(tiny))
-    assert at_least(ball(1, tiny).size, 1 + exact(tiny))
+    assert at_least(ball(1, tiny).magnitude, 1 + exact(tiny))
 
 
 def test_a_divisor_that_may_be_zero_gives_no_bound():

@@ -7,10 +7,9 @@ import pytest
 from flint import arb
 
 from afdr_core import EnergyFilter, Interconnection, System, certify, interconnect, largest_delta
-from afdr_core.proof import energy_certificate, peak_certificate
-from afdr_core.proof.certificate import inverse_below
-from afdr_core.proof.energy_certificate import error_bound, spectral_size
-from afdr_core.proof.loop_norms import LoopNorms
+from afdr_core.trusted.energy_certificate import EnergyProof, gain_with_delta, spectral_bound
+from afdr_core.trusted.peak_certificate import PeakProof
+from afdr_core.trusted.proof import inverse_below
 from tests.afdr_core.proof_terms.truth import at_least, ball, own_loop
 from tests.exact_loops.arithmetic import exact, eye, inverse
 
@@ -98,49 +97,45 @@ def test_norms_are_not_reused_for_other_channels():
     assert certify(Interconnection(first.M, n_r=2, T_hat=[[1, 1]])).beta_star <= 1
 
 
-def with_norms(monkeypatch, N, delta):
-    """Certify a loop whose norms are exactly N, so that nothing hides the rounding of the last steps."""
-    rows = {target: row[None, None] for target, row in zip("uwy", N, strict=True)}
-    monkeypatch.setattr(peak_certificate, "norms_of_all", lambda loops: LoopNorms(rows, rows))
-    return certify(own_loop({"yr": [1]}), delta, time_varying=True)
+def with_norms(N, delta):
+    """Take the norms to be exactly N, so that nothing hides the rounding of the last steps."""
+    return PeakProof({target: row[None, None] for target, row in zip("uwy", N, strict=True)}, delta)
 
 
-def test_beta_star_is_rounded_down_from_exact_norms(monkeypatch):
+def test_beta_star_is_rounded_down_from_exact_norms():
     rng = np.random.default_rng(0)
     for margin in [0.9, 1e-6] * 15:
         N = rng.uniform(0.1, 1, (3, 3))
         delta = (1 - margin) / N[0, 0]
         (uq, ur, _), (wq, wr, _), _ = exact(N)
-        assert at_least(-with_norms(monkeypatch, N, delta).beta_star, -1 / (wr + delta * wq * ur / (1 - delta * uq)))
+        assert at_least(-with_norms(N, delta).beta_star, -1 / (wr + delta * wq * ur / (1 - delta * uq)))
 
 
-def test_the_peak_gain_is_rounded_up_from_exact_norms(monkeypatch):
+def test_the_peak_gain_is_rounded_up_from_exact_norms():
     rng = np.random.default_rng(0)
     for margin, share in [(0.5, 0.999), (1e-9, 1 - 1e-12)] * 10:
         N = rng.uniform(0.1, 1, (3, 3))
-        certificate = with_norms(monkeypatch, N, delta := (1 - margin) / N[0, 0])
-        beta = share * certificate.beta_star
+        proof = with_norms(N, delta := (1 - margin) / N[0, 0])
+        beta = share * proof.beta_star
         closed = exact(N[:, :2]) * exact([delta, beta])
         truth = closed[2] @ inverse(eye(2) - closed[:2]) @ exact(N[:2, 2]) + N[2, 2]
-        assert at_least(certificate.peak_gain(beta), truth)
+        assert at_least(proof.output_gain(beta), truth)
 
 
-def test_the_rms_gain_is_rounded_up_from_exact_norms(monkeypatch):
-    loop = own_loop({"yr": [1]})
+def test_the_rms_gain_is_rounded_up_from_exact_norms():
     for norms in np.random.default_rng(0).uniform(0.1, 1, (20, 4, 1)):
-        monkeypatch.setattr(energy_certificate, "_norms", lambda *given, norms=norms: norms)
         wr, wd, yr, yd = exact(norms[:, 0])
-        assert at_least(certify(loop, filter=EnergyFilter(1)).rms_gain(0.01), yd + 0.01 * yr * wd / (1 - 0.01 * wr))
+        assert at_least(EnergyProof(norms.T).output_gain(0.01), yd + 0.01 * yr * wd / (1 - 0.01 * wr))
 
 
 def test_the_gain_of_delta_is_rounded_up():
-    assert at_least(spectral_size(own_loop({"yr": [1]}, n_q=3), 1.0), arb(3).sqrt())
+    assert at_least(spectral_bound(3, 1.0), arb(3).sqrt())
 
 
 def test_a_gain_that_is_not_a_number_is_no_bound():
     gains = {name: np.array([value]) for name, value in {"wr": 1, "wq": 0, "ur": math.inf, "uq": 0}.items()}
     with np.errstate(invalid="ignore"):
-        assert error_bound(gains, 1.0) == math.inf
+        assert gain_with_delta(gains, "wr", 1.0) == math.inf
     assert inverse_below(np.array(math.nan)) == 0
 
 

@@ -5,11 +5,12 @@ import pytest
 import scipy.linalg
 from flint import acb, acb_mat, arb
 
-from afdr_core.proof import frequency_bounds, loop_gains
-from afdr_core.proof.frequency_bounds import ByPoles, ByTaps, growth_on_discs
-from afdr_core.proof.loop_gains import LoopGains
-from afdr_core.systems.frequency import Resolvent
-from afdr_core.systems.state_space import static_gain
+from afdr_core.heuristics.bases import Resolvent
+from afdr_core.model.interconnection import loop_of
+from afdr_core.trusted import frequency_bounds, loop_gains
+from afdr_core.trusted.frequency_bounds import FIRApproximant, PoleApproximant, growth_on_discs
+from afdr_core.trusted.loop_gains import LoopGains
+from afdr_core.trusted.state_space import static_gain
 from tests.afdr_core.proof_terms.truth import (
     EPS,
     at_least,
@@ -52,29 +53,29 @@ WIDE = {
     ids=[*WIDE, "only rounding", "lost beside the feedthrough"],
 )
 def test_a_point_is_within_its_error_of_any_stand_in(given):
-    found = ByPoles(given).at(ANGLES)
+    found = PoleApproximant(given).at(ANGLES)
     assert all(at_least(found.error[:, 0], misses(found, corner)) for corner in corner_systems(given))
 
 
 def test_a_point_does_not_trust_the_solver(monkeypatch):
     spoil(monkeypatch, Resolvent, "__call__", lambda x: 0.9 * x)
-    found = ByPoles(given := system(0.5, 1, 1)).at(ANGLES)
+    found = PoleApproximant(given := system(0.5, 1, 1)).at(ANGLES)
     assert at_least(found.error[:, 0], misses(found, *corner_systems(given)))
 
 
 @pytest.mark.parametrize("given", [*WIDE.values(), system(0.5, 1, 1, ball(1, 0.5))], ids=[*WIDE, "D"])
 def test_the_spread_reaches_every_corner(given):
     highest, *_, lowest = (true_response(corner, 0).real for corner in corner_systems(given))
-    assert at_least(ByPoles(given).spread, (highest - lowest) / 2)
+    assert at_least(PoleApproximant(given).distance, (highest - lowest) / 2)
 
 
 def test_the_spread_is_rounded_up():
     given = system(0, np.zeros((1, 2)), 0, ball([0, 0], [1, 2.0**-60]))
-    assert at_least(ByPoles(given).spread, 1 + arb(2) ** -60)
+    assert at_least(PoleApproximant(given).distance, 1 + arb(2) ** -60)
 
 
 def test_the_widened_ball_holds_a_matrix_with_the_computed_poles():
-    poles, wider = frequency_bounds._with_stand_in(ball(np.random.default_rng(0).normal(size=(3, 3))))
+    poles, wider = frequency_bounds._with_approximant(ball(np.random.default_rng(0).normal(size=(3, 3))))
     characteristic = acb_mat(intervals(wider).tolist()).charpoly()
     assert all(characteristic(acb(pole)).contains(0) for pole in poles)
 
@@ -94,8 +95,8 @@ def test_a_peak_between_two_points_does_not_rest_on_the_schur_form(monkeypatch):
     """This Schur form has its poles at another frequency, so only the distance to it can account for the peak."""
     given, schur = resonance(0.99, 1.0), scipy.linalg.schur
     monkeypatch.setattr(scipy.linalg, "schur", lambda A: schur(resonance(0.99, 1.5).A))
-    found = ByPoles(given)
-    bound = 2 * found.spread + found.bend(np.array([0.98]), np.array([1.02])) * (1.01 + found.spread)
+    found = PoleApproximant(given)
+    bound = 2 * found.distance + found.chord_error(np.array([0.98]), np.array([1.02])) * (1.01 + found.distance)
     assert at_least(bound, off_the_chord(*corner_systems(given), 0.98, 1.02, 1.0))
 
 
@@ -104,7 +105,7 @@ def test_a_peak_between_two_points_does_not_rest_on_the_schur_form(monkeypatch):
 )
 def test_an_all_pass_stays_near_the_chord(pole, low, high, angle):
     given = system(pole, 1, 1 - pole**2, -pole)
-    bend = ByPoles(given).bend(np.array([low]), np.array([high]))
+    bend = PoleApproximant(given).chord_error(np.array([low]), np.array([high]))
     assert at_least(bend, off_the_chord(*corner_systems(given), low, high, angle))
 
 
@@ -115,7 +116,9 @@ def test_any_function_that_is_bounded_on_the_disc_stays_near_the_chord(monkeypat
         return 8 * (x**2 - 0.125) / (1 - 0.125 * x**2)
 
     monkeypatch.setattr(frequency_bounds, "growth_on_discs", lambda angles, poles: (np.ones(1), np.full(1, 8)))
-    assert ByPoles(system(0.5, 1, 1)).bend(np.array([-0.5]), np.array([0.5])) >= function(0.5) - function(0)
+    assert PoleApproximant(system(0.5, 1, 1)).chord_error(np.array([-0.5]), np.array([0.5])) >= function(
+        0.5
+    ) - function(0)
 
 
 @pytest.mark.parametrize(
@@ -135,27 +138,27 @@ def test_an_all_pass_grows_no_more_than_its_bound(poles, computed):
     "given", [system(0.5, 1, ball(1, 0.5)), system(0.5, 1, 1)], ids=["a wide ball", "a tail that is cut off"]
 )
 def test_taps_are_within_their_spread_of_every_corner(given):
-    bounded = ByTaps(given)
+    bounded = FIRApproximant(given)
     found = bounded.at(ANGLES)
-    assert all(at_least(found.error[:, 0] + bounded.spread, misses(found, each)) for each in corner_systems(given))
+    assert all(at_least(found.error[:, 0] + bounded.distance, misses(found, each)) for each in corner_systems(given))
 
 
 def test_taps_hold_the_error_of_their_transform(monkeypatch):
     spoil(monkeypatch, frequency_bounds, "finite_response", lambda response: response * (1 - fft_allowance(64) / 2))
-    bounded = ByTaps(taps_system(ball(np.ones((1, 1, 64)))))
+    bounded = FIRApproximant(taps_system(ball(np.ones((1, 1, 64)))))
     response, error = bounded.at(np.zeros(1))
-    assert at_least(error + bounded.spread, 64 - response.real)
+    assert at_least(error + bounded.distance, 64 - response.real)
 
 
 def test_an_echo_stays_near_the_chord():
     """About its middle lag, 1 + z⁻⁸ is 2 cos 4ω, which bends as much as nine taps can."""
-    bounded = ByTaps(taps_system(ball([[[1, 0, 0, 0, 0, 0, 0, 0, 1]]])))
+    bounded = FIRApproximant(taps_system(ball([[[1, 0, 0, 0, 0, 0, 0, 0, 1]]])))
     halves = np.geomspace(1e-12, 0.01, 20)
-    assert at_least(bounded.bend(-halves, halves), np.array([1 - (4 * arb(half)).cos() for half in halves]))
+    assert at_least(bounded.chord_error(-halves, halves), np.array([1 - (4 * arb(half)).cos() for half in halves]))
 
 
 def peak_from_d(taps, tolerance):
-    gains = LoopGains(own_loop({"yd": taps}, n_y=len(ball(taps))), static_gain(1, 1))
+    gains = LoopGains(loop_of(own_loop({"yd": taps}, n_y=len(ball(taps)))), static_gain(1, 1))
     return gains.supremum(lambda gains: gains["yd"][None], np.array([tolerance])).upper
 
 

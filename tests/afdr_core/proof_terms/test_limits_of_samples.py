@@ -1,16 +1,14 @@
 """No `beta_limit` is above 1/‖T - T̂‖. The circle is held at 64 lags, so the error terms must carry the proof."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 import scipy.signal
 
-from afdr_core.model.families.family import Shapes
 from afdr_core.model.families.scaling import responses
-from afdr_core.proof import sample_limits
-from afdr_core.proof.sample_limits import EnergySampleLimits, SampleLimits
-from afdr_core.systems.state_space import ImpulseResponse, static_gain
+from afdr_core.model.interconnection import loop_of
+from afdr_core.trusted import sample_limits
+from afdr_core.trusted.sample_limits import EnergySampleLimits, SampleLimits
+from afdr_core.trusted.state_space import ImpulseResponse, static_gain
 from tests.afdr_core.proof_terms.truth import at_least, ball, fft_allowance, own_loop, spoil
 from tests.exact_loops.arithmetic import exact
 
@@ -24,11 +22,10 @@ def _short_circle(monkeypatch):
 
 def limit(paths, delta=(0, 1), *, energy=False, n_y=1):
     """Return the limit for a Δ with these taps. It is told their radii as the error of its response."""
-    loop, delta = own_loop(paths, n_y=n_y), ball(delta)
+    loop, delta = loop_of(own_loop(paths, n_y=n_y)), ball(delta)
     prover = EnergySampleLimits(loop, static_gain(1, 1)) if energy else SampleLimits(loop)
     response = ImpulseResponse(delta.mid[None, None], delta.radius.sum(axis=1))
-    family = SimpleNamespace(responses=lambda shapes, length: response)
-    return prover(family, Shapes(*np.ones((3, 1, 1, 1))), np.ones((1, 1))).item()
+    return prover(lambda indices, lags: response, np.ones((1, 1))).item()
 
 
 def true_norm(paths, delta):

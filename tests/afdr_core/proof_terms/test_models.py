@@ -7,13 +7,14 @@ import pytest
 import scipy.linalg
 from flint import acb, acb_poly, arb, arb_mat
 
-from afdr_core import InputError, System, interconnect
-from afdr_core.model.interconnection import with_estimator
-from afdr_core.systems import realisation, state_space
-from afdr_core.systems.discretisation import sample
-from afdr_core.systems.modes import decoupled
-from afdr_core.systems.partial_fractions import Disc, Undamped, split
-from afdr_core.systems.state_space import balanced, balls
+from afdr_core import InputError, System, as_system, interconnect
+from afdr_core.heuristics.poles import Disc, Undamped
+from afdr_core.model.interconnection import loop_of
+from afdr_core.systems import conversion
+from afdr_core.trusted import realisation, state_space
+from afdr_core.trusted.discretisation import decoupled
+from afdr_core.trusted.partial_fractions import split
+from afdr_core.trusted.state_space import balanced, dense_enclosure
 from tests.afdr_core.proof_terms.truth import (
     at_least,
     ball,
@@ -47,10 +48,10 @@ def undone(G):
         (1, lambda G: state_space.side_by_side([G, G])[1:, 1:], lambda G: G),
         (1, lambda G: state_space.scaled(G, 2), lambda G: G.between([[2]], [[1]])),
         (1, state_space.inverse, undone),
-        (1, lambda G: realisation.from_entries([[G]]), lambda G: G),
+        (1, lambda G: conversion.from_entries([[G]]), lambda G: G),
         (0, decoupled, lambda G: G),
-        (0, lambda G: sample(G, DT), lambda G: G.held(0)),
-        (0, lambda G: sample(G, DT, "tustin"), lambda G: G.bilinear()),
+        (0, lambda G: as_system(G, DT), lambda G: G.held(0)),
+        (0, lambda G: as_system(G, DT, method="tustin"), lambda G: G.bilinear()),
     ],
     ids=["series", "parallel", "side by side", "scaled", "inverse", "entries", "modal basis", "hold", "tustin"],
 )
@@ -90,12 +91,13 @@ def test_an_inverse_holds_the_entries_that_it_takes_for_zero():
 
 def test_a_users_numbers_are_decimals():
     tenth = decimal([[0.1]])
-    assert holds(balls(System(0.1, 1, 1, 0, 1)).A, tenth)
-    assert holds(balls(realisation.from_impulse([0, 0.1], 1)).C, tenth)
-    assert holds(balls(realisation.from_impulse([0.1], 1)).D, tenth)
+    assert holds(dense_enclosure(System(0.1, 1, 1, 0, 1)).A, tenth)
+    assert holds(dense_enclosure(realisation.from_impulse([0, 0.1], 1)).C, tenth)
+    assert holds(dense_enclosure(realisation.from_impulse([0.1], 1)).D, tenth)
     first = np.array([0])
     assert all(
-        holds(each, tenth) for each in balls(realisation.from_sparse(first, first, np.array([0.1]), *[0.1] * 3, 1))
+        holds(each, tenth)
+        for each in dense_enclosure(realisation.from_sparse(first, first, np.array([0.1]), *[0.1] * 3, 1))
     )
 
 
@@ -106,22 +108,22 @@ def unlucky_decimals(count):
 
 def test_the_coefficients_of_a_polynomial_are_decimals():
     for b, a, lead in unlucky_decimals((200, 3)):
-        assert holds(balls(realisation.from_polynomials([1], [lead, a], 1)).A, -decimal(a) / decimal(lead))
-        assert holds(balls(realisation.from_polynomials([b], [lead], 1)).D, decimal(b) / decimal(lead))
-        assert holds(balls(realisation.from_roots([], [], b / lead, 1)).D, decimal(b) / decimal(lead))
+        assert holds(dense_enclosure(realisation.from_polynomials([1], [lead, a], 1)).A, -decimal(a) / decimal(lead))
+        assert holds(dense_enclosure(realisation.from_polynomials([b], [lead], 1)).D, decimal(b) / decimal(lead))
+        assert holds(dense_enclosure(realisation.from_roots([], [], b / lead, 1)).D, decimal(b) / decimal(lead))
 
 
 def test_a_descriptor_matrix_and_a_unit_of_time_are_decimals():
     for a, e in unlucky_decimals((100, 2)):
         given, truth = system(a, a, 1, dt=0), exact(a) / decimal(e)
         for found in (realisation.from_descriptor(given, e), realisation.in_time_unit(given, e)):
-            assert holds(balls(found).A, truth)
-            assert holds(balls(found).B, truth)
+            assert holds(dense_enclosure(found).A, truth)
+            assert holds(dense_enclosure(found).B, truth)
 
 
 def test_a_flexible_mode_holds_its_decimals():
     for omega, damping, out, into in unlucky_decimals((10, 4)):
-        A, B, C, _ = balls(realisation.flexible_mode(omega, damping, np.array([out]), np.array([into])))
+        A, B, C, _ = dense_enclosure(realisation.flexible_mode(omega, damping, np.array([out]), np.array([into])))
         omega, damping, out, into = decimal([omega, damping, out, into])
         assert holds(A, omega * np.array([[0, 1], [-1, -2 * damping]]))
         assert holds(B[1:], into / omega)
@@ -129,7 +131,7 @@ def test_a_flexible_mode_holds_its_decimals():
 
 
 def has_poles(section, poles):
-    ours, theirs = arb_mat(intervals(balls(section).A).tolist()).charpoly(), acb_poly.from_roots(poles)
+    ours, theirs = arb_mat(intervals(dense_enclosure(section).A).tolist()).charpoly(), acb_poly.from_roots(poles)
     return all(one.overlaps(two.real) for one, two in zip(ours.coeffs(), theirs.coeffs(), strict=True))
 
 
@@ -175,14 +177,14 @@ def test_roots_that_miss_one_have_no_bound(true_roots, roots):
 
 def test_the_hold_does_not_trust_scipys_exponential(monkeypatch):
     spoil(monkeypatch, scipy.linalg, "expm", lambda flow: flow * (1 + 5e-13))
-    assert holds(balls(sample(system(-1, 1, 1, dt=0), 0.5)).A, expm(exact([[-0.5]])))
+    assert holds(dense_enclosure(as_system(system(-1, 1, 1, dt=0), 0.5)).A, expm(exact([[-0.5]])))
 
 
 def test_a_long_delay_rounds_its_fraction_of_a_sample():
     """An integrator's response starts with the part of the sample that is left after the delay."""
     for delay in (0.509, 0.519, 0.529):
-        found, whole = sample(system(0, 1, 1, dt=0), 0.01, delay=delay), int(delay * 100)
-        first = balls(found).A[whole : whole + 1, whole - 1 : whole]
+        found, whole = as_system(system(0, 1, 1, dt=0), 0.01, delay=delay), int(delay * 100)
+        first = dense_enclosure(found).A[whole : whole + 1, whole - 1 : whole]
         assert holds(first, decimal((whole + 1) / 100) - decimal(delay))
 
 
@@ -190,21 +192,23 @@ def test_tustins_rule_holds_the_decimal_sample_time():
     """Near the pole that it sends to infinity, the rule magnifies the rounding of dt."""
     for dt in unlucky_decimals(40):
         step = exact(pole := 2.002 / dt) * decimal(dt) / 2
-        assert holds(balls(sample(system(pole, 1, 1, dt=0), dt, "tustin")).A, (1 + step) / (1 - step))
+        assert holds(
+            dense_enclosure(as_system(system(pole, 1, 1, dt=0), dt, method="tustin")).A, (1 + step) / (1 - step)
+        )
 
 
 @pytest.mark.parametrize("hertz", [0.1, 49.9, 49.97])
 def test_prewarping_holds_the_true_tangent(hertz):
     omega = 2 * arb.pi() * decimal(hertz)
-    found = sample(system(0, 1, 1, dt=0), 0.01, "tustin", prewarp_hz=hertz)
-    assert holds(balls(found).D, (omega / 200).tan() / omega)
+    found = as_system(system(0, 1, 1, dt=0), 0.01, method="tustin", prewarp_hz=hertz)
+    assert holds(dense_enclosure(found).D, (omega / 200).tan() / omega)
 
 
 def test_a_large_model_is_not_cut_where_only_a_radius_links_it():
     radius = np.zeros((201, 201))
     radius[-1, 0] = 1
-    found = sample(system(ball(np.zeros((201, 201)), radius), np.ones((201, 1)), np.ones((1, 201)), dt=0), 0.5)
-    assert holds(balls(found).A[-1:, :1], exact(0.5))
+    found = as_system(system(ball(np.zeros((201, 201)), radius), np.ones((201, 1)), np.ones((1, 201)), dt=0), 0.5)
+    assert holds(dense_enclosure(found).A[-1:, :1], exact(0.5))
 
 
 @pytest.mark.parametrize(
@@ -245,5 +249,5 @@ def test_a_loop_that_may_be_ill_posed_is_refused():
 
 
 def test_the_estimate_holds_the_feedthrough_that_it_takes_for_zero():
-    loop = with_estimator(interconnect(system(0.25, 1, 0.25, 1), 1), system(0.25, 1, 0.25))
-    assert holds(balls(loop.path("r", "w")).D, exact(0.5))
+    loop = loop_of(interconnect(system(0.25, 1, 0.25, 1), 1)).with_estimator(system(0.25, 1, 0.25))
+    assert holds(dense_enclosure(loop.path("r", "w")).D, exact(0.5))

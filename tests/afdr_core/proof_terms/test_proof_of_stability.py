@@ -10,11 +10,11 @@ from flint import acb
 from scipy.sparse import csr_array
 
 from afdr_core import InputError, System, induced_norm
-from afdr_core.systems import line_powers
-from afdr_core.systems.balls import block_diag
-from afdr_core.systems.diagonal import diagonalised
-from afdr_core.systems.line_powers import Cascade, through_lines
-from afdr_core.systems.stability import _require_positive_definite, is_proved_stable, power_sums
+from afdr_core.trusted import delay_lines
+from afdr_core.trusted.balls import block_diag
+from afdr_core.trusted.delay_lines import NeumannSeries, powers_through_delay_lines
+from afdr_core.trusted.modal import modal_bases
+from afdr_core.trusted.stability import _require_positive_definite, is_proved_stable, power_sums
 from tests.afdr_core.proof_terms.truth import at_least, ball, lower_the_sums_of_walks, spoil, summed_powers, system, top
 from tests.exact_loops.arithmetic import exact
 
@@ -109,27 +109,27 @@ def test_many_modes_with_an_unstable_one_are_not_stable(radius):
 def test_many_modes_that_only_the_radius_links_are_not_taken_apart():
     block = 0.02 * (np.eye(24, k=1) + np.eye(24, k=-1))
     A = ball(np.kron(np.eye(2), block), np.kron([[0, 1], [1, 0]], np.eye(24)))
-    assert diagonalised(A) is None
+    assert modal_bases(A) is None
 
 
 def test_the_modes_do_not_trust_lapacks_eigenvalues(monkeypatch):
     spoil(monkeypatch, np.linalg, "eig", lambda found: (0.98 * found[0], found[1]))
-    assert diagonalised(ball(np.diag([0.25] * 47 + [1.01]))) is None
+    assert modal_bases(ball(np.diag([0.25] * 47 + [1.01]))) is None
 
 
 def test_the_modes_do_not_trust_lapacks_inverse(monkeypatch):
     spoil(monkeypatch, np.linalg, "solve", lambda solution: solution / 100)
-    assert diagonalised(ball(np.eye(48) / 4, np.eye(48))) is None
+    assert modal_bases(ball(np.eye(48) / 4, np.eye(48))) is None
 
 
 def test_the_distance_of_a_mode_from_the_circle_is_rounded_down():
     rotations = [0.999 * np.array([[np.cos(k), np.sin(k)], [-np.sin(k), np.cos(k)]]) for k in range(1, 25)]
-    (part,) = diagonalised(ball(scipy.linalg.block_diag(*rotations)))
+    (part,) = modal_bases(ball(scipy.linalg.block_diag(*rotations)))
     assert at_least(-part.margins, np.array([abs(acb(pole)) - 1 for pole in part.poles]))
 
 
 def test_the_powers_of_the_modes_are_rounded_up():
-    (part,) = diagonalised(ball(np.diag(np.arange(1, 49) / 10000)))
+    (part,) = modal_bases(ball(np.diag(np.arange(1, 49) / 10000)))
     assert at_least(np.diag(part.powers), 1 / (1 - exact(part.poles.real)))
 
 
@@ -153,14 +153,14 @@ def loop_through_a_line(pole, feedback, length=20, *, wider=None):
     ids=["a slow core", "a weak loop", "a wide core", "a line that only the radius feeds"],
 )
 def test_the_powers_through_a_line_are_bounded(A):
-    found = through_lines(A)
-    assert at_least(np.outer(found.out_of, found.into), summed_powers(top(A)))
+    found = powers_through_delay_lines(A)
+    assert at_least(np.outer(found.row_factors, found.column_factors), summed_powers(top(A)))
 
 
 def test_the_powers_through_a_line_hold_sums_that_are_as_poor_as_a_walk_admits(monkeypatch):
     lower_the_sums_of_walks(monkeypatch, 0.75)
-    found = through_lines(A := loop_through_a_line(0.95, 1e-9))
-    assert at_least(np.outer(found.out_of, found.into), summed_powers(top(A)))
+    found = powers_through_delay_lines(A := loop_through_a_line(0.95, 1e-9))
+    assert at_least(np.outer(found.row_factors, found.column_factors), summed_powers(top(A)))
 
 
 @pytest.mark.parametrize(
@@ -175,7 +175,7 @@ def test_the_powers_through_a_line_hold_sums_that_are_as_poor_as_a_walk_admits(m
 )
 def test_an_unstable_loop_through_a_line_has_no_bound(A):
     with np.errstate(all="ignore"):
-        assert through_lines(A) is None
+        assert powers_through_delay_lines(A) is None
 
 
 @pytest.mark.parametrize(
@@ -188,5 +188,5 @@ def test_an_unstable_loop_through_a_line_has_no_bound(A):
     ids=["too low", "rounded down", "negative, for a sum that diverges"],
 )
 def test_a_cascade_does_not_trust_the_solver(G, answer, truth, monkeypatch):
-    monkeypatch.setattr(line_powers, "spsolve_triangular", lambda *given, **named: np.array(answer))
-    assert at_least(Cascade(csr_array(np.array(G, dtype=float))).times(np.ones(2)), truth)
+    monkeypatch.setattr(delay_lines, "spsolve_triangular", lambda *given, **named: np.array(answer))
+    assert at_least(NeumannSeries(csr_array(np.array(G, dtype=float))).times(np.ones(2)), truth)

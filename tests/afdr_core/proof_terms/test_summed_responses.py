@@ -3,12 +3,11 @@
 import numpy as np
 import pytest
 
-from afdr_core.proof import modal_sums, norms
-from afdr_core.proof.modal_sums import sum_by_modes
-from afdr_core.proof.norms import impulse_response, norm_of_series, row_norms, sensitivity, transform_error
-from afdr_core.systems.diagonal import diagonalised
-from afdr_core.systems.state_space import balls
-from afdr_core.systems.walk import Walk
+from afdr_core.trusted import modal, norms
+from afdr_core.trusted.modal import modal_bases, sum_by_modes
+from afdr_core.trusted.norms import fft_error, impulse_response, norm_of_series, perturbation_bounds, row_norms
+from afdr_core.trusted.recursion import Recursion
+from afdr_core.trusted.state_space import dense_enclosure
 from tests.afdr_core.proof_terms.truth import (
     EPS,
     at_least,
@@ -27,21 +26,21 @@ from tests.exact_loops.arithmetic import exact
 
 
 def test_the_steps_of_a_walk_hold_every_corner():
-    walk = Walk(ball(1, 0.5), np.array([[0.1]]))
+    walk = Recursion(ball(1, 0.5), np.array([[0.1]]))
     walk.advance(1000)
-    assert at_least(walk.slips(), 1000 * exact(0.1) / 2)
+    assert at_least(walk.rounding_errors(), 1000 * exact(0.1) / 2)
 
 
 def test_the_steps_of_a_walk_hold_their_rounding():
     x = np.array([[1] + [0.4 * EPS] * 7])
-    walk = Walk(ball(np.ones((8, 8))), x)
+    walk = Recursion(ball(np.ones((8, 8))), x)
     walk.advance(1)
-    assert at_least(walk.slips(), abs(exact(walk.vectors) - exact(x).sum()))
+    assert at_least(walk.rounding_errors(), abs(exact(walk.vectors) - exact(x).sum()))
 
 
 @pytest.mark.parametrize(("steps", "strides", "vectors"), [(300, 1, 1), (1, 300, 1), (1, 1, 300)])
 def test_the_sums_of_a_walk_hold_their_rounding(steps, strides, vectors):
-    walk = Walk(ball(np.eye(2)), np.full((vectors, 2), 0.1))
+    walk = Recursion(ball(np.eye(2)), np.full((vectors, 2), 0.1))
     for _ in range(strides):
         walk.advance(steps)
     total = walk.sums.sum(axis=0)
@@ -110,29 +109,29 @@ def test_a_norm_holds_sums_that_are_as_poor_as_a_walk_admits(monkeypatch):
     lower_the_sums_of_walks(monkeypatch, 1e-3)
     given = system(0.5, 1, 1)
     assert at_least(row_norms(given).upper, 2)
-    assert at_least(sensitivity(*balls(given)[:3]).reach, 2)
+    assert at_least(perturbation_bounds(*dense_enclosure(given)[:3]).R, 2)
 
 
 def test_the_sensitivity_covers_any_two_corners():
-    assert at_least(sensitivity(ball(0.5), ball(1, 0.5), ball(1)).spread, (1.5 - 0.5) * 2)
+    assert at_least(perturbation_bounds(ball(0.5), ball(1, 0.5), ball(1)).distance, (1.5 - 0.5) * 2)
 
 
 def test_the_sensitivity_is_rounded_up(monkeypatch):
     """With A = 0 each sum has one term, and so is exact."""
     lower_the_sums_of_walks(monkeypatch, 0)
     tiny = 2.0**-60
-    assert at_least(sensitivity(ball(0), ball([0, 0], [1, tiny]), ball(1)).spread, 2 * (1 + exact(tiny)))
-    assert at_least(sensitivity(ball(0), ball(1), ball(1, tiny)).reach, 1 + exact(tiny))
+    assert at_least(perturbation_bounds(ball(0), ball([0, 0], [1, tiny]), ball(1)).distance, 2 * (1 + exact(tiny)))
+    assert at_least(perturbation_bounds(ball(0), ball(1), ball(1, tiny)).R, 1 + exact(tiny))
 
 
 def test_the_gain_from_the_states_holds_what_was_not_summed():
     """The input does not excite the slow state, so the sum ends long before that one has died out."""
     A = ball(np.diag([0.5, 0.999]))
-    assert at_least(sensitivity(A, ball([[1], [0]]), ball([[1, 1]])).reach, summed_powers(top(A)).sum(axis=0))
+    assert at_least(perturbation_bounds(A, ball([[1], [0]]), ball([[1, 1]])).R, summed_powers(top(A)).sum(axis=0))
 
 
 def by_modes(A, B, C, step_limit=1e9):
-    return sum_by_modes(diagonalised(A), B, C, 0.0, step_limit, None)
+    return sum_by_modes(modal_bases(A), B, C, 0.0, step_limit, None)
 
 
 N = 48
@@ -156,12 +155,12 @@ HALF, INTO, OUT = np.eye(N) / 2, np.ones((N, 1)), np.ones((1, N))
 def test_the_sum_by_modes_holds_a_wide_ball(A, B, C):
     found, reach = by_modes(A, B, C, step_limit=1), top(C) @ summed_powers(top(A))
     assert at_least(found.above, (reach @ top(B)).sum() - exact(found.total))
-    assert at_least(found.reach, reach)
+    assert at_least(found.R, reach)
 
 
 def test_the_gain_from_the_modes_does_not_trust_lapacks_inverse(monkeypatch):
     spoil(monkeypatch, np.linalg, "solve", lambda solution: 0.9 * solution)
-    assert at_least(by_modes(ball(0.75 * np.eye(N)), ball(INTO), ball(OUT)).reach, 4)
+    assert at_least(by_modes(ball(0.75 * np.eye(N)), ball(INTO), ball(OUT)).R, 4)
 
 
 def test_the_sum_by_modes_holds_the_rounding_of_its_powers(monkeypatch):
@@ -185,7 +184,7 @@ def test_the_sum_by_modes_holds_the_rounding_of_its_sum_over_them():
 
 def test_the_sum_by_modes_holds_the_rounding_of_its_total(monkeypatch):
     """Each pass adds less of a slow mode than the total can take in."""
-    monkeypatch.setattr(modal_sums, "_NUMBERS_AT_ONCE", 1)
+    monkeypatch.setattr(modal, "_NUMBERS_AT_ONCE", 1)
     A, C = ball(np.diag([1 - 2e-6] + [0] * (N - 1))), ball(np.r_[EPS / 600, 1, np.zeros(N - 2)])
     found = by_modes(A, ball(INTO), C, step_limit=256_000)
     assert at_least(found.above, (top(C) @ summed_powers(top(A))).sum() - exact(found.total))
@@ -209,4 +208,4 @@ def test_a_real_fft_is_within_its_allowance(length):
     one, two = np.random.default_rng(0).integers(-1000, 1000, (2, length // 2))
     found = norms.irfft(norms.rfft(one, length) * norms.rfft(two, length), length)
     error = np.abs(found - np.r_[np.convolve(one, two), 0]).sum()
-    assert error <= transform_error(length) * np.abs(one).sum() * np.abs(two).sum()
+    assert error <= fft_error(length) * np.abs(one).sum() * np.abs(two).sum()

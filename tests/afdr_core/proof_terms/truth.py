@@ -1,4 +1,4 @@
-"""Balls with wide radii, the truth at their corners in 200 digits, and libraries that are less accurate."""
+"""Enclosure with wide radii, the truth at their corners in 200 digits, and libraries that are less accurate."""
 
 import itertools
 
@@ -6,9 +6,9 @@ import numpy as np
 from flint import arb
 
 from afdr_core import Interconnection
-from afdr_core.systems.balls import Ball
-from afdr_core.systems.state_space import balls, enclosed
-from afdr_core.systems.walk import Walk
+from afdr_core.trusted.balls import Ball
+from afdr_core.trusted.recursion import Recursion
+from afdr_core.trusted.state_space import dense_enclosure, from_enclosure
 from tests.exact_loops.arithmetic import Exact, exact, eye, inverse
 
 EPS = 2.0**-52
@@ -24,7 +24,7 @@ def ball(mid, radius=0.0):
 def system(A, B, C, D=None, dt=1.0):
     """A plain number or matrix is exact."""
     A, B, C = map(ball, (A, B, C))
-    return enclosed(A, B, C, np.zeros((len(C), B.shape[1])) if D is None else ball(D), dt)
+    return from_enclosure(A, B, C, np.zeros((len(C), B.shape[1])) if D is None else ball(D), dt)
 
 
 def top(matrix):
@@ -40,7 +40,7 @@ def corners(matrix):
 
 
 def corner_systems(given):
-    return [Exact(*matrices) for matrices in itertools.product(*map(corners, balls(given)))]
+    return [Exact(*matrices) for matrices in itertools.product(*map(corners, dense_enclosure(given)))]
 
 
 def decimal(values):
@@ -76,7 +76,9 @@ def intervals(matrix):
 
 def holds_response(found, truth, lags=4):
     """Tell whether the balls of `found`, in flint's own ball arithmetic, reach the true impulse response."""
-    pairs = zip(markov(Exact(*map(intervals, balls(found))), lags).flat, markov(truth, lags).flat, strict=True)
+    pairs = zip(
+        markov(Exact(*map(intervals, dense_enclosure(found))), lags).flat, markov(truth, lags).flat, strict=True
+    )
     return all(ours.is_finite() and ours.overlaps(theirs) for ours, theirs in pairs)
 
 
@@ -108,15 +110,15 @@ def spoil(monkeypatch, owner, name, change):
 
 def lower_the_sums_of_walks(monkeypatch, share):
     """Make a walk lose this share of each sum, and admit to it."""
-    advance = Walk.advance
+    advance = Recursion.advance
 
     def poorly(walk, steps):
         before = walk.sums.copy()
         advance(walk, steps)
         walk.sums -= share * (walk.sums - before)
 
-    monkeypatch.setattr(Walk, "advance", poorly)
-    monkeypatch.setattr(Walk, "summing_error", 1.01 * share / (1 - share))
+    monkeypatch.setattr(Recursion, "advance", poorly)
+    monkeypatch.setattr(Recursion, "summing_error", 1.01 * share / (1 - share))
 
 
 def fft_allowance(length):

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
-from afdr_core.controller.filters.energy_filter import FittedEnergyFilter
-from afdr_core.controller.filters.peak_filter import FittedPeakFilter
+from afdr_core.controller.filters.energy_filter import ValidatedEnergyFilter
+from afdr_core.controller.filters.peak_filter import ValidatedPeakFilter
 from afdr_core.controller.learners.constrained_rls import ConstrainedRLS
 from afdr_core.controller.learners.gradient import NLMS, OGD
 from afdr_core.controller.learners.rls import RLS
@@ -19,8 +19,8 @@ STARTS: dict[type, Callable[[Any, Start], Any]] = {
     OGD: gradient.start_ogd,
     NLMS: gradient.start_nlms,
     ConstrainedRLS: constrained_rls.start,
-    FittedPeakFilter: peak_filter.start,
-    FittedEnergyFilter: energy_filter.start,
+    ValidatedPeakFilter: peak_filter.start,
+    ValidatedEnergyFilter: energy_filter.start,
 }
 
 

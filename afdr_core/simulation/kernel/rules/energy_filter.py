@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from afdr_core.controller.filters.energy_filter import FittedEnergyFilter
+from afdr_core.controller.filters.energy_filter import ValidatedEnergyFilter
 from afdr_core.simulation.kernel.arrays import Block, constants, scratch_like
 from afdr_core.simulation.kernel.lanes import Lanes, any_lane, fma, larger, root, where
 from afdr_core.simulation.kernel.linear import Modal, advance, lay_out_modal
@@ -30,7 +30,7 @@ class Budget(NamedTuple):
     fading: float
 
 
-def start(fitted: FittedEnergyFilter, run: Start) -> Budget:
+def start(fitted: ValidatedEnergyFilter, run: Start) -> Budget:
     W = run.weight.system
     copies = run.shape[0] // W.inputs
     return Budget(

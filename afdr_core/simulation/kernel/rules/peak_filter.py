@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from afdr_core.controller.filters.peak_filter import FittedPeakFilter
+from afdr_core.controller.filters.peak_filter import ValidatedPeakFilter
 from afdr_core.simulation.kernel.arrays import Block
 from afdr_core.simulation.kernel.lanes import Lanes, broadcast, larger, where
 from afdr_core.simulation.kernel.rules.start import Start
@@ -18,7 +18,7 @@ class Peak(NamedTuple):
     largest: Block  # (1,)
 
 
-def start(fitted: FittedPeakFilter, run: Start) -> Peak:
+def start(fitted: ValidatedPeakFilter, run: Start) -> Peak:
     return Peak(until=run.arena.take(run.shape[1] // run.n_y), since=run.arena.take(1), largest=run.arena.take(1))
 
 

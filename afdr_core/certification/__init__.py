@@ -1,0 +1,1 @@
+"""Put a study's loops through the trusted core: keep its results, show progress, and warn."""

@@ -1,0 +1,125 @@
+"""Certify every loop of a set, for either filter. The bounds do not depend on β, so they are kept with the loops."""
+
+import math
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from afdr_core.certification.certificate import Certificate, certificate_of
+from afdr_core.model.true_plants import LoopSet
+from afdr_core.support.blas import one_thread
+from afdr_core.support.checks import Array, InputError
+from afdr_core.support.memo import kept_with
+from afdr_core.support.phases import phase
+from afdr_core.trusted.energy_certificate import EnergyProof, largest_delta_at, path_norms
+from afdr_core.trusted.loop import Loop
+from afdr_core.trusted.loop_gains import LoopGains, inverse_weight
+from afdr_core.trusted.peak_certificate import BlockNorms, PeakProof, block_norms, commuted_norm, commutes
+from afdr_core.trusted.state_space import System
+
+T = TypeVar("T")
+
+LOOSE_BOUNDS = "the loop's norms could only be enclosed loosely"
+_ADVICE = "look for a closed-loop pole very near the unit circle, or a high-order polynomial model"
+_MODEL_TAIL, _TRUE_PLANT_TAIL = 1e-14, 1e-8  # there may be thousands of true plants, so their sums end sooner
+_KEPT_ENTRIES = 10**7  # plants times the square of M's states, up to which their frequency responses are kept
+
+
+@one_thread()
+def for_each_loop(
+    work: Callable[[Any], T], loops: LoopSet | list[Any], label: str = "Certifying each plant"
+) -> list[T]:
+    if len(loops) == 1:
+        return [work(loops[0])]
+    done = []
+    with phase(label) as progress:
+        for index in range(len(loops)):
+            done.append(work(loops[index]))
+            progress.done = len(done) / len(loops)
+    return done
+
+
+def model_norms(loop: Loop) -> BlockNorms:
+    """Enclose the norms of a loop that is known to be stable."""
+
+    @phase("Bounding the loop's norms")
+    def compute() -> BlockNorms:
+        norms = block_norms(loop, _MODEL_TAIL)
+        if not all(np.isfinite(bounds).all() for bounds in norms.upper.values()):
+            raise InputError(f"no finite bound on the loop's norms was found, so nothing can be certified; {_ADVICE}")
+        is_loose = {row: norms.lower[row].max(axis=0) < 0.999 * norms.upper[row].max(axis=0) for row in "uwy"}
+        is_loose["w"][1] = False  # the path from r to ŵ may be zero only because its parts cancel
+        if any(blocks.any() for blocks in is_loose.values()):
+            _warn_of_loose_bounds()
+        return norms
+
+    return kept_with(loop, "norms", compute)
+
+
+def peak_proof(loops: LoopSet, delta: float) -> PeakProof:
+    def norms_of(loop: Loop) -> BlockNorms:
+        return model_norms(loop) if loop is loops.nominal else block_norms(loop, _TRUE_PLANT_TAIL)
+
+    def stacked() -> dict[str, Array]:
+        each = for_each_loop(norms_of, loops)
+        return {target: np.array([norms.upper[target] for norms in each]) for target in "uwy"}
+
+    return PeakProof(kept_with(loops, "norms", stacked), float(delta))
+
+
+def peak_certificate(loops: LoopSet, delta: float, time_varying: bool) -> Certificate:
+    proof, beta_star_lti = peak_proof(loops, delta), None
+    if loops.nominal.injection == "reference" and (gain := proof.N["y"][..., 1].max()) < 0.01:
+        # At the reference, r acts through the controller. A β* that is huge for that reason is of no use.
+        problem = f"r has almost no effect on y (a gain of {gain:.2g})"
+        warnings.warn(f"{problem}; with a controller that is nearly zero, set injection to input", stacklevel=3)
+    if commutes(loops.nominal, time_varying):
+        beta_star_lti = proof.beta_star_lti(_commuted_norms(loops)) if delta else proof.beta_star
+    return certificate_of(proof, loops, delta, beta_star_lti)
+
+
+def largest_peak_delta(loops: LoopSet, beta: float, lti: bool) -> float | None:
+    if lti and not commutes(loops.nominal, time_varying=False):
+        return None
+    return peak_proof(loops, 0).largest_delta(beta, _commuted_norms(loops) if lti else None)
+
+
+def _commuted_norms(loops: LoopSet) -> Array:
+    def of_one(loop: Loop) -> float:
+        tail_share = _MODEL_TAIL if loop is loops.nominal else _TRUE_PLANT_TAIL
+        return kept_with(loop, "commuted norm", partial(commuted_norm, loop, tail_share))
+
+    return kept_with(loops, "commuted norms", lambda: np.array(for_each_loop(of_one, loops)))
+
+
+def energy_certificate(loops: LoopSet, W: System, delta: float, time_varying: bool) -> Certificate:
+    def prove() -> EnergyProof:
+        each = _with_gains(loops, W, partial(path_norms, delta=delta, time_varying=time_varying))
+        lower, G = np.array(each).swapaxes(0, 1)
+        G_wv, _, G_yv, _ = G.T
+        # A path from v to ŵ that is far smaller than the one to y may be nothing but rounding.
+        if ((G_wv < math.inf) & (lower[:, 0] < 0.99 * G_wv) & (G_wv > 1e-4 * G_yv)).any():
+            _warn_of_loose_bounds()
+        return EnergyProof(G)
+
+    return certificate_of(kept_with(loops, (W, delta, time_varying), prove), loops, delta, weight=W)
+
+
+def largest_energy_delta(loops: LoopSet, W: System, beta: float) -> float:
+    return min(_with_gains(loops, W, partial(largest_delta_at, beta=beta)))
+
+
+def _with_gains(loops: LoopSet, W: System, work: Callable[[LoopGains], T]) -> list[T]:
+    W_inverse = inverse_weight(W, loops.nominal)
+    bounded = phase("Bounding the loop's frequency response")
+    if len(loops) * loops.nominal.M.states**2 > _KEPT_ENTRIES:
+        return for_each_loop(bounded(lambda loop: work(LoopGains(loop, W_inverse))), loops)
+    kept = kept_with(loops, W, lambda: for_each_loop(bounded(lambda loop: LoopGains(loop, W_inverse)), loops))
+    return for_each_loop(bounded(work), kept)
+
+
+def _warn_of_loose_bounds() -> None:
+    warnings.warn(f"{LOOSE_BOUNDS}, so β* is safe but too low; {_ADVICE}", stacklevel=5)

@@ -1,0 +1,81 @@
+"""The error T - T̂ against frequency, to design a weight on and to plot. It is sampled, and proves nothing."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from afdr_core.certification.certifying import for_each_loop
+from afdr_core.heuristics.poles import poles_of
+from afdr_core.model.measured import MeasuredError
+from afdr_core.model.true_plants import LoopSet
+from afdr_core.support.checks import Array
+from afdr_core.systems.frequency import response_on_grid
+from afdr_core.trusted.energy_certificate import gain_with_delta, spectral_bound
+from afdr_core.trusted.frequency_bounds import gain_of
+from afdr_core.trusted.loop import Loop
+from afdr_core.trusted.state_space import state_matrix
+
+_POINTS = 1000
+_DECADES = 3, 6  # below the Nyquist frequency: the least, and the most if the loop is that slow
+
+
+class Curve(NamedTuple):
+    """Gains at rising frequencies, in radians a sample."""
+
+    angles: Array
+    gains: Array
+
+
+class Covered(NamedTuple):
+    delta: float
+    error: Curve
+
+
+def model_gain(loop: Loop) -> Curve:
+    """Return σ̄(T̂), evenly in log frequency."""
+    angles = _logarithmic_grid(loop)
+    return Curve(angles, gain_of(response_on_grid(loop.T, np.exp(1j * angles))))
+
+
+def measured_curve(measured: MeasuredError, dt: float) -> Curve:
+    return Curve(2 * math.pi * dt * measured.hz, gain_of(measured.error))
+
+
+def largest_covered(loops: LoopSet, deltas: Sequence[float]) -> Covered:
+    """Return the largest of `deltas` that passes the inner test, or else 0, and the bound on σ̄(T - T̂) there.
+
+    The bound is the largest over the plants. Those that the controller does not stabilise are left out.
+    """
+    levels = sorted({0.0, *deltas})
+    angles = np.union1d(_logarithmic_grid(loops.nominal), np.linspace(0, math.pi, _POINTS // 2))
+    largest = np.zeros((len(levels), len(angles)))
+
+    def take_in(loop: Loop) -> None:
+        poles = poles_of(state_matrix(loop.inner))
+        if np.abs(poles).max(initial=0) >= 1 or (len(poles) < loop.inner.states and not loop.is_internally_stable()):
+            return
+        # A narrow resonance is evaluated at its own frequency, and counts for the point below it.
+        own = np.abs(np.angle(poles))
+        bounds = _bounds(loop, np.r_[angles, own], levels)
+        places = np.r_[np.arange(len(angles)), np.searchsorted(angles, own, side="right") - 1]
+        np.maximum.at(largest.T, places, bounds.T)
+
+    for_each_loop(take_in, loops, "Finding each plant's error")
+    level = np.flatnonzero(np.isfinite(largest).all(axis=1)).max()
+    return Covered(delta=levels[level], error=Curve(angles, largest[level]))
+
+
+def _bounds(loop: Loop, angles: Array, deltas: list[float]) -> Array:
+    gains = dict.fromkeys(("uq", "wq"), np.zeros(len(angles)))
+    for source in "qr" if any(deltas) else "r":
+        response = response_on_grid(loop.M[: loop.n_u + loop.n_y, loop.at(source)], np.exp(1j * angles))
+        gains |= {target + source: gain_of(response[:, loop.at(target)]) for target in "uw"}
+    return np.array([gain_with_delta(gains, "wr", spectral_bound(loop.n_q, delta)) for delta in deltas])
+
+
+def _logarithmic_grid(loop: Loop) -> Array:
+    slowest = np.abs(poles_of(state_matrix(loop.T)) - 1).min(initial=1)
+    decades = np.clip(math.ceil(math.log10(math.pi / slowest)), *_DECADES)
+    return np.geomspace(math.pi / 10.0**decades, math.pi, _POINTS)

@@ -1,0 +1,74 @@
+"""The energy filter's certificate: the small-gain test in ℓ2, frequency by frequency.
+
+See "The energy filter's certificate" in docs/method.md, whose symbols these are. The filter bounds v = W r.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from afdr_core.support.checks import Array
+from afdr_core.trusted.balls import UPWARD
+from afdr_core.trusted.loop_gains import Gains, LoopGains, Supremum
+from afdr_core.trusted.proof import Proof, inverse_below, margin_below
+
+_PATHS = ("wv", "wd", "yv", "yd")
+_LIMIT_TOLERANCE, _BOUND_TOLERANCE = 0.002, 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class EnergyProof(Proof):
+    """`G` stacks the upper `path_norms` of the loops."""
+
+    norm = "RMS"
+
+    G: Array
+
+    def limits(self) -> Array:
+        return np.where(np.isfinite(self.G).all(axis=1), inverse_below(self.G[:, 0]), 0.0)
+
+    def _output_gain(self, beta: float) -> float:
+        G_wv, G_wd, G_yv, G_yd = self.G.T
+        to_w = G_wd / margin_below(beta * G_wv)
+        return float((G_yd + beta * G_yv * to_w).max() * UPWARD)
+
+
+def path_norms(gains: LoopGains, delta: float, time_varying: bool) -> Supremum:
+    """Enclose G_wv, G_wd, G_yv and G_yd: the H∞ norms of those paths, with the worst Δ in them."""
+    if time_varying and delta:  # such a Δ can move energy from one frequency to another, so nothing is proved
+        return Supremum(lower=np.zeros(len(_PATHS)), upper=np.full(len(_PATHS), math.inf))
+    delta_2 = spectral_bound(gains.n_q, delta)
+    return gains.supremum(
+        lambda at_each: np.array([gain_with_delta(at_each, path, delta_2) for path in _PATHS]),
+        np.array([_LIMIT_TOLERANCE, *[_BOUND_TOLERANCE] * 3]),
+    )
+
+
+def largest_delta_at(gains: LoopGains, beta: float) -> float:
+    """The test is the same with the loop through the filter closed first, and the one through Δ last."""
+
+    def seen_by_delta(at_each: Gains) -> Array:
+        return _closed(at_each["uq"], at_each["uv"] * at_each["wq"], at_each["wv"], beta)[None]
+
+    (gain,) = gains.supremum(seen_by_delta, np.array([_LIMIT_TOLERANCE])).upper
+    return float(inverse_below(gain * spectral_bound(gains.n_q, 1.0)))
+
+
+def gain_with_delta(gains: Gains, path: str, delta_2: float) -> Array:
+    """Bound a path's gain at each frequency, for every Δ with σ̄(Δ) ≤ δ₂. It is infinite where the inner test fails."""
+    target, source = path[0], path[1]
+    return _closed(gains[path], gains[target + "q"] * gains["u" + source], gains["uq"], delta_2)
+
+
+def spectral_bound(n_q: int, delta: float) -> float:
+    """Return δ₂, which bounds σ̄(Δ) at every frequency for a time-invariant Δ with induced ℓ∞ norm at most δ."""
+    return delta * math.sqrt(n_q) * UPWARD
+
+
+@np.errstate(all="ignore")
+def _closed(direct: Array, through: Array, around: Array, bound: float) -> Array:
+    """Bound a path's gain when a block within `bound` closes the loop `around`, which adds the path `through` it."""
+    margin = margin_below(bound * around)
+    gain = direct + bound * through / margin
+    return np.where((margin > 0) & (gain >= 0), gain, math.inf)

@@ -1,0 +1,167 @@
+"""Close the inner loop of a plant and a controller, and bring out the signals of M."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from afdr_core.support.checks import InputError
+from afdr_core.support.matrices import selectors
+from afdr_core.trusted.balls import Ball, block_diag, coupling, hstack, solve, vstack
+from afdr_core.trusted.loop import Loop
+from afdr_core.trusted.state_space import (
+    System,
+    balanced,
+    enclosure,
+    from_enclosure,
+    have_equal_matrices,
+    series,
+    side_by_side,
+    static_gain,
+)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FeedbackLoop(Loop):
+    """A plant and a controller in negative feedback, with sizes that fit. `interconnect` says what the fields mean."""
+
+    plant: System
+    controller: System
+    form: str
+    injection: str
+    weight: System | None
+    input_weight: System | None
+    T_hat: System | None = None
+
+    @cached_property
+    def inner(self) -> System:  # type: ignore[override]
+        """From (q, r, d) to (u, y), without the weights."""
+        return self._closed(u_is_output=self.form == "output_multiplicative")
+
+    @cached_property
+    def M(self) -> System:  # type: ignore[override]
+        return self._as_M(self.inner)
+
+    @property
+    def n_q(self) -> int:  # type: ignore[override]
+        return self.M.inputs - self.n_r - self.plant.outputs
+
+    @property
+    def n_r(self) -> int:  # type: ignore[override]
+        return self.plant.inputs if self.injection == "input" else self.plant.outputs
+
+    @property
+    def n_u(self) -> int:  # type: ignore[override]
+        return self.M.outputs - 2 * self.plant.outputs
+
+    @property
+    def q_is_like_d(self) -> bool:  # type: ignore[override]
+        return self.form == "additive" and self.weight is None
+
+    def around(self, plant: System) -> "FeedbackLoop":
+        """Put a true plant in the model's place, and keep the model's estimator. The result need not be stable."""
+        return self if have_equal_matrices(plant, self.plant) else replace(self, plant=plant, T_hat=self.T)
+
+    def keeps_feedthrough(self, plant: System) -> bool:
+        """Tell whether r has the model's direct effect on y. If not, it would reach ŵ in an algebraic loop."""
+        if np.array_equal(plant.D, self.plant.D):
+            return True
+        r_to_y = np.s_[-self.n_y :, -self.n_r - self.n_y : -self.n_y]
+        difference = enclosure(replace(self, plant=plant).inner).D[r_to_y] - enclosure(self.inner).D[r_to_y]
+        return not (np.abs(difference.mid) > difference.radius).any()
+
+    def with_estimator(self, T_hat: System) -> Loop:
+        return replace(self, T_hat=T_hat)
+
+    def to_plant_input(self) -> System:
+        return _weighted(self._closed(u_is_output=False)[: self.plant.inputs, :], self.weight, None)
+
+    def M_with_plant_input(self) -> System:
+        return self._as_M(self._inner_with_plant_input())
+
+    def without_estimator(self) -> System:
+        """Return the system from (q, r, d) to (u, y), and to the plant's input unless that is u."""
+        return _weighted(self._inner_with_plant_input(), self.weight, self.input_weight)
+
+    def _as_M(self, closed: System) -> System:
+        y = slice(self.inner.outputs - self.plant.outputs, self.inner.outputs)
+        return _weighted(_with_estimate(closed, self.n_r, y, self.T_hat), self.weight, self.input_weight)
+
+    def _inner_with_plant_input(self) -> System:
+        if self.form != "output_multiplicative" and self.input_weight is None:
+            return self.inner
+        (A, B, C, D), at_input = enclosure(self.inner), enclosure(self._closed(u_is_output=False))
+        inputs = self.plant.inputs
+        return from_enclosure(A, B, vstack(C, at_input.C[:inputs]), vstack(D, at_input.D[:inputs]), self.plant.dt)
+
+    def _closed(self, u_is_output: bool) -> System:
+        """Return the loop from (q, r, d) to (u, y), where u is Ĝ's input or else its output."""
+        G, K = enclosure(self.plant), enclosure(self.controller)
+        inputs, outputs = self.plant.inputs, self.plant.outputs
+        q_is_at_input, r_is_at_input = self.form == "input_multiplicative", self.injection == "input"
+
+        # Each signal is a matrix that gives its value from the stacked vector (x_G, x_K, q, r, d).
+        sizes = [len(G.A), len(K.A), inputs if q_is_at_input else outputs, self.n_r, outputs]
+        x_G, x_K, q, r, d = selectors(sizes)
+        no_input, no_output = np.zeros((inputs, sum(sizes))), np.zeros((outputs, sum(sizes)))
+        q_at_input = q if q_is_at_input else no_input
+        q_at_output = no_output if q_is_at_input else q
+        r_at_input = r if r_is_at_input else no_input
+        reference = no_output if r_is_at_input else r
+
+        # u and y depend on each other through the feedthrough terms, so first leave y's part out of u.
+        u_without_y = K.C @ x_K + K.D @ reference + r_at_input
+        y = _solve_feedthrough(G.D @ K.D, G.C @ x_G + G.D @ (u_without_y + q_at_input) + q_at_output + d)
+        u = u_without_y - K.D @ y
+
+        next_state = vstack(G.A @ x_G + coupling(G.B, u + q_at_input), K.A @ x_K + coupling(K.B, reference - y))
+        output = vstack(G.C @ x_G + G.D @ u if u_is_output else u, y)
+        n = len(next_state)
+        return balanced(
+            from_enclosure(next_state[:, :n], next_state[:, n:], output[:, :n], output[:, n:], self.plant.dt)
+        )
+
+
+def _solve_feedthrough(loop_gain: Ball, open_loop: Ball) -> Ball:
+    return_difference = np.eye(len(loop_gain)) + loop_gain
+    with suppress(np.linalg.LinAlgError):
+        if np.abs(np.linalg.eigvals(return_difference.mid)).min() >= 1e-10:
+            return solve(return_difference, open_loop)
+    raise InputError(
+        "the nominal loop is ill-posed: I + D(plant)·D(controller) is singular, which puts a pole at "
+        "z = infinity; change one of the two feedthrough terms",
+        "controller",
+    )
+
+
+def _with_estimate(closed: System, n_r: int, y: slice, T_hat: System | None) -> System:
+    """Put ŵ = y - T̂ r before the outputs `y`.
+
+    r gets states of its own. With the nominal plant, ŵ then simply does not see them, which is exact.
+    """
+    A, B, C, D = enclosure(closed)
+    n, n_y = len(A), y.stop - y.start
+    from_r = np.zeros(closed.inputs)
+    from_r[-n_r - n_y : -n_y] = 1
+    A, B, C = block_diag(A, A), vstack(B * (1 - from_r), B * from_r), hstack(C, C)
+    if T_hat is None:
+        C_w, D_w = hstack(C[y, :n], np.zeros((n_y, n))), D[y] * (1 - from_r)
+    else:
+        model, r = enclosure(T_hat), np.eye(closed.inputs)[from_r == 1]
+        C_w, D_w = hstack(C[y], -model.C), D[y] - model.D @ r
+        D_w = D_w.moved_to(D_w.mid * (1 - from_r))  # what is left there is rounding: see `keeps_feedthrough`
+        A, B, C = block_diag(A, model.A), vstack(B, model.B @ r), hstack(C, np.zeros((len(C), len(model.A))))
+    return from_enclosure(
+        A, B, vstack(C[: y.start], C_w, C[y.start :]), vstack(D[: y.start], D_w, D[y.start :]), closed.dt
+    )
+
+
+def _weighted(M: System, after_delta: System | None, before_delta: System | None) -> System:
+    if after_delta is not None:
+        others = static_gain(np.eye(M.inputs - after_delta.outputs), M.dt)
+        M = series(side_by_side([after_delta, others]), M)
+    if before_delta is not None:
+        others = static_gain(np.eye(M.outputs - before_delta.inputs), M.dt)
+        M = series(M, side_by_side([before_delta, others]))
+    return M

@@ -1,0 +1,120 @@
+"""The largest value, over all frequencies, of a formula in the gains of M's blocks.
+
+See "Between the grid points" in docs/method.md.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from afdr_core.support.checks import Array
+from afdr_core.trusted.balls import UPWARD
+from afdr_core.trusted.frequency_bounds import approximant_of, gain_of
+from afdr_core.trusted.loop import Loop
+from afdr_core.trusted.state_space import System, inverse, on_each_channel, series
+
+Gains = dict[str, Array]
+"""Largest singular values by target and source: `gains["wv"]` is that of the path from v to ŵ."""
+
+Formula = Callable[[Gains], Array]
+"""It returns a row for each quantity. None may fall when a gain rises, and none may be NaN."""
+
+_FIRST_CHORD_ERROR = 0.25
+_PARTS = 6  # into which an interval is cut
+_MOST_INTERVALS = 50_000  # past this the cutting stops. The bound is then higher, but still valid
+
+
+class Supremum(NamedTuple):
+    lower: Array
+    upper: Array
+
+
+class _Grid(NamedTuple):
+    """Rows of consecutive intervals. The gains have the shape (sources, targets, *edges.shape)."""
+
+    edges: Array
+    lower: Array  # at the edges
+    upper: Array
+    chord_error: Array  # (sources, 1, rows, intervals)
+
+
+def inverse_weight(W: System, loop: Loop) -> System:
+    """Return the path from v to r."""
+    return on_each_channel(inverse(W), loop.n_r)
+
+
+class LoopGains:
+    """The gains of one loop, whose command is r = W⁻¹v. The loop need not be stable."""
+
+    def __init__(self, loop: Loop, W_inverse: System) -> None:
+        self.n_q, self._rows = loop.n_q, [loop.at(target) for target in "uwy"]
+        self._first: _Grid | None = None
+        if not loop.is_internally_stable():
+            return
+        systems = {"v": series(W_inverse, loop.M[:, loop.at("r")]), "d": loop.M[:, loop.at("d")]}
+        if not loop.q_is_like_d:
+            systems["q"] = loop.M[:, loop.at("q")]
+        self._sources = {source: approximant_of(system) for source, system in systems.items()}
+        if all(np.isfinite(each.distance).all() for each in self._sources.values()):
+            self._first = first = self._grid(self._first_edges()[None])
+            # An approximant's peak is above its largest value on the grid by at most `chord_error` times that peak.
+            self._peaks = first.upper.max(axis=-1, keepdims=True) / (1 - first.chord_error.max(axis=-1, keepdims=True))
+
+    @np.errstate(all="ignore")
+    def supremum(self, formula: Formula, tolerances: Array) -> Supremum:
+        """Enclose each quantity, by cutting up the intervals that might hold more than has been seen so far."""
+        lower, seen, upper = np.zeros((3, len(tolerances)))
+        if (grid := self._first) is None:
+            return Supremum(lower, upper + math.inf)
+        while True:
+            lower = np.maximum(lower, formula(self._named(grid.lower)).max(axis=1))
+            seen = np.maximum(seen, formula(self._named(grid.upper)).max(axis=1))
+            # The gain is convex, so along a chord it is largest at an end.
+            at_ends = np.maximum(grid.upper[..., :-1], grid.upper[..., 1:])
+            bounds = formula(self._named(at_ends + grid.chord_error * self._peaks))
+            low, high = grid.edges[:, :-1].ravel(), grid.edges[:, 1:].ravel()
+            is_open = (bounds > ((1 + tolerances) * seen)[:, None]).any(axis=0) & (high - low > 1e-13)
+            is_open &= is_open.sum() <= _MOST_INTERVALS
+            upper = np.maximum(upper, bounds[:, ~is_open].max(axis=1, initial=0))
+            if not is_open.any():
+                return Supremum(lower, upper * UPWARD)
+            grid = self._grid(np.linspace(low[is_open], high[is_open], _PARTS + 1, axis=1))
+
+    def _first_edges(self) -> Array:
+        edges = np.linspace(0, math.nextafter(math.pi, 4), 65)
+        low, high = edges[:-1], edges[1:]
+        while len(low):
+            is_coarse = self._chord_error(low, high).max(axis=0) > _FIRST_CHORD_ERROR
+            middle = (low + high)[is_coarse] / 2
+            edges, low, high = np.r_[edges, middle], np.r_[low[is_coarse], middle], np.r_[middle, high[is_coarse]]
+        return np.sort(edges)
+
+    def _chord_error(self, low: Array, high: Array) -> Array:
+        return np.array([each.chord_error(low, high) for each in self._sources.values()])
+
+    def _grid(self, edges: Array) -> _Grid:
+        gains, errors = np.empty((2, len(self._sources), len(self._rows), edges.size))
+        for source, each in enumerate(self._sources.values()):
+            response, error = each.at(edges.ravel())
+            for target, rows in enumerate(self._rows):
+                gains[source, target] = gain_of(response[:, rows])
+                errors[source, target] = np.linalg.norm(error[:, rows] + each.distance[rows], axis=1)
+        shape = (*gains.shape[:2], *edges.shape)
+        chord_error = self._chord_error(edges[:, :-1].ravel(), edges[:, 1:].ravel())
+        return _Grid(
+            edges=edges,
+            lower=np.maximum(gains - errors, 0).reshape(shape),
+            upper=np.where(gains + errors >= 0, (gains + errors) * UPWARD, math.inf).reshape(shape),
+            chord_error=chord_error.reshape(len(gains), 1, len(edges), -1),
+        )
+
+    def _named(self, gains: Array) -> Gains:
+        by_source = dict(zip(self._sources, gains, strict=True))
+        by_source.setdefault("q", by_source["d"])
+        return {
+            target + source: values.ravel()
+            for source, blocks in by_source.items()
+            for target, values in zip("uwy", blocks, strict=True)
+        }
