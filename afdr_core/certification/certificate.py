@@ -1,5 +1,7 @@
 """The public certificate: the trusted core's proof, and the checks on measured responses."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass, field
 
@@ -18,11 +20,33 @@ from afdr_core.trusted.state_space import System, inverse
 
 @dataclass(frozen=True, kw_only=True)
 class MeasuredLimit:
-    """The energy filter's limit on β for a measured response, at its lines only. It is checked there, not proved.
+    """The energy filter's limit on β for a measured response. It is checked at the measured frequencies, not proved.
 
-    The line at `worst_hz` sets it, and `unchecked_hz` lists the bands, up to the Nyquist frequency, that have no
-    lines. `inner_loop` is the verdict of Nyquist's test on the unit: "stable"; "unstable", which makes the limit 0;
-    or "undecided", where the limit assumes that it is stable.
+    Attributes
+    ----------
+    name : str
+        The measured unit's name.
+    beta_limit : float
+        1 / σ̄((T - T̂)W⁻¹) at the frequency where that is least.
+    worst_hz : float
+        That frequency, in hertz.
+    unchecked_hz : list of (float, float)
+        The bands up to the Nyquist frequency in which nothing was measured, in hertz.
+    inner_loop : {"stable", "unstable", "undecided"}
+        The verdict of Nyquist's test on the unit. "unstable" makes the limit 0. With "undecided", the limit assumes
+        that the unit is stable.
+
+    Examples
+    --------
+    The unit's gain is a tenth above the model's.
+
+    >>> import control, numpy as np
+    >>> from afdr_core import EnergyFilter, Measured, certify, interconnect
+    >>> model, hz = control.tf(0.5, [1, -0.5], dt=0.01), np.linspace(0.1, 50, 500)
+    >>> unit = Measured(hz, 1.1 * model(np.exp(2j * np.pi * hz * 0.01)))
+    >>> (limit,) = certify(interconnect(model, 0.5), filter=EnergyFilter(1), measured=[unit]).measured
+    >>> round(limit.beta_limit, 1), limit.inner_loop
+    (37.5, 'stable')
     """
 
     name: str
@@ -34,15 +58,36 @@ class MeasuredLimit:
 
 @dataclass(frozen=True, eq=False)
 class Certificate:
-    """What is proved for every Δ with ‖Δ‖ ≤ `delta`, on every true plant, whatever the learner does.
+    """What is proved for every Δ within `delta`, on every true plant, whatever the learner does. `certify` makes it.
 
-    The filtered loop is stable for each β below `beta_star`, which is infinite where there is no limit
-    and 0 where the inner loop itself fails the test. `beta_star_lti` is the larger limit that holds for
-    a time-invariant scalar Δ; it is None where that argument does not apply. `plants` has each true
-    plant's own β* by name, and is empty if there are none.
+    Attributes
+    ----------
+    delta : float
+        δ, the bound on the induced ℓ∞ norm of Δ. For the energy filter, Δ is also time-invariant.
+    beta_star : float
+        β*: the filtered loop is stable for each β below it. It is infinite where there is no limit, and 0 where
+        the inner loop itself fails the small-gain test.
+    beta_star_lti : float or None
+        The peak filter's larger limit for a scalar, time-invariant Δ. None where that argument does not apply.
+    plants : dict of str to float
+        Each true plant's own β*, by name.
+    weight : System or None
+        The energy filter's weight W, for which the proof holds.
+    measured : list of MeasuredLimit
+        The limit for each measured response. These have no part in `beta_star`.
 
-    For the energy filter, Δ is time-invariant, `weight` is the W that the proof is for, and `measured` has the
-    limit for each measured response. Those have no part in `beta_star`.
+    Examples
+    --------
+    >>> import control
+    >>> from afdr_core import EnergyFilter, certify, interconnect
+    >>> loop = interconnect(control.tf(0.5, [1, -0.5], dt=0.01), 0.5)
+    >>> peak = certify(loop, delta=0.1)
+    >>> round(peak.beta_star, 2), peak.certifies(10), peak.certifies(11)
+    (10.5, True, False)
+    >>> round(peak.peak_gain(1), 2)
+    2.11
+    >>> round(certify(loop, delta=0.1, filter=EnergyFilter(1)).rms_gain(1), 1)
+    1.8
     """
 
     delta: float
@@ -54,17 +99,47 @@ class Certificate:
     measured: list[MeasuredLimit] = field(default_factory=list, repr=False)
 
     def certifies(self, beta: float) -> bool:
-        """Tell whether Theorem 1's test holds strictly at `beta`."""
+        """Tell whether the loop is proved stable with the filter at `beta`.
+
+        Parameters
+        ----------
+        beta : float
+            The filter's bound β.
+
+        Returns
+        -------
+        bool
+            Whether the small-gain test holds strictly, which it does below `beta_star`.
+        """
         return math.isfinite(self._output_gain(beta))
 
     def peak_gain(self, beta: float) -> float:
-        """Return g such that ‖y‖∞ ≤ g‖d‖∞ under the peak filter at `beta`; infinite if not certified."""
+        """Bound the output's peak under the peak filter.
+
+        Parameters
+        ----------
+        beta : float
+            The filter's bound β.
+
+        Returns
+        -------
+        float
+            g such that ‖y‖∞ ≤ g‖d‖∞. It is infinite if β is not certified, or for the other filter.
+        """
         return self._output_gain(beta, "peak")
 
     def rms_gain(self, beta: float) -> float:
-        """Return g such that ‖y‖₂ ≤ g‖d‖₂, up to any step, under the energy filter; infinite if not certified.
+        """Bound the output's energy under the energy filter, but for the transient of switching a running one off.
 
-        It does not cover the transient of switching a running controller off.
+        Parameters
+        ----------
+        beta : float
+            The filter's bound β.
+
+        Returns
+        -------
+        float
+            g such that ‖y‖₂ ≤ g‖d‖₂ up to any step. It is infinite if β is not certified, or for the other filter.
         """
         return self._output_gain(beta, "RMS")
 

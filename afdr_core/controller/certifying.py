@@ -1,5 +1,7 @@
 """The public way to a certificate: check the filter against the loop, and ask it for its proof."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 from afdr_core.certification.certificate import Certificate
@@ -26,11 +28,40 @@ def certify(
     filter: Filter | None = None,
     measured: MeasuredSet | None = None,
 ) -> Certificate:
-    """Certify `loop` against every Δ with induced ℓ∞ norm at most `delta`, on top of each of `true_plants`.
+    """Prove for which β the filtered loop is stable, against every uncertainty Δ within `delta`.
 
-    `filter` is the paper's unless it is given. That one's `beta_star` covers a time-varying Δ in any case, and
-    `time_varying=True` only withholds `beta_star_lti`. The energy filter certifies nothing for such a Δ, but
-    can also be checked on `measured` responses.
+    Parameters
+    ----------
+    loop : Interconnection
+        The nominal loop, from `interconnect`.
+    delta : float
+        δ, the bound on the induced ℓ∞ norm of Δ, in the units of q over those of u.
+    time_varying : bool
+        Whether Δ may vary with time. The peak filter's `beta_star` covers that in any case, so this only withholds
+        `beta_star_lti`. The energy filter certifies nothing for such a Δ.
+    true_plants : list or dict of systems, Corners or Draws, optional
+        Plants that take the model's place, while the internal model stays. Δ acts on top of each.
+    filter : PeakFilter or EnergyFilter, optional
+        The safety filter. By default it is the paper's peak filter.
+    measured : list or dict of Measured, optional
+        Frequency responses of real units, on which the energy filter is also checked.
+
+    Returns
+    -------
+    Certificate
+        β*, and bounds on the output below it.
+
+    Examples
+    --------
+    Without Δ, the limit is 1/‖T - T̂‖.
+
+    >>> import control
+    >>> from afdr_core import certify, interconnect
+    >>> model = control.tf(0.5, [1, -0.5], dt=0.01)
+    >>> loop = interconnect(model, 0, injection="input")
+    >>> certificate = certify(loop, true_plants={"weak": 0.9 * model, "strong": 1.25 * model})
+    >>> round(certificate.beta_star, 3), round(certificate.plants["weak"], 3)
+    (4.0, 10.0)
     """
     nominal = loop_of(loop)
     check_number(delta, "delta", least=0)
@@ -49,9 +80,33 @@ def largest_delta(
     true_plants: TruePlants | None = None,
     filter: Filter | None = None,
 ) -> float | None:
-    """Return the δ below which the filter at `beta` is certified: the inverse of β*.
+    """Return the δ below which the filter at `beta` is certified: the inverse function of β*.
 
-    With `lti=True` it is the inverse of `beta_star_lti`, and None where that does not apply.
+    Parameters
+    ----------
+    loop : Interconnection
+        The nominal loop, from `interconnect`.
+    beta : float
+        The filter's bound β.
+    lti : bool
+        Whether to invert `beta_star_lti` instead.
+    true_plants : list or dict of systems, Corners or Draws, optional
+        Plants that take the model's place, while the internal model stays. Δ acts on top of each.
+    filter : PeakFilter or EnergyFilter, optional
+        The safety filter. By default it is the paper's peak filter.
+
+    Returns
+    -------
+    float or None
+        δ, in the units of q over those of u. None if `lti` is asked for and does not apply.
+
+    Examples
+    --------
+    >>> import control
+    >>> from afdr_core import certify, interconnect, largest_delta
+    >>> loop = interconnect(control.tf(0.5, [1, -0.5], dt=0.01), 0.5)
+    >>> round(largest_delta(loop, certify(loop, delta=0.1).beta_star), 6)
+    0.1
     """
     nominal = loop_of(loop)
     check_number(beta, "beta", least=0)
@@ -62,14 +117,47 @@ def largest_delta(
 
 @dataclass(frozen=True)
 class NormBounds:
-    """An interval that holds the true norm. Certificates use `upper`."""
+    """An interval that holds the true norm. `induced_norm` makes it.
+
+    Attributes
+    ----------
+    lower, upper : float
+        Its ends, in the units of the output over those of the input. Certificates use `upper`.
+
+    Examples
+    --------
+    >>> from afdr_core import System, induced_norm
+    >>> bounds = induced_norm(System(0.5, 1, 1, 0, dt=1))
+    >>> bounds.lower <= 2 <= bounds.upper, bounds.upper - bounds.lower < 1e-12
+    (True, True)
+    """
 
     lower: float
     upper: float
 
 
 def induced_norm(system: SystemLike, dt: float | None = None) -> NormBounds:
-    """Enclose the induced ℓ∞ norm of a stable system. A continuous one needs `dt`, and is sampled first."""
+    """Enclose the induced ℓ∞ norm, or peak-to-peak gain: the largest row sum of the absolute impulse response.
+
+    Parameters
+    ----------
+    system : System, a python-control system or array_like
+        A stable system.
+    dt : float, optional
+        The sample time in seconds, at which a continuous system is first sampled by the zero-order hold.
+
+    Returns
+    -------
+    NormBounds
+        Bounds that allow for the tail of the sum, and for all rounding.
+
+    Examples
+    --------
+    >>> import control
+    >>> from afdr_core import induced_norm
+    >>> round(induced_norm(control.tf(1, [1, 0.75], dt=1)).upper, 9)
+    4.0
+    """
     # The norm of a discrete system does not depend on its sample time, so none need be stated.
     unstated = dt is None and getattr(system, "dt", True) in (True, None)
     discrete = as_system(system, 1.0 if unstated and not isinstance(system, System) else dt)

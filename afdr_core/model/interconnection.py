@@ -1,5 +1,7 @@
 """The public loop, `Interconnection`, from a plant and a controller or from a user's own M."""
 
+from __future__ import annotations
+
 import warnings
 from dataclasses import dataclass, field
 from functools import partial
@@ -22,12 +24,32 @@ INJECTIONS = ("reference", "input")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Interconnection:
-    """The loop as a stable discrete system M from (q, r, d) to (u, ŵ, y), around which q = Δu and r = Θ·window(ŵ).
+    """The loop as an LFT: a stable discrete system M from (q, r, d) to (u, ŵ, y).
 
-    `n_q`, `n_r` and `n_u` are the sizes of those signals. d takes the remaining inputs, and ŵ and y
-    share the remaining outputs equally. `interconnect` builds M for the usual architectures.
+    Around M, the uncertainty gives q = Δu, and the adaptive filter gives the command r from the disturbance
+    estimate ŵ. d is the disturbance, and y the output. `interconnect` builds M for the usual architectures.
 
-    If M holds a true plant, and so has a path from r to ŵ, `T_hat` is the model's path from r to y.
+    Parameters
+    ----------
+    M : System or a python-control system
+        d takes the inputs that q and r leave. ŵ and y share equally the outputs that u leaves.
+    n_q, n_r, n_u : int
+        The numbers of channels of q, r and u.
+    T_hat : System or a python-control system, optional
+        The internal model of the path from r to y, with shape (n_y, n_r). Give it if M holds a true plant, and so
+        has a path from r to ŵ.
+
+    Examples
+    --------
+    Here u = r, and ŵ = q + d is added to a delayed r to give y.
+
+    >>> from afdr_core import Interconnection, System
+    >>> D = [[0, 1, 0], [1, 0, 1], [1, 0, 1]]
+    >>> loop = Interconnection(System(A=0, B=[[0, 1, 0]], C=[[0], [0], [1]], D=D, dt=0.01))
+    >>> loop
+    Interconnection(n_q=1, n_r=1, n_d=1, n_u=1, n_y=1, dt=0.01)
+    >>> loop.path("r", "y")
+    System(1 outputs, 1 inputs, 1 states, dt=0.01)
     """
 
     M: System
@@ -65,7 +87,20 @@ class Interconnection:
         return self._loop.T
 
     def path(self, source: str, target: str) -> System:
-        """Return the block of M from `source` ("q", "r" or "d") to `target` ("u", "w" or "y")."""
+        """Return one block of M.
+
+        Parameters
+        ----------
+        source : {"q", "r", "d"}
+            The input.
+        target : {"u", "w", "y"}
+            The output, where "w" is ŵ.
+
+        Returns
+        -------
+        System
+            The path between them, without the states that it does not touch.
+        """
         check_choice(source, ("q", "r", "d"), "source")
         check_choice(target, ("u", "w", "y"), "target")
         return self._loop.path(source, target)
@@ -83,9 +118,35 @@ def interconnect(
 ) -> Interconnection:
     """Build M for the negative-feedback loop of a nominal plant Ĝ and a controller K.
 
-    With E = weight · Δ · input_weight, the true plant is Ĝ + E, Ĝ(I + E) or (I + E)Ĝ, by `form`.
-    The plant's input is K(r - y) for `injection="reference"`, and r - Ky for `injection="input"`.
-    Continuous systems are sampled by the zero-order hold. The loop must be internally stable.
+    Each system may be a `System`, a python-control system, or a number or matrix for a static gain. A continuous one
+    is sampled by the zero-order hold. The loop must be internally stable.
+
+    Parameters
+    ----------
+    plant : system, shape (outputs, inputs)
+        The nominal plant Ĝ.
+    controller : system, shape (inputs, outputs)
+        The fixed controller K. Give 0 if there is none.
+    dt : float, optional
+        The sample time in seconds. By default it is the plant's or the controller's own.
+    form : {"additive", "input_multiplicative", "output_multiplicative"}
+        With E = weight · Δ · input_weight, the true plant is Ĝ + E, Ĝ(I + E) or (I + E)Ĝ.
+    injection : {"reference", "input"}
+        Where the adaptive command r enters: the plant's input is K(r - y), or r - Ky.
+    weight, input_weight : system, optional
+        Stable weights after Δ and before it. A SISO weight acts on every channel.
+
+    Returns
+    -------
+    Interconnection
+        The loop, for `certify`, `simulate` and studies.
+
+    Examples
+    --------
+    >>> import control
+    >>> from afdr_core import interconnect
+    >>> interconnect(control.tf(10, [1, 10]), controller=0.5, dt=0.01, form="input_multiplicative")
+    Interconnection(n_q=1, n_r=1, n_d=1, n_u=1, n_y=1, dt=0.01)
     """
     check_choice(form, FORMS, "form")
     check_choice(injection, INJECTIONS, "injection")

@@ -1,5 +1,7 @@
 """Accept the systems that users have: python-control objects, and plain gains."""
 
+from __future__ import annotations
+
 import math
 import warnings
 from collections.abc import Sequence
@@ -36,21 +38,57 @@ def as_system(
     delay: float = 0.0,
     prewarp_hz: float | None = None,
 ) -> System:
-    """Return `model` as a discrete `System`, sampling it by `method` (zoh or tustin) if it is continuous.
+    """Return a model as a discrete `System`, and sample it if it is continuous.
 
-    `dt` may be left out if the model has a sample time. `delay` is an input delay in seconds.
+    Parameters
+    ----------
+    model : control.StateSpace, control.TransferFunction, System or array_like
+        A number, or a matrix of shape (outputs, inputs), is a static gain.
+    dt : float, optional
+        The sample time in seconds. By default it is the model's own.
+    method : {"zoh", "tustin", "bilinear"}
+        How a continuous model is sampled. The last two are the same rule.
+    delay : float
+        An input delay in seconds. Only "zoh" takes a fraction of a sample.
+    prewarp_hz : float, optional
+        The frequency in hertz at which Tustin's rule is to be exact.
+
+    Returns
+    -------
+    System
+        The sampled model, which keeps account of its rounding for the proofs.
+
+    Examples
+    --------
+    >>> import control
+    >>> from afdr_core import as_system
+    >>> integrator = as_system(control.tf(1, [1, 0]), dt=0.1, method="bilinear")
+    >>> print(integrator.D.round(6))
+    [[0.05]]
     """
     dt = sample_time(dt, model)
     if isinstance(model, System):
         system = model
     elif isinstance(model, int | float | list | tuple | np.ndarray | np.number):
-        system = static_gain(model, dt)
+        system = _from_tuple(model, dt) if isinstance(model, tuple) else static_gain(model, dt)
     else:
         system = _from_python_control(model, dt)
     if system.states and getattr(model, "dt", dt) is None:
         raise InputError("has dt=None, so it could be continuous or discrete; give it dt=0 or its sample time")
     check_size(system)
     return _sampled(system, dt, method, delay, prewarp_hz)
+
+
+def _from_tuple(model: tuple[Any, ...], dt: float) -> System:
+    """SciPy writes a system as a tuple, which does not say whether it is continuous. Some are also matrices."""
+    fix = "for (num, den) give control.tf(num, den), with dt as well if it is in z"
+    try:
+        gain = static_gain(model, dt)
+    except InputError:
+        raise InputError(f"got a tuple, which is no system; {fix}, and for (A, B, C, D) give control.ss") from None
+    shape = f"{gain.outputs}×{gain.inputs}"
+    warnings.warn(f"a tuple is read as a {shape} static gain; {fix}, and for a gain give a list", stacklevel=3)
+    return gain
 
 
 def _from_python_control(model: Any, dt: float) -> System:
@@ -61,11 +99,9 @@ def _from_python_control(model: Any, dt: float) -> System:
     # python-control marks an unspecified sample time with True, and a static gain with None.
     own_dt = dt if model.dt is True else float(model.dt or 0)
     if isinstance(model, control.StateSpace):
-        system = System(model.A, model.B, model.C, model.D, own_dt)
-    else:
-        rows = (zip(nums, dens, strict=True) for nums, dens in zip(model.num, model.den, strict=True))
-        system = from_entries([[from_polynomials(b, a, own_dt) for b, a in row] for row in rows], model.num)
-    return system
+        return System(model.A, model.B, model.C, model.D, own_dt)
+    rows = (zip(nums, dens, strict=True) for nums, dens in zip(model.num, model.den, strict=True))
+    return from_entries([[from_polynomials(b, a, own_dt) for b, a in row] for row in rows], model.num)
 
 
 def sample_time(dt: float | None, *models: SystemLike) -> float:
@@ -111,7 +147,8 @@ def from_entries(entries: Sequence[Sequence[System]], numerators: Sequence[Seque
 
 
 def _sampled(system: System, dt: float, method: str, delay: float, prewarp_hz: float | None) -> System:
-    check_choice(method, ("zoh", "tustin"), "method")
+    check_choice(method, ("zoh", "tustin", "bilinear"), "method")
+    method = "tustin" if method == "bilinear" else method
     check_number(delay, "delay", least=0)
     if system.dt and not same_sample_time(system.dt, dt):
         raise InputError(f"has sample time {system.dt:.12g} s, but dt is {dt:.12g} s; make them equal")

@@ -1,10 +1,12 @@
 """The state-space object that everything else reads, and how systems connect."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 from operator import add
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -18,10 +20,38 @@ from afdr_core.support.matrices import Matrix, compact, dense, is_sparse, zeros
 from afdr_core.support.model_checks import state_space_matrices
 from afdr_core.trusted.balls import Ball, Operand, as_ball, block_diag, coupling, hstack, rounded, solve, vstack
 
+if TYPE_CHECKING:
+    import control
+
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """x⁺ = A x + B u, y = C x + D u, sampled every `dt` seconds. `dt = 0` means continuous time."""
+    """A linear system in state space: x⁺ = A x + B u, y = C x + D u.
+
+    `system[outputs, inputs]` selects channels. `as_system` makes one from a python-control system.
+
+    Parameters
+    ----------
+    A : array_like, shape (states, states)
+        The state matrix. It is empty for a static gain.
+    B : array_like, shape (states, inputs)
+        The input matrix.
+    C : array_like, shape (outputs, states)
+        The output matrix.
+    D : array_like, shape (outputs, inputs)
+        The feedthrough. A single 0 stands for zeros of that shape.
+    dt : float
+        The sample time in seconds. 0 means continuous time.
+
+    Examples
+    --------
+    >>> from afdr_core import System
+    >>> lag = System(A=0.5, B=1, C=1, D=0, dt=0.01)
+    >>> lag
+    System(1 outputs, 1 inputs, 1 states, dt=0.01)
+    >>> float(lag.to_control().dcgain())
+    2.0
+    """
 
     A: Array
     B: Array
@@ -37,7 +67,7 @@ class System:
     def __repr__(self) -> str:
         return f"System({self.outputs} outputs, {self.inputs} inputs, {self.states} states, dt={self.dt:g})"
 
-    def __getitem__(self, channels: tuple[Any, Any]) -> "System":
+    def __getitem__(self, channels: tuple[Any, Any]) -> System:
         """Select `[outputs, inputs]`, each a slice or a list, and drop the states they have no path to."""
         rows, columns = channels
         A, B, C, D = enclosure(self)
@@ -60,6 +90,18 @@ class System:
     def outputs(self) -> int:
         """The number of outputs."""
         return self.D.shape[0]
+
+    def to_control(self) -> control.StateSpace:
+        """Convert to python-control.
+
+        Returns
+        -------
+        control.StateSpace
+            The same matrices and sample time. The bounds on their rounding, which the proofs use, stay behind.
+        """
+        import control  # slow to import
+
+        return control.ss(self.A, self.B, self.C, self.D, self.dt)
 
 
 class ImpulseResponse(NamedTuple):

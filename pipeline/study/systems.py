@@ -35,7 +35,7 @@ class _Sampled(Section):
     continuous: Any = None
     discrete: Any = None
     series: list[Any] | None = Field(None, min_length=1)
-    method: Literal["zoh", "tustin"] = "zoh"
+    method: Literal["zoh", "tustin", "bilinear"] = "zoh"
     prewarp_hz: float | None = None
     delay: float = 0.0
 

@@ -2,7 +2,18 @@ import control
 import numpy as np
 import pytest
 
-from afdr_core import RLS, InputError, Interconnection, SafeController, certify, induced_norm, interconnect, simulate
+from afdr_core import (
+    RLS,
+    InputError,
+    Interconnection,
+    SafeController,
+    System,
+    certify,
+    induced_norm,
+    interconnect,
+    largest_delta,
+    simulate,
+)
 from afdr_core.model.interconnection import FORMS, INJECTIONS, loop_of
 from afdr_core.simulation.frozen_loop import frozen_radius
 from afdr_core.systems.conversion import as_system
@@ -148,3 +159,10 @@ def test_the_error_of_another_estimator_limits_beta(paper):
         assert certify(loop_of(loop).with_estimator(scaled(paper.T, 1.05))).beta_star == pytest.approx(
             expected, rel=1e-6
         )
+
+
+@pytest.mark.parametrize("mistake", [System(0.5, 1, 1, 0, 1), control.tf(1, [1, 1]), None])
+def test_a_plant_in_the_place_of_a_loop_gets_the_fix(mistake):
+    for call in (certify, lambda given: largest_delta(given, 1), lambda given: SafeController(given, RLS(2), 1)):
+        with pytest.raises(InputError, match=r"interconnect\(plant, controller\)"):
+            call(mistake)

@@ -187,3 +187,30 @@ def test_a_system_that_may_be_discrete_is_not_taken_for_continuous(build):
     model = build([[-1.5]], [[1]], [[1]], [[0]], None)  # stable in continuous time, and unstable in discrete time
     with pytest.raises(InputError, match="has dt=None"):
         as_system(model, 0.01)
+
+
+def test_bilinear_is_tustins_rule():
+    model = control.tf([1, 2], [1, 3, 5])
+    ours = as_system(model, 0.1, method="bilinear", prewarp_hz=1).to_control()
+    theirs = control.sample_system(model, 0.1, "bilinear", prewarp_frequency=2 * np.pi)
+    assert ours.dt == 0.1
+    assert ours(0.6 + 0.8j) == pytest.approx(theirs(0.6 + 0.8j))
+
+
+@pytest.mark.parametrize("dt", [0, 0.1])
+def test_a_system_goes_to_python_control_and_back(dt):
+    model = System([[0.5, 1], [0, -0.25]], np.eye(2), [1, 2], [3, 4], dt)
+    assert model.to_control().dt == dt
+    assert np.array_equal(as_system(model.to_control(), 0.1).A, as_system(model, 0.1).A)
+    assert as_system([[1, 2]], 0.1).to_control().D.tolist() == [[1, 2]]
+
+
+@pytest.mark.parametrize("model", [([1], [1, 2]), (1, [1, 2]), ([], [-1], 2), (np.eye(2), [[1], [0]], [[1, 0]], 0)])
+def test_scipys_tuples_are_refused_with_the_fix(model):
+    with pytest.raises(InputError, match=r"control\.tf\(num, den\)"):
+        as_system(model, 0.1)
+
+
+def test_a_tuple_that_is_also_a_matrix_is_still_a_gain_but_not_in_silence():
+    with pytest.warns(UserWarning, match=r"2×2 static gain.*control\.tf"):
+        assert as_system(([1, 0], [1, 2]), 0.1).D.tolist() == [[1, 0], [1, 2]]

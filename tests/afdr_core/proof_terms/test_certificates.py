@@ -51,7 +51,9 @@ def test_a_plant_with_a_hidden_unstable_pole_has_no_limit(filter):
 def test_the_limit_is_that_of_the_worst_plant(filter):
     """Without feedback, T - T̂ is the plant's own error, of 0.1 or 0.5 times a gain of 2."""
     loop = interconnect(System(0.5, 1, 1, 0, 1), 0, injection="input")
-    assert 0.99 < limits(certify(loop, true_plants=[System(0.5, 1, c, 0, 1) for c in (1.1, 1.5)], filter=filter)) <= 1
+    plants = [System(0.5, 1, c, 0, 1) for c in (1.1, 1.5)]
+    for delta in (0, 1e-3):
+        assert 0.99 < limits(certify(loop, delta, true_plants=plants, filter=filter)) <= 1
 
 
 def test_beta_star_holds_for_a_weighted_delta():

@@ -1,4 +1,4 @@
-"""Enclosure with wide radii, the truth at their corners in 200 digits, and libraries that are less accurate."""
+"""Balls with wide radii, the truth at their corners in 200 digits, and libraries that are less accurate."""
 
 import itertools
 
