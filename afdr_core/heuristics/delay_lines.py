@@ -11,7 +11,7 @@ _SHORTEST = 8  # states
 
 
 def delay_line_states(A: Matrix) -> Array:
-    """Mark the states that only hand a signal on. No loop runs through these alone, and the others are the core."""
+    """Mark the states that only hand a signal on. No loop runs through these alone."""
     links = csr_array(A != 0)
     sources, targets = links.sum(axis=1), links.sum(axis=0)
     # A line is either fed at its start and read all along, or fed all along and read at its end.

@@ -48,12 +48,12 @@ class RankOne(NamedTuple):
 
 @remembered
 def powers_through_delay_lines(A: Ball) -> RankOne | None:
-    """Follow an impulse in each state of the core, until too little is left of it to matter. None if it never is."""
+    """Follow an impulse in each state of the dynamics until what is left cannot matter. None if it never dies out."""
     magnitude = csr_array(A.magnitude)
-    core = ~delay_line_states(magnitude)
-    H, L = magnitude[core], NeumannSeries(magnitude * ~core[:, None])
-    impulses = Recursion(A, np.flatnonzero(core)[:, None] == np.arange(len(A)))
-    from_the_core = L.times(core.astype(float))
+    dynamics = ~delay_line_states(magnitude)
+    H, L = magnitude[dynamics], NeumannSeries(magnitude * ~dynamics[:, None])
+    impulses = Recursion(A, np.flatnonzero(dynamics)[:, None] == np.arange(len(A)))
+    from_the_dynamics = L.times(dynamics.astype(float))
     steps, first_peak = 0, 0.0
     while steps * impulses.work_per_step < _WORK_LIMIT:
         impulses.advance(stride := next_stride(steps, impulses.work_per_step))
@@ -62,9 +62,9 @@ def powers_through_delay_lines(A: Ball) -> RankOne | None:
         if not remaining_state.max() < _DIVERGED * first_peak:
             return None
         steps += stride
-        # All that the steps have missed comes back to the core, where it must be less than what went in.
+        # All that the steps have missed comes back to the dynamics, where it must be less than what went in.
         Lm = L.times((impulses.rounding_errors() + remaining_state).T * UPWARD)
-        s = X.sum(axis=1) + from_the_core
+        s = X.sum(axis=1) + from_the_dynamics
         Ls = L.times(s)
         v = H @ Ls * UPWARD
         if np.isfinite(v).all() and (H @ (Lm @ v) * UPWARD <= v / 2).all():

@@ -41,7 +41,7 @@ def test_a_long_product_gathers_many_roundings(name):
     assert holds(OPERATIONS[name][0](ball(left), ball(left.T)), np.array(truth.tolist()))
 
 
-def test_radii_and_sizes_are_rounded_up():
+def test_radii_and_magnitudes_are_rounded_up():
     tiny = 2.0**-60
     assert holds(ball(0, 1) + ball(0, tiny), 1 + exact(tiny))
     assert at_least(ball(1, tiny).magnitude, 1 + exact(tiny))

@@ -52,7 +52,7 @@ WIDE = {
     [*WIDE.values(), system(0, 1, 1), system(0.5, 1e-20, 1, 1)],
     ids=[*WIDE, "only rounding", "lost beside the feedthrough"],
 )
-def test_a_point_is_within_its_error_of_any_stand_in(given):
+def test_a_point_is_within_its_error_of_any_approximant(given):
     found = PoleApproximant(given).at(ANGLES)
     assert all(at_least(found.error[:, 0], misses(found, corner)) for corner in corner_systems(given))
 
@@ -64,12 +64,12 @@ def test_a_point_does_not_trust_the_solver(monkeypatch):
 
 
 @pytest.mark.parametrize("given", [*WIDE.values(), system(0.5, 1, 1, ball(1, 0.5))], ids=[*WIDE, "D"])
-def test_the_spread_reaches_every_corner(given):
+def test_the_distance_reaches_every_corner(given):
     highest, *_, lowest = (true_response(corner, 0).real for corner in corner_systems(given))
     assert at_least(PoleApproximant(given).distance, (highest - lowest) / 2)
 
 
-def test_the_spread_is_rounded_up():
+def test_the_distance_is_rounded_up():
     given = system(0, np.zeros((1, 2)), 0, ball([0, 0], [1, 2.0**-60]))
     assert at_least(PoleApproximant(given).distance, 1 + arb(2) ** -60)
 
@@ -137,7 +137,7 @@ def test_an_all_pass_grows_no_more_than_its_bound(poles, computed):
 @pytest.mark.parametrize(
     "given", [system(0.5, 1, ball(1, 0.5)), system(0.5, 1, 1)], ids=["a wide ball", "a tail that is cut off"]
 )
-def test_taps_are_within_their_spread_of_every_corner(given):
+def test_taps_are_within_their_distance_of_every_corner(given):
     bounded = FIRApproximant(given)
     found = bounded.at(ANGLES)
     assert all(at_least(found.error[:, 0] + bounded.distance, misses(found, each)) for each in corner_systems(given))

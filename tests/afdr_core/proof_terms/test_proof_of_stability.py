@@ -15,7 +15,15 @@ from afdr_core.trusted.balls import block_diag
 from afdr_core.trusted.delay_lines import NeumannSeries, powers_through_delay_lines
 from afdr_core.trusted.modal import modal_bases
 from afdr_core.trusted.stability import _require_positive_definite, is_proved_stable, power_sums
-from tests.afdr_core.proof_terms.truth import at_least, ball, lower_the_sums_of_walks, spoil, summed_powers, system, top
+from tests.afdr_core.proof_terms.truth import (
+    at_least,
+    ball,
+    lower_the_sums_of_recursions,
+    spoil,
+    summed_powers,
+    system,
+    top,
+)
 from tests.exact_loops.arithmetic import exact
 
 LOPSIDED = np.array([[0.5, 0, 0, 0], [1, 0.5, 1e4, 0], [1, 1e-6, 0.5, 0], [0, 1, 1, 0.5]])
@@ -157,8 +165,8 @@ def test_the_powers_through_a_line_are_bounded(A):
     assert at_least(np.outer(found.row_factors, found.column_factors), summed_powers(top(A)))
 
 
-def test_the_powers_through_a_line_hold_sums_that_are_as_poor_as_a_walk_admits(monkeypatch):
-    lower_the_sums_of_walks(monkeypatch, 0.75)
+def test_the_powers_through_a_line_hold_sums_that_are_as_poor_as_a_recursion_admits(monkeypatch):
+    lower_the_sums_of_recursions(monkeypatch, 0.75)
     found = powers_through_delay_lines(A := loop_through_a_line(0.95, 1e-9))
     assert at_least(np.outer(found.row_factors, found.column_factors), summed_powers(top(A)))
 
@@ -187,6 +195,6 @@ def test_an_unstable_loop_through_a_line_has_no_bound(A):
     ],
     ids=["too low", "rounded down", "negative, for a sum that diverges"],
 )
-def test_a_cascade_does_not_trust_the_solver(G, answer, truth, monkeypatch):
+def test_a_neumann_series_does_not_trust_the_solver(G, answer, truth, monkeypatch):
     monkeypatch.setattr(delay_lines, "spsolve_triangular", lambda *given, **named: np.array(answer))
     assert at_least(NeumannSeries(csr_array(np.array(G, dtype=float))).times(np.ones(2)), truth)

@@ -14,7 +14,7 @@ from tests.afdr_core.proof_terms.truth import (
     ball,
     corner_systems,
     fft_allowance,
-    lower_the_sums_of_walks,
+    lower_the_sums_of_recursions,
     markov,
     spoil,
     summed_powers,
@@ -25,13 +25,13 @@ from tests.afdr_core.proof_terms.truth import (
 from tests.exact_loops.arithmetic import exact
 
 
-def test_the_steps_of_a_walk_hold_every_corner():
+def test_the_steps_of_a_recursion_hold_every_corner():
     walk = Recursion(ball(1, 0.5), np.array([[0.1]]))
     walk.advance(1000)
     assert at_least(walk.rounding_errors(), 1000 * exact(0.1) / 2)
 
 
-def test_the_steps_of_a_walk_hold_their_rounding():
+def test_the_steps_of_a_recursion_hold_their_rounding():
     x = np.array([[1] + [0.4 * EPS] * 7])
     walk = Recursion(ball(np.ones((8, 8))), x)
     walk.advance(1)
@@ -39,7 +39,7 @@ def test_the_steps_of_a_walk_hold_their_rounding():
 
 
 @pytest.mark.parametrize(("steps", "strides", "vectors"), [(300, 1, 1), (1, 300, 1), (1, 1, 300)])
-def test_the_sums_of_a_walk_hold_their_rounding(steps, strides, vectors):
+def test_the_sums_of_a_recursion_hold_their_rounding(steps, strides, vectors):
     walk = Recursion(ball(np.eye(2)), np.full((vectors, 2), 0.1))
     for _ in range(strides):
         walk.advance(steps)
@@ -105,20 +105,20 @@ def test_a_norm_without_a_proof_is_infinite(given):
     assert impulse_response(given, 1).error[0] == np.inf
 
 
-def test_a_norm_holds_sums_that_are_as_poor_as_a_walk_admits(monkeypatch):
-    lower_the_sums_of_walks(monkeypatch, 1e-3)
+def test_a_norm_holds_sums_that_are_as_poor_as_a_recursion_admits(monkeypatch):
+    lower_the_sums_of_recursions(monkeypatch, 1e-3)
     given = system(0.5, 1, 1)
     assert at_least(row_norms(given).upper, 2)
     assert at_least(perturbation_bounds(*dense_enclosure(given)[:3]).R, 2)
 
 
-def test_the_sensitivity_covers_any_two_corners():
+def test_the_perturbation_bound_covers_any_two_corners():
     assert at_least(perturbation_bounds(ball(0.5), ball(1, 0.5), ball(1)).distance, (1.5 - 0.5) * 2)
 
 
-def test_the_sensitivity_is_rounded_up(monkeypatch):
+def test_the_perturbation_bound_is_rounded_up(monkeypatch):
     """With A = 0 each sum has one term, and so is exact."""
-    lower_the_sums_of_walks(monkeypatch, 0)
+    lower_the_sums_of_recursions(monkeypatch, 0)
     tiny = 2.0**-60
     assert at_least(perturbation_bounds(ball(0), ball([0, 0], [1, tiny]), ball(1)).distance, 2 * (1 + exact(tiny)))
     assert at_least(perturbation_bounds(ball(0), ball(1), ball(1, tiny)).R, 1 + exact(tiny))

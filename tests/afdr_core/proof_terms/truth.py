@@ -108,14 +108,14 @@ def spoil(monkeypatch, owner, name, change):
     monkeypatch.setattr(owner, name, lambda *given, **named: change(function(*given, **named)))
 
 
-def lower_the_sums_of_walks(monkeypatch, share):
-    """Make a walk lose this share of each sum, and admit to it."""
+def lower_the_sums_of_recursions(monkeypatch, share):
+    """Make a recursion lose this share of each sum, and admit to it."""
     advance = Recursion.advance
 
-    def poorly(walk, steps):
-        before = walk.sums.copy()
-        advance(walk, steps)
-        walk.sums -= share * (walk.sums - before)
+    def poorly(recursion, steps):
+        before = recursion.sums.copy()
+        advance(recursion, steps)
+        recursion.sums -= share * (recursion.sums - before)
 
     monkeypatch.setattr(Recursion, "advance", poorly)
     monkeypatch.setattr(Recursion, "summing_error", 1.01 * share / (1 - share))
