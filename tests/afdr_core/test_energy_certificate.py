@@ -102,7 +102,10 @@ def test_no_response_leaves_its_bounds_between_two_frequencies(seed):
     exact, (ends, error) = system(np.exp(1j * angles)), bounded.at(angles[[0, -1]])
     chord = np.linspace(ends[0].item(), ends[1].item(), 50)
     peak = supremum(lambda angles: gain(system, angles), system.poles())
-    assert np.abs(exact - chord).max() <= bounded.bend(angles[:1], angles[-1:]) * peak + error.max() + bounded.spread
+    assert (
+        np.abs(exact - chord).max()
+        <= bounded.chord_error(angles[:1], angles[-1:]) * peak + error.max() + bounded.distance
+    )
 
 
 @settings(max_examples=12)

@@ -25,15 +25,14 @@ from afdr_core import (
 )
 from afdr_core.heuristics.poles import spectral_radius
 from afdr_core.model.interconnection import loop_of
-from afdr_core.simulation.frozen_loop import inner_radius
+from afdr_core.simulation.frozen_loop import encircles, inner_radius
 from afdr_core.simulation.kernel.chains import ChainedForm
 from afdr_core.simulation.kernel.forms import forms_of
 from afdr_core.simulation.plain_loop import PlainSimulator
-from afdr_core.systems import stability
 from afdr_core.systems.conversion import from_entries
 from afdr_core.systems.frequency import response_on_grid
 from afdr_core.systems.response import respond
-from afdr_core.trusted import norms
+from afdr_core.trusted import norms, stability
 from afdr_core.trusted.balls import Ball
 from afdr_core.trusted.delay_lines import powers_through_delay_lines
 from afdr_core.trusted.modal import modal_bases
@@ -176,7 +175,7 @@ def test_the_sum_over_modes_encloses_the_sum_over_steps(step_limit):
     assert (stepped.total - stepped.below <= summed.total + summed.above).all()
     assert (summed.above <= 1e-7 * summed.total).all() == (step_limit > 300)
     assert np.concatenate(by_modes, 2)[..., :256] == pytest.approx(np.concatenate(by_steps, 2)[..., :256], abs=1e-12)
-    assert (summed.reach >= stepped.reach * (1 - 1e-6)).all()
+    assert (summed.R >= stepped.R * (1 - 1e-6)).all()
 
 
 @settings(max_examples=10)
@@ -239,9 +238,10 @@ def test_nyquists_test_agrees_with_the_eigenvalues():
     loop = interconnect(from_impulse(room(100), DT), 0.3)
     plan = study(loop, NLMS(2), uncertainty=Rational(placement="boundary"), delta=[0])
     family, shapes = plan.sampler.family, plan.sampler.draw(range(20)).shapes
-    prover = plan.setup.safety_filter.sample_limits(loop)
+    prover = plan.setup.safety_filter.sample_limits(plan.loop)
     by_poles = [inner_radius(loop.path("q", "u"), shapes.system(i, 3.5, DT)) >= 1 for i in range(20)]
-    assert [prover.encircles(family, shapes.take([i]), 3.5) for i in range(20)] == by_poles
+    units = [family.responses(shapes.take([i]), 8 * prover.first_length) for i in range(20)]
+    assert [encircles(prover.responses["uq"], unit._replace(values=3.5 * unit.values)) for unit in units] == by_poles
     assert 3 < sum(by_poles) < 17
 
 

@@ -58,7 +58,7 @@ def mimo():
 
 
 def test_beta_star_is_the_least_over_the_plants(paper):
-    certificate = certify(paper, true_plants={"hot": HOT, "weak": 0.8 * G, "model": paper.wiring.plant})
+    certificate = certify(paper, true_plants={"hot": HOT, "weak": 0.8 * G, "model": loop_of(paper).plant})
     expected = [1 / l1_norm(closed(plant, K) - closed(G, K)) for plant in (HOT, 0.8 * G)]
     assert list(certificate.plants.values()) == pytest.approx([*expected, math.inf], rel=1e-6)
     assert certificate.plants["hot"] <= expected[0]
@@ -146,18 +146,22 @@ def test_the_limit_for_the_papers_delta():
     assert 0.995 * 22.098723 < found <= 22.098723
 
 
+def first_delta(plan):
+    return lambda _, lags: plan.sampler.family.responses(plan.sampler.draw(range(1)).shapes, lags)
+
+
 def test_a_late_echo_does_not_fold_back_unseen():
     """On a circle of 64 or 128 lags, the second tap would cancel the first."""
     echo = control.tf([0.1, *[0] * 127, -0.1], [1, *[0] * 129], DT)
     loop = interconnect(1 / z, 0, injection="input")
     plan = paper_study(loop=loop, uncertainty=Fixed(echo), delta=None)._plan
-    assert Limits(plan)._prover(0)(plan.sampler.family, plan.sampler.draw(range(1)).shapes, np.array([[0.2]])) <= 5
+    assert Limits(plan)._prover(0)(first_delta(plan), np.array([[0.2]])) <= 5
 
 
 def test_an_unstable_inner_loop_gets_no_limit_from_the_circle():
     """The FFT solves it well, but with a response that runs backwards in time."""
     plan = paper_study(loop=interconnect(0.1 / z, 1), uncertainty=Fixed(1 / z), delta=[2])._plan
-    assert Limits(plan)._prover(0)(plan.sampler.family, plan.sampler.draw(range(1)).shapes, np.array([[2.0]])) == 0
+    assert Limits(plan)._prover(0)(first_delta(plan), np.array([[2.0]])) == 0
 
 
 @pytest.mark.parametrize(("share", "diverges"), [(0.99, False), (1.01, True)])

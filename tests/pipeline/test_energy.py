@@ -102,7 +102,7 @@ def test_each_samples_limit_is_just_below_the_true_one(is_mimo):
 
 
 def test_a_certified_run_above_its_bound_raises_the_alarm(monkeypatch):
-    monkeypatch.setattr("afdr_core.proof.energy_certificate._RmsBounds.rms_gain", lambda self, beta: 0.01)
+    monkeypatch.setattr("afdr_core.trusted.energy_certificate.EnergyProof._output_gain", lambda self, beta: 0.01)
     with pytest.warns(UserWarning, match="CERTIFIED RUNS EXCEED THEIR RMS BOUND"):
         assert quiet(ENERGY).statistics().bound_violations.sum() == 7 * 24
 
