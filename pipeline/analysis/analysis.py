@@ -18,7 +18,6 @@ from pipeline.analysis.distributions import distributions
 from pipeline.analysis.findings import Extent, Findings, PlantFindings, Provenance
 from pipeline.analysis.illustrations import Illustrations
 from pipeline.analysis.intervals import Evidence, samples_needed
-from pipeline.analysis.replaying import Replayed, replay
 from pipeline.analysis.showcase import showcase
 from pipeline.plan.plan import Plan
 from pipeline.storage.document import filter_kind, is_time_varying
@@ -144,11 +143,9 @@ class Analysis:
             coverage=coverage(self.plan, self.folder.manifest.measured) if self.filter_kind.is_weighted else None,
         )
 
-    def replay(self, run_id: int, learner: Learner | None) -> Replayed:
-        row, folder = self.folder.row(run_id), self.folder
-        if learner is None:
-            return replay(self.plan, row)
-        return replay(stored_plan(folder.store, folder.manifest, {row["learner"]: learner}), row)
+    def plan_with(self, name: str, learner: Learner | None) -> Plan:
+        """Return the stored study's plan, with a user's own learner, if one is given, under this name."""
+        return self.plan if learner is None else stored_plan(self.folder.store, self.folder.manifest, {name: learner})
 
     @cached_property
     def _whole_digest(self) -> Digest:

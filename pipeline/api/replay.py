@@ -1,30 +1,70 @@
 """One run of a study, made again."""
 
+from __future__ import annotations
+
 import io
 import json
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from afdr_core import System, Trace
+from afdr_core.simulation.frozen_loop import frozen_radius, inner_radius
+from afdr_core.simulation.outcome import BASELINE
+from afdr_core.support.checks import Array
 from afdr_core.support.phases import phase
-from pipeline.analysis.replaying import STATISTICS, Replayed
+from afdr_core.systems.response import respond
+from afdr_core.trusted.loop import Loop
+from pipeline.api.arguments import check_path
+from pipeline.plan.plan import Plan, Stated
 from pipeline.storage.stores.catalogue import Location, store_at
 from pipeline.study.matrices import matrices
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+STATISTICS = ("std_before", "std_after", "peak", "diverged_at", "saturation", "std_u", "peak_u", "rms")
 
-@dataclass(frozen=True, eq=False)
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Replay:
-    """One run of a study, made again.
+    """One run of a study, made again with its signals. `Results.replay` returns it.
 
-    `row` is the stored row, and `matches` tells whether the replay has the same statistics. `uncertainty`
-    is the run's Δ. `frozen_radius` is the spectral radius of the loop with the last Θ held and no filter;
-    `inner_radius` is that with r = 0. For a time-varying Δ, all three have the signs of the last step.
+    For a time-varying Δ, `uncertainty` and both radii have the signs of the last step.
+
+    Attributes
+    ----------
+    row : dict
+        The stored row, by column.
+    trace : Trace
+        The signals, the last Θ and the statistics of the new run.
+    uncertainty : System
+        The run's Δ.
+    frozen_radius : float
+        Spectral radius of the loop with the last Θ held and no safety filter. It is stable below 1.
+    inner_radius : float
+        Spectral radius of the loop with r = 0.
+    plant : System or None
+        The run's plant without Δ: its true plant, or else the model. None for your own M.
+    matches : bool
+        Whether each statistic equals the stored one, to nine digits.
+
+    Examples
+    --------
+    >>> from dataclasses import replace
+    >>> from pipeline import load_study, run
+    >>> study = replace(load_study(), beta=[2.8], delta=[3e-4], samples=8)
+    >>> replay = run(study, progress=False).replay(1)
+    >>> replay.matches, replay.row["arm"]
+    (True, 'filtered')
+    >>> list(replay.to_pandas())
+    ['t', 'd[0]', 'y[0]', 'u[0]', 'r[0]', 'w_hat[0]', 'q[0]']
+    >>> figure = replay.plot()
+    >>> replay.save("run-1")
     """
 
     row: dict[str, Any]
@@ -32,12 +72,19 @@ class Replay:
     uncertainty: System
     frozen_radius: float
     inner_radius: float
-    _replayed: Replayed = field(repr=False)
+    _loop: Loop
+    _stated: Stated
+    _signs: Array | None
+
+    def __repr__(self) -> str:
+        row, trace = self.row, self.trace
+        end = f"diverged at {trace.diverged_at:g} s" if trace.diverged else f"std_after={trace.std_after:.4g}"
+        return f"Replay(run {row['run_id']}: {row['arm']}, beta={row['beta']:g}, delta={row['delta']:g}, {end})"
 
     @property
     def plant(self) -> System | None:
         """The run's plant, without Δ: its true plant, or else the model. None for a user's own M."""
-        return self._replayed.plant
+        return self._loop.plant
 
     @property
     def matches(self) -> bool:
@@ -49,33 +96,79 @@ class Replay:
         return bool(np.allclose(stored, replayed, rtol=1e-9, atol=0, equal_nan=True))
 
     def to_pandas(self) -> pd.DataFrame:
-        """Return the signals: `t`, then `d[0]`, `y[0]`, `u[0]`, `r[0]` and so on. `u` is the plant's input."""
-        return self._replayed.signals()
+        """Return the signals as a table.
 
-    def plot(self) -> "Figure":
-        """Plot the output, the command and the plant's input against time."""
-        from pipeline.report.signal_figures import replay_figure  # matplotlib is slow to import
+        Returns
+        -------
+        pandas.DataFrame
+            A row per step: `t` in seconds, then `d[0]`, `y[0]`, `u[0]`, `r[0]` and so on, a column per channel.
+            Here `u` is the plant's input.
+        """
+        trace = self.trace
+        u = respond(self._loop.to_plant_input(), np.hstack([trace.q, trace.r, trace.d]))
+        signals = {"d": trace.d, "y": trace.y, "u": u, "r": trace.r, "w_hat": trace.w_hat, "q": trace.q}
+        if self._signs is not None:
+            signals["sign"] = self._signs
+        columns = {"t": trace.t}
+        for name, signal in signals.items():
+            columns |= {f"{name}[{channel}]": values for channel, values in enumerate(signal.T)}
+        return pd.DataFrame(columns)
 
-        return replay_figure(self._replayed)
+    def plot(self, ax: Sequence[Axes] | None = None) -> Figure:
+        """Plot the disturbance, the output, the command and the plant's input against time.
+
+        Parameters
+        ----------
+        ax : sequence of 4 matplotlib Axes, optional
+            Where to draw d, y, r and u. By default they go in a new pyplot figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that holds the axes.
+        """
+        from pipeline.report.style import in_pyplot  # matplotlib is slow to import
+
+        return in_pyplot(self._figure()) if ax is None else self._figure(ax)
 
     @phase("Writing the replay")
     def save(self, folder: Location) -> None:
-        """Write trace.parquet, delta.json, trace.png and, if there is a plant, plant.json."""
+        """Write trace.parquet, delta.json, trace.png and, if there is a plant, plant.json.
+
+        Parameters
+        ----------
+        folder : str or Path
+            A folder, or s3://bucket/path. Files of those names in it are replaced.
+        """
+        check_path(folder, "folder", "a folder")
         store, picture = store_at(folder), io.BytesIO()
-        self.plot().savefig(picture, format="png", dpi=130)
+        self._figure().savefig(picture, format="png", dpi=130)
         store.write("trace.parquet", self.to_pandas().to_parquet(index=False))
         store.write("delta.json", json.dumps(matrices(self.uncertainty)))
         if self.plant is not None:
             store.write("plant.json", json.dumps(matrices(self.plant)))
         store.write("trace.png", picture.getvalue())
 
+    def _figure(self, ax: Sequence[Axes] | None = None) -> Figure:
+        from pipeline.report.signal_figures import replay_figure
 
-def as_replay(replayed: Replayed) -> Replay:
-    return Replay(
-        row=replayed.row,
-        trace=replayed.trace,
-        uncertainty=replayed.uncertainty,
-        frozen_radius=replayed.frozen_radius,
-        inner_radius=replayed.inner_radius,
-        _replayed=replayed,
-    )
+        stated = self._stated
+        times = {"switch_on": stated.switch_on, "duration": stated.duration, "diverged_at": self.trace.diverged_at}
+        return replay_figure(self.to_pandas(), self.row, self._loop, unit=stated.output_unit, onto=ax, **times)
+
+
+@phase("Replaying the run")
+def replay_row(plan: Plan, row: dict[str, Any]) -> Replay:
+    """Replay a stored row in the same code that made it, so that even a diverging run is the same."""
+    samples = plan.sampler.draw(range(row["sample"], row["sample"] + 1))
+    loop, learner = plan.loops[samples.plants[0]], plan.learners[row["learner"]]
+    beta = BASELINE if row["arm"] == "baseline" else row["beta"]
+    trace = plan.simulators.trace(samples, learner, row["delta"], beta)
+
+    delta = samples.shapes.system(0, row["delta"] * samples.radii[0], loop.dt)
+    signs = None if samples.signs is None else samples.signs[0, : len(trace.t)]
+    if signs is not None:
+        delta = System(delta.A, delta.B, signs[-1][:, None] * delta.C, delta.D, delta.dt)
+    theta = np.zeros_like(trace.theta) if beta == BASELINE else trace.theta
+    radii = frozen_radius(loop, delta, theta), inner_radius(loop.path("q", "u"), delta)
+    return Replay(row, trace, delta, *radii, loop, plan.stated, signs)

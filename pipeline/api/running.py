@@ -7,7 +7,7 @@ from pathlib import Path
 from afdr_core.support.phases import phase
 from pipeline.analysis.analysis import Analysis
 from pipeline.analysis.digest import Digest
-from pipeline.api.results import Results, ResultsOf
+from pipeline.api.results import Results, as_results
 from pipeline.api.study import Study, plan_of
 from pipeline.execution.backends import Backend, Cluster
 from pipeline.execution.blocks import blocks
@@ -40,7 +40,7 @@ def run(
     """
     plan, backend = plan_of(study), Backend(threads, cluster, wait)
     store = store_at(default_folder(study.name) if out is None else out)
-    return ResultsOf(run_plan(plan, store, backend, progress))
+    return as_results(run_plan(plan, store, backend, progress))
 
 
 def run_plan(plan: Plan, store: Store, backend: Backend, progress: bool, digest: Digest | None = None) -> Analysis:

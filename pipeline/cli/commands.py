@@ -103,7 +103,7 @@ def run(
 ) -> None:
     """Run a study, or continue one that was cut short."""
     from pipeline.analysis.digest import Digest
-    from pipeline.api.results import ResultsOf
+    from pipeline.api.results import as_results
     from pipeline.api.running import continuation, run_plan
     from pipeline.api.study import plan_of
     from pipeline.cli.summaries import print_summary
@@ -119,7 +119,7 @@ def run(
             analysis = run_plan(plan, store, backend, progress=True, digest=Digest(plan.grid))
         sound = print_summary(analysis)
         if report:
-            print(f"Report:  {ResultsOf(analysis).report()}")
+            print(f"Report:  {as_results(analysis).report()}")
     raise typer.Exit(0 if sound else 1)
 
 

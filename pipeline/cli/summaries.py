@@ -8,8 +8,7 @@ from typing import Any
 from pipeline.analysis.analysis import Analysis
 from pipeline.analysis.findings import Findings
 from pipeline.analysis.intervals import samples_needed
-from pipeline.analysis.replaying import STATISTICS
-from pipeline.api.replay import Replay
+from pipeline.api.replay import STATISTICS, Replay
 from pipeline.cli.printing import print_json, print_table, print_text, table_width, terminal_width
 from pipeline.report import tables, words
 from pipeline.storage.parts import RUNS

@@ -19,6 +19,7 @@ from pipeline.report.style import (
     ARM_LINES,
     MARKERS,
     PALETTE,
+    Onto,
     distinct_titles,
     logarithmic,
     panels,
@@ -33,10 +34,10 @@ _OUTLINE = [patheffects.withStroke(linewidth=5, foreground="white")]
 
 
 @styled
-def maps(findings: Findings) -> Figure:
+def maps(findings: Findings, onto: Onto = None) -> Figure:
     """The β-δ maps of divergence and of the median standard deviation, with β* drawn on them."""
     deltas, labels, learners = (list(findings.beta_stars), arm_labels(findings), findings.learners[:MOST_LEARNERS])
-    figure, axes = panels(len(learners), 2, min(1.3 + 0.27 * len(labels), 6))
+    figure, axes = panels(len(learners), 2, min(1.3 + 0.27 * len(labels), 6), onto)
     medians = findings.cells.median_std_after
     medians = medians[np.isfinite(medians) & (medians > 0)]
     low, high = (medians.min(), 1.001 * medians.max()) if len(medians) else (0, 1)
@@ -88,11 +89,11 @@ def _draw_limit(ax: Any, certified_rows: list[int]) -> None:
 
 
 @styled
-def std_against_beta(findings: Findings) -> Figure:
+def std_against_beta(findings: Findings, onto: Onto = None) -> Figure:
     """The median standard deviation against β, with its 5% to 95% range, for each δ."""
     deltas, learners = spaced(list(findings.beta_stars), 6), findings.learners[:MOST_LEARNERS]
     columns = min(len(learners), 2)
-    figure, axes = panels(-(-len(learners) // columns), columns, 3.8, sharey=True)
+    figure, axes = panels(-(-len(learners) // columns), columns, 3.8, onto, sharey=True)
     filtered = findings.cells[findings.cells.arm == "filtered"]
     shown = filtered[["q05_std_after", "median_std_after", "q95_std_after"]].to_numpy()
     baseline = findings.arms(deltas[0], learners[0]).median_std_after.iloc[0]
@@ -132,10 +133,10 @@ def std_against_beta(findings: Findings) -> Figure:
 
 
 @styled
-def distributions(findings: Findings, found: list[list[list[Distribution]]]) -> Figure:
+def distributions(findings: Findings, found: list[list[list[Distribution]]], onto: Onto = None) -> Figure:
     """The distribution of the standard deviation in each arm. A curve stops short by the share that diverged."""
     deltas, learners = [arms[0].cell.delta for arms in found[0]], findings.learners[:MOST_LEARNERS]
-    figure, axes = panels(len(learners), len(deltas), 2.7, sharex=True, sharey=True)
+    figure, axes = panels(len(learners), len(deltas), 2.7, onto, sharex=True, sharey=True)
     drawn = []
     for (i, j), ax in np.ndenumerate(axes):
         best = found[i][j][1].cell

@@ -3,6 +3,8 @@
 import base64
 import io
 import warnings
+from collections.abc import Callable
+from functools import partial
 from importlib.resources import files
 
 import jinja2
@@ -17,23 +19,24 @@ from pipeline.support.display import spaced
 _MOST_DETAILS = 40
 
 
-def figures(findings: Findings, shown: Illustrations) -> dict[str, Figure]:
-    """Draw all figures that apply."""
+def drawings(findings: Findings, shown: Illustrations) -> dict[str, Callable[..., Figure]]:
+    """Return, for each figure that applies, the function that draws it."""
     runs, responses = shown.runs, shown.responses
-    drawn = {
-        "maps": grid_figures.maps(findings),
-        "std_against_beta": grid_figures.std_against_beta(findings),
-        "distributions": grid_figures.distributions(findings, shown.distributions),
+    draw: dict[str, Callable[..., Figure]] = {
+        "maps": partial(grid_figures.maps, findings),
+        "std_against_beta": partial(grid_figures.std_against_beta, findings),
+        "distributions": partial(grid_figures.distributions, findings, shown.distributions),
     }
     if runs is not None:
-        drawn |= {"traces": signal_figures.traces(findings, runs), "spectra": signal_figures.spectra(findings, runs)}
+        draw["traces"] = partial(signal_figures.traces, findings, runs)
+        draw["spectra"] = partial(signal_figures.spectra, findings, runs)
     if findings.plants is not None and responses is not None:
-        drawn["plants"] = plant_figures.responses(findings.plants, responses)
+        draw["plants"] = partial(plant_figures.responses, findings.plants, responses)
         if findings.plants.parameters:
-            drawn["parameters"] = plant_figures.parameters(findings, findings.plants)
+            draw["parameters"] = partial(plant_figures.parameters, findings, findings.plants)
     if shown.coverage is not None:
-        drawn["weight"] = weight_figure.weight(findings, shown.coverage)
-    return drawn
+        draw["weight"] = partial(weight_figure.weight, findings, shown.coverage)
+    return draw
 
 
 def page(findings: Findings, shown: Illustrations) -> str:
@@ -48,7 +51,7 @@ def page(findings: Findings, shown: Illustrations) -> str:
         alarms=words.alarms(findings.extent, findings.bound_violations, findings.bounded),
         conclusion=words.conclusion(findings),
         featured=findings.featured,
-        images={name: _data_url(drawn) for name, drawn in figures(findings, shown).items()},
+        images={name: _data_url(draw()) for name, draw in drawings(findings, shown).items()},
         stability=tables.stability(findings),
         map_note=words.three_limits(findings),
         plants=findings.plants and tables.by_plant(findings, findings.plants, most=30),

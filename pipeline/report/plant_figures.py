@@ -8,7 +8,7 @@ from matplotlib.lines import Line2D
 
 from pipeline.analysis.by_plant import Responses
 from pipeline.analysis.findings import Findings, PlantFindings
-from pipeline.report.style import PALETTE, decibels, logarithmic, panels, short, styled
+from pipeline.report.style import PALETTE, Onto, decibels, logarithmic, panels, short, styled
 from pipeline.report.words import unit_of
 
 _OTHERS = "#b8c4cc"
@@ -17,9 +17,9 @@ _MOST_PARAMETERS = 8
 
 
 @styled
-def responses(plants: PlantFindings, found: Responses) -> Figure:
+def responses(plants: PlantFindings, found: Responses, onto: Onto = None) -> Figure:
     """The plants' gains over the model's, and the error |T - T̂| that the adaptive loop closes through."""
-    figure, axes = panels(2, 1, 3.0, sharex=True)
+    figure, axes = panels(2, 1, 3.0, onto, sharex=True)
     marked = {plants.worst: _WORST, plants.limiting: _LIMITING}
     contents = [(found.plants, found.model, "plant's gain (dB)"), (found.errors, found.T_hat, "|T − T̂| (dB)")]
     for ax, (curves, reference, label) in zip(axes[:, 0], contents, strict=True):
@@ -59,11 +59,11 @@ def responses(plants: PlantFindings, found: Responses) -> Figure:
 
 
 @styled
-def parameters(findings: Findings, plants: PlantFindings) -> Figure:
+def parameters(findings: Findings, plants: PlantFindings, onto: Onto = None) -> Figure:
     """Each plant's proved limit, and its standard deviation in the featured design, against each parameter."""
     names, table = list(plants.parameters)[:_MOST_PARAMETERS], plants.table
     columns = min(len(names), 4)
-    figure, axes = panels(2 * -(-len(names) // columns), columns, 2.4, sharey="row")
+    figure, axes = panels(2 * -(-len(names) // columns), columns, 2.4, onto, sharey="row")
     shown = {"beta_star": "the plant's own β*", "mean_std_after": f"std_after ({short(unit_of(findings))})"}
     for index, name in enumerate(names):
         band, column = divmod(index, columns)

@@ -3,22 +3,23 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 
 from afdr_core.support.checks import Array
+from afdr_core.trusted.loop import Loop
 from pipeline.analysis.findings import Findings
-from pipeline.analysis.replaying import Replayed
 from pipeline.analysis.showcase import Glimpse, Showcase, thinned
-from pipeline.report.style import ARM_COLOURS, ARM_LINES, PALETTE, logarithmic, panels, short, styled
+from pipeline.report.style import ARM_COLOURS, ARM_LINES, PALETTE, Onto, logarithmic, panels, short, styled
 from pipeline.report.words import unit_of
 
 
 @styled
-def traces(findings: Findings, runs: Showcase) -> Figure:
+def traces(findings: Findings, runs: Showcase, onto: Onto = None) -> Figure:
     """The paper's two figures side by side: without and with the filter, on the nominal and on uncertain plants."""
     cell, times = findings.featured, findings.study["simulation"]
     outputs = runs.nominal_filtered.y.shape[1]
-    figure, axes = panels(2 * outputs, 2, 2.3 if outputs == 1 else 1.5, sharex=True, sharey="row")
+    figure, axes = panels(2 * outputs, 2, 2.3 if outputs == 1 else 1.5, onto, sharex=True, sharey="row")
     plants = (
         f"range of {len(runs.filtered)} {'runs' if findings.plants else 'plants'}, and the worst"
         if len(runs.filtered) > 1
@@ -52,11 +53,11 @@ def traces(findings: Findings, runs: Showcase) -> Figure:
 
 
 @styled
-def spectra(findings: Findings, runs: Showcase) -> Figure:
+def spectra(findings: Findings, runs: Showcase, onto: Onto = None) -> Figure:
     """The output's spectrum from the switch-on, without adaptation and with it, for the first sample."""
     cell = findings.featured
     outputs, unit = runs.nominal_filtered.y.shape[1], short(unit_of(findings))
-    figure, axes = panels(1, outputs, 3.4, sharey=True)
+    figure, axes = panels(1, outputs, 3.4, onto, sharey=True)
     names = {
         "baseline": "before: no adaptation",
         "filtered": f"after: filter at β = {cell.beta:.4g}",
@@ -79,26 +80,35 @@ def spectra(findings: Findings, runs: Showcase) -> Figure:
 
 
 @styled
-def replay_figure(replay: Replayed) -> Figure:
+def replay_figure(
+    signals: pd.DataFrame,
+    row: dict[str, Any],
+    loop: Loop,
+    *,
+    unit: str,
+    switch_on: float,
+    duration: float,
+    diverged_at: float | None,
+    onto: Onto = None,
+) -> Figure:
     """The signals of one run."""
-    study, row, signals = replay.stated, replay.row, replay.signals()
-    unit = short(study.output_unit or "output units")
-    units = {"d": unit, "y": unit, "r": "input units" if replay.r_is_at_input else unit, "u": "input units"}
-    figure, axes = panels(len(units), 1, 1.8, sharex=True)
+    unit = short(unit or "output units")
+    units = {"d": unit, "y": unit, "r": "input units" if loop.injection == "input" else unit, "u": "input units"}
+    figure, axes = panels(len(units), 1, 1.8, onto, sharex=True)
     for ax, (name, its_unit) in zip(axes[:, 0], units.items(), strict=True):
         columns = [column for column in signals if column.startswith(f"{name}[")][: len(PALETTE)]
         for column, colour in zip(columns, PALETTE, strict=False):
-            t, values = thinned(signals[column].to_numpy(), replay.uncertainty.dt)
+            t, values = thinned(signals[column].to_numpy(), loop.dt)
             ax.plot(t, values, color=colour, linewidth=0.6, label=column)
         if len(columns) > 1:
             ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
-        _mark_events(ax, study.switch_on, replay.trace.diverged_at, labelled=name == "y")
+        _mark_events(ax, switch_on, diverged_at, labelled=name == "y")
         ax.set_ylabel(f"{name} ({its_unit})")
     arm = f"β = {row['beta']:g}" if row["arm"] == "filtered" else row["arm"]
     axes[0, 0].set_title(
         f"Run {row['run_id']}: {short(row['plant'])}, {short(row['learner'])}, {arm}, ‖Δ‖ = {row['delta_norm']:.4g}"
     )
-    axes[-1, 0].set(xlabel="time (s)", xlim=(0, study.duration))
+    axes[-1, 0].set(xlabel="time (s)", xlim=(0, duration))
     return figure
 
 

@@ -2,12 +2,18 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeAlias, cast
 
 import matplotlib as mpl
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
+
+from afdr_core import InputError
+
+Onto: TypeAlias = Axes | Sequence[Axes] | None
+"""A user's own axes to draw on, one for each panel."""
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 PALETTE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00")
@@ -34,17 +40,33 @@ def styled(draw: Callable[..., Figure]) -> Callable[..., Figure]:
     """Draw in our style, without changing the user's own settings."""
 
     @functools.wraps(draw)
-    def call(*arguments: Any) -> Figure:
+    def call(*arguments: Any, **options: Any) -> Figure:
         with mpl.rc_context(_SETTINGS):
-            return draw(*arguments)
+            return draw(*arguments, **options)
 
     return call
 
 
-def panels(rows: int, columns: int, height: float, **shared: Any) -> tuple[Figure, Any]:
-    """Return a figure and a two-dimensional array of axes. `height` is that of one row, in inches."""
-    figure = Figure(figsize=(_WIDTH, height * rows + 0.5), layout="constrained")
-    return figure, figure.subplots(rows, columns, squeeze=False, **shared)
+def panels(rows: int, columns: int, height: float, onto: Onto = None, **shared: Any) -> tuple[Figure, Any]:
+    """Return a figure and a two-dimensional array of axes. `height` is that of one row, in inches.
+
+    A new figure is unknown to pyplot, so that the report needs no display and can be drawn in any thread.
+    """
+    if onto is None:
+        figure = Figure(figsize=(_WIDTH, height * rows + 0.5), layout="constrained")
+        return figure, figure.subplots(rows, columns, squeeze=False, **shared)
+    axes = np.array(onto, dtype=object).ravel()
+    if len(axes) != rows * columns or not all(isinstance(each, Axes) for each in axes):
+        raise InputError(f"this plot needs {rows * columns} Axes; give those of plt.subplots({rows}, {columns})", "ax")
+    return axes[0].figure, axes.reshape(rows, columns)
+
+
+def in_pyplot(figure: Figure) -> Figure:
+    """Hand a figure to pyplot, so that `plt.show()`, `figure.show()` and a notebook can show it."""
+    import matplotlib.pyplot as plt
+
+    # Not every matplotlib that we support takes plt.figure(figure).
+    return plt.figure(FigureClass=cast(type[Figure], lambda **_: figure))
 
 
 def logarithmic(axis: Any, values: Any, is_narrow: bool = False) -> None:

@@ -5,16 +5,16 @@ from matplotlib.figure import Figure
 
 from pipeline.analysis.coverage import Coverage
 from pipeline.analysis.findings import Findings
-from pipeline.report.style import PALETTE, decibels, panels, short, styled
+from pipeline.report.style import PALETTE, Onto, decibels, panels, short, styled
 from pipeline.report.words import unit_of
 
 _WEIGHT, _ERROR, _MEASURED, _HARD = PALETTE[0], "#b8c4cc", PALETTE[2], PALETTE[5]
 
 
 @styled
-def weight(findings: Findings, found: Coverage) -> Figure:
+def weight(findings: Findings, found: Coverage, onto: Onto = None) -> Figure:
     """The weight over the error that it covers, and below them the disturbance. Tones are marked in both."""
-    figure, axes = panels(2, 1, 2.6, sharex=True, height_ratios=[3, 2])
+    figure, axes = panels(2, 1, 2.6, onto, sharex=True, height_ratios=[3, 2])
     gains, spectrum = axes[:, 0]
     top = decibels(np.max([found.weight, found.T_hat, found.error])) + 6
     bottom = min(decibels(found.weight.min()) - 15, top - 50)
