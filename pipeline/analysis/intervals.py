@@ -43,7 +43,25 @@ def tolerance_rank(n: int, risk: float, confidence: float) -> int | None:
 def samples_needed(risk: float, confidence: float = 0.95) -> int:
     """Return how many samples must all pass to show, at this confidence, that under `risk` of all would fail.
 
-    The bound is one-sided. The same count makes the largest value an upper tolerance bound.
+    The bound is one-sided. The same count makes the largest value an upper tolerance bound (Wilks).
+
+    Parameters
+    ----------
+    risk : float
+        The share of plants that may fail, between 0 and 1.
+    confidence : float
+        The level of the claim, between 0 and 1.
+
+    Returns
+    -------
+    int
+        The number of independent Monte Carlo samples.
+
+    Examples
+    --------
+    >>> from pipeline import samples_needed
+    >>> samples_needed(0.01)
+    299
     """
     check_number(risk, "risk", above=0, below=1)
     check_number(confidence, "confidence", above=0, below=1)

@@ -6,12 +6,13 @@ import io
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from afdr_core import System, Trace
+from afdr_core import InputError, System, Trace
 from afdr_core.simulation.frozen_loop import frozen_radius, inner_radius
 from afdr_core.simulation.outcome import BASELINE
 from afdr_core.support.checks import Array
@@ -20,7 +21,7 @@ from afdr_core.systems.response import respond
 from afdr_core.trusted.loop import Loop
 from pipeline.api.arguments import check_path
 from pipeline.plan.plan import Plan, Stated
-from pipeline.storage.stores.catalogue import Location, store_at
+from pipeline.storage.stores.catalogue import Location, is_within, store_at
 from pipeline.study.matrices import matrices
 
 if TYPE_CHECKING:
@@ -75,6 +76,7 @@ class Replay:
     _loop: Loop
     _stated: Stated
     _signs: Array | None
+    _runs: Path | str  # where the stored rows are
 
     def __repr__(self) -> str:
         row, trace = self.row, self.trace
@@ -142,6 +144,8 @@ class Replay:
         """
         check_path(folder, "folder", "a folder")
         store, picture = store_at(folder), io.BytesIO()
+        if (isinstance(store.location, Path) and store.location.is_file()) or is_within(store.location, self._runs):
+            raise InputError(f"{store.location} cannot hold a replay; give a folder outside {self._runs}", "folder")
         self._figure().savefig(picture, format="png", dpi=130)
         store.write("trace.parquet", self.to_pandas().to_parquet(index=False))
         store.write("delta.json", json.dumps(matrices(self.uncertainty)))
@@ -158,7 +162,7 @@ class Replay:
 
 
 @phase("Replaying the run")
-def replay_row(plan: Plan, row: dict[str, Any]) -> Replay:
+def replay_row(plan: Plan, row: dict[str, Any], runs: Path | str) -> Replay:
     """Replay a stored row in the same code that made it, so that even a diverging run is the same."""
     samples = plan.sampler.draw(range(row["sample"], row["sample"] + 1))
     loop, learner = plan.loops[samples.plants[0]], plan.learners[row["learner"]]
@@ -171,4 +175,4 @@ def replay_row(plan: Plan, row: dict[str, Any]) -> Replay:
         delta = System(delta.A, delta.B, signs[-1][:, None] * delta.C, delta.D, delta.dt)
     theta = np.zeros_like(trace.theta) if beta == BASELINE else trace.theta
     radii = frozen_radius(loop, delta, theta), inner_radius(loop.path("q", "u"), delta)
-    return Replay(row, trace, delta, *radii, loop, plan.stated, signs)
+    return Replay(row, trace, delta, *radii, loop, plan.stated, signs, runs)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +16,7 @@ from pipeline.api.arguments import check_instance, check_path
 from pipeline.api.replay import Replay, replay_row
 from pipeline.storage.folder import open_folder
 from pipeline.storage.parts import RUNS
+from pipeline.storage.stored_study import has_own_learner
 from pipeline.storage.stores.catalogue import Location, file_at, is_within, store_at
 
 if TYPE_CHECKING:
@@ -180,8 +182,11 @@ class Results:
             The signals, the run's Δ, and whether the statistics match the stored ones.
         """
         check_instance(learner, "learner")
-        row = self._analysis.folder.row(run_id)
-        return replay_row(self._analysis.plan_with(row["learner"], learner), row)
+        folder = self._analysis.folder
+        row = folder.row(run_id)
+        if learner is not None and not has_own_learner(folder.manifest, row["learner"]):
+            warnings.warn(f"`learner` has no effect, since run {run_id} used a built-in one; remove it", stacklevel=2)
+        return replay_row(self._analysis.plan_with(row["learner"], learner), row, folder.store.place(RUNS))
 
     def plot(self, name: str = "maps", ax: Axes | Sequence[Axes] | None = None) -> Figure:
         """Draw one of the report's figures.
@@ -202,7 +207,7 @@ class Results:
         from pipeline.report.style import in_pyplot  # matplotlib is slow to import
 
         drawings = self._drawings()
-        check_choice(name, list(drawings), "name")
+        check_choice(name if isinstance(name, str) else type(name), list(drawings), "name")
         return in_pyplot(drawings[name]()) if ax is None else drawings[name](onto=ax)
 
     def figures(self) -> dict[str, Figure]:

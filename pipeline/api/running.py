@@ -1,5 +1,7 @@
 """Run a study: compute the samples that its folder lacks."""
 
+from __future__ import annotations
+
 import warnings
 from contextlib import closing
 from pathlib import Path
@@ -7,6 +9,7 @@ from pathlib import Path
 from afdr_core.support.phases import phase
 from pipeline.analysis.analysis import Analysis
 from pipeline.analysis.digest import Digest
+from pipeline.api.arguments import check_path
 from pipeline.api.results import Results, as_results
 from pipeline.api.study import Study, plan_of
 from pipeline.execution.backends import Backend, Cluster
@@ -32,15 +35,40 @@ def run(
     wait: float | None = None,
     progress: bool = True,
 ) -> Results:
-    """Run `study` into the folder `out`, by default results/<name>. Only what is missing there is computed.
+    """Make a study's Monte Carlo runs and store them, as `afdr run` does. Only what the folder lacks is computed.
 
-    `out` may also be s3://bucket/path. It runs on `threads` local threads, by default one per core, or on
-    `cluster`: a `distributed.Client`, or the path of a cluster file. `wait` is how many seconds it may go without a
-    scheduler or workers.
+    Parameters
+    ----------
+    study : Study
+        What to run.
+    out : str or Path, optional
+        A folder, or s3://bucket/path. By default results/<name>. One that holds another study is refused.
+    threads : int, optional
+        Run on this many local threads. By default one per core.
+    cluster : distributed.Client, str or Path, optional
+        Run on this client, or on the cluster that this file describes.
+    wait : float, optional
+        How many seconds to go on without a scheduler or workers.
+    progress : bool
+        Show progress on standard error.
+
+    Returns
+    -------
+    Results
+        The completed folder.
+
+    Examples
+    --------
+    >>> from dataclasses import replace
+    >>> from pipeline import load_study, run
+    >>> study = replace(load_study(), beta=[2.8], delta=[3e-4], samples=8)
+    >>> run(study, "small", progress=False)
+    Results('small': 8 of 8 samples)
     """
     plan, backend = plan_of(study), Backend(threads, cluster, wait)
-    store = store_at(default_folder(study.name) if out is None else out)
-    return as_results(run_plan(plan, store, backend, progress))
+    out = default_folder(study.name) if out is None else out
+    check_path(out, "out", "a folder for the results")
+    return as_results(run_plan(plan, store_at(out), backend, progress))
 
 
 def run_plan(plan: Plan, store: Store, backend: Backend, progress: bool, digest: Digest | None = None) -> Analysis:

@@ -73,8 +73,8 @@ def naming_options() -> Iterator[None]:
         yield
     except InputError as error:
         if error.key and not error.source:
-            name = "scheduler" if error.key[0] == "address" else str(error.key[0]).replace("_", "-")
-            error.key = (f"--{name}",)
+            name = str(error.key[0]).replace("_", "-")
+            error.key = ({"address": "--scheduler", "folder": "--out"}.get(name, f"--{name}"),)
         raise
 
 

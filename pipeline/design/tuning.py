@@ -1,5 +1,7 @@
 """Choose β, the learner's main setting and its `effort`, inside the certified range, so that the result lasts."""
 
+from __future__ import annotations
+
 import itertools
 import math
 from collections.abc import Sequence
@@ -16,6 +18,7 @@ from afdr_core.support.checks import Array, check_count, check_number
 from afdr_core.support.phases import phase
 from pipeline.analysis.intervals import Evidence
 from pipeline.api.study import Study, plan_of
+from pipeline.design.recommendation import Recommendation
 from pipeline.design.search import designs
 from pipeline.design.trials import Draw, Trials
 from pipeline.execution.backends import Backend, Cluster
@@ -31,41 +34,6 @@ _DECAY = 0.05  # how much worse the long run may be
 _MUCH_WORSE = 1.3  # times what the model allows without a filter
 
 
-@dataclass(frozen=True)
-class Recommendation:
-    """The best certified design found for one δ and learner. `beta` is None where no β is certified.
-
-    The figures come from `samples` fresh samples, drawn with `seed`, that the search never saw. A
-    diverged run counts as inf in them. `mean_interval` is at 95%, and NaN for listed plants. With true plants,
-    `worst_plant` is the one with the largest mean.
-
-    `long_mean_std_after` is from the first `long_samples` of them, run for `long_duration` seconds. `decays` says
-    that it is worse than their short runs, and that no more cautious setting did better. `advice` says what to try
-    if the filter costs much of the rejection.
-    """
-
-    delta: float
-    beta_star: float
-    beta: float | None
-    name: str
-    learner: Learner
-    samples: int = 0
-    seed: int = 0
-    diverged: int = 0
-    mean_std_after: float = math.nan
-    mean_interval: tuple[float, float] = (math.nan, math.nan)
-    quantile_std_after: float = math.nan
-    baseline_mean_std_after: float = math.nan
-    worst_plant: str | None = None
-    worst_plant_std_after: float = math.nan
-    long_duration: float = math.nan
-    long_samples: int = 0
-    long_mean_std_after: float = math.nan
-    long_worst_plant_std_after: float = math.nan
-    decays: bool = False
-    advice: str | None = None
-
-
 def tune(
     study: Study,
     *,
@@ -78,12 +46,38 @@ def tune(
     wait: float | None = None,
     progress: bool = True,
 ) -> list[Recommendation]:
-    """Minimise the mean of `std_after`, its `quantile` or the `worst_plant`'s mean, for each δ and learner.
+    """Find the certified β and learner settings that minimise `std_after`, as `afdr tune` does.
 
-    β is at most (1 - margin) times β*, and times any measured limit. At a δ with no limit, it goes up to the study's
-    largest. The search uses the first `search_samples` samples, by default at most 256. The choice is confirmed on
-    `study.samples` others, and on runs 100 times as long. `quantile_std_after` is the 95% one unless `quantile` is
-    given. The other arguments are those of `run`.
+    Each choice is confirmed on `study.samples` fresh samples, and on runs 100 times as long.
+
+    Parameters
+    ----------
+    study : Study
+        Its own β matters only at a δ with no limit, where the search goes up to the largest.
+    margin : float
+        Between 0 and 1. β stays at or below (1 - margin) times β*, and times any measured limit.
+    quantile : float, optional
+        From 0.5 to 1. Minimise this quantile in place of the mean.
+    worst_plant : bool
+        Minimise the mean of the worst true plant.
+    search_samples : int, optional
+        How many of the study's samples the search uses. By default at most 256.
+    threads, cluster, wait, progress : optional
+        As for `run`.
+
+    Returns
+    -------
+    list of Recommendation
+        One for each δ and learner.
+
+    Examples
+    --------
+    >>> from dataclasses import replace
+    >>> from pipeline import load_study, tune
+    >>> study = replace(load_study(), delta=[3e-4], duration=2, switch_on=1, samples=8)
+    >>> (best,) = tune(study, margin=0.2, progress=False)
+    >>> best.beta <= 0.8 * best.beta_star, best.mean_std_after < best.baseline_mean_std_after
+    (True, True)
     """
     with showing(progress):
         plan = plan_of(study).prepared()
@@ -161,7 +155,7 @@ class _Tuner:
             found = self._confirmed(replace(blank, learner=candidate), beta)
             if any(found.long_mean_std_after > (1 + _DECAY) * each.long_mean_std_after for each in tried):
                 break
-            if not found.decays:
+            if not found.degrades:
                 return replace(found, advice=self._advice(found))
             self._say(
                 f"That design does not last: on runs {_LONGER} times as long, its mean std_after is "

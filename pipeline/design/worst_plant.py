@@ -1,5 +1,7 @@
 """Search the ball ‖Δ‖ ≤ δ for the plant on which a design does worst."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 
@@ -25,13 +27,45 @@ _SMALLEST_POPULATION = 8
 _DECADES = 4  # below δ, in the search for the smallest δ
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class WorstCase:
-    """The worst Δ that a search found in `runs` runs. It is a lower bound: a worse one may exist.
+    """The worst Δ that `worst_case` found. It is a lower bound: a worse one may exist.
 
-    `system` can be given to `Fixed`. `certified` tells whether the certificate covers the design at δ.
-    Δ is on top of `plant`: the true plant with the lowest β*, or else the nominal one. `nominal_std_after` is that
-    of this plant without Δ on the same noise record, for comparison.
+    Attributes
+    ----------
+    system : System
+        That Δ.
+    delta_norm : float
+        Its induced ℓ∞ norm.
+    std_after, peak : float
+        The output's standard deviation after the switch-on, and its peak, in the output's units.
+    diverged : bool
+        Whether the loop diverged with it.
+    diverged_at : float or None
+        If so when, in seconds.
+    certified : bool
+        Whether the certificate covers the design at the δ that was searched.
+    runs : int
+        The number of simulations that were spent.
+    learner : str
+        The learner's name.
+    plant : str
+        The plant that Δ is on top of: the true plant with the lowest β*, or else the nominal one.
+    nominal_std_after : float
+        `std_after` of that plant without Δ, on the same noise record.
+
+    Examples
+    --------
+    Make a study of the Δ that was found:
+
+    >>> from dataclasses import replace
+    >>> from afdr_core import Fixed
+    >>> from pipeline import load_study, worst_case
+    >>> study = load_study()
+    >>> worst = worst_case(study, beta=2.8, delta=3e-4, budget=64, progress=False)
+    >>> on_worst = replace(study, name="worst", uncertainty=Fixed(worst.system), delta=None)
+    >>> on_worst.certify()[0].certifies(2.8)
+    True
     """
 
     system: System
@@ -44,6 +78,10 @@ class WorstCase:
     learner: str
     nominal_std_after: float
     plant: str = NOMINAL
+
+    def __repr__(self) -> str:
+        end = f"diverged at {self.diverged_at:g} s" if self.diverged else f"std_after={self.std_after:.4g}"
+        return f"WorstCase(delta_norm={self.delta_norm:.4g}, {end}, certified={self.certified}, runs={self.runs})"
 
     @property
     def diverged(self) -> bool:
@@ -66,16 +104,46 @@ def worst_case(
     wait: float | None = None,
     progress: bool = True,
 ) -> WorstCase:
-    """Look for the earliest divergence or, failing that, the largest `std_after`, in at most `budget` runs.
+    """Search for the Δ with the earliest divergence or, failing that, the largest `std_after`.
 
-    All runs have the disturbance of sample 0. Δ is time-invariant, with entries of the given `order`
-    and poles within `pole_radius`, whatever the study's family. `beta=inf` is the unfiltered loop. With
-    `smallest_delta`, the aim is the smallest Δ that makes the loop diverge. `learner` is a name from the
-    study, by default its first. The other arguments are those of `run`.
+    This is `afdr worst-case`. Δ is time-invariant, whatever the study's family.
+
+    Parameters
+    ----------
+    study : Study
+        All runs have the disturbance of its sample 0. Its seed also seeds the search.
+    beta : float
+        The safety filter's bound, or inf for no filter.
+    delta : float
+        Search among the Δ whose induced ℓ∞ norm is at most this.
+    budget : int
+        The most simulations to spend.
+    smallest_delta : bool
+        Look for the smallest Δ that makes the loop diverge.
+    learner : str, optional
+        The name of one of the study's learners. By default its first.
+    order : int
+        The order of each entry of Δ.
+    pole_radius : float
+        The largest magnitude of a pole of Δ, below 1.
+    threads, cluster, wait, progress : optional
+        As for `run`.
+
+    Returns
+    -------
+    WorstCase
+        The worst Δ that was found, and what it does.
+
+    Examples
+    --------
+    >>> from pipeline import load_study, worst_case
+    >>> worst = worst_case(load_study(), beta=2.8, delta=3e-4, budget=64, progress=False)
+    >>> worst.certified, worst.diverged
+    (True, False)
     """
     with showing(progress):
         plan = plan_of(study).prepared()
-    if beta != math.inf:
+    if not np.array_equal(beta, math.inf):
         check_number(beta, "beta", least=0)
     check_number(delta, "delta", above=0)
     check_count(budget, "budget", least=2 * _SMALLEST_POPULATION, most=RUN_LIMIT)

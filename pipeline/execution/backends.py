@@ -73,7 +73,7 @@ class Backend:
             self._client, self._settings = cluster, ClusterSettings("client", wait=WAIT)
         elif isinstance(cluster, ClusterSettings):
             self._settings = cluster
-        elif isinstance(cluster, str | os.PathLike):
+        elif isinstance(cluster, str | os.PathLike) and "://" not in str(cluster):
             self._file = YamlFile(Path(cluster))
             with self._file.locating():
                 self._settings = read_cluster(self._file)
