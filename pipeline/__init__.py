@@ -12,20 +12,24 @@ if TYPE_CHECKING:
     from pipeline.api.results import Results
     from pipeline.api.running import run
     from pipeline.api.study import Study, load_study
-    from pipeline.design.tuning import Recommendation, tune
+    from pipeline.design.recommendation import Recommendation
+    from pipeline.design.tuning import tune
     from pipeline.design.worst_plant import WorstCase, worst_case
+    from pipeline.export.exporting import Export, export_c
     from pipeline.support.errors import RunError
 
 __all__ = [
-    "Recommendation", "Replay", "Results", "RunError", "Study", "WorstCase",
-    "load_study", "run", "samples_needed", "tune", "worst_case",
+    "Export", "Recommendation", "Replay", "Results", "RunError", "Study", "WorstCase",
+    "export_c", "load_study", "run", "samples_needed", "tune", "worst_case",
 ]  # fmt: skip
 
 _HOMES = {
     "analysis.intervals": ["samples_needed"],
     "api.replay": ["Replay"],
     "api.results": ["Results"],
-    "design.tuning": ["Recommendation", "tune"],
+    "design.recommendation": ["Recommendation"],
+    "design.tuning": ["tune"],
+    "export.exporting": ["Export", "export_c"],
     "design.worst_plant": ["WorstCase", "worst_case"],
     "support.errors": ["RunError"],
     "api.running": ["run"],

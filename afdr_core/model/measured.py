@@ -68,14 +68,14 @@ def measured_errors(given: MeasuredSet | None, loop: Loop) -> list[MeasuredError
     for name, each in named.items():
         check_label(name)
         try:
-            hz, response = _usable_lines(name, _as_measured(each, loop.dt), feedback.plant.D.shape, loop.dt)
+            hz, response = _usable_lines(name, as_measured(each, loop.dt), feedback.plant.D.shape, loop.dt)
             errors.append(_closed(name, hz, response, feedback))
         except InputError as error:
             raise InputError(f"the response {name!r}: {error}") from None
     return errors
 
 
-def _as_measured(given: Any, dt: float) -> Measured:
+def as_measured(given: Any, dt: float) -> Measured:
     if isinstance(given, Measured):
         return given
     if not hasattr(given, "omega"):

@@ -172,17 +172,13 @@ def replay(
     out: Annotated[str | None, Option(metavar="FOLDER", help="Where to write. Default: DIR/replay-RUN_ID.")] = None,
 ) -> None:
     """Make one run again, and write its signals, its Δ and a plot."""
-    from afdr_core import InputError
     from pipeline.api.results import Results
     from pipeline.cli.summaries import print_replay
-    from pipeline.storage.parts import RUNS
-    from pipeline.storage.stores.catalogue import is_within, store_at
+    from pipeline.storage.stores.catalogue import store_at
 
-    replayed, own = Results(folder).replay(run_id), store_at(folder)
-    target = store_at(out or own.place(f"replay-{run_id}")).location
-    if (isinstance(target, Path) and target.is_file()) or is_within(target, own.place(RUNS)):
-        raise InputError(f"{target} cannot hold a replay; give a folder outside {own.place(RUNS)}", "--out")
-    with writing("--out FOLDER"):
+    replayed = Results(folder).replay(run_id)
+    target = store_at(out or store_at(folder).place(f"replay-{run_id}")).location
+    with writing("--out FOLDER"), naming_options():
         replayed.save(target)
     print_replay(replayed, target)
     raise typer.Exit(0 if replayed.matches else 1)
@@ -273,16 +269,17 @@ def export(
     allow_uncertified: Annotated[bool, Option("--allow-uncertified", help="Export even without a proof.")] = False,
 ) -> None:
     """Write a certified design as C, with a self-test to run on the target."""
-    from pipeline.api.study import load_study, plan_of
-    from pipeline.cli import exports
-    from pipeline.study.study_file import PAPER_STUDY
+    from pipeline.api.study import load_study
+    from pipeline.cli.exports import print_export
+    from pipeline.export.exporting import check_options, export_c
 
     with naming_options():
-        exports.check_options(out, precision, prefix)
-    plan = plan_of(load_study(study))
-    design: dict[str, Any] = {"beta": beta, "delta": delta, "learner": learner, "allow_uncertified": allow_uncertified}
+        check_options(out, precision, prefix)
+    loaded = load_study(study)
+    design: dict[str, Any] = {"delta": delta, "learner": learner, "allow_uncertified": allow_uncertified}
     with writing("--out DIR"), naming_options():
-        exports.export(plan, study or PAPER_STUDY, out, precision=precision, prefix=prefix, **design)
+        written = export_c(loaded, beta, out, precision=precision, prefix=prefix, **design)
+    print_export(written, out, precision, prefix)
 
 
 @app.command("paper-table")

@@ -1,18 +1,16 @@
 """Write the study file that runs the recommended designs."""
 
-import io
 import itertools
 import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from ruamel.yaml import YAML
-
 from pipeline.design.tuning import Objective, Recommendation
 from pipeline.formats.files import data_path
 from pipeline.formats.yaml_file import YamlFile
 from pipeline.storage.document import learner_document
+from pipeline.storage.saving import as_yaml
 from pipeline.support.atomic import write_atomically
 
 _HEADER = (
@@ -49,13 +47,7 @@ def write_tuned_study(
         "samples": chosen[0].samples,
         "seed": chosen[0].seed,
     }
-    yaml, text = YAML(typ="safe", pure=True), io.StringIO(_HEADER)
-    yaml.representer.sort_base_mapping_type_on_output = False
-    yaml.width = 120
-    text.seek(0, os.SEEK_END)
-    yaml.dump(data, text)
-
-    content = text.getvalue().encode()
+    content = (_HEADER + as_yaml(data)).encode()
     names = itertools.chain([target], (target.with_stem(f"{target.stem}-{n}") for n in itertools.count(2)))
     path = next(each for each in names if not each.exists() or (each.is_file() and each.read_bytes() == content))
     path.parent.mkdir(parents=True, exist_ok=True)

@@ -1,5 +1,7 @@
 """A study, as its user states it. Nothing here is checked yet: `plan.resolving` does that."""
 
+from __future__ import annotations  # so that the signature of Study shows the types by their short names
+
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 

@@ -1,0 +1,128 @@
+"""Write a study as a study file: the document that a results folder holds, with its data files beside it."""
+
+import hashlib
+import io
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+from ruamel.yaml import YAML
+
+from afdr_core import InputError, Measured
+from afdr_core.support.phases import phase
+from pipeline.plan.plan import Plan
+from pipeline.plan.resolving import make_plan
+from pipeline.storage.comparing import PROOF_TOLERANCE, differences
+from pipeline.storage.continuing import data_files, new_manifest
+from pipeline.storage.document import CUSTOM, PLANTS, RECORDING, to_document
+from pipeline.study.study_file import reading_file
+from pipeline.support.atomic import write_atomically
+
+_NOTE = "# Every model is sampled, and every default, weight and β is given as the numbers that the runs use.\n"
+_COMPARED = {"study", "measured", "recording_sha256", "plants_sha256"}
+_MOST_INLINE = 400  # numbers in one system, since a study file is for reading and has a limit on its size
+
+
+@phase("Saving the study")
+def save_study(plan: Plan, measured: Mapping[str, Measured], path: Path) -> None:
+    """Write nothing unless the files read back as the same study."""
+    if path.exists() and not _is_as_saved(path):
+        raise InputError(f"{path} exists, and is not as Study.save left it; remove it, or choose another name", "path")
+    files = _files(plan, measured, path)
+    _check_read_back(plan, files, path)
+    for name, content in files.items():
+        if name != path.name and (other := path.with_name(name)).exists() and other.read_bytes() != content:
+            raise InputError(f"{other} holds other data; remove it, or choose another name for the study", "path")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    for name, content in files.items():
+        write_atomically(path.with_name(name), content)
+
+
+def as_yaml(data: dict[str, Any]) -> str:
+    """Return the text of a study file, with the keys in their order."""
+    yaml, text = YAML(typ="safe", pure=True), io.StringIO()
+    yaml.representer.sort_base_mapping_type_on_output = False
+    yaml.width = 120
+    yaml.dump(data, text)
+    return text.getvalue()
+
+
+def _files(plan: Plan, measured: Mapping[str, Measured], path: Path) -> dict[str, bytes]:
+    """Return the contents by name. The study file comes last, so that it never names a file that is not there."""
+    document, files = to_document(plan), {}
+
+    def beside(name: str, content: bytes) -> str:
+        """A data file is named after its contents, so that no save changes what another study reads."""
+        own = f"{path.stem}-{Path(name).stem}-{_checksum(content)}{Path(name).suffix}"
+        files[own] = content
+        return own
+
+    def without_large_systems(data: Any) -> Any:
+        if not isinstance(data, dict):
+            return data
+        # A sparse A is a long delay line, whose entries take less room than any array of it.
+        if isinstance(data.get("A"), list) and sum(map(np.size, data.values())) > _MOST_INLINE:
+            return {"file": beside("system.npz", _npz(**data))}
+        return {key: without_large_systems(value) for key, value in data.items()}
+
+    for learner in document["learner"]:
+        if learner["kind"] == CUSTOM:
+            problem = f"{learner['name']!r} is Python code, which a study file cannot hold"
+            raise InputError(f"{problem}; save the study with a built-in learner, and replace it in Python", "learner")
+    recording, plants = data_files(plan)
+    if recording is not None:
+        document["disturbance"]["file"] = beside(RECORDING, recording)
+    if plants is not None:
+        document["true_plants"]["archive"] = beside(PLANTS, plants)
+    if measured:
+        document["measured"] = [
+            {"name": name, "file": beside("measured.npz", _npz(hz=np.ravel(each.hz), response=each.response))}
+            for name, each in measured.items()
+        ]
+    body = (_NOTE + as_yaml(without_large_systems(document))).encode()
+    return files | {path.name: _first_line(body) + b"\n" + body}
+
+
+def _check_read_back(plan: Plan, files: dict[str, bytes], path: Path) -> None:
+    with TemporaryDirectory() as folder, warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # they were given when the study was made
+        for name, content in files.items():
+            Path(folder, name).write_bytes(content)
+        try:
+            with reading_file(Path(folder, path.name)) as settings:
+                saved = make_plan(settings)
+        except InputError as error:
+            error.source = ""
+            raise InputError(f"was not written, since it would be refused: {error}", source=str(path)) from None
+        given, read = (new_manifest(each, *data_files(each)) for each in (plan, saved))
+    for change in differences(given.model_dump(include=_COMPARED), read.model_dump(include=_COMPARED)):
+        raise InputError(f"was not written, since it would be another study: {change}", source=str(path))
+    before, after = ([each.beta_star for each in own.certificates] for own in (plan, saved))
+    if not np.allclose(before, after, rtol=PROOF_TOLERANCE, atol=0):
+        problem = f"β* is {after} for the sampled matrices in {path}, and {before} for the models that you gave"
+        warnings.warn(f"{problem}; go by the second", stacklevel=5)
+    if given.weight_is_auto and plan.loops.plants is not None and plan.loops.plants.is_random:
+        problem = f"{path} cannot say that its weight was fitted to its drawn plants, so beta_at_risk will be too high"
+        warnings.warn(f"{problem}; ignore that column, or write `weight: auto` there", stacklevel=5)
+
+
+def _is_as_saved(path: Path) -> bool:
+    first, _, body = path.read_bytes().partition(b"\n") if path.is_file() else (b"", b"", b"")
+    return first == _first_line(body)
+
+
+def _first_line(body: bytes) -> bytes:
+    return f"# Written by Study.save, which may replace it until it is edited. Checksum: {_checksum(body)}".encode()
+
+
+def _checksum(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:8]
+
+
+def _npz(**arrays: Any) -> bytes:
+    buffer = io.BytesIO()
+    np.savez(buffer, **arrays)
+    return buffer.getvalue()

@@ -1,0 +1,170 @@
+"""`Study.save` writes what `load_study` reads back, and harms no other file."""
+
+import shutil
+from dataclasses import replace
+from pathlib import Path
+
+import control
+import numpy as np
+import pytest
+from pandas.testing import assert_frame_equal
+
+from afdr_core import (
+    FIR,
+    NLMS,
+    RLS,
+    Disturbance,
+    Draws,
+    EnergyFilter,
+    Fixed,
+    InputError,
+    Interconnection,
+    Measured,
+    Parameter,
+    Tone,
+    as_system,
+    interconnect,
+)  # fmt: skip
+from pipeline import Study, load_study, run
+from pipeline.storage.continuing import study_id
+from tests.support import random_system
+
+DT = 1e-3
+BOUNDS = ["beta_limit", "peak_bound", "rms_bound"]
+HZ = np.linspace(1, 499, 300)
+CONTROLLER = control.tf([80], [1, 0])
+
+
+def lag(corner=900.0):
+    return control.tf([corner], [1, corner])
+
+
+def response(corner):
+    return control.c2d(lag(corner), DT)(np.exp(2j * np.pi * HZ * DT))
+
+
+def piezo(**changes):
+    settings = {
+        "loop": interconnect(lag(), CONTROLLER, DT),
+        "disturbance": Disturbance(tones=[Tone(1.0, hz=12.0)], noise_std=0.02),
+        "learner": RLS(4),
+        "delta": [0.02, 0.05],
+        "beta_fractions": [0.5, 0.9],
+    }
+    return Study(duration=0.2, switch_on=0.1, samples=4, **settings | changes)
+
+
+def drawn():
+    return Draws(lag, {"corner": Parameter(900, percent=10)}, 4)
+
+
+VARIANTS = {
+    "several learners": lambda: {"learner": [RLS(4, name="1.10"), NLMS(4, name="µ: #1")], "output_unit": "µm"},
+    "weighted": lambda: {
+        "loop": interconnect(lag(), CONTROLLER, DT, form="input_multiplicative", injection="input", weight=lag(50)),
+        "uncertainty": FIR(2),
+    },
+    "fixed": lambda: {"uncertainty": Fixed(0.1 * lag(300)), "delta": None},
+    "own M": lambda: {"loop": Interconnection(piezo().loop.M)},
+    "listed plants": lambda: {"true_plants": {"cold": lag(800), "hot": lag(1000)}, "delta": None},
+    "drawn plants": lambda: {"true_plants": drawn(), "seed": 7},
+    "recording": lambda: {
+        "disturbance": Disturbance(recording=np.arange(50) * DT, repeat=True, noise_std=0.1, noise_filter=lag())
+    },
+    "measured": lambda: {
+        "filter": EnergyFilter(),
+        "measured": {
+            "unit/7": Measured(list(HZ), response(800)),
+            "frd": control.frd(response(1000), 2 * np.pi * HZ),
+        },
+    },
+    "many states": lambda: {"loop": interconnect(random_system(np.random.default_rng(0), 30, 1, 1), 0.01)},
+    "long delay": lambda: {
+        "loop": interconnect(as_system(lag(), DT, delay=0.25), 0, injection="input"),
+        "beta": [1],
+        "beta_fractions": None,
+    },
+}
+
+
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_a_saved_study_is_the_same_study_wherever_it_is_moved(variant):
+    study = piezo(**VARIANTS[variant]())
+    study.save("first/study.yaml")
+    again = load_study(Path(shutil.move("first", "second"), "study.yaml"))
+    assert study_id(again._plan) == study_id(study._plan)
+    assert again.output_unit == study.output_unit
+    for ours, theirs in zip(again.certify(), study.certify(), strict=True):
+        assert ours.beta_star == pytest.approx(theirs.beta_star, rel=1e-8)
+        assert ours.measured == theirs.measured
+        assert len(ours.measured) == 2 * (variant == "measured")
+
+
+@pytest.mark.parametrize("variant", ["drawn plants", "recording"])
+def test_it_gives_the_same_runs(variant):
+    study = piezo(**VARIANTS[variant]())
+    study.save("study.yaml")
+    first, second = (run(each, out, progress=False) for each, out in [(study, "a"), (load_study("study.yaml"), "b")])
+    rows, again = first.to_pandas(), second.to_pandas()
+    assert_frame_equal(again.drop(columns=BOUNDS), rows.drop(columns=BOUNDS), check_exact=True)
+    assert_frame_equal(again[BOUNDS], rows[BOUNDS], rtol=1e-8)
+    assert_frame_equal(second.parameters(), first.parameters(), check_exact=True)
+
+
+def test_it_continues_the_folder_of_a_study_with_whole_numbers():
+    study = piezo(disturbance=Disturbance(tones=[Tone(1, hz=12)]))
+    rows = run(study, progress=False).to_pandas()
+    study.save("study.yaml")
+    more = run(replace(load_study("study.yaml"), samples=6), progress=False)
+    assert more.samples_done == 6
+    assert_frame_equal(more.to_pandas()[: len(rows)], rows, check_exact=True)
+
+
+def test_only_an_unedited_save_is_replaced():
+    path = Path("study.yaml")
+    piezo().save(path)
+    piezo(seed=1).save(path)
+    assert load_study(path).seed == 1
+    for text in (path.read_bytes() + b"# a note\n", b"name: mine\n", b""):
+        path.write_bytes(text)
+        with pytest.raises(InputError, match="choose another name"):
+            piezo().save(path)
+        assert path.read_bytes() == text
+
+
+def test_a_copy_keeps_its_data_when_the_original_is_saved_again():
+    piezo(true_plants={"cold": lag(800)}).save("study.yaml")
+    shutil.copy("study.yaml", "copy.yaml")
+    (plants,) = Path().glob("*.npz")
+    piezo(true_plants={"hot": lag(1000)}).save("study.yaml")
+    assert [list(load_study(f"{name}.yaml").certify()[0].plants) for name in ("copy", "study")] == [["cold"], ["hot"]]
+    plants.write_bytes(b"mine")
+    with pytest.raises(InputError, match="holds other data"):
+        piezo(true_plants={"cold": lag(800)}).save("study.yaml")
+    assert plants.read_bytes() == b"mine"
+
+
+def test_what_cannot_be_written_is_refused_and_leaves_nothing(monkeypatch):
+    class Mine(RLS):
+        pass
+
+    with pytest.raises(InputError, match="'Mine' is Python code"):
+        piezo(learner=Mine(4), true_plants=[lag()]).save("study.yaml")
+    unit = Measured(HZ, response(800))
+    study = piezo(filter=EnergyFilter(), measured=[unit])
+    unit.response[:] = response(700)
+    with pytest.raises(InputError, match="would be another study: measured"):
+        study.save("study.yaml")
+    monkeypatch.setattr("pipeline.formats.yaml_file._SIZE_LIMIT", 100)
+    with pytest.raises(InputError, match=r"^study\.yaml: was not written, since it would be refused"):
+        piezo().save("study.yaml")
+    assert list(Path().iterdir()) == []
+
+
+def test_what_the_file_cannot_say_is_pointed_out(monkeypatch):
+    with pytest.warns(UserWarning, match="beta_at_risk will be too high") as said:
+        piezo(filter=EnergyFilter(), true_plants=drawn()).save("study.yaml")
+    assert said[0].filename == __file__
+    monkeypatch.setattr("pipeline.storage.saving.PROOF_TOLERANCE", 0)
+    with pytest.warns(UserWarning, match="for the sampled matrices"):
+        piezo().save("study.yaml")
