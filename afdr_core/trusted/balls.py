@@ -29,6 +29,8 @@ Operand: TypeAlias = "Ball | Array | float"
 
 @dataclass(eq=False, slots=True)
 class Ball:
+    """All matrices within `radius` of `mid`, entry by entry. Both operands of `@` must have two axes."""
+
     mid: Matrix
     radius: Matrix
 

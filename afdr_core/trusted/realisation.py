@@ -95,6 +95,7 @@ def _root_error(polynomial: Array, roots: Array) -> float:
     value, rounding = np.zeros_like(roots), np.zeros(len(roots))
     for coefficient in polynomial:
         value = value * roots + coefficient
+        # A complex product errs by √5/2 EPS and a sum by EPS/2. The coefficient was rounded too, and is in that sum.
         rounding = rounding * np.abs(roots) + 2 * EPS * np.abs(value) + EPS * abs(coefficient)
     gaps, others = np.abs(roots[:, None] - roots), ~np.eye(len(roots), dtype=bool)
     slopes = abs(polynomial[0]) * gaps.prod(axis=1, where=others)
@@ -141,6 +142,7 @@ def _expanded(roots: Array, shift: float, error: float) -> Ball:
     """Return the coefficients of a real factor with at most two roots, in powers of (s - shift)."""
     moved = roots - shift
     errors = np.pad(error * np.abs(roots) + EPS / 2 * np.abs(moved), (0, 2 - len(roots)))
+    # The coefficients are 1, -(a + b) and ab. Each takes the errors of a and b, and then its own rounding.
     sizes = np.pad(np.abs(moved), (0, 2 - len(roots)))
     radii = np.array(
         [0, errors.sum() + EPS / 2 * sizes.sum(), errors @ sizes[::-1] + errors.prod() + EPS * sizes.prod()]

@@ -6,6 +6,7 @@ from hypothesis.extra.numpy import arrays
 from scipy.optimize import linprog
 
 from afdr_core import InputError, safe_coefficients, safe_command
+from afdr_core.trusted.filters import clip_command
 
 vectors = arrays(float, st.integers(1, 4), elements=st.integers(-500, 500).map(lambda n: n / 100))
 
@@ -35,6 +36,7 @@ def test_a_zero_window():
 
 def test_a_failed_learner_still_gives_a_safe_command():
     assert safe_command([np.nan, np.inf, -np.inf], [0.5], 2).tolist() == [0, 1, -1]
+    assert [clip_command(np.ones(1), np.array([1, lost]), 2) for lost in (np.nan, np.inf)] == [0, 0]
 
 
 def test_a_negative_beta_is_refused():

@@ -49,7 +49,7 @@ def test_it_imports_only_arithmetic_guesses_and_the_listed_support():
 
 
 @pytest.mark.parametrize("file", FILES, ids=lambda file: file.stem)
-def test_it_keeps_no_state_and_touches_no_file(file):
+def test_it_has_no_global_state_and_touches_no_file(file):
     source = file.read_text(encoding="utf-8")
     assert re.findall(r"\b(global|print|open|lru_cache|cache|random|load|save)\b[ (.]\w*[(\n\"]", source) == []
     values = vars(importlib.import_module(f"{trusted.__name__}.{file.stem}"))
