@@ -11,6 +11,7 @@ from afdr_core.support.checks import Array, InputError, check_label, under
 from afdr_core.support.memo import kept_with
 from afdr_core.support.phases import phase
 from afdr_core.systems.conversion import SystemLike, as_system
+from afdr_core.trusted.feedback import FeedbackLoop
 from afdr_core.trusted.loop import Loop
 from afdr_core.trusted.state_space import System, state_matrix
 
@@ -42,7 +43,12 @@ class LoopSet:
 
     def __getitem__(self, index: int) -> Loop:
         """Build one loop. It need not be stable."""
-        return self.nominal if self.plants is None else feedback_of(self.nominal).around(self.plants.systems[index])
+        return self.nominal if self.plants is None else self.feedback.around(self.plants.systems[index])
+
+    @property
+    def feedback(self) -> FeedbackLoop:
+        """The nominal loop of a set that has true plants, which take its plant's place."""
+        return feedback_of(self.nominal)
 
     @property
     def names(self) -> list[str]:

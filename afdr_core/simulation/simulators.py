@@ -8,7 +8,6 @@ import numpy as np
 
 from afdr_core.controller.learners.catalogue import kind_of
 from afdr_core.controller.learners.protocol import Learner
-from afdr_core.model.interconnection import feedback_of
 from afdr_core.model.true_plants import LoopSet
 from afdr_core.simulation.kernel.forms import Forms, forms_around, forms_of
 from afdr_core.simulation.kernel.modal import modal_form
@@ -64,7 +63,7 @@ class Simulators:
             return self._nominal
         if plant not in self._forms:
             self._forms[plant] = forms_around(
-                feedback_of(self._loops.nominal), self._systems[plant], self._nominal.T, self._most_states
+                self._loops.feedback, self._systems[plant], self._nominal.T, self._most_states
             )
         return self._forms[plant]
 
@@ -77,9 +76,9 @@ class Simulators:
     def _systems(self) -> list[System]:
         """The true plants, and last the model."""
         assert self._loops.plants is not None
-        return [*self._loops.plants.systems, feedback_of(self._loops.nominal).plant]
+        return [*self._loops.plants.systems, self._loops.feedback.plant]
 
     @cached_property
     def _most_states(self) -> int:
-        model = feedback_of(self._loops.nominal)
+        model = self._loops.feedback
         return model.without_estimator().states - model.plant.states + max(system.states for system in self._systems)

@@ -38,7 +38,7 @@ class Analysis:
         plan: Plan | None = None,
         begun: Digest | None = None,
     ) -> None:
-        self.folder, self.filter_kind = folder, filter_kind(folder.manifest.study)
+        self.folder, self.guarantee = folder, filter_kind(folder.manifest.study).guarantee
         self._own_learners, self._plan, self._begun = own_learners or {}, plan, begun
 
     @property
@@ -71,7 +71,7 @@ class Analysis:
     def statistics(self, risk: float, confidence: float) -> pd.DataFrame:
         table = statistics.cell_statistics(self._digest, self._evidence, risk, confidence)
         if violations := table["bound_violations"].sum():
-            bound = f"{self.filter_kind.bounded.upper()} BOUND"
+            bound = f"{self.guarantee.norm.upper()} BOUND"
             alarm = f"{violations} CERTIFIED RUNS EXCEED THEIR {bound}; do not use these results"
             warnings.warn(alarm, stacklevel=3)
         return table
@@ -116,8 +116,7 @@ class Analysis:
             worst_runs=self.worst_runs(),
             independent_samples=len(self._evidence.independent),
             weight_fits_the_draws=self._weight_fits_the_draws,
-            bounded=self.filter_kind.bounded,
-            covers_time_varying=self.filter_kind.covers_time_varying,
+            guarantee=self.guarantee,
             is_time_varying=is_time_varying(manifest.study),
             measured=self.measured,
         )
@@ -140,7 +139,7 @@ class Analysis:
             distributions=distributions(findings, self._digest),
             runs=None if lacks_learner else showcase(self.plan, findings, self._digest.samples),
             responses=None if plants is None else responses(self.plan, notable=[plants.limiting, plants.worst]),
-            coverage=coverage(self.plan, self.folder.manifest.measured) if self.filter_kind.is_weighted else None,
+            coverage=coverage(self.plan, self.folder.manifest.measured),
         )
 
     def plan_with(self, name: str, learner: Learner | None) -> Plan:

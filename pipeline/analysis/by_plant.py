@@ -8,7 +8,6 @@ import pandas as pd
 
 from afdr_core import System
 from afdr_core.heuristics.poles import poles_of
-from afdr_core.model.interconnection import feedback_of
 from afdr_core.model.true_plants import NOMINAL
 from afdr_core.support.checks import Array
 from afdr_core.systems.frequency import response_on_grid
@@ -86,7 +85,7 @@ def responses(plan: Plan, notable: list[str]) -> Responses:
 
     return Responses(
         hz=angles / (2 * np.pi * dt),
-        model=gain(feedback_of(plan.loop).plant),
+        model=gain(loops.feedback.plant),
         plants={name: gain(loops.plants.systems[index]) for name, index in chosen.items()},
         T_hat=gain(plan.loop.T),
         errors={name: gain(loops[index].path("r", "w")) for name, index in chosen.items()},

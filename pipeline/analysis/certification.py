@@ -29,12 +29,12 @@ def certification(plan: Plan) -> dict[str, Any]:
 
 def _covering(plan: Plan) -> dict[str, Any]:
     """Return the radius of the smallest additive ball around the model that holds every true plant."""
-    model, plants, largest = plan.loop.plant, plan.loops.plants, 0.0
-    if model is None or plants is None:
+    plants, largest = plan.loops.plants, 0.0
+    if plants is None:
         return {}
     with phase("Comparing the plants with the model") as comparing:
         for index, plant in enumerate(plants.systems):
-            if (largest := max(largest, additive_distance(model, plant))) == np.inf:
+            if (largest := max(largest, additive_distance(plan.loops.feedback.plant, plant))) == np.inf:
                 break
             comparing.done = index / len(plants.systems)
     return {"covering_delta": largest}

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from afdr_core.certification.model_error import largest_covered
 from afdr_core.model.sinusoids import frequencies_of
 from afdr_core.support.checks import Array
 from afdr_core.systems.frequency import response_on_grid
@@ -36,9 +35,11 @@ class Coverage:
     hard_tones: Array  # those at which the error exceeds T̂
 
 
-def coverage(plan: Plan, measured: dict[str, Any] | None) -> Coverage:
+def coverage(plan: Plan, measured: dict[str, Any] | None) -> Coverage | None:
     """Return the curves at the largest δ that can be covered. `measured` is the manifest's entry of that name."""
-    loop, (delta, error) = plan.loop, largest_covered(plan.loops, plan.grid.deltas)
+    if (covered := plan.setup.safety_filter.covered_error(plan.loops, plan.grid.deltas)) is None:
+        return None
+    loop, (delta, error) = plan.loop, covered
     hz, points = error.angles[1:] / (2 * math.pi * loop.dt), np.exp(1j * error.angles[1:])
     measured_hz, measured_error = (np.array((measured or {}).get(name, [])) for name in ("hz", "error"))
 

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from afdr_core import MeasuredLimit
+from afdr_core.controller.filters.safety_filter import Guarantee
 from afdr_core.support.checks import Array
 
 
@@ -73,8 +74,7 @@ class Findings:
     worst_runs: pd.DataFrame
     independent_samples: int
     weight_fits_the_draws: bool  # so that there is no β at risk
-    bounded: str  # what the filter's certificate bounds of the output: "peak" or "RMS"
-    covers_time_varying: bool  # whether that certificate does
+    guarantee: Guarantee
     is_time_varying: bool  # whether Δ is
     measured: list[MeasuredLimit]
     plants: PlantFindings | None = None

@@ -10,26 +10,13 @@ from pipeline.cli.printing import print_json, print_table, print_text
 from pipeline.plan.plan import Plan
 from pipeline.report import tables
 from pipeline.report.tables import Table
-from pipeline.report.words import MEASURED_NOTE, NOT_COVERED, uncertainty_in_words
+from pipeline.report.wiring import wiring_in_words
+from pipeline.report.words import MEASURED_NOTE, uncertainty_in_words
 from pipeline.storage.document import uncertainty_document
 from pipeline.study.variables import listing
 from pipeline.support.display import count, limit, round_down, spaced
 
 _MOST_PLANTS = 20
-_GAIN_NOTES = {
-    "peak": "The output's peak is at most the peak gain times the disturbance's.",
-    "RMS": "The output's RMS, up to any step, is at most the RMS gain times the disturbance's.",
-}
-_PAPER_NAMES = {
-    "q_to_u": "KS",
-    "r_to_u": "KS",
-    "d_to_u": "KS",
-    "q_to_w": "S",
-    "d_to_w": "S",
-    "q_to_y": "S",
-    "d_to_y": "S",
-    "r_to_y": "T",
-}
 
 
 def print_certificates(plan: Plan, as_json: bool) -> None:
@@ -38,9 +25,8 @@ def print_certificates(plan: Plan, as_json: bool) -> None:
     if as_json:
         print_json(found)
         return
-    safety_filter, lti = plan.setup.safety_filter, "beta_star_lti" in found["certificates"][0]
-    kind = uncertainty_in_words(uncertainty_document(plan), safety_filter.covers_time_varying)
-    bounded = safety_filter.bounded
+    guarantee, lti = plan.setup.safety_filter.guarantee, "beta_star_lti" in found["certificates"][0]
+    kind = uncertainty_in_words(uncertainty_document(plan), guarantee)
     print_text(f"{plan.stated.name}: the nominal loop is stable. Limits are rounded down.")
 
     def limits(entry: dict[str, Any], name: str) -> list[str]:
@@ -48,10 +34,10 @@ def print_certificates(plan: Plan, as_json: bool) -> None:
 
     def largest(entry: dict[str, Any]) -> list[str]:
         best = max((each for each in entry["betas"] if each["certified"]), key=lambda each: each["beta"], default=None)
-        return ["none", "-"] if best is None else [f"{best['beta']:.6g}", f"{best[f'{bounded.lower()}_gain']:.6g}"]
+        return ["none", "-"] if best is None else [f"{best['beta']:.6g}", f"{best[guarantee.gain_key]:.6g}"]
 
     rows = [[f"{each['delta']:g}", *limits(each, "beta_star"), *largest(each)] for each in found["certificates"]]
-    header = ["δ", *["β*", "β* LTI"][: 1 + lti], "largest certified β listed", f"its {bounded} gain"]
+    header = ["δ", *["β*", "β* LTI"][: 1 + lti], "largest certified β listed", f"its {guarantee.norm} gain"]
     on_plants = "" if plan.loops.plants is None else f" on {count(len(plan.loops), 'true plant')},"
     print_table(Table(f"Stable{on_plants} for every {kind} with ‖Δ‖ ≤ δ, at any β below β*", header, rows))
     if plan.loops.plants is not None:
@@ -61,19 +47,19 @@ def print_certificates(plan: Plan, as_json: bool) -> None:
     if measured := plan.certificates[0].measured:
         print_table(tables.measured(measured))
         print_text(MEASURED_NOTE)
-    if bounded == "peak":
-        _print_norms(found["norms"], plan)
+    if guarantee.norms_title:
+        _print_norms(guarantee.norms_title, found["norms"], plan)
     print()
-    print_text(_GAIN_NOTES[bounded] + lti * " The LTI limits hold for a time-invariant Δ only.")
-    if plan.sampler.family.is_time_varying and not safety_filter.covers_time_varying:
-        print_text(NOT_COVERED)
+    print_text(guarantee.gain_note + lti * " The LTI limits hold for a time-invariant Δ only.")
+    if plan.sampler.family.is_time_varying and guarantee.time_varying_note:
+        print_text(guarantee.time_varying_note)
     elif any(each["beta_star"] == 0 for each in found["certificates"]):
         print_text("Where β* is 0, the loop has no proof even without adaptation. It need not be unstable.")
 
 
-def _print_norms(norms: dict[str, Any], plan: Plan) -> None:
-    is_the_papers = plan.loop.q_is_like_d and plan.loop.injection == "reference"
-    names = _PAPER_NAMES if is_the_papers and "input_weight" not in uncertainty_document(plan) else {}
+def _print_norms(title: str, norms: dict[str, Any], plan: Plan) -> None:
+    is_unweighted = plan.loop.q_is_like_d and "input_weight" not in uncertainty_document(plan)
+    names = wiring_in_words(plan.loop).path_names if is_unweighted else {}
     rows = [
         [
             path.replace("_", " ") + (f" ({names[path]})" if path in names else ""),
@@ -82,7 +68,6 @@ def _print_norms(norms: dict[str, Any], plan: Plan) -> None:
         ]
         for path, norm in norms.items()
     ]
-    title = "The peak gains (induced ℓ∞ norms) of the model's loop, on which this rests"
     print_table(Table(title, ["path", "at least", "at most"], rows))
 
 

@@ -37,7 +37,7 @@ def print_summary(analysis: Analysis, risk: float = 0.05, confidence: float = 0.
         print()
         for sentence in words.conclusion(findings):
             print_text(sentence)
-    for alarm in words.alarms(extent, violations, analysis.filter_kind.bounded):
+    for alarm in words.alarms(extent, violations, analysis.guarantee):
         print_text(alarm, "bold red")
     print(f"\nRuns:    {analysis.folder.store.place(RUNS)}")
     if extent.samples_done and not details:

@@ -1,7 +1,7 @@
 """What each learner and each filter adds to the C code. Its rule is in the template of the same name."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from afdr_core import NLMS, OGD, RLS, EnergyFilter, InputError, Learner, PeakFilter
@@ -10,6 +10,7 @@ from afdr_core.controller.learners.rls import WINDUP_LIMIT
 from afdr_core.trusted.loop import Loop
 from pipeline.export.design import Design
 from pipeline.export.precision import Precision
+from pipeline.export.tables import Table
 
 # Once the budget is large, rounding can hide a step's cost from it. The fading must take away more than that.
 _LEAST_FADING = 16  # roundings a step
@@ -48,6 +49,10 @@ class Part:
     multiplications: int
     divisions: int = 0
     square_roots: int = 0
+    tables: dict[str, Table] = field(default_factory=dict)
+    powers: dict[str, float] = field(
+        default_factory=dict
+    )  # those that it forms, each with the gain from ŵ to its signal
 
 
 def frame(design: Design, n: Sizes) -> Part:
@@ -67,7 +72,14 @@ def frame(design: Design, n: Sizes) -> Part:
         fields.insert(-1, Field("through_weight", (copies, weight.states + n.n_r), "the copies of W that filter it"))
         multiplications += copies * (len(weight.values) + len(design.weight.gain.values) + n.n_r)
     settings = {"BETA": design.beta, **({"EFFORT": effort} if effort else {})}
-    return Part(template="controller.c", settings=settings, fields=fields, multiplications=multiplications)
+    return Part(
+        template="controller.c",
+        settings=settings,
+        fields=fields,
+        multiplications=multiplications,
+        tables={"MODEL": model, **(design.weight.tables if effort else {})},
+        powers={"the disturbance's power": 1.0},
+    )
 
 
 def _rls(learner: Any, precision: Precision, n: Sizes) -> Part:
@@ -106,9 +118,9 @@ def _peak(design: Design, n: Sizes) -> Part:
 
 
 def _energy(design: Design, n: Sizes) -> Part:
-    fitted: Any = design.safety_filter
+    energy_filter: Any = design.safety_filter
     precision, shape, gain = design.precision, design.weight.shape, design.weight.gain
-    fading = precision.rounded_down(min(fitted.fading, 1 - _LEAST_FADING * precision.roundoff))
+    fading = precision.rounded_down(min(energy_filter.fading, 1 - _LEAST_FADING * precision.roundoff))
     return Part(
         template="filters/energy.c",
         settings={"FADING": fading, "MOST_ENERGY": precision.largest},
@@ -119,13 +131,15 @@ def _energy(design: Design, n: Sizes) -> Part:
         multiplications=len(shape.values) + 2 * len(gain.values) + 3 * n.n_r + n.n_y + 3,
         divisions=1,
         square_roots=2,
+        tables=design.weight.tables,
+        powers={"β² times the disturbance's power": design.beta},
     )
 
 
-def _sum(field: Field, precision: Precision) -> list[Field]:
+def _sum(total: Field, precision: Precision) -> list[Field]:
     """Return an array that is built up over all steps, with the carries that it may need."""
-    carry = Field(f"{field.name}_carry", field.shape, "what rounding has left out of it")
-    return [field, carry] if precision.needs_carries else [field]
+    carry = Field(f"{total.name}_carry", total.shape, "what rounding has left out of it")
+    return [total, carry] if precision.needs_carries else [total]
 
 
 _LEARNERS: dict[type, Callable[[Any, Precision, Sizes], Part]] = {RLS: _rls, NLMS: _nlms, OGD: _ogd}

@@ -10,6 +10,7 @@ from afdr_core.model.nyquist import STABLE, UNDECIDED, UNSTABLE
 from pipeline.export.design import Design
 from pipeline.export.parts import Part
 from pipeline.export.tables import Table
+from pipeline.report.wiring import wiring_in_words
 from pipeline.report.words import uncertainty_in_words
 from pipeline.storage.continuing import study_id
 from pipeline.storage.document import uncertainty_document
@@ -26,11 +27,6 @@ _INNER_LOOPS = {
     UNSTABLE: "K does NOT stabilise {}.",
     UNDECIDED: "The data cannot tell whether K stabilises {}, so that is assumed.",
 }
-_LOST_SAMPLES = (
-    "Give K the predicted y, as shown below. If the plant is exactly the model, the loop is then stable with any "
-    "losses that K would survive alone, by holding its last y. On any other plant, nothing is proved while "
-    "measurements are being lost: if that is frequent, set `active` to 0."
-)
 
 
 def record(design: Design, source: str, parts: Sequence[Part], tables: Sequence[Table]) -> Record:
@@ -53,7 +49,7 @@ def record(design: Design, source: str, parts: Sequence[Part], tables: Sequence[
         paragraphs["Checked"] = measured_in_words(design)
     return paragraphs | {
         "Assumed": [f"{number}. {text}" for number, text in enumerate(_assumptions(design), 1)],
-        "Lost samples": _LOST_SAMPLES if plan.loop.injection else "Nothing is proved once a measurement is lost.",
+        "Lost samples": wiring_in_words(plan.loop).lost_samples,
         "Not proved": f"Rounding in the {design.precision.name}-precision arithmetic is tested, not proved, though "
         "beta* has an allowance for it. Nothing is proved between samples, nor that adaptation makes y smaller.",
         "Memory": f"{_state_bytes(design, parts):,} bytes of state, and {_table_bytes(design, tables):,} of tables",
@@ -101,7 +97,7 @@ def _plants(design: Design) -> str:
         words += f" ({', '.join(ranges)}; only these plants, not all that lie between them)"
     if not delta:
         return f"{words}, with no further error"
-    kind = uncertainty_in_words(uncertainty_document(design.plan), design.safety_filter.covers_time_varying)
+    kind = uncertainty_in_words(uncertainty_document(design.plan), design.safety_filter.guarantee)
     return f"{words}, with any {kind.replace('Δ', 'Delta')} of induced l-infinity norm up to {delta:g}"
 
 
@@ -110,7 +106,7 @@ def _proof(design: Design) -> str:
         return "beta is not below beta*, so nothing is proved, and the loop may diverge. It was exported on request."
     return (
         "The loop is stable on these plants, whatever the learner does, and however `active` is switched. Until it is "
-        f"first switched off, the {design.safety_filter.bounded} of y is at most "
+        f"first switched off, the {design.safety_filter.guarantee.norm} of y is at most "
         f"{-round_down(-_gain(design, design.beta), 4):g} times the disturbance's."
     )
 
@@ -132,23 +128,12 @@ def _gain(design: Design, beta: float) -> float:
 
 
 def _assumptions(design: Design) -> list[str]:
-    injection, dt = design.plan.loop.injection, design.plan.loop.dt
+    dt = design.plan.loop.dt
     unit = re.sub("[µμ]", "u", design.plan.stated.output_unit) or "the study's units"
-    if injection is None:
-        loop = ["The rest of the loop is the study's M, and r enters where M has it."]
-    else:
-        law = "K (r - y)" if injection == "reference" else "r - K y"
-        delay = "" if injection == "reference" else " A delay in K does not delay r, so it goes on the plants."
-        loop = [
-            f"The plant's input is {law}, with this sign. K and this code read the same y.",
-            "The controller K, which is not in this code, is the study's, and runs at every step. It is linear: no "
-            "limit, anti-windup or change of gains acts on it.",
-            f"Every delay, filter and gain between y and the actuator is in the study.{delay}",
-        ]
     return [
         "The plant is one of those above, and stays that one. Any drift or nonlinearity is within the further error "
         "that is stated there.",
-        *loop,
+        *wiring_in_words(design.plan.loop).assumptions,
         f"The step function is called once every {dt:.9g} s ({1 / dt:.9g} Hz), with y in {unit}, and the channels in "
         "the study's order. No step is skipped, and no measurement is lost.",
         "All of r is applied, in the sample of its y. Neither the actuator nor the sensor saturates or quantises.",

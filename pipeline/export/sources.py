@@ -63,14 +63,11 @@ def sources(design: Design, source: str, prefix: str) -> tuple[dict[str, str], r
         parts.learner_part(design.learner_name, design.learner, precision, n),
         parts.filter_part(design, n),
     ]
-    tables = {"MODEL": design.model}
-    if design.safety_filter.is_weighted or "EFFORT" in frame.settings:
-        tables |= {"SHAPE": design.weight.shape, "GAIN": design.weight.gain}
+    tables = {name: table for part in all_parts for name, table in part.tables.items()}
     vectors = vectors_of(design)
-    size = float(np.sqrt(np.mean(vectors.w_hat**2)))
-    precision.setting(size**2, "the disturbance's power")
-    if design.safety_filter.is_weighted:
-        precision.setting((design.beta * size) ** 2, "β² times the disturbance's power")
+    rms = float(np.sqrt(np.mean(vectors.w_hat**2)))
+    for name, gain in (frame.powers | safety_filter.powers).items():
+        precision.setting((gain * rms) ** 2, name)
     paragraphs = record.record(design, source, all_parts, list(tables.values()))
     values = {
         "p": prefix,

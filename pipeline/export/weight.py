@@ -24,6 +24,10 @@ class Weight:
     shape: Table
     gain: Table
 
+    @property
+    def tables(self) -> dict[str, Table]:
+        return {"SHAPE": self.shape, "GAIN": self.gain}
+
     @cached_property
     def system(self) -> System:
         return series(self.shape.system, self.gain.system)

@@ -72,7 +72,7 @@ def make_plan(study: Settings) -> Plan:
         duration=float(study.duration),
         switch_on=float(study.switch_on),
         betas_are_fractions=study.beta_fractions is not None,
-        weight_is_auto=isinstance(getattr(study.filter, "weight", None), str),
+        weight_is_auto=safety_filter.weight_is_auto,
     )
     return Plan(
         stated=stated, setup=setup, loops=loops, sampler=sampler, learners=learners, grid=grid, measured=measured
@@ -80,7 +80,7 @@ def make_plan(study: Settings) -> Plan:
 
 
 def signal_sizes(setup: Setup, disturbance: Disturbance, steps: int) -> SignalSizes:
-    """Return the sizes of the nominal loop's signals, under a fitted disturbance."""
+    """Return the sizes of the nominal loop's signals, under a validated disturbance."""
     parts = partial(disturbances.power_parts, disturbance, setup.loop.n_d, steps, setup.loop.dt)
     return SignalSizes(setup.loop, setup.safety_filter, parts)
 

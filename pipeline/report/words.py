@@ -4,17 +4,14 @@ from typing import Any
 
 import pandas as pd
 
+from afdr_core.controller.filters.safety_filter import Guarantee
 from pipeline.analysis.coverage import Coverage
 from pipeline.analysis.findings import Extent, Findings, PlantFindings
 from pipeline.support.display import count, figure, limit, percent, spaced
 
-NOT_COVERED = (
-    "The energy filter's proof does not cover a Δ that varies with time, so nothing is certified above δ = 0. "
-    "The peak filter's does."
-)
 MEASURED_NOTE = (
-    "A measured limit is checked, not proved: it holds at the measured lines only. So does Nyquist's test of the "
-    "inner loop; where that is undecided, the limit assumes that it is stable. These units "
+    "A measured limit is checked, not proved: it holds at the measured frequencies only. So does Nyquist's test of "
+    "the inner loop; where that is undecided, the limit assumes that it is stable. These units "
     "are not simulated, and have no part in β*."
 )
 
@@ -45,7 +42,7 @@ def arm_labels(findings: Findings) -> list[str]:
     return ["baseline", *labels, "unfiltered"]
 
 
-def alarms(extent: Extent, bound_violations: int, bounded: str) -> list[str]:
+def alarms(extent: Extent, bound_violations: int, guarantee: Guarantee) -> list[str]:
     """Return what must be read before anything else."""
     found = []
     if not extent.complete:
@@ -55,8 +52,8 @@ def alarms(extent: Extent, bound_violations: int, bounded: str) -> list[str]:
         )
     if bound_violations:
         found.append(
-            f"{bound_violations:,} CERTIFIED RUNS EXCEED THEIR {bounded.upper()} BOUND. The theory rules that out, "
-            "so there is a fault in afdr or in these files. Do not sign anything off on these results."
+            f"{bound_violations:,} CERTIFIED RUNS EXCEED THEIR {guarantee.norm.upper()} BOUND. The theory rules that "
+            "out, so there is a fault in afdr or in these files. Do not sign anything off on these results."
         )
     return found
 
@@ -73,9 +70,7 @@ def shows_lti(findings: Findings) -> bool:
 
 def three_limits(findings: Findings) -> list[str]:
     """Say what each figure of the stability map means."""
-    covered = f"every {'' if findings.covers_time_varying else 'time-invariant '}Δ within δ" + (
-        " on each true plant" if findings.plants else ""
-    )
+    covered = f"every {findings.guarantee.covered} within δ" + (" on each true plant" if findings.plants else "")
     lti = " β* LTI holds for a time-invariant Δ only." if shows_lti(findings) else ""
     at_risk = (
         f"β at risk is proved plant by plant: with {100 * findings.confidence:g}% confidence, at most "
@@ -149,7 +144,7 @@ def _proved(findings: Findings) -> str:
     filtered, stars = findings.cells[findings.cells.arm == "filtered"], findings.beta_stars
     words = f"Proved: {filtered.certified.sum()} of {count(len(filtered), 'filtered cell')} certified."
     finite = [f"{limit(star)} at δ = {delta:g}" for delta, star in stars.items() if 0 < star < float("inf")]
-    kind = uncertainty_in_words(findings.study["uncertainty"], findings.covers_time_varying)
+    kind = uncertainty_in_words(findings.study["uncertainty"], findings.guarantee)
     if finite and findings.plants is not None and list(stars) == [0]:
         words += f" The loop is stable on all {count(len(findings.plants.table), 'true plant')}"
         words += f" if β is below {limit(stars[0])}."
@@ -160,8 +155,8 @@ def _proved(findings: Findings) -> str:
         words += " (the table has the other δ)." if len(finite) > 4 else "."
     elif any(stars.values()):
         words += " The nominal loop is stable for any finite β."
-    if findings.is_time_varying and not findings.covers_time_varying:
-        words += f" {NOT_COVERED}"
+    if findings.is_time_varying and findings.guarantee.time_varying_note:
+        words += f" {findings.guarantee.time_varying_note}"
     elif failed := [delta for delta, star in stars.items() if not star]:
         words += f" From δ = {failed[0]:g} the loop has no proof even without adaptation, so no β is certified."
     return words if findings.plants is None else words + _limiting_plants(findings.plants)
@@ -172,7 +167,7 @@ def _observed(findings: Findings) -> str:
     if len(certified):
         words += (
             f" of {count(certified.runs.sum(), 'certified filtered run')}, {certified.diverged.sum():,} diverged "
-            f"and {certified.bound_violations.sum():,} exceeded their {findings.bounded} bound."
+            f"and {certified.bound_violations.sum():,} exceeded their {findings.guarantee.norm} bound."
         )
     if certified.diverged.any():
         words += " (Such a run is bounded, but its bound is above the divergence threshold.)"
@@ -203,8 +198,8 @@ def _verdict(findings: Findings) -> str:
     )
 
 
-def uncertainty_in_words(settings: dict[str, Any], may_vary: bool) -> str:
+def uncertainty_in_words(settings: dict[str, Any], guarantee: Guarantee) -> str:
     """Name the form of Δ in a study's document, since δ means nothing without it."""
     weighted = "weighted" if settings.keys() & {"weight", "input_weight"} else ""
-    words = ["" if may_vary else "time-invariant", weighted, settings.get("form", "").replace("_", "-"), "Δ"]
-    return " ".join(filter(None, words))
+    words = [weighted, settings.get("form", "").replace("_", "-"), "Δ"]
+    return guarantee.covered.replace("Δ", " ".join(filter(None, words)))

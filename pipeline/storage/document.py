@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from afdr_core import Certificate, Learner, PeakFilter, System
+from afdr_core import Certificate, Learner, System
 from afdr_core.certification.model_error import measured_curve
-from afdr_core.controller.filters.catalogue import FILTERS
+from afdr_core.controller.filters.catalogue import BY_KIND, DEFAULT, FILTERS
 from afdr_core.controller.filters.safety_filter import SafetyFilter
 from afdr_core.controller.learners.catalogue import effort_of, is_built_in, kind_of
 from afdr_core.model.families.catalogue import FAMILIES
@@ -48,7 +48,7 @@ def to_document(plan: Plan) -> dict[str, Any]:
         },
         "learner": [learner_document(learner) | {"name": name} for name, learner in plan.learners.items()],
         # The default is left out, as it was before there was a choice.
-        **({} if plan.setup.safety_filter.settings == PeakFilter() else {"filter": filter_document(plan)}),
+        **({} if plan.setup.safety_filter.settings == DEFAULT else {"filter": filter_document(plan)}),
         "uncertainty": uncertainty_document(plan),
         "sweep": {
             "beta": (betas[0] if (betas == betas[0]).all() else betas).tolist(),
@@ -83,8 +83,7 @@ def is_time_varying(document: dict[str, Any]) -> bool:
 
 def filter_kind(document: dict[str, Any]) -> type[SafetyFilter]:
     """Return the kind of filter that a study's document names."""
-    name = document.get("filter", {}).get("kind", PeakFilter.kind)
-    return next(kind for settings, kind in FILTERS.items() if settings.kind == name)
+    return FILTERS[BY_KIND[document.get("filter", {}).get("kind", DEFAULT.kind)]]
 
 
 def _disturbance(plan: Plan) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from pydantic import Field
 
 import afdr_core as core
 from afdr_core import InputError
-from afdr_core.controller.filters.catalogue import FILTERS, Filter
+from afdr_core.controller.filters.catalogue import BY_KIND, DEFAULT, Filter
 from afdr_core.controller.learners.catalogue import KINDS
 from afdr_core.model.disturbance import TERMS, per_channel
 from afdr_core.model.families.catalogue import FAMILIES
@@ -33,7 +33,6 @@ TEMPLATE = Path(__file__).with_name("template.yaml")
 
 _LEARNERS = {kind.settings.kind: kind.settings for kind in KINDS}
 _FAMILIES = {family.family: family for family in FAMILIES}
-_FILTERS = {settings.kind: settings for settings in FILTERS}
 UNCERTAINTY_KEYS = ("form", "weight", "input_weight")
 # Where the file keeps what Python passes as arguments.
 _PLACES = {
@@ -182,7 +181,7 @@ def _warn_of_idle_uncertainty(study: Settings, data: dict[str, Any]) -> None:
 
 
 def _filter(data: Any, system: Callable[..., Any]) -> Filter:
-    kind, settings = choose(data, "kind", _FILTERS, None if data else core.PeakFilter.kind)
+    kind, settings = choose(data, "kind", BY_KIND, None if data else DEFAULT.kind)
     # A word, such as auto, is left for the filter to judge.
     return build(kind, settings, ("kind",), lambda value, key: value if is_word(value) else system(value, key))
 

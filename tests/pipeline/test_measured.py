@@ -356,7 +356,7 @@ def test_a_study_with_measured_responses():
     assert {each["inner_loop"] for each in found["measured"]} == {"stable"}
     assert found["certificates"][0]["beta_star"] is None
     said = " ".join(afdr("certify", path).stdout.split())
-    assert all(words in said for words in ("0 to 0.5, 45 to 50", "measured lines only", "Nyquist's test"))
+    assert all(words in said for words in ("0 to 0.5, 45 to 50", "measured frequencies only", "Nyquist's test"))
 
     results = run(replace(load_study(path), samples=2, beta=[3]), "out", progress=False)
     assert "with β = 3, is NOT within it" in results.report().read_text(encoding="utf-8")

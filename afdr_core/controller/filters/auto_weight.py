@@ -22,7 +22,7 @@ _FLOOR = 0.05  # of the model's gain from r to y, in its band
 _WARPS = (0.0, 0.5, 0.8, 0.92, 0.97, 0.99)
 _BINS = 512
 _PASSES = 60
-_EVEN_SHARE = 0.1  # of the fit's attention, which keeps W's poles away from the unit circle
+_EVEN_SHARE = 0.1  # of the fit's weighting, which keeps W's poles away from the unit circle
 
 
 @phase("Choosing the filter's weight")
@@ -38,11 +38,11 @@ def auto_weight(loops: LoopSet, deltas: Sequence[float], measured: Sequence[Meas
         excess = max((each.gains * _gain(coefficients, warp, each.angles)).max() for each in curves)
         return coefficients / excess, warp
 
-    def size(fitted: tuple[Array, float]) -> float:
+    def mean_log_gain(fitted: tuple[Array, float]) -> float:
         """The mean of log |W| over log frequency, as it is seen in a Bode plot."""
         return -float(np.log(_gain(*fitted, model.angles)).mean())
 
-    return _realised(*min(map(fit, _WARPS), key=size), dt)
+    return _realised(*min(map(fit, _WARPS), key=mean_log_gain), dt)
 
 
 def _warped(angles: Array, warp: float) -> Array:
@@ -68,15 +68,15 @@ def _envelope(curves: list[Curve], warp: float) -> Array:
 def _fit_below(envelope: Array) -> Array:
     """Return a polynomial whose gain times `envelope` is as level as it can be. Its zeros are inside the circle.
 
-    This is linear prediction, repeated with more attention wherever the product was highest (Lawson's iteration).
+    This is linear prediction, repeated with more weight wherever the product was highest (Lawson's iteration).
     """
     phasors = np.exp(-1j * np.pi * np.outer(np.arange(_BINS) + 0.5, np.arange(_ORDER + 1)) / _BINS)
-    power, attention = (envelope / envelope.max()) ** 2, np.ones(_BINS)
+    power, emphasis = (envelope / envelope.max()) ** 2, np.ones(_BINS)
     for _ in range(_PASSES):
-        correlation = (power * (attention + _EVEN_SHARE)) @ phasors.real
+        correlation = (power * (emphasis + _EVEN_SHARE)) @ phasors.real
         coefficients = np.r_[1, -scipy.linalg.solve_toeplitz(correlation[:-1], correlation[1:])]
-        attention *= np.sqrt(power) * np.abs(phasors @ coefficients)
-        attention /= attention.mean()
+        emphasis *= np.sqrt(power) * np.abs(phasors @ coefficients)
+        emphasis /= emphasis.mean()
     return coefficients
 
 

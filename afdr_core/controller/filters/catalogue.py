@@ -10,13 +10,15 @@ from afdr_core.support.checks import InputError, under
 Filter: TypeAlias = PeakFilter | EnergyFilter
 
 FILTERS: dict[type[Filter], type[SafetyFilter]] = {PeakFilter: ValidatedPeakFilter, EnergyFilter: ValidatedEnergyFilter}
+BY_KIND = {settings.kind: settings for settings in FILTERS}
+DEFAULT = PeakFilter()
 
 
 def validated(settings: Filter | None, context: FilterContext) -> SafetyFilter:
     """Check that a filter suits its context. None is the paper's."""
-    settings = PeakFilter() if settings is None else settings
+    settings = DEFAULT if settings is None else settings
     with under("filter"):
-        for kind, fitting in FILTERS.items():
+        for kind, checked in FILTERS.items():
             if isinstance(settings, kind):
-                return fitting(settings, context)
+                return checked(settings, context)
         raise InputError(f"got {settings!r}; give {' or '.join(f'{kind.__name__}()' for kind in FILTERS)}")

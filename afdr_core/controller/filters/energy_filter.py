@@ -1,6 +1,9 @@
 """The energy filter: the weighted command W r may spend only the energy that β·ŵ has brought in."""
 
+from __future__ import annotations
+
 import math
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import ClassVar, Literal
 
@@ -8,8 +11,9 @@ import numpy as np
 
 from afdr_core.certification.certificate import Certificate, measured_limit
 from afdr_core.certification.certifying import energy_certificate, largest_energy_delta
+from afdr_core.certification.model_error import Covered, largest_covered
 from afdr_core.controller.filters.auto_weight import auto_weight
-from afdr_core.controller.filters.safety_filter import FilterContext, Limit, SafetyFilter
+from afdr_core.controller.filters.safety_filter import FilterContext, Guarantee, Limit, SafetyFilter
 from afdr_core.model.true_plants import LoopSet
 from afdr_core.support.checks import InputError, check_number, under
 from afdr_core.systems.conversion import SystemLike, as_system
@@ -26,10 +30,28 @@ _MEMORY_STEPS, _MOST_MEMORY_STEPS = 500, 1e9
 
 @dataclass(frozen=True, eq=False)
 class EnergyFilter:
-    """Keeps Σ‖W r‖² ≤ β² Σ‖ŵ‖² up to every step. A command that fits passes unchanged.
+    """A safety filter that keeps Σ‖W r‖² ≤ β² Σ‖ŵ‖² up to every step. A command that fits passes unchanged.
 
-    `weight` is W: a number, a stable system with feedthrough and a stable inverse, or "auto" for one that covers
-    the model's error. Energy that is not spent fades in `memory` seconds, by default 500 steps.
+    It can allow a large gain at the frequencies where the model is good. Its certificate bounds the output's RMS, and
+    covers a time-invariant Δ only.
+
+    Parameters
+    ----------
+    weight : float, system or "auto", default "auto"
+        W, in units of y per unit of r: a number, or a stable system with feedthrough and a stable inverse, which is
+        SISO or n_r × n_r. "auto" fits one that covers the model's error.
+    memory : float, optional
+        The time constant in seconds with which energy that is not spent fades. By default it is 500 steps.
+
+    Examples
+    --------
+    >>> import control
+    >>> from afdr_core import EnergyFilter, certify, interconnect
+    >>> loop = interconnect(control.tf([0.5], [1, -0.5], 0.01), 0.5)
+    >>> EnergyFilter(2.0, memory=10)
+    EnergyFilter(weight=2.0, memory=10)
+    >>> certify(loop, 0.1, filter=EnergyFilter(2.0)).certifies(1.0)
+    True
     """
 
     kind: ClassVar[str] = "energy"
@@ -40,8 +62,14 @@ class EnergyFilter:
 
 
 class ValidatedEnergyFilter(SafetyFilter):
-    bounded = "RMS"
-    covers_time_varying = False
+    guarantee = Guarantee(
+        norm="RMS",
+        gain_key="rms_gain",
+        gain_note="The output's RMS, up to any step, is at most the RMS gain times the disturbance's.",
+        covered="time-invariant Δ",
+        time_varying_note="The energy filter's proof does not cover a Δ that varies with time, so nothing is certified "
+        "above δ = 0. The peak filter's does.",
+    )
     is_weighted = True
 
     def __init__(self, settings: EnergyFilter, context: FilterContext) -> None:
@@ -51,6 +79,7 @@ class ValidatedEnergyFilter(SafetyFilter):
         with under("weight"):
             self.weight = _checked_weight(_chosen_weight(settings.weight, context), loop)
         self.settings = EnergyFilter(self.weight, memory=float(memory))
+        self.weight_is_auto = isinstance(settings.weight, str)
         self.fading = math.exp(-loop.dt / memory)
         self._n_r, self._n_y = loop.n_r, loop.n_y
         self._measured = [measured_limit(each, self.weight) for each in context.measured]
@@ -74,6 +103,9 @@ class ValidatedEnergyFilter(SafetyFilter):
 
     def sample_limits(self, loop: Loop) -> SampleLimits:
         return EnergySampleLimits(loop, inverse_weight(self.weight, loop))
+
+    def covered_error(self, loops: LoopSet, deltas: Sequence[float]) -> Covered:
+        return largest_covered(loops, deltas)
 
 
 def _chosen_weight(given: SystemLike | str, context: FilterContext) -> System:

@@ -1,5 +1,7 @@
 """The paper's safety filter: the command nearest to r° that some Θ with ‖Θ‖∞ ≤ β could have given."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 from typing import ClassVar
@@ -9,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from afdr_core.certification.certificate import Certificate
 from afdr_core.certification.certifying import largest_peak_delta, peak_certificate
-from afdr_core.controller.filters.safety_filter import FilterContext, Limit, SafetyFilter
+from afdr_core.controller.filters.safety_filter import FilterContext, Guarantee, Limit, SafetyFilter
 from afdr_core.model.true_plants import LoopSet
 from afdr_core.support.checks import Array, InputError, check_number
 from afdr_core.trusted.filters import clip_command
@@ -20,14 +22,30 @@ from afdr_core.trusted.state_space import System, static_gain
 
 @dataclass(frozen=True)
 class PeakFilter:
-    """The paper's filter. It clips each entry of the command to β times the largest recent |ŵ|."""
+    """The paper's safety filter, and the default. It clips each entry of the command to β times the largest recent |ŵ|.
+
+    It has no settings. Its certificate bounds the output's peak, and also covers a Δ that varies with time.
+
+    Examples
+    --------
+    >>> import control
+    >>> from afdr_core import PeakFilter, certify, interconnect
+    >>> loop = interconnect(control.tf([0.5], [1, -0.5], 0.01), 0.5)
+    >>> certify(loop, 0.1, time_varying=True, filter=PeakFilter()).certifies(1.0)
+    True
+    """
 
     kind: ClassVar[str] = "peak"
 
 
 class ValidatedPeakFilter(SafetyFilter):
-    bounded = "peak"
-    covers_time_varying = True
+    guarantee = Guarantee(
+        norm="peak",
+        gain_key="peak_gain",
+        gain_note="The output's peak is at most the peak gain times the disturbance's.",
+        covered="Δ",
+        norms_title="The peak gains (induced ℓ∞ norms) of the model's loop, on which this rests",
+    )
     next_step = (
         "The peak filter allows the same gain at every frequency, so one uncertain resonance limits them all. "
         "Try `filter: {kind: energy}`, and tune again."
@@ -61,7 +79,27 @@ def safe_command(command: ArrayLike, window: ArrayLike, beta: float) -> Array:
     """Clip each entry of the learner's command r° to ±β‖window‖∞ (Corollary 1).
 
     A NaN from a failed learner becomes 0, so the certificate holds for it too. A window that is not finite
-    allows no command at all. `beta=inf` is no filter.
+    allows no command at all.
+
+    Parameters
+    ----------
+    command : array_like, shape (n_r,)
+        The command r° that the learner asks for, in the units of r.
+    window : array_like, shape (n_y * taps,)
+        The latest disturbance estimates ŵ, which are the FIR filter's input, in the units of y.
+    beta : float
+        The bound β ≥ 0, in units of r per unit of y. `inf` is no filter.
+
+    Returns
+    -------
+    ndarray, shape (n_r,)
+        The safe command r.
+
+    Examples
+    --------
+    >>> from afdr_core import safe_command
+    >>> safe_command([3.0, -0.5], window=[0.2, -0.5, 0.1], beta=2)
+    array([ 1. , -0.5])
     """
     command = np.array(command, dtype=float, ndmin=1)
     if beta == math.inf:
@@ -74,6 +112,27 @@ def safe_coefficients(command: ArrayLike, window: ArrayLike, beta: float) -> Arr
     """Return Theorem 2's Θ*, for which Θ* · window is the safe command and ‖Θ*‖∞ ≤ β.
 
     The theorem divides by the window's largest entry. For a zero window every Θ gives r = 0, and Θ* = 0.
+
+    Parameters
+    ----------
+    command : array_like, shape (n_r,)
+        The command r° that the learner asks for, in the units of r.
+    window : array_like, shape (n_y * taps,)
+        The latest disturbance estimates ŵ, which are the FIR filter's input, in the units of y.
+    beta : float
+        The bound β ≥ 0, in units of r per unit of y. `inf` is no filter.
+
+    Returns
+    -------
+    ndarray, shape (n_r, n_y * taps)
+        The FIR coefficients Θ*, in units of r per unit of y. At most one column is not zero.
+
+    Examples
+    --------
+    >>> from afdr_core import safe_coefficients
+    >>> safe_coefficients([3.0, -0.5], window=[0.2, -0.5, 0.1], beta=2)
+    array([[ 0., -2.,  0.],
+           [ 0.,  1.,  0.]])
     """
     window = np.asarray(window, dtype=float).ravel()
     r = safe_command(command, window, beta)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from afdr_core.certification.certificate import Certificate
+from afdr_core.certification.model_error import Covered
 from afdr_core.model.measured import MeasuredError
 from afdr_core.model.true_plants import LoopSet
 from afdr_core.support.checks import Array
@@ -26,16 +27,28 @@ class FilterContext:
     measured: Sequence[MeasuredError] = ()
 
 
+@dataclass(frozen=True, kw_only=True)
+class Guarantee:
+    """What a kind of filter's certificate claims, in the words that summaries, reports and C headers use."""
+
+    norm: str  # in which it bounds the output: "peak" or "RMS"
+    gain_key: str  # of that bound, in `afdr certify --json`
+    gain_note: str
+    covered: str  # each Δ that it covers, as in "for every …"
+    time_varying_note: str = ""  # for a study whose Δ varies with time
+    norms_title: str = ""  # of the model's induced ℓ∞ norms, if it rests on them
+
+
 class SafetyFilter(ABC):
     """A filter that suits one loop. `settings` is the public object, with nothing left open."""
 
-    bounded: ClassVar[str]  # what its certificate bounds of the output: "peak" or "RMS"
-    covers_time_varying: ClassVar[bool]
+    guarantee: ClassVar[Guarantee]
     is_weighted: ClassVar[bool] = False
     next_step: ClassVar[str | None] = None  # what to try, if this filter costs much of the rejection
 
     settings: Any
     weight: System  # W: the filter limits W r, and `effort` penalises it
+    weight_is_auto = False  # whether W was fitted to the plants
 
     @abstractmethod
     def __init__(self, settings: Any, context: FilterContext) -> None:
@@ -60,3 +73,7 @@ class SafetyFilter(ABC):
     @abstractmethod
     def sample_limits(self, loop: Loop) -> SampleLimits:
         """Return what proves the limit for single Δ around one stable loop."""
+
+    def covered_error(self, loops: LoopSet, deltas: Sequence[float]) -> Covered | None:
+        """Return the model error that the weight has to cover, if there is a weight to choose."""
+        return None

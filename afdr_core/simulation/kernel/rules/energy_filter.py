@@ -30,7 +30,7 @@ class Budget(NamedTuple):
     fading: float
 
 
-def start(fitted: ValidatedEnergyFilter, run: Start) -> Budget:
+def start(safety_filter: ValidatedEnergyFilter, run: Start) -> Budget:
     W = run.weight.system
     copies = run.shape[0] // W.inputs
     return Budget(
@@ -39,7 +39,7 @@ def start(fitted: ValidatedEnergyFilter, run: Start) -> Budget:
         x=run.arena.take(copies, W.states),
         free=run.arena.take(copies, W.outputs),
         sums=run.arena.take(2),
-        fading=fitted.fading,
+        fading=safety_filter.fading,
     )
 
 

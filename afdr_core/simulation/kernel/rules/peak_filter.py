@@ -18,7 +18,7 @@ class Peak(NamedTuple):
     largest: Block  # (1,)
 
 
-def start(fitted: ValidatedPeakFilter, run: Start) -> Peak:
+def start(safety_filter: ValidatedPeakFilter, run: Start) -> Peak:
     return Peak(until=run.arena.take(run.shape[1] // run.n_y), since=run.arena.take(1), largest=run.arena.take(1))
 
 

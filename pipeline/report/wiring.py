@@ -1,0 +1,51 @@
+"""What is said about each way in which the command r can enter the loop."""
+
+from typing import NamedTuple
+
+from afdr_core.trusted.loop import Loop
+
+
+class Wiring(NamedTuple):
+    assumptions: list[str]  # on which the proof for a device rests
+    lost_samples: str
+    path_names: dict[str, str]  # the paper's, for paths of M, where Δ is additive and has no weights
+
+
+_CONTROLLER = (
+    "The controller K, which is not in this code, is the study's, and runs at every step. It is linear: no "
+    "limit, anti-windup or change of gains acts on it."
+)
+_LAW = "The plant's input is {}, with this sign. K and this code read the same y."
+_COMPLETE = "Every delay, filter and gain between y and the actuator is in the study."
+_LOST_SAMPLES = (
+    "Give K the predicted y, as shown below. If the plant is exactly the model, the loop is then stable with any "
+    "losses that K would survive alone, by holding its last y. On any other plant, nothing is proved while "
+    "measurements are being lost: if that is frequent, set `active` to 0."
+)
+_BY_INJECTION = {
+    "reference": Wiring(
+        assumptions=[_LAW.format("K (r - y)"), _CONTROLLER, _COMPLETE],
+        lost_samples=_LOST_SAMPLES,
+        path_names=dict.fromkeys(["q_to_u", "r_to_u", "d_to_u"], "KS")
+        | dict.fromkeys(["q_to_w", "d_to_w", "q_to_y", "d_to_y"], "S")
+        | {"r_to_y": "T"},
+    ),
+    "input": Wiring(
+        assumptions=[
+            _LAW.format("r - K y"),
+            _CONTROLLER,
+            f"{_COMPLETE} A delay in K does not delay r, so it goes on the plants.",
+        ],
+        lost_samples=_LOST_SAMPLES,
+        path_names={},
+    ),
+    None: Wiring(
+        assumptions=["The rest of the loop is the study's M, and r enters where M has it."],
+        lost_samples="Nothing is proved once a measurement is lost.",
+        path_names={},
+    ),
+}
+
+
+def wiring_in_words(loop: Loop) -> Wiring:
+    return _BY_INJECTION[loop.injection]
