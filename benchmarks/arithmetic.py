@@ -7,10 +7,10 @@ import numba
 
 from afdr_core import RLS
 from afdr_core.heuristics.delay_lines import has_long_delay_line
-from afdr_core.simulation.kernel.arrays import Block, lane_zeros, scratch_like
-from afdr_core.simulation.kernel.lanes import LANES, fma
 from afdr_core.simulation.kernel.loop import _run
 from afdr_core.simulation.kernel.vectors import copy
+from afdr_core.support.jit.arrays import Block, lane_zeros, scratch_like
+from afdr_core.support.jit.lanes import LANES, fma
 from afdr_core.trusted.state_space import state_matrix
 from benchmarks.measuring import timed
 from pipeline.plan.plan import Plan

@@ -1,4 +1,4 @@
-"""Draw samples. Sample i depends on the seed and on i, and on nothing else."""
+"""Draw the Monte Carlo samples. Sample i depends on the seed and on i, and on nothing else."""
 
 import hashlib
 from collections.abc import Iterator, Sequence
@@ -118,7 +118,7 @@ class Samples:
 
 @dataclass(frozen=True, eq=False)
 class Sampler:
-    """Draws from a fitted family and a fitted disturbance, whose repeatable part is `signal`."""
+    """Draws from a validated family and a validated disturbance, whose repeatable part is `signal`."""
 
     family: Distribution
     disturbance: Disturbance

@@ -3,7 +3,7 @@
 import numpy as np
 
 from afdr_core.support.checks import Array
-from afdr_core.support.compilation import compiled
+from afdr_core.support.jit.compilation import compiled
 from afdr_core.trusted.state_space import System, sparse_matrix
 
 _WORK_PER_CALL = 5 * 10**8  # under a second, so that an interrupted program does not wait long

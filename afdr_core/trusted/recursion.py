@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from afdr_core.support.checks import Array
-from afdr_core.support.compilation import compiled
+from afdr_core.support.jit.compilation import compiled
 from afdr_core.trusted.balls import EPS, Ball
 
 _WORK_PER_CALL = 5e7  # which keeps an interrupt prompt

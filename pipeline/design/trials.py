@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from afdr_core import Learner
-from afdr_core.simulation.kernel.lanes import LANES
 from afdr_core.support.checks import Array
+from afdr_core.support.jit.lanes import LANES
 from pipeline.execution.blocks import batches, split
 from pipeline.execution.dispatch import Shared
 from pipeline.execution.workers import Workers

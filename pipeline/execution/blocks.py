@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 from afdr_core import Learner
 from afdr_core.controller.learners.catalogue import kind_of
-from afdr_core.simulation.kernel.lanes import LANES
+from afdr_core.support.jit.lanes import LANES
 from pipeline.plan.plan import Plan
 
 # How long a task is meant to take. A worker that is killed loses that much work.

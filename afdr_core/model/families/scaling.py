@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from afdr_core.support.checks import Array
-from afdr_core.support.compilation import compiled, subroutine
+from afdr_core.support.jit.compilation import compiled, subroutine
 from afdr_core.trusted.state_space import ImpulseResponse, System, balanced
 
 _EPS = float(np.finfo(float).eps)

@@ -19,7 +19,7 @@ STRIDE = 8
 """The steps for which a delay line's older samples are read together."""
 
 _DENSE_STEP = 8  # dense blocks grow in steps of this many states, so that few sizes are compiled
-_FEWEST_IN_LINES = 16  # states
+_FEWEST_DELAY_STATES = 16
 
 
 class TappedForm(NamedTuple):
@@ -47,9 +47,9 @@ class TappedForm(NamedTuple):
 
     @property
     def places(self) -> dict[str, int]:
-        """Where each piece of its state starts. `Lines` says what they are."""
+        """Where each piece of its state starts. `DelayLines` says what they are."""
         f, v, _ = self.taps.shape
-        sizes = {"f": f, "free_v": v, "has_sounded": v, "clock": 1, "ahead": len(self.paths) * STRIDE, "past": 0}
+        sizes = {"f": f, "free_v": v, "is_excited": v, "clock": 1, "ahead": len(self.paths) * STRIDE, "past": 0}
         return dict(zip(sizes, accumulate(sizes.values(), initial=self.core.size), strict=False))
 
     @property
@@ -81,12 +81,12 @@ def forms_of(loop: Loop) -> Forms:
     """Split M by input, because each half has only half the states."""
     M = loop.M_with_plant_input()
     from_q_d, from_r = M[:, np.r_[loop.at("q"), loop.at("d")]], M[:, loop.at("r")]
-    inner, outer = _Unfinished.of(from_q_d), _Unfinished.of(from_r)
-    T = outer.outputs(np.r_[loop.at("y")]) if loop.T_hat is None else _Unfinished.of(loop.T)
+    inner, outer = _Unchained.of(from_q_d), _Unchained.of(from_r)
+    T = outer.outputs(np.r_[loop.at("y")]) if loop.T_hat is None else _Unchained.of(loop.T)
     return Forms(
         inner=_half(from_q_d, inner),
         outer=_half(from_r, outer),
-        T=T.finished(),
+        T=T.chained(),
         is_model=not from_r.C[loop.at("w")].any(),
     )
 
@@ -97,43 +97,43 @@ def forms_around(loop: FeedbackLoop, plant: System, T_hat: Form, most_states: in
     Without delay lines, they have one size for all loops of up to `most_states`, and so compile once.
     """
     closed = replace(loop, plant=plant).without_estimator()  # its outputs are (u, y), and perhaps the plant's input
-    inner = _Unfinished.of(closed[:, np.r_[loop.at("q"), loop.at("d"), loop.at("r")]])
+    inner = _Unchained.of(closed[:, np.r_[loop.at("q"), loop.at("d"), loop.at("r")]])
     if inner.taps is None:
         inner = inner._replace(modal=_padded(inner.modal, pairs=most_states // 2 + 1))
     u, y = list(range(loop.n_u)), list(range(loop.n_u, loop.n_u + loop.n_y))
     rows = [*u, *y, *y, *range(y[-1] + 1, closed.outputs)]
     to_w = [row - loop.n_u if row in y else -1 for row in range(len(rows))]
-    return Forms(inner=Half(inner.finished(), rows), outer=Half(T_hat, to_w, sign=-1), T=T_hat, is_model=False)
+    return Forms(inner=Half(inner.chained(), rows), outer=Half(T_hat, to_w, sign=-1), T=T_hat, is_model=False)
 
 
-class _Unfinished(NamedTuple):
+class _Unchained(NamedTuple):
     """A modal form. If there are `taps`, it is that of the core, whose last outputs feed the lines."""
 
     modal: ModalForm
     taps: Array | None
 
     @classmethod
-    def of(cls, system: System) -> "_Unfinished":
-        if system.states < _FEWEST_IN_LINES or delay_line_states(state_matrix(system)).sum() < _FEWEST_IN_LINES:
+    def of(cls, system: System) -> "_Unchained":
+        if system.states < _FEWEST_DELAY_STATES or delay_line_states(state_matrix(system)).sum() < _FEWEST_DELAY_STATES:
             return cls(modal_form(system), taps=None)
         core, taps = tapped(system)
         return cls(modal_form(core), taps)
 
-    def outputs(self, rows: Array) -> "_Unfinished":
+    def outputs(self, rows: Array) -> "_Unchained":
         """Select outputs, and keep every state in its place."""
         system, lines = self.modal.system, 0 if self.taps is None else self.taps.shape[1]
         rows = np.r_[rows, system.outputs - lines : system.outputs].astype(int)
         return self._replace(modal=self.modal._replace(system=replace(system, C=system.C[rows], D=system.D[rows])))
 
-    def finished(self) -> Form:
+    def chained(self) -> Form:
         return chained(self.modal) if self.taps is None else TappedForm(chained(self.modal), self.taps)
 
 
-def _half(system: System, form: _Unfinished) -> Half:
+def _half(system: System, form: _Unchained) -> Half:
     outputs = [row.tobytes() if row.any() else None for row in np.hstack([system.C, system.D])]
     distinct = [each for each in dict.fromkeys(outputs) if each is not None] or [None]
     rows = [-1 if each is None else distinct.index(each) for each in outputs]
-    return Half(form.outputs(np.array([outputs.index(each) for each in distinct])).finished(), rows)
+    return Half(form.outputs(np.array([outputs.index(each) for each in distinct])).chained(), rows)
 
 
 def _padded(form: ModalForm, pairs: int) -> ModalForm:

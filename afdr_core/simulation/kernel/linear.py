@@ -4,13 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from afdr_core.simulation.kernel.arrays import Block, by_lane, constants, scratch, scratch_like, shape_only
 from afdr_core.simulation.kernel.chains import ChainedForm
 from afdr_core.simulation.kernel.forms import STRIDE, Form, TappedForm
-from afdr_core.simulation.kernel.lanes import Lanes, any_lane, fma, where
 from afdr_core.simulation.kernel.modal import ModalForm
 from afdr_core.simulation.kernel.vectors import add_dot, copy, fill
-from afdr_core.support.compilation import by_type, inlined
+from afdr_core.support.jit.arrays import Block, by_lane, constants, scratch, scratch_like, shape_only
+from afdr_core.support.jit.compilation import by_type, inlined
+from afdr_core.support.jit.lanes import Lanes, any_lane, fma, where
 
 
 class Modal(NamedTuple):
@@ -32,7 +32,7 @@ class Chained(NamedTuple):
     D: Block
 
 
-class Lines(NamedTuple):
+class DelayLines(NamedTuple):
     """A `TappedForm`, laid out. Its state is the core's, and then the pieces that start at the places below."""
 
     core: Any
@@ -42,17 +42,17 @@ class Lines(NamedTuple):
     paths: Block  # (paths, 4): its f, its v, and the lags from which and up to which it has taps
     f: int
     free_v: int
-    has_sounded: int  # 1 for each v that has ever been other than 0
+    is_excited: int  # 1 for each v that has ever been other than 0
     clock: int  # the steps taken, modulo `ring`
     ahead: int  # for each path, what older samples add to its f in each step of this stride
     past: int  # for each v, a ring of its last values
     ring: int  # a power of two
 
 
-def lay_out(form: Form) -> Modal | Chained | Lines:
+def lay_out(form: Form) -> Modal | Chained | DelayLines:
     if isinstance(form, TappedForm):
         paths = form.paths
-        return Lines(
+        return DelayLines(
             core=lay_out(form.core),
             D=constants(form.D),
             core_outputs=shape_only(len(form.core.D)),
@@ -134,7 +134,9 @@ def _advance_chained(system: Chained, x: Block, inputs: Block | tuple[Lanes], fi
 
 
 @inlined
-def _advance_lines(system: Lines, x: Block, inputs: Block | tuple[Lanes], first_input: int, free: Block) -> None:
+def _advance_delay_lines(
+    system: DelayLines, x: Block, inputs: Block | tuple[Lanes], first_input: int, free: Block
+) -> None:
     D, own_inputs, clock = system.core.D, len(system.D[0]), int(by_lane(x)[system.clock, 0])
     driving, output = scratch_like(D[0]), scratch_like(system.core_outputs)
     fill(driving, 0.0)
@@ -143,7 +145,7 @@ def _advance_lines(system: Lines, x: Block, inputs: Block | tuple[Lanes], first_
     for v in range(len(output) - len(free)):
         entering = add_dot(x[system.free_v + v], D[len(free) + v], driving, 0)
         x[system.past + v * system.ring + clock] = entering
-        x[system.has_sounded + v] = where(entering != 0.0, 1.0, x[system.has_sounded + v])
+        x[system.is_excited + v] = where(entering != 0.0, 1.0, x[system.is_excited + v])
     for f in range(len(driving) - own_inputs):
         driving[own_inputs + f], x[system.f + f] = x[system.f + f], 0.0
     advance(system.core, x, driving, 0, output)
@@ -159,13 +161,13 @@ def _advance_lines(system: Lines, x: Block, inputs: Block | tuple[Lanes], first_
 
 
 @inlined
-def _convolve(system: Lines, x: Block, clock: int) -> None:
+def _convolve(system: DelayLines, x: Block, clock: int) -> None:
     """Add up the next step's f. Older samples are read once a stride, for all of its steps together."""
     into_stride, mask = clock % STRIDE, system.ring - 1
     for p in range(len(system.paths)):
         f, v, start, stop = system.paths[p, 0], system.paths[p, 1], system.paths[p, 2], system.paths[p, 3]
         taps, past, ahead = system.taps[p], system.past + v * system.ring, system.ahead + p * STRIDE
-        if into_stride == 0 and any_lane(x[system.has_sounded + v] > 0.0):
+        if into_stride == 0 and any_lane(x[system.is_excited + v] > 0.0):
             sums = scratch(STRIDE)
             fill(sums, 0.0)
             for lag in range(max(start - STRIDE + 1, 0), stop):
@@ -180,4 +182,4 @@ def _convolve(system: Lines, x: Block, clock: int) -> None:
         x[system.f + f] = total
 
 
-_STEPS.update({Modal: _advance_modal, Chained: _advance_chained, Lines: _advance_lines})
+_STEPS.update({Modal: _advance_modal, Chained: _advance_chained, DelayLines: _advance_delay_lines})

@@ -6,8 +6,6 @@ It follows `afdr_core.simulation.plain_loop` step for step, but keeps running st
 import math
 from typing import Any, NamedTuple
 
-from afdr_core.simulation.kernel.arrays import Block, by_lane, scratch_like
-from afdr_core.simulation.kernel.lanes import LANES, Lanes, any_lane, fma, where
 from afdr_core.simulation.kernel.linear import advance
 from afdr_core.simulation.kernel.regressors import Bank, Sliding, filter_in, slide
 from afdr_core.simulation.kernel.rules.catalogue import learn, limit, observe
@@ -25,7 +23,9 @@ from afdr_core.simulation.kernel.tally import (
 from afdr_core.simulation.kernel.uncertainty import Sparse, advance_delta, row_times
 from afdr_core.simulation.kernel.vectors import add_dot, copy, fill
 from afdr_core.simulation.outcome import BASELINE
-from afdr_core.support.compilation import compiled, inlined, subroutine
+from afdr_core.support.jit.arrays import Block, by_lane, scratch_like
+from afdr_core.support.jit.compilation import compiled, inlined, subroutine
+from afdr_core.support.jit.lanes import LANES, Lanes, any_lane, fma, where
 
 _CHECKPOINT = 128  # steps
 
@@ -172,11 +172,11 @@ def _run(
     beta: Lanes,
     learning: bool,
     acting: bool,
-    recalling: bool,
+    reusing: bool,
 ) -> None:
     """Take the steps from `start` to `stop`, or until all lanes diverge. The statistics are those `since` a step.
 
-    While `recalling`, the commands are those of an earlier arm, and the learner stands still.
+    While `reusing`, the commands are those of an earlier arm, and the learner stands still.
     """
     inner, outer, tally = model.inner, model.outer, state.tally
     inputs, r, outputs = scratch_like(inner.D[0]), scratch_like(outer.D[0]), scratch_like(model.inner_rows)
@@ -214,7 +214,7 @@ def _run(
             window = slide(state.window, k, len(w_hat))
             copy(w_hat, window)
             observe(state.safety_filter, w_hat, window, k)
-            if not recalling:
+            if not reusing:
                 regressors = slide(state.regressors, k, len(w_hat))
                 filter_in(w_hat, model.T, state.through_T, regressors, 0, len(window))
                 filter_in(w_hat, model.effort, state.through_W, regressors, len(w_hat), len(window))

@@ -1,13 +1,13 @@
-"""The window of ŵ and Appendix A's regressors, in SIMD lanes."""
+"""The window of ŵ and the filtered-x regressors (Appendix A), in SIMD lanes: ŵ filtered by the secondary path T̂."""
 
 import math
 from typing import Any, NamedTuple
 
-from afdr_core.simulation.kernel.arrays import Arena, Block, placed, shape_only
 from afdr_core.simulation.kernel.forms import Form
-from afdr_core.simulation.kernel.lanes import fma
 from afdr_core.simulation.kernel.linear import advance
-from afdr_core.support.compilation import inlined
+from afdr_core.support.jit.arrays import Arena, Block, placed, shape_only
+from afdr_core.support.jit.compilation import inlined
+from afdr_core.support.jit.lanes import fma
 
 _PLACES = 32
 

@@ -8,9 +8,7 @@ from afdr_core.controller.learners.catalogue import effort_of, kind_of
 from afdr_core.controller.learners.protocol import Learner, theta_shape
 from afdr_core.simulation.kernel import loop as kernel
 from afdr_core.simulation.kernel import tally
-from afdr_core.simulation.kernel.arrays import Arena, Block, constants, lane_zeros, shape_only, table
 from afdr_core.simulation.kernel.forms import Forms
-from afdr_core.simulation.kernel.lanes import LANES
 from afdr_core.simulation.kernel.linear import lay_out
 from afdr_core.simulation.kernel.modal import ModalForm
 from afdr_core.simulation.kernel.regressors import start_bank, start_sliding
@@ -20,6 +18,8 @@ from afdr_core.simulation.kernel.uncertainty import Sparse, compress
 from afdr_core.simulation.outcome import Outcomes, Output, Setup, Trace
 from afdr_core.simulation.sampling import Samples
 from afdr_core.support.checks import Array
+from afdr_core.support.jit.arrays import Arena, Block, constants, lane_zeros, shape_only, table
+from afdr_core.support.jit.lanes import LANES
 from afdr_core.support.phases import phase
 from afdr_core.trusted.state_space import scaled, static_gain
 
@@ -55,7 +55,8 @@ class Simulator:
         loop = self._loop
         signals, outcomes, state = self._traced(samples, learner, delta, beta, slice(loop.M.inputs + loop.M.outputs))
         q, d, r, u, w_hat, y = np.split(signals, np.cumsum([loop.n_q, loop.n_d, loop.n_r, loop.n_u, loop.n_y]), axis=1)
-        diverged_step = outcomes.diverged_step.item()
+        statistics = {name: value.item() for name, value in outcomes._asdict().items()}
+        diverged_step = statistics.pop("diverged_step")
         return Trace(
             t=np.arange(len(signals)) * loop.dt,
             d=d,
@@ -65,14 +66,8 @@ class Simulator:
             r=r,
             y=y,
             theta=state.zeta[:, 0].reshape(loop.n_r, -1).copy(),
-            std_before=outcomes.std_before.item(),
-            std_after=outcomes.std_after.item(),
-            peak=outcomes.peak.item(),
-            saturation=outcomes.saturation.item(),
-            std_u=outcomes.std_u.item(),
-            peak_u=outcomes.peak_u.item(),
-            rms=outcomes.rms.item(),
             diverged_at=None if diverged_step < 0 else diverged_step * loop.dt,
+            **statistics,
         )
 
     def output(self, samples: Samples, learner: Learner, delta: float, beta: float) -> Output:

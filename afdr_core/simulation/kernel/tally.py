@@ -3,10 +3,10 @@
 import math
 from typing import NamedTuple
 
-from afdr_core.simulation.kernel.arrays import Block
-from afdr_core.simulation.kernel.lanes import Lanes, fma, larger, where
 from afdr_core.simulation.kernel.vectors import add_dot, fill
-from afdr_core.support.compilation import inlined
+from afdr_core.support.jit.arrays import Block
+from afdr_core.support.jit.compilation import inlined
+from afdr_core.support.jit.lanes import Lanes, fma, larger, where
 
 
 class Spread(NamedTuple):
@@ -40,26 +40,26 @@ def start_window(tally: Tally) -> None:
 @inlined
 def count(tally: Tally, y: Block, effort: Block, k: int, weight: float, threshold: Lanes) -> None:
     """Take in step k, which has `weight` in the means. A diverged lane runs on, but its peaks and verdict stand."""
-    totals, size = tally.totals, _take_in(tally.y, y, weight)
+    totals, peak = tally.totals, _accumulate(tally.y, y, weight)
     alive = totals[DIVERGED_STEP] < 0.0
-    totals[PEAK] = where(alive, larger(size, totals[PEAK]), totals[PEAK])
-    peak_of_effort = larger(_take_in(tally.effort, effort, weight), totals[PEAK_OF_EFFORT])
+    totals[PEAK] = where(alive, larger(peak, totals[PEAK]), totals[PEAK])
+    peak_of_effort = larger(_accumulate(tally.effort, effort, weight), totals[PEAK_OF_EFFORT])
     totals[PEAK_OF_EFFORT] = where(alive, peak_of_effort, totals[PEAK_OF_EFFORT])
     totals[ENERGY] = where(alive, add_dot(totals[ENERGY], y, y, 0), totals[ENERGY])
-    totals[DIVERGED_STEP] = where(alive & (size > threshold), k, totals[DIVERGED_STEP])
+    totals[DIVERGED_STEP] = where(alive & (peak > threshold), k, totals[DIVERGED_STEP])
 
 
 @inlined
-def _take_in(spread: Spread, signal: Block, weight: float) -> Lanes:
+def _accumulate(spread: Spread, signal: Block, weight: float) -> Lanes:
     """Return the signal's largest entry, where NaN counts as infinite."""
     mean, squares = spread
-    size = 0.0
+    peak = 0.0
     for o in range(len(signal)):
-        size = larger(where(signal[o] == signal[o], abs(signal[o]), math.inf), size)
+        peak = larger(where(signal[o] == signal[o], abs(signal[o]), math.inf), peak)
         deviation = signal[o] - mean[o]
         mean[o] = fma(deviation, weight, mean[o])
         squares[o] = fma(deviation, signal[o] - mean[o], squares[o])
-    return size
+    return peak
 
 
 @inlined

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from afdr_core.model.families.family import Shapes
-from afdr_core.simulation.kernel.arrays import Block, scratch_like
-from afdr_core.simulation.kernel.lanes import Lanes, fma
 from afdr_core.simulation.kernel.vectors import add_dot
 from afdr_core.support.checks import Array
-from afdr_core.support.compilation import inlined
+from afdr_core.support.jit.arrays import Block, scratch_like
+from afdr_core.support.jit.compilation import inlined
+from afdr_core.support.jit.lanes import Lanes, fma
 
 _DENSE = 6  # columns, up to which every entry is kept, so that the compiler knows the pattern
 

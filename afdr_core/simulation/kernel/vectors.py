@@ -1,8 +1,8 @@
 """The simplest operations on blocks."""
 
-from afdr_core.simulation.kernel.arrays import Block
-from afdr_core.simulation.kernel.lanes import Lanes, fma
-from afdr_core.support.compilation import inlined
+from afdr_core.support.jit.arrays import Block
+from afdr_core.support.jit.compilation import inlined
+from afdr_core.support.jit.lanes import Lanes, fma
 
 
 @inlined

@@ -8,11 +8,11 @@ from afdr_core.controller.filters.peak_filter import ValidatedPeakFilter
 from afdr_core.controller.learners.constrained_rls import ConstrainedRLS
 from afdr_core.controller.learners.gradient import NLMS, OGD
 from afdr_core.controller.learners.rls import RLS
-from afdr_core.simulation.kernel.arrays import Block
-from afdr_core.simulation.kernel.lanes import Lanes
 from afdr_core.simulation.kernel.rules import constrained_rls, energy_filter, gradient, peak_filter, rls
 from afdr_core.simulation.kernel.rules.start import Start
-from afdr_core.support.compilation import by_type
+from afdr_core.support.jit.arrays import Block
+from afdr_core.support.jit.compilation import by_type
+from afdr_core.support.jit.lanes import Lanes
 
 STARTS: dict[type, Callable[[Any, Start], Any]] = {
     RLS: rls.start,

@@ -7,11 +7,11 @@ import numpy as np
 from afdr_core.controller.learners.constrained_rls import INSIDE, ConstrainedRLS
 from afdr_core.controller.learners.protocol import required
 from afdr_core.controller.learners.rls import WINDUP_LIMIT
-from afdr_core.simulation.kernel.arrays import Block, scratch_like
-from afdr_core.simulation.kernel.lanes import any_lane, broadcast, fma, larger, where
 from afdr_core.simulation.kernel.rules.start import Start
 from afdr_core.simulation.kernel.vectors import add_dot, apply, copy
-from afdr_core.support.compilation import inlined
+from afdr_core.support.jit.arrays import Block, scratch_like
+from afdr_core.support.jit.compilation import inlined
+from afdr_core.support.jit.lanes import any_lane, broadcast, fma, larger, where
 
 
 class Projected(NamedTuple):

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from afdr_core.controller.filters.energy_filter import ValidatedEnergyFilter
-from afdr_core.simulation.kernel.arrays import Block, constants, scratch_like
-from afdr_core.simulation.kernel.lanes import Lanes, any_lane, fma, larger, root, where
 from afdr_core.simulation.kernel.linear import Modal, advance, lay_out_modal
 from afdr_core.simulation.kernel.rules.start import Start
 from afdr_core.simulation.kernel.vectors import add_dot
-from afdr_core.support.compilation import inlined
+from afdr_core.support.jit.arrays import Block, constants, scratch_like
+from afdr_core.support.jit.compilation import inlined
+from afdr_core.support.jit.lanes import Lanes, any_lane, fma, larger, root, where
 
 _EARNED, _SPENT = range(2)
 

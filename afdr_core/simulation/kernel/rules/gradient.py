@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 from afdr_core.controller.learners.gradient import NLMS, OGD
 from afdr_core.controller.learners.protocol import required
-from afdr_core.simulation.kernel.arrays import Block, scratch_like, shape_only
-from afdr_core.simulation.kernel.lanes import Lanes, fma
 from afdr_core.simulation.kernel.rules.start import Start
 from afdr_core.simulation.kernel.vectors import copy
-from afdr_core.support.compilation import inlined
+from afdr_core.support.jit.arrays import Block, scratch_like, shape_only
+from afdr_core.support.jit.compilation import inlined
+from afdr_core.support.jit.lanes import Lanes, fma
 
 
 class Gradient(NamedTuple):
@@ -62,9 +62,9 @@ def update(state: Gradient, regressors: Block, targets: Block, zeta: Block, wind
     for i in range(len(wanted)):
         first, command = i * width, 0.0
         for j in range(n_y):
-            command = fma(_moved(zeta, first + j, regressors, steps), window[j], command)
+            command = fma(_updated(zeta, first + j, regressors, steps), window[j], command)
         for j in range(n_y, width):
-            coefficient = _moved(zeta, first + j, regressors, steps)
+            coefficient = _updated(zeta, first + j, regressors, steps)
             command = fma(coefficient, window[j], command)
             for o in range(len(targets)):
                 coming = regressors[o, first + j - n_y]
@@ -75,7 +75,7 @@ def update(state: Gradient, regressors: Block, targets: Block, zeta: Block, wind
 
 
 @inlined
-def _moved(zeta: Block, j: int, regressors: Block, steps: Block) -> Lanes:
+def _updated(zeta: Block, j: int, regressors: Block, steps: Block) -> Lanes:
     """Update one coefficient, and return it."""
     coefficient = zeta[j]
     for o in range(len(steps)):

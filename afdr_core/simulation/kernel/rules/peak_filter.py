@@ -4,10 +4,10 @@ import math
 from typing import NamedTuple
 
 from afdr_core.controller.filters.peak_filter import ValidatedPeakFilter
-from afdr_core.simulation.kernel.arrays import Block
-from afdr_core.simulation.kernel.lanes import Lanes, broadcast, larger, where
 from afdr_core.simulation.kernel.rules.start import Start
-from afdr_core.support.compilation import inlined
+from afdr_core.support.jit.arrays import Block
+from afdr_core.support.jit.compilation import inlined
+from afdr_core.support.jit.lanes import Lanes, broadcast, larger, where
 
 
 class Peak(NamedTuple):

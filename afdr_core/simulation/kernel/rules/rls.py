@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 from afdr_core.controller.learners.protocol import required
 from afdr_core.controller.learners.rls import RLS, WINDUP_LIMIT
-from afdr_core.simulation.kernel.arrays import (
+from afdr_core.simulation.kernel.rules.start import Start
+from afdr_core.simulation.kernel.vectors import add_dot, apply, fill
+from afdr_core.support.jit.arrays import (
     Block,
     for_each,
     lane_zeros,
@@ -13,10 +15,8 @@ from afdr_core.simulation.kernel.arrays import (
     scratch_or,
     shape_only,
 )
-from afdr_core.simulation.kernel.lanes import Lanes, fma, where
-from afdr_core.simulation.kernel.rules.start import Start
-from afdr_core.simulation.kernel.vectors import add_dot, apply, fill
-from afdr_core.support.compilation import inlined
+from afdr_core.support.jit.compilation import inlined
+from afdr_core.support.jit.lanes import Lanes, fma, where
 
 _PANEL = 4  # columns of U that are updated together, in registers
 

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from afdr_core.simulation.kernel.arrays import Arena
 from afdr_core.simulation.kernel.modal import ModalForm
+from afdr_core.support.jit.arrays import Arena
 
 
 class Start(NamedTuple):

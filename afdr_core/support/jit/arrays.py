@@ -25,7 +25,7 @@ from numba.extending import (
 )
 from numpy.typing import ArrayLike, NDArray
 
-from afdr_core.simulation.kernel.lanes import LANES, VECTOR, lanes
+from afdr_core.support.jit.lanes import LANES, VECTOR, lanes
 
 T = TypeVar("T")
 
@@ -93,9 +93,9 @@ class Arena:
     @classmethod
     def holding(cls, build: Callable[["Arena"], T]) -> T:
         """Call `build` with an arena that is just large enough. A first, dry call finds that size."""
-        ruler = _Ruler(0)
-        build(ruler)
-        return build(cls(ruler.wanted))
+        counter = _Counter(0)
+        build(counter)
+        return build(cls(counter.wanted))
 
     def take(self, *shape: int, initial: ArrayLike = 0.0) -> Block:
         """Return the next piece, set to `initial` in every lane."""
@@ -109,7 +109,7 @@ class Arena:
         return Block(self._memory[: self._used], of_lanes=True)
 
 
-class _Ruler(Arena):
+class _Counter(Arena):
     wanted = 0
 
     def take(self, *shape: int, initial: ArrayLike = 0.0) -> Block:

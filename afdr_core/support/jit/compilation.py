@@ -18,19 +18,48 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
-import llvmlite.binding
 import numba
+from llvmlite.binding import Linkage, get_host_cpu_features, get_host_cpu_name
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 from numba.core.types import unliteral
 from numba.extending import overload
 
-from afdr_core.support.merging import MergingCompiler
 from afdr_core.support.phases import phase
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+
+class _Unoptimised(JITCodeLibrary):
+    """The code of a function that is only ever merged into its callers, which numba would also optimise by itself.
+
+    That work is done again in each caller, and takes most of a compilation. It also harms: a loop that has been
+    optimised for an unknown length is not written out once the length is known.
+    """
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self.codegen._data_layout  # noqa: SLF001
+
+    def _optimize_final_module(self) -> None:
+        self._shared_module = self._final_module.clone()
+        for module, linkage in (
+            (self._shared_module, Linkage.linkonce_odr),  # callers take this copy
+            (self._final_module, Linkage.available_externally),  # and no machine code is made of this one
+        ):
+            for function in module.functions:
+                if not function.is_declaration:
+                    function.linkage = linkage
+
+
+class _MergingCompiler(Compiler):
+    def define_pipelines(self) -> Any:
+        self.state.library = _Unoptimised(self.state.targetctx.codegen(), "merged")
+        return super().define_pipelines()
+
+
 # No fastmath: it would assume away the NaN and infinity by which divergence is detected.
 _OPTIONS = {"nogil": True, "error_model": "numpy"}
-_MERGED = {"forceinline": True, "pipeline_class": MergingCompiler}
+_MERGED = {"forceinline": True, "pipeline_class": _MergingCompiler}
 _lock = threading.Lock()
 
 
@@ -51,13 +80,13 @@ def compiled(function: F) -> F:
         if threading.current_thread() is not threading.main_thread():
             return run(arguments)
         # Signals are handled in the main thread. Inside numba, an interrupt would be late, lost or a crash.
-        return _helpers(os.getpid()).submit(run, arguments).result()
+        return _threads(os.getpid()).submit(run, arguments).result()
 
     return cast(F, call)
 
 
 @functools.cache
-def _helpers(process: int) -> ThreadPoolExecutor:
+def _threads(process: int) -> ThreadPoolExecutor:
     """Threads do not survive a fork, so each process has its own."""
     return ThreadPoolExecutor(thread_name_prefix="afdr")
 
@@ -119,11 +148,11 @@ def _compile(function: Callable[..., Any], signature: tuple[Any, ...]) -> Callab
 
 def _cache_folder(function: Callable[..., Any], signature: tuple[Any, ...]) -> Path | None:
     identity = (
-        source_digest(Path(__file__).parents[1]),
+        source_digest(Path(__file__).parents[2]),
         sys.version,
         numba.__version__,
-        llvmlite.binding.get_host_cpu_name(),
-        llvmlite.binding.get_host_cpu_features().flatten(),
+        get_host_cpu_name(),
+        get_host_cpu_features().flatten(),
         [str(kind) for kind in signature],
     )
     name = f"{function.__name__}-{hashlib.sha256(repr(identity).encode()).hexdigest()[:20]}"
