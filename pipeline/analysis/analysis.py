@@ -14,9 +14,8 @@ from pipeline.analysis import statistics
 from pipeline.analysis.by_plant import by_plant, plant_limits, responses
 from pipeline.analysis.coverage import coverage
 from pipeline.analysis.digest import Digest
-from pipeline.analysis.distributions import distributions
-from pipeline.analysis.findings import Extent, Findings, PlantFindings, Provenance
-from pipeline.analysis.illustrations import Illustrations
+from pipeline.analysis.findings import Extent, Findings, PlantFindings
+from pipeline.analysis.illustrations import Illustrations, distributions
 from pipeline.analysis.intervals import Evidence, samples_needed
 from pipeline.analysis.showcase import showcase
 from pipeline.plan.plan import Plan
@@ -99,13 +98,7 @@ class Analysis:
         findings = Findings(
             extent=self.read(),
             study=manifest.study,
-            provenance=Provenance(
-                study_id=manifest.study_id,
-                created=manifest.created,
-                format_version=manifest.format_version,
-                recording_sha256=manifest.recording_sha256,
-                packages=[manifest.packages, *manifest.resumed_with],
-            ),
+            manifest=manifest,
             risk=risk,
             confidence=confidence,
             samples_needed=samples_needed(risk, confidence),

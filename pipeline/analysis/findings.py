@@ -9,6 +9,7 @@ import pandas as pd
 from afdr_core import MeasuredLimit
 from afdr_core.controller.filters.safety_filter import Guarantee
 from afdr_core.support.checks import Array
+from pipeline.storage.manifest import Manifest
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,17 +24,6 @@ class Extent:
     @property
     def complete(self) -> bool:
         return self.samples_done == self.samples
-
-
-@dataclass(frozen=True, kw_only=True)
-class Provenance:
-    """`packages` has the versions that the study was begun with, and then any that it was continued with."""
-
-    study_id: str
-    created: str
-    format_version: int
-    recording_sha256: str | None
-    packages: list[dict[str, str]]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -63,7 +53,7 @@ class Findings:
 
     extent: Extent
     study: dict[str, Any]
-    provenance: Provenance
+    manifest: Manifest
     risk: float
     confidence: float
     samples_needed: int

@@ -1,6 +1,10 @@
-"""The columns of the runs table. docs/results.md defines each."""
+"""The columns of the runs table, and those that earlier formats lack. docs/results.md defines each."""
+
+import math
 
 import pyarrow as pa
+
+from afdr_core.model.true_plants import NOMINAL
 
 SCHEMA = pa.schema(
     [
@@ -28,3 +32,16 @@ SCHEMA = pa.schema(
         pa.field("rms_bound", pa.float64(), nullable=False),
     ]
 )
+
+
+# Format 1 had no true plants and no energy filter. What it did not measure is null.
+_ADDED_IN_FORMAT_2 = {"plant": NOMINAL, "rms_bound": math.inf} | dict.fromkeys(["beta_limit", "std_u", "peak_u", "rms"])
+
+
+def upgraded(table: pa.Table, columns: list[str]) -> pa.Table:
+    """Return `columns` of a table that may lack the newer ones."""
+    for name in columns:
+        if name not in table.column_names:
+            field = SCHEMA.field(name)
+            table = table.append_column(field, pa.repeat(pa.scalar(_ADDED_IN_FORMAT_2[name], field.type), len(table)))
+    return table.select(columns)

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from afdr_core import InputError
 from afdr_core.support.checks import Array
-from pipeline.formats import headings, layout, sample_times
+from pipeline.formats import layout, sample_times
 from pipeline.formats.cells import NUMBER, Strings, column_of, commas_in, matches, split, to_numbers, to_seconds
 from pipeline.formats.contents import DATA_LIMIT, Column, Contents, Doubt, Hints
 from pipeline.formats.files import read_text
@@ -75,13 +75,13 @@ def read_text_table(text: str, path: Path, hints: Hints, delimiter: str | None =
         shows = bool(NUMBER.fullmatch(rows[first - 1][0]) or re.fullmatch(_ZERO, rows[first][0]))
         doubts.append(Doubt(0, f"{path}:{lines.numbers[first - 1]}: {doubt}", shows_in_time=shows))
     if first == comments or hints.heading:
-        is_heading, doubt = headings.numbered_heading(rows[first:], hints.heading and first == comments)
+        is_heading, doubt = layout.numbered_heading(rows[first:], hints.heading and first == comments)
         doubts += [Doubt(0, f"{path}:{lines.numbers[first]}: {doubt}")] if doubt else []
         first += is_heading
         if first == len(rows):
             raise InputError("holds no rows of numbers under its heading; if it has no heading, remove `heading: true`")
     header, typical, body = rows[:first], layout.typical_row(rows[first:]), lines.take(slice(first, None))
-    heading, fits = headings.heading_rows(lines.text[:first].to_pylist(), header, delimiter, typical)
+    heading, fits = layout.heading_rows(lines.text[:first].to_pylist(), header, delimiter, typical)
     has_heading = first > 0 and len(rows[first - 1]) >= len(rows[first])  # and not just a title
     for gap in gaps[gaps > lines.numbers[first - has_heading]][:1]:
         advice = "a blank line was skipped; if it stands for a missing sample, fill it in"

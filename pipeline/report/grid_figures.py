@@ -12,8 +12,8 @@ from matplotlib.ticker import FuncFormatter, PercentFormatter
 from matplotlib.transforms import offset_copy
 
 from afdr_core.support.checks import Array
-from pipeline.analysis.distributions import MOST_LEARNERS, Distribution
 from pipeline.analysis.findings import Findings
+from pipeline.analysis.illustrations import MOST_LEARNERS, Distribution
 from pipeline.report.style import (
     ARM_COLOURS,
     ARM_LINES,

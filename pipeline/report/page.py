@@ -46,7 +46,7 @@ def page(findings: Findings, shown: Illustrations) -> str:
     template = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(text)
     return template.render(
         study=findings.study,
-        provenance=findings.provenance,
+        manifest=findings.manifest,
         size=words.size_of(findings.extent),
         alarms=words.alarms(findings.extent, findings.bound_violations, findings.guarantee),
         conclusion=words.conclusion(findings),

@@ -11,8 +11,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from afdr_core.support.phases import phase
-from pipeline.execution.columns import SCHEMA
-from pipeline.storage.migration import upgraded
+from pipeline.execution.columns import SCHEMA, upgraded
 from pipeline.storage.stores.store import Store
 
 RUNS = "runs"
