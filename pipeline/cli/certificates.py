@@ -13,8 +13,7 @@ from pipeline.report.tables import Table
 from pipeline.report.wiring import wiring_in_words
 from pipeline.report.words import MEASURED_NOTE, uncertainty_in_words
 from pipeline.storage.document import uncertainty_document
-from pipeline.study.variables import listing
-from pipeline.support.display import count, limit, round_down, spaced
+from pipeline.support.display import count, limit, listing, round_down, spaced
 
 _MOST_PLANTS = 20
 

@@ -1,7 +1,6 @@
 """Tables, paragraphs and JSON on standard output."""
 
 import json
-import math
 from typing import Any
 
 import rich.table
@@ -49,12 +48,4 @@ def print_table(table: Table) -> None:
 
 def print_json(data: Any) -> None:
     """Print strict JSON, in which NaN and infinity become null."""
-    print(json.dumps(_finite(data), indent=1, allow_nan=False))
-
-
-def _finite(data: Any) -> Any:
-    if isinstance(data, dict):
-        return {key: _finite(value) for key, value in data.items()}
-    if isinstance(data, list | tuple):
-        return [_finite(value) for value in data]
-    return None if isinstance(data, float) and not math.isfinite(data) else data
+    print(json.dumps(json.loads(json.dumps(data), parse_constant=lambda _: None), indent=1))

@@ -16,8 +16,7 @@ from pipeline.export.precision import Precision
 from pipeline.export.tables import Table, cheapest_table
 from pipeline.export.weight import Weight, rounded_weight
 from pipeline.plan.plan import Plan
-from pipeline.study.variables import listing
-from pipeline.support.display import limit
+from pipeline.support.display import limit, listing
 
 _LOOSEST_TOLERANCE = 0.1
 

@@ -14,8 +14,7 @@ from pipeline.report.wiring import wiring_in_words
 from pipeline.report.words import uncertainty_in_words
 from pipeline.storage.continuing import study_id
 from pipeline.storage.document import uncertainty_document
-from pipeline.study.variables import listing
-from pipeline.support.display import count, limit, round_down
+from pipeline.support.display import count, limit, listing, round_down
 
 Record = dict[str, str | list[str]]
 """One or more paragraphs for each heading. They hold users' text as it is."""
@@ -90,8 +89,7 @@ def _plants(design: Design) -> str:
     plants, delta = design.loops.plants, design.certificate.delta
     words = "the study's model"
     if plants is not None:
-        shown, others = plants.names[:_MOST_NAMES], len(plants.names) - _MOST_NAMES
-        words = f"{count(len(plants.names), 'true plant')}: {', '.join(shown)}" + f" and {others:,} more" * (others > 0)
+        words = f"{count(len(plants.names), 'true plant')}: {listing(plants.names, _MOST_NAMES)}"
     if plants is not None and plants.parameters:
         ranges = [f"{name} {values.min():.6g} to {values.max():.6g}" for name, values in plants.parameters.items()]
         words += f" ({', '.join(ranges)}; only these plants, not all that lie between them)"

@@ -23,7 +23,6 @@ class Stated:
     duration: float
     switch_on: float
     betas_are_fractions: bool
-    weight_is_auto: bool
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

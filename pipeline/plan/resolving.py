@@ -72,7 +72,6 @@ def make_plan(study: Settings) -> Plan:
         duration=float(study.duration),
         switch_on=float(study.switch_on),
         betas_are_fractions=study.beta_fractions is not None,
-        weight_is_auto=safety_filter.weight_is_auto,
     )
     return Plan(
         stated=stated, setup=setup, loops=loops, sampler=sampler, learners=learners, grid=grid, measured=measured

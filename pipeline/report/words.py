@@ -7,7 +7,7 @@ import pandas as pd
 from afdr_core.controller.filters.safety_filter import Guarantee
 from pipeline.analysis.coverage import Coverage
 from pipeline.analysis.findings import Extent, Findings, PlantFindings
-from pipeline.support.display import count, figure, limit, percent, spaced
+from pipeline.support.display import count, figure, limit, listing, percent, spaced
 
 MEASURED_NOTE = (
     "A measured limit is checked, not proved: it holds at the measured frequencies only. So does Nyquist's test of "
@@ -133,8 +133,7 @@ def _measured(findings: Findings) -> str:
 def _limiting_plants(plants: PlantFindings) -> str:
     first = plants.limits.iloc[:, 0]
     if len(failed := first.index[first == 0]):
-        others = f" and {len(failed) - 5:,} more" if len(failed) > 5 else ""
-        return f" The inner loop is not shown to be stable on {', '.join(failed[:5])}{others}."
+        return f" The inner loop is not shown to be stable on {listing(failed, 5)}."
     return (
         f" The plant that sets the limit is {plants.limiting}." if plants.table.beta_star.min() < float("inf") else ""
     )

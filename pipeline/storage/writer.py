@@ -45,7 +45,7 @@ class Writer:
         self.manifest = manifest_for(store, asked, plan)
 
         found = survey(store, listed(store), self.manifest.study_id, reader)
-        self._parts, self._done = set(found.intact), sum(len(part.samples) for part in found.intact)
+        self._parts = set(found.intact)
         stored_samples = found.intact[-1].samples.stop if found.intact else 0
         self.manifest.study["sweep"]["samples"] = max(plan.stated.samples, stored_samples)
         self.missing = list(gaps(found.intact, self.manifest.samples))
@@ -94,7 +94,6 @@ class Writer:
         try:
             self._count_moves(leave=0)
             self._parts &= set(listed(self.store))
-            self._done = sum(len(part.samples) for part in self._parts)
         finally:
             self._movers.shutdown(wait=False, cancel_futures=True)
             with suppress(PermissionError):
@@ -110,16 +109,16 @@ class Writer:
             part, move = self._moves.popleft()
             move.result()
             self._parts.add(part)
-            self._done += len(part.samples)
 
     def _save_progress(self) -> None:
         samples, started = self.manifest.samples, time.monotonic()
+        done = sum(len(part.samples) for part in self._parts)
         self.manifest.progress = {
-            "complete": self._done == samples,
+            "complete": done == samples,
             "samples": samples,
-            "samples_done": self._done,
+            "samples_done": done,
             "runs": samples * self._cells,
-            "runs_done": self._done * self._cells,
+            "runs_done": done * self._cells,
         }
         self.store.write(MANIFEST, self.manifest.as_json())
         self._next_save = started + max(_MANIFEST_INTERVAL, 100 * min(time.monotonic() - started, 1))

@@ -5,30 +5,27 @@ import re
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from afdr_core import InputError
 from afdr_core.support.checks import Key, check_label, under
 from pipeline.formats.files import data_path
-from pipeline.study.variables import listing
+from pipeline.support.display import listing
 
 
-class Entry(NamedTuple):
-    place: int  # in the list as it was written
-    name: str
-    data: Any
+def named_entries(items: list[Any], noun: str, folder: Path) -> list[tuple[int, str, Any]]:
+    """Expand the patterns, and return each entry's place in the list as it was written, its name and its data.
 
-
-def named_entries(items: list[Any], noun: str, folder: Path) -> list[Entry]:
-    """Expand the patterns. An entry without a `name` is called after its file, or else by its number."""
-    entries: dict[str, Entry] = {}
+    An entry without a `name` is called after its file, or else by its number.
+    """
+    entries = {}
     for place, item in enumerate(items):
         with under(place):
             for name, data in _expanded(item, f"{noun} {place + 1}", folder):
                 check_label(name, "name")
                 if name in entries:
                     raise InputError(f"another {noun} is called {name!r}; give each entry its own `name`")
-                entries[name] = Entry(place=place, name=name, data=data)
+                entries[name] = place, name, data
     return list(entries.values())
 
 

@@ -11,8 +11,7 @@ from afdr_core.support.matrices import is_sparse
 from afdr_core.systems.conversion import check_size
 from afdr_core.trusted.realisation import from_descriptor, from_sparse
 from afdr_core.trusted.state_space import state_matrix
-from pipeline.study.transfer_functions import Numbers
-from pipeline.study.validation import Section, parse
+from pipeline.study.validation import Numbers, Section, parse
 
 _Places = list[Annotated[int, Field(ge=1, le=10**9)]]
 

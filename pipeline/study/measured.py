@@ -19,7 +19,8 @@ from pipeline.study.entries import named_entries
 from pipeline.study.response_headings import HERTZ, check_understood, frequency_units, names_frequency, names_result
 from pipeline.study.response_tables import Parts, Shape, response_in_table
 from pipeline.study.validation import check_keys, parse, warn_of_no_effect
-from pipeline.study.variables import find, find_one, is_within, last_part, listing, parent
+from pipeline.study.variables import find, find_one, is_within, last_part, parent
+from pipeline.support.display import listing
 
 _LARGEST_LOGARITHM = math.log(1e6)  # of a frequency
 

@@ -16,7 +16,8 @@ from pipeline.formats.kinds import read_data
 from pipeline.formats.sample_times import SECONDS, Statement, from_text, from_variable
 from pipeline.study.data_files import warn_of_idle_ignore
 from pipeline.study.validation import Section, check_keys
-from pipeline.study.variables import bears_on, find, find_one, is_within, last_part, listing, parent, without
+from pipeline.study.variables import bears_on, find, find_one, is_within, last_part, parent, without
+from pipeline.support.display import listing
 
 _STATE_SPACE, _POLYNOMIALS, _ROOTS = ("A", "B", "C", "D"), ("num", "den"), ("zeros", "poles", "gain")
 # The names under which each form is found. MATLAB's habits are [a,b,c,d] = ssdata(sys) and [z,p,k] = zpkdata(sys).

@@ -16,8 +16,8 @@ from pipeline.formats.files import inside
 from pipeline.formats.sample_times import Statement, from_text, from_variable
 from pipeline.study import clocks
 from pipeline.study.data_files import TableChoices, read_file, warn_of_idle_ignore
-from pipeline.study.variables import bears_on, find, is_within, last_part, listing, parent, without
-from pipeline.support.display import count
+from pipeline.study.variables import bears_on, find, is_within, last_part, parent, without
+from pipeline.support.display import count, listing
 
 
 class Choices(TableChoices):

@@ -26,7 +26,7 @@ from pipeline.study.settings import Settings
 from pipeline.study.sweep import read_sweep
 from pipeline.study.systems import is_word, read_system
 from pipeline.study.true_plants import USE_TOLERANCES, ParametricPlant, read_parameters, read_true_plants
-from pipeline.study.validation import Section, build, choose, parse, warn_of_no_effect
+from pipeline.study.validation import Section, build, choose, parse, read_each, warn_of_no_effect
 
 PAPER_STUDY = Path(__file__).with_name("paper.yaml")
 TEMPLATE = Path(__file__).with_name("template.yaml")
@@ -141,7 +141,7 @@ def _study(given: _Study, folder: Path, learner: Callable[[Any], Any]) -> Settin
     with under("sweep"):
         sweep = read_sweep(given.sweep)
     with under("learner"):
-        learners = _listed(given.learner, learner) if isinstance(given.learner, list) else learner(given.learner)
+        learners = read_each(given.learner, learner) if isinstance(given.learner, list) else learner(given.learner)
     parameters = read_parameters(given.parameters, given.plant)
     plant = ParametricPlant(given.plant, given.dt, folder)
     loop = _loop(given, partial(plant, **{name: each.nominal for name, each in parameters.items()}), wiring, system)
@@ -159,14 +159,12 @@ def _study(given: _Study, folder: Path, learner: Callable[[Any], Any]) -> Settin
         output_unit=given.output_unit,
         loop=loop,
         disturbance=disturbance,
-        duration=simulation.duration,
-        switch_on=simulation.switch_on,
-        divergence_ratio=simulation.divergence_ratio,
         learner=learners,
         filter=safety_filter,
         uncertainty=uncertainty,
         true_plants=true_plants,
         measured=measured,
+        **dict(simulation),
         **sweep,
     )
 
@@ -184,14 +182,6 @@ def _filter(data: Any, system: Callable[..., Any]) -> Filter:
     kind, settings = choose(data, "kind", BY_KIND, None if data else DEFAULT.kind)
     # A word, such as auto, is left for the filter to judge.
     return build(kind, settings, ("kind",), lambda value, key: value if is_word(value) else system(value, key))
-
-
-def _listed(items: list[Any], read: Callable[[Any], Any]) -> list[Any]:
-    found = []
-    for index, item in enumerate(items):
-        with under(index):
-            found.append(read(item))
-    return found
 
 
 def _loop(
@@ -220,7 +210,7 @@ def _disturbance(
     terms = {}
     for name, term in TERMS.items():
         with under(name):
-            terms[name] = _listed(getattr(given, name), partial(build, term))
+            terms[name] = read_each(getattr(given, name), partial(build, term))
     recording = None
     if given.file is not None:
         with under("file"):

@@ -4,10 +4,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from afdr_core import InputError
 from afdr_core.support.checks import check_count, check_number, under
 from pipeline.study.settings import CELL_LIMIT
-from pipeline.study.validation import Section, parse, warn_of_no_effect
+from pipeline.study.validation import Numbers, Section, parse, parse_value, warn_of_no_effect
 
 
 class _Sweep(Section):
@@ -26,10 +25,6 @@ class _Range(Section):
 
 class _Fractions(Section):
     fractions: Any
-
-
-class _Values(Section):
-    values: float | list[float] | list[list[float]]
 
 
 def read_sweep(data: Any) -> dict[str, Any]:
@@ -52,11 +47,7 @@ def _beta_or_fractions(data: Any) -> tuple[Any, Any]:
 
 def _axis(data: Any) -> Any:
     if not isinstance(data, dict):
-        try:
-            return parse(_Values, {"values": data}).values
-        except InputError as error:
-            error.key = error.key[1:]
-            raise
+        return parse_value(Numbers, data)
     given = parse(_Range, data)
     check_count(given.num, "num", most=CELL_LIMIT)
     if given.num == 1 and given.stop != given.start:

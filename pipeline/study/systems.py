@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import reduce
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import Field
@@ -25,9 +25,10 @@ from pipeline.study.delays import delayed
 from pipeline.study.matrices import read_matrices
 from pipeline.study.model_files import ModelFile, find_model
 from pipeline.study.recordings import Choices, read_recording
-from pipeline.study.transfer_functions import Numbers, read_polynomials, read_roots
-from pipeline.study.validation import Section, check_keys, parse, warn_of_no_effect
+from pipeline.study.transfer_functions import read_polynomials, read_roots
+from pipeline.study.validation import Numbers, Section, check_keys, parse, parse_value, read_each, warn_of_no_effect
 
+_Impulse = Annotated[list[float], Field(min_length=1)]
 _EXAMPLES = "as in `{num: [1], den: [1, 2]}` or `{file: model.mat}`"
 
 
@@ -38,10 +39,6 @@ class _Sampled(Section):
     method: Literal["zoh", "tustin", "bilinear"] = "zoh"
     prewarp_hz: float | None = None
     delay: float = 0.0
-
-
-class _Impulse(Section):
-    impulse: list[float] = Field(min_length=1)
 
 
 class _ImpulseFile(Choices):
@@ -186,11 +183,8 @@ def _sum(items: Any, context: _Context) -> System:
 def _matrix(rows: Any, context: _Context) -> System:
     if not isinstance(rows, list) or len(rows) > limits.CHANNELS:
         raise InputError(f"give a list of rows, one per output, up to the limit of {limits.CHANNELS}")
-    entries = []
-    for index, row in enumerate(rows):
-        with under(index):
-            entries.append(_each(row, lambda item: _model(item, replace(context, delays=None))))
-    return from_entries(entries)
+    inner = replace(context, delays=None)
+    return from_entries(read_each(rows, lambda row: _each(row, lambda item: _model(item, inner))))
 
 
 def _impulse(data: Any, context: _Context) -> System:
@@ -199,11 +193,7 @@ def _impulse(data: Any, context: _Context) -> System:
     if isinstance(data, str):
         raise InputError(f"got {reprlib.repr(data)}; give a list of numbers, or a file, as in `{{file: path.wav}}`")
     if not isinstance(data, dict):
-        try:
-            return from_impulse(parse(_Impulse, {"impulse": data}).impulse, context.dt)
-        except InputError as error:
-            error.key = error.key[1:]
-            raise
+        return from_impulse(parse_value(_Impulse, data), context.dt)
     given = parse(_ImpulseFile, data)
     with under("file"):
         response = read_recording(data_path(given.file, context.folder), 1, context.dt, given, is_impulse=True)

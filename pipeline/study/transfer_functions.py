@@ -13,10 +13,9 @@ from afdr_core.support.checks import Array, real_array, under
 from afdr_core.systems.conversion import from_entries
 from afdr_core.trusted.realisation import from_polynomials, from_roots
 from pipeline.study.model_files import Entries
-from pipeline.study.validation import Section, parse
+from pipeline.study.validation import Numbers, Section, parse, read_each
 
 T = TypeVar("T")
-Numbers = float | list[float] | list[list[float]]
 
 
 class _Polynomials(Section):
@@ -61,7 +60,7 @@ def read_roots(data: dict[str, Any], dt: float) -> System:
     """Read `zeros`, `poles` and `gain`. A MATLAB file has those for each entry of a matrix."""
     if not isinstance(data.get("poles"), Entries):
         given = parse(_Roots, data)
-        return from_roots(_complex(given.zeros, "zeros"), _complex(given.poles, "poles"), given.gain, dt)
+        return from_roots(_roots(given.zeros, "zeros"), _roots(given.poles, "poles"), given.gain, dt)
     if "gain" not in data:
         raise InputError("is missing; add it", "gain")
     gains = np.atleast_2d(real_array(data["gain"], "gain"))
@@ -95,15 +94,15 @@ def _in_powers_of_z(num: Array, den: Array) -> tuple[Array, Array]:
     return np.pad(num, (0, length - len(num))), np.pad(den, (0, length - len(den)))
 
 
-def _complex(values: list[Any], key: str) -> list[complex]:
-    roots = []
-    for index, value in enumerate(values):
-        try:
-            if isinstance(value, list) and len(value) == 2:
-                roots.append(complex(*map(float, value)))
-            else:
-                roots.append(complex(str(value).replace(" ", "").replace("i", "j")))
-        except (TypeError, ValueError, OverflowError):
-            problem = f"got {reprlib.repr(value)}; give a finite number, -1+2j, or [real, imaginary]"
-            raise InputError(problem, key, index) from None
-    return roots
+def _roots(values: list[Any], key: str) -> list[complex]:
+    with under(key):
+        return read_each(values, _complex)
+
+
+def _complex(value: Any) -> complex:
+    try:
+        if isinstance(value, list) and len(value) == 2:
+            return complex(*map(float, value))
+        return complex(str(value).replace(" ", "").replace("i", "j"))
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"got {reprlib.repr(value)}; give a finite number, -1+2j, or [real, imaginary]") from None

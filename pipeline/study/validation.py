@@ -14,10 +14,11 @@ from typing import Any, TypeVar, get_args, get_type_hints
 from pydantic import BaseModel, ConfigDict, ValidationError, create_model
 
 from afdr_core import InputError, System
-from afdr_core.support.checks import Key
+from afdr_core.support.checks import Key, under
 
 S = TypeVar("S", bound="Section")
 T = TypeVar("T")
+Numbers = float | list[float] | list[list[float]]
 
 _SYNONYMS = {
     "frequency": "hz", "freq": "hz", "omega": "rad_per_s", "numerator": "num", "denominator": "den",
@@ -63,6 +64,29 @@ def parse(model: type[S], data: Any) -> S:
         if fault["type"] == "missing" and len(fault["loc"]) == 1:
             raise InputError("is missing; add it", *fault["loc"]) from None
         raise InputError(f"got {reprlib.repr(value)}; {_advice(value, fault)}", *key) from None
+
+
+def parse_value(kind: Any, data: Any) -> Any:
+    """Return `data` as a `kind`, such as a list of numbers."""
+    try:
+        return parse(_section_of_one(kind), {"value": data}).value
+    except InputError as error:
+        error.key = error.key[1:]
+        raise
+
+
+def read_each(items: list[Any], read: Callable[[Any], T]) -> list[T]:
+    """Read the entries of a list. An error gets the place of its entry."""
+    found = []
+    for index, item in enumerate(items):
+        with under(index):
+            found.append(read(item))
+    return found
+
+
+@functools.cache
+def _section_of_one(kind: Any) -> Any:
+    return create_model("Value", __base__=Section, value=(kind, ...))
 
 
 def build(

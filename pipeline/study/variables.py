@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterable
 
 from afdr_core import InputError
+from pipeline.support.display import listing
 
 
 def parent(path: str) -> str:
@@ -48,8 +49,3 @@ def without(names: Iterable[str], ignore: Collection[str]) -> list[str]:
     """Leave out the names that the user has said to ignore."""
     ignored = {name.strip().lower() for name in ignore}
     return [name for name in names if not {name.lower(), last_part(name).lower()} & ignored]
-
-
-def listing(names: Iterable[str], most: int = 20) -> str:
-    names = list(names)
-    return (", ".join(names[:most]) or "nothing") + (f" and {len(names) - most} more" if len(names) > most else "")

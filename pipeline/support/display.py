@@ -4,7 +4,7 @@ import math
 import re
 import shlex
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from decimal import ROUND_FLOOR, Context
 from typing import TypeVar
 
@@ -46,6 +46,12 @@ def percent(share: float) -> str:
 def count(number: int, noun: str) -> str:
     """Show a number of things."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def listing(names: Iterable[str], most: int = 20) -> str:
+    """Show the first few names, and how many more there are."""
+    names = list(names)
+    return (", ".join(names[:most]) or "nothing") + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
 def quoted(path: object) -> str:
