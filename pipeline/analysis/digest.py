@@ -1,4 +1,4 @@
-"""Boil the rows down to what the statistics need, one part at a time and in any order."""
+"""Reduce the rows to what the statistics need, one part at a time and in any order."""
 
 from functools import cached_property
 from typing import Any

@@ -22,7 +22,7 @@ def prepare() -> None:
         if stream.isatty():
             stream.reconfigure(errors=_ERRORS)
         else:
-            buffer = io.BufferedWriter(_Patient(stream.fileno(), "w", closefd=False))
+            buffer = io.BufferedWriter(_IgnoringClosedPipe(stream.fileno(), "w", closefd=False))
             setattr(sys, name, io.TextIOWrapper(buffer, stream.encoding, _ERRORS, line_buffering=True))
 
 
@@ -37,7 +37,7 @@ def _spelt_out(error: Any) -> tuple[str, int]:
     return "".join(_PLAIN.get(each) or ascii(each)[1:-1] for each in missing), error.end
 
 
-class _Patient(io.FileIO):
+class _IgnoringClosedPipe(io.FileIO):
     def write(self, data: Any, /) -> int:
         try:
             return super().write(data)

@@ -20,7 +20,7 @@ _MOST_LEARNERS, _MOST_ROWS = 3, 14
 def print_summary(analysis: Analysis, risk: float = 0.05, confidence: float = 0.95, details: bool = False) -> bool:
     """Print the summary. Return False if a certified run exceeded its bound."""
     extent, violations = analysis.read(), 0
-    print_text(f"{extent.name}: {words.size_of(extent)}", "bold")
+    print_text(f"{extent.name}: {words.extent_in_words(extent)}", "bold")
     if extent.samples_done:
         findings = analysis.findings(risk, confidence)
         violations = findings.bound_violations

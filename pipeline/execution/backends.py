@@ -45,7 +45,7 @@ QUIET: dict[str, Any] = {
 }
 
 # One worker in our own process has nothing to balance or report.
-_ASLEEP = {
+_IN_PROCESS = {
     "distributed.admin.system-monitor.interval": "30s",
     "distributed.client.scheduler-info-interval": "30s",
     "distributed.scheduler.work-stealing": False,
@@ -101,7 +101,7 @@ class Backend:
             yield Workers(self._client, settings.wait)
             return
         with ExitStack() as stack:
-            stack.enter_context(dask.config.set(QUIET | (_ASLEEP if settings.kind == "threads" else {})))
+            stack.enter_context(dask.config.set(QUIET | (_IN_PROCESS if settings.kind == "threads" else {})))
             stack.enter_context(_own_messages_only())
             # Dask passes settings such as OMP_NUM_THREADS to local workers by setting them in this process.
             passed_on = dask.config.get("distributed.nanny.pre-spawn-environ")

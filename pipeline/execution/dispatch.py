@@ -29,10 +29,10 @@ from pipeline.support.versions import installed_versions
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-# Dask gives a task up after three workers die under it, even if the task is innocent.
+# Dask gives a task up after three workers die under it, even if the task is not the cause.
 _RESUBMISSIONS = 5
 # A task is overdue after this many seconds if its worker is silent, and otherwise after several times the usual.
-_PATIENCE, _TIMES_THE_USUAL, _LOOK_INTERVAL = 20.0, 4, 5.0
+_OVERDUE_AFTER, _TIMES_THE_USUAL, _LOOK_INTERVAL = 20.0, 4, 5.0
 _MOST_ATTEMPTS = 3  # at a time
 _SMALL_RESULT = 1024  # bytes
 
@@ -115,7 +115,7 @@ class Shared(Generic[Item, Result]):
         if not workers.present:  # time in the queue does not count
             for task in tasks:
                 task.started = now
-        if not (late := [each for each in tasks if now - each.started > _PATIENCE]):
+        if not (late := [each for each in tasks if now - each.started > _OVERDUE_AFTER]):
             return
         holders = workers.holders()
         if workers.silent - self._silent_when_sent:

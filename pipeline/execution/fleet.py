@@ -63,8 +63,8 @@ class Fleet:
         self._names = (f"afdr{uuid.uuid4().hex[:8]}n{number}" for number in itertools.count())
         self._wanted, self._wanted_at = size[0], 0.0
         self._listed_at = self._refused_at = -math.inf
-        self._early_deaths, self._last_words, self._has_launched, self._is_stopping = 0, "", False, False
-        self._result_at, self._fruitless_lives = -math.inf, 0
+        self._failed_starts, self._last_failure, self._has_launched, self._is_stopping = 0, "", False, False
+        self._result_at, self._ends_without_result = -math.inf, 0
         self._work = asyncio.run_coroutine_threadsafe(self._keep_up(), cluster.loop.asyncio_loop)
 
     def status(self) -> str:
@@ -81,7 +81,7 @@ class Fleet:
         return words
 
     def count_result(self) -> None:
-        self._result_at, self._fruitless_lives = time.monotonic(), 0
+        self._result_at, self._ends_without_result = time.monotonic(), 0
 
     def stop(self) -> None:
         """End every member. A launch that is under way finishes first, so that its job can be cancelled."""
@@ -108,7 +108,7 @@ class Fleet:
         for member in self._members:
             if member.name in present:
                 if member.seen_at is None:  # one that connects shows that jobs can work
-                    self._early_deaths, member.joined_at = 0, now
+                    self._failed_starts, member.joined_at = 0, now
                 member.seen_at = now
         absent = [member for member in self._members if member.name not in present]
         await self._ask_the_queue(absent)
@@ -125,7 +125,7 @@ class Fleet:
                 job = member.handle
                 self._count_failure(f"job {job.number} ended before it connected", self._queue.log_of(job))
             elif member.seen_at is not None and self.demand and self._result_at < member.joined_at:
-                self._count_fruitless_life()
+                self._count_end_without_result()
 
     async def _ask_the_queue(self, absent: list[_Member]) -> None:
         """Ask less often the longer they have been waiting, since a busy queue's listing is costly."""
@@ -147,10 +147,10 @@ class Fleet:
         lacking = self._wanted - len(self._members)
         if lacking < 0:
             await self._end(self._idle()[:-lacking])
-        elif self._early_deaths >= self._wanted + _SPARE_ATTEMPTS:
+        elif self._failed_starts >= self._wanted + _SPARE_ATTEMPTS:
             if not self._members:
                 # The line break sets what the caller adds apart from the quoted log.
-                raise RunError(f"{count(self._early_deaths, 'job')} in a row failed. The last: {self._last_words}\n")
+                raise RunError(f"{count(self._failed_starts, 'job')} in a row failed. The last: {self._last_failure}\n")
         elif lacking and not self._is_stopping and now - self._refused_at > _RESUBMIT_AFTER:
             # The first job goes alone, so that a mistake in the options is reported once, and at once.
             at_once = lacking if self._queue is None else _LAUNCHES_AT_ONCE if self._has_launched else 1
@@ -180,15 +180,15 @@ class Fleet:
             self._has_launched = True
 
     def _count_failure(self, problem: str, details: str, counts: bool = True) -> None:
-        if not self._early_deaths and not self._last_words.startswith(problem):
+        if not self._failed_starts and not self._last_failure.startswith(problem):
             note(f"warning: {problem}; trying again. {details}")
-        self._early_deaths, self._last_words = self._early_deaths + counts, f"{problem}. {details}"
+        self._failed_starts, self._last_failure = self._failed_starts + counts, f"{problem}. {details}"
 
-    def _count_fruitless_life(self) -> None:
+    def _count_end_without_result(self) -> None:
         """No task finished, anywhere, in all the time that a member was connected."""
-        self._fruitless_lives += 1
-        if self._fruitless_lives >= self._wanted + _SPARE_ATTEMPTS:
-            ended = count(self._fruitless_lives, "worker" if self._queue is None else "job")
+        self._ends_without_result += 1
+        if self._ends_without_result >= self._wanted + _SPARE_ATTEMPTS:
+            ended = count(self._ends_without_result, "worker" if self._queue is None else "job")
             advice = "Raise `lifetime`"
             if self._queue is not None:
                 advice += ", and keep the wall time (options.walltime) above it. The jobs' logs say why they ended"

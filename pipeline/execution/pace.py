@@ -18,7 +18,7 @@ class Pace:
         self._answer_heartbeat = scheduler.handlers["heartbeat_worker"]
         scheduler.handlers["heartbeat_worker"] = self._answer_with_our_interval
 
-    def suit(self, client: Client, cores: int) -> None:
+    def adjust(self, client: Client, cores: int) -> None:
         self._cores = cores
         for stream in (client.scheduler_comm, self._scheduler.client_comms.get(client.id)):
             if stream is not None:

@@ -12,7 +12,7 @@ from pipeline.execution.fleet import Fleet
 from pipeline.support.errors import RunError
 from pipeline.support.progress import note
 
-_CENSUS_INTERVAL = 2.0
+_COUNT_INTERVAL = 2.0
 _SILENCE = 15.0  # seconds without a heartbeat, and one more for every hundred workers, which beat more slowly
 _LONGEST_SILENCE = 300.0  # seconds between our own notes, while there are no workers
 
@@ -25,7 +25,7 @@ class Workers:
         self.present: dict[str, int] = {}
         self.silent: set[str] = set()
         self.cores_present = 0
-        self._next_census, self._seen_at = -math.inf, time.monotonic()
+        self._next_count, self._seen_at = -math.inf, time.monotonic()
         self._said, self._said_at = "", self._seen_at
         self.watch()
 
@@ -40,11 +40,11 @@ class Workers:
             self._fleet.demand = demand
             if self._fleet.failure is not None:
                 raise self._fleet.failure
-        if time.monotonic() < self._next_census:
+        if time.monotonic() < self._next_count:
             return
         self._count(listening=bool(self.silent))
         now = time.monotonic()
-        self._next_census = now + _CENSUS_INTERVAL / (1 if self.cores_present >= self.cores else 8)
+        self._next_count = now + _COUNT_INTERVAL / (1 if self.cores_present >= self.cores else 8)
         if self.present:
             self._seen_at = now
         elif now - self._seen_at > self._wait:
@@ -79,7 +79,7 @@ class Workers:
         self.present = {address: count for address, count in threads.items() if address not in self.silent}
         self.cores_present = sum(self.present.values())
         if self._fleet is not None:
-            self._fleet.pace.suit(self.client, self.cores_present)
+            self._fleet.pace.adjust(self.client, self.cores_present)
 
     def _ask(self, question: Callable[..., Any], **arguments: Any) -> Any:
         try:

@@ -13,14 +13,14 @@ _MOST_STATES = 100  # rounding a larger model takes seconds
 def export_obstacle(plan: Plan) -> str | None:
     for precision in PRECISIONS.values():
         try:
-            _rehearse(plan, precision)
+            _try_export(plan, precision)
         except InputError as error:
             option = "" if precision.name == "double" else f" --precision {precision.name}"
             return f"`afdr export{option}` will refuse this study: {error.problem}"
     return None
 
 
-def _rehearse(plan: Plan, precision: Precision) -> None:
+def _try_export(plan: Plan, precision: Precision) -> None:
     check_loop(plan.loop)
     for name, learner in plan.learners.items():
         learner_part(name, learner, precision, Sizes.of(plan.loop, learner))

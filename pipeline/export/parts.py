@@ -56,7 +56,7 @@ class Part:
 
 
 def frame(design: Design, n: Sizes) -> Part:
-    """Describe the estimator, the regressors and the FIR filter, which every design has."""
+    """Describe what every design has: the internal model, the filtered-x regressors and the FIR filter."""
     copies, model, weight = n.n_r * n.n_y, design.model, design.weight.shape
     fields = [
         *_sum(Field("theta", (n.size,), "the FIR filter, a row for each command"), design.precision),

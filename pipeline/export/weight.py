@@ -34,7 +34,7 @@ class Weight:
 
     @cached_property
     def noise(self) -> float:
-        """Bound the error in W r that comes of rounding r, over the size of W r."""
+        """Bound the error in W r that comes of rounding r, relative to the peak of W r."""
         (_, forward), (_, backward) = self._norms
         return float((forward @ backward).sum(axis=1).max() * self.gain.roundoff)
 

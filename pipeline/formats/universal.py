@@ -32,9 +32,8 @@ def read(path: Path, hints: Hints) -> Contents:
     variables: dict[str, Any] = {}
     for number, each in enumerate(found, 1):
         if len(each["data"]) < each["num_pts"]:
-            raise InputError(
-                f"has only {len(each['data']):,} of the {each['num_pts']:,} lines of set {number}; save it again"
-            )
+            problem = f"has only {len(each['data']):,} of the {each['num_pts']:,} frequencies of set {number}"
+            raise InputError(f"{problem}; save it again")
         each |= {name: each[name][: each["num_pts"]] for name in ("x", "data")}  # the last line may be padded
         if len(found) > 1:
             variables |= {f"set{number}.{_axis_name(each)}": each["x"], f"set{number}.response": each["data"]}
@@ -50,7 +49,7 @@ def _axis_name(function: dict[str, Any]) -> str:
 
 
 def _as_matrix(functions: list[dict[str, Any]]) -> dict[str, Any]:
-    """Return nothing unless there is exactly one function for each entry, and all are on the same lines."""
+    """Return nothing unless there is exactly one function for each entry, and all have the same frequencies."""
     by_place = {
         ((each["rsp_node"], abs(each["rsp_dir"])), (each["ref_node"], abs(each["ref_dir"]))): each for each in functions
     }

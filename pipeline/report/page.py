@@ -47,7 +47,7 @@ def page(findings: Findings, shown: Illustrations) -> str:
     return template.render(
         study=findings.study,
         manifest=findings.manifest,
-        size=words.size_of(findings.extent),
+        size=words.extent_in_words(findings.extent),
         alarms=words.alarms(findings.extent, findings.bound_violations, findings.guarantee),
         conclusion=words.conclusion(findings),
         featured=findings.featured,

@@ -41,9 +41,9 @@ def weight(findings: Findings, found: Coverage, onto: Onto = None) -> Figure:
     }
     for ax in (gains, spectrum):
         ax.grid(which="both", axis="x")
-        for label, (tones, colour, line) in marks.items():
+        for label, (tones, colour, style) in marks.items():
             if len(tones):
                 across = ax.get_xaxis_transform()
-                ax.vlines(tones, 0, 1, colors=colour, linestyles=line, linewidth=1, transform=across, label=label)
+                ax.vlines(tones, 0, 1, colors=colour, linestyles=style, linewidth=1, transform=across, label=label)
     figure.legend(*gains.get_legend_handles_labels(), loc="outside upper right", ncols=6)
     return figure

@@ -20,7 +20,7 @@ def unit_of(findings: Findings) -> str:
     return findings.study["output_unit"] or "output units"
 
 
-def size_of(extent: Extent) -> str:
+def extent_in_words(extent: Extent) -> str:
     runs, samples = count(extent.samples_done * extent.cells, "run"), count(extent.samples_done, "sample")
     return f"{runs} ({samples} × {extent.cells:,} cells){'' if extent.complete else ', PARTIAL'}"
 

@@ -17,7 +17,7 @@ from pipeline.storage.manifest import (
     Manifest,
     UnreadableManifestError,
     digest,
-    essence,
+    identifying_part,
     read_manifest,
 )
 from pipeline.storage.restoring import restored
@@ -31,7 +31,7 @@ def new_manifest(plan: Plan, recording: bytes | None, plants: bytes | None) -> M
     document = to_document(plan)
     return Manifest(
         format_version=FORMAT_VERSION,
-        study_id=digest([essence(document), _checksum(recording), _checksum(plants)]),
+        study_id=digest([identifying_part(document), _checksum(recording), _checksum(plants)]),
         created=datetime.now(UTC).isoformat(timespec="seconds"),
         progress={},
         packages=installed_versions(),
@@ -48,7 +48,7 @@ def new_manifest(plan: Plan, recording: bytes | None, plants: bytes | None) -> M
 
 def study_id(plan: Plan) -> str:
     """Return the id that a new folder of this study would have."""
-    return digest([essence(to_document(plan)), *map(_checksum, data_files(plan))])
+    return digest([identifying_part(to_document(plan)), *map(_checksum, data_files(plan))])
 
 
 def data_files(plan: Plan) -> tuple[bytes | None, bytes | None]:
@@ -76,7 +76,7 @@ def _continued(stored: Manifest, asked: Manifest, plan: Plan, store: Store) -> M
     before, now = (np.array(each.study["sweep"]["beta"]) for each in (stored, asked))
     if plan.stated.betas_are_fractions and before.shape == now.shape and np.allclose(before, now, PROOF_TOLERANCE, 0):
         asked.study["sweep"]["beta"] = stored.study["sweep"]["beta"]
-    changes = list(differences(essence(stored.study), essence(asked.study)))
+    changes = list(differences(identifying_part(stored.study), identifying_part(asked.study)))
     if stored.recording_sha256 != asked.recording_sha256:
         changes.insert(0, "disturbance.file holds another recording")
     if plan.loops.plants is not None and stored.plants_sha256 not in (None, asked.plants_sha256):

@@ -32,12 +32,12 @@ class Receipt(NamedTuple):
 
 @dataclass(eq=False)
 class Delivery:
-    """The workers' task. `beacon` names a file that only this run's folder has, and only while the run lasts."""
+    """The workers' task. `marker` names a file that only this run's folder has, and only while the run lasts."""
 
     rows: Callable[[range], pa.Table]
     store: Store
     study_id: str
-    beacon: str
+    marker: str
     _failed_at: float | None = None
 
     def __call__(self, samples: range) -> Receipt:
@@ -45,8 +45,8 @@ class Delivery:
         part = Part(part_name(samples, content, self.study_id), content.size)
         if self._failed_at is None or time.monotonic() - self._failed_at > _RETRY_AFTER:
             try:
-                self.store.read(self.beacon)
-                self.store.write(staged := f"{self.beacon}-{uuid.uuid4().hex}", content)
+                self.store.read(self.marker)
+                self.store.write(staged := f"{self.marker}-{uuid.uuid4().hex}", content)
                 return Receipt(part, staged=staged)
             except (OSError, RunError, InputError):
                 self._failed_at = time.monotonic()

@@ -63,8 +63,8 @@ class Manifest(BaseModel):
 
     def possible_ids(self) -> dict[int, str]:
         """Return the study's id, by the format in which its folder was begun."""
-        ids = {2: digest([essence(self.study), self.recording_sha256, self.plants_sha256])}
-        return ids if self.plants_sha256 else ids | {1: digest([essence(self.study), self.recording_sha256])}
+        ids = {2: digest([identifying_part(self.study), self.recording_sha256, self.plants_sha256])}
+        return ids if self.plants_sha256 else ids | {1: digest([identifying_part(self.study), self.recording_sha256])}
 
     def own_checksum(self) -> str:
         return digest(json.loads(self.model_dump_json(include=_SUMMED)))
@@ -73,7 +73,7 @@ class Manifest(BaseModel):
         return self.model_copy(update={"checksum": self.own_checksum()}).model_dump_json(indent=1)
 
 
-def essence(document: dict[str, Any]) -> dict[str, Any]:
+def identifying_part(document: dict[str, Any]) -> dict[str, Any]:
     """Leave out what may change while the study stays the same."""
     return document | {"output_unit": "", "sweep": document["sweep"] | {"samples": 0}}
 

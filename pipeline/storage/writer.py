@@ -73,8 +73,8 @@ class Writer:
 
     def delivery(self, rows: Callable[[range], pa.Table]) -> Delivery:
         """Return the workers' task, whose receipts go to `add`."""
-        self.store.write(beacon := f"{STAGING}/{uuid.uuid4().hex}", b"afdr")
-        return Delivery(rows=rows, store=self.store.for_workers(), study_id=self.manifest.study_id, beacon=beacon)
+        self.store.write(marker := f"{STAGING}/{uuid.uuid4().hex}", b"afdr")
+        return Delivery(rows=rows, store=self.store.for_workers(), study_id=self.manifest.study_id, marker=marker)
 
     def add(self, receipt: Receipt) -> None:
         """Store the rows of some samples."""
@@ -124,7 +124,7 @@ class Writer:
         self._next_save = started + max(_MANIFEST_INTERVAL, 100 * min(time.monotonic() - started, 1))
 
     def _clear_leftovers(self) -> None:
-        """Remove the beacons, which have the shortest names, first: any worker that is left then stops writing."""
+        """Remove the markers, which have the shortest names, first: any worker that is left then stops writing."""
         for name in sorted(self.store.sizes(STAGING), key=len):
             self.store.delete(f"{STAGING}/{name}")
         for folder in ("", RUNS):

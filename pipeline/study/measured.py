@@ -70,7 +70,7 @@ def _read(path: Path, given: _Entry, shape: Shape, dt: float) -> tuple[Array, Ar
     axis = _frequency_name(contents, given, name)
     frequencies = real_array(contents.variables[axis], axis).ravel()
     hz = _in_hertz(frequencies, [last_part(axis)], last_part(axis), given, path)
-    return hz, _by_line(values, len(frequencies), shape)
+    return hz, _frequency_first(values, len(frequencies), shape)
 
 
 def _in_hertz(frequencies: Array, labels: list[str], heading: str, given: _Entry, path: Path) -> Array:
@@ -82,7 +82,7 @@ def _in_hertz(frequencies: Array, labels: list[str], heading: str, given: _Entry
     unit = given.frequency_unit or (named[0] if len(named) == 1 else None)
     if named and unit and unit not in named:
         raise InputError(f"calls its frequencies {label!r}, but frequency_unit is {unit}; remove or correct that key")
-    if frequencies.max() > _LARGEST_LOGARITHM:  # so "log" tells how the lines are spaced
+    if frequencies.max() > _LARGEST_LOGARITHM:  # so "log" tells how they are spaced
         heading = re.sub("(?i)log(10)?", "", heading)
     check_understood(heading, unit, given.frequency_unit is not None, path)
     if not unit:
@@ -151,12 +151,12 @@ def _could_be_frequencies(name: str, values: Array) -> bool:
     return names_frequency(name) or not (names_result(name) or (values < 0).any())
 
 
-def _by_line(response: Array, lines: int, shape: Shape) -> Array:
+def _frequency_first(response: Array, count: int, shape: Shape) -> Array:
     """Put the frequency first. MATLAB and python-control put it last."""
-    if response.shape == (*shape, lines) and response.shape != (lines, *shape):
+    if response.shape == (*shape, count) and response.shape != (count, *shape):
         return np.moveaxis(response, -1, 0)
-    if 1 in shape and response.size == lines * math.prod(shape) and lines in response.shape:
-        return np.moveaxis(response, response.shape.index(lines), 0).reshape(lines, *shape)
+    if 1 in shape and response.size == count * math.prod(shape) and count in response.shape:
+        return np.moveaxis(response, response.shape.index(count), 0).reshape(count, *shape)
     return response
 
 

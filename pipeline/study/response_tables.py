@@ -60,7 +60,7 @@ def response_in_table(
 
 
 def _without_zero_hz(column: Column, frequencies: Array) -> Column:
-    """That line is never used, and often holds no number."""
+    """That frequency is never used, and often holds no number."""
     is_missing = ~np.isfinite(column.values)
     for row in np.flatnonzero(is_missing & (frequencies != 0))[:1]:
         where = f"has no number at the frequency {frequencies[row]:g} in {' '.join(column.labels) or 'a column'}"

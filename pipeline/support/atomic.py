@@ -21,7 +21,7 @@ def write_atomically(path: Path, content: Any) -> None:
             file.write(content.encode() if isinstance(content, str) else content)
             file.flush()
             os.fsync(file.fileno())
-        patiently(lambda: temporary.replace(path))
+        retrying(lambda: temporary.replace(path))
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from None
     finally:
@@ -29,7 +29,7 @@ def write_atomically(path: Path, content: Any) -> None:
             temporary.unlink()
 
 
-def patiently(action: Callable[[], T]) -> T:
+def retrying(action: Callable[[], T]) -> T:
     """Windows refuses to touch a file that a reader or a virus scanner has open, which is seldom for long."""
     for pause in (0.01, 0.1, 0.5):
         with suppress(PermissionError):

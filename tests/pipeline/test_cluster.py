@@ -99,7 +99,7 @@ def test_the_blocks_of_a_frozen_worker_run_elsewhere(spawn, undisturbed):
 
 @pytest.mark.slow
 def test_a_block_that_hangs_on_a_live_worker_is_repeated_and_counted_once(spawn, monkeypatch):
-    monkeypatch.setattr("pipeline.execution.dispatch._PATIENCE", 1)
+    monkeypatch.setattr("pipeline.execution.dispatch._OVERDUE_AFTER", 1)
     monkeypatch.setattr("pipeline.execution.dispatch._LOOK_INTERVAL", 0.2)
 
     def task(item, marker=Path("hung").resolve()):  # noqa: B008
@@ -118,7 +118,7 @@ def test_a_block_that_hangs_on_a_live_worker_is_repeated_and_counted_once(spawn,
 
 @pytest.mark.slow
 def test_a_long_task_among_short_ones_is_left_to_finish(monkeypatch):
-    monkeypatch.setattr("pipeline.execution.dispatch._PATIENCE", 0.1)
+    monkeypatch.setattr("pipeline.execution.dispatch._OVERDUE_AFTER", 0.1)
     monkeypatch.setattr("pipeline.execution.dispatch._LOOK_INTERVAL", 0.05)
     with Backend(cluster=ClusterSettings("local", size=(2, 2))).start() as workers:
         workers.client.wait_for_workers(2)

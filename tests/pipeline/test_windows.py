@@ -33,9 +33,9 @@ def test_a_pipe_whose_reader_has_gone_may_give_einval():
     invalid = os.eventfd(0)  # it gives that error for a write of less than eight bytes
     with pytest.raises(OSError, match=f"Errno {errno.EINVAL}"):
         os.write(invalid, b"abc")
-    with streams._Patient(invalid, "w") as pipe:
+    with streams._IgnoringClosedPipe(invalid, "w") as pipe:
         assert pipe.write(b"abc") == 3
-    with streams._Patient("/dev/full", "w") as disk, pytest.raises(OSError, match="No space"):
+    with streams._IgnoringClosedPipe("/dev/full", "w") as disk, pytest.raises(OSError, match="No space"):
         disk.write(b"abc")
 
 

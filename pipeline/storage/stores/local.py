@@ -9,7 +9,7 @@ from typing import IO, Any
 from afdr_core import InputError
 from pipeline.storage.stores.lease import OWNERS, leasing, taken
 from pipeline.storage.stores.store import Store
-from pipeline.support.atomic import patiently, write_atomically
+from pipeline.support.atomic import retrying, write_atomically
 from pipeline.support.errors import RunError
 
 
@@ -32,21 +32,21 @@ class LocalStore(Store):
 
     def read(self, name: str) -> bytes:
         with _reading(self.place(name)):
-            return patiently(self.place(name).read_bytes)
+            return retrying(self.place(name).read_bytes)
 
     def write(self, name: str, content: Any) -> None:
         write_atomically(self._to_change(name), content)
 
     def create(self, name: str, content: bytes) -> None:
-        with patiently(lambda: self._to_change(name).open("xb")) as file:
+        with retrying(lambda: self._to_change(name).open("xb")) as file:
             file.write(content)
 
     def move(self, name: str, new_name: str) -> None:
-        patiently(lambda: self.place(name).replace(self._to_change(new_name)))
+        retrying(lambda: self.place(name).replace(self._to_change(new_name)))
 
     def delete(self, name: str) -> None:
         self.confirm()
-        patiently(lambda: self.place(name).unlink(missing_ok=True))
+        retrying(lambda: self.place(name).unlink(missing_ok=True))
 
     @contextmanager
     def owning(self) -> Iterator[None]:

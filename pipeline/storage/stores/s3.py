@@ -21,17 +21,17 @@ from pipeline.support.progress import note
 
 T = TypeVar("T")
 
-_FIRST_PATIENCE, _PATIENCE = 15.0, 300.0  # seconds without an answer: before there has been one, and after
+_FIRST_TIMEOUT, _TIMEOUT = 15.0, 300.0  # seconds without an answer: before there has been one, and after
 
 
 class S3Store(Store):
     location: str
 
-    def __init__(self, bucket: str, prefix: str, is_patient: bool = True) -> None:
-        self._bucket, self._prefix, self._is_patient = bucket, prefix, is_patient
+    def __init__(self, bucket: str, prefix: str, retries: bool = True) -> None:
+        self._bucket, self._prefix, self._retries = bucket, prefix, retries
         self.location = f"s3://{bucket}/{prefix}".rstrip("/")
         # Copies of this object share what is known about the connection.
-        self._link = {"patience": _FIRST_PATIENCE, "noted_at": -_PATIENCE}
+        self._link = {"timeout": _FIRST_TIMEOUT, "noted_at": -_TIMEOUT}
 
     def place(self, name: str) -> str:
         return f"{self.location}/{name}"
@@ -76,7 +76,7 @@ class S3Store(Store):
 
     def for_workers(self) -> "S3Store":
         """A worker does not wait for the store, since it can hand its rows to the client."""
-        return S3Store(self._bucket, self._prefix, is_patient=False)
+        return S3Store(self._bucket, self._prefix, retries=False)
 
     def _change(self, name: str, request: Callable[[Any], object], is_new: bool = False) -> None:
         def confirmed(client: Any) -> None:
@@ -109,17 +109,17 @@ class S3Store(Store):
                     raise RunError(f"{problem}. {advice(error)}") from None
                 self._wait(time.monotonic() - since, error)
             else:
-                self._link["patience"] = _PATIENCE
+                self._link["timeout"] = _TIMEOUT
                 return answer
 
     def _wait(self, waited: float, error: Exception) -> None:
-        if not self._is_patient or waited > self._link["patience"]:
-            self._link["patience"] = 0  # the clean-up that follows must not wait as long again
+        if not self._retries or waited > self._link["timeout"]:
+            self._link["timeout"] = 0  # the clean-up that follows must not wait as long again
             problem = f"{self.location} has not answered for {waited:.0f} s ({reason(error)})"
             raise RunError(f"{problem}. Check the network, and AWS_ENDPOINT_URL.")
         if waited > 2 and time.monotonic() - self._link["noted_at"] > 30:
             self._link["noted_at"] = time.monotonic()
-            note(f"{self.location} does not answer. Trying for up to {self._link['patience']:g} s.")
+            note(f"{self.location} does not answer. Trying for up to {self._link['timeout']:g} s.")
         time.sleep(min(0.1 + waited / 4, 5))
 
 
