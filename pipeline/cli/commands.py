@@ -1,5 +1,7 @@
 """The commands and their options. Each imports what it needs when it runs, so that --help is quick."""
 
+import functools
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -20,7 +22,6 @@ from pipeline.cli.options import (
     interruptible,
     load,
     naming_options,
-    with_progress,
     writing,
 )
 
@@ -31,6 +32,19 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
+
+
+def _command(function: Callable[..., None]) -> Callable[..., None]:
+    """Add a command that shows its progress."""
+
+    @functools.wraps(function)
+    def call(**options: Any) -> None:
+        from pipeline.support.progress import showing
+
+        with showing():
+            function(**options)
+
+    return app.command()(call)
 
 
 def _print_version(asked: bool) -> None:
@@ -65,8 +79,7 @@ def init(file: Annotated[Path, Argument(metavar="FILE", help="The study file to 
     print(f"Wrote {file}. Next: afdr run {quoted(file)}")
 
 
-@app.command()
-@with_progress
+@_command
 def certify(
     study: StudyFile = None,
     beta: Annotated[
@@ -87,8 +100,7 @@ def certify(
     print_certificates(plan_of(load(study, changes)), json)
 
 
-@app.command()
-@with_progress
+@_command
 def run(
     study: StudyFile = None,
     out: Annotated[
@@ -123,8 +135,7 @@ def run(
     raise typer.Exit(0 if sound else 1)
 
 
-@app.command()
-@with_progress
+@_command
 def summary(
     folder: Folder,
     json: Json = False,
@@ -150,8 +161,7 @@ def summary(
     raise typer.Exit(0 if sound else 1)
 
 
-@app.command()
-@with_progress
+@_command
 def report(
     folder: Folder,
     out: Annotated[str | None, Option(metavar="FILE", help="Where to write. Default: DIR/report.html.")] = None,
@@ -164,8 +174,7 @@ def report(
         print(results.report(out))
 
 
-@app.command()
-@with_progress
+@_command
 def replay(
     folder: Folder,
     run_id: Annotated[int, Argument(metavar="RUN_ID", help="A value of the run_id column.")],
@@ -184,8 +193,7 @@ def replay(
     raise typer.Exit(0 if replayed.matches else 1)
 
 
-@app.command()
-@with_progress
+@_command
 def tune(
     study: StudyFile = None,
     margin: Annotated[float, Option(help="Keep β at or below (1 - margin)·β*.")] = 0.1,
@@ -219,8 +227,7 @@ def tune(
         print_recommendations(found, margin, objective, written, json)
 
 
-@app.command("worst-case")
-@with_progress
+@_command
 def worst_case(
     beta: Annotated[float, Option(metavar="B", help="The filter's bound; inf for no filter.")],
     delta: Annotated[float, Option(metavar="D", help="Search among the Δ with norm at most D.")],
@@ -256,8 +263,7 @@ def worst_case(
         save_system(found.system, out)
 
 
-@app.command()
-@with_progress
+@_command
 def export(
     beta: Annotated[float, Option(metavar="B", help="The filter's bound. It must be below β*.")],
     out: Annotated[Path, Option(metavar="DIR", help="The folder for the C files.")],
@@ -282,8 +288,7 @@ def export(
     print_export(written, out, precision, prefix)
 
 
-@app.command("paper-table")
-@with_progress
+@_command
 def paper_table(records: Annotated[int, Option(metavar="N", help="The number of noise records.")] = 1000) -> None:
     """Compare the paper's published figures with ours, as Markdown."""
     from pipeline.analysis import paper_table

@@ -1,7 +1,6 @@
 """The options that several commands share, and what they do with them. Heavy imports wait until they are needed."""
 
-import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -23,17 +22,6 @@ Threads = Annotated[int | None, Option(metavar="N", help="Run on N local threads
 Cluster = Annotated[Path | None, Option(metavar="FILE", help="Run on the cluster that this file describes.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on an existing Dask scheduler.")]
 Wait = Annotated[float | None, Option(metavar="SECONDS", help="How long to go without a scheduler or workers.")]
-
-
-def with_progress(command: Callable[..., None]) -> Callable[..., None]:
-    @functools.wraps(command)
-    def call(**options: Any) -> None:
-        from pipeline.support.progress import showing
-
-        with showing():
-            command(**options)
-
-    return call
 
 
 def given(**options: Any) -> dict[str, Any]:

@@ -45,12 +45,10 @@ def page(findings: Findings, shown: Illustrations) -> str:
     text = files(__package__).joinpath("page.html").read_text(encoding="utf-8")
     template = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(text)
     return template.render(
-        study=findings.study,
-        manifest=findings.manifest,
+        findings=findings,
         size=words.extent_in_words(findings.extent),
         alarms=words.alarms(findings.extent, findings.bound_violations, findings.guarantee),
         conclusion=words.conclusion(findings),
-        featured=findings.featured,
         images={name: _data_url(draw()) for name, draw in drawings(findings, shown).items()},
         stability=tables.stability(findings),
         map_note=words.three_limits(findings),
@@ -58,7 +56,6 @@ def page(findings: Findings, shown: Illustrations) -> str:
         hard_tones=shown.coverage and words.hard_tones(shown.coverage),
         measured=findings.measured and tables.measured(findings.measured),
         measured_note=words.MEASURED_NOTE,
-        covered=findings.guarantee.covered,
         worst=tables.worst_runs(findings),
         details={group: tables.details(findings, *group) for group in spaced(groups, _MOST_DETAILS)},
         groups=len(groups),

@@ -68,8 +68,9 @@ def parse(model: type[S], data: Any) -> S:
 
 def parse_value(kind: Any, data: Any) -> Any:
     """Return `data` as a `kind`, such as a list of numbers."""
+    section: Any = create_model("Value", __base__=Section, value=(kind, ...))
     try:
-        return parse(_section_of_one(kind), {"value": data}).value
+        return parse(section, {"value": data}).value
     except InputError as error:
         error.key = error.key[1:]
         raise
@@ -82,11 +83,6 @@ def read_each(items: list[Any], read: Callable[[Any], T]) -> list[T]:
         with under(index):
             found.append(read(item))
     return found
-
-
-@functools.cache
-def _section_of_one(kind: Any) -> Any:
-    return create_model("Value", __base__=Section, value=(kind, ...))
 
 
 def build(

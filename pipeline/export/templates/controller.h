@@ -1,6 +1,6 @@
 /* {{ mark }}, version {{ version }}. Do not edit it: export again.
  *
- * An adaptive controller behind a safety filter.{{ "" if is_certified else " THIS DESIGN IS NOT CERTIFIED." }}
+ * An adaptive controller behind a safety filter.{{ "" if design.is_certified else " THIS DESIGN IS NOT CERTIFIED." }}
  *
 {% for heading, text in record.items() %}
 {% for paragraph in ([text] if text is string else text) %}
@@ -17,9 +17,9 @@ extern "C" {
 
 #define {{ P }}_OUTPUTS {{ n.n_y }} /* entries of y */
 #define {{ P }}_COMMANDS {{ n.n_r }} /* entries of r */
-#define {{ P }}_SAMPLE_TIME {{ dt | real }} /* seconds */
+#define {{ P }}_SAMPLE_TIME {{ design.model.dt | real }} /* seconds */
 #define {{ P }}_BETA {{ numbers.BETA | real }}
-#define {{ P }}_CERTIFIED {{ is_certified | int }}
+#define {{ P }}_CERTIFIED {{ design.is_certified | int }}
 
 typedef {{ precision.c_type }} {{ p }}_real;
 

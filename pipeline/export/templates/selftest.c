@@ -9,7 +9,7 @@
 
 enum { N_Y = {{ P }}_OUTPUTS, N_R = {{ P }}_COMMANDS, SIZE = {{ n.size }} };
 
-static const double TOLERANCE = {{ tolerance }}; /* of a signal's error over that signal, as root mean squares */
+static const double TOLERANCE = {{ design.tolerance }}; /* of a signal's error over that signal, as root mean squares */
 
 static {{ p }}_state state; /* these may be too large for the stack */
 static {{ p }}_real commands[STEPS][N_R];
