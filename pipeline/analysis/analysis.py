@@ -14,10 +14,10 @@ from pipeline.analysis import statistics
 from pipeline.analysis.by_plant import by_plant, plant_limits, responses
 from pipeline.analysis.coverage import coverage
 from pipeline.analysis.digest import Digest
+from pipeline.analysis.example_runs import example_runs
 from pipeline.analysis.findings import Extent, Findings, PlantFindings
 from pipeline.analysis.illustrations import Illustrations, distributions
 from pipeline.analysis.intervals import Evidence, samples_needed
-from pipeline.analysis.showcase import showcase
 from pipeline.plan.plan import Plan
 from pipeline.storage.document import filter_kind, is_time_varying
 from pipeline.storage.folder import Folder
@@ -130,7 +130,7 @@ class Analysis:
         lacks_learner = has_own_learner(self.folder.manifest, name) and name not in self._own_learners
         return Illustrations(
             distributions=distributions(findings, self._digest),
-            runs=None if lacks_learner else showcase(self.plan, findings, self._digest.samples),
+            runs=None if lacks_learner else example_runs(self.plan, findings, self._digest.samples),
             responses=None if plants is None else responses(self.plan, notable=[plants.limiting, plants.worst]),
             coverage=coverage(self.plan, self.folder.manifest.measured),
         )

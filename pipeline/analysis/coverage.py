@@ -11,7 +11,7 @@ from afdr_core.support.checks import Array
 from afdr_core.systems.frequency import response_on_grid
 from afdr_core.trusted.frequency_bounds import gain_of
 from afdr_core.trusted.state_space import inverse
-from pipeline.analysis.showcase import Spectrum, spectrum_of
+from pipeline.analysis.example_runs import Spectrum, spectrum_of
 from pipeline.plan.plan import Plan
 
 _LONGEST_RECORD = 2**18  # steps

@@ -10,8 +10,8 @@ from afdr_core.support.checks import Array
 from pipeline.analysis.by_plant import Responses
 from pipeline.analysis.coverage import Coverage
 from pipeline.analysis.digest import Digest
+from pipeline.analysis.example_runs import ExampleRuns
 from pipeline.analysis.findings import Findings, best_of
-from pipeline.analysis.showcase import Showcase
 from pipeline.support.display import spaced
 
 MOST_LEARNERS = 8
@@ -29,7 +29,7 @@ class Distribution(NamedTuple):
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Illustrations:
     distributions: list[list[list[Distribution]]]
-    runs: Showcase | None  # None if the featured design needs a user's learner that is not at hand
+    runs: ExampleRuns | None  # None if the featured design needs a user's learner that is not at hand
     responses: Responses | None  # of the true plants
     coverage: Coverage | None  # by the filter's weight
 

@@ -8,14 +8,14 @@ from matplotlib.figure import Figure
 
 from afdr_core.support.checks import Array
 from afdr_core.trusted.loop import Loop
+from pipeline.analysis.example_runs import ExampleRuns, Excerpt, thinned
 from pipeline.analysis.findings import Findings
-from pipeline.analysis.showcase import Glimpse, Showcase, thinned
 from pipeline.report.style import ARM_COLOURS, ARM_LINES, PALETTE, Onto, logarithmic, panels, short, styled
 from pipeline.report.words import unit_of
 
 
 @styled
-def traces(findings: Findings, runs: Showcase, onto: Onto = None) -> Figure:
+def traces(findings: Findings, runs: ExampleRuns, onto: Onto = None) -> Figure:
     """The paper's two figures side by side: without and with the filter, on the nominal and on uncertain plants."""
     cell, times = findings.featured, findings.study["simulation"]
     outputs = runs.nominal_filtered.y.shape[1]
@@ -53,7 +53,7 @@ def traces(findings: Findings, runs: Showcase, onto: Onto = None) -> Figure:
 
 
 @styled
-def spectra(findings: Findings, runs: Showcase, onto: Onto = None) -> Figure:
+def spectra(findings: Findings, runs: ExampleRuns, onto: Onto = None) -> Figure:
     """The output's spectrum from the switch-on, without adaptation and with it, for the first sample."""
     cell = findings.featured
     outputs, unit = runs.nominal_filtered.y.shape[1], short(unit_of(findings))
@@ -112,7 +112,7 @@ def replay_figure(
     return figure
 
 
-def _range_of(runs: list[Glimpse]) -> tuple[Array, Array, Array]:
+def _range_of(runs: list[Excerpt]) -> tuple[Array, Array, Array]:
     """Return times, and the least and the largest output of any run around each."""
     t, y = np.concatenate([run.t for run in runs]), np.concatenate([run.y for run in runs])
     times = np.unique(np.linspace(0, t.max(), min(max(len(run.t) for run in runs) // 2 + 1, 700)))

@@ -8,7 +8,7 @@ import scipy.signal
 
 from afdr_core import NLMS, RLS, Fixed
 from pipeline import Results, run
-from pipeline.analysis.showcase import spectrum_of
+from pipeline.analysis.example_runs import spectrum_of
 from tests.support import PAPER_DELTA, paper_study
 
 

@@ -49,7 +49,7 @@ class TappedForm(NamedTuple):
     def places(self) -> dict[str, int]:
         """Where each piece of its state starts. `DelayLines` says what they are."""
         f, v, _ = self.taps.shape
-        sizes = {"f": f, "free_v": v, "is_excited": v, "clock": 1, "ahead": len(self.paths) * STRIDE, "past": 0}
+        sizes = {"f": f, "free_v": v, "was_excited": v, "clock": 1, "ahead": len(self.paths) * STRIDE, "past": 0}
         return dict(zip(sizes, accumulate(sizes.values(), initial=self.core.size), strict=False))
 
     @property

@@ -42,7 +42,7 @@ class DelayLines(NamedTuple):
     paths: Block  # (paths, 4): its f, its v, and the lags from which and up to which it has taps
     f: int
     free_v: int
-    is_excited: int  # 1 for each v that has ever been other than 0
+    was_excited: int  # 1 for each v that has ever been other than 0
     clock: int  # the steps taken, modulo `ring`
     ahead: int  # for each path, what older samples add to its f in each step of this stride
     past: int  # for each v, a ring of its last values
@@ -145,7 +145,7 @@ def _advance_delay_lines(
     for v in range(len(output) - len(free)):
         entering = add_dot(x[system.free_v + v], D[len(free) + v], driving, 0)
         x[system.past + v * system.ring + clock] = entering
-        x[system.is_excited + v] = where(entering != 0.0, 1.0, x[system.is_excited + v])
+        x[system.was_excited + v] = where(entering != 0.0, 1.0, x[system.was_excited + v])
     for f in range(len(driving) - own_inputs):
         driving[own_inputs + f], x[system.f + f] = x[system.f + f], 0.0
     advance(system.core, x, driving, 0, output)
@@ -167,7 +167,7 @@ def _convolve(system: DelayLines, x: Block, clock: int) -> None:
     for p in range(len(system.paths)):
         f, v, start, stop = system.paths[p, 0], system.paths[p, 1], system.paths[p, 2], system.paths[p, 3]
         taps, past, ahead = system.taps[p], system.past + v * system.ring, system.ahead + p * STRIDE
-        if into_stride == 0 and any_lane(x[system.is_excited + v] > 0.0):
+        if into_stride == 0 and any_lane(x[system.was_excited + v] > 0.0):
             sums = scratch(STRIDE)
             fill(sums, 0.0)
             for lag in range(max(start - STRIDE + 1, 0), stop):

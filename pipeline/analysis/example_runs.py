@@ -24,7 +24,7 @@ class Spectrum(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Glimpse:
+class Excerpt:
     """What the figures show of a run's first outputs. It stays small, however long the run."""
 
     t: Array
@@ -34,22 +34,22 @@ class Glimpse:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Showcase:
+class ExampleRuns:
     """Runs of the featured design. `filtered` starts with its worst plant; `unfiltered` is that arm's worst."""
 
-    nominal_unfiltered: Glimpse
-    nominal_filtered: Glimpse
-    unfiltered: Glimpse
-    filtered: list[Glimpse]
-    typical: dict[str, Glimpse]  # the first sample, in each arm, with its spectrum
+    nominal_unfiltered: Excerpt
+    nominal_filtered: Excerpt
+    unfiltered: Excerpt
+    filtered: list[Excerpt]
+    typical: dict[str, Excerpt]  # the first sample, in each arm, with its spectrum
 
 
-def showcase(plan: Plan, findings: Findings, stored_samples: Array) -> Showcase:
+def example_runs(plan: Plan, findings: Findings, stored_samples: Array) -> ExampleRuns:
     """Simulate the runs that the figures show."""
     cell, dt = findings.featured, plan.loop.dt
     learner = plan.learners[cell.learner]
 
-    def glimpse(sample: int, delta: float | None, beta: float, with_spectrum: bool = False) -> Glimpse:
+    def excerpt(sample: int, delta: float | None, beta: float, with_spectrum: bool = False) -> Excerpt:
         """Without a δ, the sample's noise is run on the model."""
         samples = plan.sampler.draw(range(sample, sample + 1))
         simulator = plan.simulators.on(None if delta is None else samples.plants[0], learner)
@@ -57,7 +57,7 @@ def showcase(plan: Plan, findings: Findings, stored_samples: Array) -> Showcase:
         y = y[:, :_MOST_OUTPUTS]
         spectrum = spectrum_of(y[plan.setup.switch_on :], dt) if with_spectrum and not diverged else None
         t, extremes = thinned(y, dt)
-        return Glimpse(t=t, y=extremes, diverged_at=(len(y) - 1) * dt if diverged else None, spectrum=spectrum)
+        return Excerpt(t=t, y=extremes, diverged_at=(len(y) - 1) * dt if diverged else None, spectrum=spectrum)
 
     worst_sample = findings.worst_runs.run_id // len(plan.grid.cells)
     unfiltered_cell = findings.arms(cell.delta, cell.learner).index[-1]
@@ -66,12 +66,12 @@ def showcase(plan: Plan, findings: Findings, stored_samples: Array) -> Showcase:
     first = int(stored_samples[0])
     plants = list(dict.fromkeys([int(worst_sample[cell.name]), *stored_samples[:count].tolist()]))[:count]
     arms = {"baseline": BASELINE, "filtered": cell.beta, "unfiltered": math.inf}
-    return Showcase(
-        nominal_unfiltered=glimpse(first, None, math.inf),
-        nominal_filtered=glimpse(first, None, cell.beta),
-        unfiltered=glimpse(int(worst_sample[unfiltered_cell]), cell.delta, math.inf),
-        filtered=[glimpse(sample, cell.delta, cell.beta) for sample in plants],
-        typical={arm: glimpse(first, cell.delta, beta, with_spectrum=True) for arm, beta in arms.items()},
+    return ExampleRuns(
+        nominal_unfiltered=excerpt(first, None, math.inf),
+        nominal_filtered=excerpt(first, None, cell.beta),
+        unfiltered=excerpt(int(worst_sample[unfiltered_cell]), cell.delta, math.inf),
+        filtered=[excerpt(sample, cell.delta, cell.beta) for sample in plants],
+        typical={arm: excerpt(first, cell.delta, beta, with_spectrum=True) for arm, beta in arms.items()},
     )
 
 
