@@ -11,7 +11,7 @@ from afdr_core.controller.filters.catalogue import Filter, validated
 from afdr_core.controller.filters.safety_filter import FilterContext
 from afdr_core.controller.learners.catalogue import with_defaults
 from afdr_core.controller.learners.protocol import Learner
-from afdr_core.controller.learners.signal_sizes import SignalSizes
+from afdr_core.controller.learners.signal_powers import SignalPowers
 from afdr_core.model.disturbance import Disturbance
 from afdr_core.model.families.fixed import checked_delta
 from afdr_core.model.interconnection import Interconnection, check_true_plant, feedback_of, loop_of
@@ -56,7 +56,7 @@ def simulate(
     with under("uncertainty"):
         delta = checked_delta(static_gain(np.zeros(size), own.dt) if uncertainty is None else uncertainty, size, own.dt)
     safety_filter = validated(filter, FilterContext(LoopSet(own)))
-    learner = with_defaults(learner, SignalSizes(own, safety_filter, lambda: [signal]))
+    learner = with_defaults(learner, SignalPowers(own, safety_filter, lambda: [signal]))
     if true_plant is not None:
         with under("true_plant"):
             check_true_plant(feedback_of(own), plant := as_system(true_plant, own.dt))

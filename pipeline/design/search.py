@@ -9,8 +9,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from afdr_core import Learner
-from afdr_core.controller.learners.catalogue import effort_of, kind_of
-from afdr_core.controller.learners.kind import Tunable
+from afdr_core.controller.learners.catalogue import Tunable, effort_of, kind_of
 from afdr_core.support.checks import Array
 from pipeline.support.display import round_down
 

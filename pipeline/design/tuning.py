@@ -23,7 +23,7 @@ from pipeline.design.search import designs
 from pipeline.design.trials import Draw, Trials
 from pipeline.execution.backends import Backend, Cluster
 from pipeline.plan.plan import Plan
-from pipeline.plan.resolving import signal_sizes
+from pipeline.plan.resolving import signal_powers
 from pipeline.study.settings import RUN_LIMIT
 from pipeline.support.display import figure, round_down
 from pipeline.support.progress import note, showing
@@ -149,7 +149,7 @@ class _Tuner:
             values = self.trials.std_after(candidate, delta, betas, Draw(self.search_samples, plan.sampler.seed))
             return self.objective.costs(values, len(plan.loops))
 
-        even_effort = signal_sizes(plan.setup, plan.sampler.disturbance, plan.steps).even_effort()
+        even_effort = signal_powers(plan.setup, plan.sampler.disturbance, plan.steps).even_effort()
         tried: list[Recommendation] = []
         for candidate, beta in designs(costs, learner, ceiling, even_effort):
             found = self._confirmed(replace(blank, learner=candidate), beta)

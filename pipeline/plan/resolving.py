@@ -14,7 +14,7 @@ from afdr_core.controller.filters import catalogue as filters
 from afdr_core.controller.filters.safety_filter import FilterContext, SafetyFilter
 from afdr_core.controller.learners.catalogue import kind_of, with_defaults
 from afdr_core.controller.learners.protocol import theta_shape
-from afdr_core.controller.learners.signal_sizes import SignalSizes
+from afdr_core.controller.learners.signal_powers import SignalPowers
 from afdr_core.model import disturbance as disturbances
 from afdr_core.model import true_plants
 from afdr_core.model.families import catalogue as families
@@ -55,7 +55,7 @@ def make_plan(study: Settings) -> Plan:
     deltas = _deltas(study, family)
     safety_filter = filters.validated(study.filter, FilterContext(loops, deltas, measured))
     setup = Setup(loop, safety_filter, switch_on=switch_on, divergence_ratio=float(study.divergence_ratio))
-    learners = _learners(study, signal_sizes(setup, disturbance, steps))
+    learners = _learners(study, signal_powers(setup, disturbance, steps))
     betas = _betas(study, safety_filter, loops, deltas, family.is_time_varying)
     grid = Grid(deltas=deltas, learners=list(learners), betas=betas)
     if (cells := math.prod(grid.shape)) > CELL_LIMIT:
@@ -78,10 +78,10 @@ def make_plan(study: Settings) -> Plan:
     )
 
 
-def signal_sizes(setup: Setup, disturbance: Disturbance, steps: int) -> SignalSizes:
-    """Return the sizes of the nominal loop's signals, under a validated disturbance."""
+def signal_powers(setup: Setup, disturbance: Disturbance, steps: int) -> SignalPowers:
+    """Return the powers of the nominal loop's signals, under a validated disturbance."""
     parts = partial(disturbances.power_parts, disturbance, setup.loop.n_d, steps, setup.loop.dt)
-    return SignalSizes(setup.loop, setup.safety_filter, parts)
+    return SignalPowers(setup.loop, setup.safety_filter, parts)
 
 
 def _timing(study: Settings) -> tuple[int, int]:
@@ -101,7 +101,7 @@ def _timing(study: Settings) -> tuple[int, int]:
     return steps, switch_on
 
 
-def _learners(study: Settings, sizes: SignalSizes) -> dict[str, Learner]:
+def _learners(study: Settings, powers: SignalPowers) -> dict[str, Learner]:
     several = isinstance(study.learner, Sequence) and not hasattr(study.learner, "start")
     given: Any = study.learner if several else [study.learner]
     if not 1 <= len(given) <= _LEARNER_LIMIT:
@@ -116,7 +116,7 @@ def _learners(study: Settings, sizes: SignalSizes) -> dict[str, Learner]:
             check_label(name, "name")
             if name in learners:
                 raise InputError(f"another learner is called {name!r}; give each its own name", "name")
-            learners[name] = with_defaults(learner, sizes)
+            learners[name] = with_defaults(learner, powers)
     return learners
 
 

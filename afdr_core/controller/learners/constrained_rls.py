@@ -1,12 +1,12 @@
 """Least squares inside the safe set ‖Θ‖∞ ≤ β, which the paper leaves as future work."""
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from afdr_core.controller.learners.protocol import Update, required
-from afdr_core.controller.learners.rls import WINDUP_LIMIT, LeastSquares, RLSKind
+from afdr_core.controller.learners.rls import WINDUP_LIMIT, LeastSquares
 from afdr_core.support.checks import Array, check_count
 
 # Θ is kept a hair inside the safe set, so that rounding never makes the filter clip.
@@ -50,15 +50,6 @@ class ConstrainedRLS(LeastSquares):
             return zeta.reshape(shape).copy()
 
         return update
-
-
-class ConstrainedRLSKind(RLSKind):
-    settings = ConstrainedRLS
-    knows_beta = True
-
-    def operations(self, learner: Any, coefficients: int, outputs: int) -> int:
-        projecting = learner.iterations * coefficients * (coefficients + 20)
-        return super().operations(learner, coefficients, outputs) + projecting
 
 
 def project_rows(theta: Array, radius: float) -> Array:

@@ -1,14 +1,12 @@
 """Learners that take one gradient step a sample on ½‖Φₖ ζ + ŵₖ‖²."""
 
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar
 
 import numpy as np
 
-from afdr_core.controller.learners.kind import Kind, Tunable
 from afdr_core.controller.learners.protocol import Update, required
-from afdr_core.controller.learners.signal_sizes import SignalSizes
 from afdr_core.support import limits
 from afdr_core.support.checks import Array, check_count, check_number
 
@@ -41,19 +39,6 @@ class OGD:
         return _descent(shape, lambda regressors: step_size)
 
 
-class OGDKind(Kind[OGD]):
-    settings = OGD
-    tunable = Tunable("step_size")
-
-    def with_defaults(self, learner: OGD, sizes: SignalSizes) -> OGD:
-        if learner.step_size is not None:
-            return learner
-        return replace(learner, step_size=0.01 / sizes.regressor_power(learner.taps, learner.effort))
-
-    def operations(self, learner: OGD, coefficients: int, outputs: int) -> int:
-        return 4 * outputs * coefficients
-
-
 @dataclass(frozen=True)
 class NLMS:
     """Normalised least mean squares: ζ ← ζ - step_size · Φᵀ(Φζ + ŵ) / (regularisation + ‖Φ‖²).
@@ -82,19 +67,6 @@ class NLMS:
         """Begin a run; see `Learner`."""
         floor = required(self.regularisation, "regularisation")
         return _descent(shape, lambda regressors: self.step_size / (floor + np.sum(regressors**2)))
-
-
-class NLMSKind(Kind[NLMS]):
-    settings = NLMS
-    tunable = Tunable("step_size", limits=(1e-6, 1.9))
-
-    def with_defaults(self, learner: NLMS, sizes: SignalSizes) -> NLMS:
-        if learner.regularisation is not None:
-            return learner
-        return replace(learner, regularisation=0.1 * sizes.regressor_power(learner.taps, learner.effort))
-
-    def operations(self, learner: NLMS, coefficients: int, outputs: int) -> int:
-        return 4 * outputs * coefficients
 
 
 def _descent(shape: tuple[int, int], step: Callable[[Array], float]) -> Update:

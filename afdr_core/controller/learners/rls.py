@@ -1,13 +1,11 @@
 """Recursive least squares, the paper's learner."""
 
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar
 
 import numpy as np
 
-from afdr_core.controller.learners.kind import Kind, Tunable
 from afdr_core.controller.learners.protocol import Update, required
-from afdr_core.controller.learners.signal_sizes import SignalSizes
 from afdr_core.support import limits
 from afdr_core.support.checks import Array, check_count, check_number
 
@@ -60,24 +58,6 @@ class RLS(LeastSquares):
             return zeta.reshape(shape).copy()
 
         return update
-
-
-class RLSKind(Kind[LeastSquares]):
-    settings: ClassVar[type[LeastSquares]] = RLS
-    tunable = Tunable("initial_covariance")
-
-    def with_defaults(self, learner: LeastSquares, sizes: SignalSizes) -> LeastSquares:
-        if learner.initial_covariance is not None:
-            return learner
-        return replace(learner, initial_covariance=1 / sizes.estimate_power())
-
-    def settled(self, learner: LeastSquares) -> LeastSquares:
-        """The data outweigh P₀ in proportion to the time."""
-        P0 = required(learner.initial_covariance, "initial_covariance")
-        return replace(learner, initial_covariance=float(f"{1000 * P0:.12g}"))
-
-    def operations(self, learner: LeastSquares, coefficients: int, outputs: int) -> int:
-        return outputs * coefficients * (4 + 2 * coefficients)
 
 
 def _absorb(U: Array, D: Array, phi: Array) -> Array:

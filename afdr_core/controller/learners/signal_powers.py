@@ -1,4 +1,4 @@
-"""How large the signals are in the nominal loop. The defaults of settings that have units follow from that."""
+"""The mean squares of the signals in the nominal loop. The defaults of settings that have units follow from them."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator
@@ -15,7 +15,7 @@ from afdr_core.trusted.state_space import System, on_each_channel
 
 
 @dataclass(frozen=True)
-class SignalSizes:
+class SignalPowers:
     """The mean squares of `parts()` add up to the disturbance's. Nothing is computed until it is asked for."""
 
     loop: Loop
@@ -61,6 +61,6 @@ def _mean_square(parts: Iterable[Array]) -> float:
     if not 0 < power < np.inf:
         raise InputError(
             f"the signals that the learner sees in the nominal loop have a mean square of {power:g}, so its "
-            "defaults cannot be scaled to them; check the size of the disturbance, and that it reaches the output"
+            "defaults cannot be scaled to them; check the amplitude of the disturbance, and that it reaches the output"
         )
     return power
