@@ -15,9 +15,8 @@ from afdr_core.controller.safe_controller import SafeController
 from afdr_core.model.disturbance import Disturbance
 from afdr_core.model.families.fir import FIR
 from afdr_core.model.families.fixed import Fixed
-from afdr_core.model.families.rational import Rational
+from afdr_core.model.families.rational import Rational, TimeVarying
 from afdr_core.model.families.resonant import Resonant
-from afdr_core.model.families.time_varying import TimeVarying
 from afdr_core.model.interconnection import Interconnection, interconnect
 from afdr_core.model.measured import Measured
 from afdr_core.model.sinusoids import Chirp, FrequencyStep, Tone

@@ -8,7 +8,7 @@ from afdr_core.controller.filters.safety_filter import SafetyFilter
 from afdr_core.controller.learners.catalogue import effort_of
 from afdr_core.controller.learners.protocol import Learner, theta_shape
 from afdr_core.controller.regressors import Regressors
-from afdr_core.support.checks import Array, InputError
+from afdr_core.support.checks import Array, InputError, refusal, under
 from afdr_core.trusted.loop import Loop
 from afdr_core.trusted.state_space import on_each_channel, scaled
 
@@ -17,7 +17,11 @@ class Adaptation:
     """One run. After each step, `theta` holds the coefficients, and `clipped` tells whether the filter acted."""
 
     def __init__(self, loop: Loop, learner: Learner, safety_filter: SafetyFilter, beta: float) -> None:
-        shape = theta_shape(learner, loop.n_r, loop.n_y)
+        with under("learner"):
+            shape = theta_shape(learner, loop.n_r, loop.n_y)
+            self._update = learner.start(shape, beta)
+            if not callable(self._update):
+                raise refusal(self._update, "return the function update(regressors, w_hat)", "start")
         self.theta: Array = np.zeros(shape)
         self.clipped = False
         self._window, self._n_y = np.zeros(shape[1]), loop.n_y
@@ -26,12 +30,11 @@ class Adaptation:
             # effort·W r is one more output to keep small, and no disturbance acts on it.
             penalised = on_each_channel(scaled(safety_filter.weight, effort), loop.n_r)
             self._regressors.append(Regressors(penalised, shape[1]))
-        self._update = learner.start(shape, beta)
         self._limit = safety_filter.start(beta) if beta < math.inf else None
 
     def step(self, w_hat: Array, active: bool) -> Array:
         """Learn from a finite ŵ, and return the command. While not `active`, that is 0."""
-        regressors = self._take_in(w_hat)
+        regressors = self._shift_in(w_hat)
         targets = np.concatenate([w_hat, np.zeros(len(regressors) - len(w_hat))])
         theta = np.asarray(self._update(regressors, targets), dtype=float)
         if theta.shape not in (self.theta.shape, (self.theta.size,)):
@@ -48,13 +51,13 @@ class Adaptation:
     def step_without_estimate(self) -> Array:
         """Let a step pass with r = 0, and return the last ŵ. That stands in, but teaches and allows nothing."""
         held = self._window[: self._n_y]
-        self._take_in(held)
+        self._shift_in(held)
         if self._limit is not None:
             self._limit(np.zeros(len(self.theta)), np.zeros(len(self._window)), False)
         self.clipped = False
         return held
 
-    def _take_in(self, w_hat: Array) -> Array:
-        """Return the regressors."""
+    def _shift_in(self, w_hat: Array) -> Array:
+        """Shift ŵ into the window, and return the filtered-x regressors."""
         self._window = np.concatenate([w_hat, self._window[: -self._n_y]])
         return np.vstack([each.step(self._window) for each in self._regressors])

@@ -1,4 +1,4 @@
-"""Appendix A's regressors: the window of ŵ, filtered through T."""
+"""Filtered-x regressors (Appendix A): the window of ŵ, filtered by T̂, the model of the secondary path."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ class Regressors:
     """Produces Φₖ, the last block row of M₁M₂, so that a constant Θ would give yₖ = Φₖ ζ + ŵₖ.
 
     ζ = vec(Θᵀ) is Θ read row by row, and r = (I ⊗ windowᵀ) ζ. Each column of that matrix passes
-    through its own copy of T.
+    through its own copy of T̂.
     """
 
     def __init__(self, T: System, window_size: int) -> None:

@@ -1,6 +1,6 @@
 """The adaptive controller, one step at a time. `afdr export` writes the same in C."""
 
-import math
+from __future__ import annotations
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,39 +11,113 @@ from afdr_core.controller.filters.safety_filter import FilterContext
 from afdr_core.controller.learners.protocol import Learner
 from afdr_core.model.interconnection import Interconnection, loop_of
 from afdr_core.model.true_plants import LoopSet
-from afdr_core.support.checks import Array, InputError, check_number, real_array
+from afdr_core.support.checks import Array, InputError, check_beta, real_array
+from afdr_core.support.reprs import brief
 from afdr_core.systems.frequency import frequency_response
 from afdr_core.trusted.loop import Loop
 from afdr_core.trusted.state_space import state_matrix
 
 
 class SafeController:
-    """The estimator, the learner, the FIR filter and the safety filter of the paper's Figures 1 and 3.
+    """The adaptive controller of the paper's Figures 1 and 3, to be stepped in a loop of your own.
 
-    After each step, `theta` holds the learner's coefficients and `clipped` tells whether the filter
-    changed the command. `filter` is the paper's unless it is given, and `beta=inf` switches it off.
-    A measurement that is not finite raises `InputError`, and leaves the controller as it was;
-    call `step_without_measurement` for that sample.
+    It is internal model control. Each step estimates ŵ = y - T̂r with the model T̂ of the secondary path, updates the
+    learner, and passes the FIR filter's command through the safety filter. Your controller K is not part of it.
+
+    Parameters
+    ----------
+    loop : Interconnection
+        The nominal loop, which gives T̂.
+    learner : Learner
+        Give every setting that has units, since there is no disturbance to take a default from.
+    beta : float
+        The safety filter's bound on the gain from ŵ to r, or to W r for the energy filter. With inf there is no filter.
+    filter : PeakFilter or EnergyFilter, optional
+        The safety filter. The default is the paper's peak filter.
+
+    Attributes
+    ----------
+    theta : ndarray of shape (n_r, n_y · taps)
+        The FIR filter's coefficients after the last step.
+    clipped : bool
+        Whether the safety filter changed the last command.
+
+    Examples
+    --------
+    The plant is a delay of one sample, y = r[k-1] + d, and d is 1:
+
+    >>> import control
+    >>> from afdr_core import RLS, SafeController, interconnect
+    >>> loop = interconnect(control.tf([1], [1, 0], 1e-3), 0, injection="input")
+    >>> controller = SafeController(loop, RLS(taps=1, initial_covariance=1), beta=0.7)
+    >>> r = 0.0
+    >>> for k in range(4):
+    ...     y = r + 1
+    ...     (r,) = controller.step(y)
+    ...     print(f"y = {y:.2f}, clipped: {controller.clipped}")
+    y = 1.00, clipped: False
+    y = 1.00, clipped: False
+    y = 0.50, clipped: False
+    y = 0.33, clipped: True
+    >>> controller.step_without_measurement()  # the y that it expects
+    array([0.3])
+    >>> controller.step_from_estimate(1.0)  # at most β times the peak of ŵ
+    array([-0.7])
     """
 
     def __init__(self, loop: Interconnection, learner: Learner, beta: float, *, filter: Filter | None = None) -> None:
         own = loop_of(loop)
-        if beta != math.inf:
-            check_number(beta, "beta", least=0)
+        check_beta(beta)
         self._adaptation = Adaptation(own, learner, validated(filter, FilterContext(LoopSet(own))), beta)
         self.theta: Array = self._adaptation.theta
         self.clipped = False
         self._T, self._obstacle = own.T, why_y_is_not_enough(own)
         self._A, self._model_state = state_matrix(own.T), np.zeros(own.T.states)
+        self._repr = f"SafeController({brief(learner)}, beta={float(beta):g})"
+
+    def __repr__(self) -> str:
+        return self._repr
 
     def step(self, y: ArrayLike, *, active: bool = True) -> Array:
-        """Take the measured output and return the safe command r. While not `active`, it learns, and r = 0."""
+        """Take one measurement, and return the safe command.
+
+        Parameters
+        ----------
+        y : array_like of shape (n_y,)
+            The measured output. A number will do for one channel.
+        active : bool
+            While this is False the controller learns, and r = 0.
+
+        Returns
+        -------
+        ndarray of shape (n_r,)
+            The safe command r, to be applied in this sample.
+
+        Raises
+        ------
+        InputError
+            If y is not finite. The controller is then as it was, so call `step_without_measurement`. Also if ŵ
+            cannot be formed from y, as when T̂ has feedthrough.
+        """
         if self._obstacle:
             raise InputError(f"{self._obstacle}, or call step_from_estimate")
         return self.step_from_estimate(self._signal(y, "y") - self._T.C @ self._model_state, active=active)
 
     def step_from_estimate(self, w_hat: ArrayLike, *, active: bool = True) -> Array:
-        """Take the disturbance estimate ŵ = y - T r, in place of y, and return the safe command."""
+        """Do as `step` does, from an estimate of your own in the place of y.
+
+        Parameters
+        ----------
+        w_hat : array_like of shape (n_y,)
+            ŵ = y - T̂r, in the units of y.
+        active : bool
+            While this is False the controller learns, and r = 0.
+
+        Returns
+        -------
+        ndarray of shape (n_r,)
+            The safe command r, to be applied in this sample.
+        """
         r = self._adaptation.step(self._signal(w_hat, "w_hat"), active)
         self.theta, self.clipped = self._adaptation.theta, self._adaptation.clipped
         self._model_state = self._A @ self._model_state + self._T.B @ r
@@ -52,8 +126,11 @@ class SafeController:
     def step_without_measurement(self) -> Array:
         """Let a sample pass whose y was lost. Its command is 0.
 
-        Return the prediction T r + the last ŵ, which your controller K must act on in place of y. The last y would
-        not do: it holds the effect of an earlier command, which then comes back as if it were a disturbance.
+        Returns
+        -------
+        ndarray of shape (n_y,)
+            The prediction T̂r + the last ŵ, which your controller K must act on in place of y. The last y would not
+            do: it holds the effect of an earlier command, which then comes back as if it were a disturbance.
         """
         prediction = self._T.C @ self._model_state + self._adaptation.step_without_estimate()
         self.clipped, self._model_state = False, self._A @ self._model_state

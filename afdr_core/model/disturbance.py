@@ -1,5 +1,7 @@
 """The disturbance d: tones, chirps, frequency steps and a recording, plus noise."""
 
+from __future__ import annotations
+
 import math
 import warnings
 from collections.abc import Iterator, Sequence
@@ -10,7 +12,8 @@ from numpy.typing import ArrayLike
 
 from afdr_core.model.sinusoids import Chirp, FrequencyStep, PerChannel, Sinusoid, Tone, angle_of, frequencies_of
 from afdr_core.support import limits
-from afdr_core.support.checks import Array, InputError, check_number, dotted, real_array, under
+from afdr_core.support.checks import Array, InputError, check_number, dotted, real_array, refusal, signal_array, under
+from afdr_core.support.reprs import settings_repr
 from afdr_core.systems.conversion import SystemLike, as_system
 from afdr_core.systems.response import respond
 from afdr_core.systems.stability import check_stable
@@ -21,11 +24,37 @@ _STRETCH = 2**16  # steps, which keeps the temporary arrays of a long run small
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Disturbance:
-    """The sum of sinusoids, a `recording` of shape (steps, channels), and noise.
+    """The disturbance d of a study: the sum of sinusoids, a recording and Gaussian noise, in the units of y.
 
-    The noise is Gaussian and white, with `noise_std` (a number, or one per channel), and then passes through
-    `noise_filter` if there is one. Each sample draws its own record unless `shared_noise` is set.
-    With `repeat`, the recording is one period, and starts again as often as the run needs.
+    Parameters
+    ----------
+    tones : list of Tone
+        Sinusoids of constant frequency.
+    chirps : list of Chirp
+        Sinusoids whose frequency sweeps.
+    frequency_steps : list of FrequencyStep
+        Sinusoids whose frequency jumps.
+    recording : array_like of shape (steps, n_d), optional
+        A signal at the loop's sample time, at least as long as the run. A vector will do for one channel.
+    repeat : bool
+        Whether the recording is one period, which starts again as often as the run needs.
+    noise_std : float, or one per channel
+        The standard deviation of white noise, before any `noise_filter`.
+    noise_filter : system, optional
+        A stable shaping filter for the noise, n_d × n_d, or SISO for every channel.
+    shared_noise : bool
+        Whether all Monte Carlo samples have the same noise. Otherwise each draws its own.
+
+    Examples
+    --------
+    >>> from dataclasses import replace
+    >>> from afdr_core import Disturbance
+    >>> from pipeline import load_study, run
+    >>> disturbance = Disturbance(recording=[1, 0, -1], repeat=True, noise_std=0.02)
+    >>> study = replace(load_study(), name="periodic", disturbance=disturbance, delta=[0], samples=1)
+    >>> d = run(study, progress=False).replay(0).trace.d[:, 0]
+    >>> print(d[:6].round(2))
+    [ 0.97 -0.02 -1.    1.01 -0.01 -0.98]
     """
 
     tones: Sequence[Tone] = ()
@@ -37,6 +66,8 @@ class Disturbance:
     noise_filter: SystemLike | None = None
     shared_noise: bool = False
 
+    __repr__ = settings_repr
+
 
 TERMS = {"tones": Tone, "chirps": Chirp, "frequency_steps": FrequencyStep}
 
@@ -46,7 +77,7 @@ def _sinusoids(disturbance: Disturbance) -> list[tuple[tuple[str, int], Sinusoid
     for name, kind in TERMS.items():
         terms = getattr(disturbance, name)
         if not isinstance(terms, Sequence) or not all(type(term) is kind for term in terms):
-            raise InputError(f"got {terms!r}; give a list of {kind.__name__}", name)
+            raise refusal(terms, f"give a list of {kind.__name__}, as in {name}=[{kind.__name__}(…)]", name)
         if len(terms) > limits.TONES:
             raise InputError(f"lists {len(terms):,}; the limit is {limits.TONES:,}, so use a recording", name)
         found += [((name, index), term) for index, term in enumerate(terms)]
@@ -56,7 +87,7 @@ def _sinusoids(disturbance: Disturbance) -> list[tuple[tuple[str, int], Sinusoid
 def validated(disturbance: Disturbance, channels: int, steps: int, dt: float) -> Disturbance:
     """Check that `disturbance` suits a run. Return it with its filter sampled, and its recording cut to length."""
     if not isinstance(disturbance, Disturbance):
-        raise InputError(f"got a {type(disturbance).__name__}; give a Disturbance")
+        raise refusal(disturbance, "give a Disturbance, as in Disturbance(tones=[…]) or Disturbance(recording=array)")
     levels = [per_channel(disturbance.noise_std, channels, "noise_std")]
     check_number(levels[0].min(), "noise_std", least=0)
     for key, term in _sinusoids(disturbance):
@@ -78,13 +109,13 @@ def validated(disturbance: Disturbance, channels: int, steps: int, dt: float) ->
         raise InputError("has no recording to repeat; give one, or remove it", "repeat")
     if disturbance.noise_filter is not None:
         with under("noise_filter"):
-            colour = on_each_channel(as_system(disturbance.noise_filter, dt), channels)
-            if colour.D.shape != (channels, channels):
-                raise InputError(f"has shape {colour.D.shape}; give a SISO or a {channels}×{channels} filter")
+            shaping = on_each_channel(as_system(disturbance.noise_filter, dt), channels)
+            if shaping.D.shape != (channels, channels):
+                raise InputError(f"has shape {shaping.D.shape}; give a SISO or a {channels}×{channels} filter")
             if not levels[0].any():
                 raise InputError("has no noise to filter; set noise_std")
-            check_stable(colour, "the filter", "move its poles inside the unit circle")
-        disturbance = replace(disturbance, noise_filter=colour)
+            check_stable(shaping, "the filter", "move its poles inside the unit circle")
+        disturbance = replace(disturbance, noise_filter=shaping)
     if not any(level.any() for level in levels):
         raise InputError("is zero, so there is nothing to reject; give tones, noise_std or a recording")
     return disturbance
@@ -99,12 +130,7 @@ def per_channel(value: PerChannel, channels: int, *key: str | int) -> Array:
 
 
 def _cut(disturbance: Disturbance, channels: int, steps: int, dt: float) -> Array:
-    signal = real_array(disturbance.recording)
-    signal = signal[:, None] if signal.ndim == 1 else signal
-    if signal.ndim != 2 or signal.shape[1] != channels:
-        raise InputError(f"has shape {signal.shape}; give a row per step and {channels} column(s), one per output")
-    if not len(signal):
-        raise InputError("holds no samples; give a row for each step")
+    signal = signal_array(disturbance.recording, channels)
     if disturbance.repeat:
         return np.resize(signal, (steps, channels))
     if len(signal) < steps:
@@ -117,7 +143,7 @@ def _cut(disturbance: Disturbance, channels: int, steps: int, dt: float) -> Arra
 
 @dataclass(frozen=True, eq=False)
 class RepeatablePart:
-    """All of a fitted disturbance but its noise. It reads like an array, but computes only the rows that are sliced."""
+    """A validated disturbance without its noise. It reads like an array, but computes only the rows that are sliced."""
 
     disturbance: Disturbance
     shape: tuple[int, int]  # steps and channels
@@ -151,7 +177,7 @@ def repeatable_part(disturbance: Disturbance, channels: int, steps: int, dt: flo
 
 
 def looped(disturbance: Disturbance) -> Disturbance:
-    """Fade the last fifth of a fitted recording into its start, so that it can repeat without a jump."""
+    """Fade the last fifth of a validated recording into its start, so that it can repeat without a jump."""
     if disturbance.recording is None:
         return disturbance
     recording = np.asarray(disturbance.recording)
@@ -162,10 +188,10 @@ def looped(disturbance: Disturbance) -> Disturbance:
 
 
 def coloured(disturbance: Disturbance, white: Array, filter_state: Array | None = None) -> Array:
-    """Turn white noise of unit variance into a fitted disturbance's noise."""
+    """Turn white noise of unit variance into a validated disturbance's noise."""
     noise = white * np.asarray(disturbance.noise_std)
-    colour = disturbance.noise_filter
-    return respond(colour, noise, filter_state) if isinstance(colour, System) else noise
+    shaping = disturbance.noise_filter
+    return respond(shaping, noise, filter_state) if isinstance(shaping, System) else noise
 
 
 def power_parts(disturbance: Disturbance, channels: int, steps: int, dt: float) -> Iterator[Array]:

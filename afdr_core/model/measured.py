@@ -1,5 +1,7 @@
 """Frequency responses that were measured on real units, with no model fitted."""
 
+from __future__ import annotations
+
 import math
 import warnings
 from collections.abc import Mapping, Sequence
@@ -14,34 +16,59 @@ from afdr_core.model.interconnection import feedback_of
 from afdr_core.model.nyquist import UNDECIDED, UNSTABLE, inner_loop_verdict
 from afdr_core.model.plausibility import mismatch
 from afdr_core.support import limits
-from afdr_core.support.checks import Array, InputError, check_label, real_array
+from afdr_core.support.checks import Array, InputError, check_label, number_array, real_array, refusal
+from afdr_core.support.reprs import settings_repr
 from afdr_core.systems.conversion import LTI
 from afdr_core.systems.frequency import response_on_grid
 from afdr_core.trusted.feedback import FeedbackLoop
 from afdr_core.trusted.loop import Loop
 from afdr_core.trusted.state_space import System
 
-_GAP = 4  # a step from one line to the next is a gap if it is this many times the steps around it
+_GAP = 4  # a step from one frequency to the next is a gap if it is this many times the steps around it
 
 
 @dataclass(frozen=True, eq=False)
 class Measured:
-    """A plant's complex `response` at the frequencies `hz`, with the shape (frequencies, outputs, inputs).
+    """A plant's frequency response, as measured on one unit. The energy filter's limit on β is checked against it.
 
-    It is what the controller sees, so it includes the hold and any delay. For one channel, a vector will do.
+    It is what the controller sees, so it includes the hold and any delay. The check holds at these frequencies only.
+
+    Parameters
+    ----------
+    hz : array_like of shape (frequencies,)
+        The frequencies in Hz, in any order. Any at 0 or above the Nyquist frequency are left out.
+    response : complex array_like of shape (frequencies, outputs, inputs)
+        The response, in output per input, with a lag as a negative phase. A vector will do for one channel.
+
+    Examples
+    --------
+    The unit has 25% more gain than the model, so the error peaks at 0.25 and β must stay below 4:
+
+    >>> import control
+    >>> import numpy as np
+    >>> from afdr_core import EnergyFilter, Measured, certify, interconnect
+    >>> model = control.tf([0.5], [1, -0.5], 1e-3)
+    >>> loop = interconnect(model, 0, injection="input")
+    >>> hz = np.arange(1, 401)
+    >>> unit = Measured(hz, 1.25 * model(np.exp(2j * np.pi * hz * loop.dt)))
+    >>> (found,) = certify(loop, filter=EnergyFilter(weight=1), measured=[unit]).measured
+    >>> round(found.beta_limit, 2), found.unchecked_hz
+    (4.0, [(0.0, 1.0), (400.0, 500.0)])
     """
 
     hz: ArrayLike
     response: ArrayLike
+
+    __repr__ = settings_repr
 
 
 MeasuredSet: TypeAlias = Sequence[Measured | LTI] | Mapping[str, Measured | LTI]
 """python-control's `FrequencyResponseData` also serves."""
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False)
 class MeasuredError:
-    """T - T̂ at the rising lines `hz`, where T is the closed loop around a measured response."""
+    """T - T̂ at the rising frequencies `hz`, where T is the closed loop around a measured response."""
 
     name: str
     hz: Array
@@ -49,7 +76,7 @@ class MeasuredError:
     unchecked_hz: list[tuple[float, float]]
     inner_loop: str
 
-    def with_estimator(self, old: System, new: System) -> "MeasuredError":
+    def with_estimator(self, old: System, new: System) -> MeasuredError:
         """Return the error against another T̂."""
         return replace(self, error=self.error + _response(old, self.hz) - _response(new, self.hz))
 
@@ -60,7 +87,7 @@ def measured_errors(given: MeasuredSet | None, loop: Loop) -> list[MeasuredError
         return []
     feedback = feedback_of(loop)
     if not isinstance(given, Mapping | list | tuple):
-        raise InputError(f"got a {type(given).__name__}; give a list or a mapping of responses")
+        raise refusal(given, "give a list or a mapping of responses, as in [Measured(hz, response)]")
     if not 1 <= len(given) <= limits.MEASURED:
         raise InputError(f"has {len(given):,} responses; give from 1 to the limit of {limits.MEASURED:,}")
     named = given if isinstance(given, Mapping) else {f"unit {number}": each for number, each in enumerate(given, 1)}
@@ -68,7 +95,7 @@ def measured_errors(given: MeasuredSet | None, loop: Loop) -> list[MeasuredError
     for name, each in named.items():
         check_label(name)
         try:
-            hz, response = _usable_lines(name, as_measured(each, loop.dt), feedback.plant.D.shape, loop.dt)
+            hz, response = _usable_frequencies(name, as_measured(each, loop.dt), feedback.plant.D.shape, loop.dt)
             errors.append(_closed(name, hz, response, feedback))
         except InputError as error:
             raise InputError(f"the response {name!r}: {error}") from None
@@ -79,39 +106,37 @@ def as_measured(given: Any, dt: float) -> Measured:
     if isinstance(given, Measured):
         return given
     if not hasattr(given, "omega"):
-        raise InputError(f"is a {type(given).__name__}; give a Measured or python-control's FrequencyResponseData")
+        raise refusal(given, "give a Measured(hz, response) or python-control's FrequencyResponseData")
     if given.dt not in (0, None, True) and not math.isclose(given.dt, dt, rel_tol=1e-6):
         raise InputError(f"has the sample time {given.dt:g} s, and the loop {dt:g} s; measure it at the loop's rate")
     data = given.frdata if hasattr(given, "frdata") else given.fresp  # renamed in python-control 0.10.2
     return Measured(hz=given.omega / (2 * math.pi), response=np.moveaxis(data, -1, 0))
 
 
-def _usable_lines(name: str, given: Measured, shape: tuple[int, ...], dt: float) -> tuple[Array, Array]:
-    """Return the lines that hold numbers, above 0 and up to the Nyquist frequency, in rising order."""
-    hz, response = real_array(given.hz, "hz").ravel(), np.asarray(given.response)
+def _usable_frequencies(name: str, given: Measured, shape: tuple[int, ...], dt: float) -> tuple[Array, Array]:
+    """Return the frequencies that hold numbers, above 0 and up to the Nyquist frequency, in rising order."""
+    hz, response = real_array(given.hz, "hz").ravel(), number_array(given.response, "response")
     if response.dtype.kind != "c":
         raise InputError("is not complex; give real and imaginary parts, since a gain alone is not enough", "response")
     response = response.reshape(-1, 1, 1) if response.size == len(hz) else response
     if response.shape != (len(hz), *shape):
-        problem = (
-            f"has shape {response.shape}; give {(len(hz), *shape)}: frequencies, and the plant's outputs and inputs"
-        )
-        raise InputError(problem, "response")
+        fix = f"give {(len(hz), *shape)}: frequencies, and the plant's outputs and inputs"
+        raise InputError(f"has shape {response.shape}; {fix}", "response")
     if (hz < 0).any():
         raise InputError(f"holds {hz.min():g}; give only the positive half of the spectrum", "hz")
     # At 0 Hz an integrator has no response, and a measurement has an offset.
     in_range, is_number = (hz > 0) & (hz * dt <= 0.5 * (1 + 1e-9)), np.isfinite(response).all(axis=(1, 2))
     if not (usable := np.flatnonzero(in_range & is_number)).size:
-        raise InputError(f"has no line between 0 and the Nyquist frequency, {0.5 / dt:g} Hz; check its units")
+        raise InputError(f"has no frequency between 0 and the Nyquist frequency, {0.5 / dt:g} Hz; check its units")
     left_out = {"hold no number": in_range & ~is_number, "are above the Nyquist frequency": (hz > 0) & ~in_range}
-    for reason, lines in left_out.items():
-        if lines.any():
-            warnings.warn(f"{name}: {lines.sum():,} of {len(hz):,} lines {reason}, and are left out", stacklevel=4)
+    for reason, which in left_out.items():
+        if count := which.sum():
+            warnings.warn(f"{name}: {count:,} of {len(hz):,} frequencies {reason}, and are left out", stacklevel=4)
     order = usable[np.argsort(hz[usable], kind="stable")]
-    return hz[order], response[order].astype(complex)
+    return hz[order], response[order]
 
 
-@np.errstate(all="ignore")  # the model may have a pole on a line
+@np.errstate(all="ignore")  # the model may have a pole at a measured frequency
 def _closed(name: str, hz: Array, G: Array, loop: FeedbackLoop) -> MeasuredError:
     GK = G @ _response(loop.controller, hz)
     try:
@@ -129,24 +154,18 @@ def _closed(name: str, hz: Array, G: Array, loop: FeedbackLoop) -> MeasuredError
     }
     for doubt in filter(None, [mismatch(hz, G, partial(_response, loop.plant)), doubts.get(verdict.inner_loop)]):
         warnings.warn(f"{name}: {doubt}", stacklevel=4)
-    return MeasuredError(
-        name=name,
-        hz=hz,
-        error=T - _response(loop.T, hz),
-        unchecked_hz=_unchecked(np.unique(hz), 0.5 / loop.dt),
-        inner_loop=verdict.inner_loop,
-    )
+    return MeasuredError(name, hz, T - _response(loop.T, hz), _unchecked(np.unique(hz), loop.dt), verdict.inner_loop)
 
 
 def _response(system: System, hz: Array) -> Array:
     return response_on_grid(system, np.exp(2j * np.pi * system.dt * hz))
 
 
-def _unchecked(hz: Array, nyquist: float) -> list[tuple[float, float]]:
-    """Return the bands below the first line and above the last, and any gaps between."""
+def _unchecked(hz: Array, dt: float) -> list[tuple[float, float]]:
+    """Return the bands below the first frequency and above the last, and any gaps between."""
     from scipy.ndimage import median_filter  # slow to import
 
-    steps = np.diff(hz)
+    steps, nyquist = np.diff(hz), 0.5 / dt
     is_gap = steps > _GAP * median_filter(steps, size=5, mode="mirror")
     gaps = zip(hz[:-1][is_gap], hz[1:][is_gap], strict=True)
     above = [(hz[-1], nyquist)] if hz[-1] < nyquist * (1 - 1e-9) else []

@@ -1,4 +1,4 @@
-"""Compare a measured response with the model, and name the slip that would explain a large difference."""
+"""Compare a measured response with the model, and name the mistake that would explain a large difference."""
 
 import math
 from collections.abc import Callable
@@ -10,8 +10,8 @@ from afdr_core.trusted.frequency_bounds import gain_of
 
 _MOST_POINTS = 300
 _NOISY = 0.25  # the typical second difference of log |G|. For pure noise it is about 1
-_GAIN_RATIO, _PHASE = 3, math.radians(45)  # the typical differences that are worth a warning without any slip
-_DISTANCE, _EXPLAINED = 0.1, 0.6  # a slip is named if the distance is over the first, and it leaves the second's share
+_GAIN_RATIO, _PHASE = 3, math.radians(45)  # the typical differences that are worth a warning without any mistake
+_DISTANCE, _EXPLAINED = 0.1, 0.6  # a mistake is named above this distance, if undoing it leaves at most this share
 _FASTER = 4  # times as far as the model's phase moves
 
 ModelAt = Callable[[Array], Array]
@@ -25,11 +25,11 @@ def mismatch(hz: Array, response: Array, model_at: ModelAt) -> str | None:
         return None
     kept = kept[:: 1 + len(kept) // _MOST_POINTS]
     hz, G, model = hz[kept], response[kept], np.nan_to_num(model_at(hz[kept]))
-    return _slip(hz, G, model, model_at) or _unlike_in_gain(G, model) or _unlike_in_phase(G, model)
+    return _likely_mistake(hz, G, model, model_at) or _unlike_in_gain(G, model) or _unlike_in_phase(G, model)
 
 
-def _slip(hz: Array, G: Array, model: Array, model_at: ModelAt) -> str | None:
-    """Undo each of the usual slips, and see whether that brings the response much nearer to the model."""
+def _likely_mistake(hz: Array, G: Array, model: Array, model_at: ModelAt) -> str | None:
+    """Undo each of the usual mistakes, and see whether that brings the response much nearer to the model."""
     if (distance := _distance(G, model)) < _DISTANCE:
         return None
     gain, phasor = np.abs(G), np.exp(1j * np.angle(G))
@@ -47,7 +47,7 @@ def _slip(hz: Array, G: Array, model: Array, model_at: ModelAt) -> str | None:
             undone[f"some of its {channels} seem to have the opposite sign to the model's"] = G * signs
     if G.shape[1] == G.shape[2] > 1:
         undone["its outputs and inputs seem to be swapped"] = G.swapaxes(1, 2)
-    distances = {slip: _distance(each, model) for slip, each in undone.items()} | {
+    distances = {mistake: _distance(each, model) for mistake, each in undone.items()} | {
         "its frequencies seem to be 2π too high: in rad/s, but read as Hz": _distance(G, model_at(hz / math.tau)),
         "its frequencies seem to be 2π too low: in Hz, but read as rad/s": _distance(G, model_at(hz * math.tau)),
     }
@@ -98,5 +98,5 @@ def _phase_between(first: Array, second: Array) -> Array:
 def _distance(G: Array, model: Array) -> float:
     """Return the mean of a relative difference, from 0 to 1. A factor that is common to all frequencies is left out."""
     scaled = model * _gain_ratio(G, model)
-    difference, *sizes = (np.linalg.norm(each, axis=(1, 2)) for each in (G - scaled, G, scaled))
-    return float(np.nan_to_num(difference / sum(sizes), nan=1).mean())
+    difference, *norms = (np.linalg.norm(each, axis=(1, 2)) for each in (G - scaled, G, scaled))
+    return float(np.nan_to_num(difference / sum(norms), nan=1).mean())

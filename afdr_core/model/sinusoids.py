@@ -6,6 +6,7 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 
 from afdr_core.support.checks import Array, angular_frequency, check_number
+from afdr_core.support.reprs import settings_repr
 
 PerChannel = float | Sequence[float]
 
@@ -18,21 +19,74 @@ class Sinusoid:
     _: KW_ONLY
     phase: PerChannel = 0.0
 
+    __repr__ = settings_repr
+
     def __post_init__(self) -> None:
         frequencies_of(self)
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Tone(Sinusoid):
-    """amplitude · sin(ω t + phase), with t in seconds and ω given as `hz` or as `rad_per_s`."""
+    """A sinusoid in a `Disturbance`: amplitude · sin(ωt + phase), with t in seconds.
+
+    Parameters
+    ----------
+    amplitude : float, or one per channel
+        The peak value, in the units of y.
+    phase : float, or one per channel
+        The phase at time 0, in radians.
+    hz, rad_per_s : float, optional
+        The frequency. Give exactly one of the two.
+
+    Examples
+    --------
+    The built-in study is sampled at 100 Hz, so this tone has eight samples a period:
+
+    >>> from dataclasses import replace
+    >>> from afdr_core import Disturbance, Tone
+    >>> from pipeline import load_study, run
+    >>> disturbance = Disturbance(tones=[Tone(2, hz=12.5)])
+    >>> study = replace(load_study(), name="tone", disturbance=disturbance, delta=[0], samples=1)
+    >>> d = run(study, progress=False).replay(0).trace.d[:, 0]
+    >>> print(d[:4].round(2))
+    [0.   1.41 2.   1.41]
+    """
 
     hz: float | None = None
     rad_per_s: float | None = None
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Chirp(Sinusoid):
-    """A sinusoid whose frequency moves linearly from its start to its end value over the whole run."""
+    """A sinusoid in a `Disturbance` whose frequency moves linearly from its start to its end over the whole run.
+
+    It is amplitude · sin(ω₀t + (ω₁ - ω₀) t² / (2 · duration) + phase), with t in seconds.
+
+    Parameters
+    ----------
+    amplitude : float, or one per channel
+        The peak value, in the units of y.
+    phase : float, or one per channel
+        The phase at time 0, in radians.
+    start_hz, end_hz : float, optional
+        The first and the last frequency, in Hz.
+    start_rad_per_s, end_rad_per_s : float, optional
+        The same in rad/s. Give each frequency in one unit only.
+
+    Examples
+    --------
+    Count the cycles in each half of 20 s. Their mean frequencies are 1.5 and 2.5 Hz:
+
+    >>> import numpy as np
+    >>> from dataclasses import replace
+    >>> from afdr_core import Chirp, Disturbance
+    >>> from pipeline import load_study, run
+    >>> disturbance = Disturbance(chirps=[Chirp(1, start_hz=1, end_hz=3, phase=1)])
+    >>> study = replace(load_study(), name="chirp", disturbance=disturbance, delta=[0], samples=1)
+    >>> d = run(study, progress=False).replay(0).trace.d[:, 0]
+    >>> [int((np.diff(np.sign(half)) > 0).sum()) for half in np.array_split(d, 2)]
+    [15, 25]
+    """
 
     start_hz: float | None = None
     end_hz: float | None = None
@@ -40,9 +94,39 @@ class Chirp(Sinusoid):
     end_rad_per_s: float | None = None
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class FrequencyStep(Chirp):
-    """A sinusoid whose frequency jumps from its start to its end value `at` seconds in, keeping its phase."""
+    """A sinusoid in a `Disturbance` whose frequency jumps once, with no jump in its phase.
+
+    It is amplitude · sin(ω₀ min(t, at) + ω₁ max(t - at, 0) + phase), with t in seconds.
+
+    Parameters
+    ----------
+    amplitude : float, or one per channel
+        The peak value, in the units of y.
+    phase : float, or one per channel
+        The phase at time 0, in radians.
+    start_hz, end_hz : float, optional
+        The first and the last frequency, in Hz.
+    start_rad_per_s, end_rad_per_s : float, optional
+        The same in rad/s. Give each frequency in one unit only.
+    at : float
+        The time of the jump in seconds, within the run.
+
+    Examples
+    --------
+    Count the cycles in each half of 20 s:
+
+    >>> import numpy as np
+    >>> from dataclasses import replace
+    >>> from afdr_core import Disturbance, FrequencyStep
+    >>> from pipeline import load_study, run
+    >>> disturbance = Disturbance(frequency_steps=[FrequencyStep(1, start_hz=1, end_hz=3, at=10, phase=1)])
+    >>> study = replace(load_study(), name="jump", disturbance=disturbance, delta=[0], samples=1)
+    >>> d = run(study, progress=False).replay(0).trace.d[:, 0]
+    >>> [int((np.diff(np.sign(half)) > 0).sum()) for half in np.array_split(d, 2)]
+    [10, 30]
+    """
 
     at: float
 

@@ -1,5 +1,7 @@
 """Plants from tolerances on named parameters: random draws, or the corners."""
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
@@ -8,7 +10,17 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from afdr_core.support import limits
-from afdr_core.support.checks import Array, InputError, check_choice, check_count, check_number
+from afdr_core.support.checks import (
+    Array,
+    InputError,
+    accepts,
+    check_choice,
+    check_count,
+    check_number,
+    check_range,
+    refusal,
+)
+from afdr_core.support.reprs import settings_repr
 from afdr_core.systems.conversion import SystemLike
 
 _STREAM = 3  # of the seed; `simulation.sampling` has the first three
@@ -17,9 +29,32 @@ _SIGMAS = 3
 
 @dataclass(frozen=True)
 class Parameter:
-    """A number that is known to ± `percent` of its `nominal` value, or to lie in a `range`.
+    """A real parameter of the plant with its tolerance, for `Draws` and `Corners`.
 
-    It is uniform there, or with `distribution="normal"` centred there and cut off at the ends, which are at 3σ.
+    Parameters
+    ----------
+    nominal : float
+        Its value in the model, in any unit.
+    percent : float, optional
+        The tolerance as ± this percentage of `nominal`. Give either this or `range`.
+    range : (float, float), optional
+        The lowest and the highest value, in the unit of `nominal`.
+    distribution : {"uniform", "normal"}
+        How `Draws` samples it. The normal one is centred between the ends, and cut off at them, which are at 3σ.
+
+    Examples
+    --------
+    A gain error of up to 20% leaves β* = 1/0.2:
+
+    >>> import control
+    >>> from afdr_core import Corners, Parameter, certify, interconnect
+    >>> def plant(gain):
+    ...     return control.tf([900 * gain], [1, 900])
+    >>> loop = interconnect(plant(1), 0, dt=1e-3, injection="input")
+    >>> for gain in (Parameter(1, percent=20), Parameter(1, range=(0.8, 1.1))):
+    ...     print(round(certify(loop, true_plants=Corners(plant, {"gain": gain})).beta_star, 3))
+    5.0
+    5.0
     """
 
     nominal: float
@@ -27,6 +62,8 @@ class Parameter:
     percent: float | None = None
     range: tuple[float, float] | None = None
     distribution: str = "uniform"
+
+    __repr__ = settings_repr
 
     def __post_init__(self) -> None:
         check_number(self.nominal, "nominal")
@@ -39,10 +76,7 @@ class Parameter:
             if self.percent and not self.nominal:
                 raise InputError("is a share of the nominal value, which is 0; give a range instead", "percent")
         if self.range is not None:
-            if np.shape(self.range) != (2,):
-                raise InputError(f"got {self.range!r}; give [lowest, highest]", "range")
-            check_number(self.range[0], "range", 0)
-            check_number(self.range[1], "range", 1, least=self.range[0])
+            check_range(self.range, "range")
             if not self.range[0] <= self.nominal <= self.range[1]:
                 raise InputError(f"{self.nominal:g} is outside its range {list(self.range)}; change one", "nominal")
 
@@ -52,22 +86,48 @@ class Tolerances:
     plant: Callable[..., SystemLike]
     parameters: Mapping[str, Parameter]
 
+    __repr__ = settings_repr
+
     def __post_init__(self) -> None:
-        if not callable(self.plant):
-            fix = "give a function that takes the parameters by name, and returns a system"
-            raise InputError(f"got a {type(self.plant).__name__}; {fix}", "plant")
         if not isinstance(self.parameters, Mapping) or not self.parameters:
-            raise InputError("give at least one, as in {'gain': Parameter(1, percent=5)}", "parameters")
+            raise refusal(self.parameters, "give at least one, as in {'gain': Parameter(1, percent=5)}", "parameters")
         for name, parameter in self.parameters.items():
             if not isinstance(name, str) or not isinstance(parameter, Parameter):
-                raise InputError(f"got {parameter!r}; give a Parameter under each name", "parameters", str(name))
+                raise refusal(parameter, "give a Parameter under each name", "parameters", str(name))
+        if not accepts(self.plant, **self.parameters):
+            fix = f"give a function that takes {', '.join(self.parameters)} by name, and returns a system"
+            raise refusal(self.plant, fix, "plant")
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Draws(Tolerances):
-    """`count` independent plants: `plant(**values)`, with values drawn from `parameters`.
+    """Monte Carlo true plants: ``plant(**values)``, with values drawn independently within their tolerances.
 
-    Left out, `seed` is the study's. Plant i depends on the seed and on i alone.
+    A certificate covers the plants that were drawn, and not those between them.
+
+    Parameters
+    ----------
+    plant : callable
+        Takes the parameters by name, and returns a system with the model's inputs and outputs.
+    parameters : dict of str to Parameter
+        The tolerance of each argument of `plant`.
+    count : int
+        The number of plants.
+    seed : int, optional
+        Plant i depends on this and on i alone. The default is the study's seed, or 0 in `certify`.
+
+    Examples
+    --------
+    The worst gain of all would give β* = 5. The draws miss it:
+
+    >>> import control
+    >>> from afdr_core import Draws, Parameter, certify, interconnect
+    >>> def plant(gain):
+    ...     return control.tf([900 * gain], [1, 900])
+    >>> loop = interconnect(plant(1), 0, dt=1e-3, injection="input")
+    >>> plants = Draws(plant, {"gain": Parameter(1, percent=20)}, count=3)
+    >>> {name: round(beta, 2) for name, beta in certify(loop, true_plants=plants).plants.items()}
+    {'draw 0': 5.06, 'draw 1': 14.91, 'draw 2': 7.12}
     """
 
     count: int
@@ -81,9 +141,32 @@ class Draws(Tolerances):
             check_count(self.seed, "seed", least=0, most=2**63 - 1)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Corners(Tolerances):
-    """`plant(**values)` for every way to put each of `parameters` at one of its ends."""
+    """True plants at the corners of the tolerance box: ``plant(**values)``, with each value at one of its ends.
+
+    n parameters give 2ⁿ plants. A certificate covers those alone, and the worst plant may lie inside the box.
+
+    Parameters
+    ----------
+    plant : callable
+        Takes the parameters by name, and returns a system with the model's inputs and outputs.
+    parameters : dict of str to Parameter
+        The tolerance of each argument of `plant`.
+
+    Examples
+    --------
+    Each corner's β* is one over its error in gain:
+
+    >>> import control
+    >>> from afdr_core import Corners, Parameter, certify, interconnect
+    >>> def plant(gain):
+    ...     return control.tf([900 * gain], [1, 900])
+    >>> loop = interconnect(plant(1), 0, dt=1e-3, injection="input")
+    >>> plants = Corners(plant, {"gain": Parameter(1, range=(0.9, 1.25))})
+    >>> {name: round(beta, 2) for name, beta in certify(loop, true_plants=plants).plants.items()}
+    {'corner 0': 10.0, 'corner 1': 4.0}
+    """
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -102,11 +185,7 @@ def values_of(tolerances: Tolerances, seed: int) -> dict[str, Array]:
         shares = [_share(parameter, column) for parameter, column in zip(parameters.values(), points.T, strict=True)]
     else:
         shares = list(np.array(list(itertools.product([0.0, 1.0], repeat=len(parameters)))).T)
-    values = {}
-    for (name, parameter), share in zip(parameters.items(), shares, strict=True):
-        low, high = _ends(parameter)
-        values[name] = np.clip((1 - share) * low + share * high, low, high)
-    return values
+    return {name: _between_ends(each, share) for (name, each), share in zip(parameters.items(), shares, strict=True)}
 
 
 def _point(seed: int, index: int, dimension: int) -> Array:
@@ -123,8 +202,7 @@ def _share(parameter: Parameter, uniform: Array) -> Array:
     return 0.5 + ndtri(cut_off + uniform * (1 - 2 * cut_off)) / (2 * _SIGMAS)
 
 
-def _ends(parameter: Parameter) -> tuple[float, float]:
-    if parameter.range is not None:
-        return parameter.range
+def _between_ends(parameter: Parameter, share: Array) -> Array:
     spread = abs(parameter.nominal) * (parameter.percent or 0) / 100
-    return parameter.nominal - spread, parameter.nominal + spread
+    low, high = (parameter.nominal - spread, parameter.nominal + spread) if parameter.range is None else parameter.range
+    return np.clip((1 - share) * low + share * high, low, high)

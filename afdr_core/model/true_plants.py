@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 from afdr_core.model.interconnection import check_true_plant, feedback_of
 from afdr_core.model.tolerances import Corners, Draws, Tolerances, values_of
 from afdr_core.support import limits
-from afdr_core.support.checks import Array, InputError, check_label, under
+from afdr_core.support.checks import Array, InputError, check_label, refusal, under
 from afdr_core.support.memo import kept_with
 from afdr_core.support.phases import phase
 from afdr_core.systems.conversion import SystemLike, as_system
@@ -61,7 +61,10 @@ def validated(true_plants: TruePlants | None, loop: Loop, seed: int = 0) -> Loop
         return LoopSet(loop)
     feedback = feedback_of(loop)
     if isinstance(true_plants, Tolerances):
-        plants = _from_tolerances(true_plants, loop.dt, seed)
+        if isinstance(true_plants, Draws) and true_plants.seed is not None:
+            seed = true_plants.seed
+        # Building thousands of plants takes seconds, and every variant of a study would do it again.
+        plants = kept_with(true_plants, (loop.dt, seed), lambda: _from_tolerances(true_plants, loop.dt, seed))
     else:
         plants = true_plants if isinstance(true_plants, PlantList) else _from_systems(true_plants, loop.dt)
     for name, system in zip(plants.names, plants.systems, strict=True):
@@ -83,7 +86,7 @@ def check_room(systems: Sequence[System], count: int) -> None:
 
 def _from_systems(given: Any, dt: float) -> PlantList:
     if not isinstance(given, Mapping | list | tuple):
-        raise InputError(f"got a {type(given).__name__}; give a list or a mapping of systems, Draws or Corners")
+        raise refusal(given, "give a list or a mapping of systems, Draws(…) or Corners(…)")
     keyed = dict(given) if isinstance(given, Mapping) else dict(enumerate(given))
     names = list(given) if isinstance(given, Mapping) else [f"plant {index + 1}" for index in keyed]
     systems: list[System] = []
@@ -97,13 +100,6 @@ def _from_systems(given: Any, dt: float) -> PlantList:
 
 
 def _from_tolerances(tolerances: Tolerances, dt: float, seed: int) -> PlantList:
-    if isinstance(tolerances, Draws) and tolerances.seed is not None:
-        seed = tolerances.seed
-    # Building thousands of plants takes seconds, and every variant of a study would do it again.
-    return kept_with(tolerances, (dt, seed), lambda: _build(tolerances, dt, seed))
-
-
-def _build(tolerances: Tolerances, dt: float, seed: int) -> PlantList:
     values, is_random = values_of(tolerances, seed), isinstance(tolerances, Draws)
     count = len(next(iter(values.values())))
     names = [f"{'draw' if is_random else 'corner'} {index}" for index in range(count)]

@@ -1,14 +1,22 @@
 """What a run is asked to do, and what comes of it. The plain loop and the kernel share these."""
 
+from __future__ import annotations
+
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from afdr_core.controller.filters.safety_filter import SafetyFilter
-from afdr_core.support.checks import Array
+from afdr_core.support.checks import Array, refusal
 from afdr_core.trusted.loop import Loop
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 BASELINE = -1.0
 """Stands in the place of β for the arm with r = 0, which needs no learner. β = inf is the unfiltered arm."""
@@ -37,7 +45,7 @@ class Outcomes(NamedTuple):
     rms: Array
 
     @classmethod
-    def empty(cls, *shape: int) -> "Outcomes":
+    def empty(cls, *shape: int) -> Outcomes:
         return cls._make(np.empty((len(cls._fields), *shape)))
 
 
@@ -50,10 +58,56 @@ class Output(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """One run: its signals, each of shape (steps, channels), its last Θ, and its statistics.
+    """One run of the loop. If it diverged, its signals end with that step.
 
-    The signals end with the step at which the run diverged, if it did. The statistics are defined
-    as the columns of the same names in docs/results.md.
+    Attributes
+    ----------
+    t : ndarray of shape (steps,)
+        Time in seconds.
+    d : ndarray of shape (steps, n_d)
+        The disturbance.
+    q, u : ndarray of shape (steps, n_q) and (steps, n_u)
+        The output and the input of Δ. This u need not be the plant's input.
+    w_hat : ndarray of shape (steps, n_y)
+        The internal model's estimate ŵ of the output as it would be without r.
+    r : ndarray of shape (steps, n_r)
+        The command, after the safety filter.
+    y : ndarray of shape (steps, n_y)
+        The output, which the learner drives towards 0.
+    theta : ndarray of shape (n_r, n_y · taps)
+        The FIR filter's last coefficients. The first n_y columns act on the newest ŵ.
+    std_before, std_after : float
+        The standard deviation of y before the switch-on, and from then on; for several outputs, the root of the mean
+        variance. It is inf if the run diverged in or before that window, and NaN for an empty window.
+    peak, rms : float
+        The largest magnitude and the root mean square of y, over all outputs and the whole run.
+    saturation : float
+        The share of steps from the switch-on at which the safety filter changed the command.
+    diverged_at : float or None
+        The time in seconds at which y passed the divergence threshold, if it did.
+    std_u, peak_u : float
+        The standard deviation and the peak of the plant's input, from the switch-on.
+
+    Examples
+    --------
+    >>> import control
+    >>> import numpy as np
+    >>> from afdr_core import RLS, interconnect, simulate
+    >>> loop = interconnect(control.tf([900], [1, 900]), 0, dt=1e-3, injection="input")
+    >>> d = np.sin(2 * np.pi * 35 * loop.dt * np.arange(400))
+    >>> trace = simulate(loop, RLS(taps=4), d, beta=2, switch_on=0.2)
+    >>> trace
+    Trace(steps=400, std_before=0.707, std_after=0.00598, peak=1)
+    >>> trace.to_pandas().loc[[199, 201, 202], ["t", "d[0]", "r[0]", "y[0]"]].round(3)
+             t   d[0]   r[0]   y[0]
+    199  0.199 -0.218  0.000 -0.218
+    201  0.201  0.218 -0.556  0.007
+    202  0.202  0.426 -0.729  0.010
+
+    To compare runs, draw the second on the axes of the first:
+
+    >>> figure = trace.plot()
+    >>> figure = simulate(loop, RLS(taps=4), d, beta=0.5, switch_on=0.2).plot(ax=figure.axes)
     """
 
     t: Array
@@ -73,10 +127,57 @@ class Trace:
     peak_u: float = math.nan
     rms: float = math.nan
 
+    def __repr__(self) -> str:
+        ending = f"diverged_at={self.diverged_at:g}" if self.diverged else f"std_after={self.std_after:.3g}"
+        return f"Trace(steps={len(self.t)}, std_before={self.std_before:.3g}, {ending}, peak={self.peak:.3g})"
+
     @property
     def diverged(self) -> bool:
         """Whether the output was seen to pass the divergence threshold."""
         return self.diverged_at is not None
+
+    def to_pandas(self) -> pd.DataFrame:
+        """Return the signals as a table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each step. The columns are `t`, and each channel of d, y, u, r, w_hat and q, as in `y[0]`.
+        """
+        import pandas as pd  # slow to import
+
+        signals = {name: getattr(self, name).T for name in ("d", "y", "u", "r", "w_hat", "q")}
+        columns = {f"{name}[{i}]": values for name, signal in signals.items() for i, values in enumerate(signal)}
+        return pd.DataFrame({"t": self.t} | columns)
+
+    def plot(self, ax: Axes | Sequence[Axes] | None = None) -> Figure:
+        """Plot the output y and the command r against time.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, or a pair of them, optional
+            Where to draw: one takes y alone, and a pair takes y and r. The default is a new pyplot figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that holds the axes.
+        """
+        import matplotlib.pyplot as plt  # slow to import
+
+        if ax is None:
+            ax = plt.subplots(2, sharex=True, layout="constrained")[1]
+        axes = np.asarray(ax, dtype=object).ravel()
+        if not 1 <= len(axes) <= 2 or not all(isinstance(each, plt.Axes) for each in axes):
+            raise refusal(ax, "give one matplotlib Axes for y, or two for y and r", "ax")
+        for panel, name, title in zip(axes, "yr", ("output y", "command r"), strict=False):
+            for channel, values in enumerate(getattr(self, name).T):
+                panel.plot(self.t, values, linewidth=1, label=f"{name}[{channel}]")
+            panel.set_ylabel(title)
+            if len(panel.lines) > 1:
+                panel.legend(loc="upper right")
+        axes[-1].set_xlabel("time (s)")
+        return axes[0].figure
 
 
 def first_step_from(time: float, dt: float) -> int:

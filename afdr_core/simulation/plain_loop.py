@@ -1,5 +1,7 @@
 """The closed loop of the paper's Figure 3, one step at a time. Slow, and open to any learner."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 
@@ -18,7 +20,7 @@ from afdr_core.model.interconnection import Interconnection, check_true_plant, f
 from afdr_core.model.true_plants import LoopSet
 from afdr_core.simulation.outcome import BASELINE, Outcomes, Output, Setup, Trace, first_step_from
 from afdr_core.simulation.sampling import Samples
-from afdr_core.support.checks import Array, InputError, check_number, real_array, under
+from afdr_core.support.checks import Array, InputError, check_beta, check_number, signal_array, under
 from afdr_core.systems.conversion import SystemLike, as_system
 from afdr_core.systems.response import respond
 from afdr_core.trusted.state_space import System, state_matrix, static_gain
@@ -36,20 +38,54 @@ def simulate(
     true_plant: SystemLike | None = None,
     filter: Filter | None = None,
 ) -> Trace:
-    """Run the loop once on the disturbance `d`, of shape (steps, channels).
+    """Run the adaptive loop once, from rest, and keep every signal. For a Monte Carlo study, see `pipeline.run`.
 
-    `true_plant` takes the model's place, and `uncertainty` is the system Δ on top of it. With neither, the plant
-    is the model. `filter` is the paper's unless it is given, and `beta=inf` is the unfiltered loop.
+    Parameters
+    ----------
+    loop : Interconnection
+        The nominal loop.
+    learner : Learner
+        Such as ``RLS(taps=8)``. It learns from time 0.
+    d : array_like of shape (steps, n_d)
+        The disturbance, in the units of y, with a row for each sample. A vector will do for one channel.
+    beta : float
+        The safety filter's bound on the gain from ŵ to r, or to W r for the energy filter. With inf there is no filter.
+    switch_on : float
+        Time in seconds before which r = 0.
+    uncertainty : system, optional
+        One Δ, stable and strictly proper, from n_u inputs to n_q outputs. It closes the upper LFT: q = Δu.
+    divergence_ratio : float
+        The run ends as diverged once the peak of y passes this multiple of the peak of d.
+    true_plant : system, optional
+        Takes the model's place in the loop, with any Δ on top of it. The internal model stays as it is.
+    filter : PeakFilter or EnergyFilter, optional
+        The safety filter. The default is the paper's peak filter.
+
+    Returns
+    -------
+    Trace
+        The signals, the last Θ and the statistics.
+
+    Examples
+    --------
+    The true plant has the opposite sign to the model. Without the safety filter the loop diverges:
+
+    >>> import control
+    >>> import numpy as np
+    >>> from afdr_core import RLS, interconnect, simulate
+    >>> loop = interconnect(control.tf([900], [1, 900]), 0, dt=1e-3, injection="input")
+    >>> d = np.sin(2 * np.pi * 35 * loop.dt * np.arange(400))
+    >>> wrong = control.tf([-900], [1, 900])
+    >>> simulate(loop, RLS(taps=4), d, beta=2, switch_on=0.2)
+    Trace(steps=400, std_before=0.707, std_after=0.00598, peak=1)
+    >>> [simulate(loop, RLS(taps=4), d, beta=beta, true_plant=wrong).diverged for beta in (0.4, np.inf)]
+    [False, True]
     """
     own = loop_of(loop)
     if isinstance(d, Disturbance):
         raise InputError("is a Disturbance, which goes in a Study; give an array with a row per step", "d")
-    signal = real_array(d, "d")
-    signal = signal[:, None] if signal.ndim == 1 else signal
-    if signal.ndim != 2 or signal.shape[1] != own.n_d or not len(signal):
-        raise InputError(f"has shape {signal.shape}; give a row per step and {own.n_d} column(s)", "d")
-    if beta != math.inf:
-        check_number(beta, "beta", least=0)
+    signal = signal_array(d, own.n_d, "d")
+    check_beta(beta)
     check_number(switch_on, "switch_on", least=0, most=(len(signal) - 1 + 1e-6) * own.dt)
     check_number(divergence_ratio, "divergence_ratio", above=0)
     size = (own.n_q, own.n_u)
@@ -133,10 +169,9 @@ class PlainSimulator:
         for cell in np.ndindex(outcomes.peak.shape):
             sample, level, arm = cell
             run = self.trace(samples, learner, deltas[level], float(betas[level, arm]), sample)
-            outcomes.std_before[cell], outcomes.std_after[cell] = run.std_before, run.std_after
-            outcomes.peak[cell], outcomes.saturation[cell] = run.peak, run.saturation
-            outcomes.std_u[cell], outcomes.peak_u[cell], outcomes.rms[cell] = run.std_u, run.peak_u, run.rms
-            outcomes.diverged_step[cell] = len(run.t) - 1 if run.diverged else -1
+            found = vars(run) | {"diverged_step": len(run.t) - 1 if run.diverged else -1}
+            for name, column in outcomes._asdict().items():
+                column[cell] = found[name]
         return outcomes
 
     def trace(self, samples: Samples, learner: Learner, delta: float, beta: float, index: int = 0) -> Trace:

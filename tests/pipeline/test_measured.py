@@ -54,7 +54,7 @@ def test_the_limit_is_that_of_the_plant_which_gave_the_data(injection):
     assert certificate.beta_star < found.beta_limit < 1.004 * certificate.beta_star
 
 
-def test_the_worst_line_and_the_bands_without_data(paper):
+def test_the_worst_frequency_and_the_bands_without_data(paper):
     kept = (HZ < 10) | (HZ > 15)
     (found,) = certify(paper, filter=EnergyFilter(1), measured=[Measured(HZ[kept][::-1], G[kept][::-1])]).measured
     K, model = (control.c2d(control.ss(each), 0.01)(Z) for each in (CONTROLLER, PLANT))
@@ -64,11 +64,11 @@ def test_the_worst_line_and_the_bands_without_data(paper):
     assert found.unchecked_hz == [(0, 0.5), (9.5, 15.5), (45, 50)]
 
 
-def test_lines_that_cannot_be_used_and_other_units_are_pointed_out(paper):
+def test_frequencies_that_cannot_be_used_and_other_units_are_pointed_out(paper):
     with pytest.warns(UserWarning) as caught:
         certify(paper, filter=EnergyFilter(1), measured=[Measured([0, *HZ, 46, 60], [1, *(1e3 * G), np.nan, 1])])
     said = " ".join(str(each.message) for each in caught)
-    assert all(words in said for words in ("1 of 93 lines hold no", "above the Nyquist", "times the model's"))
+    assert all(words in said for words in ("1 of 93 frequencies hold no", "above the Nyquist", "times the model's"))
 
 
 @pytest.mark.parametrize(
@@ -76,7 +76,7 @@ def test_lines_that_cannot_be_used_and_other_units_are_pointed_out(paper):
     [
         (Measured(HZ, abs(G)), "is not complex"),
         (Measured(HZ, WIDE), r"has shape \(90, 2, 3\); give \(90, 1, 1\)"),
-        (Measured(1e3 * HZ, G), "no line between 0 and the Nyquist"),
+        (Measured(1e3 * HZ, G), "no frequency between 0 and the Nyquist"),
         (Measured(-HZ, G), "positive half"),
         (control.frd(G, 2 * np.pi * HZ, dt=0.02), "sample time 0.02"),
         (HOT, "give a Measured"),

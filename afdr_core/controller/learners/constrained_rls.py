@@ -1,5 +1,7 @@
 """Least squares inside the safe set ‖Θ‖∞ ≤ β, which the paper leaves as future work."""
 
+from __future__ import annotations
+
 from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar
 
@@ -15,11 +17,44 @@ INSIDE = 1 - 1e-12
 
 @dataclass(frozen=True)
 class ConstrainedRLS(LeastSquares):
-    """Tracks the minimiser of RLS's cost over the Θ whose rows each have ℓ1 norm at most β.
+    """Filtered-x least squares over the Θ that the peak filter never clips: each row has ℓ1 norm at most β.
 
-    The cost is ζᵀRζ + 2gᵀζ, and R and g are updated exactly. Each step then takes `iterations`
-    accelerated projected-gradient steps from the last Θ. Every iterate is inside the set, and more
-    iterations bring it closer to the minimiser.
+    The cost is that of `RLS`, written ζᵀRζ + 2gᵀζ, and R and g are updated exactly. Each step then takes accelerated
+    projected-gradient steps from the last Θ. Every iterate is inside the set.
+
+    Parameters
+    ----------
+    taps : int
+        H, the length of the FIR filter for each pair of a command and an output.
+    initial_covariance : float, optional
+        P₀, in 1/output². A larger one learns faster at first. In a simulation the default is one over the mean square
+        of the nominal ŵ, or of ŵ filtered by T̂ if the energy filter acts on a command at the plant's input.
+    forgetting : float
+        λ, above 0 and at most 1. The memory is about 1/(1 - λ) samples.
+    effort : float
+        Adds effort²·‖W r‖² to the cost of each step, where W is the safety filter's weight. In output per unit of W r.
+    name : str, optional
+        Labels this learner in the results.
+    iterations : int
+        Gradient steps for each sample. More of them bring Θ closer to the minimiser.
+
+    Examples
+    --------
+    At a small β the filter clips the command of `RLS`, and never that of this learner:
+
+    >>> import control
+    >>> import numpy as np
+    >>> from afdr_core import RLS, ConstrainedRLS, interconnect, simulate
+    >>> loop = interconnect(control.tf([900], [1, 900]), 0, dt=1e-3, injection="input")
+    >>> d = np.sin(2 * np.pi * 35 * loop.dt * np.arange(400))
+    >>> [round(simulate(loop, each, d, beta=0.8).saturation, 2) for each in (RLS(4), ConstrainedRLS(4))]
+    [0.57, 0.0]
+
+    One update, which without the constraint would give -0.5:
+
+    >>> update = ConstrainedRLS(taps=1, initial_covariance=1).start((1, 1), beta=0.2)
+    >>> update(np.ones((1, 1)), np.ones(1))
+    array([[-0.2]])
     """
 
     kind: ClassVar[str] = "constrained_rls"
@@ -32,7 +67,20 @@ class ConstrainedRLS(LeastSquares):
         check_count(self.iterations, "iterations", most=10_000)
 
     def start(self, shape: tuple[int, int], beta: float) -> Update:
-        """Begin a run; see `Learner`."""
+        """Begin a run from Θ = 0. `simulate` and `SafeController` call this for you.
+
+        Parameters
+        ----------
+        shape : (int, int)
+            The shape of Θ: (n_r, n_y · taps).
+        beta : float
+            The bound on the ℓ1 norm of each row of Θ.
+
+        Returns
+        -------
+        callable
+            ``update(regressors, w_hat) -> theta``, as `Learner.start` describes.
+        """
         P0, size = required(self.initial_covariance, "initial_covariance"), shape[0] * shape[1]
         zeta, R, g = np.zeros(size), np.eye(size) / P0, np.zeros(size)
 

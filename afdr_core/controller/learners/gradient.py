@@ -1,4 +1,6 @@
-"""Learners that take one gradient step a sample on ½‖Φₖ ζ + ŵₖ‖²."""
+"""Filtered-x LMS: learners that take one gradient step a sample on ½‖Φₖ ζ + ŵₖ‖²."""
+
+from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
@@ -13,10 +15,37 @@ from afdr_core.support.checks import Array, check_count, check_number
 
 @dataclass(frozen=True)
 class OGD:
-    """Online gradient descent: ζ ← ζ - step_size · Φᵀ(Φζ + ŵ).
+    """Online gradient descent, which is filtered-x LMS: ζ ← ζ - μ Φᵀ(Φζ + ŵ), in the symbols of `Learner`.
 
-    Left out, `step_size` is 0.01 over the mean of ‖Φ‖² (Frobenius) in the nominal loop. `effort` is as
-    for `RLS`, and acts here as a leak.
+    Parameters
+    ----------
+    taps : int
+        H, the length of the FIR filter for each pair of a command and an output.
+    step_size : float, optional
+        μ, in 1/Φ². In a simulation the default is 0.01 over the mean of ‖Φ‖² (Frobenius) in the nominal loop.
+    effort : float
+        Adds effort²·‖W r‖² to the cost of each step, where W is the safety filter's weight. In output per unit of W r.
+        It acts as the leak of leaky LMS.
+    name : str, optional
+        Labels this learner in the results.
+
+    Examples
+    --------
+    A larger step has converged further by the time of the switch-on:
+
+    >>> import control
+    >>> import numpy as np
+    >>> from afdr_core import OGD, interconnect, simulate
+    >>> loop = interconnect(control.tf([900], [1, 900]), 0, dt=1e-3, injection="input")
+    >>> d = np.sin(2 * np.pi * 35 * loop.dt * np.arange(400))
+    >>> runs = [simulate(loop, OGD(8, step_size=mu), d, beta=3, switch_on=0.2) for mu in (0.002, 0.02)]
+    >>> [round(run.std_after, 3) for run in runs]
+    [0.402, 0.009]
+
+    An update grows with the square of the signals:
+
+    >>> OGD(taps=1, step_size=0.1).start((1, 1), beta=3)(np.array([[2.0]]), np.array([2.0]))
+    array([[-0.4]])
     """
 
     kind: ClassVar[str] = "ogd"
@@ -34,17 +63,62 @@ class OGD:
             check_number(self.step_size, "step_size", above=0)
 
     def start(self, shape: tuple[int, int], beta: float) -> Update:
-        """Begin a run; see `Learner`."""
+        """Begin a run from Θ = 0. `simulate` and `SafeController` call this for you.
+
+        Parameters
+        ----------
+        shape : (int, int)
+            The shape of Θ: (n_r, n_y · taps).
+        beta : float
+            The safety filter's bound, which this learner does not use.
+
+        Returns
+        -------
+        callable
+            ``update(regressors, w_hat) -> theta``, as `Learner.start` describes.
+        """
         step_size = required(self.step_size, "step_size")
         return _descent(shape, lambda regressors: step_size)
 
 
 @dataclass(frozen=True)
 class NLMS:
-    """Normalised least mean squares: ζ ← ζ - step_size · Φᵀ(Φζ + ŵ) / (regularisation + ‖Φ‖²).
+    """Normalised filtered-x LMS: ζ ← ζ - μ Φᵀ(Φζ + ŵ) / (ε + ‖Φ‖²), in the symbols of `Learner`.
 
-    `step_size` has no units. Left out, `regularisation` is a tenth of the mean of ‖Φ‖² (Frobenius)
-    in the nominal loop. `effort` is as for `RLS`, and acts here as a leak.
+    Parameters
+    ----------
+    taps : int
+        H, the length of the FIR filter for each pair of a command and an output.
+    step_size : float
+        μ, between 0 and 2. It has no units.
+    regularisation : float, optional
+        ε, in the units of Φ². In a simulation the default is a tenth of the mean of ‖Φ‖² (Frobenius) in the
+        nominal loop.
+    effort : float
+        Adds effort²·‖W r‖² to the cost of each step, where W is the safety filter's weight. In output per unit of W r.
+        It acts as the leak of leaky LMS.
+    name : str, optional
+        Labels this learner in the results.
+
+    Examples
+    --------
+    The same step size serves a disturbance that is 1,000 times as large:
+
+    >>> import control
+    >>> import numpy as np
+    >>> from afdr_core import NLMS, interconnect, simulate
+    >>> loop = interconnect(control.tf([900], [1, 900]), 0, dt=1e-3, injection="input")
+    >>> d = np.sin(2 * np.pi * 35 * loop.dt * np.arange(400))
+    >>> for scale in (1, 1000):
+    ...     print(simulate(loop, NLMS(8, step_size=0.05), scale * d, beta=3, switch_on=0.2))
+    Trace(steps=400, std_before=0.707, std_after=0.0136, peak=1)
+    Trace(steps=400, std_before=707, std_after=13.6, peak=1e+03)
+
+    One update goes about a share μ of the way to the Θ = -1 that cancels ŵ:
+
+    >>> update = NLMS(taps=1, step_size=0.5, regularisation=1e-9).start((1, 1), beta=3)
+    >>> update(np.array([[2.0]]), np.array([2.0]))
+    array([[-0.5]])
     """
 
     kind: ClassVar[str] = "nlms"
@@ -64,7 +138,20 @@ class NLMS:
             check_number(self.regularisation, "regularisation", above=0)
 
     def start(self, shape: tuple[int, int], beta: float) -> Update:
-        """Begin a run; see `Learner`."""
+        """Begin a run from Θ = 0. `simulate` and `SafeController` call this for you.
+
+        Parameters
+        ----------
+        shape : (int, int)
+            The shape of Θ: (n_r, n_y · taps).
+        beta : float
+            The safety filter's bound, which this learner does not use.
+
+        Returns
+        -------
+        callable
+            ``update(regressors, w_hat) -> theta``, as `Learner.start` describes.
+        """
         floor = required(self.regularisation, "regularisation")
         return _descent(shape, lambda regressors: self.step_size / (floor + np.sum(regressors**2)))
 

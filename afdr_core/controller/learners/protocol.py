@@ -1,16 +1,53 @@
 """What a learner must offer."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Protocol
 
 from afdr_core.support import limits
-from afdr_core.support.checks import Array, InputError, check_count
+from afdr_core.support.checks import Array, InputError, accepts, check_count, refusal
 
 Update = Callable[[Array, Array], Array]
 
 
 class Learner(Protocol):
-    """Settings from which any number of independent runs can start. An optional `name` labels the results."""
+    """What a rule that adapts the FIR filter must offer. Write a class with these members; it need not inherit.
+
+    The command is rₖ = Θ · (ŵₖ, ŵₖ₋₁, …), where the internal model's estimate ŵ is the output as it would be without
+    r. So Θ is an adaptive Youla parameter. With ζ = Θ.ravel(), a constant Θ gives yₖ = Φₖ ζ + ŵₖ on the model. Φₖ holds
+    the filtered-x regressors: past ŵ, filtered by T̂, the model of the secondary path from r to y.
+
+    The certificate covers any learner, since the safety filter acts on its command. An optional `name` labels results.
+
+    Attributes
+    ----------
+    taps : int
+        H, the length of the FIR filter for each pair of a command and an output.
+
+    Examples
+    --------
+    Filtered-x LMS on the sign of the error:
+
+    >>> import control
+    >>> import numpy as np
+    >>> from afdr_core import interconnect, simulate
+    >>> loop = interconnect(control.tf([900], [1, 900]), 0, dt=1e-3, injection="input")
+    >>> d = np.sin(2 * np.pi * 35 * loop.dt * np.arange(400))
+    >>> class SignError:
+    ...     taps = 4
+    ...     def start(self, shape, beta):
+    ...         theta = np.zeros(shape)
+    ...         def update(regressors, w_hat):
+    ...             error = regressors @ theta.ravel() + w_hat
+    ...             theta[:] -= 0.005 * (regressors.T @ np.sign(error)).reshape(shape)
+    ...             return theta
+    ...         return update
+    >>> simulate(loop, SignError(), d, beta=3, switch_on=0.2)
+    Trace(steps=400, std_before=0.707, std_after=0.321, peak=1)
+    >>> SignError().start((1, 4), 3)(np.ones((1, 4)), np.ones(1))
+    array([[-0.005, -0.005, -0.005, -0.005]])
+    """
 
     @property
     def taps(self) -> int:
@@ -18,18 +55,28 @@ class Learner(Protocol):
         ...
 
     def start(self, shape: tuple[int, int], beta: float) -> Update:
-        """Begin a run, in which Θ has the given shape and the filter's bound is `beta`.
+        """Begin a run. Runs must be independent, so keep their state out of `self`.
 
-        Return `update(regressors, w_hat) -> theta`, which is called once a step with Φₖ and ŵₖ.
-        The aim is to make Φₖ · theta.ravel() + ŵₖ small.
+        Parameters
+        ----------
+        shape : (int, int)
+            The shape of Θ: (n_r, n_y · taps).
+        beta : float
+            The safety filter's bound, or inf if there is none.
+
+        Returns
+        -------
+        callable
+            ``update(regressors, w_hat) -> theta``, which is called once a step. It takes Φₖ, of shape
+            (n_y, Θ.size), and ŵₖ, of shape (n_y,). It returns a Θ that makes Φₖ · Θ.ravel() + ŵₖ small.
         """
         ...
 
 
 def theta_shape(learner: Learner, n_r: int, n_w: int) -> tuple[int, int]:
     """Check that `learner` is one, and return the shape of its Θ."""
-    if not callable(getattr(learner, "start", None)) or not hasattr(learner, "taps"):
-        raise InputError(f"got {learner!r}; a learner has `taps` and a method `start(shape, beta)`")
+    if not hasattr(learner, "taps") or not accepts(getattr(learner, "start", None), (n_r, n_w), 1.0):
+        raise refusal(learner, "give a learner such as RLS(taps=8), or your own with `taps` and `start(shape, beta)`")
     most = getattr(learner, "_most_coefficients", limits.COEFFICIENTS)
     check_count(learner.taps, "taps", most=most)
     if (size := n_r * n_w * learner.taps) > most:
@@ -40,5 +87,5 @@ def theta_shape(learner: Learner, n_r: int, n_w: int) -> tuple[int, int]:
 def required(value: float | None, key: str) -> float:
     """Return a setting whose default depends on the signals, and so exists only in a simulation."""
     if value is None:
-        raise InputError("has no default outside a simulation, where the signals' size is unknown; set it", key)
+        raise InputError("has no default outside a simulation, where the signals' power is unknown; set it", key)
     return value

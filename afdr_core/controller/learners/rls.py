@@ -1,5 +1,7 @@
 """Recursive least squares, the paper's learner."""
 
+from __future__ import annotations
+
 from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar
 
@@ -37,17 +39,61 @@ class LeastSquares:
 
 @dataclass(frozen=True)
 class RLS(LeastSquares):
-    """Minimises Σⱼ λ^(k-j) ‖Φⱼ ζ + ŵⱼ‖² + λ^(k+1) ‖ζ‖² / P₀ at every step.
+    """Filtered-x recursive least squares, the paper's learner.
 
-    `initial_covariance` is P₀, in 1/output²; left out, it is one over the mean square of the nominal ŵ.
-    `forgetting` is λ. The covariance is kept as P = U D Uᵀ (Bierman), which rounding cannot make indefinite.
-    `effort` adds effort²·‖W r‖² to the cost of each step, where W is the safety filter's weight.
+    At each step k it minimises Σⱼ λ^(k-j) ‖Φⱼ ζ + ŵⱼ‖² + λ^(k+1) ‖ζ‖² / P₀, in the symbols of `Learner`.
+    The covariance is kept as P = U D Uᵀ (Bierman), which rounding cannot make indefinite.
+
+    Parameters
+    ----------
+    taps : int
+        H, the length of the FIR filter for each pair of a command and an output.
+    initial_covariance : float, optional
+        P₀, in 1/output². A larger one learns faster at first. In a simulation the default is one over the mean square
+        of the nominal ŵ, or of ŵ filtered by T̂ if the energy filter acts on a command at the plant's input.
+    forgetting : float
+        λ, above 0 and at most 1. The memory is about 1/(1 - λ) samples.
+    effort : float
+        Adds effort²·‖W r‖² to the cost of each step, where W is the safety filter's weight. In output per unit of W r.
+    name : str, optional
+        Labels this learner in the results.
+
+    Examples
+    --------
+    Two taps cancel one tone:
+
+    >>> import control
+    >>> import numpy as np
+    >>> from afdr_core import RLS, interconnect, simulate
+    >>> loop = interconnect(control.tf([900], [1, 900]), 0, dt=1e-3, injection="input")
+    >>> d = np.sin(2 * np.pi * 35 * loop.dt * np.arange(400))
+    >>> simulate(loop, RLS(taps=2, initial_covariance=100), d, beta=10, switch_on=0.2)
+    Trace(steps=400, std_before=0.707, std_after=0.000506, peak=1)
+
+    One update with P₀ = 1 goes half of the way to the Θ = -1 that cancels ŵ:
+
+    >>> update = RLS(taps=1, initial_covariance=1).start((1, 1), beta=10)
+    >>> update(np.ones((1, 1)), np.ones(1))
+    array([[-0.5]])
     """
 
     kind: ClassVar[str] = "rls"
 
     def start(self, shape: tuple[int, int], beta: float) -> Update:
-        """Begin a run; see `Learner`."""
+        """Begin a run from Θ = 0. `simulate` and `SafeController` call this for you.
+
+        Parameters
+        ----------
+        shape : (int, int)
+            The shape of Θ: (n_r, n_y · taps).
+        beta : float
+            The safety filter's bound, which this learner does not use.
+
+        Returns
+        -------
+        callable
+            ``update(regressors, w_hat) -> theta``, as `Learner.start` describes.
+        """
         P0, size = required(self.initial_covariance, "initial_covariance"), shape[0] * shape[1]
         zeta, U, D = np.zeros(size), np.eye(size), np.full(size, float(P0))
 

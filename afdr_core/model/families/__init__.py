@@ -1,1 +1,1 @@
-"""Families of uncertainties Δ, one to a file. Every probability that a study reports is relative to one of these."""
+"""Families of uncertainties Δ. Every probability that a study reports is relative to one of these."""

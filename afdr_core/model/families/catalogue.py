@@ -3,10 +3,9 @@
 from afdr_core.model.families.family import Distribution, Family, Size
 from afdr_core.model.families.fir import FIR, FIRDistribution
 from afdr_core.model.families.fixed import Fixed, FixedDistribution
-from afdr_core.model.families.rational import Rational, RationalDistribution
+from afdr_core.model.families.rational import Rational, RationalDistribution, TimeVarying, TimeVaryingDistribution
 from afdr_core.model.families.resonant import Resonant, ResonantDistribution
-from afdr_core.model.families.time_varying import TimeVarying, TimeVaryingDistribution
-from afdr_core.support.checks import InputError
+from afdr_core.support.checks import refusal
 
 FAMILIES: dict[type[Family], type[Distribution]] = {
     Rational: RationalDistribution,
@@ -22,4 +21,4 @@ def validated(family: Family, size: Size, dt: float) -> Distribution:
     for ancestor in type(family).__mro__:
         if ancestor in FAMILIES:
             return FAMILIES[ancestor](family, size, dt)
-    raise InputError(f"got {family!r}; give one of {', '.join(f'{each.__name__}(…)' for each in FAMILIES)}")
+    raise refusal(family, f"give one of {', '.join(f'{each.__name__}(…)' for each in FAMILIES)}")

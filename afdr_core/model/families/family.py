@@ -43,27 +43,21 @@ class Family:
 
 
 class Distribution(ABC):
-    """A family that suits one loop. It maps points of the unit cube to strictly proper systems of norm one.
+    """A family's Monte Carlo distribution for one loop.
 
-    Uniform points give the distribution that docs/uncertainty.md spells out.
+    It maps points of the unit cube to strictly proper systems of norm one. Uniform points give the distribution
+    that docs/uncertainty.md spells out.
     """
 
     is_time_varying: ClassVar[bool] = False
+    states: int  # of each Δ
+    dimension: int  # the number of coordinates that decide a shape
 
     def __init__(self, settings: Family, size: Size, dt: float) -> None:
+        """Each family sets `states` and `dimension` before it calls this."""
         self.settings, self.size, self.dt = settings, size, dt
         if self.states > limits.DELTA_STATES:
             raise InputError(f"Δ has {self.states:,} states; the limit is {limits.DELTA_STATES}, so lower its order")
-
-    @property
-    @abstractmethod
-    def states(self) -> int:
-        """The number of states of each Δ."""
-
-    @property
-    @abstractmethod
-    def dimension(self) -> int:
-        """The number of coordinates that decide a shape."""
 
     @abstractmethod
     def shapes(self, points: Array) -> Shapes:

@@ -5,14 +5,37 @@ from typing import ClassVar
 
 import numpy as np
 
-from afdr_core.model.families.family import Distribution, Family, Shapes, in_open_interval, normalised
+from afdr_core.model.families.family import Distribution, Family, Shapes, Size, in_open_interval, normalised
 from afdr_core.support import limits
 from afdr_core.support.checks import Array, check_count
 
 
 @dataclass(frozen=True, eq=False)
 class FIR(Family):
-    """Delays of 1 to `taps` samples, with coefficients uniform in the ball of the norm, or on its surface."""
+    """Random finite impulse responses, as the Δ of a Monte Carlo study: Δ(z) = h₁z⁻¹ + … + hₙz⁻ⁿ.
+
+    This is a model error, and not the adaptive FIR filter, whose length is a learner's `taps`.
+
+    Parameters
+    ----------
+    taps : int
+        n, the longest delay in samples.
+    placement : {"interior", "boundary"}
+        The coefficients are uniform in the ball ‖Δ‖ ≤ δ of the induced ℓ∞ norm, or on its surface.
+
+    Examples
+    --------
+    On the boundary, the magnitudes of the coefficients add up to δ:
+
+    >>> from dataclasses import replace
+    >>> from afdr_core import FIR
+    >>> from pipeline import load_study, run
+    >>> study = replace(load_study(), name="fir", delta=[1e-3], samples=1)
+    >>> study = replace(study, uncertainty=FIR(taps=2, placement="boundary"))
+    >>> delta = run(study, progress=False).replay(0).uncertainty
+    >>> print(abs(delta.C).sum().round(9))
+    0.001
+    """
 
     family: ClassVar[str] = "fir"
     taps: int = 8
@@ -23,15 +46,10 @@ class FIR(Family):
 
 
 class FIRDistribution(Distribution):
-    settings: FIR
-
-    @property
-    def states(self) -> int:
-        return self.size[1] * self.settings.taps
-
-    @property
-    def dimension(self) -> int:
-        return self.size[0] * (self.states + 1)
+    def __init__(self, settings: FIR, size: Size, dt: float) -> None:
+        self.states = size[1] * settings.taps
+        self.dimension = size[0] * (self.states + 1)
+        super().__init__(settings, size, dt)
 
     def radii(self, uniform: Array) -> Array:
         return super().radii(uniform) ** (1 / (self.size[0] * self.states))

@@ -1,5 +1,7 @@
 """One Δ that the user gives."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import ClassVar
@@ -10,6 +12,7 @@ from afdr_core.model.families.family import Distribution, Family, Shapes, Size
 from afdr_core.model.families.scaling import upper_norm
 from afdr_core.support.checks import Array, InputError, under
 from afdr_core.support.phases import phase
+from afdr_core.support.reprs import settings_repr
 from afdr_core.systems.conversion import SystemLike, as_system
 from afdr_core.systems.stability import check_stable
 from afdr_core.trusted.state_space import System
@@ -17,28 +20,47 @@ from afdr_core.trusted.state_space import System
 
 @dataclass(frozen=True, eq=False)
 class Fixed(Family):
-    """One given Δ, stable and strictly proper, scaled to each δ."""
+    """One Δ that you give, scaled so that its induced ℓ∞ norm is each δ of the study.
+
+    If the study lists no δ, it is used as it is.
+
+    Parameters
+    ----------
+    system : system
+        Δ, stable and strictly proper, from n_u inputs to n_q outputs. A continuous one is sampled by the zero-order
+        hold.
+    placement : {"boundary", "interior"}
+        With "interior", each sample scales it further, by a factor that is uniform between 0 and 1.
+
+    Examples
+    --------
+    The impulse response is 0.001 · (1 + ½ + ¼ + …), so δ is 0.002:
+
+    >>> import control
+    >>> from dataclasses import replace
+    >>> from afdr_core import Fixed
+    >>> from pipeline import load_study, run
+    >>> lag = Fixed(control.tf([1e-3, 0], [1, -0.5, 0], 0.01))
+    >>> study = replace(load_study(), name="fixed", uncertainty=lag, delta=None, samples=1)
+    >>> print(run(study, progress=False).to_pandas().delta.unique())
+    [0.002]
+    """
 
     family: ClassVar[str] = "fixed"
     system: SystemLike
     placement: str = field(default="boundary", kw_only=True)
+
+    __repr__ = settings_repr
 
 
 class FixedDistribution(Distribution):
     def __init__(self, settings: Fixed, size: Size, dt: float) -> None:
         with under("system"):
             self._system = checked_delta(settings.system, size, dt)
+        self.states, self.dimension = self._system.states, 0
         super().__init__(Fixed(self._system, placement=settings.placement), size, dt)
         if not self._system[:, :].states:
             raise InputError("is zero; for the nominal plant, set delta to 0 instead", "system")
-
-    @property
-    def states(self) -> int:
-        return self._system.states
-
-    @property
-    def dimension(self) -> int:
-        return 0
 
     @cached_property
     def own_norm(self) -> float:
@@ -46,11 +68,8 @@ class FixedDistribution(Distribution):
             return upper_norm(self._system)
 
     def shapes(self, points: Array) -> Shapes:
-        def stacked(matrix: Array) -> Array:
-            return np.broadcast_to(matrix, (len(points), *matrix.shape))
-
-        delta = self._system
-        return Shapes(A=stacked(delta.A), B=stacked(delta.B), C=stacked(delta.C / self.own_norm))
+        matrices = self._system.A, self._system.B, self._system.C / self.own_norm
+        return Shapes(*(np.broadcast_to(each, (len(points), *each.shape)) for each in matrices))
 
 
 def checked_delta(model: SystemLike, size: Size, dt: float) -> System:

@@ -2,20 +2,45 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from afdr_core.model.families.family import Distribution, Family, Shapes, Size, coordinates, from_sections, normal
 from afdr_core.support import limits
-from afdr_core.support.checks import Array, InputError, check_count, check_number
+from afdr_core.support.checks import Array, InputError, check_count, check_range
 
 
 @dataclass(frozen=True, eq=False)
 class Resonant(Family):
-    """Each entry is a sum of `modes` lightly damped modes in `band_hz`, with damping ratios in `damping`.
+    """Random lightly damped modes that the model lacks, as the Δ of a Monte Carlo study.
 
-    Left out, the band runs from a tenth to nine tenths of the Nyquist frequency.
+    A mode's impulse response is exp(-ζωt) times a sinusoid of random amplitude and phase, one sample late.
+    Δ is then scaled in its induced ℓ∞ norm, the peak-to-peak gain.
+
+    Parameters
+    ----------
+    band_hz : (float, float), optional
+        Natural frequencies are uniform in this band, in Hz. The default is 0.1 to 0.9 of the Nyquist frequency.
+    modes : int
+        The number of modes in each entry of Δ.
+    damping : (float, float)
+        Damping ratios ζ are log-uniform in this range, within 0 and 1.
+    placement : {"interior", "boundary"}
+        With "boundary" every Δ has the norm δ. With "interior" the norm is uniform between 0 and δ.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from dataclasses import replace
+    >>> from afdr_core import Resonant
+    >>> from pipeline import load_study, run
+    >>> study = replace(load_study(), name="resonant", delta=[1e-3], samples=1)
+    >>> study = replace(study, uncertainty=Resonant(band_hz=(20, 25)))
+    >>> delta = run(study, progress=False).replay(0).uncertainty
+    >>> pole = np.linalg.eigvals(delta.A)[0]
+    >>> print(f"{abs(np.log(pole)) / (2 * np.pi * delta.dt):.1f} Hz")
+    24.7 Hz
     """
 
     family: ClassVar[str] = "resonant"
@@ -27,30 +52,24 @@ class Resonant(Family):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_count(self.modes, "modes", most=limits.DELTA_STATES // 2)
-        _check_range(self.damping, "damping", below=1)
+        check_range(self.damping, "damping", above=0, below=1)
 
 
 class ResonantDistribution(Distribution):
     settings: Resonant
 
     def __init__(self, settings: Resonant, size: Size, dt: float) -> None:
+        self.states = math.prod(size) * 2 * settings.modes
+        self.dimension = 2 * self.states
         super().__init__(settings, size, dt)
         self._band = (0.05 / dt, 0.45 / dt) if settings.band_hz is None else settings.band_hz
-        _check_range(self._band, "band_hz", most=0.5 / dt)
+        check_range(self._band, "band_hz", above=0, most=0.5 / dt)
         if 2 * math.pi * self._band[0] * settings.damping[0] * dt < 1e-6:
             raise InputError(
                 f"{settings.damping[0]:g} at {self._band[0]:g} Hz lets a mode ring for over a million samples; "
                 "raise the lowest damping, or the low end of band_hz",
                 "damping",
             )
-
-    @property
-    def states(self) -> int:
-        return math.prod(self.size) * 2 * self.settings.modes
-
-    @property
-    def dimension(self) -> int:
-        return 2 * self.states
 
     def shapes(self, points: Array) -> Shapes:
         frequency, damping, cosine, sine = coordinates(points, self.size, 4)
@@ -62,10 +81,3 @@ class ResonantDistribution(Distribution):
         a, b = normal(cosine), normal(sine)
         b2 = radius * (b * np.sin(angle) - a * np.cos(angle))
         return from_sections(a, b2, -2 * radius * np.cos(angle), radius * radius, 2 * self.settings.modes)
-
-
-def _check_range(pair: Any, key: str, **ceiling: float) -> None:
-    if np.shape(pair) != (2,):
-        raise InputError(f"got {pair!r}; give [lowest, highest]", key)
-    check_number(pair[0], key, 0, above=0, **ceiling)
-    check_number(pair[1], key, 1, least=pair[0], **ceiling)

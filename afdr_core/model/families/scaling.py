@@ -1,7 +1,7 @@
 """The norms by which sampled Δ are scaled: thousands of small systems at once.
 
-β* does not rest on these; `proof.norms` has its proof. Their last bits decide every sample, so this arithmetic is part
-of the results format and must not change. The tail is bounded, and rounding is allowed for to first order.
+β* does not rest on these; `trusted.norms` has its proof. Their last bits decide every sample, so this arithmetic is
+part of the results format and must not change. The tail is bounded, and rounding is allowed for to first order.
 """
 
 import numpy as np
@@ -23,16 +23,16 @@ def upper_norm(system: System) -> float:
     system = balanced(system)
     # Powers of a companion matrix are swamped by rounding; those of its Schur form are not.
     T, Q = scipy.linalg.schur(system.A)
-    reach = np.abs(system.C @ Q) @ _power_sums(T[None].copy())[0] @ np.abs(Q.T)
-    upper = _row_bounds(*(matrix[None].copy() for matrix in (system.A, system.B, system.C, reach)))
+    output_gain = np.abs(system.C @ Q) @ _power_sums(T[None].copy())[0] @ np.abs(Q.T)
+    upper = _row_bounds(*(matrix[None].copy() for matrix in (system.A, system.B, system.C, output_gain)))
     return float(upper.max() * (1 + _EPS * (system.inputs + 1)))
 
 
 def upper_norms(A: Array, B: Array, C: Array) -> Array:
     """Bound the norms of a stack of strictly proper systems that are made of small, stable sections."""
     A, B, C = (np.array(matrix, order="C") for matrix in (A, B, C))
-    reach = (np.abs(C)[..., None] * _power_sums(A)[:, None]).sum(axis=2)
-    return _row_bounds(A, B, C, reach).max(axis=1) * (1 + _EPS * (B.shape[2] + 1))
+    output_gain = (np.abs(C)[..., None] * _power_sums(A)[:, None]).sum(axis=2)
+    return _row_bounds(A, B, C, output_gain).max(axis=1) * (1 + _EPS * (B.shape[2] + 1))
 
 
 def responses(A: Array, B: Array, C: Array, length: int) -> ImpulseResponse:
@@ -40,9 +40,10 @@ def responses(A: Array, B: Array, C: Array, length: int) -> ImpulseResponse:
     A, x, C = (np.array(matrix, order="C") for matrix in (A, B, C))
     values, x_sums = np.zeros((len(A), C.shape[1], x.shape[2], length)), np.zeros(A.shape[:2])
     _step(A, x, C, values, x_sums, np.empty(A.shape[1]))
-    reach = 2 * np.abs(C) @ _power_sums(A)  # doubled, for its own rounding
-    slips = _EPS * (A.shape[1] + 1) * (np.abs(A) @ x_sums[..., None] + x_sums[..., None])
-    return ImpulseResponse(values, (reach @ (np.abs(x).sum(axis=2, keepdims=True) + slips)).max(axis=(1, 2)))
+    output_gain = 2 * np.abs(C) @ _power_sums(A)  # doubled, for its own rounding
+    rounding_error = _EPS * (A.shape[1] + 1) * (np.abs(A) @ x_sums[..., None] + x_sums[..., None])
+    state_error = np.abs(x).sum(axis=2, keepdims=True) + rounding_error
+    return ImpulseResponse(values, (output_gain @ state_error).max(axis=(1, 2)))
 
 
 @compiled
@@ -57,17 +58,17 @@ def _step(As: Array, xs: Array, Cs: Array, values: Array, x_sums: Array, new: Ar
                     for s in range(n):
                         total += C[i, s] * x[s, j]
                     values[index, i, j, lag] = total
-                size = 0.0
+                state_norm = 0.0
                 for s in range(n):
                     total = 0.0
                     for t in range(n):
                         total += A[s, t] * x[t, j]
                     new[s] = total
-                    size += abs(total)
+                    state_norm += abs(total)
                 for s in range(n):
                     x_sums[index, s] += abs(x[s, j])
                     x[s, j] = new[s]
-                if size < 1e-12 * abs(x_sums[index, 0]):  # the rest counts as error
+                if state_norm < 1e-12 * abs(x_sums[index, 0]):  # the rest counts as error
                     break
 
 
@@ -87,10 +88,10 @@ def _power_sums(matrices: Array) -> Array:
         for _ in range(64):
             if _largest_row_sum(power) <= 0.5:
                 break
-            gained = _product(total, power, True)
+            added = _product(total, power, True)
             for i in range(n):
                 for j in range(n):
-                    total[i, j] += gained[i, j]
+                    total[i, j] += added[i, j]
             power = _product(power, power, False)
         gamma = _largest_row_sum(power)
         for i in range(n):
@@ -101,14 +102,14 @@ def _power_sums(matrices: Array) -> Array:
 
 
 @compiled
-def _row_bounds(As: Array, Bs: Array, Cs: Array, reaches: Array) -> Array:
-    """Bound the row sums of Σₖ |C Aᵏ B| for a stack of systems, given reach ≥ Σₖ |C Aᵏ|."""
+def _row_bounds(As: Array, Bs: Array, Cs: Array, output_gains: Array) -> Array:
+    """Bound the row sums of Σₖ |C Aᵏ B| for a stack of systems, given output_gain ≥ Σₖ |C Aᵏ|."""
     count, n, inputs = Bs.shape
     outputs = Cs.shape[1]
     upper = np.zeros((count, outputs))
     most_steps = min(_STEP_LIMIT, _WORK_LIMIT / (1 + n * n * (inputs + outputs)))
     for index in range(count):
-        A, C, reach = As[index], Cs[index], reaches[index]
+        A, C, output_gain = As[index], Cs[index], output_gains[index]
         A_T = A.T.copy()
         x, c = Bs[index].T.copy(), C.copy()  # the columns of Aᵏ B, and the rows of C Aᵏ
         x_sum, c_sum, work = np.zeros(n), np.zeros((outputs, n)), np.zeros(n)
@@ -130,17 +131,17 @@ def _row_bounds(As: Array, Bs: Array, Cs: Array, reaches: Array) -> Array:
                 tail[i] = 0.0
                 for j in range(inputs):
                     for s in range(n):
-                        tail[i] += reach[i, s] * abs(x[j, s]) if x[j, s] != 0 else 0.0
+                        tail[i] += output_gain[i, s] * abs(x[j, s]) if x[j, s] != 0 else 0.0
                 # The second term ends the sum for a row that is zero because its parts cancel.
                 settled &= tail[i] <= _TAIL_SHARE * total[i] or _largest_row_sum(x) <= 1e-100 * _sum(x_sum)
         for i in range(outputs):
             # Each step's rounding error enters the state, and reaches output i with gain c_sum[i].
-            exposure = 0.0
+            error_gain = 0.0
             for s in range(n):
-                exposure += abs(C[i, s]) * x_sum[s]
+                error_gain += abs(C[i, s]) * x_sum[s]
                 for t in range(n):
-                    exposure += c_sum[i, s] * abs(A[s, t]) * x_sum[t]
-            rounding = _EPS * (n * exposure + steps * inputs * total[i])
+                    error_gain += c_sum[i, s] * abs(A[s, t]) * x_sum[t]
+            rounding = _EPS * (n * error_gain + steps * inputs * total[i])
             upper[index, i] = total[i] + tail[i] + rounding if tail[i] >= 0 else np.inf
     return upper
 
