@@ -95,7 +95,7 @@ def _root_error(polynomial: Array, roots: Array) -> float:
     value, rounding = np.zeros_like(roots), np.zeros(len(roots))
     for coefficient in polynomial:
         value = value * roots + coefficient
-        # A complex product errs by √5/2 EPS and a sum by EPS/2. The coefficient was rounded too, and is in that sum.
+        # Each value is charged EPS/2 for its sum and √5/2 EPS for the next product, and each coefficient was rounded.
         rounding = rounding * np.abs(roots) + 2 * EPS * np.abs(value) + EPS * abs(coefficient)
     gaps, others = np.abs(roots[:, None] - roots), ~np.eye(len(roots), dtype=bool)
     slopes = abs(polynomial[0]) * gaps.prod(axis=1, where=others)
