@@ -11,6 +11,7 @@ from afdr_core.trusted.loop import Loop
 from pipeline.analysis.example_runs import ExampleRuns, Excerpt, thinned
 from pipeline.analysis.findings import Findings
 from pipeline.report.style import ARM_COLOURS, ARM_LINES, PALETTE, Onto, logarithmic, panels, short, styled
+from pipeline.report.wiring import wiring_in_words
 from pipeline.report.words import unit_of
 
 
@@ -93,7 +94,7 @@ def replay_figure(
 ) -> Figure:
     """The signals of one run."""
     unit = short(unit or "output units")
-    units = {"d": unit, "y": unit, "r": "input units" if loop.injection == "input" else unit, "u": "input units"}
+    units = {"d": unit, "y": unit, "r": wiring_in_words(loop).r_unit or unit, "u": "input units"}
     figure, axes = panels(len(units), 1, 1.8, onto, sharex=True)
     for ax, (name, its_unit) in zip(axes[:, 0], units.items(), strict=True):
         columns = [column for column in signals if column.startswith(f"{name}[")][: len(PALETTE)]

@@ -9,6 +9,7 @@ class Wiring(NamedTuple):
     assumptions: list[str]  # on which the proof for a device rests
     lost_samples: str
     path_names: dict[str, str]  # the paper's, for paths of M, where Δ is additive and has no weights
+    r_unit: str | None = None  # unless it is that of y
 
 
 _CONTROLLER = (
@@ -38,6 +39,7 @@ _BY_INJECTION = {
         ],
         lost_samples=_LOST_SAMPLES,
         path_names={},
+        r_unit="input units",
     ),
     None: Wiring(
         assumptions=["The rest of the loop is the study's M, and r enters where M has it."],
