@@ -3,6 +3,7 @@
 import doctest
 import inspect
 import re
+from typing import Protocol
 
 import matplotlib.pyplot as plt
 import pytest
@@ -14,7 +15,7 @@ NAMES = pytest.mark.parametrize(
     ("package", "name"),
     [pytest.param(package, name, id=name) for package in (afdr_core, pipeline) for name in package.__all__],
 )
-LONGEST_SIGNATURE = 900  # characters. That of a study has some twenty arguments
+LONGEST_SIGNATURE = 600  # characters. That of a study has some twenty arguments
 
 
 def section(thing, title):
@@ -29,7 +30,7 @@ def described(thing, *titles):
 
 
 def arguments(thing):
-    if inspect.isclass(thing) and not inspect.isfunction(thing.__init__):
+    if inspect.isclass(thing) and (Protocol in thing.__bases__ or not inspect.isfunction(thing.__init__)):
         return set(getattr(thing, "_fields", ()))
     return {name for name in inspect.signature(thing).parameters if name != "self" and not name.startswith("_")}
 
