@@ -50,9 +50,8 @@ class Part:
     divisions: int = 0
     square_roots: int = 0
     tables: dict[str, Table] = field(default_factory=dict)
-    powers: dict[str, float] = field(
-        default_factory=dict
-    )  # those that it forms, each with the gain from ŵ to its signal
+    # The powers that it forms, each with the gain from ŵ to its signal.
+    powers: dict[str, float] = field(default_factory=dict)
 
 
 def frame(design: Design, n: Sizes) -> Part:
