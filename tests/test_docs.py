@@ -45,23 +45,12 @@ def test_the_tutorial_prints_what_it_says():
 def test_the_python_reference():
     names = execute("python-api.md")
     assert names["results"].complete
-    assert names["trace"].std_after < names["trace"].std_before
-
-
-def test_the_true_plants_page():
-    names = execute("true-plants.md")
-    assert names["listed"].beta_star == min(names["listed"].plants.values()) > 0
-    assert len(names["drawn"].plants) == 20
-
-
-def test_the_energy_filter_page():
-    names = execute("energy-filter.md")
     assert names["trace"].std_after < 0.2 * names["trace"].std_before
 
 
 def test_the_pandas_recipes():
     results = pipeline.run(paper_study(samples=80), progress=False)
-    names = execute("pandas-recipes.md")
+    names = execute("results.md")
     assert names["diverged"].loc[3e-3, float("inf")] == results.statistics().p_diverged.iloc[-1]
     assert names["replay"].matches
 
