@@ -18,7 +18,7 @@ from pipeline.cli.options import (
     StudyFile,
     Threads,
     Wait,
-    chosen_cluster,
+    backend_of,
     given,
     interruptible,
     load,
@@ -36,13 +36,13 @@ app = typer.Typer(
 
 
 def _command(function: Callable[..., None]) -> Callable[..., None]:
-    """Add a command that shows its progress."""
+    """Add a command that shows its progress, and names its options in errors."""
 
     @functools.wraps(function)
     def call(**options: Any) -> None:
         from pipeline.support.progress import showing
 
-        with showing():
+        with showing(), naming_options(options.keys() - {"run_id"}):  # that one is no option
             function(**options)
 
     return app.command()(call)
@@ -120,16 +120,14 @@ def run(
     from pipeline.api.running import continuation, run_plan
     from pipeline.api.study import plan_of
     from pipeline.cli.summaries import print_summary
-    from pipeline.execution.backends import Backend
     from pipeline.storage.folder import default_folder
     from pipeline.storage.stores.catalogue import store_at
 
-    with naming_options():
-        backend = Backend(threads, chosen_cluster(cluster, scheduler), wait)
+    backend = backend_of(threads, cluster, scheduler, wait)
     with backend.proving():
         loaded = load(study, given(samples=samples))
         plan, store = plan_of(loaded), store_at(out or default_folder(loaded.name))
-        with interruptible(continuation(store)), naming_options():
+        with interruptible(continuation(store)):
             analysis = run_plan(plan, store, backend, progress=True, digest=Digest(plan.grid))
     with interruptible(continuation(store)):
         sound = print_summary(analysis)
@@ -154,8 +152,7 @@ def summary(
     from pipeline.storage.folder import open_folder
     from pipeline.storage.stores.catalogue import store_at
 
-    with naming_options():
-        samples_needed(risk, confidence)
+    samples_needed(risk, confidence)  # which checks both, before the folder is read
     analysis = Analysis(open_folder(store_at(folder)))
     if json:
         sound = print_summary_json(analysis, risk, confidence)
@@ -173,7 +170,7 @@ def report(
     from pipeline.api.results import Results
 
     results = Results(folder)
-    with writing("--out FILE"), naming_options():
+    with writing("--out FILE"):
         print(results.report(out))
 
 
@@ -190,7 +187,7 @@ def replay(
 
     replayed = Results(folder).replay(run_id)
     target = store_at(out or store_at(folder).place(f"replay-{run_id}")).location
-    with writing("--out FOLDER"), naming_options():
+    with writing("--out FOLDER"):
         replayed.save(target)
     print_replay(replayed, target)
     raise typer.Exit(0 if replayed.matches else 1)
@@ -205,5 +202,4 @@ def paper_table(records: Annotated[int, Option(metavar="N", help="The number of 
     """Compare the paper's published figures with ours, as Markdown."""
     from pipeline.analysis import paper_table
 
-    with naming_options():
-        print(paper_table.paper_table(records))
+    print(paper_table.paper_table(records))

@@ -12,11 +12,10 @@ from pipeline.cli.options import (
     StudyFile,
     Threads,
     Wait,
-    chosen_cluster,
+    backend_of,
     given,
     interruptible,
     load,
-    naming_options,
     writing,
 )
 
@@ -32,7 +31,7 @@ def fit(
     from pipeline.cli.fits import print_fit
     from pipeline.identification.fitting import fit_model
 
-    with interruptible("Nothing was written."), writing("--out FILE"), naming_options():
+    with interruptible("Nothing was written."), writing("--out FILE"):
         found = fit_model(study, order=order, band=band, out=out)
     print_fit(found, json)
 
@@ -55,21 +54,19 @@ def tune(
     wait: Wait = None,
 ) -> None:
     """Find the best certified β and learner settings at each δ, and check that they last."""
+    from pipeline.api.study import plan_of
     from pipeline.cli.designs import print_recommendations
-    from pipeline.design import tuning
     from pipeline.design.objective import Objective
     from pipeline.design.tuned_file import write_tuned_study
-    from pipeline.execution.backends import Backend
+    from pipeline.design.tuning import tune_plan
     from pipeline.study.study_file import PAPER_STUDY
 
-    with naming_options():
-        backend, source = Backend(threads, chosen_cluster(cluster, scheduler), wait), study or PAPER_STUDY
+    backend, source = backend_of(threads, cluster, scheduler, wait), study or PAPER_STUDY
     objective = Objective(quantile=quantile, worst_plant=worst_plant, settled=settled)
-    search = given(margin=margin, max_taps=max_taps, keep=keep, search_samples=search_samples)
+    search: dict[str, Any] = {"max_taps": max_taps, "keep": keep or (), "search_samples": search_samples}
     with interruptible("Nothing was written."), backend.proving():
         loaded = load(study, given(samples=samples))
-        with naming_options():
-            found = tuning.tune(loaded, **search, **vars(objective), cluster=backend)
+        found = tune_plan(plan_of(loaded), backend, objective, margin=margin, progress=True, **search)
     written = None
     try:
         with writing("--out FILE"):
@@ -97,18 +94,21 @@ def worst_case(
 ) -> None:
     """Search for the plant on which a design does worst."""
     from afdr_core import InputError
+    from pipeline.api.study import plan_of
     from pipeline.cli.designs import print_worst_case, save_system
-    from pipeline.design import worst_plant
+    from pipeline.design.worst_plant import search_plan
 
     if out is not None and (out.exists() or out.suffix != ".json"):
         fault = "exists already, and will not be overwritten" if out.exists() else "does not end in .json"
         raise InputError(f"{out} {fault}; choose another name", "--out")
-    loaded = load(study, given(seed=seed))
+    backend = backend_of(threads, cluster, scheduler, wait)
     search: dict[str, Any] = {"budget": budget, "learner": learner, "order": order, "pole_radius": pole_radius}
-    search |= {"threads": threads, "cluster": chosen_cluster(cluster, scheduler), "wait": wait}
-    with interruptible("Nothing was written."), naming_options():
-        found = worst_plant.worst_case(loaded, beta=beta, delta=delta, smallest_delta=smallest_delta, **search)
-    print_worst_case(found, beta, delta, smallest_delta, json)
+    with interruptible("Nothing was written."), backend.proving():
+        plan = plan_of(load(study, given(seed=seed)))
+        found = search_plan(
+            plan, backend, beta=beta, delta=delta, smallest_delta=smallest_delta, progress=True, **search
+        )
+    print_worst_case(found, beta, delta, smallest_delta, plan.setup.actuator is not None, json)
     if out is not None:
         save_system(found.system, out)
 
@@ -128,10 +128,9 @@ def export(
     from pipeline.cli.exports import print_export
     from pipeline.export.exporting import check_options, export_c
 
-    with naming_options():
-        check_options(out, precision, prefix)
+    check_options(out, precision, prefix)
     loaded = load_study(study)
     design: dict[str, Any] = {"delta": delta, "learner": learner, "allow_uncertified": allow_uncertified}
-    with writing("--out DIR"), naming_options():
+    with writing("--out DIR"):
         written = export_c(loaded, beta, out, precision=precision, prefix=prefix, **design)
     print_export(written, out, precision, prefix)

@@ -129,6 +129,8 @@ def _lengths(design: Recommendation) -> Table:
 
 
 def _caveat(design: Recommendation) -> str | None:
+    if design.beta is None and design.beta_star:
+        return "no β is safe, because the controller does not stabilise a measured unit; `afdr certify` says which."
     if design.beta is None:
         return "no β is certified, because the loop has no proof even without adaptation; `afdr certify` says more."
     if design.diverged and design.actuator_saturation:
@@ -145,9 +147,13 @@ def _caveat(design: Recommendation) -> str | None:
     return None
 
 
-def print_worst_case(found: WorstCase, beta: float, delta: float, smallest_delta: bool, as_json: bool) -> None:
+def print_worst_case(
+    found: WorstCase, beta: float, delta: float, smallest_delta: bool, has_actuator: bool, as_json: bool
+) -> None:
     """Print the worst Δ that was found."""
     caveat = _LOWER_BOUND + smallest_delta * found.diverged * " So a smaller Δ may also diverge."
+    if has_actuator and found.certified:
+        caveat = f"The proof is for the linear loop, while these runs had the actuator's limits. {caveat}"
     if as_json:
         asked: dict[str, Any] = {"beta": beta, "delta": delta, "diverged": found.diverged}
         print_json(asked | vars(found) | {"system": matrices(found.system), "note": caveat})

@@ -1,6 +1,6 @@
 """The options that several commands share, and what they do with them. Heavy imports wait until they are needed."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -12,7 +12,7 @@ from pipeline.support.errors import RunError
 
 if TYPE_CHECKING:
     from pipeline.api.study import Study
-    from pipeline.execution.cluster_file import ClusterSettings
+    from pipeline.execution.backends import Backend
 
 StudyFile = Annotated[Path | None, Argument(metavar="[STUDY]", help="A study file. Left out: the paper's study.")]
 Folder = Annotated[str, Argument(metavar="DIR", help="A results folder, or s3://bucket/path.")]
@@ -39,30 +39,31 @@ def load(path: Path | None, changes: dict[str, Any]) -> "Study":
     study = load_study(path)
     if obstacle := export_obstacle(plan_of(study)):
         warnings.warn(obstacle, stacklevel=1)
-    with naming_options():
-        return replace(study, **changes) if changes else study
+    return replace(study, **changes) if changes else study
 
 
-def chosen_cluster(file: Path | None, address: str | None) -> "Path | ClusterSettings | None":
+def backend_of(threads: int | None, file: Path | None, address: str | None, wait: float | None) -> "Backend":
     from afdr_core import InputError
+    from pipeline.execution.backends import Backend
     from pipeline.execution.cluster_file import ClusterSettings
 
     if file is not None and address is not None:
         raise InputError("give either --cluster or --scheduler, not both")
-    return file if address is None else ClusterSettings("scheduler", address=address)
+    return Backend(threads, file if address is None else ClusterSettings("scheduler", address=address), wait)
 
 
 @contextmanager
-def naming_options() -> Iterator[None]:
-    """Call a bad argument by the name of its option."""
+def naming_options(options: Collection[str]) -> Iterator[None]:
+    """Call a bad argument by the name of its option, if it is among a command's `options`."""
     from afdr_core import InputError
 
     try:
         yield
     except InputError as error:
         if error.key and not error.source:
-            name = str(error.key[0]).replace("_", "-")
-            error.key = ({"address": "--scheduler", "folder": "--out"}.get(name, f"--{name}"),)
+            name = {"address": "scheduler", "folder": "out"}.get(key := str(error.key[0]), key)
+            if name in options:
+                error.key = (f"--{name.replace('_', '-')}",)
         raise
 
 

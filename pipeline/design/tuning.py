@@ -82,32 +82,57 @@ def tune(
     >>> best.beta <= 0.8 * best.beta_star, best.mean_std_after < best.baseline_mean_std_after
     (True, True)
     """
+    plan, backend = plan_of(study), Backend(threads, cluster, wait)
+    objective = Objective(quantile=quantile, worst_plant=worst_plant, settled=settled)
     with showing(progress):
-        plan = plan_of(study).prepared()
+        return tune_plan(
+            plan,
+            backend,
+            objective,
+            margin=margin,
+            max_taps=max_taps,
+            keep=keep,
+            search_samples=search_samples,
+            progress=progress,
+        )
+
+
+def tune_plan(
+    plan: Plan,
+    backend: Backend,
+    objective: Objective,
+    *,
+    margin: float,
+    max_taps: int | None,
+    keep: str | Sequence[str],
+    search_samples: int | None,
+    progress: bool,
+) -> list[Recommendation]:
+    """Do as `tune` does, on a backend whose workers may have started already."""
     check_number(margin, "margin", above=0, below=1)
-    if quantile is not None:
-        check_number(quantile, "quantile", least=0.5, most=1)
-    if worst_plant and (quantile is not None or plan.loops.plants is None):
-        fix = "needs true_plants in the study" if quantile is None else "cannot go with a quantile; choose one"
-        raise InputError(fix, "worst_plant")
+    if objective.quantile is not None:
+        check_number(objective.quantile, "quantile", least=0.5, most=1)
+        if objective.worst_plant:
+            raise InputError("cannot go with a quantile; choose one", "worst_plant")
+    if objective.worst_plant and plan.loops.plants is None:
+        raise InputError("needs true_plants in the study", "worst_plant")
     if search_samples is not None:
         check_count(search_samples, "search_samples", most=RUN_LIMIT)
     if max_taps is not None:
         _check_max_taps(plan, max_taps)
-    kept = _kept(plan, keep)
+    kept, plan = _kept(plan, keep), plan.prepared()
 
-    backend = cluster if isinstance(cluster, Backend) else Backend(threads, cluster, wait)  # the command's has proved
-    with backend.proving(), backend.start() as workers, showing(progress), phase("Tuning"):
+    with backend.proving(), backend.start() as workers, phase("Tuning"):
         searched = with_worst_plants(plan)
         tuner = Tuner(
             plan=plan,
             trials=(trials := Trials(plan, workers)),
             searched=trials if searched is plan else Trials(searched, workers),
-            objective=Objective(quantile=quantile, worst_plant=worst_plant, settled=settled),
+            objective=objective,
             margin=margin,
             most_taps=None if "taps" in kept else max_taps,
             kept=kept,
-            search_samples=search_samples or whole_rounds(searched, _SEARCH_SAMPLES, worst_plant),
+            search_samples=search_samples or whole_rounds(searched, _SEARCH_SAMPLES, objective.worst_plant),
             progress=progress,
         )
         return [tuner.recommend(level, name) for level in range(len(plan.grid.deltas)) for name in plan.learners]

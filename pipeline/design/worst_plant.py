@@ -2,29 +2,21 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
-from scipy.optimize import differential_evolution
 
-from afdr_core import Learner, Rational, System
+from afdr_core import Rational, System
 from afdr_core.model.families.catalogue import validated
-from afdr_core.model.families.family import coordinates, from_sections
 from afdr_core.model.true_plants import NOMINAL
-from afdr_core.simulation.outcome import Outcomes
-from afdr_core.simulation.sampling import Samples, Signals
-from afdr_core.support.checks import Array, check_choice, check_count, check_number
+from afdr_core.support.checks import check_beta, check_choice, check_count, check_number
 from pipeline.api.study import Study, plan_of
+from pipeline.design.evolution import SMALLEST_POPULATION, Trial, evolve
 from pipeline.execution.backends import Backend, Cluster
-from pipeline.execution.blocks import batches
-from pipeline.execution.dispatch import Shared
 from pipeline.plan.plan import Plan
 from pipeline.study.settings import RUN_LIMIT
-from pipeline.support.progress import counting_runs, showing
-
-_SMALLEST_POPULATION = 8
-_DECADES = 4  # below δ, in the search for the smallest δ
+from pipeline.support.progress import showing
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,7 +36,7 @@ class WorstCase:
     diverged_at : float or None
         If so when, in seconds.
     certified : bool
-        Whether the certificate covers the design at the δ that was searched.
+        Whether the certificate covers the design at the δ that was searched, for the study's own family of Δ.
     runs : int
         The number of simulations that were spent.
     learner : str
@@ -141,66 +133,65 @@ def worst_case(
     >>> worst.certified, worst.diverged
     (True, False)
     """
+    plan, backend = plan_of(study), Backend(threads, cluster, wait)
     with showing(progress):
-        plan = plan_of(study).prepared()
-    if not np.array_equal(beta, math.inf):
-        check_number(beta, "beta", least=0)
+        return search_plan(
+            plan,
+            backend,
+            beta=beta,
+            delta=delta,
+            budget=budget,
+            smallest_delta=smallest_delta,
+            learner=learner,
+            order=order,
+            pole_radius=pole_radius,
+            progress=progress,
+        )
+
+
+def search_plan(
+    plan: Plan,
+    backend: Backend,
+    *,
+    beta: float,
+    delta: float,
+    budget: int,
+    smallest_delta: bool,
+    learner: str | None,
+    order: int,
+    pole_radius: float,
+    progress: bool,
+) -> WorstCase:
+    """Do as `worst_case` does, on a backend whose workers may have started already."""
+    check_beta(beta)
     check_number(delta, "delta", above=0)
-    check_count(budget, "budget", least=2 * _SMALLEST_POPULATION, most=RUN_LIMIT)
+    check_count(budget, "budget", least=2 * SMALLEST_POPULATION, most=RUN_LIMIT)
     name = next(iter(plan.learners)) if learner is None else learner
     check_choice(name, list(plan.learners), "learner")
     validated(Rational(order, pole_radius=pole_radius), plan.sampler.family.size, plan.loop.dt)  # checks both
-    certificate = plan.setup.safety_filter.certify(plan.loops, delta, False)
-    limits = plan.setup.safety_filter.certify(plan.loops, delta if certificate.beta_star else 0.0, False).plants
-    trial = _Trial(
-        plant=int(np.argmin(list(limits.values()) or [0])),
-        plan=plan,
-        learner=plan.learners[name],
-        beta=float(beta),
-        delta=float(delta),
-        order=order,
-        pole_radius=pole_radius,
-        smallest_delta=smallest_delta,
-        record=plan.sampler.records(range(1)),
-    )
 
-    population = max(_SMALLEST_POPULATION, min(round(math.sqrt(budget) / 8) * 8, 1024))
-    rng = np.random.default_rng(study.seed)
-    runs = 0
-    with (
-        Backend(threads, cluster, wait).start() as workers,
-        counting_runs(budget // population * population, 0, progress) as advance,
-    ):
-        shared = Shared(workers, trial)
-
-        def costs(columns: Array) -> Array:
-            nonlocal runs
-            points = columns.T
-            pieces = enumerate(np.array_split(points, min(workers.cores, math.ceil(len(points) / 8))))
-            done = sorted(shared.map(pieces), key=lambda pair: pair[0][0])
-            runs += len(points)
-            advance(len(points))
-            return np.concatenate([values for _, values in done])
-
-        best = differential_evolution(
-            costs,
-            [(-1, 1)] * trial.dimension,
-            init=rng.uniform(-1, 1, (population, trial.dimension)),
-            strategy="randtobest1bin",
-            maxiter=budget // population - 1,
-            recombination=0.9,
-            tol=0,
-            atol=-1,  # spend the whole budget
-            polish=False,
-            vectorized=True,
-            updating="deferred",
-            rng=rng,
+    with backend.proving():
+        certify = partial(plan.setup.safety_filter.certify, plan.loops)
+        certificate = certify(delta, False)
+        limits = (certificate if certificate.beta_star else certify(0.0, False)).plants
+        if plan.sampler.family.is_time_varying:  # the verdict is for the study's Δ, as that of `afdr certify` is
+            certificate = certify(delta, True)
+        trial = Trial(
+            plan=plan.prepared(),
+            plant=int(np.argmin(list(limits.values()) or [0])),
+            learner=plan.learners[name],
+            beta=float(beta),
+            delta=float(delta),
+            order=order,
+            pole_radius=pole_radius,
+            smallest_delta=smallest_delta,
+            record=plan.sampler.records(range(1)),
         )
+        with backend.start() as workers:
+            samples, runs = evolve(trial, workers, budget, progress)
 
-    samples = trial.samples(best.x[None])
-    simulator = plan.simulators
-    run = simulator.trace(samples, trial.learner, trial.delta, trial.beta)
-    nominal = simulator.trace(samples, trial.learner, 0.0, trial.beta)
+    run = plan.simulators.trace(samples, trial.learner, trial.delta, trial.beta)
+    nominal = plan.simulators.trace(samples, trial.learner, 0.0, trial.beta)
     delta_norm = float(delta * samples.radii[0])
     return WorstCase(
         system=samples.shapes.system(0, delta_norm, plan.loop.dt),
@@ -214,50 +205,3 @@ def worst_case(
         nominal_std_after=nominal.std_after,
         plant=plan.loops.names[trial.plant],
     )
-
-
-@dataclass(frozen=True, eq=False)
-class _Trial:
-    """The workers' task: the cost of each of some points of the cube [-1, 1]ⁿ. Lower is worse for the loop."""
-
-    plan: Plan
-    plant: int
-    learner: Learner
-    beta: float
-    delta: float
-    order: int
-    pole_radius: float
-    smallest_delta: bool
-    record: Array
-
-    @property
-    def dimension(self) -> int:
-        return 1 + 4 * math.prod(self.plan.sampler.family.size) * math.ceil(self.order / 2)
-
-    def samples(self, points: Array) -> Samples:
-        """The first coordinate sets the norm. Reflection coefficients then cover every stable pair of poles."""
-        k1, k2, b1, b2 = coordinates(points[:, 1:], self.plan.sampler.family.size, 4)
-        if self.order % 2:
-            k2[..., -1] = 0
-        shapes = from_sections(b1, b2, self.pole_radius * k1 * (1 + k2), self.pole_radius**2 * k2, self.order)
-        # The worst Δ is usually on the boundary, so half of the range maps there.
-        shortfall = np.minimum(points[:, 0], 0)
-        radii = 10 ** (_DECADES * shortfall) if self.smallest_delta else 1 + shortfall
-        return Samples(shapes, radii, Signals(self.record), plants=np.full(len(points), self.plant))
-
-    def __call__(self, piece: tuple[int, Array]) -> Array:
-        _, points = piece  # its number only puts the results back in order
-        simulator, costs = self.plan.simulators, []
-        for batch in batches(self.plan, range(len(points))):
-            samples = self.samples(points[batch.start : batch.stop])
-            outcomes = simulator.sweep(samples, self.learner, [self.delta], np.array([[self.beta]]))
-            costs.append(self._costs(Outcomes._make(map(np.ravel, outcomes)), samples))
-        return np.concatenate(costs)
-
-    def _costs(self, outcomes: Outcomes, samples: Samples) -> Array:
-        """A run that survives stays under the threshold, so costs from -1 to 0. One that diverges costs less."""
-        threshold = self.plan.setup.threshold(samples.peaks())
-        # Of two runs that diverge at the same step, the one that overshoots the threshold more was the earlier.
-        moment = outcomes.diverged_step + threshold / np.maximum(outcomes.peak, threshold)
-        rank = samples.radii if self.smallest_delta else moment / self.plan.steps
-        return np.where(outcomes.diverged_step >= 0, rank - 3, -outcomes.std_after / threshold)

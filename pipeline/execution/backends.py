@@ -134,17 +134,17 @@ class Backend:
             # Dask passes settings such as OMP_NUM_THREADS to local workers by setting them in this process.
             passed_on = dask.config.get("distributed.nanny.pre-spawn-environ")
             stack.enter_context(environment_kept(*passed_on, "PYTHONHASHSEED", "__DASK_PARENT_PID"))
-            stack.enter_context(one_thread())  # for workers in this process; Dask does the same for the others
-            if self._file is not None:
-                stack.enter_context(self._file.locating())
-            if settings.kind == "scheduler":
-                client, fleet, cores = _connect(settings), None, 0
-            else:
-                if self.is_queue:
-                    stack.enter_context(exiting_in_order())
-                with uninterrupted():  # until the stack knows all that there is to undo
-                    cluster, fleet, cores = _launched(settings, stack)
-                client = Client(cluster, set_as_default=False)
+            if settings.kind == "threads":  # Dask does the same for workers in other processes
+                stack.enter_context(one_thread())
+            if self.is_queue:
+                stack.enter_context(exiting_in_order())
+            with nullcontext() if self._file is None else self._file.locating():
+                if settings.kind == "scheduler":
+                    client, fleet, cores = _connect(settings), None, 0
+                else:
+                    with uninterrupted():  # until the stack knows all that there is to undo
+                        cluster, fleet, cores = _launched(settings, stack)
+                    client = Client(cluster, set_as_default=False)
             stack.callback(_close, client)
             if settings.kind != "threads":
                 note(f"Dashboard: {client.dashboard_link}")

@@ -16,10 +16,11 @@ import pytest
 from distributed import Client, Security
 from pandas.testing import assert_frame_equal
 
+from afdr_core import InputError
 from afdr_core.certification import many_plants
 from afdr_core.trusted.peak_certificate import ShortResponses
 from afdr_core.trusted.state_space import scaled
-from pipeline import Results, RunError, run
+from pipeline import Results, RunError, run, worst_case
 from pipeline.api.running import run_plan
 from pipeline.execution.backends import Backend
 from pipeline.execution.cluster_file import ClusterSettings
@@ -210,7 +211,7 @@ def test_a_scheduler_that_is_not_there_and_workers_that_never_come(spawn):
 def test_a_late_worker_with_other_code_is_caught(spawn, undisturbed):
     for package in ("afdr_core", "pipeline"):
         shutil.copytree(ROOT / package, f"other/{package}")
-    with Path("other/afdr_core/limits.py").open("a") as file:
+    with Path("other/afdr_core/support/limits.py").open("a") as file:
         file.write("# edited\n")
     _, address = scheduler(spawn)
     first, client = worker(spawn, address), spawn(AFDR, *RUN, "--scheduler", address)
@@ -312,3 +313,14 @@ def test_many_plants_are_proved_on_the_workers_that_then_run_them(monkeypatch, t
     assert first.client.status == "closed"
     assert_frame_equal(Results("there").to_pandas(), expected)
     assert paper_study(**settings).certify()[0].plants == plan.certificates[0].plants
+
+    for kept in tmp_path.glob("*.npz"):
+        kept.unlink()
+    unproved = paper_study(true_plants=plants, samples=3)
+    assert worst_case(unproved, beta=1, delta=1e-4, budget=16, cluster="cluster.yaml", progress=False).certified
+
+
+def test_a_fault_of_the_study_is_not_laid_on_the_cluster_file():
+    Path("cluster.yaml").write_text("{kind: local, workers: {maximum: 1}}")
+    with pytest.raises(InputError, match=r"^keep: "), Backend(cluster="cluster.yaml").start():
+        raise InputError("no β is below the limit", "keep")
