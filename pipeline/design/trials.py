@@ -18,6 +18,9 @@ from pipeline.execution.dispatch import Shared
 from pipeline.execution.workers import Workers
 from pipeline.plan.plan import Plan
 
+_LARGEST_BLOCK = 512  # samples
+_LARGEST_LONG_BLOCK = 64  # since `batches` goes by the study's own length, and a long record takes 2 MB
+
 
 class Draw(NamedTuple):
     """The first `samples` samples of a seed, over `length` times the study's duration."""
@@ -37,18 +40,19 @@ class Trials:
         values = np.empty((len(Outcomes._fields), draw.samples, len(betas)))
         requests = (
             _Request(block=block, draw=draw, learner=learner, delta=delta, betas=tuple(betas))
-            for block in self._blocks(draw.samples)
+            for block in self._blocks(draw)
         )
         for request, table in self._shared.map(requests):
             values[:, request.block] = table
         return Outcomes._make(values)
 
-    def _blocks(self, samples: int) -> Iterator[range]:
+    def _blocks(self, draw: Draw) -> Iterator[range]:
         """The samples of one plant share the lanes, so where a plant has several, they stay together."""
-        stride = self.plants if samples >= 2 * self.plants else 1
-        size = min(LANES * math.ceil(samples / (self._workers.cores * LANES)), 512)
+        stride = self.plants if draw.samples >= 2 * self.plants else 1
+        share = LANES * math.ceil(draw.samples / (self._workers.cores * LANES))
+        size = min(share, _LARGEST_BLOCK if draw.length == 1 else _LARGEST_LONG_BLOCK)
         for first in range(stride):
-            yield from split(range(first, samples, stride), size)
+            yield from split(range(first, draw.samples, stride), size)
 
 
 class _Request(NamedTuple):
