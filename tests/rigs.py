@@ -23,7 +23,7 @@ def rig_parts():
     return *plants, K
 
 
-def wired(controller, G, K, d, injection, switch_on=0, actuator=None, is_told=True):
+def wired(controller, G, K, d, injection, switch_on=0, actuator=None):
     """Return y, z and the applied input. d enters at input 2 if it has one channel, and else at what is measured."""
     state, K_state, history = np.zeros(G.nstates), np.zeros(K.nstates), []
     for k, now in enumerate(d):
@@ -37,7 +37,7 @@ def wired(controller, G, K, d, injection, switch_on=0, actuator=None, is_told=Tr
         error = (r if injection == "reference" else 0) - measured[:2]
         asked = K.C @ K_state + K.D @ error + (r if injection == "input" else 0)
         inputs[ACTUATORS] = applied = asked if actuator is None else actuator(asked)
-        if actuator is not None and is_told:
+        if actuator is not None:
             controller.applied(applied - asked)
         history.append((measured[:2], (G.C @ state + G.D @ inputs + added)[PERFORMANCE], applied))
         state, K_state = G.A @ state + G.B @ inputs, K.A @ K_state + K.B @ error

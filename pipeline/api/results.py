@@ -207,7 +207,7 @@ class Results:
         from pipeline.report.style import in_pyplot  # matplotlib is slow to import
 
         drawings = self._drawings()
-        check_choice(name if isinstance(name, str) else type(name), list(drawings), "name")
+        check_choice(name, list(drawings), "name")
         return in_pyplot(drawings[name]()) if ax is None else drawings[name](onto=ax)
 
     def figures(self) -> dict[str, Figure]:

@@ -15,7 +15,7 @@ from pipeline.report.tables import Table
 from pipeline.report.wiring import wiring_in_words
 from pipeline.report.words import MEASURED_NOTE, uncertainty_in_words
 from pipeline.storage.document import uncertainty_document
-from pipeline.support.display import count, limit, listing, round_down, spaced
+from pipeline.support.display import bound, count, limit, listing, spaced
 
 _MOST_PLANTS = 20
 
@@ -38,7 +38,7 @@ def print_certificates(plan: Plan, as_json: bool) -> None:
 
     def largest(entry: dict[str, Any]) -> list[str]:
         best = max((each for each in entry["betas"] if each["certified"]), key=lambda each: each["beta"], default=None)
-        return ["none", "-"] if best is None else [f"{best['beta']:.6g}", f"{best[guarantee.gain_key]:.6g}"]
+        return ["none", "-"] if best is None else [f"{best['beta']:.6g}", bound(best[guarantee.gain_key], 6)]
 
     rows = [[f"{each['delta']:g}", *limits(each, "beta_star"), *largest(each)] for each in found["certificates"]]
     header = ["δ", *["β*", "β* LTI"][: 1 + lti], "largest certified β listed", f"its {guarantee.norm} gain"]
@@ -72,8 +72,8 @@ def _print_norms(title: str, norms: dict[str, Any], plan: Plan) -> None:
     rows = [
         [
             path.replace("_", " ") + (f" ({names[path]})" if path in names else ""),
-            f"{norm['lower']:.12g}",
-            f"{norm['upper']:.12g}",
+            limit(norm["lower"], 12),
+            bound(norm["upper"], 12),
         ]
         for path, norm in norms.items()
     ]
@@ -95,8 +95,6 @@ def _print_plants(certificates: list[Certificate], covering_delta: float | None)
     if covering_delta is None:
         return
     if covering_delta < np.inf:
-        print_text(
-            f"In place of these plants, an additive Δ would need δ = {-round_down(-covering_delta, 4):g} to cover them."
-        )
+        print_text(f"In place of these plants, an additive Δ would need δ = {bound(covering_delta, 4)} to cover them.")
     else:
         print_text("No δ could replace this list: the plants' integrators or unstable parts differ from the model's.")

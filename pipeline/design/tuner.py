@@ -55,7 +55,7 @@ class Tuner:
         blank = Recommendation(delta=delta, beta_star=certificate.beta_star, beta=None, name=name, learner=learner)
         if lowest_limit(certificate) == 0:
             may_help = not (safety_filter.is_weighted or plan.sampler.family.is_time_varying)
-            may_help &= safety_filter.certify(plan.loops, 0.0, False).beta_star > 0
+            may_help = may_help and safety_filter.certify(plan.loops, 0.0, False).beta_star > 0
             return replace(blank, advice=safety_filter.next_step if may_help else None)
         search = self._search(level)
         self._say(f"Tuning {name} at δ = {delta:g}, with β up to {max(search.fine):g}.")

@@ -18,6 +18,11 @@ def round_down(value: float, digits: int) -> float:
     return float(Context(prec=digits, rounding=ROUND_FLOOR).create_decimal(repr(float(value))))
 
 
+def bound(value: float, digits: int = 5) -> str:
+    """Show a proved upper bound. It is rounded up."""
+    return f"{-round_down(-value, digits):.{digits}g}"
+
+
 def limit(value: float | None, digits: int = 5) -> str:
     """Show a proved limit. It is rounded down, so that anything below the printed figure is covered."""
     if value is None or math.isnan(value):

@@ -1,3 +1,4 @@
+import ast
 import json
 import os
 import re
@@ -12,9 +13,10 @@ import pyarrow.parquet as pq
 import pytest
 
 from pipeline import Results, load_study, run
+from pipeline.cli import streams
 from pipeline.cli.summaries import print_summary
 from pipeline.storage.parts import encoded, part_name
-from tests.support import AFDR, afdr, paper_study, write_study
+from tests.support import AFDR, ROOT, afdr, paper_study, write_study
 
 
 def strict_json(done):
@@ -147,6 +149,16 @@ def test_a_reader_that_leaves_early_does_not_cost_the_report():
     process.stdout.close()
     assert process.wait(200) == 0
     assert Path("results/paper/report.html").is_file()
+
+
+def test_every_symbol_that_a_command_prints_can_be_spelt_out():
+    def printed(path):
+        nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+        docstrings = [node.value for node in nodes if isinstance(node, ast.Expr)]
+        return "".join(str(node.value) for node in nodes if isinstance(node, ast.Constant) and node not in docstrings)
+
+    paths = [path for each in ("pipeline/cli", "pipeline/design", "afdr_core") for path in (ROOT / each).rglob("*.py")]
+    assert {each for path in paths for each in printed(path) if not each.isascii()} <= streams._PLAIN.keys()
 
 
 def test_a_terminal_without_our_symbols_gets_words(finished):

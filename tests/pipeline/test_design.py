@@ -5,10 +5,14 @@ import numpy as np
 import pytest
 
 from afdr_core import NLMS, RLS, ConstrainedRLS, Disturbance, Fixed, InputError, Rational, induced_norm
+from afdr_core.simulation.sampling import Sampler
 from pipeline import Recommendation, export_c, load_study, run, tune, worst_case
+from pipeline.cli.designs import print_recommendations
 from pipeline.design.objective import Objective
 from pipeline.design.search import Search
+from pipeline.design.trials import Draw, Trials
 from pipeline.design.tuned_file import write_tuned_study
+from pipeline.execution.backends import Backend
 from pipeline.study.study_file import PAPER_STUDY
 from tests.support import paper_study
 
@@ -49,6 +53,15 @@ def test_a_design_that_decays_is_passed_over(monkeypatch):
     assert only.long_mean_std_after > 1.15 * only.mean_std_after
     monkeypatch.setattr(Search, "more_cautious", lambda *_: [lasting])
     assert tune(study, progress=False)[0].learner == lasting
+
+
+def test_a_worker_holds_few_long_records_at_once(monkeypatch):
+    held, draw = [], Sampler.draw
+    monkeypatch.setattr(Sampler, "draw", lambda sampler, batch: held.append(len(batch)) or draw(sampler, batch))
+    plan = replace(BOUNDARY, duration=0.2, switch_on=0.1)._plan
+    with Backend(threads=1).start() as workers:
+        Trials(plan, workers).run(plan.learners["rls"], 3e-4, [1], Draw(samples=200, seed=0, length=10))
+    assert (sum(held), max(held)) == (200, 64)
 
 
 def test_the_long_run_of_a_recording_has_no_jumps():
@@ -99,6 +112,12 @@ def test_lengths_are_shown_with_the_operations_of_their_c_code():
 def test_a_search_that_cannot_be_made_is_refused(options, message):
     with pytest.raises(InputError, match=message):
         tune(replace(BOUNDARY, beta=[5]), progress=False, **options)
+
+
+def test_a_design_that_a_measured_unit_rules_out_is_not_laid_on_the_proof(capsys):
+    ruled_out = Recommendation(delta=0, beta_star=4.7, beta=None, name="rls", learner=RLS(8))
+    print_recommendations([ruled_out], 0.1, Objective(), None, as_json=False)
+    assert "does not stabilise" in capsys.readouterr().out
 
 
 def test_the_tuned_study_can_go_into_a_folder():

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from afdr_core import FIR, RLS, EnergyFilter, InputError
+from afdr_core import FIR, RLS, EnergyFilter, InputError, TimeVarying
 from pipeline import Recommendation, Results, WorstCase, export_c, load_study, run, tune, worst_case
 from pipeline.cli.commands import app
 from tests.support import PLANT, ROOT, paper_study
@@ -33,6 +33,29 @@ def test_a_study_is_certified_as_by_the_command(capsys):
     ]
     for each in printed["tolerances"]:
         assert study.largest_delta(each["beta"]) == each["largest_delta"]
+
+
+def test_nothing_that_needs_a_time_invariant_delta_is_claimed_for_one_that_varies(study):
+    varying = replace(study, uncertainty=TimeVarying())
+    assert study.largest_delta(1, lti=True) > study.largest_delta(1) == varying.largest_delta(1)
+    assert varying.largest_delta(1, lti=True) is None
+    energy = replace(varying, filter=EnergyFilter(), learner=RLS(8, effort=0.3))
+    assert not worst_case(energy, beta=1e-3, delta=3e-4, budget=16, progress=False).certified
+
+
+def test_only_what_is_an_option_is_called_one():
+    stage = ROOT / "examples/flexible-stage.yaml"
+    with pytest.raises(InputError, match=r"^--delta: -1 is negative"):
+        afdr("certify", stage, "--delta", -1)
+    with pytest.raises(InputError, match=r"^beta_fractions: β\* is 0 at δ = 100"):
+        afdr("certify", stage, "--delta", 100)
+
+
+def test_a_printed_bound_is_rounded_up(study, capsys):
+    gain = study.certify()[0].peak_gain(2.5)
+    afdr("certify", "--delta", 3e-4, "--beta", 2.5)
+    (row,) = (line.split() for line in capsys.readouterr().out.splitlines() if line.startswith("0.0003 "))
+    assert float(f"{gain:.6g}") < gain <= float(row[-1]) < 1.00001 * gain
 
 
 def test_the_export_is_that_of_the_command():
@@ -75,7 +98,7 @@ def test_an_export_without_a_proof_must_be_asked_for(study):
         (lambda study, _: export_c(study, 1, "s3://bucket/code"), "is an address"),
         (lambda study, _: export_c(study, 1, "out", learner=RLS(8)), "choose one of rls"),
         (lambda study, _: export_c(study, 1, "out", prefix=None), "prefix: "),
-        (lambda _, results: results.plot(np.zeros(2)), "choose one of maps"),
+        (lambda _, results: results.plot(np.zeros(2)), r"got array\(.*choose one of maps"),
         (lambda _, results: results.replay(0, learner=RLS), "got the class"),
         (lambda _, results: results.replay(0).save("file"), "cannot hold a replay"),
         (lambda _, results: results.replay(0).save(results.folder / "runs"), "cannot hold a replay"),

@@ -5,7 +5,7 @@ from typing import TypeAlias
 from afdr_core.controller.filters.energy_filter import EnergyFilter, ValidatedEnergyFilter
 from afdr_core.controller.filters.peak_filter import PeakFilter, ValidatedPeakFilter
 from afdr_core.controller.filters.safety_filter import FilterContext, SafetyFilter
-from afdr_core.support.checks import InputError, under
+from afdr_core.support.checks import refusal, under
 
 Filter: TypeAlias = PeakFilter | EnergyFilter
 
@@ -21,4 +21,4 @@ def validated(settings: Filter | None, context: FilterContext) -> SafetyFilter:
         for kind, checked in FILTERS.items():
             if isinstance(settings, kind):
                 return checked(settings, context)
-        raise InputError(f"got {settings!r}; give {' or '.join(f'{kind.__name__}()' for kind in FILTERS)}")
+        raise refusal(settings, f"give {' or '.join(f'{kind.__name__}()' for kind in FILTERS)}")

@@ -13,7 +13,7 @@ from afdr_core.certification.certificate import Certificate
 from afdr_core.certification.certifying import largest_peak_delta, peak_certificate
 from afdr_core.controller.filters.safety_filter import FilterContext, Guarantee, Limit, SafetyFilter
 from afdr_core.model.true_plants import LoopSet
-from afdr_core.support.checks import Array, InputError, check_number
+from afdr_core.support.checks import Array, InputError, check_beta
 from afdr_core.trusted.filters import clip_command
 from afdr_core.trusted.loop import Loop
 from afdr_core.trusted.sample_limits import SampleLimits
@@ -69,13 +69,13 @@ class ValidatedPeakFilter(SafetyFilter):
         return self
 
     def start(self, beta: float) -> Limit:
-        return lambda command, window, active: safe_command(command, window, beta)
+        return lambda command, window, active: clip_command(command, window, beta)
 
     def certify(self, loops: LoopSet, delta: float, time_varying: bool) -> Certificate:
         return peak_certificate(loops, delta, time_varying)
 
     def largest_delta(self, loops: LoopSet, beta: float, time_varying: bool, lti: bool) -> float | None:
-        return largest_peak_delta(loops, beta, lti)
+        return None if lti and time_varying else largest_peak_delta(loops, beta, lti)
 
     def sample_limits(self, loop: Loop) -> SampleLimits:
         return SampleLimits(loop)
@@ -107,11 +107,9 @@ def safe_command(command: ArrayLike, window: ArrayLike, beta: float) -> Array:
     >>> safe_command([3.0, -0.5], window=[0.2, -0.5, 0.1], beta=2)
     array([ 1. , -0.5])
     """
+    check_beta(beta)
     command = np.array(command, dtype=float, ndmin=1)
-    if beta == math.inf:
-        return command
-    check_number(beta, "beta", least=0)
-    return clip_command(command, np.asarray(window), beta)
+    return command if beta == math.inf else clip_command(command, np.asarray(window), beta)
 
 
 def safe_coefficients(command: ArrayLike, window: ArrayLike, beta: float) -> Array:

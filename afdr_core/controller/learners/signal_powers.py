@@ -25,8 +25,8 @@ class SignalPowers:
     def estimate_power(self) -> float:
         """Return the mean square of ŵ, which sets P₀.
 
-        At the plant's input, r has units of its own. A weight frees β of them, and taking ŵ through T then frees P₀.
-        So has a reference sensor.
+        Θ has units if its input is a reference sensor, or if r enters at the plant's input. P₀ then goes by s filtered
+        by T̂, which has the units of y. The second case does so only with a weight, which frees β of those units too.
         """
         if self.loop.n_x or (self.safety_filter.is_weighted and self.loop.injection != "reference"):
             return self.regressor_power(1, effort=0) / (self.loop.n_r * self.loop.n_s)
