@@ -10,6 +10,7 @@ from afdr_core import MeasuredLimit
 from afdr_core.support.checks import Key, dotted
 from pipeline.analysis.findings import Findings, PlantFindings
 from pipeline.report.words import arm_labels, shows_lti
+from pipeline.study.matrices import system_in
 from pipeline.support.display import count, figure, limit, percent
 
 
@@ -20,6 +21,7 @@ class Table(NamedTuple):
 
 
 _MOST_MEASURED = 20
+_LONGEST = 1000  # characters
 OWN_BETAS = "at β ="  # heads a row that gives each δ's own β
 OVERVIEW_NOTE = (
     "Each cell has two observed figures: the output's standard deviation after the switch-on (the mean over the runs "
@@ -198,15 +200,15 @@ def worst_runs(findings: Findings) -> Table:
 
 
 def settings(findings: Findings) -> Table:
-    """Return the study's settings."""
-    return Table("", ["setting", "value"], [list(row) for row in _settings(findings.study, ())])
+    """Return the study's settings. A long one, such as a measured spectrum, is cut short."""
+    rows = [[key, text[:_LONGEST] + " …" * (len(text) > _LONGEST)] for key, text in _settings(findings.study, ())]
+    return Table("", ["setting", "value"], rows)
 
 
 def _settings(value: Any, key: Key) -> Iterator[tuple[str, str]]:
     """Flatten the study's document. Matrices stay in the manifest."""
-    if isinstance(value, dict) and "discrete" in value:
-        model = value["discrete"]
-        sizes = {"output": len(model["D"]), "input": len(model["D"][0]), "state": len(model["B"])}
+    if isinstance(value, dict) and (system := system_in(value)) is not None:
+        sizes = {"output": system.outputs, "input": system.inputs, "state": system.states}
         yield dotted(key), ", ".join(count(number, noun) for noun, number in sizes.items())
     elif isinstance(value, dict):
         for name, item in value.items():

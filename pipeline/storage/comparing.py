@@ -14,7 +14,7 @@ from afdr_core.support.checks import Key, dotted
 from afdr_core.support.matrices import Matrix
 from afdr_core.systems.frequency import frequency_response
 from afdr_core.trusted.state_space import enclosure, state_matrix
-from pipeline.study.matrices import read_matrices
+from pipeline.study.matrices import system_in
 
 ROUNDING = 1e-11  # relative, from machine to machine
 # β* and its fractions move with the allowance for rounding in the proof, which differs from release to release.
@@ -24,9 +24,9 @@ PROOF_TOLERANCE = 1e-4
 def differences(stored: Any, asked: Any, key: Key = ()) -> Iterator[str]:
     """Say where two documents differ, apart from the rounding that differs from machine to machine."""
     if isinstance(stored, dict) and isinstance(asked, dict):
-        # A user's learner may have a setting of this name too, which is stored as text.
-        if isinstance(stored.get("discrete"), dict) and isinstance(asked.get("discrete"), dict):
-            if not _same_system(_system(**stored["discrete"]), _system(**asked["discrete"])):
+        old, new = system_in(stored), system_in(asked)
+        if old is not None and new is not None:
+            if not _same_system(old, new):
                 yield f"{dotted(key)} is another system"
             return
         for name in stored | asked:
@@ -51,10 +51,6 @@ def plant_differences(stored: PlantList, asked: PlantList) -> Iterator[str]:
             yield f"the true plant {before!r} is now called {now!r}"
         elif not _same_system(old, new):
             yield f"the true plant {now!r} is another system"
-
-
-def _system(dt: float, **matrices: Any) -> System:
-    return read_matrices(matrices, dt) if isinstance(matrices["A"], dict) else System(**matrices, dt=dt)
 
 
 def _same_system(stored: System, asked: System) -> bool:

@@ -18,6 +18,7 @@ from pipeline.plan.resolving import make_plan
 from pipeline.storage.comparing import PROOF_TOLERANCE, differences
 from pipeline.storage.continuing import data_files, new_manifest
 from pipeline.storage.document import CUSTOM, PLANTS, RECORDING, to_document
+from pipeline.study.matrices import system_in
 from pipeline.study.study_file import reading_file
 from pipeline.support.atomic import write_atomically
 
@@ -39,6 +40,7 @@ def save_study(plan: Plan, measured: Mapping[str, Measured], path: Path) -> None
     path.parent.mkdir(parents=True, exist_ok=True)
     for name, content in files.items():
         write_atomically(path.with_name(name), content)
+    _warn_of_the_lost_box(plan, path)
 
 
 def as_yaml(data: dict[str, Any]) -> str:
@@ -64,7 +66,8 @@ def _files(plan: Plan, measured: Mapping[str, Measured], path: Path) -> dict[str
         if not isinstance(data, dict):
             return data
         # A sparse A is a long delay line, whose entries take less room than any array of it.
-        if isinstance(data.get("A"), list) and sum(map(np.size, data.values())) > _MOST_INLINE:
+        is_dense = isinstance(data.get("A"), list) and system_in({"discrete": data}) is not None
+        if is_dense and sum(map(np.size, data.values())) > _MOST_INLINE:
             return {"file": beside("system.npz", _npz(**data))}
         return {key: without_large_systems(value) for key, value in data.items()}
 
@@ -112,6 +115,16 @@ def _check_read_back(plan: Plan, files: dict[str, bytes], path: Path) -> None:
     if not np.allclose(before, after, rtol=PROOF_TOLERANCE, atol=0):
         problem = f"β* is {after} for the sampled matrices in {path}, and {before} for the models that you gave"
         warnings.warn(f"{problem}; go by the second", stacklevel=5)
+
+
+def _warn_of_the_lost_box(plan: Plan, path: Path) -> None:
+    """A box that is only searched is not saved, and so the saved study cannot warn of the worst plant in it."""
+    for found, betas in zip(plan.certificates, plan.grid.betas, strict=True):
+        if found.worst_found and any(found.worst_found.beta_star <= beta < found.beta_star for beta in betas):
+            problem = f"{path} holds the study's plants but not their tolerances, so it will not warn that a β"
+            fix = "lower β, or prove the box with `whole_box`, which is saved"
+            warnings.warn(f"{problem} is too large for the worst unit within those; {fix}", stacklevel=5)
+            return
 
 
 def _is_as_saved(path: Path) -> bool:

@@ -1,5 +1,6 @@
 """State-space matrices as a study states them. A large A may be given by its entries that are not zero."""
 
+from contextlib import suppress
 from typing import Annotated, Any
 
 import numpy as np
@@ -55,3 +56,16 @@ def matrices(system: System) -> dict[str, Any]:
     else:
         A = A.tolist()
     return {"A": A, "B": system.B.tolist(), "C": system.C.tolist(), "D": system.D.tolist(), "dt": system.dt}
+
+
+def system_in(part: dict[str, Any]) -> System | None:
+    """Undo `{"discrete": matrices(…)}`. Return None for all else, such as a box's plant, which has names in it."""
+    with suppress(InputError):
+        if (
+            part.keys() == {"discrete"}
+            and isinstance(data := part["discrete"], dict)
+            and data.keys() == {*"ABCD", "dt"}
+        ):
+            own = {name: data[name] for name in "ABCD"}
+            return read_matrices(own, data["dt"]) if isinstance(data["A"], dict) else System(**own, dt=data["dt"])
+    return None

@@ -9,6 +9,7 @@ import pytest
 from afdr_core import InputError
 from pipeline import Results, export_c, load_study, run, tune
 from pipeline.analysis.certification import certification
+from pipeline.report.tables import settings
 from pipeline.storage.continuing import study_id
 from tests.support import afdr
 
@@ -53,6 +54,8 @@ def test_a_beta_that_only_the_draws_certify_is_warned_of_everywhere():
     with pytest.warns(UserWarning, match=warning):
         export_c(study, 4.02, "c")
     assert warning in header()
+    with pytest.warns(UserWarning, match="not their tolerances, so it will not warn"):
+        study.save("saved.yaml")
 
 
 def test_parameters_are_searched_even_if_no_plants_are_made_from_them():
@@ -77,6 +80,23 @@ def test_the_whole_box_decides_what_is_certified_and_is_stored_with_the_results(
     saved = replace(load_study("saved/s.yaml"), samples=6)
     assert 3.96 < saved.certify()[0].beta_star <= 4 and len(run(saved, "out", progress=False).to_pandas()) == 24
     assert "stable on every plant within the tolerances" in Results("out").report().read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    "plant",
+    [
+        "{discrete: {num: [k], den: [1, -0.5]}}",
+        "{discrete: {A: [[0.5]], B: [[k]], C: [[1]], D: [[0]], dt: 0.001}}",
+    ],
+)
+def test_a_discrete_box_is_continued_saved_and_listed(plant, monkeypatch):
+    monkeypatch.setattr("pipeline.storage.saving._MOST_INLINE", 1)
+    old = "{continuous: {series: [{gain: k}, {file: lag.json}]}}\ntrue_plants: {draws: 3"
+    study = study_with(old, plant + "\ntrue_plants: {draws: 3, whole_box: true")
+    run(study, "out", progress=False)
+    study.save("saved.yaml")
+    findings = run(load_study("saved.yaml"), "out", progress=False)._analysis.findings()
+    assert any(key.startswith("true_plants.box.plant") and '"k"' in text for key, text in settings(findings).rows)
 
 
 def test_tune_stays_within_the_box_and_simulates_its_worst_plant():
