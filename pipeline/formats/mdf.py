@@ -1,5 +1,6 @@
 """ASAM's MDF, versions 2 to 4, through asammdf. A channel is the variable group.channel, in its physical unit."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,28 +17,49 @@ _FORMULA = "is scaled by a formula, which afdr does not evaluate; export its phy
 def read(path: Path, hints: Hints) -> Contents:
     contents = Contents()
     with MDF(path, process_bus_logging=False) as file:
-        places = [
-            (number, index)
+        is_named = hints.names and all(name in file.channels_db for name in hints.names)  # a log can have thousands
+        wanted = {
+            number: [
+                index
+                for index, channel in enumerate(group.channels)
+                if index != file.masters_db.get(number) and (channel.name in hints.names or not is_named)
+            ]
             for number, group in enumerate(file.groups)
-            for index in range(len(group.channels))
-            if index != file.masters_db.get(number)
-        ]
-        if hints.names and all(name in file.channels_db for name in hints.names):  # a log can have thousands
-            places = [(number, index) for number, index in places if _channel(file, number, index).name in hints.names]
-        check_unpacked(sum(8 * file.groups[number].channel_group.cycles_nr for number, _ in places))
+        }
+        check_unpacked(sum(8 * len(wanted[number]) * _samples(file, number) for number in wanted))
         formulas = _without_formulas(file)
-        for number, index in places:
-            stem = getattr(file.groups[number].channel_group, "acq_name", "") or f"group{number + 1}"
-            name = contents.unused(f"{stem}.{_channel(file, number, index).name}".replace("/", "."))
-            with contents.part(name):
-                if {(number, index), (number, file.masters_db.get(number))} & formulas:
-                    raise InputError(_FORMULA)
-                _add(contents, name, file, number, index, f"{stem}.timestamps".replace("/", "."))
+        for number, indices in wanted.items():
+            group, master = file.groups[number], file.masters_db.get(number)
+            stem = (getattr(group.channel_group, "acq_name", "") or f"group{number + 1}").replace("/", ".")
+            signals = _in_one_pass(file, number, indices)
+            for index in indices:
+                title = group.channels[index].name
+                with contents.part(name := contents.unused(f"{stem}.{title.replace('/', '.')}")):
+                    if {(number, index), (number, master)} & formulas:
+                        raise InputError(_FORMULA)
+                    if master is None or getattr(group.channels[master], "sync_type", _TIME) != _TIME:
+                        raise InputError("was not recorded against time; export it with a time channel")
+                    signal = signals.pop(index) if index in signals else _alone(file, number, index)
+                    _add(contents, name, signal, title, f"{stem}.timestamps")
     return contents
 
 
-def _channel(file: Any, number: int, index: int) -> Any:
-    return file.groups[number].channels[index]
+def _samples(file: Any, number: int) -> int:
+    return int(file.groups[number].channel_group.cycles_nr)
+
+
+def _alone(file: Any, number: int, index: int) -> Any:
+    return file.get(group=number, index=index, ignore_invalidation_bits=True)
+
+
+def _in_one_pass(file: Any, number: int, indices: list[int]) -> dict[int, Any]:
+    """Return channels of one group, or none if it is damaged. To read one alone takes a pass over the whole group."""
+    with suppress(Exception):
+        # `select` trusts the stated number of samples, and would fill any that are missing with arbitrary values.
+        if len(indices) > 2 and len(_alone(file, number, indices[0])) == _samples(file, number):
+            signals = file.select([(None, number, index) for index in indices], copy_master=False)
+            return dict(zip(indices, signals, strict=True))
+    return {}
 
 
 def _without_formulas(file: Any) -> set[tuple[int, int]]:
@@ -56,11 +78,7 @@ def _has_formula(conversion: Any) -> bool:
     return bool(getattr(conversion, "formula", "")) or any(map(_has_formula, inner.values()))
 
 
-def _add(contents: Contents, name: str, file: Any, number: int, index: int, clock: str) -> None:
-    master = file.masters_db.get(number)
-    if master is None or getattr(_channel(file, number, master), "sync_type", _TIME) != _TIME:
-        raise InputError("was not recorded against time; export it with a time channel")
-    signal = file.get(group=number, index=index, ignore_invalidation_bits=True)
+def _add(contents: Contents, name: str, signal: Any, title: str, clock: str) -> None:
     values = signal.samples
     if values.ndim != 1 or values.dtype.kind not in "biuf":
         problem = "does not hold one number per sample; choose another channel"
@@ -68,4 +86,4 @@ def _add(contents: Contents, name: str, file: Any, number: int, index: int, cloc
         return
     if signal.invalidation_bits is not None:  # so that a sample that is marked as invalid is refused, and not dropped
         values = np.where(signal.invalidation_bits, np.nan, values)
-    contents.add_signal(name, values, [_channel(file, number, index).name], clock, signal.timestamps)
+    contents.add_signal(name, values, [title], clock, signal.timestamps)

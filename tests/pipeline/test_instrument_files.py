@@ -132,6 +132,20 @@ def test_an_invalid_mdf_sample_or_an_angle_for_a_time_is_refused():
         read(name, columns=["crank"])
 
 
+def test_an_mdf_group_is_read_in_one_pass_unless_it_lacks_samples(monkeypatch):
+    signals = [Signal(k * Y, T, name=f"c{k}", invalidation_bits=(T[4] == T) & (k == 3)) for k in range(6)]
+    name, get, passes = mdf(signals), MDF.get, []
+    monkeypatch.setattr(MDF, "get", lambda *args, **options: passes.append(1) or get(*args, **options))
+    assert read(name, columns=[4]) == (2 * Y).tolist() and len(passes) == 1
+    with pytest.raises(InputError, match=r"c3 has NaN or infinity at sample 5"):
+        read(name, columns=[5])
+    with MDF() as file:
+        file.append(signals)
+        file.groups[0].channel_group.cycles_nr += 5
+        file.save("short.mf4")
+    assert read("short.mf4", columns=[4]) == (2 * Y).tolist()
+
+
 def density(name, **keys):
     spectrum = read_spectrum({"file": name, "kind": "psd", **keys}, 1, Path())
     return np.array([spectrum.hz, np.ravel(spectrum.psd)])
