@@ -111,8 +111,16 @@ def own_headings(columns: Sequence[Column]) -> list[str]:
     """Return each column's name, with any unit that stands under it, but without the titles above."""
     lowest = " ".join(label for column in columns for label in column.labels[-1:])
     has_names = "freq" in lowest.lower() or words(lowest) & (_MAGNITUDE | _PHASE)
-    rows = 2 if not has_names and all(any(column.labels[-2:-1]) for column in columns[1:]) else 1
+    is_filled = all(any(column.labels[-2:-1]) for column in columns[1:])
+    rows = 2 if is_filled and not has_names and not _is_under_a_title(columns) else 1
     return [" ".join(filter(None, column.labels[-rows:])) for column in columns]
+
+
+def _is_under_a_title(columns: Sequence[Column]) -> bool:
+    """A title may have a word for each column. "Normalized" alone is no name, unless a gain or a phase has its own."""
+    pairs = [column.labels[-2:] for column in columns if len(column.labels) > 1]
+    has_a_name = any(comes_first(upper) is comes_first(lower) is not None for upper, lower in pairs)
+    return not has_a_name and any(words(upper) in ({"normalized"}, {"normalised"}) for upper, _ in pairs)
 
 
 def check_understood(heading: str, unit: str | None, is_stated: bool, path: Path) -> None:

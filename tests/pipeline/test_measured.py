@@ -178,6 +178,8 @@ def test_headings_that_would_mislead():
         ("log10 Frequency (Hz),dB,deg", "log10"),
         ("ln(f),gain,phase\nHz,dB,deg", "ln"),
         ("log f,H,H\nHz,re,im", "log"),
+        ("Normalized,gain,phase\nHz,dB,deg", "Normalized"),
+        ("Normalized f,H,H\nHz,re,im", "Normalized"),
         ("Frequency (Hz x 1000),dB,deg", "x 1000"),
         ("Frequency (100 Hz),dB,deg", "100 Hz"),
         ("Frequency (rpm),dB,deg", "rpm"),
@@ -212,6 +214,8 @@ def test_a_unit_that_is_not_understood_is_pointed_out(headings, keys):
     [
         ("Frequency (Hz) Real Imag Coherence", " "),
         ("* Normalized phase and coherence\n* Freq(Hz) Real Imag Coherence", " "),
+        ("Normalized phase and coherence\nHz re im coherence", " "),
+        ("Unit 7, port B, Normalized, averaged\nHz,re,im,coherence", ","),
         ("Response and coherence of unit 7,,,\nhz,real,imag,coherence", ","),
         ("Frequency response (log sweep in rad/s),,,\nhz,real,imag,coherence", ","),
         ("Unit 7, phase B, gain 2, real time\nhz,real,imag,coherence", ","),
