@@ -172,17 +172,18 @@ def fit_model(
     if target.suffix.lower() not in (".yaml", ".yml"):
         raise InputError(f"got {target}; give a name that ends in .yaml, or a folder that exists", "out")
     file = YamlFile(source)
-    data = file.data | {"name": f"{(file.data.get('name') or source.stem)[:190]}-fitted"}
     with file.locating():
-        units = _units(data, (0, math.inf) if band is None else (band[0], band[1]), source.parent)
+        given = parse(StudyKeys, file.data | {"name": file.data.get("name") or source.stem})
+        data = file.data | {"name": f"{given.name[:190]}-fitted"}
+        units = _units(given, (0, math.inf) if band is None else (band[0], band[1]), source.parent)
         model, own_models = _models(units, order)
         systems = [each.system(units[0].rig.dt) for each in (model, *own_models)]
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*(are left out|the coherence is under)")  # said when they were read
             fitted = _study(_with_models(data, units, [matrices(each) for each in systems]), source.parent)
     compared = [comparison(unit, model) for unit in units]
-    for unit, own in zip(units, own_models or [model], strict=True):
-        warn_of_unresolved_modes(unit, own, comparison(unit, own))
+    for unit, own, with_model in zip(units, own_models or [model], compared, strict=True):
+        warn_of_unresolved_modes(unit, own, with_model if own is model else comparison(unit, own))
     figure = io.BytesIO()
     fit_figure(compared).savefig(figure, format="png", dpi=120)
 
@@ -213,8 +214,7 @@ def fit_model(
     )
 
 
-def _units(data: dict[str, Any], band: tuple[float, float], folder: Path) -> list[Unit]:
-    given = parse(StudyKeys, data)
+def _units(given: StudyKeys, band: tuple[float, float], folder: Path) -> list[Unit]:
     check_number(given.dt, "dt", above=0)
     for key in ("plant", "interconnection", "parameters"):
         if getattr(given, key) is not None:

@@ -155,6 +155,7 @@ def test_a_plain_estimate_in_closed_loop_is_refused():
         (noisy(at(MIRROR), 30), {}, {}, "is mostly noise"),
         (np.tile(at(MIRROR), (2, 2)), {}, {}, "say which those are, in `channels`"),
         (at(MIRROR), {"plant": 1}, {}, "plant: belongs to a study that has a model already"),
+        (at(MIRROR), {"name": {"unit": 7}}, {}, r"rig\.yaml:\d+: name: .*give text"),
         (at(MIRROR), {"measured": None}, {}, "measured: is missing"),
         (at(MIRROR), {"learner": {"kind": "rls"}}, {}, r"rig\.yaml:\d+: learner.taps: is missing"),
     ],
