@@ -22,8 +22,14 @@ def export_obstacle(plan: Plan) -> str | None:
 
 def _try_export(plan: Plan, precision: Precision) -> None:
     check_loop(plan.loop)
+    refusals = []
     for name, learner in plan.learners.items():
-        learner_part(name, learner, precision, Sizes.of(plan.loop, learner))
+        try:
+            learner_part(name, learner, precision, Sizes.of(plan.loop, learner))
+        except InputError as error:
+            refusals.append(error)
+    if len(refusals) == len(plan.learners):  # or else --learner can choose another
+        raise refusals[0]
     if plan.setup.safety_filter.weight.states:
         rounded_weight(plan.setup.safety_filter.weight, precision)
     if plan.loop.estimator.states <= _MOST_STATES:

@@ -117,6 +117,12 @@ def test_a_study_that_can_be_exported_draws_no_warning(path, recwarn):
     assert [each for each in recwarn if each.category is UserWarning] == []
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_one_learner_with_c_code_is_enough():
+    both = "learner: [{kind: constrained_rls, taps: 2}, {kind: nlms, taps: 2}]"
+    assert len(load(write_study((TWO_LEARNERS[0], both)), {}).learner) == 2
+
+
 def test_a_users_files_are_not_overwritten():
     Path("CMakeLists.txt").write_text("project(mine)")
     with pytest.raises(InputError, match=r"CMakeLists\.txt is not from an export"):
