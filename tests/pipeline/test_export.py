@@ -7,6 +7,7 @@ from pathlib import Path
 import control
 import numpy as np
 import pytest
+import scipy.signal
 
 from afdr_core import (
     NLMS,
@@ -17,6 +18,7 @@ from afdr_core import (
     InputError,
     Interconnection,
     SafeController,
+    System,
     Tone,
     certify,
     interconnect,
@@ -27,7 +29,7 @@ from afdr_core.trusted.realisation import from_impulse
 from afdr_core.trusted.state_space import on_each_channel, state_matrix
 from pipeline import Study, load_study
 from pipeline.export import sources
-from pipeline.export.design import design_of, require_certified
+from pipeline.export.design import design_of, require_certified, rounded_model
 from pipeline.export.precision import PRECISIONS
 from tests.c_programs import C_FILES, Compiled, built, compile_as_cpp, exported, on_cortex_m4, output_of
 from tests.support import ROOT, as_control, mimo_parts, paper_loop, paper_study, random_system, room, tones
@@ -187,6 +189,13 @@ def test_the_certificate_is_for_the_numbers_in_the_c_file():
     exact = 1 / np.abs(control.forced_response(error, U=np.eye(1, 5000)).outputs).sum()
     assert 1e4 < design.certificate.beta_star < exact < 1e8
     assert certify(paper_loop()).beta_star == np.inf
+
+
+def test_single_precision_takes_a_modal_form_that_is_too_rough_for_double():
+    """The companion form is so ill-conditioned that its modes miss it by over 1e-9, and floats cannot carry it."""
+    lowpass = System(*scipy.signal.tf2ss(*scipy.signal.butter(4, 0.01)), 0.01)
+    impulse, rounded = np.eye(1000, 1), rounded_model(lowpass, PRECISIONS["single"]).system
+    assert respond(rounded, impulse) == pytest.approx(respond(lowpass, impulse), abs=1e-6)
 
 
 def test_a_users_m_is_certified_as_the_wired_loop_is():
