@@ -22,10 +22,3 @@ def local_path(given: Any, key: str, wanted: str) -> Path:
     if file := next((each for each in Path(given).parents if each.is_file()), None):
         raise InputError(f"{file} is a file, so nothing can lie under it; give the path of {wanted}", key)
     return Path(given)
-
-
-def check_instance(given: Any, key: str) -> None:
-    """Refuse a class, alone or in a list, where one of its instances is needed."""
-    for each in given if isinstance(given, list | tuple) else [given]:
-        if isinstance(each, type):
-            raise refusal(each, f"call it to make one, as in {each.__name__}(…)", key)

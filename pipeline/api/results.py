@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from afdr_core import InputError, Learner
-from afdr_core.support.checks import check_choice
+from afdr_core.support.checks import check_choice, refusal
 from afdr_core.support.phases import phase
 from pipeline.analysis.analysis import Analysis
-from pipeline.api.arguments import check_instance, check_path
+from pipeline.api.arguments import check_path
 from pipeline.api.replay import Replay, replay_row
 from pipeline.storage.folder import open_folder
 from pipeline.storage.parts import RUNS
@@ -181,7 +181,8 @@ class Results:
         Replay
             The signals, the run's Δ, and whether the statistics match the stored ones.
         """
-        check_instance(learner, "learner")
+        if isinstance(learner, type):
+            raise refusal(learner, f"call it to make one, as in {learner.__name__}(…)", "learner")
         folder = self._analysis.folder
         row = folder.row(run_id)
         if learner is not None and not has_own_learner(folder.manifest, row["learner"]):

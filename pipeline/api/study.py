@@ -6,12 +6,13 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from afdr_core import Certificate, InputError
 from afdr_core.model.measured import as_measured
 from afdr_core.support.checks import check_number, refusal
 from afdr_core.support.phases import phase
-from pipeline.api.arguments import check_instance, check_path, local_path
+from pipeline.api.arguments import check_path, local_path
 from pipeline.plan.plan import Plan
 from pipeline.plan.resolving import make_plan
 from pipeline.study.settings import Settings
@@ -94,8 +95,6 @@ class Study(Settings):
     _source: str = field(init=False, default="Python")  # for the record in exported code
 
     def __post_init__(self) -> None:
-        for name in ("disturbance", "learner", "uncertainty", "filter"):
-            check_instance(getattr(self, name), name)
         if isinstance(self.learner, str | Mapping):
             raise refusal(self.learner, "give a learner such as RLS(taps=8), or a list of them", "learner")
         object.__setattr__(self, "_plan", make_plan(self))
@@ -190,7 +189,6 @@ def plan_of(study: Study) -> Plan:
     return study._plan  # noqa: SLF001 (the one way in, so that the plan is no part of the public class)
 
 
-@phase("Reading the study")
 def load_study(path: str | os.PathLike[str] | None = None) -> Study:
     """Read and check a study file.
 
@@ -210,9 +208,23 @@ def load_study(path: str | os.PathLike[str] | None = None) -> Study:
     >>> load_study()
     Study('paper': 5 δ × 10 β × 1 learner × 2,000 samples of 20 s, peak filter)
     """
+    return read_study(path, {})
+
+
+@phase("Reading the study")
+def read_study(path: str | os.PathLike[str] | None, changes: Mapping[str, Any]) -> Study:
+    """Read a study with some settings changed. A study that is changed afterwards makes its proofs twice."""
     path = PAPER_STUDY if path is None else path
     check_path(path, "path", "a study file, such as study.yaml; a Study needs no loading")
+    bad_change = None
     with reading_file(Path(path)) as settings:
-        study = Study(**vars(settings))
+        try:
+            study = Study(**{**vars(settings), **changes})
+        except InputError as error:
+            if not (error.key and error.key[0] in changes):
+                raise
+            bad_change = error  # raised in here, it would be laid on the file
+    if bad_change is not None:
+        raise bad_change
     object.__setattr__(study, "_source", Path(path).name)
     return study

@@ -110,7 +110,8 @@ def worst_case(
         )
     print_worst_case(found, beta, delta, smallest_delta, plan.setup.actuator is not None, json)
     if out is not None:
-        save_system(found.system, out)
+        with writing("--out FILE"):
+            save_system(found.system, out)
 
 
 def export(

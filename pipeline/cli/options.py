@@ -1,5 +1,6 @@
 """The options that several commands share, and what they do with them. Heavy imports wait until they are needed."""
 
+import warnings
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -30,16 +31,13 @@ def given(**options: Any) -> dict[str, Any]:
 
 def load(path: Path | None, changes: dict[str, Any]) -> "Study":
     """Read a study for a command that comes before the export, and warn of what that would refuse."""
-    import warnings
-    from dataclasses import replace
-
-    from pipeline.api.study import load_study, plan_of
+    from pipeline.api.study import plan_of, read_study
     from pipeline.export.obstacles import export_obstacle
 
-    study = load_study(path)
+    study = read_study(path, changes)
     if obstacle := export_obstacle(plan_of(study)):
         warnings.warn(obstacle, stacklevel=1)
-    return replace(study, **changes) if changes else study
+    return study
 
 
 def backend_of(threads: int | None, file: Path | None, address: str | None, wait: float | None) -> "Backend":

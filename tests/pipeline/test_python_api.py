@@ -10,7 +10,7 @@ import pytest
 from afdr_core import FIR, RLS, EnergyFilter, InputError, TimeVarying
 from pipeline import Recommendation, Results, WorstCase, export_c, load_study, run, tune, worst_case
 from pipeline.cli.commands import app
-from tests.support import PLANT, ROOT, paper_study
+from tests.support import PLANT, ROOT, paper_study, write_study
 
 MIRROR = ROOT / "examples/hot-and-cold-mirror.yaml"
 
@@ -47,8 +47,14 @@ def test_only_what_is_an_option_is_called_one():
     stage = ROOT / "examples/flexible-stage.yaml"
     with pytest.raises(InputError, match=r"^--delta: -1 is negative"):
         afdr("certify", stage, "--delta", -1)
-    with pytest.raises(InputError, match=r"^beta_fractions: β\* is 0 at δ = 100"):
+    with pytest.raises(InputError, match=r"stage.yaml:\d+: sweep.beta.fractions: β\* is 0 at δ = 100"):
         afdr("certify", stage, "--delta", 100)
+
+
+def test_an_option_replaces_its_setting_before_anything_is_proved_for_that(capsys):
+    unusable = write_study(("[0, 1e-4, 3e-4, 1e-3, 3e-3]", "[1]"), ("  beta:", "  beta: {fractions: [0.5]}\n  #"))
+    afdr("certify", unusable, "--beta", 2, "--json")
+    assert json.loads(capsys.readouterr().out)["tolerances"][0]["beta"] == 2
 
 
 def test_a_printed_bound_is_rounded_up(study, capsys):
@@ -81,9 +87,9 @@ def test_an_export_without_a_proof_must_be_asked_for(study):
     ("mistake", "fix"),
     [
         (lambda study, _: replace(study, loop=PLANT), r"interconnect\(plant, controller"),
-        (lambda study, _: replace(study, learner=[RLS(2), RLS]), r"learner: got the class RLS, .*RLS\(…\)"),
+        (lambda study, _: replace(study, learner=[RLS(2), RLS]), r"learner\[1\]: got the class RLS, .*RLS\(taps=8\)"),
         (lambda study, _: replace(study, learner="rls"), r"RLS\(taps=8\)"),
-        (lambda study, _: replace(study, filter=EnergyFilter), r"EnergyFilter\(…\)"),
+        (lambda study, _: replace(study, filter=EnergyFilter), r"got the class EnergyFilter.*EnergyFilter\(\)"),
         (lambda study, _: replace(study, uncertainty=FIR), r"FIR\(…\)"),
         (lambda study, _: run("stage.yaml"), r"load_study\('stage.yaml'\)"),
         (lambda study, _: tune(study.loop), r"Study\(loop=…\)"),
