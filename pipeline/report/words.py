@@ -72,21 +72,16 @@ def conclusion(findings: Findings, performance: Performance | None) -> list[str]
     best, baseline = findings.featured, findings.baseline_cell
     sentences = [
         _verdict(findings),
-        "" if performance is None else against_the_floor(findings.featured.mean_std_settled, performance),
+        "" if performance is None else against_the_floor(best.mean_std_settled, performance),
         what_matters(best.mean_std_performance, baseline.mean_std_performance, performance),
-        *(
-            say(findings)
-            for say in (
-                _meaning_of_d,
-                _proved,
-                _worst_found,
-                _estimated,
-                _at_risk,
-                _measured,
-                _observed,
-                _with_the_limit,
-            )
-        ),
+        _meaning_of_d(findings),
+        _proved(findings),
+        _worst_found(findings),
+        ESTIMATE if findings.study.get("fitted") else "",
+        _at_risk(findings),
+        _measured(findings),
+        _observed(findings),
+        _with_the_limit(findings),
     ]
     return [sentence for sentence in sentences if sentence]
 
@@ -95,10 +90,6 @@ def _worst_found(findings: Findings) -> str:
     return about_the_box(
         next(each for each in findings.manifest.certificates if each["delta"] == findings.featured.delta)
     )
-
-
-def _estimated(findings: Findings) -> str:
-    return ESTIMATE if findings.study.get("fitted") else ""
 
 
 def _meaning_of_d(findings: Findings) -> str:
@@ -191,7 +182,7 @@ def _measured(findings: Findings) -> str:
         f"{limit(lowest.beta_limit)}, set by {lowest.name} at {lowest.worst_hz:.4g} Hz."
     )
     return words + (
-        f" The design below, with β = {best.beta:.6g}, is NOT within it." if best.beta >= lowest.beta_limit else ""
+        f" The best design, with β = {best.beta:.6g}, is NOT within it." if best.beta >= lowest.beta_limit else ""
     )
 
 

@@ -11,6 +11,7 @@ from afdr_core import Disturbance, InputError, Spectrum
 from afdr_core.model.disturbance import power_parts
 from afdr_core.model.spectrum import shaping_taps, validated
 from pipeline import Results, load_study, run
+from pipeline.report.tables import settings
 from pipeline.storage.continuing import study_id
 from tests.support import paper_study, write_study
 
@@ -64,6 +65,7 @@ def test_it_is_stored_saved_and_replayed():
     study = replace(from_file(), samples=2, delta=[0], beta=[2])
     run(study, "out", progress=False)
     assert Results("out").replay(1).matches
+    assert dict(settings(Results("out")._analysis.findings()).rows)["disturbance.spectrum.psd"].endswith(" …")
     study.save("saved.yaml")
     assert study_id(load_study("saved.yaml")._plan) == study_id(study._plan)
 
