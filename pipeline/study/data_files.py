@@ -1,5 +1,6 @@
 """Read the file that a section of a study names, and warn of the keys beside `file` that it has no use for."""
 
+import warnings
 from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Literal
@@ -51,6 +52,14 @@ def read_file(
     else:
         warn(for_tables, "the file holds arrays, and not a table")
     return contents
+
+
+def require_every_row(contents: Contents) -> None:
+    """A recording may have faults after the rows that a run needs, but a table over frequency is used whole."""
+    if contents.break_off is not None:
+        raise contents.break_off
+    for doubt in contents.doubts:
+        warnings.warn(doubt.message, stacklevel=2)
 
 
 def warn_of_idle_ignore(ignore: Iterable[str], names: list[str], path: Path) -> None:

@@ -17,7 +17,7 @@ from afdr_core.support.checks import Array, real_array, under
 from pipeline.formats.contents import Contents
 from pipeline.formats.files import data_path, inside
 from pipeline.formats.sample_times import SECONDS
-from pipeline.study.data_files import TableChoices, read_file
+from pipeline.study.data_files import TableChoices, read_file, require_every_row
 from pipeline.study.entries import named_entries
 from pipeline.study.recordings import Choices, read_recording
 from pipeline.study.response_headings import (
@@ -29,7 +29,7 @@ from pipeline.study.response_headings import (
     names_frequency,
     names_result,
 )
-from pipeline.study.response_tables import Parts, Shape, coherence_in_table, response_in_table
+from pipeline.study.response_tables import Parts, Shape, response_in_table
 from pipeline.study.selection import preferred
 from pipeline.study.time_records import Estimate, estimated_response
 from pipeline.study.validation import check_keys, parse, warn_of_no_effect
@@ -115,13 +115,11 @@ def _fitting_shape(path: Path, given: _Entry, shapes: Sequence[Shape], dt: float
 def _read(path: Path, given: _Entry, shape: Shape, dt: float) -> tuple[Array, Array, Array | None]:
     """Return the frequencies in Hz, the response, and its coherence if the file has one for each line."""
     contents = read_file(path, given, channels=2, for_tables=("columns", "parts"))
-    if contents.break_off is not None:
-        raise contents.break_off
-    for doubt in contents.doubts:
-        warnings.warn(doubt.message, stacklevel=2)
+    require_every_row(contents)
     if contents.columns:
-        frequency, heading, response = response_in_table(contents.columns, shape, given.columns, given.parts, path)
-        coherence = coherence_in_table(contents.columns, frequency)
+        frequency, heading, response, coherence = response_in_table(
+            contents.columns, shape, given.columns, given.parts, path
+        )
         return in_hertz(frequency.values, frequency.labels, heading, given.frequency_unit, path), response, coherence
     if given.variable is not None and "response" in given.variables:
         warn_of_no_effect(["variable"], "`variables` names the response", path)

@@ -37,8 +37,8 @@ _PAIRS = [("real", "imag"), ("db", "deg"), ("db", "rad"), ("linear", "deg"), ("l
 
 def response_in_table(
     columns: Sequence[Column], shape: Shape, chosen: list[int | str] | None, parts: Parts | None, path: Path
-) -> tuple[Column, str, Array]:
-    """Return the frequencies, their heading, and the response with the shape (frequencies, outputs, inputs)."""
+) -> tuple[Column, str, Array, Array | None]:
+    """Return the frequencies, their heading, the response as (frequencies, outputs, inputs), and any mean coherence."""
     picked = [columns[pick_column(columns, each, path)] for each in chosen or ()]
     used = picked or _frequency_first([each for each in columns if not _is_aside(each)])
     if len(used) != (needed := 1 + 2 * math.prod(shape)):
@@ -51,20 +51,14 @@ def response_in_table(
             + first_fault(columns)
         )
     warn_of_shifted_names([] if chosen else used, path)
+    coherences = [each.values[used[0].values != 0, None, None] for each in columns if _is_coherence(each)]
     used = [_without_zero_hz(column, used[0].values) for column in used]
     frequency, pairs = used[0], list(zip(used[1::2], used[2::2], strict=True))
     if not picked and len(pairs) > 1:
         pairs = _row_by_row(pairs, shape)
     entries = [_complex(first, second, parts, path) for first, second in pairs]
-    return frequency, own_headings(used)[0], np.transpose(entries).reshape(-1, *shape)
-
-
-def coherence_in_table(columns: Sequence[Column], frequency: Column) -> Array | None:
-    """Return the mean of any columns of coherence, as (frequencies, 1, 1), for the rows that `frequency` has kept."""
-    if not (own := [each.values for each in columns if _is_coherence(each)]):
-        return None
-    whole = next(each for each in columns if each.labels is frequency.labels)
-    return np.mean(own, axis=0)[whole.values != 0, None, None]
+    coherence = np.mean(coherences, axis=0) if coherences else None
+    return frequency, own_headings(used)[0], np.transpose(entries).reshape(-1, *shape), coherence
 
 
 def _without_zero_hz(column: Column, frequencies: Array) -> Column:

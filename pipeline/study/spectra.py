@@ -1,7 +1,6 @@
 """`disturbance.spectrum` in a study file: a spectral density, as a few points or in a file."""
 
 import re
-import warnings
 from pathlib import Path
 from typing import Any, Literal
 
@@ -14,7 +13,7 @@ from pipeline.formats.contents import Column
 from pipeline.formats.files import data_path, inside
 from pipeline.formats.universal_spectra import ROOT_HERTZ
 from pipeline.study import clocks
-from pipeline.study.data_files import TableChoices, read_file
+from pipeline.study.data_files import TableChoices, read_file, require_every_row
 from pipeline.study.recordings import as_table, column_listing, first_fault, pick_column, warn_of_shifted_names
 from pipeline.study.response_headings import FrequencyUnit, in_hertz, names_frequency_axis, own_headings, words
 from pipeline.study.validation import Numbers, Section, mapping, parse
@@ -52,10 +51,7 @@ def read_spectrum(data: Any, channels: int, folder: Path) -> Spectrum:
 
 def _read(path: Path, given: _File, channels: int) -> tuple[Array, Array]:
     contents = read_file(path, given, channels + 1, wants_spectrum=True)
-    if contents.break_off is not None:
-        raise contents.break_off
-    for doubt in contents.doubts:
-        warnings.warn(doubt.message, stacklevel=2)
+    require_every_row(contents)
     columns = contents.columns or as_table(contents, given.variable, channels).columns
     used = _frequency_first(columns, given, channels, path)
     if len({len(column.values) for column in used}) > 1:
