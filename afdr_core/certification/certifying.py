@@ -32,7 +32,7 @@ LOOSE_BOUNDS = "the loop's norms could only be enclosed loosely"
 _ADVICE = "look for a closed-loop pole very near the unit circle, or a high-order polynomial model"
 _MODEL_TAIL, _TRUE_PLANT_TAIL = 1e-14, 1e-8  # there may be thousands of true plants, so their sums end sooner
 _ZERO = 1e-250  # the bound on a path that is 0 need not be exactly that
-_SMALL = 40  # states
+_SMALL = 128  # states
 _KEPT_ENTRIES = 10**7  # plants times the square of M's states, up to which their frequency responses are kept
 
 

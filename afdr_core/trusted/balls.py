@@ -74,12 +74,13 @@ class Ball:
         if is_sparse(self.mid) or is_sparse(other.mid):
             return _sparse_product(self, other)
         # A sum of k products is off by at most k roundings, and products with zero do not count.
-        terms = np.minimum((self.mid != 0).sum(axis=1, keepdims=True), (other.mid != 0).sum(axis=0))
-        radius = terms * (EPS / 2) * (np.abs(self.mid) @ np.abs(other.mid))
-        if self.radius.any():
-            radius += self.radius @ other.magnitude
-        if other.radius.any():
-            radius += np.abs(self.mid) @ other.radius
+        left, right = np.abs(self.mid), np.abs(other.mid)
+        terms = np.minimum(np.add.reduce(np.sign(left), 1, keepdims=True), np.add.reduce(np.sign(right), 0))
+        radius = terms * (EPS / 2) * left.dot(right)
+        if np.count_nonzero(self.radius):
+            radius += self.radius.dot(right + other.radius)
+        if np.count_nonzero(other.radius):
+            radius += left.dot(other.radius)
         return _widened(self.mid @ other.mid, radius)
 
     def __rmatmul__(self, other: Operand) -> "Ball":
@@ -160,7 +161,7 @@ def _arranged(parts: Sequence[Operand], arrange: Callable[..., Array], arrange_s
 
 
 def hstack(*parts: Operand) -> Ball:
-    return _arranged(parts, np.hstack, scipy.sparse.hstack)
+    return _arranged(parts, functools.partial(np.concatenate, axis=-1), scipy.sparse.hstack)
 
 
 def vstack(*parts: Operand) -> Ball:
@@ -212,10 +213,10 @@ def exponential(X: Ball) -> Ball:
 
 def taylor_tail(X: Array, terms: int) -> Array:
     """Bound what the exponential's later terms add, by Xⁿ(I - X)⁻¹/n!, which keeps the zeros of X."""
-    return np.linalg.matrix_power(X, terms + 1) @ _geometric_series(X) / math.factorial(terms + 1)
+    return np.linalg.matrix_power(X, terms + 1) @ geometric_series(X) / math.factorial(terms + 1)
 
 
-def _geometric_series(X: Array) -> Array:
+def geometric_series(X: Array) -> Array:
     """Bound I + X + X² + … for X ≥ 0 with row sums of at most 1/8. From the 512th on, the terms underflow."""
     total, power = np.eye(len(X)) + X, X
     for _ in range(8):

@@ -43,11 +43,11 @@ def row_norms(system: System, tail_share: float = _TAIL_SHARE) -> RowNorms:
     return RowNorms(lower * (1 - slack), upper * (1 + slack))
 
 
-def impulse_response(system: System, most_steps: int, likely_steps: int = 0) -> ImpulseResponse:
+def impulse_response(system: System, most_steps: int) -> ImpulseResponse:
     """Return the response, of shape (outputs, inputs, lags), with a bound on the error of each row."""
     A, B, C, D = enclosure(balanced(system[:, :]))
     history = [D.mid[:, :, None]]
-    dynamic = _sum_response(A, B, C, 1e-9, most_steps, history, likely_steps)
+    dynamic = _sum_response(A, B, C, 1e-9, most_steps, history)
     return ImpulseResponse(np.concatenate(history, axis=2), (dynamic.above + D.radius.sum(axis=1)) * UPWARD)
 
 
@@ -85,13 +85,7 @@ def perturbation_bounds(A: Ball, B: Ball, C: Ball) -> PerturbationBounds:
 
 @np.errstate(all="ignore")
 def _sum_response(
-    A: Ball,
-    B: Ball,
-    C: Ball,
-    tail_share: float,
-    step_limit: float,
-    history: list[Array] | None = None,
-    likely_steps: int = 0,
+    A: Ball, B: Ball, C: Ball, tail_share: float, step_limit: float, history: list[Array] | None = None
 ) -> ImpulseSum:
     """Enclose the row sums of Σₖ |C Aᵏ B|. The terms are added to `history`, if there is one."""
     if (parts := modal_bases(A)) is not None:
@@ -102,11 +96,11 @@ def _sum_response(
             if history is not None:
                 history.extend(terms)
             return found
-    return _sum_by_steps(A, B, C, tail_share, step_limit, history, likely_steps)
+    return _sum_by_steps(A, B, C, tail_share, step_limit, history)
 
 
 def _sum_by_steps(
-    A: Ball, B: Ball, C: Ball, tail_share: float, step_limit: float, history: list[Array] | None, likely_steps: int = 0
+    A: Ball, B: Ball, C: Ball, tail_share: float, step_limit: float, history: list[Array] | None
 ) -> ImpulseSum:
     """Step until the bounds are tight. They hold after any number of steps, so nothing rests on when this stops."""
     n, zeros, P = len(A), np.zeros(len(C)), power_sums(A)
@@ -120,10 +114,10 @@ def _sum_by_steps(
     with phase("Summing an impulse response") as summing:
         while True:
             more = next_stride(steps, work)
-            forward.advance(max(more, likely_steps - steps))
+            forward.advance(more)
             if needs_R:
-                backward.advance(max(more, (likely_steps - steps) // 4))
-            steps = max(steps + more, likely_steps)
+                backward.advance(more)
+            steps += more
             bounds = _StepBounds.of(forward, backward, B, C, P)
             total, tail = bounds.total, bounds.tail
             wanted = np.maximum(tail_share * total, bounds.rounding / 8) + _NEGLIGIBLE

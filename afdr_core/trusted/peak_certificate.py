@@ -15,9 +15,11 @@ from afdr_core.trusted.feedback import FeedbackLoop
 from afdr_core.trusted.loop import Loop
 from afdr_core.trusted.norms import impulse_response, norm_of_convolution, norm_of_series, row_norms
 from afdr_core.trusted.proof import Proof, inverse_below, margin_below
+from afdr_core.trusted.short_responses import short_responses
 from afdr_core.trusted.state_space import ImpulseResponse
 
-_SHORT, _TIGHT = 2**15, 1e-6  # lags; and an error, as a share of its norm
+_SHORT, _TIGHT = 2**16, 1e-6  # lags; and an error, as a share of its norm
+_NEGLIGIBLE = 1e-8  # the norm of the power of A at which a short response ends
 
 
 class BlockNorms(NamedTuple):
@@ -40,9 +42,9 @@ def block_norms(loop: Loop, tail_share: float) -> BlockNorms:
 
 
 class ShortResponses:
-    """The same bounds for many small loops that share an estimator, in a quarter of the time.
+    """The same bounds for many small loops that share an estimator, in a tenth of the time.
 
-    Each loop's impulse responses are summed once, without the estimator. That one's is then taken off.
+    Each loop's impulse responses are found without the estimator. That one's is then taken off.
     """
 
     def __init__(self, nominal: FeedbackLoop) -> None:
@@ -50,21 +52,14 @@ class ShortResponses:
 
     def __call__(self, loop: FeedbackLoop) -> tuple[dict[str, Array], float] | None:
         """Return the upper `block_norms` and any `commuted_norm`, or None if this way gives no tight bounds."""
-        if not loop.is_internally_stable():
+        if (found := short_responses(loop.without_estimator(), _NEGLIGIBLE)) is None:
             return None
-        closed, model = loop.without_estimator(), self._estimator
-        found = {
-            source: impulse_response(
-                closed[: loop.n_u + loop.n_y + loop.n_x, loop.at(source)], _SHORT, model.values.shape[2]
-            )
-            for source in ("rd" if loop.q_is_like_d else "qrd")
-        }
-        found.setdefault("q", found["d"])
         u, y, s = slice(loop.n_u), slice(loop.n_u, loop.n_u + loop.n_y), loop.at("s", within="estimates")
         paths: dict[str, ImpulseResponse] = {}
-        for source, whole in found.items():
-            measured = _rows(whole, slice(loop.n_u, None))
-            estimates = _difference(measured, model) if source == "r" else measured
+        for source in "qrd":
+            whole = ImpulseResponse(found.values[:, loop.at(source)], found.error[:, loop.at(source)].sum(axis=1))
+            measured = _rows(whole, slice(y.start, y.stop + loop.n_x))
+            estimates = _difference(measured, self._estimator) if source == "r" else measured
             paths |= {"u" + source: _rows(whole, u), "y" + source: _rows(whole, y), "s" + source: _rows(estimates, s)}
         sums = {name: np.abs(each.values).sum(axis=(1, 2)) for name, each in paths.items()}
         if not all((each.error <= _TIGHT * sums[name]).all() for name, each in paths.items()):

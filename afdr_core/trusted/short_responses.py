@@ -1,0 +1,38 @@
+"""The impulse responses of a small system, by repeated squaring of A. See "Many small loops" in docs/method.md."""
+
+import numpy as np
+
+from afdr_core.trusted.balls import UPWARD, geometric_series, hstack, vstack
+from afdr_core.trusted.state_space import ImpulseResponse, System, balanced, dense_enclosure
+
+_SQUARINGS = 16  # at most, so a response has up to 2¹⁶ lags
+_ROW_SQUARINGS = 5  # the first of them, which lengthen the rows CAⁱ. The others lengthen the columns AʲB
+
+
+@np.errstate(all="ignore")
+def short_responses(system: System, negligible: float) -> ImpulseResponse | None:
+    """Return the responses as (outputs, inputs, lags), and the error of each as (outputs, inputs).
+
+    They end at the first N with ‖Aᴺ‖∞ ≤ `negligible` ≤ 1/8, which proves every mode stable. None if there is no such N.
+    """
+    power, columns, rows, D = dense_enclosure(balanced(system))
+    for squarings in range(_SQUARINGS):
+        if squarings < _ROW_SQUARINGS:
+            rows = vstack(rows, rows @ power)
+        else:
+            columns = hstack(columns, power @ columns)
+        power = power @ power
+        if (G := power.magnitude).sum(axis=1).max(initial=0) <= negligible:
+            break
+    else:
+        return None
+    # The later lags are rows · (Aᴺ + A²ᴺ + …) · columns.
+    outputs, inputs, states = system.outputs, system.inputs, system.states
+    row_sums = rows.magnitude.reshape(len(rows) // outputs, outputs, states).sum(axis=0)
+    column_sums = columns.magnitude.reshape(states, columns.shape[1] // inputs, inputs).sum(axis=1)
+    tail = row_sums @ G @ geometric_series(G) @ column_sums
+
+    terms = (rows @ columns).reshape(len(rows) // outputs, outputs, -1, inputs)
+    values = terms.mid.transpose(1, 3, 2, 0).reshape(outputs, inputs, -1)
+    error = (terms.radius.sum(axis=0).sum(axis=1) + tail + D.radius) * UPWARD
+    return ImpulseResponse(np.concatenate([D.mid[:, :, None], values], axis=2), error)
