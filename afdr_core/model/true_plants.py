@@ -7,16 +7,16 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from afdr_core.model.interconnection import check_true_plant, feedback_of
-from afdr_core.model.tolerances import Corners, Draws, Tolerances, in_words, pieces_of, values_of
+from afdr_core.model.tolerances import Corners, Draws, Provable, Tolerances, in_words, pieces_of, values_of
 from afdr_core.support import limits
 from afdr_core.support.checks import Array, InputError, check_label, refusal, under
-from afdr_core.support.memo import kept_with
+from afdr_core.support.memo import fingerprint, kept_with
 from afdr_core.support.phases import phase
 from afdr_core.systems.conversion import SystemLike, as_system
 from afdr_core.trusted.feedback import FeedbackLoop
 from afdr_core.trusted.loop import Loop
 from afdr_core.trusted.parametric import Cells
-from afdr_core.trusted.state_space import System, state_matrix
+from afdr_core.trusted.state_space import System, enclosure, state_matrix
 
 NOMINAL = "nominal"
 
@@ -79,8 +79,7 @@ def validated(true_plants: TruePlants | None, loop: Loop, seed: int = 0) -> Loop
     if isinstance(true_plants, Tolerances):
         if isinstance(true_plants, Draws) and true_plants.seed is not None:
             seed = true_plants.seed
-        # Building thousands of plants takes seconds, and every variant of a study would do it again.
-        plants = kept_with(true_plants, (loop.dt, seed), lambda: _from_tolerances(true_plants, loop.dt, seed))
+        plants = _built_once(true_plants, loop.dt, seed)
     else:
         plants = true_plants if isinstance(true_plants, PlantList) else _from_systems(true_plants, loop.dt)
     for name, system in zip(plants.names, plants.systems, strict=True):
@@ -141,8 +140,22 @@ def _from_systems(given: Any, dt: float) -> PlantList:
     return PlantList(names=names, systems=systems)
 
 
-def _from_tolerances(tolerances: Tolerances, dt: float, seed: int) -> PlantList:
-    values, is_random = values_of(tolerances, seed), isinstance(tolerances, Draws)
+def _built_once(tolerances: Tolerances, dt: float, seed: int) -> PlantList:
+    """Building thousands of plants takes seconds, and every variant of a study would do it again.
+
+    A user's function may read anything, so it is always called again. A stated plant can change only with its data or
+    its files, which the first plant shows.
+    """
+    values = values_of(tolerances, seed)
+    if not isinstance(tolerances.plant, Provable):
+        return _from_values(tolerances, values, dt)
+    (first,) = _from_values(tolerances, {name: own[:1] for name, own in values.items()}, dt).systems
+    key = dt, *values, *(own.tobytes() for own in values.values()), *map(fingerprint, enclosure(first))
+    return kept_with(tolerances, key, lambda: _from_values(tolerances, values, dt))
+
+
+def _from_values(tolerances: Tolerances, values: dict[str, Array], dt: float) -> PlantList:
+    is_random = isinstance(tolerances, Draws)
     count = len(next(iter(values.values())))
     names = [f"{'draw' if is_random else 'corner'} {index}" for index in range(count)]
     systems: list[System] = []

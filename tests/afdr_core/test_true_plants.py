@@ -22,6 +22,7 @@ from afdr_core import (
     Rational,
     Resonant,
     SafeController,
+    System,
     Tone,
     as_system,
     certify,
@@ -32,7 +33,7 @@ from afdr_core import (
 from afdr_core.certification.covering import additive_distance
 from afdr_core.model.interconnection import loop_of
 from afdr_core.model.tolerances import values_of
-from pipeline import Study
+from pipeline import ParametricPlant, Study
 from pipeline.execution.limits import Limits
 from tests.support import CONTROLLER, PAPER_DELTA, PLANT, as_control, mimo_parts, paper_study, random_system, s, tones
 
@@ -248,3 +249,18 @@ def test_the_distance_to_a_plant_is_bounded_on_one_thread(monkeypatch):
     with threadpool_limits(2, user_api="blas"):
         assert additive_distance(model, plant) == pytest.approx(2, rel=1e-4)
     assert threads == {1}
+
+
+def test_plants_that_were_built_before_do_not_outlive_a_change():
+    loop, scale = interconnect(System(0, 1, 1, 0, 1), 0, injection="input"), [1]
+    stated = ParametricPlant({"discrete": {"series": [{"gain": "k"}, {"impulse": [0, 1]}]}}, dt=1)
+    for plant, rescale in [
+        (lambda k: System(0, 1, k * scale[0], 0, 1), lambda: scale.insert(0, 2)),
+        (stated, lambda: stated.data["discrete"]["series"].append({"gain": 2})),
+    ]:
+        corners = Corners(plant, parameters := {"k": Parameter(1, range=(1, 1.1))})
+        assert certify(loop, true_plants=corners).beta_star == pytest.approx(10)
+        parameters["k"] = Parameter(1, range=(1, 1.5))
+        assert certify(loop, true_plants=corners).beta_star == pytest.approx(2)
+        rescale()
+        assert certify(loop, true_plants=corners).beta_star == pytest.approx(0.5)
