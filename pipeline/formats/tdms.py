@@ -18,6 +18,7 @@ from pipeline.formats.contents import Contents, Hints, Unreadable
 from pipeline.formats.sample_times import SECONDS, from_variable
 
 _TIME = re.compile(r"(time|zeit)( ?stamp)?\W*(\(\w+\)|\[\w+\])?", re.IGNORECASE)
+_UNSET = np.datetime64("1904-01-02")  # LabVIEW's times count from the day before
 
 
 def read(path: Path, hints: Hints) -> Contents:
@@ -25,7 +26,7 @@ def read(path: Path, hints: Hints) -> Contents:
         file = TdmsFile.read(stream)
     for complaint in complaints[:1]:
         warnings.warn(f"{path} may be damaged or cut short ({complaint}); what it holds is used", stacklevel=2)
-    contents = Contents(_rates("", file.properties))
+    contents, starts = Contents(_rates("", file.properties)), _starts(file)
     for group in file.groups():
         stem = group.name.replace("/", ".")
         contents.variables.update(_rates(f"{stem}.", group.properties))
@@ -37,7 +38,7 @@ def read(path: Path, hints: Hints) -> Contents:
         has_time = any(_is_time(channels[name]) for name in scaled)
         for name, values in scaled.items():
             with contents.part(name):
-                _add(contents, name, channels[name], values, f"{stem}.wf_time", has_time)
+                _add(contents, name, channels[name], values, f"{stem}.wf_time", starts, has_time)
     return contents
 
 
@@ -49,7 +50,17 @@ def _scaled(channel: Any) -> Array:
     return values
 
 
-def _add(contents: Contents, name: str, channel: Any, values: Array, clock: str, has_time: bool) -> None:
+def _starts(file: Any) -> dict[str, float]:
+    """Return the seconds from the file's earliest waveform to each one, by its path. Tasks need not start together."""
+    stamps = {each.path: each.properties.get("wf_start_time") for group in file.groups() for each in group.channels()}
+    known = {path: stamp for path, stamp in stamps.items() if isinstance(stamp, np.datetime64) and stamp > _UNSET}
+    first = min(known.values(), default=None)
+    return {path: (stamp - first) / np.timedelta64(1, "s") for path, stamp in known.items()}
+
+
+def _add(
+    contents: Contents, name: str, channel: Any, values: Array, clock: str, starts: dict[str, float], has_time: bool
+) -> None:
     step, unit = channel.properties.get("wf_increment"), channel.properties.get("wf_xunit_string") or "s"
     if _is_time(channel):
         unit = channel.properties.get("unit_string")
@@ -61,7 +72,10 @@ def _add(contents: Contents, name: str, channel: Any, values: Array, clock: str,
     elif unit not in SECONDS:
         raise InputError(f"steps in {unit}, so it is not a signal in time; export it as a table")
     else:
-        contents.add_signal(name, values, [channel.name], clock, step * SECONDS[unit] * np.arange(len(values)))
+        since_start = channel.properties.get("wf_start_offset", 0) + step * np.arange(len(values))
+        contents.add_signal(
+            name, values, [channel.name], clock, starts.get(channel.path, 0) + SECONDS[unit] * since_start
+        )
 
 
 def _is_time(channel: Any) -> bool:

@@ -106,6 +106,17 @@ def test_a_tdms_time_channel_takes_the_place_of_labviews_step_of_one():
         read(name, dt=1, columns=["tip"])
 
 
+@pytest.mark.parametrize(
+    "late", [{"wf_start_offset": 0.02}, {"wf_start_time": np.datetime64("2020-01-01T12:00:00.02")}]
+)
+def test_tdms_channels_that_did_not_start_together_are_not_taken_as_one_record(late):
+    timing = {"wf_increment": 0.01, "wf_start_time": np.datetime64("2020-01-01T12:00:00.00")}
+    name = tdms(("u", U, timing), ("v", U, timing), ("y", Y, timing | late))
+    assert read(name, columns=["y"]) == Y.tolist() and read(name, 2, columns=["u", "v"]) == [U.tolist()] * 2
+    with pytest.raises(InputError, match="not sampled at the same times"):
+        read(name, 2, columns=["u", "y"])
+
+
 def test_a_tdms_file_that_was_cut_short():
     path = Path(in_tdms(("tip", Y, 0.01)))
     path.write_bytes(path.read_bytes()[:-16])
