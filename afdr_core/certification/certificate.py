@@ -10,7 +10,7 @@ import numpy as np
 from afdr_core.model.measured import MeasuredError
 from afdr_core.model.nyquist import UNDECIDED, UNSTABLE
 from afdr_core.model.true_plants import LoopSet
-from afdr_core.support.checks import check_number
+from afdr_core.support.checks import check_beta
 from afdr_core.systems.frequency import response_on_grid
 from afdr_core.trusted.balls import UPWARD
 from afdr_core.trusted.frequency_bounds import gain_of
@@ -183,8 +183,7 @@ class Certificate:
         return self._output_gain(beta, "RMS")
 
     def _output_gain(self, beta: float, norm: str | None = None) -> float:
-        if beta != math.inf:
-            check_number(beta, "beta", least=0)
+        check_beta(beta)
         return self._proof.output_gain(beta) if norm in (None, self._proof.norm) else math.inf
 
 

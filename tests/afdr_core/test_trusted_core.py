@@ -50,8 +50,10 @@ def test_it_imports_only_arithmetic_guesses_and_the_listed_support():
 
 @pytest.mark.parametrize("file", FILES, ids=lambda file: file.stem)
 def test_it_has_no_global_state_and_touches_no_file(file):
-    source = file.read_text(encoding="utf-8")
-    assert re.findall(r"\b(global|print|open|lru_cache|cache|random|load|save)\b[ (.]\w*[(\n\"]", source) == []
+    nodes = list(ast.walk(ast.parse(file.read_text(encoding="utf-8"))))
+    names = {getattr(node, field, None) for node in nodes for field in ("id", "attr", "name")}
+    assert not names & {"print", "open", "lru_cache", "cache", "random", "load", "save"}
+    assert not any(isinstance(node, ast.Global) for node in nodes)
     values = vars(importlib.import_module(f"{trusted.__name__}.{file.stem}"))
     assert [name for name, value in values.items() if name[:2] != "__" and type(value) in (dict, list, set)] == []
 

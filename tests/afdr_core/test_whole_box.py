@@ -208,11 +208,9 @@ def test_the_automatic_weight_covers_the_box():
 def test_random_boxes_against_dense_sampling(seed):
     """`python -m tests.random_boxes 1000` runs many more."""
     box = random_boxes.draw(seed)
-    if (found := random_boxes.proved(box)) is not None:
-        truth = min(
-            random_boxes.sampled_limit(box, 30), 1 / random_boxes.largest_gain(box, found.worst_found.parameters)
-        )
-        assert 0.99 * truth <= found.beta_star <= truth
+    found = random_boxes.proved(box)
+    truth = min(random_boxes.sampled_limit(box, 30), 1 / random_boxes.largest_gain(box, found.worst_found.parameters))
+    assert 0.99 * truth <= found.beta_star <= truth
 
 
 @pytest.mark.parametrize("chords", [2, 64])
