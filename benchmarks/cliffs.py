@@ -17,6 +17,7 @@ import numpy as np
 
 ROOT = Path(__file__).parents[1]
 SAMPLES, STEPS, BETAS, CLIFF = 400, 2001, [0.1, 0.3, 0.9, 3], 5
+LONGEST = 90  # seconds
 TIMED = """
 import time, warnings
 from pipeline import load_study, run
@@ -77,15 +78,17 @@ def drawn(rng, index):
 
 
 def seconds(study, tree):
-    """Return NaN for a study that this tree refuses."""
+    """Return NaN for a study that this tree refuses, and infinity for one that takes too long."""
     warm = study | {"sweep": study["sweep"] | {"samples": 8, "seed": 1}}
     with tempfile.TemporaryDirectory() as folder:
         for name, data in {"study": study, "warm": warm}.items():
             Path(folder, f"{name}.yaml").write_text(json.dumps(data), encoding="utf-8")
         environment = os.environ | {"PYTHONPATH": str(tree), "OPENBLAS_NUM_THREADS": "1"}
-        done = subprocess.run(
-            [sys.executable, "-c", TIMED], cwd=folder, env=environment, capture_output=True, text=True
-        )
+        command = [sys.executable, "-c", TIMED]
+        try:
+            done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True, timeout=LONGEST)
+        except subprocess.TimeoutExpired:
+            return math.inf
     if done.returncode and "InputError" not in done.stderr:
         raise RuntimeError(done.stderr)
     return math.nan if done.returncode else float(done.stdout)
@@ -105,16 +108,13 @@ def main():
         for index in range(options.count):
             name, study = drawn(rng, index)
             rows.append((name, seconds(study, ROOT), seconds(study, other) if options.against else math.nan))
-            print(f"{name}: {rows[-1][1]:.2f} s", file=sys.stderr, flush=True)
+            print(f"{name}: {rows[-1][1]:.2f} s, against {rows[-1][2]:.2f} s", file=sys.stderr, flush=True)
     median, steps = np.nanmedian([row[1] for row in rows]), SAMPLES * STEPS * 2 * (len(BETAS) + 2)
     print(f"| study | ns a step | against the median | against {options.against} | |\n|---|---|---|---|---|")
     for name, own, theirs in sorted(rows, key=lambda row: -np.nan_to_num(row[1])):
         mark = "cliff" if own > CLIFF * median or own > 1.5 * theirs else ""
-        print(
-            f"| {name} | {1e9 * own / steps:.0f} | {own / median:.1f}× | {own / theirs:.2f}× | {mark} |".replace(
-                "nan×", ""
-            )
-        )
+        row = f"| {name} | {1e9 * own / steps:.0f} | {own / median:.1f}× | {own / theirs:.2f}× | {mark} |"
+        print(row.replace("nan×", ""))
 
 
 if __name__ == "__main__":
