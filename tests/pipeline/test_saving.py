@@ -197,7 +197,7 @@ def test_a_switch_of_the_disturbance_is_true_or_false(name):
     ("mistake", "message"),
     [
         (lambda: piezo().save(7), "path: got 7; give the path of a .yaml file"),
-        (lambda: piezo(learner=RLS), "learner: got the class RLS, not an instance of it; call it"),
+        (lambda: piezo(learner=RLS), "learner: got the class RLS, not an instance of it; give a learner"),
         (lambda: piezo(loop=None), "loop: got None; build a loop with interconnect"),
         (lambda: run(Study), "study: got the class Study, not an instance of it; use Study"),
         (lambda: run("a.yaml"), "study: got 'a.yaml'; read it first"),
