@@ -1,4 +1,4 @@
-"""LoopSet, studies and processes that several tests use."""
+"""Loops, studies and processes that several tests use."""
 
 import socket
 import subprocess
@@ -16,6 +16,7 @@ import psutil
 from afdr_core import interconnect
 from pipeline import load_study
 from pipeline.study.study_file import PAPER_STUDY
+from tests import forked
 
 ROOT = Path(__file__).parents[1]
 AFDR = str(Path(sys.executable).with_name("afdr"))
@@ -33,6 +34,13 @@ def paper_loop():
 
 def paper_study(**changes):
     return replace(load_study(), **changes)
+
+
+def example(name):
+    """Load one of examples/ without the proof of its whole box, which takes seconds."""
+    text = (ROOT / "examples" / f"{name}.yaml").read_text(encoding="utf-8")
+    Path(f"{name}.yaml").write_text(text.replace("draws: 100, whole_box: true", "draws: 4"), encoding="utf-8")
+    return load_study(f"{name}.yaml")
 
 
 def write_study(*edits, path="study.yaml"):
@@ -97,7 +105,12 @@ def stored_rows(folder):
 
 
 def afdr(*arguments, status=0, **options):
-    done = subprocess.run([AFDR, *map(str, arguments)], capture_output=True, text=True, timeout=300, **options)
+    """With any of `subprocess`'s options, the installed script is started afresh."""
+    command = [AFDR, *map(str, arguments)]
+    if options or not forked.IS_POSSIBLE:
+        done = subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
+    else:
+        done = forked.run(command, timeout=300)
     assert done.returncode == status, done.stderr
     assert "Traceback" not in done.stderr
     return done

@@ -2,6 +2,7 @@
 
 import re
 import runpy
+import warnings
 from pathlib import Path
 
 import pytest
@@ -62,7 +63,9 @@ def test_the_study_file_reference():
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.yaml")), ids=lambda path: path.stem)
 def test_the_example_studies(path):
-    cells = pipeline.run(pipeline.load_study(path), progress=False).statistics().query("certified")
+    with warnings.catch_warnings(action="error"):
+        study = pipeline.load_study(path)
+    cells = pipeline.run(study, progress=False).statistics().query("certified")
     assert cells.improvement_over_baseline.max() > 0.7
     assert cells.bound_violations.sum() == cells.diverged.sum() == 0
 

@@ -39,7 +39,8 @@ def test_the_built_in_study_twice():
 
 def test_init_writes_a_study_that_runs_and_overwrites_nothing():
     afdr("init", "mine.yaml")
-    assert "Proved" in afdr("run", "mine.yaml", "--no-report").stdout
+    done = afdr("run", "mine.yaml", "--no-report")
+    assert "Proved" in done.stdout and "warning" not in done.stderr
     assert Results("results/mine").complete
     assert "exists already" in afdr("init", "mine.yaml", status=2).stderr
 

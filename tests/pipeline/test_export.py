@@ -27,12 +27,12 @@ from afdr_core.model.interconnection import loop_of
 from afdr_core.systems.response import respond
 from afdr_core.trusted.realisation import from_impulse
 from afdr_core.trusted.state_space import on_each_channel, state_matrix
-from pipeline import Study, load_study
+from pipeline import Study
 from pipeline.export import sources
 from pipeline.export.design import design_of, require_certified, rounded_model
 from pipeline.export.precision import PRECISIONS
 from tests.c_programs import C_FILES, Compiled, built, compile_as_cpp, exported, on_cortex_m4, output_of
-from tests.support import ROOT, as_control, mimo_parts, paper_loop, paper_study, random_system, room, tones
+from tests.support import as_control, example, mimo_parts, paper_loop, paper_study, random_system, room, tones
 
 LEAD = control.tf([1, -0.8], [1, -0.2], 0.01)
 
@@ -355,10 +355,8 @@ STRETCHES = ["1500:1", "3000000:1", "1000000:0", "2000000:1", "3000000:0.001", "
 
 @pytest.mark.parametrize("name", ["rls, peak", *(pytest.param(each, marks=pytest.mark.slow) for each in [*STAGE][1:])])
 def test_single_precision_holds_for_ten_million_steps(name):
-    stage, (learner, safety_filter) = load_study(ROOT / "examples/stage-tolerances.yaml"), STAGE[name]
-    stage = replace(
-        stage, learner=learner, filter=safety_filter, true_plants=replace(stage.true_plants, count=4, whole_box=False)
-    )
+    stage, (learner, safety_filter) = example("stage-tolerances"), STAGE[name]
+    stage = replace(stage, learner=learner, filter=safety_filter)
     beta, dt = 0.9 * stage._plan.certificates[0].beta_star, stage.loop.dt
     true = stage._plan.loops[0].inner[[1], [1, 2]]
     arrays = {

@@ -9,9 +9,7 @@ import pytest
 
 from pipeline import load_study
 from pipeline.storage.document import to_document
-from pipeline.study.study_file import TEMPLATE
 from pipeline.study.systems import read_system
-from tests.support import ROOT
 
 STUDY = {
     "dt": 0.01,
@@ -107,12 +105,6 @@ def test_a_stored_study_has_every_default_and_no_warning():
     stored = to_document(load_study("study.yaml")._plan)
     assert "pole_radius" in stored["uncertainty"]
     assert warnings_about(stored) == []
-
-
-@pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("path", [TEMPLATE, *sorted(ROOT.glob("examples/*.yaml"))], ids=lambda path: path.stem)
-def test_the_template_and_the_examples_have_no_warning(path):
-    assert load_study(path).samples
 
 
 def test_an_impulse_response_whose_time_does_not_start_at_zero():

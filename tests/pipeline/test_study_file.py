@@ -16,7 +16,7 @@ from pipeline.storage import document as documents
 from pipeline.storage.comparing import differences
 from pipeline.study.study_file import reading_document
 from pipeline.study.systems import read_system
-from tests.support import ROOT, paper_study, s, write_study
+from tests.support import ROOT, example, paper_study, s, write_study
 
 POINTS = np.exp(1j * np.linspace(0.1, 3, 7))
 MODEL = 3 * (s + 4) / (s**2 + 2 * s + 5)
@@ -258,7 +258,7 @@ def test_learners_get_distinct_names():
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.yaml")), ids=lambda path: path.stem)
 def test_the_stored_document_is_the_same_study(path):
-    study = load_study(path)
+    study = example(path.stem)
     document = json.loads(json.dumps(to_document(study)))
     if study.true_plants is not None:
         loops = study._plan.loops  # whose plants do not follow the seed
