@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# pip would take longer to compile every module than to install it. So Python does that for those that are used.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: install study test lint test-slow test-deletions test-slurm test-cortex-m4 test-install bench results
 
@@ -51,6 +53,5 @@ $(VENV)/.core: pyproject.toml | $(BIN)/python
 	@touch $@
 
 $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
-	$(BIN)/python -m compileall -q afdr_core pipeline
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
 	@touch $@ $(VENV)/.core

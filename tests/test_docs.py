@@ -61,6 +61,7 @@ def test_the_study_file_reference():
     assert pipeline.load_study("study.yaml")._plan.certificates[-1].beta_star > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.yaml")), ids=lambda path: path.stem)
 def test_the_example_studies(path):
     with warnings.catch_warnings(action="error"):

@@ -244,6 +244,7 @@ def test_the_cache_is_filled_by_a_race_then_used_and_survives_damage(tmp_path):
     assert printed(launch(**cache)) == ["2.0", "True"]
 
 
+@pytest.mark.slow
 def test_no_writable_home(tmp_path):
     (tmp_path / "home").touch()  # nothing can be made under a file, even by root
     assert printed(launch(HOME=str(tmp_path / "home"))) == ["2.0", "True"]

@@ -37,12 +37,18 @@ def test_the_built_in_study_twice():
     assert len(pd.read_parquet("results/paper/runs")) == 960
 
 
-def test_init_writes_a_study_that_runs_and_overwrites_nothing():
+def test_init_overwrites_nothing():
+    afdr("init", "mine.yaml")
+    assert "exists already" in afdr("init", "mine.yaml", status=2).stderr
+    assert load_study("mine.yaml").samples
+
+
+@pytest.mark.slow
+def test_init_writes_a_study_that_runs():
     afdr("init", "mine.yaml")
     done = afdr("run", "mine.yaml", "--no-report")
     assert "Proved" in done.stdout and "warning" not in done.stderr
     assert Results("results/mine").complete
-    assert "exists already" in afdr("init", "mine.yaml", status=2).stderr
 
 
 def test_certify():
@@ -145,6 +151,7 @@ def test_the_papers_table():
     assert [float(row[2]) for row in rows] == pytest.approx([0.2733, 0.0663, 0.0984], rel=0.06)
 
 
+@pytest.mark.slow
 def test_a_reader_that_leaves_early_does_not_cost_the_report():
     process = subprocess.Popen([AFDR, "run", "--samples", "2"], stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
     process.stdout.close()

@@ -79,6 +79,7 @@ def test_tuning_recovers_from_a_setting_that_is_far_off():
     assert found.mean_std_after <= 0.069
 
 
+@pytest.mark.slow
 def test_tuning_a_step_size_for_a_quantile():
     study = replace(BOUNDARY, learner=NLMS(8, step_size=1e-5))
     (found,) = tune(study, quantile=0.9, margin=0.5, progress=False)
@@ -86,6 +87,7 @@ def test_tuning_a_step_size_for_a_quantile():
     assert found.quantile_std_after < 0.7 * filtered(study).std_after.quantile(0.9)
 
 
+@pytest.mark.slow
 def test_lengths_are_shown_with_the_operations_of_their_c_code():
     study = replace(BOUNDARY, learner=NLMS(4), beta=[1, 2.8, 50], samples=8)
     (found,) = tune(study, max_taps=8, keep=["effort", "beta"], settled=True, progress=False)
@@ -154,6 +156,7 @@ def test_the_earliest_divergence_and_the_smallest_delta():
     assert smallest.delta_norm < 0.9 * earliest.delta_norm
 
 
+@pytest.mark.slow
 def test_the_search_does_not_depend_on_the_workers():
     one, three = (
         worst_case(BOUNDARY, beta=1, delta=1e-3, budget=700, order=3, threads=n, progress=False) for n in (1, 3)

@@ -353,7 +353,8 @@ STAGE = {
 STRETCHES = ["1500:1", "3000000:1", "1000000:0", "2000000:1", "3000000:0.001", "1000000:1"]
 
 
-@pytest.mark.parametrize("name", ["rls, peak", *(pytest.param(each, marks=pytest.mark.slow) for each in [*STAGE][1:])])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", STAGE)
 def test_single_precision_holds_for_ten_million_steps(name):
     stage, (learner, safety_filter) = example("stage-tolerances"), STAGE[name]
     stage = replace(stage, learner=learner, filter=safety_filter)

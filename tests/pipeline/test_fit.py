@@ -98,6 +98,7 @@ def test_a_loop_that_is_unstable_is_not_given_a_model_that_hides_it():
     assert not list(Path().glob("rig-*"))
 
 
+@pytest.mark.slow
 def test_the_error_falls_as_a_closed_loop_record_grows():
     controller, entry = 60 / s, {"file": "log.npz", "excitation": ["d"], "inputs": ["u"], "outputs": ["y"]}
 
@@ -175,6 +176,7 @@ def test_no_file_is_overwritten():
     assert fit_model(rig, order=5).model_file.name == "rig-fitted-2-model.json"
 
 
+@pytest.mark.slow
 def test_from_the_command_to_the_header():
     said = json.loads(afdr("fit", write_rig(PID, noisy(at(STAGE), 0.01)), "--out", "new/a.yaml", "--json").stdout)
     assert said["order"] == len(json.loads(Path(said["model_file"]).read_text())["B"]) == STAGE.nstates

@@ -366,6 +366,7 @@ def test_a_study_with_measured_responses():
     assert "with β = 3, is NOT within it" in results.report().read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_tuning_stays_below_a_measured_limit():
     study = paper_study(filter=EnergyFilter(), measured=[Measured(HZ, 3 * G / 2)], delta=[0], beta=[50], samples=8)
     (found,) = tune(study, margin=0.99, progress=False)

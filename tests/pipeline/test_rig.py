@@ -55,6 +55,7 @@ def test_the_summary_and_the_report_say_what_got_worse_and_what_is_not_proved():
             assert words in " ".join(text.split())
 
 
+@pytest.mark.slow
 def test_tune_goes_by_the_performance_output():
     (best,) = tune(beam(), keep=["warp"], progress=False)
     assert best.mean_std_performance < 1.01 * best.baseline_mean_std_performance

@@ -89,6 +89,7 @@ def test_workers_write_their_own_parts_if_they_have_the_keys(server, monkeypatch
     assert Results("s3://results/parts").complete
 
 
+@pytest.mark.slow
 def test_two_clients_cannot_both_own_a_folder(server):
     with ExitStack() as stack, ThreadPoolExecutor(8) as pool:
         tries = [pool.submit(stack.enter_context, store_at("s3://results/race").owning()) for _ in range(8)]

@@ -32,6 +32,7 @@ def as_entries(taps):
     return {"A": A, "B": np.eye(n, 1).tolist(), "C": [taps[1:].tolist()]}
 
 
+@pytest.mark.slow
 def test_a_long_path_is_stored_lean_and_replays_and_resumes_in_another_form(tmp_path):
     taps = room(1500)
     true_plants = [{"discrete": {"impulse": (1.1 * taps).tolist()}}]

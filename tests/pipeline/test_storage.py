@@ -83,6 +83,7 @@ def test_without_flock_one_of_many_gets_the_folder(no_flock):
     assert quiet(SMALL).complete
 
 
+@pytest.mark.slow
 def test_without_flock_a_stopped_owner_loses_the_folder_and_knows_it(no_flock, spawn):
     script = """if True:
         import pathlib, time

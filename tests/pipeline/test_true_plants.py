@@ -104,6 +104,7 @@ def test_listed_plants_through_the_commands():
     assert ("By plant" in page, "<b>" in page) == (True, False)
 
 
+@pytest.mark.slow
 def test_the_same_rows_in_any_blocks_and_on_processes():
     study = replace(load_study(write(("draws: 60", "corners: true"))), delta=[0, 0.05], samples=21)
     whole = Rows(study._plan)(range(21)).to_pandas()
