@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # pip would take longer to compile every module than to install it. So Python does that for those that are used.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install study test lint test-slow test-deletions test-slurm test-cortex-m4 test-install bench results
+.PHONY: install study test lint test-extended test-slow test-deletions test-slurm test-cortex-m4 test-install bench results
 
 install: $(VENV)/.core
 
@@ -20,8 +20,11 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+test-extended: $(VENV)/.dev
+	$(BIN)/pytest -q -n 2 -m "extended and not slow"
+
 test-slow: $(VENV)/.dev
-	$(BIN)/pytest -q -m slow
+	$(BIN)/pytest -q -n 2 -m slow
 
 # Deletes each term of the proofs in turn, and requires its test to fail.
 test-deletions: $(VENV)/.dev

@@ -73,6 +73,7 @@ def test_the_energy_filter_with_effort(warp):
     assert (outcomes.saturation[..., 3] == 0).all()
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(
     ("weight", "learner"),
     [
@@ -95,6 +96,7 @@ def test_a_lone_sample_gives_each_beta_a_lane_and_the_same_numbers():
     assert np.array_equal(alone, together[:, :1], equal_nan=True) and len(set(alone[1].ravel())) == 6
 
 
+@pytest.mark.extended
 @pytest.mark.filterwarnings("ignore:channels")
 @pytest.mark.parametrize(
     ("wiring", "learner", "settings"),
@@ -124,6 +126,7 @@ def test_time_varying():
     assert (varying[:, 1] != still[:, 1]).all()
 
 
+@pytest.mark.extended
 @pytest.mark.filterwarnings("ignore:M has a path from r to")
 def test_a_users_m_with_repeated_poles_and_a_path_from_r_to_w():
     M = random_system(np.random.default_rng(0), 5, 4, 4, gain=0.3)
@@ -135,6 +138,7 @@ def test_a_users_m_with_repeated_poles_and_a_path_from_r_to_w():
     )
 
 
+@pytest.mark.extended
 def test_a_static_loop():
     both(small(interconnect(2.0, 0.5, 0.01), OGD(2), switch_on=0))
 

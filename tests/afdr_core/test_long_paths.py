@@ -220,6 +220,7 @@ def test_the_kernel_with_a_long_path_in_a_loop(form):
     assert_the_kernel_is_the_plain_loop(plan)
 
 
+@pytest.mark.extended
 def test_the_kernel_with_a_matrix_of_paths_and_a_true_plant():
     def paths(seed):
         return from_entries([[from_impulse(room(30 + 9 * i, seed + i + 2 * j), DT) for j in (0, 1)] for i in (0, 1)])
@@ -228,6 +229,7 @@ def test_the_kernel_with_a_matrix_of_paths_and_a_true_plant():
     assert_the_kernel_is_the_plain_loop(plan)
 
 
+@pytest.mark.extended
 def test_the_kernel_with_repeated_poles():
     plant = from_roots([], [0.6] * 40 + [0.5 + 0.3j, 0.5 - 0.3j] * 5, 0.4**40 * 0.34**5, DT)
     plan = study(interconnect(plant, 0, injection="input"), RLS(2), duration=4)

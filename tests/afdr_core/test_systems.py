@@ -57,6 +57,7 @@ def test_zeros_poles_and_gain(seed, counts, dt):
     assert frequency_response(from_roots(zeros, poles, -3, dt), POINTS).ravel() == pytest.approx(exact, rel=1e-8)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("form", ["modes", "roots", "polynomials", "python-control"])
 def test_a_lightly_damped_plant_of_order_30(form):
     omegas, dt = 2 * np.pi * np.geomspace(40, 3000, 15), 1e-4

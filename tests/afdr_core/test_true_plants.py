@@ -84,6 +84,7 @@ def test_a_plant_that_the_controller_does_not_stabilise(paper, plant):
     assert not certificate.certifies(0)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("case", ["siso", "mimo", "mimo, output multiplicative"])
 def test_the_kernel_is_the_physically_wired_loop(case):
     model, plant, controller = (G, HOT, K) if case == "siso" else mimo()
@@ -192,6 +193,7 @@ def test_the_limit_is_sharp_against_a_hostile_learner(share, diverges):
     assert diverges or np.abs(run.y[-100:]).max() < 1e-3
 
 
+@pytest.mark.extended
 def test_a_users_m_can_state_its_model(paper):
     M, learner, d = loop_of(paper).around(as_system(HOT)).M, RLS(4, initial_covariance=10), tones(300, 1)
     expected = simulate(paper, learner, d, beta=1, true_plant=HOT).y

@@ -204,6 +204,7 @@ def test_the_automatic_weight_covers_the_box():
     assert 0.93 < certify(interconnect(model_of(box), K), true_plants=box, filter=EnergyFilter()).beta_star < 1.15
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("seed", range(6))
 def test_random_boxes_against_dense_sampling(seed):
     """`python -m tests.random_boxes 1000` runs many more."""

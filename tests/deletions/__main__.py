@@ -92,7 +92,7 @@ def codes_in(code):
 def main(word=""):
     deletions = Deletions([term for term in tested_terms() if word in str(term)])
     with tempfile.TemporaryDirectory() as folder:
-        status = pytest.main([*map(str, TESTS), "-qq", f"--basetemp={folder}"], plugins=[deletions])
+        status = pytest.main([*map(str, TESTS), "-qq", "-m", "not slow", f"--basetemp={folder}"], plugins=[deletions])
     if status != pytest.ExitCode.OK:
         return status
     caught, untested = len(deletions.terms) - len(deletions.faults), untested_terms()

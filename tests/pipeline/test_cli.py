@@ -116,6 +116,7 @@ def test_replay(finished):
     assert "run_id" in afdr("replay", finished.folder, 1800, status=2).stderr
 
 
+@pytest.mark.extended
 def test_tune_writes_a_study_that_gives_its_figures_again():
     Path("in").mkdir()
     np.save("in/d.npy", 0.1 * np.sin(0.1 * np.arange(2001)))
@@ -175,6 +176,7 @@ def test_a_terminal_without_our_symbols_gets_words(finished):
     assert all(text in shown for text in ("beta*", "+0.268", "+ means"))
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(("command", "option"), [(["report"], "r.html"), (["replay", 0], "r")])
 def test_a_folder_that_cannot_be_written_gets_the_way_out(finished, command, option):
     folder = shutil.copytree(finished.folder, "copy", ignore=shutil.ignore_patterns("report.html"))

@@ -70,6 +70,7 @@ def assert_partial_then_resumed(undisturbed, *options):
     assert_frame_equal(stored_rows("out"), undisturbed, check_exact=True)
 
 
+@pytest.mark.extended
 def test_the_shipped_cluster_listens_on_loopback_and_survives_a_killed_worker(spawn, undisturbed):
     client = spawn(AFDR, *RUN, "--cluster", ROOT / "cluster.yaml")
     mid_run(client)
@@ -173,6 +174,7 @@ def test_a_killed_client_leaves_no_lock_and_no_workers(spawn, undisturbed):
     wait_until(lambda: all(not child.is_running() or child.status() == psutil.STATUS_ZOMBIE for child in children))
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(
     ("number", "options"),
     [
@@ -287,6 +289,7 @@ def test_the_window_is_bounded():
     assert (len(ahead), max(ahead)) == (200, 5)
 
 
+@pytest.mark.extended
 def test_a_large_cluster_is_asked_for_fewer_heartbeats():
     def interval_ms(dask_worker):
         return dask_worker.periodic_callbacks["heartbeat"].callback_time
@@ -296,6 +299,7 @@ def test_a_large_cluster_is_asked_for_fewer_heartbeats():
         wait_until(lambda: workers.watch() or set(workers.client.run(interval_ms).values()) == {5000})
 
 
+@pytest.mark.extended
 def test_many_plants_are_proved_on_the_workers_that_then_run_them(monkeypatch, tmp_path):
     plants = [scaled(paper_study()._plan.loop.plant, gain) for gain in (0.9, 1.05, 1.1)]
     settings = {"true_plants": plants, "beta": None, "beta_fractions": [0.5], "delta": [0], "samples": 3}

@@ -40,6 +40,7 @@ def quiet(study, folder="out"):
     return run(study, folder, progress=False)
 
 
+@pytest.mark.extended
 def test_draws_that_the_weight_was_fitted_to_give_no_beta_at_risk():
     def plant(gain):
         return gain * PLANT
@@ -184,6 +185,7 @@ def test_bad_input(text, message):
         load_study(write_study(("uncertainty:", f"filter: {text}\nuncertainty:")))
 
 
+@pytest.mark.extended
 def test_tuning_certifies_where_the_paper_cannot():
     study = replace(ENERGY, learner=RLS(8, initial_covariance=1e4), delta=[6e-3], samples=32)
     (found,) = tune(study, progress=False)

@@ -102,6 +102,7 @@ def test_double_precision_follows_the_python_controller(name):
     assert "passed" in output_of(built("out", "out/afdr.c", "out/afdr_selftest.c"))
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("name", DESIGNS)
 def test_single_precision_passes_its_self_test_and_is_cpp_too(name):
     design = exported(*DESIGNS[name](), "out", "single", prefix="tip_tilt")

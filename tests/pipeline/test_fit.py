@@ -58,6 +58,7 @@ def test_the_gradient_is_that_of_the_cost():
     assert lines.cost(moved) - lines.cost(model) == pytest.approx(2 * gradient @ step.ravel(), rel=1e-4)
 
 
+@pytest.mark.extended
 @settings(max_examples=8)
 @given(st.floats(30, 400), st.floats(0.003, 0.05), st.integers(0, 25), st.booleans())
 def test_a_mode_and_a_delay_are_recovered(hz, damping, delay, is_rigid):

@@ -25,6 +25,7 @@ def read(times, values, heading="time,d", needed=STEPS, resample=True, **choices
     return read_recording(Path("d.csv"), 1, DT, Choices(**choices), needed, resample=resample)[:needed, 0]
 
 
+@pytest.mark.extended
 @given(st.floats(30, 5000))
 def test_any_rate_gives_the_same_signal(rate):
     times = np.arange(6 * rate) / rate

@@ -41,6 +41,7 @@ def beam(text=BEAM):
     return load_study("beam.yaml")
 
 
+@pytest.mark.extended
 def test_the_summary_and_the_report_say_what_got_worse_and_what_is_not_proved():
     results = run(beam(), progress=False)
     rows = results.to_pandas().groupby("arm").mean(numeric_only=True)

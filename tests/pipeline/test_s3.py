@@ -135,6 +135,7 @@ def address(tmp_path):
     return f"s3://results/{tmp_path.name}"
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(
     ("kind", "status", "code", "times"),
     [

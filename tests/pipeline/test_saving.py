@@ -103,6 +103,7 @@ def test_a_saved_study_is_the_same_study_wherever_it_is_moved(variant):
         assert len(ours.measured) == 2 * (variant == "measured")
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("variant", ["drawn plants", "fitted weight", "recording"])
 def test_it_gives_the_same_runs(variant):
     study = piezo(**VARIANTS[variant]())

@@ -71,6 +71,7 @@ def test_the_gradient_defaults_take_no_more_memory_than_those_of_rls():
     assert nlms < 1.5 * rls
 
 
+@pytest.mark.extended
 def test_a_large_text_file_takes_a_few_times_its_size():
     Path("d.csv").write_text("t,d\n" + "".join(f"{k / 100:.2f},{k % 997 / 997:.9f}\n" for k in range(10**6)))
     script = """

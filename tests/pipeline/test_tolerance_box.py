@@ -99,6 +99,7 @@ def test_a_discrete_box_is_continued_saved_and_listed(plant, monkeypatch):
     assert any(key.startswith("true_plants.box.plant") and '"k"' in text for key, text in settings(findings).rows)
 
 
+@pytest.mark.extended
 def test_tune_stays_within_the_box_and_simulates_its_worst_plant():
     study = whole()
     (best,) = tune(study, keep=["warp", "effort"], progress=False)
