@@ -380,6 +380,7 @@ def test_single_precision_holds_for_ten_million_steps(name):
             moments[1:].mean(axis=1), axis=0, weights=[int(each.split(":")[0]) for each in STRETCHES[1:]]
         )
         mean, square = np.vstack([moments[:, 1], after]).T  # each stretch once it has settled, and then all together
-        stds[precision] = np.sqrt(square - mean**2)
+        stds[precision] = np.sqrt(np.maximum(square - mean**2, 0))
+        assert abs(mean[2]) < 1e-12  # in the silence, y may come to rest just off zero
     assert stds["single"] == pytest.approx(stds["double"], rel=0.02, abs=1e-12)
     assert stds["single"][-1] < 0.5 * stds["single"][0]

@@ -154,6 +154,7 @@ def test_every_run_of_a_study_without_true_plants_has_a_limit(finished):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*NOT on every unit")
 def test_tuning_and_the_search_use_the_true_plants():
     path = write(("draws: 60", "draws: 4"), ("samples: 90", "samples: 8"))
     found = json.loads(afdr("tune", path, "--json").stdout)
