@@ -20,8 +20,12 @@ def print_fit(fit: Fit, json: bool) -> None:
     )
     print_text(f"The model has {count(fit.order, 'state')}{delay}. The controller is proved to stabilise it.")
     errors = ["‖Ĝ − G‖/‖G‖", "peak |T − T̂|"]
-    rows = [[each.name, f"{each.relative_error:.1%}", f"{each.peak_error:.3g}"] for each in fit.units.itertuples()]
-    print_table(Table("Error by unit", ["unit", *errors], rows))
+    header = ["unit", *errors, "error of its own model"][: 3 + (len(fit.units) > 1)]
+    rows = [
+        [each.name, f"{each.relative_error:.1%}", f"{each.peak_error:.3g}", f"{each.own_error:.1%}"][: len(header)]
+        for each in fit.units.itertuples()
+    ]
+    print_table(Table("Error by unit", header, rows))
     rows = [
         [
             f"{each.low_hz:.5g} to {each.high_hz:.5g}",

@@ -8,11 +8,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from afdr_core import InputError, interconnect
+from afdr_core.heuristics.poles import spectral_radius
 from afdr_core.model.interconnection import loop_of
 from afdr_core.systems.response import is_zero
 from pipeline.export.design import check_loop, rounded_model
 from pipeline.export.precision import PRECISIONS
 from pipeline.identification.orders import candidates, most_states, smooth_power
+from pipeline.identification.refining import refined
 from pipeline.identification.sections import Lines, Sections
 from pipeline.identification.units import Rig, Unit
 
@@ -25,18 +27,17 @@ _CAUSES = (
 )
 
 
-def best_model(units: Sequence[Unit], order: int | None) -> Sections:
-    """Fit one unit, or the middle of several. Unstable poles are a last resort, since noise alone can suggest them."""
-    rig, lines = units[0].rig, Lines(*map(np.concatenate, zip(*(unit.lines for unit in units), strict=True)))
-    subject = repr(units[0].name) if len(units) == 1 else "the middle of the units"
+def best_model(unit: Unit, order: int | None) -> Sections:
+    """Unstable poles are a last resort, since noise alone can suggest them."""
+    rig, lines, subject = unit.rig, unit.lines, repr(unit.name)
     if order is not None and order > (most := most_states(lines)):
         raise InputError(f"is {order}, but {subject} has lines enough for only {most} states; ask for fewer", "order")
     model, obstacle = _first_usable(lines, order, rig, stable=True)
-    if (obstacle or misfit(lines, model) > _GOOD) and not is_zero(rig.controller) and len(units) == 1:
+    if (obstacle or misfit(lines, model) > _GOOD) and not is_zero(rig.controller):
         other, its_obstacle = _first_usable(lines, order, rig, stable=False)
         if not its_obstacle and lines.cost(other) < (1.1 if obstacle else 0.5) * lines.cost(model):
             model, obstacle = other, None
-    error = misfit(lines, model) if len(units) == 1 else 0  # units may differ as they please
+    error = misfit(lines, model)
     poor = f"the best model of {subject}, of order {model.order}, misses it by {error:.0%}, noise aside"
     advice = _CAUSES + ("" if order is None else ", or leave the order open")
     if error > _USELESS or (obstacle and error > _POOR):
@@ -46,6 +47,15 @@ def best_model(units: Sequence[Unit], order: int | None) -> Sections:
     if error > _POOR:
         warnings.warn(f"{poor}. {advice}", stacklevel=2)
     return model
+
+
+def middle_model(units: Sequence[Unit], own_models: Sequence[Sections]) -> Sections:
+    """Refine the most central unit's model on them all. A new search would take their spread for noise."""
+    lines = Lines(*map(np.concatenate, zip(*(unit.lines for unit in units), strict=True)))
+    central = min(own_models, key=lines.cost)
+    is_stable = spectral_radius(central.poles.A) <= 1
+    model = refined(central, lines, is_stable, iterations=40)
+    return central if _obstacle(model, units[0].rig) else model
 
 
 def misfit(lines: Lines, model: Sections) -> float:

@@ -41,7 +41,8 @@ def warn_of_unresolved_modes(unit: Unit, model: Sections, compared: Comparison) 
         if unseen > max(compared.error.max(), 0.1 * compared.T_hat.max()):
             warnings.warn(
                 f"{unit.name}: the model has a mode at {peak:.4g} Hz that is too narrow for these lines, so its peak "
-                "is a guess, and the limit on β does not see it; measure more finely there, or give a lower order",
+                "is a guess, and the limit on β does not see it; measure more finely there, or give a lower order. "
+                "A tone of the disturbance looks the same, in a closed-loop record that names no `excitation`",
                 stacklevel=3,
             )
 

@@ -22,7 +22,7 @@ from pipeline.api.arguments import check_path, local_path
 from pipeline.api.study import Study, plan_of
 from pipeline.export.obstacles import export_obstacle
 from pipeline.formats.yaml_file import YamlFile
-from pipeline.identification.choosing import best_model
+from pipeline.identification.choosing import best_model, middle_model
 from pipeline.identification.errors import comparison, errors_by_band, errors_by_unit, warn_of_unresolved_modes
 from pipeline.identification.sections import Sections
 from pipeline.identification.units import Rig, Unit, read_units
@@ -62,7 +62,8 @@ class Fit:
         The samples by which each input is delayed, beyond the one that every model without feedthrough has.
     units : DataFrame
         A row for each unit: its `name`, the `relative_error` ‖Ĝ - G‖/‖G‖ over all lines and entries,
-        and `peak_error`, the largest |T - T̂|.
+        and `peak_error`, the largest |T - T̂|. `own_error` is the relative error of the unit's own model, on which
+        the proof rests. The rest of `relative_error` is the spread between the units.
     bands : DataFrame
         Those errors from each `low_hz` to its `high_hz`, over all units, with the number of `lines` and any
         median `coherence`.
@@ -182,8 +183,9 @@ def fit_model(
             warnings.filterwarnings("ignore", ".*(are left out|the coherence is under)")  # said when they were read
             fitted = _study(_with_models(data, units, [matrices(each) for each in systems]), source.parent)
     compared = [comparison(unit, model) for unit in units]
-    for unit, own, with_model in zip(units, own_models or [model], compared, strict=True):
-        warn_of_unresolved_modes(unit, own, with_model if own is model else comparison(unit, own))
+    with_own = [comparison(unit, own) for unit, own in zip(units, own_models, strict=False)] or compared
+    for unit, own, own_comparison in zip(units, own_models or [model], with_own, strict=True):
+        warn_of_unresolved_modes(unit, own, own_comparison)
     figure = io.BytesIO()
     fit_figure(compared).savefig(figure, format="png", dpi=120)
 
@@ -205,7 +207,7 @@ def fit_model(
         model=systems[0],
         order=model.order,
         delays=model.delays.tolist(),
-        units=errors_by_unit(compared),
+        units=errors_by_unit(compared).assign(own_error=errors_by_unit(with_own).relative_error),
         bands=errors_by_band(compared),
         study_file=target,
         model_file=next(iter(files)),
@@ -238,11 +240,9 @@ def _models(units: list[Unit], order: int | None) -> tuple[Sections, list[Sectio
     models = []
     with phase("Fitting a model") as fitting:
         for unit in units:
-            models.append(best_model([unit], order))
+            models.append(best_model(unit, order))
             fitting.done = len(models) / (len(units) + 1)
-        if len(units) == 1:
-            return models[0], []
-        return best_model(units, order), models
+        return (models[0], []) if len(units) == 1 else (middle_model(units, models), models)
 
 
 def _with_models(data: dict[str, Any], units: list[Unit], models: list[Any]) -> dict[str, Any]:

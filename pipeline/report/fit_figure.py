@@ -43,7 +43,7 @@ def fit_figure(units: Sequence[Comparison]) -> Figure:
             coherence.plot(unit.hz, unit.coherence, color=colour, linewidth=0.7)
     draw(densest.hz, densest.model, color="black", linewidth=1, markersize=1)
     error.plot(densest.hz, decibels(densest.T_hat), color="black", linewidth=1, label="|T̂|")
-    error.legend(loc="lower left")
+    figure.legend(*error.get_legend_handles_labels(), loc="outside lower center", ncols=3)
     if all(unit.coherence is None for unit in units):
         coherence.text(0.5, 0.5, "The files give no coherence", ha="center", transform=coherence.transAxes)
 

@@ -119,6 +119,13 @@ def test_several_units_give_a_model_in_their_middle_and_a_plant_each():
     assert study_id(study._plan) == study_id(fit.study._plan) and study.certify()[0].beta_star < np.inf
 
 
+def test_the_spread_between_units_does_not_hide_a_mode_that_they_share():
+    units = [held(100 / (s + 100) + 0.5 * 30**2 * mode(hz, 0.05) + 0.2 * 300**2 * mode(300, 0.01)) for hz in (27, 33)]
+    fit = fit_model(write_rig(0, *map(at, units), injection="input"))
+    assert at(as_control(fit.model), np.array([300.0])) == pytest.approx(at(units[0], np.array([300.0])), rel=0.1)
+    assert fit.units.own_error.max() < 1e-3 and fit.units.relative_error.min() > 0.02
+
+
 def test_a_band_leaves_out_a_fault_that_still_limits_beta():
     response = at(MIRROR) + 3 * (HZ > 400)[:, None, None]
     fit = fit_model(write_rig(20 / s, response, filter={"kind": "energy", "weight": 1}), band=(0, 400))
