@@ -42,10 +42,13 @@ def noise_floor(plan: Plan) -> float:
     return math.sqrt(variances.mean()) if variances.mean() > _ROUNDING * y.var(axis=0).mean() else 0.0
 
 
-def best_fixed_filter(plan: Plan, taps: int, warp: float, effort: float, weight: System) -> float:
-    """Return the `std_after` of the Wiener filter: what a learner with these settings tends to on the model."""
+def best_fixed_filter(plan: Plan, taps: int, warp: float, effort: float, weight: System, hybrid: bool = False) -> float:
+    """Return the `std_after` of the Wiener filter: what a learner with these settings tends to on the model.
+
+    With `hybrid`, it reads the sensors and the references, whatever the study's structure.
+    """
     loop, estimates = plan.loop, _baseline(plan, plan.sampler.disturbance)
-    w_hat, s = (estimates[:, loop.at(signal, within="estimates")] for signal in "ws")
+    w_hat, s = estimates[:, : loop.n_y], estimates if hybrid else estimates[:, loop.at("s", within="estimates")]
     settled = slice(len(w_hat) // 4, None)
     to_y = _regressors(loop.T, s, taps, warp)[settled].reshape(w_hat[settled].size, -1)
     gram = to_y.T @ to_y

@@ -84,12 +84,18 @@ def _likeliest_cause(plan: Plan, design: Observed, floor: float) -> tuple[str | 
     warp, effort, long_taps = warp_of(learner), effort_of(learner), min(max(4 * learner.taps, _LONG_TAPS), most_taps)
     least = max(floor, design.baseline / 10 ** (_ENOUGH / 20))
 
-    def best(taps: int, warps: set[float], effort: float, weight: System = safety_filter.weight) -> float:
-        return max(min(best_fixed_filter(plan, taps, each, effort, weight) for each in warps), least)
+    def best(
+        taps: int, warps: set[float], effort: float, weight: System = safety_filter.weight, hybrid: bool = False
+    ) -> float:
+        return max(min(best_fixed_filter(plan, taps, each, effort, weight, hybrid) for each in warps), least)
 
     converged = best(learner.taps, {warp}, effort)
     longer = best(long_taps, {warp, _LONG_WARP}, effort)
     unweighted = best(long_taps, {warp, _LONG_WARP}, 0) if effort else longer
+    hybrid = unweighted
+    if loop.n_s < loop.n_y + loop.n_x:
+        taps = max(long_taps * loop.n_s // (loop.n_y + loop.n_x), 1)
+        hybrid = min(best(taps, {warp, _LONG_WARP}, 0, hybrid=True), unweighted)
 
     on_the_model = "On the model, with no safety filter, these taps would settle near " + figure(converged, 2)
     if design.saturation > _OFTEN or getattr(kind_of(learner), "knows_beta", False):
@@ -113,7 +119,13 @@ def _likeliest_cause(plan: Plan, design: Observed, floor: float) -> tuple[str | 
             f"{figure(unweighted, 2)} on the model. {safety_filter.next_step}",
         ),
         (
-            unweighted / least,
+            unweighted / hybrid,
+            "structure",
+            f"A long filter that reads both the sensors and the references would settle near {figure(hybrid, 2)} on "
+            "the model. Try `structure: hybrid`.",
+        ),
+        (
+            hybrid / least,
             "delay",
             f"Even {long_taps} taps with no limit on the command would settle near {figure(unweighted, 2)} on the "
             "model. Zeros outside the unit circle, or a path from r that is dead at some frequency, act like more "

@@ -6,7 +6,9 @@ from typing import Any
 from pipeline.support.display import decibels_between, figure, listing
 
 _WORSE = 1.005  # a ratio that shows as a whole percent
-_CAUSES = {"beta": "β"} | {name: f"the {name}" for name in ("taps", "weight", "delay", "learner", "actuator")}
+_CAUSES = {"beta": "β"} | {
+    name: f"the {name}" for name in ("taps", "weight", "structure", "delay", "learner", "actuator")
+}
 
 
 def attenuation(baseline: float, achieved: float) -> str:

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.signal import freqz
 
-from afdr_core import RLS, Disturbance, EnergyFilter, Tone, certify, interconnect
+from afdr_core import RLS, Channels, Disturbance, EnergyFilter, Tone, certify, interconnect
 from afdr_core.systems.frequency import frequency_response
 from pipeline import Study, run
 from pipeline.analysis.floor import best_fixed_filter, noise_floor
@@ -133,3 +133,14 @@ def test_each_entry_of_a_weight_per_channel_covers_its_own_axis(delta):
     assert W[0, 0] == pytest.approx(common.item(), rel=0.2)
     assert W[1, 1] < 0.1 * W[0, 0]
     assert 0.7 < apart.beta_star < 1.1
+
+
+def test_feedforward_from_a_reference_that_misses_the_tones_is_told_to_go_hybrid():
+    rig = control.combine_tf([[z**-1], [0 * z]])
+    tones = Disturbance(tones=[Tone([1, 0], hz=23)], noise_std=0.02)
+    loop = interconnect(rig, 0, DT, injection="input", channels=Channels(references=[2]))
+    study = Study(
+        loop=loop, disturbance=tones, learner=RLS(8), duration=1, switch_on=0.5, beta=[1], delta=[0], samples=1
+    )
+    cause, advice = cause_of(study)
+    assert cause == "structure" and "settle near 0.02" in advice
