@@ -21,6 +21,7 @@ from afdr_core.systems.response import respond
 from afdr_core.systems.stability import check_stable
 from afdr_core.trusted.state_space import System, on_each_channel
 
+_SHORTEST_FADED = 12  # samples
 _STRETCH = 2**16  # steps, which keeps the temporary arrays of a long run small
 
 
@@ -199,13 +200,22 @@ def repeatable_part(disturbance: Disturbance, channels: int, steps: int, dt: flo
 
 
 def looped(disturbance: Disturbance) -> Disturbance:
-    """Fade the last fifth of a validated recording into its start, so that it can repeat without a jump."""
-    if disturbance.recording is None:
+    """Fade the end of a validated recording into its start, so that it can repeat without a jump.
+
+    The fade begins where the two are most alike. Tones then add in phase and noise does not, so their correlation
+    decides the gain that keeps the power.
+    """
+    if disturbance.recording is None or len(recording := np.asarray(disturbance.recording)) < _SHORTEST_FADED:
         return disturbance
-    recording = np.asarray(disturbance.recording)
-    overlap = len(recording) // 5
-    period, turn = recording[: len(recording) - overlap].copy(), np.linspace(0, math.pi / 2, overlap)[:, None]
-    period[:overlap] = np.sin(turn) * period[:overlap] + np.cos(turn) * recording[len(period) :]
+    overlap, alike = len(recording) // 6, recording / np.maximum(np.linalg.norm(recording, axis=0), 1e-300)
+    start, end = alike[:overlap], alike[-2 * overlap :]
+    products = np.fft.rfft(end, axis=0) * np.fft.rfft(start, len(end), axis=0).conj()
+    shift = int(np.fft.irfft(products.sum(axis=1), len(end))[: overlap + 1].argmax())
+    end, length = end[shift:][:overlap], len(recording) - 2 * overlap + shift
+    correlation = max(2 * np.sum(start * end) / max(np.sum(start**2 + end**2), 1e-300), 0)
+    period, turn = recording[:length].copy(), np.linspace(0, math.pi / 2, overlap)[:, None]
+    faded = np.sin(turn) * period[:overlap] + np.cos(turn) * recording[length:][:overlap]
+    period[:overlap] = faded / np.sqrt(1 + correlation * np.sin(2 * turn))
     return replace(disturbance, recording=period)
 
 

@@ -67,12 +67,13 @@ def tune(
     with interruptible("Nothing was written."), backend.proving():
         loaded = load(study, given(samples=samples))
         found = tune_plan(plan_of(loaded), backend, objective, margin=margin, progress=True, **search)
-    written = None
+    written, disturbance = None, loaded.disturbance
+    recorded = None if disturbance.recording is None or disturbance.repeat else loaded.duration
     try:
         with writing("--out FILE"):
             written = write_tuned_study(source, loaded.name, found, objective, out or Path(f"{source.stem}-tuned.yaml"))
     finally:  # a failure to write must not cost the search
-        print_recommendations(found, margin, objective, written, json)
+        print_recommendations(found, margin, objective, written, recorded, json)
 
 
 def worst_case(

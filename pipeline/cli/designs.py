@@ -26,9 +26,17 @@ _LOWER_BOUND = "This is a lower bound on the true worst case: a search cannot sh
 
 
 def print_recommendations(
-    found: Sequence[Recommendation], margin: float, objective: Objective, written: Path | None, as_json: bool
+    found: Sequence[Recommendation],
+    margin: float,
+    objective: Objective,
+    written: Path | None,
+    recorded: float | None,
+    as_json: bool,
 ) -> None:
-    """Print the tuned designs, with their figures on the fresh samples."""
+    """Print the tuned designs, with their figures on the fresh samples.
+
+    `recorded` is the seconds of any recording that the runs used, unless it is one period of the disturbance.
+    """
     quantile = objective.quantile or 0.95
     if as_json:
         entries = [_as_json(each) for each in found]
@@ -76,6 +84,11 @@ def print_recommendations(
             f"plants are a random sample, and {100 * quantile:g}% of the runs are below the next figure. "
             f"The long run is the mean of {count(one.long_samples, 'sample')} over {one.long_duration:g} s."
         )
+        if recorded is not None:
+            print_text(
+                f"All runs have the first {recorded:g} s of the recording, which the long run repeats. To see how the "
+                "design does on the rest, run it with a longer `duration`."
+            )
         print(f"Tuned study: {written}")
 
 

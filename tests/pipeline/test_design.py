@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from afdr_core import NLMS, RLS, ConstrainedRLS, Disturbance, Fixed, InputError, Rational, induced_norm
+from afdr_core.model.disturbance import looped
 from afdr_core.simulation.sampling import Sampler
 from pipeline import Recommendation, export_c, load_study, run, tune, worst_case
 from pipeline.cli.designs import print_recommendations
@@ -162,3 +163,10 @@ def test_the_search_does_not_depend_on_the_workers():
         worst_case(BOUNDARY, beta=1, delta=1e-3, budget=700, order=3, threads=n, progress=False) for n in (1, 3)
     )
     assert one.std_after == three.std_after
+
+
+@pytest.mark.parametrize("tone", [0, 0.0470, 0.0471, 0.0472, 0.0473])
+def test_a_recording_that_is_looped_keeps_its_power_through_the_fade(tone):
+    recording = np.sin(2 * np.pi * tone * np.arange(12_000)) + 0.3 * np.random.default_rng(0).standard_normal(12_000)
+    period = looped(Disturbance(recording=recording[:, None])).recording
+    assert len(period) >= 8_000 and period[:2_000].std() == pytest.approx(recording.std(), rel=0.04)
