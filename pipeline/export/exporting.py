@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import warnings
 from collections.abc import Iterator
@@ -133,7 +134,8 @@ def check_options(out: str | os.PathLike[str], precision: str, prefix: str) -> N
 
 def verdict(beta: float, certificate: Certificate, precision: str) -> str:
     """Say whether the exported β is certified."""
-    where = f"at δ = {certificate.delta:g}, where β* is {limit(certificate.beta_star, 7)}"
+    bound = f"is {limit(certificate.beta_star, 7)}" if certificate.beta_star < math.inf else "has no limit"
+    where = f"at δ = {certificate.delta:g}, where β* {bound}"
     is_certified = "certified" if certificate.certifies(beta) else "NOT CERTIFIED"
     return f"β = {beta:.7g} is {is_certified} {where} for the code in {precision} precision."
 

@@ -45,6 +45,7 @@ disturbance:          # at the output; the sum of all that is listed
   noise_std: 0.02
   # chirps: [{amplitude: 0.2, start_hz: 5, end_hz: 9}]
   # file: recording.csv    # also .xlsx, .mat, .wav and more; a time column is checked against dt
+  # closed_loop: true      # if that is the error as it was logged with your controller running
 
 simulation:
   duration: 4         # seconds
