@@ -120,7 +120,7 @@ def test_several_units_give_a_model_in_their_middle_and_a_plant_each():
 
 
 def test_the_spread_between_units_does_not_hide_a_mode_that_they_share():
-    units = [held(100 / (s + 100) + 0.5 * 30**2 * mode(hz, 0.05) + 0.2 * 300**2 * mode(300, 0.01)) for hz in (27, 33)]
+    units = [held(100 / (s + 100) + 20 * 30**2 * mode(hz, 0.05) + 0.02 * 300**2 * mode(300, 0.003)) for hz in (27, 33)]
     fit = fit_model(write_rig(0, *map(at, units), injection="input"))
     assert at(as_control(fit.model), np.array([300.0])) == pytest.approx(at(units[0], np.array([300.0])), rel=0.1)
     assert fit.units.own_error.max() < 1e-3 and fit.units.relative_error.min() > 0.02
