@@ -18,6 +18,7 @@ from afdr_core.trusted.parametric import Cells, Family
 from afdr_core.trusted.state_space import System, from_enclosure
 
 _CHORDS = 16  # into which an interval is cut, to see how far the response is from one straight line
+_MOST_KEPT = 2**22  # entries of Δₚ and its slopes, over all the cells of a piece that are kept
 
 
 class Piece(NamedTuple):
@@ -94,6 +95,7 @@ class BoxLoop:
         S, at_centre, changed = _as_ball(anywhere), self._at(self.centre), np.ix_(self._rows, self._columns)
         S.mid[changed], S.radius[changed] = at_centre.mid[changed], at_centre.radius[changed]
         self._centre = anywhere.constant(S[changed])
+        self._known: dict[bytes, tuple[Array, Array]] = {}
         self._M = self._response(S)
         self.size = len(self._rows) * (len(self._rows) + len(self._columns)) + S.mid.size / 4
 
@@ -115,8 +117,7 @@ class BoxLoop:
         assert self._M is not None
         loop, M, z, w = self._nominal, self._M.over(cells), len(self._columns), len(self._rows)
         plants, places = cells.distinct(self._family.coordinates)
-        change = _matrix(self._family, plants)[self._rows, self._columns] - self._centre
-        around = change.take(places) @ M[:z, :]
+        around = self._change(plants).take(places) @ M[:z, :]
         through, shares = solve(M.constant(np.eye(w)) - around[:, :w], around[:, w:])
         closed = M[z:, w:] + M[z:, :w] @ through
         closed.shares[~np.isfinite(through.shares).all(axis=(1, 2, 3))] = np.inf  # even if no path shows that pole
@@ -125,6 +126,19 @@ class BoxLoop:
         is_too_wide = np.isinf(M.shares.sum(axis=(1, 2, 3)) + weight.shares.sum(axis=(1, 2, 3)))
         shares[is_too_wide] = np.arange(shares.shape[1]) == 1  # the frequency
         return {target + name: own[loop.at(target), :] for name, own in by_source.items() for target in "usy"}, shares
+
+    def _change(self, plants: Cells) -> Affine:
+        """Enclose Δₚ. It is kept, since most cells differ from an earlier one only in frequency."""
+        own = self._family.coordinates
+        keys = [row.tobytes() for row in np.c_[plants.low[:, own], plants.high[:, own]]]
+        if len(self._known) * self._centre.terms.size > _MOST_KEPT:
+            self._known.clear()
+        if new := [index for index, key in enumerate(keys) if key not in self._known]:
+            change = _matrix(self._family, plants.take(np.array(new)))[self._rows, self._columns] - self._centre
+            pairs = zip(change.terms, change.shares, strict=True)
+            self._known.update(zip((keys[index] for index in new), pairs, strict=True))
+        terms, shares = zip(*(self._known[key] for key in keys), strict=True)
+        return Affine(np.array(terms), np.array(shares))
 
     def _at(self, point: Array) -> Ball:
         return _as_ball(_matrix(self._family, Cells(point[None], point[None])))
