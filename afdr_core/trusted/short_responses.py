@@ -5,18 +5,19 @@ import numpy as np
 from afdr_core.trusted.balls import UPWARD, geometric_series, hstack, vstack
 from afdr_core.trusted.state_space import ImpulseResponse, System, balanced, dense_enclosure
 
-_SQUARINGS = 16  # at most, so a response has up to 2¹⁶ lags
-_ROW_SQUARINGS = 5  # the first of them, which lengthen the rows CAⁱ. The others lengthen the columns AʲB
+_MOST_LAGS, _MOST_NUMBERS = 2**16, 2**22  # of one response; and of all together
+_ROW_SQUARINGS = 5  # the first squarings lengthen the rows CAⁱ. The others lengthen the columns AʲB
 
 
 @np.errstate(all="ignore")
 def short_responses(system: System, negligible: float) -> ImpulseResponse | None:
     """Return the responses as (outputs, inputs, lags), and the error of each as (outputs, inputs).
 
-    They end at the first N with ‖Aᴺ‖∞ ≤ `negligible` ≤ 1/8, which proves every mode stable. None if there is no such N.
+    They end at the first N with ‖Aᴺ‖∞ ≤ `negligible` ≤ 1/8, which proves every mode stable. None if N would be large.
     """
     power, columns, rows, D = dense_enclosure(balanced(system))
-    for squarings in range(_SQUARINGS):
+    outputs, inputs, states = system.outputs, system.inputs, system.states
+    for squarings in range(min(_MOST_LAGS, _MOST_NUMBERS // (outputs * inputs)).bit_length() - 1):
         if squarings < _ROW_SQUARINGS:
             rows = vstack(rows, rows @ power)
         else:
@@ -27,7 +28,6 @@ def short_responses(system: System, negligible: float) -> ImpulseResponse | None
     else:
         return None
     # The later lags are rows · (Aᴺ + A²ᴺ + …) · columns.
-    outputs, inputs, states = system.outputs, system.inputs, system.states
     row_sums = rows.magnitude.reshape(len(rows) // outputs, outputs, states).sum(axis=0)
     column_sums = columns.magnitude.reshape(states, columns.shape[1] // inputs, inputs).sum(axis=1)
     tail = row_sums @ G @ geometric_series(G) @ column_sums

@@ -56,3 +56,8 @@ def test_squaring_gives_each_lag_of_each_path(seed, states, outputs, inputs):
     found = short_responses(given, negligible=1e-10)
     expected = markov(given, found.values.shape[2])
     assert found.values == pytest.approx(expected, abs=1e-10) and (found.error < 1e-6).all()
+
+
+def test_squaring_gives_up_before_many_channels_fill_the_memory():
+    assert short_responses(system(0.999, np.ones((1, 2)), np.ones((2, 1))), 1e-8) is not None
+    assert short_responses(system(0.999, np.ones((1, 96)), np.ones((64, 1))), 1e-8) is None
