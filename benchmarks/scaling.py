@@ -13,6 +13,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from random import random
 from statistics import median
 from typing import Any
 
@@ -144,6 +145,25 @@ def long_paths(rounds: int) -> Lines:
             command()
             extra = spread(command(cold=True).seconds - command().seconds for _ in range(rounds))
             yield f"compilation for {taps:,} taps and {coefficients:,} coefficients: s", extra
+        exported = (afdr("export", path, "--beta", 0.25, "--out", "c").seconds for _ in range(rounds))
+        yield "`afdr export` of that: s", spread(exported)
+
+
+def many_plants(rounds: int) -> Lines:
+    """Whole commands on one core. Proofs are kept on disk, so each round has tolerances that are new."""
+    sets = {
+        "1,000 draws": (2, {"draws": 1_000}),
+        "10,000 draws": (2, {"draws": 10_000}),
+        "the corners of 10 parameters": (10, {"corners": True}),
+    }
+    with _on_one_core(), tempfile.TemporaryDirectory() as folder:
+
+        def seconds(modes: int, plants: studies.Stated) -> float:
+            return afdr("certify", studies.written(studies.stage(modes, plants, 2 + random() / 100), folder)).seconds
+
+        yield "`afdr certify`, one draw: s", spread([seconds(2, {"draws": 1}) for _ in range(1 + rounds)][1:])
+        for name, each in sets.items():
+            yield f"`afdr certify`, {name}: s", spread(seconds(*each) for _ in range(rounds))
 
 
 def _whole(stated: studies.Stated) -> float:
@@ -151,7 +171,7 @@ def _whole(stated: studies.Stated) -> float:
 
 
 def main() -> None:
-    sections = {each.__name__: each for each in (commands, size, overhead, parallel, long_paths)}
+    sections = {each.__name__: each for each in (commands, size, overhead, parallel, long_paths, many_plants)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; all by default")
     parser.add_argument("--rounds", type=int, default=3)

@@ -39,6 +39,26 @@ def room(taps: int, coefficients: int, samples: int) -> Stated:
     }
 
 
+def stage(modes: int, true_plants: Stated, percent: float) -> Stated:
+    """A rigid body under PID control, whose flexible modes each have a tolerance on their frequency."""
+    flexible = [{"hz": f"f{i}", "damping": 0.03, "gain": 0.05 * (-1) ** i} for i in range(modes)]
+    return {
+        "dt": 2e-4,
+        "parameters": {f"f{i}": {"nominal": 420 + 110 * i, "percent": percent} for i in range(modes)},
+        "plant": {"continuous": {"modes": [{"hz": 0, "damping": 0}, *flexible]}},
+        "true_plants": true_plants,
+        "controller": {
+            "continuous": {"zeros": [-40, -130], "poles": [0, -1100], "gain": 4e5},
+            "method": "tustin",
+            "delay": 2e-4,
+        },
+        "disturbance": {"tones": [{"amplitude": 1, "hz": 20}], "noise_std": 0.02},
+        "simulation": {"duration": 0.6, "switch_on": 0.3},
+        "learner": {"kind": "rls", "taps": 8},
+        "sweep": {"beta": {"fractions": [0.5, 0.9]}, "samples": 100},
+    }
+
+
 def duct(taps: int, samples: int) -> Stated:
     """The same room in feedforward: a reference sensor hears the source, and the noise takes a path as long."""
     study, rng = room(taps, taps, samples), np.random.default_rng(1)
