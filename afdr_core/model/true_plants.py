@@ -9,6 +9,7 @@ import numpy as np
 from afdr_core.model.interconnection import check_true_plant, feedback_of
 from afdr_core.model.tolerances import Corners, Draws, Provable, Tolerances, in_words, pieces_of, values_of
 from afdr_core.support import limits
+from afdr_core.support.blas import one_thread
 from afdr_core.support.checks import Array, InputError, check_label, refusal, under
 from afdr_core.support.memo import fingerprint, kept_with
 from afdr_core.support.phases import phase
@@ -154,6 +155,7 @@ def _built_once(tolerances: Tolerances, dt: float, seed: int) -> PlantList:
     return kept_with(tolerances, key, lambda: _from_values(tolerances, values, dt))
 
 
+@one_thread()
 def _from_values(tolerances: Tolerances, values: dict[str, Array], dt: float) -> PlantList:
     is_random = isinstance(tolerances, Draws)
     count = len(next(iter(values.values())))
