@@ -73,7 +73,7 @@ def tune(
         with writing("--out FILE"):
             written = write_tuned_study(source, loaded.name, found, objective, out or Path(f"{source.stem}-tuned.yaml"))
     finally:  # a failure to write must not cost the search
-        print_recommendations(found, margin, objective, written, recorded, json)
+        print_recommendations(found, margin, objective, written, json, recorded)
 
 
 def worst_case(

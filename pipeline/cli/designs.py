@@ -30,8 +30,8 @@ def print_recommendations(
     margin: float,
     objective: Objective,
     written: Path | None,
-    recorded: float | None,
     as_json: bool,
+    recorded: float | None = None,
 ) -> None:
     """Print the tuned designs, with their figures on the fresh samples.
 
