@@ -43,6 +43,7 @@ def test_the_tutorial_prints_what_it_says():
         assert (words, pytest.approx(numbers, rel=0.05)) in map(parsed, printed), "\n".join([quoted, *printed])
 
 
+@pytest.mark.extended
 def test_the_python_reference():
     names = execute("python-api.md")
     assert names["results"].complete

@@ -58,6 +58,7 @@ def test_siso(learner, warp):
     assert (outcomes.std_after[..., 1] == outcomes.std_after[..., 0]).all()  # β = 0 is the baseline
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("learner", [*MIMO, RLS(3, warp=-0.4), NLMS(3, warp=0.6)])
 def test_mimo_non_square_with_feedthrough(learner):
     outcomes = both(small(interconnect(*mimo_parts(), injection="input"), learner))

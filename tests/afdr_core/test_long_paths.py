@@ -212,6 +212,7 @@ def assert_the_kernel_is_the_plain_loop(plan):
     assert np.array(plan.simulators.sweep(*arguments)) == expected
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("form", ["impulse", "matrices, fed all along"])
 def test_the_kernel_with_a_long_path_in_a_loop(form):
     plan = study(interconnect(FORMS[form](room(230)), control.tf(*LAG, DT), injection="input"), NLMS(40))

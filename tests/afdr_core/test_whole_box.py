@@ -114,6 +114,7 @@ WIRINGS = {
 }
 
 
+@pytest.mark.extended
 @pytest.mark.filterwarnings("ignore:channels. the reference arrives too late")
 @pytest.mark.parametrize(("wiring", "delta"), [*((each, 0.05) for each in WIRINGS), ("plain", 0), ("logged", 0)])
 def test_the_limit_and_the_gain_are_those_of_the_worst_plant_on_a_grid(wiring, delta):

@@ -14,6 +14,7 @@ from tests.device_loops.rig import Rig
 from tests.support import ROOT, paper_study, tones
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("precision", PRECISIONS)
 @pytest.mark.parametrize("seed", [*range(3), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(3, 20))])
 def test_a_random_design_keeps_to_its_header(seed, precision):

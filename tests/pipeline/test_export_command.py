@@ -111,6 +111,7 @@ def test_the_first_command_warns_of_what_export_refuses(edit, precision, words):
         export(study, "--beta", 1e-9, "--delta", 1e-9, "--precision", precision)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("path", [None, *sorted(ROOT.glob("examples/*.yaml"))])
 def test_a_study_that_can_be_exported_draws_no_warning(path, recwarn):
     load(path, {})

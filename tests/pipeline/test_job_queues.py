@@ -118,6 +118,7 @@ def stand_in(monkeypatch):
     return start
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(
     ("kind", "reply", "listing", "cancelled", "reason"),
     [

@@ -59,6 +59,7 @@ def assert_restored_by(study, before):
     assert Results("out").replay(5).trace.t.size
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("origin", ["format-1", "format-2", "today"])
 @pytest.mark.parametrize(
     ("key", "value"),

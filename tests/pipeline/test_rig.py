@@ -133,6 +133,7 @@ def exported_rig(name, precision):
     return study, exported(study, beta, "out", precision)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("precision", PRECISIONS)
 @pytest.mark.parametrize("name", DESIGNS)
 def test_the_c_code_follows_python_around_a_rig_that_saturates(name, precision):

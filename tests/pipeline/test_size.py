@@ -124,6 +124,7 @@ except KeyboardInterrupt:
 """
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(
     ("command", "number"),
     [([AFDR, "certify", "slow.yaml"], signal.SIGTERM), ([sys.executable, "-c", SLOW_NORM], signal.SIGINT)],

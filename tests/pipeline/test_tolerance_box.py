@@ -43,6 +43,7 @@ def header():
     return " ".join(Path("c/afdr.h").read_text().replace(" * ", " ").split())
 
 
+@pytest.mark.extended
 def test_a_beta_that_only_the_draws_certify_is_warned_of_everywhere():
     study, warning = study_with(), "but NOT on every unit within the tolerances: the one with k = 1.25 allows only 3.99"
     said = afdr("certify", "s.yaml", "--json")
