@@ -90,6 +90,9 @@ class Provable(Protocol):
 
     def __pieces__(self, ends: Mapping[str, tuple[float, float]]) -> list[Piece]: ...
 
+    def __digest__(self) -> bytes:
+        """Return a hash of all that the plant is made from."""
+
 
 @dataclass(frozen=True, eq=False)
 class Tolerances:

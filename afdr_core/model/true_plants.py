@@ -11,13 +11,13 @@ from afdr_core.model.tolerances import Corners, Draws, Provable, Tolerances, in_
 from afdr_core.support import limits
 from afdr_core.support.blas import one_thread
 from afdr_core.support.checks import Array, InputError, check_label, refusal, under
-from afdr_core.support.memo import fingerprint, kept_with
+from afdr_core.support.memo import kept_with
 from afdr_core.support.phases import phase
 from afdr_core.systems.conversion import SystemLike, as_system
 from afdr_core.trusted.feedback import FeedbackLoop
 from afdr_core.trusted.loop import Loop
 from afdr_core.trusted.parametric import Cells
-from afdr_core.trusted.state_space import System, enclosure, state_matrix
+from afdr_core.trusted.state_space import System, state_matrix
 
 NOMINAL = "nominal"
 
@@ -144,14 +144,12 @@ def _from_systems(given: Any, dt: float) -> PlantList:
 def _built_once(tolerances: Tolerances, dt: float, seed: int) -> PlantList:
     """Building thousands of plants takes seconds, and every variant of a study would do it again.
 
-    A user's function may read anything, so it is always called again. A stated plant can change only with its data or
-    its files, which the first plant shows.
+    A user's function may read anything, so it is always called again.
     """
     values = values_of(tolerances, seed)
     if not isinstance(tolerances.plant, Provable):
         return _from_values(tolerances, values, dt)
-    (first,) = _from_values(tolerances, {name: own[:1] for name, own in values.items()}, dt).systems
-    key = dt, *values, *(own.tobytes() for own in values.values()), *map(fingerprint, enclosure(first))
+    key = tolerances.plant.__digest__(), dt, *values, *(own.tobytes() for own in values.values())
     return kept_with(tolerances, key, lambda: _from_values(tolerances, values, dt))
 
 

@@ -33,7 +33,7 @@ def _expanded(item: Any, unnamed: str, folder: Path) -> Iterator[tuple[str, Any]
     """Yield the name and the data of each entry that one item stands for."""
     name = item.get("name") if isinstance(item, dict) else None
     data = {key: value for key, value in item.items() if key != "name"} if isinstance(item, dict) else item
-    files = dict(texts_in(data, (), _is_file))
+    files = files_in(data)
     patterns = {key: file for key, file in files.items() if re.search(r"[*?[]", file) and not (folder / file).exists()}
     if not patterns:
         yield name or (data_path(next(iter(files.values())), folder).stem if len(files) == 1 else unnamed), data
@@ -79,8 +79,8 @@ def _with_file(data: Any, place: Key, file: str) -> Any:
     return with_texts(data, (), lambda _, key: key == place, lambda *_: file)
 
 
-def _is_file(text: str, key: Key) -> bool:
-    return key[-1:] == ("file",)
+def files_in(data: Any) -> dict[Key, str]:
+    return dict(texts_in(data, (), lambda _, key: key[-1:] == ("file",)))
 
 
 def texts_in(data: Any, key: Key, wanted: Callable[[str, Key], bool]) -> Iterator[tuple[Key, str]]:

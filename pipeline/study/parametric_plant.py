@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import hashlib
 import os
+import pickle
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,7 +14,8 @@ from typing import Any
 from afdr_core import System
 from afdr_core.support.checks import check_number
 from afdr_core.trusted.box_loop import Piece
-from pipeline.study.entries import texts_in
+from pipeline.formats.files import data_path
+from pipeline.study.entries import files_in
 from pipeline.study.matrices import matrices
 from pipeline.study.parametric import pieces_of, varies, with_values
 from pipeline.study.systems import read_model, read_system
@@ -59,12 +63,21 @@ class ParametricPlant:
         """This is `afdr_core.model.tolerances.Provable`."""
         return pieces_of(self.data, ends, self.dt, Path(self.folder))
 
+    def __digest__(self) -> bytes:
+        digest = hashlib.sha256(pickle.dumps((self.data, self.dt)))  # a repr would shorten a long array
+        for name in files_in(self.data).values():
+            with suppress(OSError, ValueError):  # building the plant then says what is wrong
+                if (path := data_path(name, Path(self.folder))).is_file():
+                    with path.open("rb") as file:
+                        digest.update(hashlib.file_digest(file, "sha256").digest())
+        return digest.digest()
+
 
 def without_files(plant: ParametricPlant) -> Any:
     """Return the plant's data, with matrices in the place of each file. No part with a file has a parameter."""
 
     def inlined(data: Any, dt: float) -> Any:
-        if not any(texts_in(data, (), lambda _, key: key[-1:] == ("file",))):
+        if not files_in(data):
             return data
         if isinstance(data, list):
             return [inlined(each, dt) for each in data]

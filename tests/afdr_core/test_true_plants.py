@@ -266,3 +266,18 @@ def test_plants_that_were_built_before_do_not_outlive_a_change():
         assert certify(loop, true_plants=corners).beta_star == pytest.approx(2)
         rescale()
         assert certify(loop, true_plants=corners).beta_star == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize("edited", ["data", "file"])
+def test_nor_do_they_outlive_a_change_that_the_first_of_them_does_not_show(edited, tmp_path):
+    loop, file = interconnect(System(0, 1, 1, 0, 1), 0, injection="input"), tmp_path / "error.npy"
+    np.save(file, [0.0, 1.0])
+    error = [{"impulse": {"file": file.name}}, {"gain": "k"}]
+    plant = ParametricPlant({"discrete": {"sum": [{"impulse": [0, 1]}, {"series": error}]}}, dt=1, folder=tmp_path)
+    corners = Corners(plant, {"k": Parameter(0, range=(0, 0.1))})
+    assert certify(loop, true_plants=corners).beta_star == pytest.approx(10)
+    if edited == "data":
+        error.append({"gain": "k"})
+    else:
+        np.save(file, [0.0, 5.0])
+    assert certify(loop, true_plants=corners).beta_star == pytest.approx({"data": 100, "file": 2}[edited])
