@@ -10,7 +10,7 @@ import numpy as np
 
 from afdr_core.certification.certificate import Certificate, WorstFound
 from afdr_core.model.interconnection import check_true_plant
-from afdr_core.model.tolerances import Tolerances, ends_of
+from afdr_core.model.tolerances import Tolerances, ends_of, in_words
 from afdr_core.model.true_plants import LoopSet, PlantList
 from afdr_core.support.memo import kept_with
 from afdr_core.support.phases import phase
@@ -29,12 +29,15 @@ def with_worst_found(certificate: Certificate, loops: LoopSet, beta_star: Callab
     if (box := loops.box) is None:
         return certificate
     limits = _known_limits(certificate, loops, box)
+    invalid: list[dict[str, float]] = []
     most = len(limits) + np.clip(_WORK / (1 + loops.feedback.plant.states**2), _FEWEST_TRIALS, _MOST_TRIALS)
 
     def best_after(points: list[_Point]) -> _Point:
         for point in points:
             if point not in limits and len(limits) < most and min(limits.values(), default=1):
-                own = loops_at(loops, dict(zip(box.parameters, point, strict=True)))
+                values = dict(zip(box.parameters, point, strict=True))
+                if (own := loops_at(loops, values)) is None:
+                    invalid.append(values)
                 limits[point] = math.inf if own is None else beta_star(own)
         return min(limits, key=limits.__getitem__)
 
@@ -50,6 +53,9 @@ def with_worst_found(certificate: Certificate, loops: LoopSet, beta_star: Callab
                 for i, (low, high) in enumerate(ends):
                     values = np.clip(best[i] + np.outer([-1, 1], steps).ravel() * (high - low), low, high).tolist()
                     best = best_after([(*best[:i], value, *best[i + 1 :]) for value in values])
+    if invalid:
+        problem = f"there is no valid plant at {in_words(invalid[0])}, so the search for the worst plant left that out"
+        warnings.warn(f"{problem}; narrow the tolerances", stacklevel=2)
     values = dict(zip(box.parameters, best, strict=True))
     own = loops_at(loops, values)
     is_stable = own is None or own[0].is_internally_stable()

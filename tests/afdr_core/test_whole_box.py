@@ -253,7 +253,8 @@ def test_the_peak_filter_and_a_python_function_are_searched_but_not_proved():
             return control.tf([900 * (1 + 0.2 * np.sin(k)) + 0 / (k - 3)], [1, 900])
 
     loop, parameters = interconnect(plant(0), 0, DT, injection="input"), {"k": Parameter(0, range=(0, 3))}
-    worst = certify(loop, true_plants=Draws(plant, parameters, 1)).worst_found
+    with pytest.warns(UserWarning, match="no valid plant at k = 3, so the search"):
+        worst = certify(loop, true_plants=Draws(plant, parameters, 1)).worst_found
     assert worst.beta_star == pytest.approx(5, rel=1e-3) and worst.parameters["k"] == pytest.approx(np.pi / 2, abs=0.1)
     assert pickle.loads(pickle.dumps(validated(Draws(plant, parameters, 1), loop_of(loop)))).box is None
     with pytest.raises(InputError, match="cannot look inside a Python function"):
