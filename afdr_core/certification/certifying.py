@@ -18,6 +18,7 @@ from afdr_core.trusted.energy_certificate import EnergyProof, largest_delta_at, 
 from afdr_core.trusted.feedback import FeedbackLoop
 from afdr_core.trusted.loop import Loop
 from afdr_core.trusted.loop_gains import LoopGains, Supremum, inverse_weight
+from afdr_core.trusted.norms import NEARLY_ZERO
 from afdr_core.trusted.peak_certificate import (
     BlockNorms,
     PeakProof,
@@ -26,13 +27,12 @@ from afdr_core.trusted.peak_certificate import (
     commuted_norm,
     commutes,
 )
+from afdr_core.trusted.short_responses import SMALL
 from afdr_core.trusted.state_space import System
 
 LOOSE_BOUNDS = "the loop's norms could only be enclosed loosely"
 _ADVICE = "look for a closed-loop pole very near the unit circle, or a high-order polynomial model"
 _MODEL_TAIL, _TRUE_PLANT_TAIL = 1e-14, 1e-8  # there may be thousands of true plants, so their sums end sooner
-_ZERO = 1e-250  # the bound on a path that is 0 need not be exactly that
-_SMALL = 128  # states
 _KEPT_ENTRIES = 10**7  # plants times the square of M's states, up to which their frequency responses are kept
 
 
@@ -44,7 +44,8 @@ def model_norms(loop: Loop) -> BlockNorms:
         norms = block_norms(loop, _MODEL_TAIL)
         if not all(np.isfinite(bounds).all() for bounds in norms.upper.values()):
             raise InputError(f"no finite bound on the loop's norms was found, so nothing can be certified; {_ADVICE}")
-        is_loose = {row: norms.lower[row].max(axis=0) < 0.999 * norms.upper[row].max(axis=0) - _ZERO for row in "usy"}
+        gaps = {row: 0.999 * norms.upper[row].max(axis=0) - norms.lower[row].max(axis=0) for row in "usy"}
+        is_loose = {row: gap > NEARLY_ZERO for row, gap in gaps.items()}
         is_loose["s"][1] = False  # the path from r to s may be zero only because its parts cancel
         if any(blocks.any() for blocks in is_loose.values()):
             _warn_of_loose_bounds()
@@ -67,7 +68,7 @@ def _peak_norms_of(loops: LoopSet, index: int) -> Array:
     loop, found = loops[index], None
     if loop is loops.nominal:
         found = model_norms(loop).upper, math.nan
-    elif isinstance(loop, FeedbackLoop) and max(loop.inner.states, loops.nominal.inner.states) <= _SMALL:
+    elif isinstance(loop, FeedbackLoop) and max(loop.inner.states, loops.nominal.inner.states) <= SMALL:
         found = kept_with(loops.nominal, "short", partial(ShortResponses, loops.feedback))(loop)
     upper, commuted = found or (block_norms(loop, _TRUE_PLANT_TAIL).upper, math.nan)
     return np.vstack([*(upper[target] for target in "usy"), np.full(3, commuted)])

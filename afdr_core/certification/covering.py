@@ -1,38 +1,55 @@
-"""How large an additive Δ it would take to reach a true plant from the model."""
+"""How large an additive Δ it would take to reach the true plants from the model."""
 
 import math
-from copy import copy
+from collections.abc import Sequence
 
 import numpy as np
 
 from afdr_core.heuristics.poles import Undamped, poles_of
 from afdr_core.support.blas import one_thread
-from afdr_core.support.memo import kept_with
+from afdr_core.support.phases import phase
 from afdr_core.systems.frequency import frequency_response
+from afdr_core.trusted.balls import UPWARD
 from afdr_core.trusted.norms import row_norms
 from afdr_core.trusted.partial_fractions import split
+from afdr_core.trusted.short_responses import SMALL, short_responses
 from afdr_core.trusted.state_space import System, balanced, parallel, scaled, state_matrix, static_gain
 
-_SAME = 1e-8
+_SAME, _TAIL_SHARE = 1e-8, 1e-5
+_POINTS = np.exp(1j * np.geomspace(1e-3, 3, 9)) * 1.001  # at which the undamped parts are compared
 
 
 @one_thread()
-def additive_distance(model: System, plant: System) -> float:
-    """Bound ‖plant - model‖. It is infinite unless they have the same integrators and unstable parts, to rounding."""
-    try:
-        model_part, model_rest = kept_with(model, "parts", lambda: _by_stability(model))
-        plant_part, plant_rest = _by_stability(plant)
-    except np.linalg.LinAlgError:
-        return math.inf
-    points = np.exp(1j * np.geomspace(1e-3, 3, 9)) * 1.001
-    theirs, ours = frequency_response(plant_part, points), frequency_response(model_part, points)
-    if (np.abs(theirs - ours) > _SAME * np.abs(ours).max(axis=(1, 2), keepdims=True)).any():
-        return math.inf
-    difference = parallel([plant_rest, scaled(model_rest, -1.0)])
-    return float(row_norms(difference, tail_share=1e-5).upper.max())
+def covering_delta(model: System, plants: Sequence[System]) -> float:
+    """Bound the largest ‖plant - model‖.
+
+    It is infinite unless all have the same integrators and unstable parts, to rounding.
+    """
+    largest = 0.0
+    with phase("Comparing the plants with the model") as comparing:
+        try:
+            undamped, stable = _by_stability(model)
+            expected, negated = frequency_response(undamped, _POINTS), scaled(stable, -1.0)
+            tolerance = _SAME * np.abs(expected).max(axis=(1, 2), keepdims=True)
+            for index, (undamped, stable) in enumerate(map(_by_stability, plants)):
+                if (np.abs(frequency_response(undamped, _POINTS) - expected) > tolerance).any():
+                    return math.inf
+                largest, comparing.done = max(largest, _norm(parallel([stable, negated]))), index / len(plants)
+        except np.linalg.LinAlgError:
+            return math.inf
+    return largest
 
 
 def _by_stability(system: System) -> tuple[System, System]:
     if not Undamped().holds(poles_of(state_matrix(system))).any():
-        return static_gain(np.zeros(system.D.shape), system.dt), copy(system)  # what is kept must not hold its key
+        return static_gain(np.zeros(system.D.shape), system.dt), system
     return split(balanced(system), Undamped())
+
+
+def _norm(system: System) -> float:
+    if system.states <= SMALL and (found := short_responses(system, _SAME)) is not None:
+        response = found.from_inputs(slice(None))
+        sums = np.abs(response.values).sum(axis=(1, 2))
+        if response.error.max() <= _TAIL_SHARE * sums.max():
+            return float((sums + response.error).max() * UPWARD)
+    return float(row_norms(system, _TAIL_SHARE).upper.max())

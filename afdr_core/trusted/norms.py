@@ -23,7 +23,7 @@ _TAIL_SHARE = 1e-14
 # Past this many multiplications or steps the summing stops. The enclosure is then wider, but still valid.
 _WORK_LIMIT = 5e10
 _STEP_LIMIT = 5e8
-_NEGLIGIBLE = 1e-250  # the bounds for a row of zeros are tiny, but need not be 0
+NEARLY_ZERO = 1e-250  # the bounds for a row of zeros are tiny, but need not be 0
 _JOINED_STATES, _LONGEST = 96, 2**22
 _MODAL_TOLERANCE = 1e-10  # times the square of the number of states
 
@@ -120,7 +120,7 @@ def _sum_by_steps(
             steps += more
             bounds = _StepBounds.of(forward, backward, B, C, P)
             total, tail = bounds.total, bounds.tail
-            wanted = np.maximum(tail_share * total, bounds.rounding / 8) + _NEGLIGIBLE
+            wanted = np.maximum(tail_share * total, bounds.rounding / 8) + NEARLY_ZERO
             needs_R = bool((bounds.late_rounding > wanted / 2).any())
             if not (bounds.late_rounding + tail > wanted).any() or steps >= most_steps:
                 if not (can_tighten and bounds.suffers_from_P):

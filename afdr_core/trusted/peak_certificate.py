@@ -42,7 +42,7 @@ def block_norms(loop: Loop, tail_share: float) -> BlockNorms:
 
 
 class ShortResponses:
-    """The same bounds for many small loops that share an estimator, in a tenth of the time.
+    """A faster way to the same bounds, for many small loops that share an estimator.
 
     Each loop's impulse responses are found without the estimator. That one's is then taken off.
     """
@@ -57,7 +57,7 @@ class ShortResponses:
         u, y, s = slice(loop.n_u), slice(loop.n_u, loop.n_u + loop.n_y), loop.at("s", within="estimates")
         paths: dict[str, ImpulseResponse] = {}
         for source in "qrd":
-            whole = ImpulseResponse(found.values[:, loop.at(source)], found.error[:, loop.at(source)].sum(axis=1))
+            whole = found.from_inputs(loop.at(source))
             measured = _rows(whole, slice(y.start, y.stop + loop.n_x))
             estimates = _difference(measured, self._estimator) if source == "r" else measured
             paths |= {"u" + source: _rows(whole, u), "y" + source: _rows(whole, y), "s" + source: _rows(estimates, s)}

@@ -1,20 +1,29 @@
 """The impulse responses of a small system, by repeated squaring of A. See "Many small loops" in docs/method.md."""
 
+from typing import NamedTuple
+
 import numpy as np
 
+from afdr_core.support.checks import Array
 from afdr_core.trusted.balls import UPWARD, geometric_series, hstack, vstack
 from afdr_core.trusted.state_space import ImpulseResponse, System, balanced, dense_enclosure
 
+SMALL = 128  # states, up to which squaring is worth trying
 _MOST_LAGS, _MOST_NUMBERS = 2**16, 2**22  # of one response; and of all together
 _ROW_SQUARINGS = 5  # the first squarings lengthen the rows CAⁱ. The others lengthen the columns AʲB
 
 
-@np.errstate(all="ignore")
-def short_responses(system: System, negligible: float) -> ImpulseResponse | None:
-    """Return the responses as (outputs, inputs, lags), and the error of each as (outputs, inputs).
+class PathResponses(NamedTuple):
+    values: Array  # (outputs, inputs, lags)
+    errors: Array  # (outputs, inputs): bounds the norm of each one's difference from the whole true response
 
-    They end at the first N with ‖Aᴺ‖∞ ≤ `negligible` ≤ 1/8, which proves every mode stable. None if N would be large.
-    """
+    def from_inputs(self, inputs: slice) -> ImpulseResponse:
+        return ImpulseResponse(self.values[:, inputs], self.errors[:, inputs].sum(axis=1))
+
+
+@np.errstate(all="ignore")
+def short_responses(system: System, negligible: float) -> PathResponses | None:
+    """End at the first N with ‖Aᴺ‖∞ ≤ `negligible` ≤ 1/8, which proves every mode stable. None if N would be large."""
     power, columns, rows, D = dense_enclosure(balanced(system))
     outputs, inputs, states = system.outputs, system.inputs, system.states
     for squarings in range(min(_MOST_LAGS, _MOST_NUMBERS // (outputs * inputs)).bit_length() - 1):
@@ -35,4 +44,4 @@ def short_responses(system: System, negligible: float) -> ImpulseResponse | None
     terms = (rows @ columns).reshape(len(rows) // outputs, outputs, -1, inputs)
     values = terms.mid.transpose(1, 3, 2, 0).reshape(outputs, inputs, -1)
     error = (terms.radius.sum(axis=0).sum(axis=1) + tail + D.radius) * UPWARD
-    return ImpulseResponse(np.concatenate([D.mid[:, :, None], values], axis=2), error)
+    return PathResponses(np.concatenate([D.mid[:, :, None], values], axis=2), error)

@@ -7,9 +7,8 @@ import numpy as np
 
 from afdr_core import Certificate
 from afdr_core.certification.certifying import model_norms
-from afdr_core.certification.covering import additive_distance
+from afdr_core.certification.covering import covering_delta
 from afdr_core.model.channels import control_path
-from afdr_core.support.phases import phase
 from pipeline.plan.plan import Plan
 from pipeline.storage.document import certificate_document, filter_document
 
@@ -30,17 +29,11 @@ def certification(plan: Plan) -> dict[str, Any]:
 
 def _covering(plan: Plan) -> dict[str, Any]:
     """Return the radius of the smallest additive ball around the model that holds every true plant."""
-    plants, largest = plan.loops.plants, 0.0
-    if plants is None or plan.loop.structure != "feedback":  # no Δ acts on the path to a reference
+    if (plants := plan.loops.plants) is None or plan.loop.structure != "feedback":  # no Δ is on the way to a reference
         return {}
-    ports = plan.loops.feedback.channels
-    model = control_path(ports, plan.loops.feedback.plant)
-    with phase("Comparing the plants with the model") as comparing:
-        for index, plant in enumerate(plants.systems):
-            if (largest := max(largest, additive_distance(model, control_path(ports, plant)))) == np.inf:
-                break
-            comparing.done = index / len(plants.systems)
-    return {"covering_delta": largest}
+    loop = plan.loops.feedback
+    model, *paths = (control_path(loop.channels, each) for each in (loop.plant, *plants.systems))
+    return {"covering_delta": covering_delta(model, paths)}
 
 
 def _certificate(certificate: Certificate, betas: list[float]) -> dict[str, Any]:

@@ -30,7 +30,7 @@ from afdr_core import (
     largest_delta,
     simulate,
 )
-from afdr_core.certification.covering import additive_distance
+from afdr_core.certification.covering import covering_delta
 from afdr_core.model.interconnection import loop_of
 from afdr_core.model.tolerances import values_of
 from pipeline import ParametricPlant, Study
@@ -209,8 +209,15 @@ def test_a_users_m_can_state_its_model(paper):
 
 def test_the_additive_delta_that_covers_a_plant():
     mode = control.ss(40 / (s**2 + 2 * s + 900)).sample(DT)
-    assert additive_distance(as_system(G), as_system(G + mode)) == pytest.approx(l1_norm(mode), rel=1e-4)
-    assert additive_distance(as_system(G), as_system(1.01 * G)) == math.inf
+    plants = [as_system(G + gain * mode) for gain in (0.5, -1, 0)]
+    assert covering_delta(as_system(G), plants) == pytest.approx(l1_norm(mode), rel=1e-4)
+    assert covering_delta(as_system(G), [*plants, as_system(1.01 * G)]) == math.inf
+
+
+@pytest.mark.parametrize("pole", [0.5, 0.99, 0.99999], ids=["short", "with a tail", "too long to square"])
+def test_the_covering_delta_is_an_upper_bound_on_the_largest_row_sum(pole):
+    model, plant = (System(pole, [[1, -2]], [[gain], [1]], 0, 1) for gain in (1, 2))
+    assert 3 / (1 - pole) <= covering_delta(model, [plant]) <= 3.0001 / (1 - pole)
 
 
 def test_the_distributions_of_draws():
@@ -249,7 +256,7 @@ def test_the_distance_to_a_plant_is_bounded_on_one_thread(monkeypatch):
     model, plant = (as_system(control.tf([gain], [1, -0.5], 1)) for gain in (1, 2))
     monkeypatch.setattr(np.linalg, "solve", watched_solve)
     with threadpool_limits(2, user_api="blas"):
-        assert additive_distance(model, plant) == pytest.approx(2, rel=1e-4)
+        assert covering_delta(model, [plant]) == pytest.approx(2, rel=1e-4)
     assert threads == {1}
 
 

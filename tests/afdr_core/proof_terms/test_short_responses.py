@@ -29,7 +29,12 @@ def distances(found, truth, lags):
 )
 def test_a_squared_response_holds_every_corner_and_its_tail(given):
     found = short_responses(given, negligible=1 / 8)
-    assert all(at_least(found.error, distances(found, truth, 600)) for truth in corner_systems(given))
+    assert all(at_least(found.errors, distances(found, truth, 600)) for truth in corner_systems(given))
+
+
+def test_the_errors_of_a_rows_paths_add_up():
+    response = short_responses(system(0.95, [[1, 1]], 1), negligible=1 / 8).from_inputs(slice(None))
+    assert response.values.sum() + response.error[0] >= 2 / 0.05 - 1e-9
 
 
 @pytest.mark.parametrize(
@@ -55,7 +60,7 @@ def test_squaring_gives_each_lag_of_each_path(seed, states, outputs, inputs):
     given = as_system(random_system(np.random.default_rng(seed), states, outputs, inputs))
     found = short_responses(given, negligible=1e-10)
     expected = markov(given, found.values.shape[2])
-    assert found.values == pytest.approx(expected, abs=1e-10) and (found.error < 1e-6).all()
+    assert found.values == pytest.approx(expected, abs=1e-10) and (found.errors < 1e-6).all()
 
 
 def test_squaring_gives_up_before_many_channels_fill_the_memory():
