@@ -14,18 +14,19 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from importlib.util import find_spec
-from statistics import median
 
 import numpy as np
 
 import pipeline
 from afdr_core import RLS
+from afdr_core.simulation.sampling import Samples
 from afdr_core.support.checks import Array
 from benchmarks import arithmetic, studies
 from benchmarks.measuring import alternate, describe_machine, pin_to_one_core, print_table, ratios, spread, timed
 from benchmarks.peers import nlsys_peer, numba_peer, numpy_peer
 from benchmarks.peers.problem import Cases, Job, jobs_of
 from pipeline.api.study import plan_of
+from pipeline.plan.plan import Plan
 
 STUDIES: dict[str, Callable[[], pipeline.Study]] = {
     "paper": pipeline.load_study,
@@ -85,10 +86,16 @@ def compare(study: pipeline.Study, rounds: int) -> None:
             for name, own in rates.items()
         ),
     )
-    one = plan.grid.betas[-1:, -1:]
-    seconds = median(timed(lambda: simulators.sweep(samples, learner, plan.grid.deltas[-1:], one)) for _ in range(5))
-    rate, peak = len(samples) * arithmetic.operations_per_run(plan) / seconds, arithmetic.peak_rate()
-    print(f"The kernel does {rate / 1e9:.1f} of a measured peak of {peak / 1e9:.1f} GFLOP/s: {rate / peak:.0%}.\n")
+    print(f"The kernel's share of peak arithmetic: {spread(_shares_of_peak(plan, samples, rounds), '.0%')}\n")
+
+
+def _shares_of_peak(plan: Plan, samples: Samples, rounds: int) -> list[float]:
+    """Time one arm of the kernel, in turn with the peak, since the machine's speed drifts."""
+    (learner,), grid = plan.learners.values(), plan.grid
+    sweep = partial(plan.prepared().simulators.sweep, samples, learner, grid.deltas[-1:], grid.betas[-1:, -1:])
+    operations = len(samples) * arithmetic.operations_per_run(plan)
+    rates = alternate({"kernel": lambda: operations / timed(sweep), "peak": arithmetic.peak_rate}, rounds)
+    return ratios(rates["kernel"], rates["peak"])
 
 
 def _peers(jobs: list[Job], compile_times: dict[str, float]) -> dict[str, Work]:
