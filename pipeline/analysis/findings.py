@@ -1,15 +1,18 @@
 """What a study shows, as plain values. The summary, the report and the figures all read these."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
-
-import pandas as pd
+from typing import TYPE_CHECKING, Any
 
 from afdr_core import MeasuredLimit
 from afdr_core.controller.filters.safety_filter import Guarantee
 from afdr_core.support.checks import Array
 from pipeline.storage.manifest import Manifest
+
+if TYPE_CHECKING:  # it is slow to import, and the commands that only prove do without it
+    import pandas as pd
 
 
 @dataclass(frozen=True, kw_only=True)

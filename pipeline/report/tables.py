@@ -1,10 +1,9 @@
 """The tables of the summary and the report, as text. Each note says what its figures are taken over."""
 
 import json
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
-
-import pandas as pd
 
 from afdr_core import MeasuredLimit
 from afdr_core.support.checks import Key, dotted
@@ -51,9 +50,9 @@ def stability(findings: Findings) -> Table:
     def edge(row: Any) -> str:
         if not row.plants:
             return "-"
-        if pd.isna(row.first_diverged_beta):
+        if math.isnan(row.first_diverged_beta):
             return f"above {row.last_clean_beta:.4g}"
-        below = "at most" if pd.isna(row.last_clean_beta) else f"{row.last_clean_beta:.4g} to"
+        below = "at most" if math.isnan(row.last_clean_beta) else f"{row.last_clean_beta:.4g} to"
         return f"{below} {row.first_diverged_beta:.4g}"
 
     rows = list(table.itertuples())
@@ -116,7 +115,7 @@ def details(findings: Findings, delta: float, learner: str) -> list[Table]:
 
     def interval(cell: Any, name: str, show: Any) -> str:
         value, low, high = (getattr(cell, name + end) for end in ("", "_low", "_high"))
-        return show(value) if pd.isna(low) else f"{show(value)} [{show(low)}, {show(high)}]"
+        return show(value) if math.isnan(low) else f"{show(value)} [{show(low)}, {show(high)}]"
 
     def table(title: str, columns: dict[str, Any]) -> Table:
         arms = [f"{cell.beta:.6g}" if cell.arm == "filtered" else cell.arm for cell in cells]

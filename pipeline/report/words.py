@@ -4,7 +4,6 @@ import itertools
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from afdr_core.controller.filters.safety_filter import Guarantee
 from pipeline.analysis.coverage import Coverage
@@ -35,18 +34,16 @@ def extent_in_words(extent: Extent) -> str:
 
 def arm_labels(findings: Findings) -> list[str]:
     """Name the rows of `Findings.arms`. Where β differs from one δ to the next, name its share of β*, or its rank."""
-    betas = pd.DataFrame(
-        [findings.arms(delta, findings.learners[0]).beta.to_numpy()[1:-1] for delta in findings.beta_stars]
-    )
-    stars = pd.Series(list(findings.beta_stars.values()))
-    finite = stars.between(0, float("inf"), inclusive="neither")
-    shares = betas[finite].div(stars[finite], axis=0).round(9)
-    if (betas.nunique() == 1).all():
-        labels = [f"β = {beta:.6g}" for beta in betas.iloc[0]]
-    elif len(shares) and (shares.nunique() == 1).all():
-        labels = [f"{share:.4g} β*" for share in shares.iloc[0]]
+    betas = np.array([findings.arms(delta, findings.learners[0]).beta for delta in findings.beta_stars])[:, 1:-1]
+    stars = np.array(list(findings.beta_stars.values()))
+    finite = (stars > 0) & (stars < np.inf)
+    shares = (betas[finite] / stars[finite, None]).round(9)
+    if (betas == betas[0]).all():
+        labels = [f"β = {beta:.6g}" for beta in betas[0]]
+    elif len(shares) and (shares == shares[0]).all():
+        labels = [f"{share:.4g} β*" for share in shares[0]]
     else:
-        labels = [f"β no. {rank + 1}" for rank in betas]
+        labels = [f"β no. {rank + 1}" for rank in range(betas.shape[1])]
     return ["baseline", *labels, "unfiltered"]
 
 

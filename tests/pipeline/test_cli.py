@@ -28,6 +28,11 @@ def test_help_loads_nothing_heavy():
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
 
 
+def test_certify_loads_neither_pandas_nor_dask():
+    script = "import sys, pipeline.cli.certificates, pipeline.api.study; print({'pandas', 'dask'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
+
+
 def test_the_built_in_study_twice():
     first = afdr("run", "--samples", 16, env=os.environ | {"COLUMNS": "80"})
     assert max(map(len, first.stdout.splitlines())) <= 80
