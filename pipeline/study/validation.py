@@ -68,12 +68,16 @@ def parse(model: type[S], data: Any) -> S:
 
 def parse_value(kind: Any, data: Any) -> Any:
     """Return `data` as a `kind`, such as a list of numbers."""
-    section: Any = create_model("Value", __base__=Section, value=(kind, ...))
     try:
-        return parse(section, {"value": data}).value
+        return parse(_section_of(kind), {"value": data}).value
     except InputError as error:
         error.key = error.key[1:]
         raise
+
+
+@functools.cache
+def _section_of(kind: Any) -> Any:
+    return create_model("Value", __base__=Section, value=(kind, ...))
 
 
 def read_each(items: list[Any], read: Callable[[Any], T]) -> list[T]:
