@@ -90,7 +90,7 @@ def compressed_rows(matrix: Matrix) -> tuple[Array, Array, Array]:
 
 def block_diagonal(matrices: list[Array]) -> Array:
     """SciPy's `block_diag` does the same, in five times as long."""
-    whole = np.zeros(np.sum([matrix.shape for matrix in matrices], axis=0))
+    whole = np.zeros((sum(map(len, matrices)), sum(matrix.shape[1] for matrix in matrices)))
     row = column = 0
     for matrix in matrices:
         whole[row : row + len(matrix), column : column + matrix.shape[1]] = matrix

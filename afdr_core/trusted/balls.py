@@ -165,7 +165,7 @@ def hstack(*parts: Operand) -> Ball:
 
 
 def vstack(*parts: Operand) -> Ball:
-    return _arranged(parts, np.vstack, scipy.sparse.vstack)
+    return _arranged(parts, np.concatenate, scipy.sparse.vstack)
 
 
 def block_diag(*parts: Operand) -> Ball:

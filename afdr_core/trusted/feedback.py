@@ -135,7 +135,7 @@ class FeedbackLoop(Loop):
             return G.C[rows] @ x_G + G.D[rows][:, driven] @ vstack(at_actuators, d_at_inputs)
 
         def outputs(rows: list[int], u: Ball) -> Ball:
-            return of_the_model(rows, u + q_at_input) + q_at_outputs[rows] + d_at_outputs[rows]
+            return of_the_model(rows, u + q_at_input) + (q_at_outputs + d_at_outputs)[rows]
 
         # u and y depend on each other through the feedthrough terms, so first leave y's part out of u.
         u_without_y = K.C @ x_K + K.D @ setpoint + known_at_input
@@ -144,7 +144,9 @@ class FeedbackLoop(Loop):
 
         into_G = coupling(G.B[:, driven], vstack(u + q_at_input, d_at_inputs))
         next_state = vstack(G.A @ x_G + into_G, K.A @ x_K + coupling(K.B, setpoint - y))
-        output = vstack(of_the_model(sensors, u) if u_is_output else u, y, outputs(references + performance, u))
+        output = vstack(of_the_model(sensors, u) if u_is_output else u, y)
+        if references or performance:
+            output = vstack(output, outputs(references + performance, u))
         if self.d_is_baseline:  # K has already acted on d, which so goes straight to its own outputs
             is_own = np.equal.outer(sensors + references + performance, sensors + references)
             output = hstack(output[:, : -self.n_d], np.pad(1.0 * is_own, [(len(output) - len(is_own), 0), (0, 0)]))
@@ -156,6 +158,8 @@ class FeedbackLoop(Loop):
 
 def _solve_feedthrough(loop_gain: Ball, open_loop: Ball) -> Ball:
     return_difference = np.eye(len(loop_gain)) + loop_gain
+    if not loop_gain.magnitude.any():  # as is usual, so that this is I, and its own inverse
+        return return_difference @ open_loop
     with suppress(np.linalg.LinAlgError):
         if np.abs(np.linalg.eigvals(return_difference.mid)).min() >= 1e-10:
             return solve(return_difference, open_loop)

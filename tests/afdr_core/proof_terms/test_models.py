@@ -236,7 +236,9 @@ def test_a_pole_that_may_be_outside_its_disc_is_not_split_off():
         split(system(ball(np.diag([1.5, 0.5]), np.diag([0.2, 0])), [[1], [1]], [[1, 1]]), Disc(1.5, 0.1))
 
 
-@pytest.mark.parametrize(("C", "D"), [(ball(0.25, 0.01), 0.5), (0.25, ball(0.5, 0.1))], ids="CD")
+@pytest.mark.parametrize(
+    ("C", "D"), [(ball(0.25, 0.01), 0.5), (0.25, ball(0.5, 0.1)), (0.25, ball(0, 0.1))], ids=["C", "D", "D around 0"]
+)
 def test_the_closed_loop_holds_every_plant_and_controller(C, D):
     G, K = system(0.25, 1, C, D), system(0.25, 1, 0.25, 0.5)
     found = interconnect(G, K).M[[0, 2], 2:]

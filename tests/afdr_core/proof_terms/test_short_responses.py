@@ -21,11 +21,12 @@ def distances(found, truth, lags):
     "given",
     [
         system(0.95, 1, 1),
+        system(-0.95, 1, 1),
         system(ball(0.95, 0.01), 1, 1),
         system([[0, 1], [0, 0]], ball([[0], [1]], 0.1), ball([[1, 0]], 0.1)),
         system(0, 1, 1, ball(1, 0.5)),
     ],
-    ids=["tail", "A", "B and C", "D"],
+    ids=["tail", "alternating tail", "A", "B and C", "D"],
 )
 def test_a_squared_response_holds_every_corner_and_its_tail(given):
     found = short_responses(given, negligible=1 / 8)
