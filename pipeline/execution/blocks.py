@@ -21,6 +21,7 @@ _KERNEL_OPERATIONS_PER_SECOND = 2e10
 _PLAIN_SECONDS_PER_STEP = 1e-4
 _SECONDS_PER_PLANT = 0.01
 _FEW_PLANTS = 64
+_LONGEST_ROUND = 10.0  # seconds, of a task that fills the lanes on each of many plants
 
 
 def blocks(
@@ -34,13 +35,15 @@ def blocks(
     deltas, _, arms = plan.grid.shape
     left = sum(map(len, stretches))
     seconds = deltas * arms * sum(seconds_per_run(plan, learner) for learner in plan.learners.values())
-    plants = len(plan.loops)
-    if plants > _FEW_PLANTS:  # each sample then has a set-up and a group of lanes to itself
-        seconds = seconds * max(LANES / deltas, 1) + _SECONDS_PER_PLANT
     # An empty lane costs as much as a full one, so fill them all, unless that would leave cores idle.
     is_compiled = all(map(kind_of, plan.learners.values()))
-    filling = LANES // math.gcd(LANES, deltas) * (plants if plants <= _FEW_PLANTS else 1)
-    total = left
+    plants, filling, total = len(plan.loops), LANES // math.gcd(LANES, deltas), left
+    if plants <= _FEW_PLANTS:
+        filling *= plants
+    elif plants * (filling * seconds + _SECONDS_PER_PLANT) <= min(_LONGEST_ROUND, lifetime / 20):
+        seconds, filling = seconds + _SECONDS_PER_PLANT / filling, filling * plants
+    else:  # each sample has a set-up and a group of lanes to itself
+        seconds = seconds * max(LANES / deltas, 1) + _SECONDS_PER_PLANT
     for stretch in stretches:
         while stretch:
             cores = count_cores()

@@ -15,7 +15,7 @@ from afdr_core.trusted.sample_limits import SampleLimits
 from afdr_core.trusted.state_space import ImpulseResponse, state_matrix
 from pipeline.plan.plan import Plan
 
-_KEPT_PLANTS = 64
+_KEPT_PLANTS, _KEPT_NUMBERS = 64, 2**23  # and further plants, while all their impulse responses fit in so many
 _POINTS_PER_LAG = 32  # in Nyquist's test
 
 
@@ -43,6 +43,7 @@ class Limits:
         self._floors = np.array([each.beta_star_lti or each.beta_star for each in plan.certificates])
         self._betas = np.unique(plan.grid.betas).tolist()
         self._provers: dict[int, SampleLimits] = {}
+        self._kept_numbers = 0
         if len(self._loops) == 1 and self._deltas.any() and self._own[0] > 0:
             self._prover(0)
 
@@ -73,22 +74,26 @@ class Limits:
             return Verdicts(
                 beta_limit=np.full(gains.shape, self._own[plant]), inner_unstable=np.where(is_open, np.nan, 0)
             )
+        prover = self._prover(plant)
         if is_open.any():
             loop = self._loops[plant]
             q_to_u = loop.path("q", "u")
             for i, j in np.argwhere(is_open):
                 if q_to_u.states > LARGE:  # its eigenvalues would take far longer than its runs
-                    prover = self._prover(plant)
                     unit = deltas(np.array([i]), _POINTS_PER_LAG * prover.first_length)
                     unstable[i, j] = encircles(prover.responses["uq"], unit._replace(values=gains[i, j] * unit.values))
                 else:
                     unstable[i, j] = inner_radius(q_to_u, shapes.system(i, gains[i, j], loop.dt)) >= 1
-        proved = self._prover(plant)(deltas, np.where((gains > 0) & (unstable == 0), gains, np.nan), self._betas)
+        proved = prover(deltas, np.where((gains > 0) & (unstable == 0), gains, np.nan), self._betas)
         limits = np.where(gains > 0, np.maximum(proved, self._floors), self._own[plant])
         return Verdicts(beta_limit=limits, inner_unstable=unstable)
 
     def _prover(self, plant: int) -> SampleLimits:
-        prover = self._provers.get(plant) or self._safety_filter.sample_limits(self._loops[plant])
-        if len(self._provers) < _KEPT_PLANTS:
+        """Every block of samples comes back to the same plants, and their responses cost more than their runs."""
+        if plant in self._provers:
+            return self._provers[plant]
+        prover = self._safety_filter.sample_limits(self._loops[plant])
+        if len(self._provers) < _KEPT_PLANTS or self._kept_numbers < _KEPT_NUMBERS:
             self._provers[plant] = prover
+            self._kept_numbers += sum(each.values.size for each in prover.responses.values())
         return prover

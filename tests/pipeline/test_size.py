@@ -18,6 +18,8 @@ from afdr_core.simulation import sampling
 from afdr_core.simulation.kernel import simulator
 from afdr_core.support.phases import phase
 from pipeline import Study, run
+from pipeline.execution import limits
+from pipeline.execution.blocks import blocks
 from pipeline.execution.rows import Rows
 from pipeline.support import progress
 from tests.support import AFDR, ROOT, paper_study, wait_until
@@ -51,6 +53,27 @@ def test_a_run_in_stretches_is_the_same_bit_for_bit(monkeypatch, stretch, saved_
     assert streamed_rows == rows
     assert np.array_equal(streamed_signals, signals)
     assert 0 < sum(rows["diverged"].to_pylist()) < len(rows)
+
+
+def study_of_plants(count):
+    model, *plants = (control.ss(0.5, 1, gain, 0, 0.01) for gain in np.linspace(1, 1.2, 1 + count))
+    return paper_study(loop=interconnect(model, 0.1), true_plants=plants, delta=[0.01])
+
+
+@pytest.mark.parametrize(("room", "kept"), [(2**23, 5), (0, 2)])
+def test_plants_are_kept_for_the_next_block_while_there_is_room(monkeypatch, room, kept):
+    monkeypatch.setattr(limits, "_KEPT_PLANTS", 2)
+    monkeypatch.setattr(limits, "_KEPT_NUMBERS", room)
+    plan = study_of_plants(5)._plan
+    verdicts, samples = limits.Limits(plan), plan.sampler.draw(range(5))
+    assert np.array_equal(verdicts(samples), verdicts(samples))
+    assert len(verdicts._provers) == kept
+
+
+def test_a_block_fills_the_lanes_on_each_of_many_plants_if_the_worker_lives_long_enough():
+    plan, samples = study_of_plants(100)._plan, [range(8000)]
+    assert {len(block) % 800 for block in blocks(plan, samples, lambda: 2)} == {0}
+    assert max(map(len, blocks(plan, samples, lambda: 2, lifetime=10))) < 100
 
 
 @pytest.mark.slow
