@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 
 ROOT = Path(__file__).parents[1]
-SAMPLES, STEPS, BETAS, CLIFF = 400, 2001, [0.1, 0.3, 0.9, 3], 5
+SAMPLES, STEPS, DT, BETAS, CLIFF = 400, 2001, 0.001, [0.1, 0.3, 0.9, 3], 5
 LONGEST = 90  # seconds
 TIMED = """
 import time, warnings
@@ -65,11 +65,11 @@ def drawn(rng, index):
     integrator = float(rng.choice([80, 80, 2]))
     name, changes = list(features(damping).items())[index % len(features(damping))]
     study = {
-        "dt": 0.001,
+        "dt": DT,
         "plant": plant(damping),
         "controller": {"continuous": {"num": [integrator], "den": [1, 0]}},
         "disturbance": {"tones": [{"amplitude": 1, "hz": 12}], "noise_std": 0.02},
-        "simulation": {"duration": 2, "switch_on": 1},
+        "simulation": {"duration": (STEPS - 1) * DT, "switch_on": 1},
         "learner": {"kind": "rls", "taps": 8},
         "uncertainty": {"placement": "boundary"},
         "sweep": {"beta": BETAS, "delta": [0, delta], "samples": SAMPLES},
@@ -112,7 +112,7 @@ def main():
     median, steps = np.nanmedian([row[1] for row in rows]), SAMPLES * STEPS * 2 * (len(BETAS) + 2)
     print(f"| study | ns a step | against the median | against {options.against} | |\n|---|---|---|---|---|")
     for name, own, theirs in sorted(rows, key=lambda row: -np.nan_to_num(row[1])):
-        mark = "cliff" if own > CLIFF * median or own > 1.5 * theirs else ""
+        mark = "refused" if math.isnan(own) else "cliff" if own > CLIFF * median or own > 1.5 * theirs else ""
         row = f"| {name} | {1e9 * own / steps:.0f} | {own / median:.1f}× | {own / theirs:.2f}× | {mark} |"
         print(row.replace("nan×", ""))
 

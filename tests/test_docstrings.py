@@ -5,7 +5,6 @@ import inspect
 import re
 from typing import Protocol
 
-import matplotlib.pyplot as plt
 import pytest
 
 import afdr_core
@@ -54,8 +53,7 @@ def test_every_argument_and_result_is_described(package, name):
 
 
 @NAMES
-def test_the_examples_run_and_show_every_method(package, name, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def test_the_examples_run_and_show_every_method(package, name):
     thing = getattr(package, name)
     examples = [section(each, "Examples") for each in [thing, *methods(thing)]]
     assert ">>>" in examples[0]
@@ -65,4 +63,3 @@ def test_the_examples_run_and_show_every_method(package, name, tmp_path, monkeyp
         assert (
             doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE).run(example).failed == 0
         )
-    plt.close("all")

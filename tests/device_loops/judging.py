@@ -18,6 +18,7 @@ from tests.device_loops.drawing import drawn_study
 from tests.device_loops.rig import Rig
 
 _BLOWN_UP = 1e3
+_MOST_NOISE = 0.01  # of rounding in W r, whatever the export itself expects
 
 
 @dataclass
@@ -57,7 +58,7 @@ def _tried(rig, design, rng, steps):
         signals = rig.run(unit, d, commands)
         if not _is_within_bound(design, signals.y, d):
             verdict.faults.append(f"y passes its bound with {name}")
-        if not _share_of_allowance(design, signals) < 1.002 + design.weight.noise:
+        if not _share_of_allowance(design, signals) < 1.002 + min(design.weight.noise, _MOST_NOISE):
             verdict.faults.append(f"r passes the filter with {name}")
         if _blows_up(signals.y, d, design):
             verdict.faults.append(f"diverges with {name}")

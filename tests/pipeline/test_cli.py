@@ -44,8 +44,10 @@ def test_the_built_in_study_twice():
 
 def test_init_overwrites_nothing():
     afdr("init", "mine.yaml")
-    assert "exists already" in afdr("init", "mine.yaml", status=2).stderr
     assert load_study("mine.yaml").samples
+    Path("mine.yaml").write_text("edited")
+    assert "exists already" in afdr("init", "mine.yaml", status=2).stderr
+    assert Path("mine.yaml").read_text() == "edited"
 
 
 @pytest.mark.slow

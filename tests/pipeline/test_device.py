@@ -13,14 +13,16 @@ from tests.device_loops.judging import judged
 from tests.device_loops.rig import Rig
 from tests.support import ROOT, paper_study, tones
 
+WIDE_WEIGHTS = {0, 1, 11, 17}  # the seeds whose weight single precision cannot carry
+
 
 @pytest.mark.extended
 @pytest.mark.parametrize("precision", PRECISIONS)
-@pytest.mark.parametrize("seed", [*range(3), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(3, 20))])
+@pytest.mark.parametrize("seed", [*range(4), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(4, 20))])
 def test_a_random_design_keeps_to_its_header(seed, precision):
     verdict = judged(seed, precision)
     assert not verdict.faults
-    assert not verdict.refusal or precision == "single"
+    assert not verdict.refusal or (precision == "single" and seed in WIDE_WEIGHTS)
 
 
 def test_the_hostile_command_finds_a_beta_that_is_too_large():

@@ -382,5 +382,5 @@ def test_single_precision_holds_for_ten_million_steps(name):
         mean, square = np.vstack([moments[:, 1], after]).T  # each stretch once it has settled, and then all together
         stds[precision] = np.sqrt(np.maximum(square - mean**2, 0))
         assert abs(mean[2]) < 1e-12  # in the silence, y may come to rest just off zero
-    assert stds["single"] == pytest.approx(stds["double"], rel=0.02, abs=1e-12)
+    assert stds["single"] == pytest.approx(stds["double"], rel=1e-3, abs=1e-12)
     assert stds["single"][-1] < 0.5 * stds["single"][0]

@@ -168,15 +168,14 @@ def test_the_self_test_on_a_cortex_m4(name):
 FORCE = 55_800  # that the stage's tones need
 
 
-def stage_around(controller, loop, plant, d, switch_on, limit, is_told=True):
+def stage_around(controller, loop, plant, d, switch_on, limit):
     """Return the output of a unit of the example stage, whose force is limited."""
     K, x, x_K, outputs = loop.controller, np.zeros(plant.states), np.zeros(loop.controller.states), []
     for k, now in enumerate(d):
         outputs.append(y := plant.C @ x + now)
         error = controller.step(y, active=k >= switch_on) - y
         applied = np.clip(asked := K.C @ x_K + K.D @ error, -limit, limit)
-        if is_told:
-            controller.applied(applied - asked)
+        controller.applied(applied - asked)
         x, x_K = plant.A @ x + plant.B @ applied, K.A @ x_K + K.B @ error
     return np.array(outputs)
 

@@ -194,8 +194,9 @@ def test_an_extended_folder_of_format_1_is_whole_in_pandas():
 
 
 @pytest.mark.filterwarnings("ignore:.* begun with other package versions")
-def test_a_folder_of_format_2_opens_replays_and_extends():
-    folder = Path(shutil.copytree(ROOT / "tests/pipeline/format-2", "old"))
+@pytest.mark.parametrize("name", ["format-2", pytest.param("format-3", marks=pytest.mark.extended)])
+def test_a_stored_folder_opens_replays_and_extends(name):
+    folder = Path(shutil.copytree(ROOT / "tests/pipeline" / name, "old"))
     before = pd.read_parquet(folder / "results/runs")
     results = Results(folder / "results")
     assert results.replay(5).trace.std_u == pytest.approx(before.std_u[5], rel=1e-9)

@@ -1,4 +1,4 @@
-"""What Windows does differently, imitated on any system."""
+"""What Windows does differently, imitated on Linux."""
 
 import errno
 import ntpath

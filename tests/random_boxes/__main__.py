@@ -16,7 +16,7 @@ while tally["boxes"] < count:
     # The plant that afdr names is judged independently too, since it may be worse than any that was sampled.
     truth = min(sampled_limit(box), 1 / largest_gain(box, certificate.worst_found.parameters))
     limit, at_corners = certificate.beta_star, min(certificate.plants.values())
-    outcome = "ABOVE THE TRUTH" if limit > truth else "within 1%" if limit >= 0.99 * truth else "loose"
+    outcome = "ABOVE THE TRUTH" if not limit <= truth else "within 1%" if limit >= 0.99 * truth else "loose"
     if outcome != "within 1%":
         print(f"seed {seed - 1}: {outcome}, {limit:.6g} for {truth:.6g}", flush=True)
     tally.update(["boxes", outcome])
