@@ -1,5 +1,6 @@
 """Recorded signals: find those that a study wants in a file of any format."""
 
+import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
@@ -204,6 +205,11 @@ def _names(column: Column) -> list[str]:
     return [*column.labels, *filter(None, [column.origin, column.name])]
 
 
+def _without_unit(name: str) -> str:
+    """A heading such as `Position [µm]` would need quotes in YAML. `x(2)` is an entry of a vector, and has no unit."""
+    return re.sub(r"\s*(\[(?!\d+\])[^\]]*\]|\((?!\d+\))[^)]*\))$", "", name).casefold()
+
+
 def column_listing(columns: Sequence[Column], leaving_out: Sequence[int] = ()) -> str:
     names = (" / ".join(filter(None, [each.origin, each.name] if each.origin else each.labels)) for each in columns)
     return listing(f"{index + 1} {name}".strip() for index, name in enumerate(names) if index not in leaving_out)
@@ -219,6 +225,8 @@ def pick_column(columns: Sequence[Column], wanted: str | int, path: Path) -> int
     named = [index for index, column in enumerate(columns) if str(wanted) in _names(column)]
     if not named:
         named = [i for i, column in enumerate(columns) if str(wanted).casefold() in map(str.casefold, _names(column))]
+    if not named and isinstance(wanted, str):
+        named = [i for i, column in enumerate(columns) if wanted.casefold() in map(_without_unit, _names(column))]
     found = named if isinstance(wanted, str) else [index for index in range(len(columns)) if index + 1 == wanted]
     if len(found) != 1:
         problem = f"has {len(found)} columns called {wanted!r}" if found else f"has no column {wanted!r}"

@@ -343,3 +343,11 @@ def test_a_name_may_be_in_another_case_unless_that_is_ambiguous():
     assert read(lines("7,{d}", "U,u\n"), columns=["u"])[:, 0] == pytest.approx(D)
     with pytest.raises(InputError, match="2 columns called 'tip'"):
         read(lines("{d},7", "TIP,Tip\n"), columns=["tip"])
+
+
+def test_a_name_may_leave_out_its_unit_unless_that_is_ambiguous():
+    assert read(lines("7,{d}", "Drive (V),Tip [µm]\n"), columns=["tip"])[:, 0] == pytest.approx(D)
+    with pytest.raises(InputError, match="2 columns called 'tip'"):
+        read(lines("{d},7", "tip (V),tip [µm]\n"), columns=["tip"])
+    with pytest.raises(InputError, match="no column 'x'"):
+        read(lines("{d},7", "x(2),y\n"), columns=["x"])
