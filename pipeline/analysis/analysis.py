@@ -135,6 +135,7 @@ class Analysis:
                 learner=self.plan.learners[cell.learner],
                 delta=cell.delta,
                 beta=cell.beta,
+                beta_limit=min([findings.beta_stars[cell.delta], *(each.beta_limit for each in findings.measured)]),
                 baseline=findings.baseline,
                 settled=cell.mean_std_after if math.isnan(cell.mean_std_settled) else cell.mean_std_settled,
                 saturation=cell.mean_saturation,

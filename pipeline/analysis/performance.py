@@ -26,6 +26,7 @@ _OFTEN = 0.01  # the share of steps at which the safety filter acts, or the actu
 _FAINT = 1e-3  # of the output's mean density. What stays below that is not worth calling amplified
 _LONG_TAPS, _LONG_WARP = 32, 0.9
 _MOST_COEFFICIENTS = 512  # times the outputs, of a filter that is fitted
+_UNLIMITED = "β* is infinite, so list a far larger β: `afdr tune` then searches up to the study's largest."
 
 
 class Observed(NamedTuple):
@@ -34,6 +35,7 @@ class Observed(NamedTuple):
     learner: Learner
     delta: float
     beta: float
+    beta_limit: float  # β*, or any measured limit that is lower
     baseline: float
     settled: float
     saturation: float
@@ -97,13 +99,24 @@ def _likeliest_cause(plan: Plan, design: Observed, floor: float) -> tuple[str | 
         taps = max(long_taps * loop.n_s // (loop.n_y + loop.n_x), 1)
         hybrid = min(best(taps, {warp, _LONG_WARP}, 0, hybrid=True), unweighted)
 
+    is_unlimited = design.beta_limit == math.inf
+    next_step = _UNLIMITED if is_unlimited else safety_filter.next_step
     on_the_model = "On the model, with no safety filter, these taps would settle near " + figure(converged, 2)
     if design.saturation > _OFTEN or getattr(kind_of(learner), "knows_beta", False):
         acts = f" The filter changed {percent(design.saturation)} of the commands." if design.saturation else ""
-        first = "beta", f"{on_the_model}.{acts} {safety_filter.next_step}"
+        first = "beta", f"{on_the_model}.{acts} {next_step}"
     else:
         fix = "If it is not tuned, run `afdr tune`. If it is, try more taps or a better model."
         first = "learner", f"{on_the_model}, so the learner is slow, or misled by the model's error. {fix}"
+    without_effort = f"Without it, a long filter would settle near {figure(unweighted, 2)} on the model."
+    if design.actuator_saturation:
+        fix = "Tune without `actuator`, to see what a stronger one would give."
+        held = "actuator", f"`effort` holds the command down, and still the limit is reached. {without_effort} {fix}"
+    else:
+        held = (
+            "weight" if safety_filter.is_weighted and not is_unlimited else "beta",
+            f"`effort` holds the command down to what is safe. {without_effort} {next_step}",
+        )
     causes = [
         (design.settled / converged, *first),
         (
@@ -112,12 +125,7 @@ def _likeliest_cause(plan: Plan, design: Observed, floor: float) -> tuple[str | 
             f"On the model, {long_taps} taps with the right `warp` would settle near {figure(longer, 2)}. "
             f"Try `afdr tune --max-taps {long_taps}`.",
         ),
-        (
-            longer / unweighted,
-            "weight" if safety_filter.is_weighted else "beta",
-            "`effort` holds the command down to what is safe. Without it, a long filter would settle near "
-            f"{figure(unweighted, 2)} on the model. {safety_filter.next_step}",
-        ),
+        (longer / unweighted, *held),
         (
             unweighted / hybrid,
             "structure",

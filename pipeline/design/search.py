@@ -51,6 +51,7 @@ class Search:
     fine: Sequence[float]
     even_effort: float  # at which the command weighs as much as the output
     kept: Collection[str]  # the settings that stay as they are
+    headroom: float = 1  # β is raised by up to this factor, where that costs nothing
     _tried: dict[Learner, float] = field(default_factory=dict)
 
     def cost(self, learner: Learner) -> float:
@@ -60,7 +61,8 @@ class Search:
 
     def best_beta(self, learner: Learner) -> float:
         values = self.costs(learner, self.fine)
-        return self.fine[int(np.argmax(values <= (1 + _TIE) * values.min()))]
+        ties = [beta for beta, value in zip(self.fine, values, strict=True) if not value > (1 + _TIE) * values.min()]
+        return max(beta for beta in ties if beta <= self.headroom * ties[0])
 
     def best_settings(self, learner: Learner) -> Learner:
         """Return the best learner of this kind and length. A user's own has no settings that we know."""

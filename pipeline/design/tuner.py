@@ -34,6 +34,7 @@ from pipeline.support.progress import note
 _LONG_SAMPLES = 64
 _LONGER, _LONGER_FOR_BETA = 100, 10  # times the study's duration
 _DECAY, _SETTLED_DECAY = 0.05, 0.4  # how much worse the long run may be
+_HEADROOM = 2  # for a recording. It is the same in every run, so the least β that it needs is too little for the next
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,7 +94,8 @@ class Tuner:
             return self.objective.costs(runs, self.searched.plants)
 
         even_effort = signal_powers(plan.setup, plan.sampler.disturbance, plan.steps).even_effort()
-        return Search(costs=costs, coarse=coarse, fine=fine, even_effort=even_effort, kept=self.kept)
+        headroom = 1 if plan.sampler.disturbance.recording is None else _HEADROOM
+        return Search(costs=costs, coarse=coarse, fine=fine, even_effort=even_effort, kept=self.kept, headroom=headroom)
 
     def _length(self, learner: Learner, delta: float, search: Search) -> Length:
         beta, plan = search.best_beta(learner), self.plan
@@ -169,6 +171,7 @@ class Tuner:
             learner=design.learner,
             delta=design.delta,
             beta=beta,
+            beta_limit=lowest_limit(plan.certificates[plan.grid.deltas.index(design.delta)]),
             baseline=float(long_baseline.mean()),
             settled=design.long_mean_std_settled,
             saturation=float(long_runs.saturation[:, 1].mean()),

@@ -78,14 +78,15 @@ def test_the_largest_amplification_is_that_of_the_frozen_loop():
 TONES = Disturbance(tones=[Tone(1, hz=23), Tone(0.5, hz=61)], noise_std=0.02)
 
 
-def cause_of(study, settled=None, saturation=0.0):
+def cause_of(study, settled=None, saturation=0.0, beta_limit=2.0, at_a_limit=0.0):
     """Unless told, the design has settled where it would on the model."""
     plan = study._plan
     (learner,) = plan.learners.values()
     settled = settled or best_fixed_filter(
         plan, learner.taps, learner.warp, learner.effort, plan.setup.safety_filter.weight
     )
-    return _likeliest_cause(plan, Observed(learner, 0.0, 1.0, 0.8, settled, saturation, 0.0, None), noise_floor(plan))
+    design = Observed(learner, 0.0, 1.0, beta_limit, 0.8, settled, saturation, at_a_limit, None)
+    return _likeliest_cause(plan, design, noise_floor(plan))
 
 
 def test_each_cause_is_named_where_it_is_the_only_one():
@@ -93,7 +94,10 @@ def test_each_cause_is_named_where_it_is_the_only_one():
     good = replace(mirror, learner=RLS(8, warp=0.8))
     assert cause_of(mirror)[0] == "taps"
     assert cause_of(replace(good, learner=RLS(8, warp=0.8, effort=0.2)))[0] == "weight"
-    assert cause_of(good, settled=0.3, saturation=0.4)[0] == "beta"
+    assert cause_of(replace(good, learner=RLS(8, warp=0.8, effort=0.2)), at_a_limit=1e-4)[0] == "actuator"
+    assert "larger β" in cause_of(replace(good, learner=RLS(8, warp=0.8, effort=0.2)), beta_limit=math.inf)[1]
+    limited, unlimited = (cause_of(good, settled=0.3, saturation=0.4, beta_limit=each) for each in (2.0, math.inf))
+    assert limited[0] == unlimited[0] == "beta" and "model's error" in limited[1] and "larger β" in unlimited[1]
     assert cause_of(good, settled=0.3)[0] == "learner"
     brown = Disturbance(noise_std=0.02, noise_filter=z / (z - 0.9))
     assert cause_of(study_of((z - 1.05) / z**2, brown, learner=RLS(32)))[0] == "delay"

@@ -40,6 +40,16 @@ def test_a_kept_setting_stays_even_in_the_cautious_designs(name):
     assert {getattr(each, name) for each in (best, *search.more_cautious(best))} == {getattr(own, name)}
 
 
+@pytest.mark.parametrize(("headroom", "too_large", "expected"), [(1, 9, 0.2), (2, 9, 0.4), (2, 0.35, 0.3)])
+def test_beta_gets_headroom_only_where_that_costs_nothing(headroom, too_large, expected):
+    def costs(_, betas):
+        return np.array([1 if 0.2 <= beta < too_large else 2 for beta in betas])
+
+    betas = [0.1, 0.2, 0.3, 0.4, 0.5]
+    search = Search(costs=costs, coarse=betas, fine=betas, even_effort=1, kept=(), headroom=headroom)
+    assert search.best_beta(NLMS(8)) == expected
+
+
 def test_a_warp_that_gains_next_to_nothing_is_left_out():
     assert search_of(lambda each: 1 - 0.005 * each.warp).best_settings(NLMS(8, warp=0.5)).warp == 0
 
