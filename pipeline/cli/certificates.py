@@ -13,7 +13,7 @@ from pipeline.report import tables
 from pipeline.report.box_words import EVERY_PLANT, about_the_box, box_warning
 from pipeline.report.tables import Table
 from pipeline.report.wiring import wiring_in_words
-from pipeline.report.words import MEASURED_NOTE, uncertainty_in_words
+from pipeline.report.words import LINEAR_NOTE, MEASURED_NOTE, uncertainty_in_words
 from pipeline.storage.document import uncertainty_document
 from pipeline.support.display import bound, count, limit, listing, spaced
 
@@ -59,7 +59,7 @@ def print_certificates(plan: Plan, as_json: bool) -> None:
     print()
     print_text(guarantee.gain_note + lti * " The LTI limits hold for a time-invariant Δ only.")
     if plan.setup.actuator is not None:
-        print_text("All of this is proved for the linear loop. What the actuator's limits do, `afdr run` observes.")
+        print_text(LINEAR_NOTE)
     if plan.sampler.family.is_time_varying and guarantee.time_varying_note:
         print_text(guarantee.time_varying_note)
     elif any(each["beta_star"] == 0 for each in found["certificates"]):

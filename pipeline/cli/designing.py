@@ -135,4 +135,4 @@ def export(
     design: dict[str, Any] = {"delta": delta, "learner": learner, "allow_uncertified": allow_uncertified}
     with writing("--out DIR"):
         written = export_c(loaded, beta, out, precision=precision, prefix=prefix, **design)
-    print_export(written, out, precision, prefix)
+    print_export(written, out, precision, prefix, saturates=loaded.actuator is not None)

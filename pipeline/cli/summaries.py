@@ -65,7 +65,7 @@ def _print_overview(findings: Findings, is_whole: bool) -> None:
         whole = tables.overview(findings, learner)
         for table in _split_to_fit(whole) if is_whole else [_thinned_to_fit(whole)]:
             print_table(table)
-    print_text(tables.OVERVIEW_NOTE, "dim")
+    print_text(tables.overview_note(findings), "dim")
     if not is_whole and len(stability.rows) > _MOST_ROWS:
         title = f"{stability.title} ({_MOST_ROWS} of {len(stability.rows):,} rows)"
         stability = stability._replace(title=title, rows=spaced(stability.rows, _MOST_ROWS))

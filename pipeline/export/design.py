@@ -135,6 +135,8 @@ def require_certified(design: Design) -> None:
             problem = (
                 f"{design.beta:.7g} is not below {limit(unit.beta_limit)}, the limit on the measured {unit.name!r}"
             )
+            if design.certificate.beta_star < unit.beta_limit:
+                problem += f", and β* is lower still, at {limit(design.certificate.beta_star, 7)}"
             raise InputError(f"{problem}; give a smaller β, or add --allow-uncertified to export it anyway", "beta")
     if design.is_certified:
         return

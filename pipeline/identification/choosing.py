@@ -23,7 +23,8 @@ _MOST_TRIED = 4
 _GOOD, _POOR, _USELESS = 0.05, 0.15, 0.5
 _CAUSES = (
     "Check that a lag is a negative phase, that the frequencies have the right unit, and that the response includes "
-    "the hold and the delay. Records that were taken in closed loop need `excitation`. Or fit a narrower band"
+    "the hold and the delay. Records that were taken in closed loop need `excitation`, and an unstable plant needs "
+    "a controller that stabilises it, with u = K(r - y). Or fit a narrower band"
 )
 
 

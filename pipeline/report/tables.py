@@ -22,10 +22,6 @@ class Table(NamedTuple):
 _MOST_MEASURED = 20
 _LONGEST = 1000  # characters
 OWN_BETAS = "at β ="  # heads a row that gives each δ's own β
-OVERVIEW_NOTE = (
-    "Each cell has two observed figures: the output's standard deviation after the switch-on (the mean over the runs "
-    "that did not diverge), and the share of runs that diverged. ✓ means proved stable. The baseline does not adapt."
-)
 
 
 def overview(findings: Findings, learner: str) -> Table:
@@ -41,6 +37,15 @@ def overview(findings: Findings, learner: str) -> Table:
         rows.insert(rank, [OWN_BETAS, *(f"{findings.arms(delta, learner).beta.iloc[rank]:.6g}" for delta in deltas)])
     stars = ["β*", *(limit(findings.beta_stars[delta]) for delta in deltas)]
     return Table(f"Learner {learner}", ["δ", *(f"{delta:g}" for delta in deltas)], [stars, *rows])
+
+
+def overview_note(findings: Findings) -> str:
+    linear = ", but only while the actuator is within its limits" if "actuator" in findings.study else ""
+    return (
+        "Each cell has two observed figures: the output's standard deviation after the switch-on (the mean over the "
+        f"runs that did not diverge), and the share of runs that diverged. ✓ means proved stable{linear}. "
+        "The baseline does not adapt."
+    )
 
 
 def stability(findings: Findings) -> Table:

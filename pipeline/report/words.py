@@ -12,6 +12,7 @@ from pipeline.report.box_words import EVERY_PLANT, about_the_box, box_warning
 from pipeline.report.performance_words import against_the_floor, attenuation, what_matters
 from pipeline.support.display import count, figure, limit, listing, percent, spaced
 
+LINEAR_NOTE = "All of this is proved for the linear loop. What the actuator's limits do, `afdr run` observes."
 MEASURED_NOTE = (
     "A measured limit is checked, not proved: it holds at the measured frequencies only. So does Nyquist's test of "
     "the inner loop; where that is undecided, the limit assumes that it is stable. These units "
@@ -107,8 +108,9 @@ def _with_the_limit(findings: Findings) -> str:
     if "actuator" not in findings.study:
         return ""
     best, baseline = (percent(cell.mean_actuator_saturation) for cell in (findings.featured, findings.baseline_cell))
+    lead = "With that best design" if findings.featured.survived else f"At β = {findings.featured.beta:.6g}"
     return (
-        f"With that best design the actuator is at a limit in {best} of the steps, against {baseline} without "
+        f"{lead} the actuator is at a limit in {best} of the steps, against {baseline} without "
         "adaptation. No proof covers a run in which it saturates or quantises, so such a run has no bound."
     )
 

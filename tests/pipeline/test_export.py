@@ -228,6 +228,8 @@ def test_a_beta_that_a_measured_response_rules_out():
     require_certified(below)
     with pytest.raises(InputError, match="the limit on the measured 'unit 7'"):
         require_certified(above)
+    with pytest.raises(InputError, match=r"measured 'unit 7', and β\* is lower still"):
+        require_certified(design_of(plan, 1.01 * found.beta_limit, 6e-3, None, PRECISIONS["double"]))
     assert "beta is NOT within" in sources.sources(above, "a test", "afdr")[0]["afdr.h"]
 
 

@@ -26,6 +26,12 @@ def header(folder):
     return " ".join((folder / "afdr.h").read_text().replace("\n *", " ").split())
 
 
+@pytest.mark.parametrize("limit", ["", "actuator: {limit: 100}\n"])
+def test_a_study_with_a_limit_is_told_that_the_proof_is_linear(capsys, limit):
+    export(write_study(("sweep:", f"{limit}sweep:")), "--beta", 2, "--delta", 3e-4)
+    assert ("linear" in capsys.readouterr().out) == bool(limit)
+
+
 def test_the_header_records_the_proof(capsys):
     text = header(export(ROOT / "examples/hot-and-cold-mirror.yaml", "--beta", 2.5, "--precision", "single"))
     for words in (

@@ -51,7 +51,9 @@ def test_the_summary_and_the_report_say_what_got_worse_and_what_is_not_proved():
     assert rows.peak_bound.filtered == np.inf > rows.peak_bound.baseline
     replay = results.replay(1)
     assert replay.matches and {"z[0]", "e[0]"} < set(replay.to_pandas())
-    for text in (afdr("summary", "results/beam").stdout, results.report().read_text(encoding="utf-8")):
+    summary = afdr("summary", "results/beam").stdout
+    assert "proved stable, but only while the actuator" in " ".join(summary.split())
+    for text in (summary, results.report().read_text(encoding="utf-8")):
         for words in ("z got WORSE", "Proved for the linear loop", "Observed with the actuator", "against 0% without"):
             assert words in " ".join(text.split())
 
