@@ -255,5 +255,5 @@ def _launched(settings: ClusterSettings, stack: ExitStack) -> tuple[Any, Fleet |
         example = cluster.job_cls(cluster.scheduler_address, name="example", **cluster.new_spec["options"])
         queue, cores_each = JobQueue(settings.kind, example), example.worker_cores
     fleet = Fleet(cluster, settings.size, cores_each, queue)
-    stack.callback(fleet.stop)
+    stack.push(lambda failure, *_: fleet.stop(in_haste=failure is not None))
     return cluster, fleet, settings.size[1] * cores_each

@@ -26,6 +26,7 @@ from pipeline.support.signals import uninterrupted
 
 _TICK = 0.25
 _GRACE = 10.0  # seconds, long enough for a nanny to restart a worker by itself
+_TO_CLOSE, _TO_CLOSE_IN_HASTE = 5.0, 0.25  # seconds, after which a local worker is killed
 _SURPLUS_AFTER = 60.0  # seconds of lower demand
 _RESUBMIT_AFTER = 30.0  # seconds since a refusal
 _SPARE_ATTEMPTS = 2
@@ -64,7 +65,7 @@ class Fleet:
         self._wanted, self._wanted_at = size[0], 0.0
         self._listed_at = self._refused_at = -math.inf
         self._failed_starts, self._last_failure, self._has_launched, self._is_stopping = 0, "", False, False
-        self._result_at, self._ends_without_result = -math.inf, 0
+        self._result_at, self._ends_without_result, self._time_to_close = -math.inf, 0, _TO_CLOSE
         self._work = asyncio.run_coroutine_threadsafe(self._keep_up(), cluster.loop.asyncio_loop)
 
     def status(self) -> str:
@@ -83,12 +84,15 @@ class Fleet:
     def count_result(self) -> None:
         self._result_at, self._ends_without_result = time.monotonic(), 0
 
-    def stop(self) -> None:
-        """End every member. A launch that is under way finishes first, so that its job can be cancelled."""
-        self._is_stopping = True
+    def stop(self, in_haste: bool) -> None:
+        """End every member. A launch that is under way finishes first, so that its job can be cancelled.
+
+        `in_haste`, a local worker gets no time to finish its task. One that is still starting ends by itself.
+        """
+        self._is_stopping, self._time_to_close = True, _TO_CLOSE_IN_HASTE if in_haste else _TO_CLOSE
         if self._queue is None:
             with suppress(TimeoutError):
-                self._work.result(timeout=30)
+                self._work.result(timeout=4 * self._time_to_close)
             return
         with uninterrupted(), phase("Cancelling the jobs"):
             self._work.result()  # each of the queue's commands has a time limit
@@ -210,6 +214,7 @@ class Fleet:
     async def _end(self, members: list[_Member]) -> None:
         self._members = [member for member in self._members if member not in members]
         if self._queue is None:
-            await asyncio.gather(*(member.handle.close() for member in members), return_exceptions=True)
+            closing = (member.handle.close(timeout=self._time_to_close) for member in members)
+            await asyncio.gather(*closing, return_exceptions=True)
         else:
             await self._queue.cancel([member.handle for member in members])
