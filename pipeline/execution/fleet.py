@@ -92,7 +92,7 @@ class Fleet:
         self._is_stopping, self._time_to_close = True, _TO_CLOSE_IN_HASTE if in_haste else _TO_CLOSE
         if self._queue is None:
             with suppress(TimeoutError):
-                self._work.result(timeout=4 * self._time_to_close)
+                self._work.result(timeout=1 if in_haste else 30)
             return
         with uninterrupted(), phase("Cancelling the jobs"):
             self._work.result()  # each of the queue's commands has a time limit

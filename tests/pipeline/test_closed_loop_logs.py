@@ -68,10 +68,10 @@ def test_the_compiled_loop_adds_the_commands_effect_to_the_log():
 
 
 def test_a_limit_is_on_the_change_from_the_logged_run():
-    loop, log = logged(tones(2001, 1), actuator=Actuator(1e-3))._plan.loop, tones(200, 1)
-    before, after = np.split(
-        simulate(loop, LEARNER, log, beta=2.8, switch_on=1, actuator=Actuator(1e-3)).plant_input, 2
-    )
+    study = logged(100 * tones(2001, 1), actuator=Actuator(1e-3))
+    assert study._plan.setup.loop.path("d", "u").states == 0 and not study._plan.setup.loop.path("d", "u").D.any()
+    trace = simulate(study._plan.loop, LEARNER, tones(200, 1), beta=2.8, switch_on=1, actuator=study.actuator)
+    before, after = np.split(trace.plant_input, 2)
     assert not before.any() and np.abs(after).max() == pytest.approx(1e-3)
 
 
