@@ -40,7 +40,7 @@ def overview(findings: Findings, learner: str) -> Table:
 
 
 def overview_note(findings: Findings) -> str:
-    linear = ", but only while the actuator is within its limits" if "actuator" in findings.study else ""
+    linear = ", but only while the actuator neither saturates nor quantises" if "actuator" in findings.study else ""
     return (
         "Each cell has two observed figures: the output's standard deviation after the switch-on (the mean over the "
         f"runs that did not diverge), and the share of runs that diverged. ✓ means proved stable{linear}. "
