@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from copy import deepcopy
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -187,6 +188,16 @@ class Certificate:
         return self._proof.output_gain(beta) if norm in (None, self._proof.norm) else math.inf
 
 
+def detached(certificate: Certificate) -> Certificate:
+    """Return a copy for a user to keep. Whatever they do to its lists and dicts leaves `certificate` as it is."""
+    return replace(
+        certificate,
+        plants=dict(certificate.plants),
+        measured=deepcopy(certificate.measured),
+        worst_found=deepcopy(certificate.worst_found),
+    )
+
+
 def lowest_limit(certificate: Certificate) -> float:
     """Return the limit that a design must keep below: β*, or any measured limit that is lower."""
     return min([certificate.beta_star, *(each.beta_limit for each in certificate.measured)])
@@ -207,6 +218,6 @@ def measured_limit(measured: MeasuredError, W: System) -> MeasuredLimit:
         name=measured.name,
         beta_limit=0.0 if measured.inner_loop == UNSTABLE else float(inverse_below(gains.max() * UPWARD)),
         worst_hz=float(measured.hz[gains.argmax()]),
-        unchecked_hz=measured.unchecked_hz,
+        unchecked_hz=list(measured.unchecked_hz),
         inner_loop=measured.inner_loop,
     )

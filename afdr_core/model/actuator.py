@@ -11,6 +11,7 @@ import numpy as np
 from afdr_core.model.sinusoids import PerChannel
 from afdr_core.model.true_plants import LoopSet
 from afdr_core.support.checks import Array, InputError, real_array, refusal
+from afdr_core.support.frozen import freeze
 from afdr_core.support.reprs import settings_repr
 from afdr_core.trusted.feedback import FeedbackLoop
 from afdr_core.trusted.loop import Loop
@@ -50,6 +51,9 @@ class Actuator:
     step: PerChannel | None = None
 
     __repr__ = settings_repr
+
+    def __post_init__(self) -> None:
+        freeze(self)
 
 
 class Saturation(NamedTuple):

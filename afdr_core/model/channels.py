@@ -10,6 +10,7 @@ from numbers import Integral
 from typing import Any, NamedTuple
 
 from afdr_core.support.checks import InputError, refusal
+from afdr_core.support.frozen import freeze
 from afdr_core.support.reprs import brief, settings_repr
 from afdr_core.systems.response import delays_of
 from afdr_core.trusted.feedback import FeedbackLoop, Ports
@@ -66,6 +67,9 @@ class Channels:
     performance: Sequence[int | str] | None = None
 
     __repr__ = settings_repr
+
+    def __post_init__(self) -> None:
+        freeze(self)
 
 
 class Labels(NamedTuple):

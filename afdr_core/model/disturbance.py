@@ -15,6 +15,7 @@ from afdr_core.model.sinusoids import Chirp, FrequencyStep, PerChannel, Sinusoid
 from afdr_core.model.spectrum import Spectrum
 from afdr_core.support import limits
 from afdr_core.support.checks import Array, InputError, check_number, dotted, real_array, refusal, signal_array, under
+from afdr_core.support.frozen import freeze
 from afdr_core.support.reprs import settings_repr
 from afdr_core.systems.conversion import SystemLike, as_system
 from afdr_core.systems.response import respond
@@ -82,6 +83,7 @@ class Disturbance:
     __repr__ = settings_repr
 
     def __post_init__(self) -> None:
+        freeze(self)
         for name in ("repeat", "shared_noise", "closed_loop"):
             if isinstance(value := getattr(self, name), str):  # "no" would count as true
                 raise refusal(value, "give True or False", name)

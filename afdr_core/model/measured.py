@@ -17,6 +17,7 @@ from afdr_core.model.nyquist import UNDECIDED, UNSTABLE, inner_loop_verdict
 from afdr_core.model.plausibility import mismatch
 from afdr_core.support import limits
 from afdr_core.support.checks import Array, InputError, check_label, number_array, real_array, refusal
+from afdr_core.support.frozen import freeze
 from afdr_core.support.reprs import settings_repr
 from afdr_core.systems.conversion import LTI
 from afdr_core.systems.frequency import response_on_grid
@@ -61,6 +62,9 @@ class Measured:
     response: ArrayLike
 
     __repr__ = settings_repr
+
+    def __post_init__(self) -> None:
+        freeze(self)
 
 
 MeasuredSet: TypeAlias = Sequence[Measured | LTI] | Mapping[str, Measured | LTI]

@@ -6,6 +6,7 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 
 from afdr_core.support.checks import Array, angular_frequency, check_number
+from afdr_core.support.frozen import freeze
 from afdr_core.support.reprs import settings_repr
 
 PerChannel = float | Sequence[float]
@@ -22,6 +23,7 @@ class Sinusoid:
     __repr__ = settings_repr
 
     def __post_init__(self) -> None:
+        freeze(self)
         frequencies_of(self)
 
 

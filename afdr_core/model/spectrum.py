@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from afdr_core.support import limits
 from afdr_core.support.checks import Array, InputError, real_array, refusal
+from afdr_core.support.frozen import freeze
 from afdr_core.support.reprs import settings_repr
 
 _FEWEST_TAPS, _MOST_TAPS = 2**8, 2**17
@@ -48,6 +49,9 @@ class Spectrum:
     psd: ArrayLike
 
     __repr__ = settings_repr
+
+    def __post_init__(self) -> None:
+        freeze(self)
 
 
 def validated(spectrum: Spectrum, channels: int, dt: float) -> Spectrum:

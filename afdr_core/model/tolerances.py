@@ -21,6 +21,7 @@ from afdr_core.support.checks import (
     check_range,
     refusal,
 )
+from afdr_core.support.frozen import freeze
 from afdr_core.support.reprs import settings_repr
 from afdr_core.systems.conversion import SystemLike
 from afdr_core.trusted.balls import EPS
@@ -69,6 +70,7 @@ class Parameter:
     __repr__ = settings_repr
 
     def __post_init__(self) -> None:
+        freeze(self)
         check_number(self.nominal, "nominal")
         check_choice(self.distribution, ("uniform", "normal"), "distribution")
         if (self.percent is None) == (self.range is None):
@@ -104,6 +106,7 @@ class Tolerances:
     __repr__ = settings_repr
 
     def __post_init__(self) -> None:
+        freeze(self)
         if not isinstance(self.parameters, Mapping) or not self.parameters:
             raise refusal(self.parameters, "give at least one, as in {'gain': Parameter(1, percent=5)}", "parameters")
         for name, parameter in self.parameters.items():

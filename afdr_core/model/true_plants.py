@@ -11,6 +11,7 @@ from afdr_core.model.tolerances import Corners, Draws, Provable, Tolerances, in_
 from afdr_core.support import limits
 from afdr_core.support.blas import one_thread
 from afdr_core.support.checks import Array, InputError, check_label, refusal, under
+from afdr_core.support.frozen import freeze
 from afdr_core.support.memo import kept_with
 from afdr_core.support.phases import phase
 from afdr_core.systems.conversion import SystemLike, as_system
@@ -31,6 +32,9 @@ class PlantList:
     parameters: dict[str, Array] = field(default_factory=dict)
     is_random: bool = False
     box: Tolerances | None = None  # that they are from, if they were stored with it
+
+    def __post_init__(self) -> None:
+        freeze(self)
 
 
 TruePlants: TypeAlias = Sequence[SystemLike] | Mapping[str, SystemLike] | Draws | Corners | PlantList

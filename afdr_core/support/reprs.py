@@ -8,6 +8,8 @@ _LONGEST = 100  # characters
 
 
 class _Brief(reprlib.Repr):
+    repr_FrozenList, repr_FrozenDict = reprlib.Repr.repr_list, reprlib.Repr.repr_dict
+
     def repr_instance(self, value: Any, level: int) -> str:
         text = repr(value)
         if len(text) <= _LONGEST and "\n" not in text and not text.startswith("<"):

@@ -178,7 +178,9 @@ def from_enclosure(A: Operand, B: Operand, C: Operand, D: Operand, dt: float) ->
     """Return the system with these matrices, which keeps their errors for the proofs."""
     A, B, C, D = as_ball(A).compact(), as_ball(B).dense(), as_ball(C).dense(), as_ball(D).dense()
     system = _Computed(A.mid, B.mid, C.mid, D.mid, dt)
-    object.__setattr__(system, "radii", (A.radius, B.radius, C.radius, D.radius))
+    object.__setattr__(system, "radii", radii := (A.radius, B.radius, C.radius, D.radius))
+    for radius in radii[is_sparse(A.radius) :]:
+        radius.flags.writeable = False
     return system
 
 

@@ -9,8 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from afdr_core import Certificate, InputError
+from afdr_core.certification.certificate import detached
 from afdr_core.model.measured import as_measured
 from afdr_core.support.checks import check_number, refusal
+from afdr_core.support.frozen import freeze
 from afdr_core.support.phases import phase
 from pipeline.api.arguments import check_path, local_path
 from pipeline.plan.plan import Plan
@@ -95,6 +97,7 @@ class Study(Settings):
     _source: str = field(init=False, default="Python")  # for the record in exported code
 
     def __post_init__(self) -> None:
+        freeze(self)
         if isinstance(self.learner, str | Mapping):
             raise refusal(self.learner, "give a learner such as RLS(taps=8), or a list of them", "learner")
         object.__setattr__(self, "_plan", make_plan(self))
@@ -122,7 +125,7 @@ class Study(Settings):
         >>> certificate.delta, round(certificate.beta_star, 2), certificate.certifies(2.8)
         (0.0003, 4.77, True)
         """
-        return list(self._plan.certificates)
+        return [detached(each) for each in self._plan.certificates]
 
     def largest_delta(self, beta: float, *, lti: bool = False) -> float | None:
         """Prove how large δ may be at one β, with the study's true plants and filter, as `afdr certify` does.

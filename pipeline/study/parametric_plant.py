@@ -13,6 +13,7 @@ from typing import Any
 
 from afdr_core import System
 from afdr_core.support.checks import check_number
+from afdr_core.support.frozen import freeze
 from afdr_core.trusted.box_loop import Piece
 from pipeline.formats.files import data_path
 from pipeline.study.entries import files_in
@@ -54,6 +55,7 @@ class ParametricPlant:
     folder: str | os.PathLike[str] = "."
 
     def __post_init__(self) -> None:
+        freeze(self)
         check_number(self.dt, "dt", above=0)
 
     def __call__(self, /, **values: float) -> System:

@@ -16,6 +16,7 @@ from afdr_core.controller.filters.auto_weight import auto_weight, per_channel_we
 from afdr_core.controller.filters.safety_filter import FilterContext, Guarantee, Limit, SafetyFilter
 from afdr_core.model.true_plants import LoopSet
 from afdr_core.support.checks import InputError, check_number, under
+from afdr_core.support.frozen import freeze
 from afdr_core.systems.conversion import SystemLike, as_system
 from afdr_core.systems.stability import check_stable
 from afdr_core.trusted.filters import EnergyBudget
@@ -60,6 +61,9 @@ class EnergyFilter:
     weight: SystemLike | Literal["auto", "per_channel"] = "auto"
     _: KW_ONLY
     memory: float | None = None
+
+    def __post_init__(self) -> None:
+        freeze(self)
 
 
 class ValidatedEnergyFilter(SafetyFilter):

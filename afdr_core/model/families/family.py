@@ -10,6 +10,7 @@ from scipy.special import ndtri
 from afdr_core.model.families.scaling import responses, upper_norms
 from afdr_core.support import limits
 from afdr_core.support.checks import Array, InputError, check_choice
+from afdr_core.support.frozen import freeze
 from afdr_core.trusted.state_space import ImpulseResponse, System
 
 Size = tuple[int, int]
@@ -39,6 +40,7 @@ class Family:
     placement: str = "interior"
 
     def __post_init__(self) -> None:
+        freeze(self)
         check_choice(self.placement, ("interior", "boundary"), "placement")
 
 
