@@ -1,23 +1,22 @@
 """Do the same work for each of a study's plants: here or on a cluster, and for many plants only once."""
 
 import hashlib
+import io
 import math
-import uuid
-import zipfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import fields
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from afdr_core.model.true_plants import LoopSet
 from afdr_core.support.blas import one_thread
+from afdr_core.support.cache import CacheEntry
 from afdr_core.support.checks import Array
-from afdr_core.support.jit.compilation import cache_folder
+from afdr_core.support.jit.compilation import toolchain
 from afdr_core.support.memo import fingerprint, kept_with
 from afdr_core.support.phases import phase
 from afdr_core.trusted.state_space import System, enclosure
@@ -46,14 +45,11 @@ def over_plants(work: "partial[Array]", loops: LoopSet, label: str = "Certifying
     """`work` is a `Work`, made of a module's function and keywords that are systems or have a faithful repr."""
     if len(loops) < MANY:
         return _computed(work, loops, label, None)
-    folder = cache_folder("proofs")
-    path = None if folder is None else folder / f"{_key(work, loops)}.npz"
-    if path is not None:
-        with suppress(OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile), np.load(path) as kept:
-            return kept["results"]  # the archive has a checksum
-    results = _computed(work, loops, label, _mapper.get())
-    if path is not None:
-        _keep(path, results)
+    entry = CacheEntry("proofs", toolchain(), _key(work, loops))
+    if (kept := entry.read()) is not None:
+        return np.load(io.BytesIO(kept))
+    np.save(buffer := io.BytesIO(), results := _computed(work, loops, label, _mapper.get()))
+    entry.write(buffer.getvalue())
     return results
 
 
@@ -81,14 +77,14 @@ def _computed(work: Work, loops: LoopSet, label: str, mapper: Mapper | None) -> 
 
 
 def _key(work: "partial[Array]", loops: LoopSet) -> str:
-    """Hash every bit that the results depend on, with the bounds on rounding. The folder is for this very code."""
+    """Hash every bit that the results depend on, with the bounds on rounding."""
 
     def of_loops() -> bytes:
         assert loops.plants is not None
         return _hash([*(getattr(loops.feedback, each.name) for each in fields(loops.feedback)), *loops.plants.systems])
 
     settings = [work.func, *work.keywords, *work.keywords.values()]
-    return _hash([kept_with(loops, "hash", of_loops), *settings]).hex()[:32]
+    return _hash([kept_with(loops, "hash", of_loops), *settings]).hex()
 
 
 def _hash(parts: Iterable[Any]) -> bytes:
@@ -99,14 +95,3 @@ def _hash(parts: Iterable[Any]) -> bytes:
         else:
             digest.update(repr(part.__qualname__ if callable(part) else part).encode() + b";")
     return digest.digest()
-
-
-def _keep(path: Path, results: Array) -> None:
-    """The file appears whole or not at all. A cache that cannot be written only costs time."""
-    draft = path.with_stem(f"draft-{uuid.uuid4().hex}")
-    try:
-        np.savez(draft, results=results)
-        draft.replace(path)
-    except OSError:
-        with suppress(OSError):
-            draft.unlink()

@@ -6,7 +6,7 @@ from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 
 import afdr_core
-from afdr_core.support.jit.compilation import source_digest
+from afdr_core.support.cache import source_digest
 
 _PACKAGES = ("afdr", "numpy", "scipy", "numba", "llvmlite", "pyarrow", "dask", "distributed")
 

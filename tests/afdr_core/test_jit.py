@@ -6,6 +6,7 @@ from pathlib import Path
 import numba
 import numpy as np
 import pytest
+from numba.core import event
 
 from afdr_core.support.jit import compilation
 from afdr_core.support.jit.arrays import for_each, lane_zeros, scratch_like, table
@@ -60,4 +61,6 @@ def test_lanes_and_blocks_compute_what_numpy_does_and_are_cached(rows, tmp_path,
     compiled(_all_rows)(block, table(offsets))
     expected = np.where(x < 0, -x, np.sqrt(np.maximum(x**2 + offsets[:, None], 2)))
     assert np.array_equal(block.array, expected), f"{CHANGED}: typing or lowering"
-    assert list(tmp_path.rglob("*.nbc")), f"{CHANGED}: the place of its cache"
+    with event.install_recorder("numba:compile") as compiling:
+        compiled(_all_rows)(block, table(offsets))
+    assert not compiling.buffer, f"{CHANGED}: the place of its cache"

@@ -244,9 +244,11 @@ def test_the_cache_is_filled_by_a_race_then_used_and_survives_damage(tmp_path):
     cache = {"AFDR_CACHE_DIR": str(tmp_path)}
     assert [printed(each)[0] for each in [launch(**cache) for _ in range(3)]] == ["2.0"] * 3
     assert printed(launch(**cache)) == ["2.0", "False"]
-    for path in tmp_path.rglob("*.nbc"):
-        path.write_bytes(path.read_bytes()[:100])
+    for path in tmp_path.glob("*.gz"):
+        content = path.read_bytes()
+        path.write_bytes(content[:5000] + bytes([content[5000] ^ 1]) + content[5001:])
     assert printed(launch(**cache)) == ["2.0", "True"]
+    assert printed(launch(**cache)) == ["2.0", "False"]
 
 
 @pytest.mark.slow

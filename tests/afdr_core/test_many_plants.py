@@ -56,7 +56,7 @@ def test_short_responses_hold_their_tails_and_refuse_what_is_not_short():
 @pytest.mark.parametrize("filter", [None, EnergyFilter()], ids=["peak", "energy"])
 def test_what_is_kept_on_disk_serves_only_the_very_same_problem(filter, monkeypatch, tmp_path):
     monkeypatch.setattr(many_plants, "MANY", 3)
-    monkeypatch.setattr(many_plants, "cache_folder", lambda _: tmp_path)
+    monkeypatch.setenv("AFDR_CACHE_DIR", str(tmp_path))
     plants, blocks = [random_system(np.random.default_rng(i), 2, 1, 1, feedthrough=False) for i in range(3)], []
 
     def mapper(task, given):
@@ -73,9 +73,9 @@ def test_what_is_kept_on_disk_serves_only_the_very_same_problem(filter, monkeypa
     assert blocks and limits() == first and not blocks
     for changes in [{"plants": plants[::-1]}, {"gain": 0.11}, {"delta": 0.02}]:
         assert limits(**changes) != first
-    for file in tmp_path.glob("*.npz"):
+    for file in tmp_path.glob("proofs-*"):
         content = file.read_bytes()
-        file.write_bytes(content[:200] + bytes([content[200] ^ 64]) + content[201:])
+        file.write_bytes(content[:69] + bytes([content[69] ^ 16]) + content[70:])
     assert limits() == first and blocks
     monkeypatch.setattr(many_plants, "MANY", 100)
     assert limits() == first

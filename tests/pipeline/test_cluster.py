@@ -305,7 +305,7 @@ def test_many_plants_are_proved_on_the_workers_that_then_run_them(monkeypatch, t
     settings = {"true_plants": plants, "beta": None, "beta_fractions": [0.5], "delta": [0], "samples": 3}
     expected = run(paper_study(**settings), "here", progress=False).to_pandas()
     monkeypatch.setattr(many_plants, "MANY", 3)
-    monkeypatch.setattr(many_plants, "cache_folder", lambda _: tmp_path)
+    monkeypatch.setattr(many_plants, "toolchain", lambda: str(tmp_path))  # so that no earlier proof serves
     monkeypatch.setattr(ShortResponses, "__call__", lambda *_: pytest.fail("the client has proved a plant"))
     Path("cluster.yaml").write_text("{kind: local, workers: 1}")
     backend = Backend(cluster="cluster.yaml")
@@ -318,8 +318,7 @@ def test_many_plants_are_proved_on_the_workers_that_then_run_them(monkeypatch, t
     assert_frame_equal(Results("there").to_pandas(), expected)
     assert paper_study(**settings).certify()[0].plants == plan.certificates[0].plants
 
-    for kept in tmp_path.glob("*.npz"):
-        kept.unlink()
+    monkeypatch.setattr(many_plants, "toolchain", lambda: str(tmp_path / "another"))
     unproved = paper_study(true_plants=plants, samples=3)
     assert worst_case(unproved, beta=1, delta=1e-4, budget=16, cluster="cluster.yaml", progress=False).certified
 

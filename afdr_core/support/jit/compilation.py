@@ -1,21 +1,21 @@
 """Compile with numba once per machine, safely when many workers start together.
 
-numba's own disk cache misses edits to callees in other files, can mix up two signatures that are
-saved at the same moment, and raises where it finds nowhere to write. So each combination of source,
-processor and signature gets a folder to itself: racing writers can only write the same thing. Where
-the cache cannot be used, the code is compiled in memory.
+numba's own disk cache has no checksum, misses edits to callees in other files, can mix up two signatures that are
+saved at the same moment, and raises where it finds nowhere to write. So numba only ever sees a temporary folder, whose
+files are kept in afdr's cache, in an entry for each processor and signature.
 """
 
 import functools
-import hashlib
 import inspect
+import io
 import os
-import shutil
-import sys
 import threading
+import zipfile
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, TypeVar, cast
 
 import numba
@@ -26,9 +26,13 @@ from numba.core.compiler import Compiler
 from numba.core.types import unliteral
 from numba.extending import overload
 
+from afdr_core.support.cache import CacheEntry
 from afdr_core.support.phases import phase
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+if numba.config.DISABLE_JIT:
+    raise ImportError("afdr cannot run without numba's compiler; unset the environment variable NUMBA_DISABLE_JIT")
 
 
 class _Unoptimised(JITCodeLibrary):
@@ -139,40 +143,35 @@ def by_type(choices: Mapping[type, Any]) -> Callable[[F], F]:
     return decorate
 
 
-@functools.cache
-def source_digest(package: Path) -> str:
-    """Hash the Python source of a package, whatever line ends it was checked out with."""
-    texts = (path.read_text(encoding="utf-8") for path in sorted(package.rglob("*.py")))
-    return hashlib.sha256("".join(texts).encode()).hexdigest()[:12]
+def toolchain() -> tuple[str, ...]:
+    """Return what decides the machine code, apart from the source."""
+    return numba.__version__, get_host_cpu_name(), get_host_cpu_features().flatten()
 
 
 def _compile(function: Callable[..., Any], signature: tuple[Any, ...]) -> Callable[..., Any]:
-    folder = cache_folder(function.__name__, *map(str, signature))
-    if folder is not None:
-        dispatcher = numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
-        previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
-        try:
-            dispatcher.enable_caching()
-            return dispatcher.compile(signature)
-        except Exception:
-            # A damaged or full cache fails in many ways. A fault in the code is raised again below.
-            shutil.rmtree(folder, ignore_errors=True)
-        finally:
-            numba.config.CACHE_DIR = previous
+    entry = CacheEntry(function.__name__, toolchain(), *map(str, signature))
+    # A full disk fails in many ways. A fault in the code is raised again below.
+    with suppress(Exception), TemporaryDirectory(prefix="afdr-", ignore_cleanup_errors=True) as folder:
+        if archive := entry.read():
+            zipfile.ZipFile(io.BytesIO(archive)).extractall(folder)
+        dispatcher = _caching_in(folder, function)
+        machine_code = dispatcher.compile(signature)
+        if dispatcher.stats.cache_misses:
+            entry.write(_zipped(Path(folder)))
+        return machine_code
     return numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function).compile(signature)
 
 
-def cache_folder(name: str, *details: Any) -> Path | None:
-    """Return a folder in the user's cache for this code on this processor, or None if there can be none."""
-    versions = source_digest(Path(__file__).parents[2]), sys.version, numba.__version__, np.__version__
-    identity = *versions, get_host_cpu_name(), get_host_cpu_features().flatten(), details
-    name = f"{name}-{hashlib.sha256(repr(identity).encode()).hexdigest()[:20]}"
+def _caching_in(folder: str, function: Callable[..., Any]) -> Any:
+    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder
     try:
-        root = os.environ.get("AFDR_CACHE_DIR") or Path(
-            os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "afdr"
-        )
-        folder = Path(root, name)
-        folder.mkdir(parents=True, exist_ok=True)
-    except (OSError, RuntimeError):
-        return None
-    return folder
+        return numba.njit(no_cfunc_wrapper=True, cache=True, **_OPTIONS)(function)
+    finally:
+        numba.config.CACHE_DIR = previous
+
+
+def _zipped(folder: Path) -> bytes:
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
+        for path in folder.rglob("*.nb[ic]"):
+            archive.write(path, path.relative_to(folder))
+    return buffer.getvalue()
