@@ -36,6 +36,8 @@ def main() -> None:
         app(prog_name="afdr")
     except (RunError, OSError, MemoryError) as error:
         _fail(str(error) or "out of memory; use fewer threads, or a shorter run", 1)
+    except ImportError as error:
+        _fail(str(error), 1)
     except ValueError as error:
         from afdr_core import InputError
 
@@ -70,4 +72,6 @@ def _fail(message: str, status: int) -> None:
 
 
 def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
-    print(f"warning: {message}", file=sys.stderr)
+    from pipeline.support.progress import note
+
+    note(f"warning: {message}")

@@ -11,6 +11,7 @@ from contextlib import AbstractContextManager, ExitStack, closing, contextmanage
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
+from unittest.mock import patch
 
 import dask
 from dask.system import CPU_COUNT
@@ -28,7 +29,6 @@ from pipeline.execution.job_options import queue_cluster
 from pipeline.execution.job_queues import JobQueue
 from pipeline.execution.workers import Workers
 from pipeline.formats.yaml_file import YamlFile
-from pipeline.support.environment import environment_kept
 from pipeline.support.errors import RunError
 from pipeline.support.progress import note
 from pipeline.support.signals import exiting_in_order, uninterrupted
@@ -132,8 +132,7 @@ class Backend:
             stack.enter_context(dask.config.set(QUIET | (_IN_PROCESS if settings.kind == "threads" else {})))
             _silence_dask(stack)
             # Dask passes settings such as OMP_NUM_THREADS to local workers by setting them in this process.
-            passed_on = dask.config.get("distributed.nanny.pre-spawn-environ")
-            stack.enter_context(environment_kept(*passed_on, "PYTHONHASHSEED", "__DASK_PARENT_PID"))
+            stack.enter_context(patch.dict(os.environ))
             if settings.kind == "threads":  # Dask does the same for workers in other processes
                 stack.enter_context(one_thread())
             if self.is_queue:

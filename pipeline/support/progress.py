@@ -1,6 +1,5 @@
 """Progress on standard error: one line that is redrawn in a terminal or notebook, and otherwise an occasional line."""
 
-import shutil
 import sys
 import threading
 import time
@@ -8,21 +7,22 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from datetime import timedelta
 
+from tqdm import tqdm
+
 from afdr_core.support import phases
 from afdr_core.support.phases import Phase
 
 _TICK = 0.2
 _REDRAWN_AFTER, _LOGGED_AFTER = 0.5, 1.8  # seconds into a phase
 _SHORTEST_SILENCE, _LONGEST_SILENCE = 3.0, 300.0
-_BAR = 20
 
 _showing = threading.Lock()
 
 
-def note(message: str, end: str = "\n") -> None:
+def note(message: str) -> None:
     """Tell the user something that is not a result. A closed terminal must not end the study."""
-    with suppress(OSError):
-        print(message, end=end, file=sys.stderr, flush=True)
+    with suppress(OSError), _Line.external_write_mode(sys.stderr):
+        print(message, file=sys.stderr, flush=True)
 
 
 @contextmanager
@@ -64,6 +64,15 @@ def counting_runs(total: int, done: int, show: bool) -> Iterator[Callable[[int],
         note(f"{done:,} of {total:,} runs (100%), in {time.monotonic() - running.started:.1f} s")
 
 
+class _Line(tqdm):
+    """The line that is redrawn. It needs neither tqdm's own thread nor its lock between processes."""
+
+    monitor_interval = 0
+
+
+_Line.set_lock(threading.RLock())
+
+
 def _can_redraw() -> bool:
     return sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel")
 
@@ -71,7 +80,8 @@ def _can_redraw() -> bool:
 class _Display:
     def __init__(self) -> None:
         self.stopped = threading.Event()
-        self._lock, self._drawn, self._logged_at = threading.Lock(), 0, -_LONGEST_SILENCE
+        self._lock, self._logged_at = threading.Lock(), -_LONGEST_SILENCE
+        self._line: _Line | None = None
 
     def run(self) -> None:
         while not self.stopped.wait(_TICK):
@@ -82,17 +92,17 @@ class _Display:
 
     def clear(self) -> None:
         with self._lock:
-            if self._drawn:
-                note(" " * self._drawn, end="\r")
-            self._drawn = 0
+            if self._line is not None:
+                self._line.close()
+            self._line = None
 
     def _draw(self, under_way: list[Phase], elapsed: float) -> None:
         if elapsed >= _REDRAWN_AFTER:
+            if self._line is None:
+                self._line = _Line(total=1, bar_format="{desc}", leave=False, dynamic_ncols=True)
             done = under_way[0].done
-            bar = "" if done is None else f"[{'#' * round(_BAR * done):{_BAR}}] "
-            line = (bar + _described(under_way, elapsed))[: shutil.get_terminal_size().columns - 1]
-            note(line.ljust(self._drawn), end="\r")
-            self._drawn = max(self._drawn, len(line))
+            self._line.n, self._line.bar_format = done or 0, "{desc}" if done is None else "[{bar:20}] {desc}"
+            self._line.set_description_str(_described(under_way, elapsed))
 
     def _log(self, under_way: list[Phase], elapsed: float) -> None:
         """Lines come ever more rarely, so that a night's run leaves a short log."""

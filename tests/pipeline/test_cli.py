@@ -203,3 +203,8 @@ def test_the_summary_of_a_large_grid_fits_on_two_screens(capsys, monkeypatch, ow
     print_summary(results._analysis)
     shown = capsys.readouterr().out
     assert len(shown.splitlines()) < 80 and "of 640 cells" in shown and "--details" in shown
+
+
+def test_a_disabled_compiler_is_named_in_one_line():
+    done = afdr("certify", status=1, env=os.environ | {"NUMBA_DISABLE_JIT": "1"})
+    assert "NUMBA_DISABLE_JIT" in done.stderr and done.stderr.count("\n") == 1

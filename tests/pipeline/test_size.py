@@ -1,10 +1,13 @@
 """Large problems: their memory, their stack, their progress, and interrupting them."""
 
+import functools
 import os
+import re
 import resource
 import signal
 import subprocess
 import sys
+import termios
 import tracemalloc
 from dataclasses import replace
 from pathlib import Path
@@ -162,17 +165,24 @@ def test_a_slow_norm_shows_progress_and_can_be_interrupted(spawn, command, numbe
     assert process.wait(60) == 130, process.log.read_text()
 
 
-def test_a_terminal_gets_one_line_that_is_wiped(monkeypatch):
+def test_a_terminal_gets_one_line_that_fits_makes_way_for_notes_and_is_wiped(monkeypatch):
     reader, writer = os.openpty()
+    termios.tcsetwinsize(writer, (24, 60))
+    shown = ""
     with os.fdopen(writer, "w") as terminal:
         monkeypatch.setattr(sys, "stderr", terminal)
-        with progress.showing(), phase("Working") as working:
+        with progress.showing(), phase("Working" + " hard" * 20) as working:
             working.done = 0.5
-            shown = os.read(reader, 200).decode()
+            while "Working" not in shown:
+                shown += os.read(reader, 2000).decode()
+            progress.note("a note")
         print("end", file=terminal, flush=True)
         while "end" not in shown:
             shown += os.read(reader, 2000).decode()
     os.close(reader)
-    first, *_, wiped, last, _ = shown.split("\r")
-    assert first.startswith("[##########          ] Working (50%)")
-    assert (wiped, last) == (" " * len(first), "end")
+
+    def on_screen(line):
+        return functools.reduce(lambda old, new: new + old[len(new) :], line.split("\r")).rstrip()
+
+    assert re.search(r"\[\S{10} {10}\] Working", shown) and max(map(len, shown.split("\r"))) <= 60
+    assert list(map(on_screen, shown.strip().split("\n"))) == ["a note", "end"]

@@ -15,7 +15,6 @@ from afdr_core import InputError
 from pipeline.storage.stores.lease import leasing
 from pipeline.storage.stores.s3_errors import advice, asks_to_try_again, code_of, is_passing, reason
 from pipeline.storage.stores.store import Store
-from pipeline.support.environment import environment_kept
 from pipeline.support.errors import RunError
 from pipeline.support.progress import note
 
@@ -147,7 +146,7 @@ def _client(bucket: str, prefix: str, settings: tuple[tuple[str, str], ...]) -> 
         raise RunError("the S3 endpoint is not an address. Set AWS_ENDPOINT_URL to https://host:port.")
     options: Any = {"allow_http": endpoint.startswith("http://"), "timeout": "120s"}
     arguments: dict[str, Any] = {"prefix": prefix or None, "retry_config": {"max_retries": 0}}
-    if endpoint:  # obstore 0.8 overlooks AWS_ENDPOINT_URL_S3, and would call Amazon
+    if endpoint:  # stated outright, so that no release of obstore can overlook it and call Amazon
         arguments["endpoint"] = endpoint
 
     def connect(**more_options: Any) -> Any:
@@ -165,9 +164,5 @@ def _trusting(bundle: Path, connect: Callable[..., Any]) -> Any:
     try:
         return connect(root_certificate=bundle.read_bytes())
     except (OSError, ValueError) as error:
-        if "Invalid key" not in str(error):
-            warnings.warn(f"AWS_CA_BUNDLE cannot be read, and is ignored ({reason(error)})", stacklevel=2)
-            return connect()
-    with environment_kept("SSL_CERT_FILE"):  # an older obstore has no such option, but reads this
-        os.environ["SSL_CERT_FILE"] = str(bundle)
+        warnings.warn(f"AWS_CA_BUNDLE cannot be read, and is ignored ({reason(error)})", stacklevel=2)
         return connect()
