@@ -9,7 +9,7 @@ import numpy as np
 from afdr_core import InputError
 from afdr_core.support.checks import Array
 from pipeline.formats.contents import DATA_LIMIT, Contents, Hints
-from pipeline.formats.files import MEGABYTE, encoding_of, read_bytes, read_text
+from pipeline.formats.files import MEGABYTE, decoded, read_bytes, read_text
 from pipeline.formats.sample_times import from_text
 
 _SIZE_LIMIT = 64 * MEGABYTE
@@ -30,12 +30,11 @@ _HEXADECIMAL = re.compile(r"0x([0-9a-f]+)[ul]{0,3}", re.IGNORECASE)
 
 def is_c(path: Path) -> bool:
     """Tell C from a table, whose notes may have braces too."""
-    raw = read_bytes(path, DATA_LIMIT, first=_HEAD)
-    head = _code(raw.decode(encoding_of(raw), errors="ignore").lstrip("\ufeff").replace("\r", "\n"))
+    head = _code(decoded(read_bytes(path, DATA_LIMIT, first=_HEAD)).text.replace("\r", "\n"))
     if (start := _START.search(head)) is None or not re.match(r"[{\s]+[-+.\d]", head[start.end() :]):
         return False
     # A table has rows of numbers after the last brace.
-    _, brace, rest = _code(read_text(path, DATA_LIMIT)).rpartition("}")
+    _, brace, rest = _code(read_text(path, DATA_LIMIT).text).rpartition("}")
     return not (brace and re.search(r"^[ \t]*[-+.]?\d", rest, re.MULTILINE))
 
 
@@ -44,7 +43,7 @@ def _code(text: str) -> str:
 
 
 def read(path: Path, hints: Hints) -> Contents:
-    text = read_text(path, _SIZE_LIMIT)
+    text = read_text(path, _SIZE_LIMIT).text
     source = _COMMENT.sub(lambda found: "\n" * found[0].count("\n") + " ", text)  # each line keeps its number
     if _CONDITION.search(source):
         raise InputError("has parts that are compiled only on a condition; keep just the arrays that are meant")

@@ -44,7 +44,7 @@ def read(path: Path, hints: Hints) -> Contents:
     if c_array.is_c(path):
         return c_array.read(path, hints)
     try:
-        return read_text_table(read_text(path, DATA_LIMIT), path, hints)
+        return read_text_table(read_text(path, DATA_LIMIT).text, path, hints)
     finally:
         pa.default_memory_pool().release_unused()
 

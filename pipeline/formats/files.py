@@ -1,30 +1,28 @@
 """Find a user's file and read it, in whatever encoding it was saved."""
 
-import codecs
+import math
 import reprlib
 import stat
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+
+from charset_normalizer import from_bytes
 
 from afdr_core import InputError
 
 MEGABYTE = 2**20
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# Left to choose among all code pages, the library garbles "µm". The last two take any bytes, so that a comment in
+# Chinese or Russian does no harm.
+_LEGACY = ("cp1252", "latin_1", "cp437")
+_ENCODINGS = ["ascii", "utf_8", *(f"utf_{bits}{order}" for bits in (16, 32) for order in ("", "_le", "_be")), *_LEGACY]
 
 
-def _as_cp1252(error: Any) -> tuple[str, int]:
-    return error.object[error.start : error.end].decode("cp1252", errors="replace"), error.end
-
-
-codecs.register_error("afdr-cp1252", _as_cp1252)
+class Decoded(NamedTuple):
+    text: str
+    is_legacy: bool  # so that only its ASCII characters are certain
 
 
 def read_bytes(path: Path, limit: int, first: int = -1) -> bytes:
@@ -47,31 +45,17 @@ def read_bytes(path: Path, limit: int, first: int = -1) -> bytes:
     raise InputError(f"has {size}. {advice}", source=str(path))
 
 
-def encoding_of(raw: bytes) -> str:
-    """Tell UTF-16 and UTF-32 by their mark or their zeros. Anything else is first tried as UTF-8."""
-    marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if marked or raw[:200].count(0) <= len(raw[:200]) // 4:
-        return marked or "utf-8"
-    return "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
+def decoded(raw: bytes) -> Decoded:
+    """Decode text in any of `_ENCODINGS`."""
+    best = from_bytes(raw, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False).best()
+    assert best is not None
+    return Decoded(str(best), best.encoding in _LEGACY)
 
 
-def read_text(path: Path, limit: int) -> str:
-    """Decode UTF-8, UTF-16 or UTF-32, and turn every kind of line end into a newline.
-
-    Nothing marks a legacy code page. Bytes that are not UTF-8 are read as Windows-1252.
-    """
-    raw = read_bytes(path, limit)
-    encoding = encoding_of(raw)
-    encoding = "utf-8-sig" if raw.startswith(codecs.BOM_UTF8) else encoding
-    text = raw.decode(encoding, errors="afdr-cp1252" if encoding.startswith("utf-8") else "replace")
-    del raw
-    return text.lstrip("\ufeff").rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n")
-
-
-def is_legacy(path: Path, limit: int) -> bool:
-    """Tell whether `read_text` had to guess the code page."""
-    raw = read_bytes(path, limit)
-    return encoding_of(raw) == "utf-8" and raw.decode(errors="ignore").encode() != raw
+def read_text(path: Path, limit: int) -> Decoded:
+    """Return a file's text with newlines for line ends, and without the padding that DOS and some loggers add."""
+    text, is_legacy = decoded(read_bytes(path, limit))
+    return Decoded(text.lstrip("\ufeff").rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n"), is_legacy)
 
 
 @contextmanager

@@ -13,7 +13,7 @@ _SIZE_LIMIT = 64 * MEGABYTE
 
 def read(path: Path, hints: Hints) -> Contents:
     try:
-        data = json.loads(read_text(path, _SIZE_LIMIT), object_pairs_hook=_flattened, parse_int=float)
+        data = json.loads(read_text(path, _SIZE_LIMIT).text, object_pairs_hook=_flattened, parse_int=float)
     except json.JSONDecodeError as error:
         problem = f"is not valid JSON ({error.msg}, column {error.colno}); JSON has no comments or trailing commas"
         raise InputError(problem, source=f"{path}:{error.lineno}") from None

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from afdr_core import InputError
 from afdr_core.support.phases import phase
 from pipeline.formats.contents import DATA_LIMIT, Contents, Hints
-from pipeline.formats.files import encoding_of, read_bytes
+from pipeline.formats.files import decoded, read_bytes
 
 
 class Kind(NamedTuple):
@@ -76,6 +76,6 @@ def _kind_of(path: Path) -> Kind:
         return named
     if signed := next((kind for kind in KINDS if start.startswith(kind.signatures)), None):
         return signed
-    text = start.decode(encoding_of(start), errors="ignore").rstrip("\x1a\0")
+    text = decoded(start).text.rstrip("\x1a\0")
     is_binary = any(character < " " and character not in "\t\n\r\f" for character in text)
     return Kind("a binary file of an unknown kind", None, "") if is_binary else _TEXT

@@ -12,7 +12,7 @@ from ruamel.yaml.error import YAMLError
 
 from afdr_core import InputError
 from afdr_core.support.checks import Key
-from pipeline.formats.files import MEGABYTE, is_legacy, read_text
+from pipeline.formats.files import MEGABYTE, read_text
 
 _SIZE_LIMIT = MEGABYTE
 _DEPTH_LIMIT = 32
@@ -32,9 +32,10 @@ class YamlFile:
         self._lines: dict[Key, int] = {}
         self._texts: dict[Key, str] = {}
         self._yaml = YAML(typ="safe", pure=True)
-        self._count, self._is_legacy = 0, is_legacy(path, _SIZE_LIMIT)
+        self._count = 0
+        text, self._is_legacy = read_text(path, _SIZE_LIMIT)
         # Text pasted from a web page or a word processor is indented with no-break spaces.
-        text = read_text(path, _SIZE_LIMIT).replace("\xa0", " ")
+        text = text.replace("\xa0", " ")
         try:
             self._check_events(text)
             root = YAML(typ="safe", pure=True).compose(text)

@@ -351,3 +351,20 @@ def test_a_name_may_leave_out_its_unit_unless_that_is_ambiguous():
         read(lines("{d},7", "tip (V),tip [µm]\n"), columns=["tip"])
     with pytest.raises(InputError, match="no column 'x'"):
         read(lines("{d},7", "x(2),y\n"), columns=["x"])
+
+
+@pytest.mark.parametrize(
+    ("note", "encoding"),
+    [("振镜位置记录", "gbk"), ("位置の記録", "shift_jis"), ("Положение", "cp1251"), ("für ü", "cp437")]
+    + [("µm", each) for each in ("utf-16-le", "utf-16-be", "utf-32", "utf-32-be")],
+)
+@pytest.mark.parametrize("padding", [0, 64])
+def test_a_comment_in_any_encoding_leaves_the_numbers_alone(note, encoding, padding):
+    assert read(f"# {note}\n" + TEXTS["time"] + "\0" * padding, encoding).ravel().tolist() == D.tolist()
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16-le"])
+def test_a_character_may_straddle_the_bytes_that_tell_the_kind_of_a_file(encoding):
+    for start in (2044, 2045, 4092, 4093):
+        text = "# " + ("a note " * 600)[:start] + "µµ\n" + lines("{ms:.0f}000,{d}", "t (µs),Weg (µm)\n")
+        assert read(text, encoding, columns=["Weg (µm)"]).ravel().tolist() == D.tolist()
