@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from afdr_core import Disturbance, InputError, Learner
+from afdr_core import Disturbance, Fixed, InputError, Learner
 from afdr_core.certification.certificate import lowest_limit
 from afdr_core.controller.filters import catalogue as filters
 from afdr_core.controller.filters.safety_filter import FilterContext, SafetyFilter
@@ -50,8 +50,9 @@ def make_plan(study: Settings) -> Plan:
     check_number(study.divergence_ratio, "divergence_ratio", above=1)
     steps, switch_on = _timing(study)
 
+    has_delta = isinstance(study.uncertainty, Fixed) if study.delta is None else bool(_axis(study.delta, "delta").any())
     with under("uncertainty"):
-        family = families.validated(study.uncertainty, (loop.n_q, loop.n_u), loop.dt)
+        family = families.validated(study.uncertainty, (loop.n_q, loop.n_u), loop.dt, is_used=has_delta)
     with under("disturbance"):
         disturbance = disturbances.validated(study.disturbance, loop.n_d, steps, loop.dt)
         loop = _wired_for(disturbance, loop)

@@ -16,7 +16,7 @@ import control
 import numpy as np
 import pytest
 
-from afdr_core import NLMS, RLS, Disturbance, TimeVarying, Tone, interconnect
+from afdr_core import FIR, NLMS, RLS, Disturbance, InputError, Rational, System, TimeVarying, Tone, interconnect
 from afdr_core.simulation import sampling
 from afdr_core.simulation.kernel import simulator
 from afdr_core.support.phases import phase
@@ -186,3 +186,18 @@ def test_a_terminal_gets_one_line_that_fits_makes_way_for_notes_and_is_wiped(mon
 
     assert re.search(r"\[\S{10} {10}\] Working", shown) and max(map(len, shown.split("\r"))) <= 60
     assert list(map(on_screen, shown.strip().split("\n"))) == ["a note", "end"]
+
+
+@pytest.mark.parametrize("channels", [17, 24])
+def test_a_wide_plant_needs_no_delta_and_the_advice_on_one_works(channels):
+    eye = np.eye(channels)
+    model = System(0.5 * eye, eye, 0.5 * eye, 0, 0.01)
+    settings = {"loop": interconnect(model, 0, injection="input"), "learner": NLMS(taps=1), "beta": [1], "samples": 1}
+    study = paper_study(**settings, delta=None, true_plants=[replace(model, C=0.6 * eye)])
+    assert study.certify()[0].beta_star == pytest.approx(5)
+    with pytest.raises(InputError, match="the limit is 512") as refusal:
+        replace(study, delta=[0.01])
+    advised = dict(re.findall(r"family: (\w+)\D+(\d+)", str(refusal.value)))
+    assert list(advised) == ["rational", "fir"][channels > 22 :]
+    for family, size in advised.items():
+        assert replace(study, delta=[0.01], uncertainty={"rational": Rational, "fir": FIR}[family](int(size)))

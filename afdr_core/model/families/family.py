@@ -44,6 +44,10 @@ class Family:
         check_choice(self.placement, ("interior", "boundary"), "placement")
 
 
+class TooManyStates(InputError):
+    """A family's Δ would be too large to simulate on this loop."""
+
+
 class Distribution(ABC):
     """A family's Monte Carlo distribution for one loop.
 
@@ -59,7 +63,14 @@ class Distribution(ABC):
         """Each family sets `states` and `dimension` before it calls this."""
         self.settings, self.size, self.dt = settings, size, dt
         if self.states > limits.DELTA_STATES:
-            raise InputError(f"Δ has {self.states:,} states; the limit is {limits.DELTA_STATES}, so lower its order")
+            raise TooManyStates(f"Δ has {self.states:,} states, and the limit is {limits.DELTA_STATES}; {self._fix()}")
+
+    def _fix(self) -> str:
+        """An entry of any family has at least one state of its own, except in an FIR, whose rows share theirs."""
+        (outputs, inputs), most = self.size, limits.DELTA_STATES
+        order = f"`family: rational` with an `order` of at most {most // (outputs * inputs)}, or "
+        taps = f"`family: fir` with at most {most // inputs} `taps`"
+        return f"at {outputs}×{inputs}, use {order * (outputs * inputs <= most)}{taps}"
 
     @abstractmethod
     def shapes(self, points: Array) -> Shapes:
