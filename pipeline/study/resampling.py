@@ -15,6 +15,7 @@ _PASSED, _STOPPED_DB = 0.8, 80  # the filter is flat up to this share of the low
 _MARGIN = 64  # samples at the lower rate, which is more than the filter reaches
 _LARGEST_FACTOR = 10_000
 _GAP = 10  # typical steps
+_MOST_GAPS = 0.1  # of the steps of a record that counts as even
 
 
 def resampled(signal: Array, times: Array, dt: float, needed: int | None, path: Path) -> Array:
@@ -28,12 +29,12 @@ def resampled(signal: Array, times: Array, dt: float, needed: int | None, path: 
     if not 1 / _LARGEST_FACTOR <= step / dt <= _LARGEST_FACTOR or not dt <= times[-1] <= limits.STEPS * dt:
         problem = f"spans {times[-1]:.6g} s in steps of {step:.6g} s, which cannot be brought to dt = {dt:.6g} s"
         raise InputError(f"{problem}; check dt, and the unit of its time")
-    if np.abs(times - step * np.arange(len(times))).max() > step / 4:  # less is taken for the rounding of printed times
-        signal, step = _on_an_even_grid(signal, times, dt, path)
+    if not _keep_to(times, step * np.arange(len(times)), step):
+        _warn_of_a_gap(times, dt, path)
+        signal, step = _with_gaps_filled(signal, times) or _on_an_even_grid(signal, times, dt, path)
     result = _at_another_rate(signal, step / dt, is_period=needed is None)
-    before, after = signal[: math.ceil(len(result) * dt / step)].var(axis=0), result.var(axis=0)
-    if step < dt and (lost := before - after > 0.1 * before + 1e-20 * np.abs(signal).max() ** 2).any():
-        share = np.max(1 - after[lost] / before[lost])
+    before = signal[: math.ceil(len(result) * dt / step)].var(axis=0)
+    if step < dt and (share := _share_lost(before, result.var(axis=0), signal)):
         problem = f"{share:.0%} of its power is near or above the Nyquist frequency, {0.5 / dt:g} Hz, and is removed"
         warnings.warn(f"{path}: {problem}. A sensor with no such filter would see it, aliased", stacklevel=2)
     return result
@@ -50,18 +51,71 @@ def _rising(times: Array, signal: Array) -> tuple[Array, Array]:
     return times[is_last], signal[is_last]
 
 
-def _on_an_even_grid(signal: Array, times: Array, dt: float, path: Path) -> tuple[Array, float]:
-    """Interpolate at a step that divides dt, and is short enough that nothing aliases. Return that step too."""
-    from scipy.interpolate import Akima1DInterpolator  # slow to import
+def _keep_to(times: Array, grid: Array, step: float) -> bool:
+    """Up to a quarter of a step is taken for the rounding of printed times."""
+    return bool(np.abs(times - grid).max() <= step / 4)
 
+
+def _warn_of_a_gap(times: Array, dt: float, path: Path) -> None:
     steps = np.diff(times)
     if steps[k := steps.argmax()] > max(_GAP * np.median(steps), 2 * dt):
         problem = f"has no sample for {steps[k]:.3g} s after {times[k]:.6g} s, and that gap is interpolated"
         warnings.warn(f"{path}: {problem}; if samples were lost, cut the recording there", stacklevel=2)
-    step = dt / min(math.ceil(2 * dt / steps.mean()), _LARGEST_FACTOR)
-    grid = step * np.arange(math.floor(times[-1] / step + 1e-6) + 1)
-    # A cubic spline would overshoot far where a jump falls between two samples that are close.
-    return Akima1DInterpolator(times, signal, method="makima", extrapolate=True)(grid), step
+
+
+def _with_gaps_filled(signal: Array, times: Array) -> tuple[Array, float] | None:
+    """Keep every sample of a record that is even but for a few gaps, and return it with its step. Any other is None.
+
+    Only the missing rows are interpolated. After a gap, the rest moves by up to half a step, to lie on the same grid.
+    """
+    steps = np.diff(times)
+    is_gap = steps > 1.5 * np.median(steps)
+    step = steps[~is_gap].mean()
+    if is_gap.mean() > _MOST_GAPS or times[-1] / step > limits.STEPS:
+        return None
+    rows = np.arange(len(times))
+    first = np.maximum.accumulate(rows * np.r_[False, is_gap])  # of the stretch that each row is in
+    since = step * (rows - first)
+    places = np.round(times[first] / step).astype(int) + rows - first
+    if not _keep_to(times - times[first], since, step) or (np.diff(places) <= 0).any():
+        return None
+    filled = _joined(places, signal, np.arange(places[-1] + 1))
+    filled[places] = signal
+    return filled, step
+
+
+def _on_an_even_grid(signal: Array, times: Array, dt: float, path: Path) -> tuple[Array, float]:
+    """Interpolate at a step that divides dt, and is short enough that nothing aliases. Return that step too."""
+    step = dt / min(math.ceil(2 * dt / np.diff(times).mean()), _LARGEST_FACTOR)
+    result = _joined(times, signal, step * np.arange(math.floor(times[-1] / step + 1e-6) + 1))
+    spans = np.gradient(times)[:, None] / np.gradient(times).sum()  # the share of the time that each sample stands for
+    logged = np.sum(spans * (signal - np.sum(spans * signal, axis=0)) ** 2, axis=0)
+    if share := _share_lost(logged, result.var(axis=0), signal):
+        problem = f"its times are uneven, and {share:.0%} of its power is too fast to interpolate between them"
+        warnings.warn(f"{path}: {problem}; log it at an even rate, or a higher one", stacklevel=2)
+    return result, step
+
+
+def _share_lost(before: Array, after: Array, signal: Array) -> float:
+    """Compare the variances of each channel. Return the largest share that is lost, or 0 if none is over a tenth."""
+    is_lost = before - after > 0.1 * before + 1e-20 * np.abs(signal).max() ** 2
+    return float(np.max(1 - after[is_lost] / before[is_lost], initial=0))
+
+
+def _joined(times: Array, signal: Array, at: Array) -> Array:
+    """Interpolate by the cubics of the modified Akima rule, which do not overshoot at a jump as a spline would.
+
+    SciPy's own leaves that rule wherever a slope is far below the record's largest, so one jump changes every piece.
+    """
+    from scipy.interpolate import CubicHermiteSpline  # slow to import
+
+    chords = np.diff(signal, axis=0) / np.diff(times)[:, None]
+    for _ in range(2):  # the slopes go on as a straight line past each end
+        chords = np.pad(chords, ((1, 1), (0, 0)), mode="reflect", reflect_type="odd")
+    weights = np.abs(np.diff(chords, axis=0)) + np.abs(chords[1:] + chords[:-1]) / 2
+    total = weights[2:] + weights[:-2]
+    slopes = (weights[2:] * chords[1:-2] + weights[:-2] * chords[2:-1]) / np.where(total > 0, total, 1)
+    return CubicHermiteSpline(times, signal, slopes)(at)
 
 
 def _at_another_rate(signal: Array, ratio: float, is_period: bool) -> Array:
