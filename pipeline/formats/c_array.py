@@ -8,7 +8,7 @@ import numpy as np
 
 from afdr_core import InputError
 from afdr_core.support.checks import Array
-from pipeline.formats.contents import DATA_LIMIT, Contents, Hints
+from pipeline.formats.contents import DATA_LIMIT, Contents, Hints, numbered
 from pipeline.formats.files import MEGABYTE, decoded, read_bytes, read_text
 from pipeline.formats.sample_times import from_text
 
@@ -17,8 +17,11 @@ _HEAD = 20_000  # bytes, in which the first array must start
 _COMMENT = re.compile(r"/\*.*?\*/|//[^\n]*", re.DOTALL)
 _DIRECTIVE = re.compile(r"^[ \t]*#.*", re.MULTILINE)
 _CONDITION = re.compile(r"^[ \t]*#[ \t]*(else|elif|if[ \t]+0)\b", re.MULTILINE)
-_DECLARATION = r"(?P<type>\b[A-Za-z_][\w \t]{0,80}?)?\b(?P<name>[A-Za-z_]\w*)\s*(?P<sizes>(\[[^\[\]\n]*\]\s*)+)"
-_START = re.compile(rf"(\A\s*|^[ \t]*{_DECLARATION}[\w \t()]*=\s*)(?=\{{)", re.MULTILINE)
+_SIZES = r"(?P<sizes>(\[[^\[\]\n]*\]\s*)+)"
+_DECLARATION = rf"(?P<type>[^;={{}}\[\n]{{0,200}}?)\b(?P<name>[A-Za-z_]\w*)\s*{_SIZES}"
+# Attributes may stand on either side of the name, and C++ needs no `=`.
+_START = re.compile(rf"(\A\s*|(^|(?<=;)){_DECLARATION}([^;={{}}\[]{{0,200}}=)?\s*)(?=\{{)", re.MULTILINE)
+_INTEGER_TYPE = re.compile(r"\b(char|short|int|long|unsigned|signed|u?int\w*\d+\w*|q\d+_t)\b")
 _SCALAR = re.compile(
     r"(?:^[ \t]*#[ \t]*define[ \t]+(\w+)[ \t]+|\b(\w+)\s*=\s*)\(?([-+\w.]+)\)?[ \t]*(?:;|$)", re.MULTILINE
 )
@@ -48,9 +51,10 @@ def read(path: Path, hints: Hints) -> Contents:
     if _CONDITION.search(source):
         raise InputError("has parts that are compiled only on a condition; keep just the arrays that are meant")
     contents, code = Contents(), _DIRECTIVE.sub("", source)
-    for start in _START.finditer(code):
-        with contents.part(name := contents.unused(start["name"] or "data")):
-            contents.variables[name] = _array(code, start)
+    starts, lines = list(_START.finditer(code)), source.split("\n")
+    for name, start in zip(numbered([each["name"] or "data" for each in starts]), starts, strict=True):
+        with contents.part(name):
+            contents.variables[name] = _array(code, start, lines)
     if not contents.variables:
         raise InputError("holds no array in C; write one as in `const float taps[] = {0.5f, 0.25f};`")
     for defined, assigned, value in _SCALAR.findall(source):
@@ -61,10 +65,15 @@ def read(path: Path, hints: Hints) -> Contents:
     return contents
 
 
-def _array(code: str, start: re.Match[str]) -> Array:
+def _array(code: str, start: re.Match[str], lines: list[str]) -> Array:
+    """`code` has neither comments nor directives. Its `lines` have the directives."""
     body = code[start.end() :].partition(";")[0].rstrip()
     if not body.endswith("}"):
         raise InputError("has no closing brace; complete it")
+    first = code.count("\n", 0, start.end())
+    for number, line in enumerate(lines[first : first + body.count("\n")], first + 1):
+        if _DIRECTIVE.match(line):
+            raise InputError(f"has {line.strip()[:40]!r} among its numbers, on line {number}; write just the numbers")
 
     def as_json(cell: re.Match[str]) -> str:
         if number := _DECIMAL.fullmatch(cell[0]):
@@ -86,4 +95,7 @@ def _array(code: str, start: re.Match[str]) -> Array:
     ):
         problem = f"is declared as {start['sizes'].strip()}, but its numbers have the shape {list(values.shape)}"
         raise InputError(f"{problem}; write them all, with braces around each row")
+    kind = start["type"] or ""
+    if _INTEGER_TYPE.search(kind) and not re.search(r"float|double", kind) and (values != values.round()).any():
+        raise InputError(f"is declared as {kind.strip()}, so C would cut off its fractions; declare it as float")
     return values

@@ -1,5 +1,6 @@
 """What a data file holds, whatever its format."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -10,7 +11,7 @@ import numpy as np
 from afdr_core import InputError
 from afdr_core.support.checks import Array
 from pipeline.formats.files import MEGABYTE
-from pipeline.formats.sample_times import Statement
+from pipeline.formats.sample_times import Start, Statement
 
 DATA_LIMIT = 512 * MEGABYTE
 
@@ -38,6 +39,9 @@ class Column:
     origin: str = ""  # the variable that it is a part of
     name: str = ""  # which the file gives that variable, apart from its path
     is_clock: bool = False  # its values are seconds, taken from dates or times of day
+    is_added: bool = False  # it holds a signal's times, which the file keeps apart, and not as one of its columns
+    is_per_line: bool = False  # it holds the power of each line of a spectrum, and not a density
+    aliases: Sequence[str] = ()  # further names that it answers to
     may_be_mislabelled: bool = False  # the heading has more or fewer names than the table has columns
 
 
@@ -65,12 +69,15 @@ class Contents:
     objects: set[str] = field(default_factory=set)  # the paths of objects, which carry all their own settings
     columns: list[Column] = field(default_factory=list)
     sample_times: list[Statement] = field(default_factory=list)  # those that are not variables
+    start_times: list[Start] = field(default_factory=list)  # likewise
+    is_normalised: bool = False  # its header says that the numbers were scaled to a peak of 1
     doubts: list[Doubt] = field(default_factory=list)
     break_off: InputError | None = None  # why the table ends before the file does
     is_text: bool = False  # so that a decimal mark and a heading had to be found
     has_sheets: bool = False
     times: dict[str, str] = field(default_factory=dict)  # the variable with each signal's times, if the layout says
     titles: dict[str, list[str]] = field(default_factory=dict)  # what the file calls each column of a signal
+    aliases: dict[str, list[str]] = field(default_factory=dict)  # further names of a signal with one column
     fallbacks: set[str] = field(default_factory=set)  # parts that are used only if named, or if nothing else serves
     caveats: dict[str, str] = field(default_factory=dict)  # warnings, each to be given if that part is used
 
@@ -106,6 +113,15 @@ class Contents:
             count += 1
             own = f"{name} #{count}"
         return own
+
+
+def numbered(names: Sequence[str]) -> list[str]:
+    """Number every name that occurs more than once, so that the bare name fits neither and has to be settled."""
+    counts, seen, result = Counter(names), Counter[str](), []
+    for name in names:
+        seen[name] += 1
+        result.append(name if counts[name] == 1 else f"{name} #{seen[name]}")
+    return result
 
 
 def check_unpacked(size: int) -> None:

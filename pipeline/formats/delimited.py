@@ -26,6 +26,7 @@ _EXCEL_ERROR = r"\s*#[A-Z/0]+[!?]?(\W.*)?"
 _ZERO = r"[-+]?[0.,]+([eE].*)?"
 _MARKS = {".": "point", ",": "comma"}
 _COMPLEX = re.compile(r"\d[ij]\)?$")
+_NORMALISED = re.compile(r"\bis normali[sz]ed", re.IGNORECASE)
 _SPLIT_COMPLEX = "split complex numbers into a real and an imaginary column"
 
 
@@ -89,13 +90,22 @@ def read_text_table(text: str, path: Path, hints: Hints, delimiter: str | None =
         advice = "a blank line was skipped; if it stands for a missing sample, fill it in"
         doubts.append(Doubt(int(np.searchsorted(body.numbers, gap)), f"{path}:{gap}: {advice}"))
 
+    preamble = [line[:10_000] for line in lines.text[:first].to_pylist()]
     cells, break_off = _cut(body, delimiter, typical, path)
     numbers = body.numbers
     del lines, body  # the cells take as much memory again
     columns = _columns(heading, cells, numbers, path, hints.decimal)
     columns = [replace(column, may_be_mislabelled=not fits) for column in columns]
     stated += _statements_under_headings(header)
-    return Contents(columns=columns, sample_times=stated, doubts=doubts, break_off=break_off, is_text=True)
+    return Contents(
+        columns=columns,
+        sample_times=stated,
+        start_times=[each for line in preamble for each in sample_times.starts_from_text(line)],
+        is_normalised=any(map(_NORMALISED.search, preamble)),
+        doubts=doubts,
+        break_off=break_off,
+        is_text=True,
+    )
 
 
 def _lines(text: str) -> _Lines:

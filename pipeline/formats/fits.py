@@ -9,7 +9,7 @@ import numpy as np
 from astropy.io import fits
 
 from pipeline.formats.contents import Contents, Hints, check_unpacked
-from pipeline.formats.sample_times import SECONDS, from_variable
+from pipeline.formats.sample_times import SECONDS, from_variable, seconds_in
 
 
 def read(path: Path, hints: Hints) -> Contents:
@@ -30,7 +30,8 @@ def _variables(name: str, hdu: Any) -> dict[str, Any]:
     if hdu.is_image and hdu.data is not None:
         variables[name] = np.array(hdu.data)
     for column in () if hdu.is_image else hdu.columns:
-        unit = f" ({column.unit})" if column.unit in SECONDS and column.unit != "s" else ""
+        is_time = column.unit in SECONDS or (column.unit and column.name.upper() == "TIME")
+        unit = f" ({column.unit})" if is_time and column.unit != "s" else ""
         variables[f"{name}.{column.name}{unit}"] = np.array(hdu.data[column.name])
     return variables
 
@@ -43,5 +44,5 @@ def _settings(header: Any) -> dict[str, Any]:
         if f"CDELT{axis}" in numbers and (
             unit in SECONDS or str(header.get(f"CTYPE{axis}")).upper() in ("TIME", "UTC")
         ):
-            numbers["dt"] = numbers[f"CDELT{axis}"] * SECONDS.get(unit, 1.0)
+            numbers["dt"] = numbers[f"CDELT{axis}"] * seconds_in(unit)
     return {key: value for key, value in header.items() if isinstance(value, str) and from_variable(key, 1)} | numbers

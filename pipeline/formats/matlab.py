@@ -131,6 +131,8 @@ class _Tree:
                 self.contents.fallbacks.add(name)
             if kind == "uss":
                 self.contents.caveats[name] = NOMINAL_ONLY
+        elif kind == "iddata" and "Data_" in properties:
+            signals.add_iddata(self.contents, name, signals.iddata_fields(properties))
         elif kind == "timeseries" and "TimeInfo" in properties:
             signals.add_timeseries(self.contents, name, properties, title)
         elif kind == "Simulink.SimulationOutput" and (logs := signals.fields_of(properties.get("Data"))):

@@ -12,7 +12,7 @@ from afdr_core.support.checks import Array
 from pipeline.formats.contents import Contents
 from pipeline.formats.hdf5 import opened
 from pipeline.formats.matlab_models import Parts, text_of
-from pipeline.formats.sample_times import SECONDS
+from pipeline.formats.sample_times import seconds_in
 
 _STREAMED = {"double": "<f8", "single": "<f4", "boolean": "u1", "logical": "u1"} | {
     f"{sign}int{8 * size}": f"<{sign or 'i'}{size}" for sign in ("", "u") for size in (1, 2, 4, 8)
@@ -84,9 +84,16 @@ def _titles(title: str, count: int) -> list[str]:
 
 
 def _unit(name: Any) -> float:
-    if (unit := text_of(name).lower() or "seconds") not in SECONDS:
-        raise InputError(f"has its time in {unit}; convert it to seconds")
-    return SECONDS[unit]
+    return seconds_in(text_of(name))
+
+
+def iddata_fields(properties: Parts) -> Parts:
+    """Restate the iddata of recent releases, which has an object for each experiment, in the older layout."""
+    data = {key.removesuffix("_"): value for key, value in properties.items()}
+    experiments = [fields_of(each) for each in np.ravel(data["Data"])]
+    for key in ("Ts", "InputData", "OutputData", "SamplingInstants"):
+        data[key] = np.fromiter((each.get(key, np.empty(0)) for each in experiments), object)
+    return data
 
 
 def add_iddata(contents: Contents, name: str, data: Parts) -> None:

@@ -1,5 +1,6 @@
 """ASAM's MDF, versions 2 to 4, through asammdf. A channel is the variable group.channel, in its physical unit."""
 
+import itertools
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -8,40 +9,62 @@ import numpy as np
 from asammdf import MDF
 
 from afdr_core import InputError
-from pipeline.formats.contents import Contents, Hints, Unreadable, check_unpacked
+from afdr_core.support.checks import Array
+from pipeline.formats.contents import Contents, Hints, Unreadable, check_unpacked, numbered
+from pipeline.formats.sample_times import seconds_in
 
 _TIME = 1  # the format's code for a master channel that is neither an angle, a distance nor an index
+_ALL_INVALID = 1  # among a channel's flags. asammdf heeds it only in a group that has invalidation bits
 _FORMULA = "is scaled by a formula, which afdr does not evaluate; export its physical values"
 
 
 def read(path: Path, hints: Hints) -> Contents:
     contents = Contents()
     with MDF(path, process_bus_logging=False) as file:
+        names = _names(file)
         is_named = hints.names and all(name in file.channels_db for name in hints.names)  # a log can have thousands
-        wanted = {
-            number: [
-                index
-                for index, channel in enumerate(group.channels)
-                if index != file.masters_db.get(number) and (channel.name in hints.names or not is_named)
-            ]
-            for number, group in enumerate(file.groups)
-        }
-        check_unpacked(sum(8 * len(wanted[number]) * _samples(file, number) for number in wanted))
+        wanted = [place for place in names if not is_named or {*hints.names} & {*names[place]}]
+        check_unpacked(sum(8 * _samples(file, number) for number, _ in wanted))
         formulas = _without_formulas(file)
-        for number, indices in wanted.items():
-            group, master = file.groups[number], file.masters_db.get(number)
-            stem = (getattr(group.channel_group, "acq_name", "") or f"group{number + 1}").replace("/", ".")
-            signals = _in_one_pass(file, number, indices)
+        paths = numbered([f"{_stem(file, place[0])}.{names[place][0].replace('/', '.')}" for place in wanted])
+        variables = dict(zip(wanted, paths, strict=True))
+        for number, places in itertools.groupby(wanted, key=lambda place: place[0]):
+            channels, master = file.groups[number].channels, file.masters_db.get(number)
+            signals = _in_one_pass(file, number, indices := [index for _, index in places])
             for index in indices:
-                title = group.channels[index].name
-                with contents.part(name := contents.unused(f"{stem}.{title.replace('/', '.')}")):
+                title, *aliases = names[number, index]
+                name = variables[number, index]
+                contents.titles[name], contents.aliases[name] = [title], aliases
+                with contents.part(name):
                     if {(number, index), (number, master)} & formulas:
                         raise InputError(_FORMULA)
-                    if master is None or getattr(group.channels[master], "sync_type", _TIME) != _TIME:
+                    if master is None or getattr(channels[master], "sync_type", _TIME) != _TIME:
                         raise InputError("was not recorded against time; export it with a time channel")
+                    if file.version >= "4" and channels[index].flags & _ALL_INVALID:
+                        raise InputError("is marked as invalid throughout; choose another channel")
                     signal = signals.pop(index) if index in signals else _alone(file, number, index)
-                    _add(contents, name, signal, title, f"{stem}.timestamps")
+                    seconds = signal.timestamps * seconds_in(channels[master].unit or "")
+                    _add(contents, name, signal, title, f"{_stem(file, number)}.timestamps", seconds)
     return contents
+
+
+def _names(file: Any) -> dict[tuple[int, int], list[str]]:
+    """Return each channel's own name and then its others, such as a display name, by its group and its index."""
+    names = {
+        (number, index): [channel.name]
+        for number, group in enumerate(file.groups)
+        for index, channel in enumerate(group.channels)
+        if index != file.masters_db.get(number)
+    }
+    for name, places in file.channels_db.items():
+        for place in places:
+            if place in names and name not in names[place]:
+                names[place].append(name)
+    return names
+
+
+def _stem(file: Any, number: int) -> str:
+    return (getattr(file.groups[number].channel_group, "acq_name", "") or f"group{number + 1}").replace("/", ".")
 
 
 def _samples(file: Any, number: int) -> int:
@@ -78,7 +101,7 @@ def _has_formula(conversion: Any) -> bool:
     return bool(getattr(conversion, "formula", "")) or any(map(_has_formula, inner.values()))
 
 
-def _add(contents: Contents, name: str, signal: Any, title: str, clock: str) -> None:
+def _add(contents: Contents, name: str, signal: Any, title: str, clock: str, seconds: Array) -> None:
     values = signal.samples
     if values.ndim != 1 or values.dtype.kind not in "biuf":
         problem = "does not hold one number per sample; choose another channel"
@@ -86,4 +109,4 @@ def _add(contents: Contents, name: str, signal: Any, title: str, clock: str) -> 
         return
     if signal.invalidation_bits is not None:  # so that a sample that is marked as invalid is refused, and not dropped
         values = np.where(signal.invalidation_bits, np.nan, values)
-    contents.add_signal(name, values, [title], clock, signal.timestamps)
+    contents.add_signal(name, values, [title], clock, seconds)

@@ -1,10 +1,12 @@
-"""Recognise a sample time or a sample rate, as instruments and people write one down."""
+"""Recognise a sample time, a sample rate or a start time, as instruments and people write one down."""
 
 import math
 import re
 from collections.abc import Iterator
 from decimal import Decimal
 from typing import NamedTuple
+
+from afdr_core import InputError
 
 SECONDS = {
     **dict.fromkeys(["s", "sec", "secs", "second", "seconds"], 1.0),
@@ -33,6 +35,13 @@ _IN_TEXT = re.compile(
     r"""(?:[\s,;"]*[(\[]?(?P<word>[a-zµμ/]+))?""",
     re.IGNORECASE,
 )
+_START = r"start[ _]?time|time[ _]?(?:start|offset)|t_?start|t_?0|x_?0|xzero"
+_START_NAME = rf"(?P<name>{_START})(?:[ _]*(?:in )?[(\[/]?(?P<unit>{_UNIT})[)\]]?)?"
+_NUMBER = r"[-+]?\d+(?:[.,]\d+)?(?:e[-+]?\d+)?"
+_START_IN_TEXT = re.compile(
+    rf"""(?<![a-z0-9_]){_START_NAME}[\s:=,;|"]+(?P<number>{_NUMBER})(?![-/:.]?\d) ?(?P<word>[a-zµμ]*)""", re.IGNORECASE
+)
+_VALUE_FIRST = re.compile(rf"\s*({_NUMBER})\s*(?://|[#%!])\s*(.*?)\s*", re.IGNORECASE)  # 0.001 // Sample interval
 KEYWORDS = f"(?i){_INTERVAL}|{_RATE}"
 """A quick first filter for the lines that could state one."""
 
@@ -44,9 +53,41 @@ class Statement(NamedTuple):
     text: str
     seconds: tuple[float, ...]
     tolerance: float = 1e-5
+    owner: str = ""  # the variable or group that it is a part of
 
     def agrees_with(self, dt: float) -> bool:
         return any(math.isclose(each, dt, rel_tol=self.tolerance) for each in self.seconds)
+
+
+class Start(NamedTuple):
+    """The stated time of the first sample."""
+
+    name: str
+    seconds: float
+
+
+def seconds_in(unit: str) -> float:
+    """Return the length of a unit of time that a file names. None at all is the second."""
+    if (known := SECONDS.get(unit.strip("[](). ").lower() or "s")) is None:
+        raise InputError(f"has its time in {unit}, which afdr does not know; convert it to seconds")
+    return known
+
+
+def start_from_variable(path: str, value: float) -> Start | None:
+    found = re.fullmatch(_START_NAME, path.rpartition(".")[2].strip(), re.IGNORECASE)
+    return None if found is None else Start(path, value * SECONDS.get((found["unit"] or "").lower(), 1.0))
+
+
+def starts_from_text(line: str) -> Iterator[Start]:
+    """Find statements such as `Start time: -10 ms`. A date or a time of day is none."""
+    for found in _START_IN_TEXT.finditer(_name_first(line)):
+        unit = SECONDS.get(found["word"].lower()) or SECONDS.get((found["unit"] or "").lower(), 1.0)
+        yield Start(found["name"], float(found["number"].replace(",", ".")) * unit)
+
+
+def _name_first(line: str) -> str:
+    """Some headers give each value first, and its name in a comment."""
+    return f"{found[2]}: {found[1]}" if (found := _VALUE_FIRST.fullmatch(line)) else line
 
 
 def from_variable(path: str, value: float) -> Statement | None:
@@ -55,12 +96,12 @@ def from_variable(path: str, value: float) -> Statement | None:
     if found is None or not value > 0:
         return None
     seconds = _seconds(value, found["unit"], is_interval=bool(found["interval"]))
-    return Statement(name=path, text=f"{value:g}", seconds=(seconds,))
+    return Statement(name=path, text=f"{value:g}", seconds=(seconds,), owner=path.rpartition(".")[0])
 
 
 def from_text(line: str) -> Iterator[Statement]:
     """Find statements such as `Sample rate: 50 kHz` or `Delta_X,2.0E-5`."""
-    for found in _IN_TEXT.finditer(line):
+    for found in _IN_TEXT.finditer(line := _name_first(line)):
         word = (found["word"] or "").lower()
         unit = word if word in SECONDS or word in _HERTZ else found["unit"]
         if len(found["name"]) <= 3 and _is_something_else(found, line):

@@ -11,43 +11,65 @@ from typing import Any
 import numpy as np
 from nptdms import TdmsFile
 from nptdms.log import log_manager
+from nptdms.scaling import get_scaling
 
 from afdr_core import InputError
 from afdr_core.support.checks import Array
 from pipeline.formats.contents import Contents, Hints, Unreadable
-from pipeline.formats.sample_times import SECONDS, from_variable
+from pipeline.formats.sample_times import SECONDS, from_variable, seconds_in
 
 _TIME = re.compile(r"(time|zeit)( ?stamp)?\W*(\(\w+\)|\[\w+\])?", re.IGNORECASE)
+_SCALE_TYPE = re.compile(r"NI_Scale\[\d+\]_Scale_Type")
 _UNSET = np.datetime64("1904-01-02")  # LabVIEW's times count from the day before
 
 
 def read(path: Path, hints: Hints) -> Contents:
     with path.open("rb") as stream, _complaints() as complaints:  # given a path, npTDMS would trust an index beside it
         file = TdmsFile.read(stream)
+    if file.file_status.incomplete_final_segment:
+        complaints.append("its last segment is incomplete")
     for complaint in complaints[:1]:
         warnings.warn(f"{path} may be damaged or cut short ({complaint}); what it holds is used", stacklevel=2)
     contents, starts = Contents(_rates("", file.properties)), _starts(file)
     for group in file.groups():
-        stem = group.name.replace("/", ".")
+        stem, lengths = group.name.replace("/", "."), _common_lengths(file, group)
         contents.variables.update(_rates(f"{stem}.", group.properties))
         channels = {f"{stem}.{each.name.replace('/', '.')}": each for each in group.channels()}
         scaled = {}
         for name, channel in channels.items():
             with contents.part(name):
-                scaled[name] = _scaled(channel)
+                scaled[name] = _scaled(channel, group, file)[: lengths[channel.path]]
         has_time = any(_is_time(channels[name]) for name in scaled)
         for name, values in scaled.items():
             with contents.part(name):
                 _add(contents, name, channels[name], values, f"{stem}.wf_time", starts, has_time)
+                contents.variables.update(_rates(f"{name}.", channels[name].properties))
+                contents.variables.pop(f"{name}.wf_increment", None)  # that has given it its times
     return contents
 
 
-def _scaled(channel: Any) -> Array:
-    with _complaints() as complaints:
-        values = channel[:]
-    for complaint in complaints:  # npTDMS would give the values unscaled
-        raise InputError(f"cannot be scaled ({complaint}); save the scaled values")
-    return values
+def _common_lengths(file: Any, group: Any) -> dict[str, int]:
+    """In a file that was cut short, channels that were to be equally long end where the shortest of them does."""
+    statuses, planned = file.file_status.channel_statuses or {}, {}
+    for channel in group.channels():
+        status = statuses.get(channel.path)
+        planned[channel.path] = len(channel) + (status.expected_length - status.read_length if status else 0)
+    shortest: dict[int, int] = {}
+    for channel in group.channels():
+        shortest[planned[channel.path]] = min(len(channel), shortest.get(planned[channel.path], len(channel)))
+    return {path: shortest[length] for path, length in planned.items()}
+
+
+def _scaled(channel: Any, group: Any, file: Any) -> Array:
+    """npTDMS passes over a scale that it does not know. It would use that of the level above, or give raw counts."""
+    for properties in (channel.properties, group.properties, file.properties):
+        kinds = [str(value) for key, value in properties.items() if _SCALE_TYPE.fullmatch(key)]
+        if kinds and properties.get("NI_Scaling_Status") != "scaled" and properties.get("NI_Number_Of_Scales") != 0:
+            with _complaints():
+                if get_scaling(properties, {}, {}) is None:
+                    raise InputError(f"cannot be scaled ({', '.join(kinds)} is not supported); save the scaled values")
+            break
+    return channel[:]
 
 
 def _starts(file: Any) -> dict[str, float]:
@@ -63,18 +85,18 @@ def _add(
 ) -> None:
     step, unit = channel.properties.get("wf_increment"), channel.properties.get("wf_xunit_string") or "s"
     if _is_time(channel):
-        unit = channel.properties.get("unit_string")
-        contents.variables[f"{name} ({unit})" if unit in SECONDS and unit != "s" else name] = values
+        unit = channel.properties.get("unit_string") or "s"
+        contents.variables[name if unit == "s" or values.dtype.kind == "M" else f"{name} ({unit})"] = values
     elif values.dtype.kind not in "biuf":
         contents.variables[name] = Unreadable("does not hold real numbers; choose another channel", may_be_wanted=False)
     elif not step or (step == 1 and has_time):  # LabVIEW writes a step of 1 where it knows none
         contents.variables[name], contents.titles[name] = values.astype(float), [channel.name]
-    elif unit not in SECONDS:
+    elif unit.lower() not in SECONDS:
         raise InputError(f"steps in {unit}, so it is not a signal in time; export it as a table")
     else:
         since_start = channel.properties.get("wf_start_offset", 0) + step * np.arange(len(values))
         contents.add_signal(
-            name, values, [channel.name], clock, starts.get(channel.path, 0) + SECONDS[unit] * since_start
+            name, values, [channel.name], clock, starts.get(channel.path, 0) + seconds_in(unit) * since_start
         )
 
 

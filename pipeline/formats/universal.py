@@ -7,6 +7,7 @@ so on. Spectra are given as a table, to a caller that asks for them.
 
 import re
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -16,7 +17,8 @@ import pyuff
 
 from afdr_core import InputError
 from pipeline.formats.contents import Column, Contents, Doubt, Hints, Unreadable
-from pipeline.formats.sample_times import SECONDS
+from pipeline.formats.files import decoded
+from pipeline.formats.sample_times import seconds_in
 from pipeline.formats.universal_spectra import AUTO_SPECTRUM, PSD, density
 
 Function = dict[str, Any]
@@ -29,6 +31,7 @@ _TIME, _FREQUENCY = 17, 18
 _DIRECTIONS = ("", "X", "Y", "Z", "RX", "RY", "RZ")
 # pyuff takes blanks after a line's last number for one more, and misses a -1 between data sets that has only a few.
 _PADDING = re.compile(rb"(\d{4}[Ee][-+]\d{2,3}|^    -1)[ \t]+(?=\r?$)", re.MULTILINE)
+_HEADER = re.compile(rb"^    58.*\n(.*\n){11}", re.MULTILINE)  # the lines of text before a function's numbers
 
 
 def read(path: Path, hints: Hints) -> Contents:
@@ -53,7 +56,7 @@ def read(path: Path, hints: Hints) -> Contents:
 
 def _functions(path: Path, contents: Contents) -> list[Function]:
     """A function whose numbers cannot be read has only its header. Those without even that are noted in `contents`."""
-    text = _PADDING.sub(rb"\1", path.read_bytes())
+    text = _HEADER.sub(_in_utf_8, _PADDING.sub(rb"\1", path.read_bytes()))
     functions: list[Function] = []
     with TemporaryDirectory() as folder:
         (unpadded := Path(folder, path.name)).write_bytes(text)
@@ -69,6 +72,11 @@ def _functions(path: Path, contents: Contents) -> list[Function]:
     if kinds and not text.rstrip(b" \t\r\n\0\x1a").endswith(b"    -1"):
         contents.variables["the last data set"] = Unreadable("has no end; save the file again")
     return functions
+
+
+def _in_utf_8(header: re.Match[bytes]) -> bytes:
+    """pyuff reads nothing else, and would lose the ² of a unit."""
+    return header[0] if header[0].isascii() else decoded(header[0]).text.encode()
 
 
 def _complete(function: Function) -> Function:
@@ -101,11 +109,10 @@ def _is_record(function: Function) -> bool:
 def _add_records(functions: list[Function], contents: Contents) -> None:
     for number, (function, title) in enumerate(zip(functions, _titles(functions), strict=True), 1):
         contents.titles[name := f"record{number}"] = [title]
+        contents.aliases[name] = list(filter(None, _names(function)))
         with contents.part(name):
-            each, unit = _complete(function), _label(function["abscissa_axis_units_lab"]).lower().strip("[]().") or "s"
-            if unit not in SECONDS:
-                raise InputError(f"has its time in {unit}; export it in seconds")
-            contents.add_signal(name, each["data"], [title], "time", each["x"] * SECONDS[unit])
+            each, unit = _complete(function), seconds_in(_label(function["abscissa_axis_units_lab"]))
+            contents.add_signal(name, each["data"], [title], "time", each["x"] * unit)
 
 
 def _spectra(functions: list[Function], hints: Hints, path: Path) -> Contents:
@@ -115,7 +122,7 @@ def _spectra(functions: list[Function], hints: Hints, path: Path) -> Contents:
     columns: list[Column] = []
     titles, doubts = _titles(functions), []
     titled = list(zip(titles, functions, strict=True))
-    for title, function in [each for each in titled if each[0] in hints.names] or titled:
+    for title, function in [each for each in titled if {each[0], *_names(each[1])} & {*hints.names}] or titled:
         try:
             found = density(each := _complete(function))
         except InputError as error:
@@ -125,22 +132,25 @@ def _spectra(functions: list[Function], hints: Hints, path: Path) -> Contents:
         columns = columns or [axis]
         if axis.labels != columns[0].labels or not np.array_equal(axis.values, columns[0].values):
             raise InputError(f"has spectra at different frequencies; choose among {', '.join(titles)} with `columns`")
-        columns.append(Column(["PSD (units²/Hz)"], found.values, name=title))
+        named = Column(["PSD (units²/Hz)"], found.values, name=title, aliases=_names(each))
+        columns.append(replace(named, is_per_line=found.is_per_line))
         if found.assumption:
             doubt = f"{title} is an auto spectrum, and is turned into a density by assuming {found.assumption}"
             doubts.append(Doubt(0, f"{path}: {doubt}; if that is wrong, export the PSD"))
     return Contents(columns=columns, doubts=doubts)
 
 
+def _names(function: Function) -> list[str]:
+    """Return its first line, its entity, and its node and direction, as in 12+Z. The first two may be empty."""
+    place = f"{function['rsp_node']}{_direction(function['rsp_dir'])}"
+    return [_label(function["id1"]), _label(function["rsp_ent_name"]), place]
+
+
 def _titles(functions: list[Function]) -> list[str]:
-    """Name functions by the first of these that tells them apart: their first line, their entity, or as in 12+Z."""
-    for titles in (
-        [_label(each["id1"]) for each in functions],
-        [_label(each["rsp_ent_name"]) for each in functions],
-        [f"{each['rsp_node']}{_direction(each['rsp_dir'])}" for each in functions],
-    ):
+    """Name functions by the first kind of their `_names` that tells them apart."""
+    for titles in zip(*map(_names, functions), strict=True):
         if all(titles) and len(set(titles)) == len(titles):
-            return titles
+            return list(titles)
     return [f"function{number}" for number in range(1, len(functions) + 1)]
 
 

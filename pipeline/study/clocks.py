@@ -1,8 +1,11 @@
 """Find the time among a recording's columns, and check all that a file says about its sample time against dt."""
 
+import math
 import re
+import warnings
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
@@ -18,6 +21,7 @@ _TIME = re.compile(
 )
 _COUNTER = re.compile(r"(|#|k|n|no\.?|index|samples?|sequence|step|row|unnamed: 0|__index_level_0__)", re.I)
 _CLOCK_ERROR = 1e-3  # by which a recorder's rate may differ from dt
+_RATE_ERROR = 0.05  # by which two accounts of a rate may differ, where rows are lost or times are coarse
 _RESAMPLE = "change dt, or resample it (for a disturbance, add `resample: true`)"
 
 
@@ -106,12 +110,12 @@ def in_seconds(column: Column, time_unit: str | None) -> Column:
     return replace(column, values=values, is_clock=unit is not None)
 
 
-def times_of(rows: int, times: Sequence[Column], statements: Sequence[Statement], dt: float) -> Array:
+def times_of(rows: int, times: Sequence[Column], statements: Sequence[Statement], dt: float, path: Path) -> Array:
     """Return the seconds from the first sample, at whatever rate, from a time column or else from what is stated."""
-    for column in times[:1]:
-        if not column.is_clock and (step := _steps(column).mean()) > 20 * dt:
-            problem = f"its time column steps by {step:.6g}, which is {step / dt:.6g} times dt if it is in seconds"
-            raise InputError(f"{problem}; say which unit it is in, with `time_unit: s`, or ms, us or ns")
+    if times:
+        column, *others = sorted(times, key=lambda each: each.is_added)  # only a logged time can show a gap
+        _check_unit(column, dt)
+        _warn_of_other_times(column, others, statements, path)
         return column.values[:rows] - column.values[0]
     if not statements:
         raise InputError("does not say its sample time, so it cannot be resampled; add a time column")
@@ -120,6 +124,37 @@ def times_of(rows: int, times: Sequence[Column], statements: Sequence[Statement]
         said = ", ".join(f"{each.name} = {each.text}" for each in statements)
         raise InputError(f"does not state one sample time ({said}); add a time column, or `ignore` all but one")
     return step * np.arange(rows)
+
+
+def _check_unit(column: Column, dt: float) -> None:
+    """Nothing checks a time that is resampled by, so seconds are assumed only where nothing speaks against them."""
+    if column.is_clock:
+        return
+    fix = "say which unit it is in, with `time_unit: s`, or ms, us or ns"
+    if unit := re.search(r"[(\[]([^\W\d][^()\[\]]*)[)\]]", " ".join(column.labels)):
+        raise InputError(f"has its time in {unit[1]}, which afdr does not know; convert it to seconds, or {fix}")
+    if (step := _steps(column).mean()) > 20 * dt:
+        raise InputError(
+            f"its time column steps by {step:.6g}, which is {step / dt:.6g} times dt if it is in seconds; {fix}"
+        )
+
+
+def _warn_of_other_times(used: Column, others: Sequence[Column], statements: Sequence[Statement], path: Path) -> None:
+    """Compare the mean step of the time column that is used with all else that the file says about it."""
+
+    def mean_step(column: Column) -> float:
+        finite = column.values[: leading(np.isfinite(column.values))]
+        return float(np.diff(finite).mean()) if len(finite) > 1 else math.nan
+
+    step = mean_step(used)
+    said = {each.name: each.seconds for each in statements}
+    said |= {each.origin or " ".join(each.labels): (mean_step(each),) for each in others if each.is_clock}
+    for name, steps in said.items():
+        if all(abs(each - step) > _RATE_ERROR * step for each in steps):
+            problem = (
+                f"its time column steps by {step:.6g} s on average, and is trusted, but {name} gives {steps[0]:.6g} s"
+            )
+            warnings.warn(f"{path}: {problem}; if that is as it should be, add `ignore: [{name}]`", stacklevel=2)
 
 
 def rows_on_time(column: Column, dt: float, needed: int) -> int:

@@ -42,6 +42,7 @@ class _Entry(TableChoices):
     variables: dict[str, str] = Field(default_factory=dict)
     frequency_unit: FrequencyUnit | None = None
     parts: Parts | None = None
+    delay: float = Field(0.0, ge=0)
     scale: float = 1.0
 
 
@@ -52,6 +53,7 @@ class _Records(Choices):
     excitation: list[int | str] | None = None
     period: int | None = Field(None, ge=16)
     segment: int | None = Field(None, ge=16)
+    delay: float = Field(0.0, ge=0)
     scale: float = 1.0
 
 
@@ -89,7 +91,7 @@ def _from_records(name: str, item: Any, dt: float, folder: Path) -> Measured:
         signals = read_recording(data_path(given.file, folder), len(columns), dt, chosen)
     u, y, d = np.split(signals, [inputs, inputs + outputs], axis=1)
     found = estimated_response(name, u, y, d if given.excitation else None, dt, given.period, given.segment)
-    return replace(found, response=np.asarray(found.response) * given.scale)
+    return _corrected(found, given)
 
 
 def _from_response(item: Any, shapes: Sequence[Shape], dt: float, folder: Path) -> Measured:
@@ -99,8 +101,16 @@ def _from_response(item: Any, shapes: Sequence[Shape], dt: float, folder: Path) 
     with under("file"), inside(path := data_path(given.file, folder)):
         hz, response, coherence = _read(path, given, _fitting_shape(path, given, shapes, dt), dt)
     if coherence is None or not ((coherence >= 0) & (coherence <= 1.001)).all():
-        return Measured(hz, response * given.scale)
-    return Estimate(hz, response * given.scale, coherence)
+        return _corrected(Measured(hz, response), given)
+    return _corrected(Estimate(hz, response, coherence), given)
+
+
+def _corrected(found: Measured, given: _Entry | _Records) -> Measured:
+    """Apply the gain and the latency that the loop has, and the measurement lacks."""
+    response, hz = np.asarray(found.response) * given.scale, np.asarray(found.hz)
+    if given.delay and response.shape[:1] == hz.shape and response.dtype.kind == "c":  # any other is refused later
+        response = (response.T * np.exp(-2j * np.pi * hz * given.delay)).T
+    return replace(found, response=response)
 
 
 def _fitting_shape(path: Path, given: _Entry, shapes: Sequence[Shape], dt: float) -> Shape:

@@ -32,6 +32,10 @@ DELAYS = ("InputDelay", "OutputDelay", "IODelay")
 _NAMES = ("InputName", "OutputName")
 _SETTINGS = ("E", "dt", "TimeUnit", "Variable", "powers", *DELAYS, *_NAMES)
 _ROLES = {name.lower(): name for name in _SETTINGS} | {"ts": "dt", "iodelaymatrix": "IODelay"}
+_TO_REAL = (
+    "give a real model. If A is diagonal, with conjugate pairs side by side as from vector fitting, MATLAB converts it "
+    "with [V, A] = cdf2rdf(eye(size(A)), A); B = real(V \\ B); C = real(C * V)"
+)
 _OTHER_DELAY = re.compile(r"delay|dead_?time|latency|totzeit|^td$", re.IGNORECASE)
 
 
@@ -250,6 +254,10 @@ def _plain(value: Any, role: str) -> Any:
         return value
     if value.dtype == object:  # a cell array with a vector for each entry, as from tfdata or zpkdata
         return Entries([np.ravel(entry).tolist() for entry in row] for row in np.atleast_2d(value))
+    if value.dtype.kind == "c" and role not in ("zeros", "poles"):
+        if value.imag.any():
+            raise InputError(f"is complex; {_TO_REAL if role in _STATE_SPACE else 'give real numbers'}", role)
+        value = value.real
     if role in ("gain", "dt") and value.size == 1:
         return value.item()
     is_vector = role in ("zeros", "poles") or (role in ("num", "den") and value.size == max(value.shape, default=1))

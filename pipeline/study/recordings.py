@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
@@ -14,14 +14,14 @@ from afdr_core import InputError
 from afdr_core.support.checks import Array
 from pipeline.formats.contents import Column, Contents
 from pipeline.formats.files import inside
-from pipeline.formats.sample_times import Statement, from_text, from_variable
+from pipeline.formats.sample_times import Start, Statement, from_text, from_variable, start_from_variable
 from pipeline.study import clocks
 from pipeline.study.data_files import TableChoices, read_file, warn_of_idle_ignore
 from pipeline.study.resampling import resampled
 from pipeline.study.response_headings import names_frequency_axis
 from pipeline.study.selection import recorded_part
 from pipeline.study.validation import warn_of_no_effect
-from pipeline.study.variables import bears_on, find, is_within, last_part, without
+from pipeline.study.variables import bears_on, find, is_within, last_part, parent, without
 from pipeline.support.display import count, listing
 
 
@@ -40,26 +40,31 @@ def read_recording(
     needed: int | None = None,
     is_impulse: bool = False,
     resample: bool = False,
+    prepare: Callable[[Array, Array, int], Array] = lambda signal, times, needed: signal,
 ) -> Array:
-    """Return the signal, with shape (samples, channels). A fault after the `needed` rows only ends it early."""
+    """Return the signal, with shape (samples, channels). A fault after the `needed` rows only ends it early.
+
+    Before any resampling, the signal passes through `prepare`, with its times and the number of rows that are used.
+    """
     with inside(path):
         contents = read_file(path, choices, channels)
         if not contents.columns:
             contents = as_table(recorded_part(contents, choices.variable, choices.columns), choices.variable, channels)
         columns = contents.columns
         stated = [*contents.sample_times, *filter(None, map(clocks.stated_in, columns))]
-        names = [*contents.variables, *(each.name for each in stated), *(x for each in columns for x in each.labels)]
-        warn_of_idle_ignore(choices.ignore, names, path)
-        stated = clocks.heeded(stated, choices.ignore)
+        names = [*contents.variables, *(each.name for each in stated), *(each.name for each in contents.start_times)]
+        warn_of_idle_ignore(choices.ignore, [*names, *(label for each in columns for label in each.labels)], path)
         _refuse_a_spectrum(columns, choices.ignore)
         signals, times = _signals_and_times(columns, channels, dt, choices, path)
+        unused = {each.origin for each in columns} - {each.origin for each in signals + times} - {""}
+        stated = [each for each in clocks.heeded(stated, choices.ignore) if each.owner not in unused]
         warn_of_no_effect(["time_unit"] * bool(choices.time_unit and not times), "no time column was found", path)
         times = [clocks.in_seconds(each, choices.time_unit) for each in times]
         if len({len(column.values) for column in signals}) > 1:
             raise InputError("holds signals of different lengths; cut them to one length")
 
         steps, rows = needed, len(signals[0].values)
-        at = clocks.times_of(rows, times, stated, dt) if resample else None
+        at = clocks.times_of(rows, times, stated, dt, path) if resample else None
         if at is not None and steps is not None:
             needed = int(np.searchsorted(at, (steps - 1) * dt * (1 - 1e-9))) + 1
         if contents.break_off is not None and (needed is None or rows < needed):
@@ -69,15 +74,26 @@ def read_recording(
         for doubt in contents.doubts:
             if doubt.row < needed and not (times and doubt.shows_in_time and not resample):
                 warnings.warn(doubt.message, stacklevel=2)
+        if contents.is_normalised and "scale" not in choices.model_fields_set:
+            advice = "beside `file`, give its peak value before that as `scale`"
+            warnings.warn(f"{path}: its header says that it is normalised; {advice}", stacklevel=2)
+
         signal = np.column_stack([column.values[:rows] for column in signals])
         if at is not None:
             rows = min([rows, *(_rows_of_numbers(column, needed) for column in times)])
-            return resampled(signal[:rows], at[:rows], dt, steps, path)
-        for column in times if is_impulse else ():
-            if abs(column.values[0]) > abs(np.diff(column.values[:2]).sum()) / 2:
-                problem = f"its time starts at {column.values[0]:g} s, but its first row is taken as the response at 0"
-                warnings.warn(f"{path}: {problem}; make it start at 0, and give any `delay` apart", stacklevel=2)
-        return signal[: _rows_at_dt(rows, times, stated, dt, needed, path)]
+            return resampled(prepare(signal[:rows], at[:rows], needed), at[:rows], dt, steps, path)
+        rows = _rows_at_dt(rows, times, stated, dt, needed, path)
+        if is_impulse:
+            starts = [each.seconds for each in contents.start_times if without([each.name], choices.ignore)]
+            _warn_unless_from_zero([*(column.values[0] for column in times), *starts], dt, path)
+        return prepare(signal[:rows], dt * np.arange(rows), needed)
+
+
+def _warn_unless_from_zero(starts: list[float], dt: float, path: Path) -> None:
+    for start in [each for each in starts if abs(each) > dt / 2][:1]:
+        problem = f"its time starts at {start:g} s, but its first row is taken as the response at 0"
+        fix = f"remove its first {count(round(-start / dt), 'sample')}" if start < 0 else "make it start at 0"
+        warnings.warn(f"{path}: {problem}; {fix}, and give any `delay` apart", stacklevel=2)
 
 
 def _rows_at_dt(rows: int, times: list[Column], stated: list[Statement], dt: float, needed: int, path: Path) -> int:
@@ -120,21 +136,25 @@ def as_table(contents: Contents, wanted: str | None, channels: int) -> Contents:
     lengths = {max(tables[name].shape) for name in own}
     columns: list[Column] = []
     stated: list[Statement] = []
+    starts: list[Start] = []
     for name, array in arrays.items():
         if not bears_on(name, chosen, others):
             continue
         is_its_time = name in tables and clocks.is_time_name(last_part(name)) and array.size in lengths
         if name in own or is_its_time:
-            columns += _titled(_columns(name, array, channels), contents.titles.get(name, []), name in contents.times)
+            found = _titled(_columns(name, array, channels), contents.titles.get(name, []), name in contents.times)
+            columns += [replace(each, aliases=contents.aliases.get(name, ())) for each in found]
         elif array.size == 1 and array.dtype.kind in "iuf":
             stated += filter(None, [from_variable(name, float(array.item()))])
+            starts += filter(None, [start_from_variable(name, float(array.item()))])
         elif array.size == 1 and array.dtype.kind in "US":
-            stated += from_text(f"{last_part(name)}={array.astype(str).item()}")
+            said = from_text(f"{last_part(name)}={array.astype(str).item()}")
+            stated += [each._replace(owner=parent(name)) for each in said]
     times = dict.fromkeys(contents.times[name] for name in own if name in contents.times)
     for name in times:
         columns += [] if name in own else _columns(name, arrays[name], channels)
-    columns = [replace(each, labels=["time"]) if each.origin in times else each for each in columns]
-    return replace(contents, columns=columns, sample_times=stated)
+    columns = [replace(each, labels=["time"], is_added=True) if each.origin in times else each for each in columns]
+    return replace(contents, columns=columns, sample_times=stated, start_times=starts)
 
 
 def _titled(columns: list[Column], titles: list[str], has_times: bool) -> list[Column]:
@@ -202,7 +222,7 @@ def _signals_and_times(
 
 
 def _names(column: Column) -> list[str]:
-    return [*column.labels, *filter(None, [column.origin, column.name])]
+    return [*column.labels, *filter(None, [column.origin, column.name, *column.aliases])]
 
 
 def _without_unit(name: str) -> str:
@@ -237,6 +257,13 @@ def pick_column(columns: Sequence[Column], wanted: str | int, path: Path) -> int
         warnings.warn(
             f"{path}: {wanted} in `columns` is read as a position, the column headed "
             f'{" / ".join(columns[found[0]].labels)}. For the column headed {wanted}, write "{wanted}" in quotes',
+            stacklevel=2,
+        )
+    elif any(each.is_added for each in columns[: found[0]]):
+        taken = columns[found[0]]
+        warnings.warn(
+            f"{path}: {wanted} in `columns` is {taken.name or taken.origin}, since positions count the time as a "
+            f"column ({column_listing(columns)}). Give its name instead",
             stacklevel=2,
         )
     return found[0]

@@ -77,8 +77,8 @@ def recorded_part(contents: Contents, variable: str | None, columns: Sequence[in
     is_complete = kept and kept <= {*contents.times, *contents.times.values()} and kept & contents.times.keys()
     rest = [name for name in contents.variables if name not in kept and not _is_fallback(contents, name)]
     if is_complete and (is_named or not columns):  # a position counts all the columns
-        others = {name for name in rest if _is_array(contents.variables[name])}
-        rest = [name for name in rest if name not in others and bears_on(name, picked[0], others)]
+        others = {name for name in rest if _is_array(contents.variables[name])} - _times_beside(contents, picked)
+        rest = [name for name in rest if name not in others and any(bears_on(name, x, others) for x in picked)]
     kept.update(rest)
     variables = {name: value for name, value in contents.variables.items() if name in kept}
     return replace(contents, variables=variables, titles=titles)
@@ -94,18 +94,39 @@ def _answers_to(contents: Contents, name: str, wanted: str) -> bool:
     """Tell whether `wanted` is a title of the variable, or a run of the parts of its path."""
     dotted = wanted.strip().strip("/").replace("/", ".")
     tails = (name.split(".", index)[-1] for index in range(name.count(".") + 1))
-    return wanted in contents.titles.get(name, ()) or any(is_within(tail, dotted) for tail in tails)
+    return wanted in _titles(contents, name) or any(is_within(tail, dotted) for tail in tails)
+
+
+def _titles(contents: Contents, name: str) -> list[str]:
+    return [*contents.titles.get(name, ()), *contents.aliases.get(name, ())]
 
 
 def _called(contents: Contents, wanted: str, plain: list[str], timed: list[str]) -> list[str]:
-    """Find a column by its variable, or else by its title, or else by the object that holds it, such as out.y."""
-    found = [name for name in plain if wanted in (name, last_part(name))]
-    found = found or [name for name in dict.fromkeys(plain + timed) if wanted in contents.titles.get(name, ())]
+    """Find a column by its full path, or else by any name of its own, or else by the object that holds it."""
+    arrays = dict.fromkeys(plain + timed)
+    found = [wanted] if wanted in plain else []
+    found = found or [
+        name for name in arrays if wanted in _titles(contents, name) or (name in plain and wanted == last_part(name))
+    ]
     found = found or [name for name in timed if _answers_to(contents, name, wanted)]
     if len(found) > 1 and all(name in timed for name in found):
-        advice = f"choose with `variable: {parent(found[0]) or found[0]}`, or write a full name"
+        advice = f"write a full name, such as {found[0]!r}"
+        if len({*map(parent, found)}) == len(found):
+            advice = f"choose with `variable: {parent(found[0]) or found[0]}`, or write a full name"
         raise InputError(f"has {len(found)} signals called {wanted!r} ({listing(found)}); {advice}")
     return found
+
+
+def _times_beside(contents: Contents, signals: list[str]) -> set[str]:
+    """Return the arrays of times that lie beside these signals, and belong to no other. They are checked too."""
+    taken = {*contents.times, *contents.times.values()}
+    places = {(parent(name), len(contents.variables[name])) for name in signals}
+    return {
+        name
+        for name, value in contents.variables.items()
+        if name not in taken and is_time_name(last_part(name)) and _is_array(value)
+        if (parent(name), len(value)) in places
+    }
 
 
 def _check_times(contents: Contents, signals: list[str]) -> None:

@@ -1,6 +1,7 @@
 """`disturbance.spectrum` in a study file: a spectral density, as a few points or in a file."""
 
 import re
+import warnings
 from pathlib import Path
 from typing import Any, Literal
 
@@ -10,19 +11,13 @@ from afdr_core import InputError, Spectrum
 from afdr_core.model.disturbance import per_channel
 from afdr_core.support.checks import Array, under
 from pipeline.formats.contents import Column
+from pipeline.formats.densities import measure_of
 from pipeline.formats.files import data_path, inside
-from pipeline.formats.universal_spectra import ROOT_HERTZ
 from pipeline.study import clocks
 from pipeline.study.data_files import TableChoices, read_file, require_every_row
 from pipeline.study.recordings import as_table, column_listing, first_fault, pick_column, warn_of_shifted_names
 from pipeline.study.response_headings import FrequencyUnit, in_hertz, names_frequency_axis, own_headings, words
 from pipeline.study.validation import Numbers, Section, mapping, parse
-
-_UNIT_OF = {
-    "asd": ROOT_HERTZ,
-    "psd": re.compile(r"(?i)(²|2)\)? ?(/|_?per_?) ?hz"),
-}
-_PER_RADIAN = re.compile(r"(?i)(/|per)[ _(]*(√|rt|sqrt)?[ _(]*rad(/|_per_)s")
 
 
 class _Points(Section):
@@ -61,10 +56,11 @@ def _read(path: Path, given: _File, channels: int) -> tuple[Array, Array]:
         if not np.isfinite(column.values).all():
             raise InputError(column.fault or f"has NaN or infinity in {column.origin or 'a column'}; give numbers")
     for column, heading in zip(densities, headings, strict=True):
-        _check_density(column, heading, given)
+        _check_density(column, heading, given, path)
     hz = in_hertz(frequency.values, frequency.labels, axis, given.frequency_unit, path)
     order = np.argsort(hz, kind="stable")
-    return hz[order], np.column_stack([column.values for column in densities])[order]
+    spacing = np.ptp(hz) / max(len(hz) - 1, 1)
+    return hz[order], np.column_stack([each.values / (spacing if each.is_per_line else 1) for each in densities])[order]
 
 
 def _frequency_first(columns: list[Column], given: _File, channels: int, path: Path) -> list[Column]:
@@ -85,12 +81,19 @@ def _frequency_first(columns: list[Column], given: _File, channels: int, path: P
     return [axis, *densities]
 
 
-def _check_density(column: Column, heading: str, given: _File) -> None:
+def _check_density(column: Column, heading: str, given: _File, path: Path) -> None:
     """Only a unit tells which density it is: ASD also stands for acceleration spectral density, in g²/Hz."""
-    if column.values.min() < 0 or "db" in words(heading):
+    if column.values.min() < 0:
         raise InputError(f"has a density that is negative or in dB ({heading or 'no heading'}); give it as linear")
-    if _PER_RADIAN.search(heading):
-        raise InputError(f"has the heading {heading!r}; give the density per Hz, which is 2π times a PSD per rad/s")
-    said = next((kind for kind, unit in _UNIT_OF.items() if unit.search(heading)), None)
-    if (said := said or ("psd" if "psd" in words(heading) else given.kind)) != given.kind:
+    try:
+        measure = measure_of(heading)
+    except InputError as error:
+        raise InputError(f"has a density that {error.problem}") from None
+    said = measure if measure in ("asd", "psd") else "psd" if "psd" in words(heading) else given.kind
+    if said != given.kind:
         raise InputError(f"has the heading {heading!r}, but kind is {given.kind}; write `kind: {said}`, or correct it")
+    has_unit = re.search(r"[(\[]\D", heading) and measure in ("power", "amplitude")
+    if (has_unit and not words(heading) & {"asd", "psd", "density"}) or (measure, said) == ("per_hz", "asd"):
+        unit = "per √Hz" if said == "asd" else "squared and per Hz"
+        doubt = f"the unit in {heading!r} is not {unit}, but the numbers are read so, as kind is {said}"
+        warnings.warn(f"{path}: {doubt}; correct the heading, or export the density", stacklevel=2)

@@ -118,6 +118,7 @@ def test_several_signals_are_listed_and_the_chosen_one_keeps_its_own_time():
         read("d.mat", variable="slow.Data")
 
 
+@pytest.mark.filterwarnings("ignore:.*positions count the time")
 def test_a_dspace_log_has_names_and_a_time_for_each_rate():
     X = np.array([("", T), ("", T[::2])], dtype=[("Name", object), ("Data", object)])
     signals = [("force (N)", D[::2], 2), ("position (mm)", D, 1)]

@@ -1,6 +1,7 @@
 """TDMS, MDF, UFF time records and spectra, and arrays in C."""
 
 import inspect
+import logging
 from contextlib import nullcontext
 from pathlib import Path
 
@@ -8,8 +9,9 @@ import numpy as np
 import pytest
 import pyuff
 import scipy.signal
-from asammdf import MDF, Signal
-from nptdms import ChannelObject, TdmsWriter
+from asammdf import MDF, Signal, Source
+from nptdms import ChannelObject, GroupObject, RootObject, TdmsWriter
+from nptdms.log import log_manager
 
 from afdr_core import InputError
 from pipeline.study.measured import read_measured
@@ -147,14 +149,19 @@ def test_an_mdf_group_is_read_in_one_pass_unless_it_lacks_samples(monkeypatch):
     signals = [Signal(k * Y, T, name=f"c{k}", invalidation_bits=(T[4] == T) & (k == 3)) for k in range(6)]
     name, get, passes = mdf(signals), MDF.get, []
     monkeypatch.setattr(MDF, "get", lambda *args, **options: passes.append(1) or get(*args, **options))
-    assert read(name, columns=[4]) == (2 * Y).tolist() and len(passes) == 1
-    with pytest.raises(InputError, match=r"c3 has NaN or infinity at sample 5"):
+    with pytest.warns(UserWarning, match="4 in `columns` is c2, since positions count the time"):
+        assert read(name, columns=[4]) == (2 * Y).tolist() and len(passes) == 1
+    with (
+        pytest.raises(InputError, match=r"c3 has NaN or infinity at sample 5"),
+        pytest.warns(UserWarning, match="5 in `columns`"),
+    ):
         read(name, columns=[5])
     with MDF() as file:
         file.append(signals)
         file.groups[0].channel_group.cycles_nr += 5
         file.save("short.mf4")
-    assert read("short.mf4", columns=[4]) == (2 * Y).tolist()
+    with pytest.warns(UserWarning, match="4 in `columns`"):
+        assert read("short.mf4", columns=[4]) == (2 * Y).tolist()
 
 
 def density(name, **keys):
@@ -251,3 +258,94 @@ def test_c_that_is_not_plain_numbers(text, message):
 def test_a_table_may_have_braces_in_its_title():
     Path("d.csv").write_text("gains[2] = {1, 2}\nt,d\n0,5\n0.01,3\n0.02,4\n")
     assert read("d.csv") == [5, 3, 4]
+
+
+@pytest.mark.parametrize("level", ["file", "group", "channel"])
+@pytest.mark.parametrize("rate", [1000.0, "1 kHz"])
+def test_a_tdms_rate_is_checked_at_every_level_but_not_that_of_another_channel(level, rate):
+    stated = {"file": {}, "group": {}, "channel": {}} | {level: {"Sample Rate": rate}}
+    with TdmsWriter("d.tdms") as writer:
+        channels = [ChannelObject("run", "tip", Y, stated["channel"]), ChannelObject("run", "oil", U, {"Fs": 7.0})]
+        writer.write_segment([RootObject(stated["file"]), GroupObject("run", stated["group"]), *channels])
+    assert read("d.tdms", dt=0.001, columns=["tip"]) == Y.tolist()
+    with pytest.raises(InputError, match=r"Sample Rate.*a sample time of 0\.001 s"):
+        read("d.tdms", columns=["tip"])
+
+
+@pytest.mark.parametrize("choices", [{}, {"columns": ["tip"]}, {"variable": "tip"}])
+def test_a_tdms_time_channel_is_checked_beside_a_waveforms_own_step(choices):
+    waveform = ("tip", Y, {"wf_increment": 10.0, "wf_xunit_string": "Milliseconds"})
+    assert read(tdms(("Time", T), waveform), **choices) == Y.tolist()
+    with pytest.raises(InputError, match=r"sample 7 is at 5\.06 s"):
+        read(tdms(("Time", T + 5 * (T > 0.055)), waveform), **choices)
+
+
+def test_a_scale_that_is_not_known_is_refused_although_the_library_was_silenced():
+    name = tdms(("tip", np.arange(12, dtype=np.int16) % 5, scaled("Novel")))
+    log_manager.set_level(logging.ERROR)
+    try:
+        with pytest.raises(InputError, match="cannot be scaled"):
+            read(name)
+    finally:
+        log_manager.set_level(logging.WARNING)
+
+
+def test_tdms_channels_that_were_cut_short_keep_their_common_samples():
+    whole = Path(in_tdms(("u", U, 0.01), ("y", Y, 0.01))).read_bytes()
+    Path("d.tdms").write_bytes(whole[:-24])
+    with pytest.warns(UserWarning, match="cut short"):
+        assert read("d.tdms", channels=2, columns=["u", "y"]) == [U[:9].tolist(), Y[:9].tolist()]
+
+
+@pytest.mark.parametrize("choices", [{"columns": ["speed"]}, {"variable": "speed"}, {"variable": "group1.speed"}])
+def test_an_mdf_name_that_fits_two_channels_is_refused(choices):
+    buses = [Source(bus, bus, "", Source.SOURCE_BUS, Source.BUS_TYPE_CAN) for bus in ("CAN1", "CAN2")]
+    name = mdf([Signal(values, T, name="speed", source=bus) for values, bus in zip((U, Y), buses, strict=True)])
+    with pytest.raises(InputError, match=r"group1\.speed #1, group1\.speed #2"):
+        read(name, **choices)
+    assert read(name, columns=["group1.speed #2"]) == Y.tolist()
+
+
+def test_an_mdf_channel_answers_to_its_short_name_and_may_be_invalid_throughout():
+    with MDF(version="4.10") as file:
+        file.append([Signal(U, T, name="tip\\ETKC:1"), Signal(Y, T, name="tilt"), Signal(Y, T, name="dead")])
+        file.groups[0].channels[3].flags |= 1
+        name = file.save("d.mf4")
+    assert read(name, channels=2, columns=["tilt", "tip"]) == [Y.tolist(), U.tolist()]
+    with pytest.raises(InputError, match="dead is marked as invalid throughout"):
+        read(name, columns=["dead"])
+
+
+def test_a_uff_record_answers_to_each_of_its_names_unless_another_does_too():
+    name = uff(
+        function(1, T, U, 11, id1="tip", rsp_ent_name="arm"), function(1, T, Y, 12, id1="tilt", rsp_ent_name="arm")
+    )
+    assert read(name, columns=["12+Z"]) == read(name, columns=["tilt"]) == Y.tolist()
+    with pytest.raises(InputError, match="has 2 signals called 'arm'"):
+        read(name, columns=["arm"])
+
+
+@pytest.mark.parametrize(("axis", "per_hz"), [("Hz", 1), ("kHz", 1e-3), ("rad/s", 2 * np.pi)])
+def test_an_auto_spectrum_is_divided_by_its_line_spacing_in_hertz(axis, per_hz):
+    hz = 500 * T + 5
+    name = uff(function(2, hz * per_hz, np.full(12, 15.0), abscissa_axis_units_lab=axis, ordinate_axis_units_lab="gQ"))
+    Path(name).write_bytes(Path(name).read_bytes().replace(b"gQ", "g²".encode("cp1252")))
+    with pytest.warns(UserWarning, match="assuming"):
+        assert density(name) == pytest.approx(np.array([hz, np.full(12, 15 / (1.5 * 5))]), rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("source", "message"),
+    [
+        ("float h[] = {1,\n#ifdef LONG\n9,\n#endif\n2};", "'#ifdef LONG' among its numbers, on line 2"),
+        ('float h[] = {1, 2,\n  #include "more.inc"\n};', "'#include.*on line 2"),
+        ("const int16_t h[] = {0.5, 1.7};", "cut off its fractions"),
+        ('float h[] __attribute__((section(".ram"))) = {2, 1};\nfloat g[] = {3, 4};', r"\(1 h, 2 g\)"),
+        ("__attribute__((aligned(16))) float h[] = {2, 1}; float g[2]{3, 4};", r"\(1 h, 2 g\)"),
+        ("#ifdef A\nfloat h[] = {2, 1};\n#endif\n#ifndef A\nfloat h[] = {3, 4};\n#endif", r"\(1 h #1, 2 h #2\)"),
+    ],
+)
+def test_c_whose_numbers_a_compiler_might_read_otherwise_is_refused(source, message):
+    Path("d.h").write_text(source)
+    with pytest.raises(InputError, match=message):
+        read("d.h")

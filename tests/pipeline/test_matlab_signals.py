@@ -167,3 +167,15 @@ def test_a_time_or_a_delay_that_cannot_be_read_is_not_passed_over():
 def test_the_reader_loads_without_a_warning():
     command = [sys.executable, "-W", "error", "-c", "import pipeline.formats.matlab"]
     assert subprocess.run(command, env=os.environ | {"PYTHONPATH": str(ROOT)}, capture_output=True).stderr == b""
+
+
+def test_an_iddata_of_a_recent_release():
+    data = opaque(
+        "idpack.iodata.TimeIOData", Ts=10, OutputData=Y, InputData=np.c_[U, -U], SamplingInstants=np.zeros((0, 0))
+    )
+    settings = {"Domain_": "Time", "TimeUnit_": "milliseconds", "InputName_": ("left", "right"), "IOSize_": [1, 2]}
+    matio.save_to_mat("d.mat", {"z": opaque("iddata", Data_=data, **settings)}, version="v7")
+    assert read() == Y.tolist()
+    assert read(channels=2, columns=["right", "y1"]) == np.c_[-U, Y].tolist()
+    with pytest.raises(InputError, match=r"steps by 0\.01 s"):
+        read(dt=0.02)

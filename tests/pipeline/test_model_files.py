@@ -14,6 +14,7 @@ from matio.utils.matclass import MatlabOpaque
 from afdr_core import InputError, as_system, interconnect
 from afdr_core.systems.frequency import frequency_response
 from afdr_core.systems.response import respond
+from pipeline import ParametricPlant
 from pipeline.study.systems import read_system
 from tests.matlab_objects import cells, lti
 from tests.support import s
@@ -237,3 +238,11 @@ def test_the_advice_on_a_delay_works_beside_a_chosen_variable(content, name):
         saved(content, variable="G")
     found = saved(content, variable="G", variables={"InputDelay": name})
     assert_same(found, as_system(1 / (s + 1), DT, delay=0.03))
+
+
+def test_complex_matrices_are_named_as_such_unless_they_are_real_after_all():
+    np.savez("g.npz", A=np.diag([-1 + 2j, -1 - 2j]), B=np.ones((2, 1)), C=np.ones((1, 2)), D=0)
+    with pytest.raises(InputError, match=r"A: is complex.*cdf2rdf"):
+        ParametricPlant({"continuous": {"file": "g.npz"}}, 0.01)()
+    np.savez("g.npz", A=[[0.5 + 0j]], B=[[1 + 0j]], C=[[1]], D=0)
+    assert ParametricPlant({"discrete": {"file": "g.npz"}}, 0.01)().A.item() == 0.5

@@ -368,3 +368,27 @@ def test_a_character_may_straddle_the_bytes_that_tell_the_kind_of_a_file(encodin
     for start in (2044, 2045, 4092, 4093):
         text = "# " + ("a note " * 600)[:start] + "µµ\n" + lines("{ms:.0f}000,{d}", "t (µs),Weg (µm)\n")
         assert read(text, encoding, columns=["Weg (µm)"]).ravel().tolist() == D.tolist()
+
+
+def impulse(header, dt=0.01, **options):
+    Path("d.txt").write_text(lines("{d}", header))
+    return read_recording(Path("d.txt"), 1, dt, Choices(**options), is_impulse=True).ravel().tolist()
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_header_may_give_each_value_before_its_name():
+    header = "* IR is not normalised\n1.0E-02 // Sample interval (seconds)\n0 // Start time (seconds)\n* Data\n"
+    assert impulse(header) == D.tolist()
+    with pytest.raises(InputError, match=r"Sample interval: .* a sample time of 0\.01 s"):
+        impulse(header, dt=0.001)
+    with pytest.warns(UserWarning, match="says that it is normalised"):
+        impulse(header.replace("not ", ""))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("line", ["-0.03 // Start time (seconds)\n* Data", "# Start time: -30 ms", "# t0 (ms) = -30"])
+def test_an_impulse_response_that_is_said_to_start_before_0_is_pointed_out(line):
+    with pytest.warns(UserWarning, match=r"starts at -0\.03 s.*remove its first 3 samples"):
+        impulse(f"{line}\n")
+    assert impulse(f"{line}\n", ignore=["t0" if "t0" in line else "Start time"]) == D.tolist()
+    assert impulse("# Start time: 2026-01-02 10:30:00\n") == D.tolist()

@@ -1,5 +1,6 @@
 """Recordings at another rate, at uneven times, or with their time in a unit that the file does not name."""
 
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -7,10 +8,12 @@ import pytest
 import scipy.io.wavfile
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.interpolate import Akima1DInterpolator
 
 from afdr_core import InputError
 from pipeline import load_study
 from pipeline.study.recordings import Choices, read_recording
+from pipeline.study.resampling import _joined
 from tests.support import write_study
 
 DT, STEPS = 0.01, 400
@@ -106,3 +109,59 @@ def test_a_key_gives_the_unit_of_time(resample):
 def test_what_cannot_be_resampled(times, heading, message):
     with pytest.raises(InputError, match=message):
         read(times, np.sin(np.arange(600)), heading)
+
+
+@pytest.mark.filterwarnings("error", "ignore:.*that gap is interpolated")
+@pytest.mark.parametrize(("lost", "pause"), [([410], 0), ([200], 0), ([100, 101, 300], 0), ([], 0.803)])
+def test_missing_rows_change_nothing_away_from_them(lost, pause):
+    """The tone is at 0.35 of the rate, where cubics would lose a fifth of it."""
+    times = np.delete(np.arange(600) * DT + pause * (np.arange(600) > 420), lost)
+    tone = np.sin(2 * np.pi * 35 * DT * np.arange(STEPS))
+    found = read(times, np.sin(2 * np.pi * 35 * times))
+    assert np.delete(found - tone, [k for k in lost if k < STEPS]) == pytest.approx(0, abs=1e-9)
+
+
+def test_a_jump_changes_nothing_away_from_it():
+    times = np.cumsum(np.random.default_rng(0).uniform(0.3, 1.7, 420) * DT)
+    smooth = read(times, values := np.sin(2 * np.pi * 10 * times))
+    jumping = read(np.r_[times, times[-1] + 1e-14], np.r_[values, 5])
+    assert jumping[50:300] == pytest.approx(smooth[50:300], abs=1e-6)
+
+
+@given(st.integers(3, 30), st.integers(0, 1000))
+def test_the_cubics_are_those_of_scipys_modified_akima_rule(count, seed):
+    rng = np.random.default_rng(seed)
+    times, values, at = np.cumsum(rng.uniform(0.1, 1, count)), rng.standard_normal((count, 2)), np.linspace(0, 9, 50)
+    expected = Akima1DInterpolator(times, values, method="makima", extrapolate=True)(at)
+    assert _joined(times, values, at) == pytest.approx(expected, rel=1e-9, abs=1e-9)
+
+
+def test_a_tone_that_uneven_times_cannot_carry_is_pointed_out():
+    times = np.cumsum(np.random.default_rng(0).uniform(0.5, 1.5, 600) * DT)
+    with pytest.warns(UserWarning, match="of its power is too fast to interpolate"):
+        read(times, np.sin(2 * np.pi * 35 * times))
+
+
+def test_resampling_takes_no_unknown_unit_for_seconds_and_checks_what_else_is_stated():
+    times = np.arange(3000) * 0.002
+    with pytest.raises(InputError, match="has its time in ticks, which afdr does not know"):
+        read(times, slow(times), heading="time (ticks),d")
+    with pytest.warns(UserWarning, match=r"steps by 0\.002 s on average.*Sample rate gives 0\.001 s"):
+        read(times, slow(times), heading="Sample rate: 1 kHz\ntime,d")
+
+
+@pytest.mark.parametrize(("rate", "keys"), [(100, ""), (250, "resample: true, ")])
+def test_a_ramp_is_pointed_out_and_can_be_taken_off(rate, keys):
+    def recording(more):
+        edit = ("noise_std: 0.05", f"closed_loop: true\n  <<: {{{keys}{more}file: d.csv}}")
+        return np.ravel(load_study(write_study(edit)).disturbance.recording)[:2001]
+
+    times = np.arange(30 * rate) / rate
+    np.savetxt(
+        "d.csv", np.c_[times, 5e4 + 900 * times + np.cos(6 * np.pi * times)], "%.9f", ",", header="time,position"
+    )
+    with pytest.warns(UserWarning, match="signal 1 ramps by 900 a second"):
+        assert recording("")[1000] == pytest.approx(59_001, abs=0.1)
+    with warnings.catch_warnings(action="error"):
+        assert recording("detrend: false, ")[1000] == pytest.approx(59_001, abs=0.1)
+        assert recording("detrend: true, ") == pytest.approx(np.cos(6 * np.pi * DT * np.arange(2001)), abs=2e-3)

@@ -11,6 +11,7 @@ from afdr_core import Disturbance, InputError, Spectrum
 from afdr_core.model.disturbance import power_parts
 from afdr_core.model.spectrum import shaping_taps, validated
 from pipeline import Results, load_study, run
+from pipeline.formats.densities import measure_of
 from pipeline.report.tables import settings
 from pipeline.storage.continuing import study_id
 from tests.support import paper_study, write_study
@@ -114,3 +115,36 @@ def test_a_spectrum_is_never_read_as_a_signal_in_time(keys):
     Path("s.csv").rename("d.csv")
     with pytest.raises(InputError, match=r"not a signal in time\. Give a spectrum as"):
         load_study(write_study(("noise_std: 0.05", f"file: d.csv\n  repeat: true{keys}")))
+
+
+UNITS = {
+    "asd": "m/√Hz | V/Hz^½ | V/Hz^(1/2) | nm Hz^-0.5 | ug/rtHz | V/sqrt(Hz) | asd_m_per_rthz | V/Hz**.5 | m Hz^{-1/2}",
+    "psd": "g2/Hz | um^2 Hz^-1 | µm²·Hz⁻¹ | (m/s^2)^2/Hz | PSD (V^2/Hz), RBW 10 Hz | m^2/s^4/Hz | psd_um2_per_hz"
+    " | rad^2/Hz | (rad/s)^2/Hz | N^2/Hertz",
+    "per_hz": "W/Hz | V per Hz",
+    "power": "g² | (m/s^2)^2 | m^2/s^4 | Vrms^2 | EU**2",
+    "amplitude": "N/m^2 | m/s² | ms^-2 | m*s^-2 | V | rad/s | feedback",
+    "none": " | NONE",
+}
+UNKNOWN_UNITS = (
+    "dBA | dB(A) | dBuV/Hz | dBm/Hz | LeveldBFS | log10(g^2/Hz) | g^2*s/Hz | g² s | ESD | g^2/kHz | V/√kHz | V^2/Hz^2"
+    " | g^2/(rad/s) | g^2/octave | g^2/cpm | V^2/bin | V*Hz | V/Hz^1.5 | V/√Hz/Hz"
+)
+
+
+@pytest.mark.parametrize("measure", UNITS)
+def test_what_a_spectrums_unit_says(measure):
+    units = [each.strip() for each in UNITS[measure].split("|")]
+    assert {unit: measure_of(unit) for unit in units} == dict.fromkeys(units, measure)
+
+
+@pytest.mark.parametrize("unit", UNKNOWN_UNITS.split(" | "))
+def test_a_unit_that_is_not_known_is_refused(unit):
+    with pytest.raises(InputError, match=r"s\.csv: has a density that is"):
+        from_file(f"Frequency (Hz),Level [{unit}]", "kind: psd")
+
+
+@pytest.mark.parametrize("heading", ["Amplitude (V)", "ASD (V/Hz)"])
+def test_a_unit_that_is_no_density_of_that_kind_is_pointed_out(heading):
+    with pytest.warns(UserWarning, match="is not per √Hz"):
+        from_file(f"Frequency (Hz),{heading}")

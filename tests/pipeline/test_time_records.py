@@ -101,3 +101,12 @@ def test_a_response_keeps_the_coherence_that_its_file_has():
     np.savetxt("h.csv", table, delimiter=",", header="hz,real,imag,coherence", comments="")
     for found in read_measured([{"file": "g.npz"}, {"file": "h.csv"}], [(1, 1)], DT, Path()).values():
         assert found.coherence.ravel() == pytest.approx(coherence)
+
+
+def test_a_delay_and_a_scale_are_applied_to_records_and_to_responses():
+    u, hz = np.random.default_rng(0).standard_normal(4000), np.arange(1.0, 50)
+    np.savez("records.npz", u=u, y=2 * u)
+    np.savez("response.npz", hz=hz, response=np.full(len(hz), 2 + 0j))
+    for entry in [{"file": "records.npz", "inputs": ["u"], "outputs": ["y"]}, {"file": "response.npz"}]:
+        (found,) = read_measured([entry | {"delay": 0.015, "scale": -0.5}], [(1, 1)], 0.01, Path()).values()
+        assert np.ravel(found.response) == pytest.approx(-np.exp(-2j * np.pi * 0.015 * found.hz))
