@@ -13,6 +13,7 @@ import numpy as np
 from pipeline.api.study import plan_of
 from pipeline.export import sources
 from pipeline.export.design import design_of
+from pipeline.export.folder import write
 from pipeline.export.precision import PRECISIONS
 
 C_FILES = Path(__file__).parent / "c"
@@ -26,7 +27,7 @@ _CORTEX_M4 = ["-mcpu=cortex-m4", "-mthumb", "-mfloat-abi=hard", "-mfpu=fpv4-sp-d
 
 def exported(study, beta, folder, precision="double", prefix="afdr"):
     design = design_of(plan_of(study), beta, None, None, PRECISIONS[precision])
-    sources.write(sources.sources(design, "a test", prefix)[0], Path(folder))
+    write(sources.sources(design, "a test", prefix)[0], Path(folder), prefix)
     return design
 
 

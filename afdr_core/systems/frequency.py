@@ -17,7 +17,8 @@ def frequency_response(system: System, points: ArrayLike) -> Array:
     if has_long_delay_line(state_matrix(system)):
         return _through_delay_lines(system, np.ravel(points))
     A, B, C, D = (matrix.mid for matrix in dense_enclosure(balanced(system)))
-    return np.array([C @ np.linalg.solve(z * np.eye(len(A)) - A, B) + D for z in np.ravel(points)])
+    responses = [C @ np.linalg.solve(z * np.eye(len(A)) - A, B) + D for z in np.ravel(points)]
+    return np.reshape(responses, (-1, *D.shape))
 
 
 @one_thread()
@@ -42,4 +43,4 @@ def _through_delay_lines(system: System, points: Array) -> Array:
         left = z * (1 + 1e-15) * identity - np.vstack([to_state, lines @ to_outputs[outputs:]])  # off any integrator
         right = np.vstack([core.B[:, :inputs], lines @ core.D[outputs:, :inputs]])
         responses.append(to_outputs[:outputs] @ np.linalg.solve(left, right) + system.D)
-    return np.array(responses)
+    return np.reshape(responses, (len(points), outputs, inputs))

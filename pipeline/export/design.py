@@ -82,8 +82,13 @@ class Design:
         return self.plan.learners[self.learner_name]
 
     @property
-    def is_certified(self) -> bool:
+    def is_proved(self) -> bool:
         return self.certificate.certifies(self.beta)
+
+    @property
+    def is_certified(self) -> bool:
+        """Whether it is proved, and no measured response rules it out."""
+        return self.is_proved and all(self.beta < each.beta_limit for each in self.certificate.measured)
 
 
 def design_of(plan: Plan, beta: float, delta: float | None, learner: str | None, precision: Precision) -> Design:

@@ -13,7 +13,7 @@ from afdr_core import Certificate, InputError
 from afdr_core.support.checks import check_choice, check_label
 from pipeline.api.arguments import local_path
 from pipeline.api.study import Study, plan_of
-from pipeline.export import sources
+from pipeline.export import folder, sources
 from pipeline.export.design import Design, design_of, require_certified
 from pipeline.export.precision import PRECISIONS
 from pipeline.export.record import beyond_the_box, measured_in_words, poor_bound
@@ -29,7 +29,7 @@ class Export:
     beta : float
         The safety filter's bound in the code, rounded down to its precision.
     certified : bool
-        Whether that β is proved. It is False only under `allow_uncertified`.
+        Whether that β is proved, and below any measured limit. It is False only under `allow_uncertified`.
     certificate : Certificate
         The proof for the rounded numbers in the code, whose β* is a little below the study's.
     files : list of Path
@@ -75,7 +75,7 @@ def export_c(
     beta : float
         The safety filter's bound. It is refused unless it is below β*, and below any measured limit.
     out : str or Path
-        The folder for the files. Only those of an earlier export with this `prefix` are replaced.
+        The folder for the files. Only unedited ones of an earlier export with this `prefix` are replaced, all at once.
     delta : float, optional
         The bound on ‖Δ‖ to certify for. By default the study's largest.
     learner : str, optional
@@ -111,7 +111,7 @@ def export_c(
         error.add_note("In Python, those options are delta= and allow_uncertified=True.")
         raise
     files, record = sources.sources(design, study._source, prefix)  # noqa: SLF001 (no part of the public class)
-    sources.write(files, Path(out))
+    folder.write(files, Path(out), prefix)
     for doubt in _doubts(design):
         warnings.warn(doubt, stacklevel=2)
     return Export(
@@ -129,7 +129,7 @@ def check_options(out: str | os.PathLike[str], precision: str, prefix: str) -> N
     check_choice(precision, list(PRECISIONS), "precision")
     check_label(prefix, "prefix")
     sources.check_prefix(prefix)
-    sources.check_folder(local_path(out, "out", "a folder"), prefix)
+    folder.check_folder(local_path(out, "out", "a folder"), prefix)
 
 
 def verdict(beta: float, certificate: Certificate, precision: str) -> str:
@@ -142,10 +142,10 @@ def verdict(beta: float, certificate: Certificate, precision: str) -> str:
 
 def _doubts(design: Design) -> Iterator[str]:
     found = design.certificate
-    if not design.is_certified:
+    if not design.is_proved:
         yield f"{verdict(design.beta, found, design.precision.name)} The header says so."
     if not found.delta and design.plan.loops.plants is None and not found.measured:
         yield "at δ = 0 the proof covers the model alone; give a delta above 0, or true_plants"
     yield from filter(None, [poor_bound(design), beyond_the_box(design)])
     if any(design.beta >= each.beta_limit for each in found.measured):
-        yield measured_in_words(design)
+        yield f"{measured_in_words(design)} The header says that it is NOT CERTIFIED."

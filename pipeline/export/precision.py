@@ -14,6 +14,7 @@ from afdr_core.support.checks import Array
 class Precision:
     name: str
     c_type: str
+    limits: str  # begins its macros in float.h
     suffix: str  # of its literals, and of its functions in math.h
     dtype: Any
     needs_carries: bool  # whether long sums and slow states need care, so as not to stall
@@ -24,6 +25,15 @@ class Precision:
     @property
     def bytes(self) -> int:
         return np.dtype(self.dtype).itemsize
+
+    @property
+    def digits(self) -> int:
+        """The bits of the significand."""
+        return int(np.finfo(self.dtype).nmant) + 1
+
+    @property
+    def most_exponent(self) -> int:
+        return int(np.finfo(self.dtype).maxexp)
 
     @property
     def largest(self) -> float:
@@ -71,6 +81,7 @@ PRECISIONS = {
     "double": Precision(
         name="double",
         c_type="double",
+        limits="DBL",
         suffix="",
         dtype=np.float64,
         needs_carries=False,
@@ -81,6 +92,7 @@ PRECISIONS = {
     "single": Precision(
         name="single",
         c_type="float",
+        limits="FLT",
         suffix="f",
         dtype=np.float32,
         needs_carries=True,

@@ -133,8 +133,12 @@ def _plants(design: Design) -> str:
 
 
 def _proof(design: Design) -> str:
-    if not design.is_certified:
+    if not design.is_proved:
         return "beta is not below beta*, so nothing is proved, and the loop may diverge. It was exported on request."
+    if not design.is_certified:
+        return (
+            "beta is not below the limit on a measured unit, on which the loop may diverge. It was exported on request."
+        )
     return (
         "The loop is stable on these plants, whatever the learner does, and however `active` is switched. Until it is "
         f"first switched off, the {design.safety_filter.guarantee.norm} of y is at most "

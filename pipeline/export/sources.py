@@ -1,9 +1,9 @@
-"""Fill in the templates, and write the files."""
+"""Fill in the templates."""
 
 import re
 import textwrap
+import zlib
 from collections.abc import Callable, Iterable
-from pathlib import Path
 from typing import Any
 
 import jinja2
@@ -12,18 +12,11 @@ import numpy as np
 from afdr_core import InputError
 from pipeline.export import parts, record
 from pipeline.export.design import Design
+from pipeline.export.folder import TEMPLATES, mark
 from pipeline.export.vectors import vectors_of
-from pipeline.support.atomic import write_atomically
 from pipeline.support.versions import installed_versions
 
 _WIDTH = 100
-_FILES = {
-    "{}.h": "controller.h",
-    "{}.c": "controller.c",
-    "{}_selftest.c": "selftest.c",
-    "{}_vectors.h": "vectors.h",
-    "CMakeLists.txt": "CMakeLists.txt",
-}
 # A header of ours with one of these names would hide the library's.
 _STANDARD_HEADERS = (
     "assert complex ctype endian errno features fenv float inttypes iso646 limits locale math memory newlib setjmp "
@@ -39,22 +32,6 @@ def check_prefix(prefix: str) -> None:
         raise InputError(f"{prefix}.h is the name of a standard header; choose another", "prefix")
 
 
-def check_folder(folder: Path, prefix: str) -> None:
-    """Only the files of an earlier export with this prefix may be replaced."""
-    if any(each.exists() and not each.is_dir() for each in (folder, *folder.parents)):
-        raise InputError(f"{folder} is a file, or lies under one; give a folder", "out")
-    for path in (folder / name.format(prefix) for name in _FILES):
-        if path.exists() and not (path.is_file() and _mark(prefix).encode() in path.read_bytes()[:400]):
-            problem = f"{path} is not from an export with this prefix, and will not be overwritten"
-            raise InputError(f"{problem}; choose another folder", "out")
-
-
-def write(files: dict[str, str], folder: Path) -> None:
-    folder.mkdir(parents=True, exist_ok=True)
-    for name, text in files.items():
-        write_atomically(folder / name, text)
-
-
 def sources(design: Design, source: str, prefix: str) -> tuple[dict[str, str], record.Record]:
     """Return each file's text by its name, and the header's record. `source` says where the study is from."""
     n, precision = parts.Sizes.of(design.plan.loop, design.learner), design.precision
@@ -68,7 +45,7 @@ def sources(design: Design, source: str, prefix: str) -> tuple[dict[str, str], r
     values = {
         "p": prefix,
         "P": prefix.upper(),
-        "mark": _mark(prefix),
+        "mark": mark(prefix),
         "version": installed_versions()["afdr"],
         "record": paragraphs,
         "design": design,
@@ -85,12 +62,11 @@ def sources(design: Design, source: str, prefix: str) -> tuple[dict[str, str], r
         "far_too_much": min(1e6 * (1 + first_gain), precision.largest),
     }
     templates = _templates(precision.literal)
-    files = {name.format(prefix): templates.get_template(own).render(values) for name, own in _FILES.items()}
+    values["export_id"] = zlib.crc32(
+        templates.get_template("controller.c").render(values, export_id=0).encode() + repr(paragraphs).encode()
+    )
+    files = {name.format(prefix): templates.get_template(own).render(values) for name, own in TEMPLATES.items()}
     return files, paragraphs
-
-
-def _mark(prefix: str) -> str:
-    return f"Written by `afdr export --prefix {prefix}`"
 
 
 def _templates(literal: Callable[[float], str]) -> jinja2.Environment:

@@ -1,12 +1,16 @@
-"""Write a file so that it is either whole or absent, even after a crash or on a full disk."""
+"""Write files so that they are either whole or absent, even after a crash or on a full disk."""
 
 import os
 import time
 import uuid
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from pathlib import Path
+from tempfile import TemporaryFile
 from typing import Any, TypeVar
+
+from pipeline.support.signals import uninterrupted
 
 T = TypeVar("T")
 
@@ -15,15 +19,55 @@ UNFINISHED = ".afdr-*.tmp"  # the dot hides it from pandas
 
 def write_atomically(path: Path, content: Any) -> None:
     """Write bytes, or text as UTF-8, in place of `path`."""
-    temporary = path.with_name(UNFINISHED.replace("*", uuid.uuid4().hex))
+    with _draft(path, content) as draft:
+        retrying(lambda: draft.replace(path))
+
+
+def write_together(files: Mapping[Path, Any]) -> None:
+    """Write several files, so that after an error or an interrupt they are all new or all as they were."""
+    with ExitStack() as cleanup:
+        drafts = {path: cleanup.enter_context(_draft(path, content)) for path, content in files.items()}
+        with uninterrupted(), ExitStack() as undo:
+            for path, draft in drafts.items():
+                if path.exists():
+                    old = cleanup.enter_context(_temporary_beside(path))
+                    retrying(partial(path.replace, old))
+                    undo.callback(old.replace, path)
+                else:
+                    undo.callback(path.unlink, missing_ok=True)
+                retrying(partial(draft.replace, path))
+            undo.pop_all()
+
+
+def check_writable(path: Path) -> None:
+    """Raise the OSError that writing a file or a folder here would, before the work for it is done."""
+    nearest = next(each for each in (path, *path.absolute().parents) if each.exists())
     try:
-        with temporary.open("wb") as file:
+        TemporaryFile(dir=nearest.parent if nearest == path and path.is_file() else nearest).close()
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None
+
+
+@contextmanager
+def _draft(path: Path, content: Any) -> Iterator[Path]:
+    """Yield a hidden file beside `path`, whose content is already on the disk."""
+    with _temporary_beside(path) as draft:
+        with draft.open("wb") as file:
             file.write(content.encode() if isinstance(content, str) else content)
             file.flush()
             os.fsync(file.fileno())
-        retrying(lambda: temporary.replace(path))
+        yield draft
+
+
+@contextmanager
+def _temporary_beside(path: Path) -> Iterator[Path]:
+    """Yield a free name, and remove its file afterwards. An error about it names `path` instead."""
+    temporary = path.with_name(UNFINISHED.replace("*", uuid.uuid4().hex))
+    try:
+        yield temporary
     except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from None
+        is_its_own = error.filename is None or str(error.filename) == str(temporary)
+        raise (OSError(error.errno, error.strerror, str(path)) if is_its_own else error) from None
     finally:
         with suppress(OSError):  # it is gone if all went well, and a read-only disk refuses even to look
             temporary.unlink()

@@ -1,4 +1,4 @@
-# {{ mark }}.
+# {{ mark }}. You may edit it: a later export then keeps it.
 #
 # To test:  cmake -B build && cmake --build build && ctest --test-dir build
 # To use:   add_subdirectory(THIS_FOLDER), and link to {{ p }}_controller.

@@ -5,10 +5,29 @@
  * The FIR filter's input s is {{ {"feedback": "w", "feedforward": "the like estimate of the references", "hybrid": "w, and then the like estimate of the references"}[design.plan.loop.structure] }}. */
 #include "{{ p }}.h"
 
+#include <float.h>
 #include <math.h>
 
-#if defined(__FAST_MATH__) || defined(__ASSOCIATIVE_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
+#if {{ P }}_EXPORT_ID != {{ export_id }}UL
+#error "{{ p }}.h is from another export than this file. Take all the files from one."
+#endif
+
+#if FLT_RADIX != 2 || {{ precision.limits }}_MANT_DIG != {{ precision.digits }} || {{ precision.limits }}_MAX_EXP != {{ precision.most_exponent }}
+#error "This code needs a {{ precision.c_type }} of IEEE 754's {{ precision.name }} precision. Export it with another --precision."
+#endif
+#if defined(__FAST_MATH__) || defined(__ASSOCIATIVE_MATH__) || defined(_M_FP_FAST) \
+    || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
 #error "This code must see NaN and infinity, and keep its sums in order. Compile it without -ffast-math or its parts."
+#endif
+#if defined(__clang__) && __clang_major__ >= 13
+/* Clang has no macro for -ffp-model=fast and the like, but it refuses the first pragma with them.
+ * On a target where it ignores that pragma, the last one keeps the sums in order. */
+#pragma clang diagnostic push
+#pragma clang diagnostic ignored "-Wignored-pragmas"
+#pragma float_control(except, on, push) /* an error here means: compile without fast or unsafe math */
+#pragma float_control(pop)
+#pragma clang diagnostic pop
+#pragma clang fp reassociate(off)
 #endif
 
 typedef {{ p }}_real real;

@@ -24,7 +24,8 @@ extern "C" {
 #define {{ P }}_COMMANDS {{ n.n_r }} /* entries of r */
 #define {{ P }}_SAMPLE_TIME {{ design.model.dt | real }} /* seconds */
 #define {{ P }}_BETA {{ numbers.BETA | real }}
-#define {{ P }}_CERTIFIED {{ design.is_certified | int }}
+#define {{ P }}_CERTIFIED {{ design.is_certified | int }} /* 0 if it took --allow-uncertified to export this */
+#define {{ P }}_EXPORT_ID {{ export_id }}UL /* the files of one export check it, so that they cannot be mixed */
 
 typedef {{ precision.c_type }} {{ p }}_real;
 

@@ -3,9 +3,14 @@
  * To call {{ p }}_selftest from firmware of your own, define {{ P }}_NO_MAIN. It then needs no stdio. */
 #include "{{ p }}.h"
 
+#include <float.h>
 #include <math.h>
 
 #include "{{ p }}_vectors.h"
+
+#if {{ P }}_EXPORT_ID != {{ export_id }}UL
+#error "{{ p }}.h is from another export than this file. Take all the files from one."
+#endif
 
 enum { N_Y = {{ P }}_OUTPUTS, N_R = {{ P }}_COMMANDS, N_E = {{ design.known.inputs - n.n_r }}, SIZE = {{ n.size }} };
 
@@ -90,15 +95,36 @@ static int holds_back({{ p }}_real coefficient)
     return passed;
 }
 
+{% if precision.needs_carries %}
+/* A compiler that reorders sums turns every carry of Kahan's into 0, and learning then stalls after hours. */
+static int keeps_carries(void)
+{
+    {{ p }}_real r[N_R];
+    int changes = 0;
+
+    {{ p }}_init(&state);
+    for (long k = 0; k < STEPS; k++) {
+        const {{ p }}_real before = state.theta[0];
+        {{ p }}_step(&state, GIVEN + k * N_Y, 0, r);
+        if (state.theta_carry[0] != 0) return 1;
+        changes += state.theta[0] != before;
+    }
+    return changes < 30; /* so few sums can all be exact */
+}
+
+{% endif %}
 /* Return the number of the first check that fails, or 0. */
 int {{ p }}_selftest(void)
 {
     {{ p }}_init(&state);
-    if (sizeof({{ p }}_real) != {{ precision.bytes }}) return 1;
+    if ({{ precision.limits }}_MANT_DIG != {{ precision.digits }}) return 1;
     if (!survives(({{ p }}_real)NAN) || !survives(({{ p }}_real)INFINITY)) return 3;
     {{ p }}_init(&state);
     if (!follows_python()) return 2;
     if (!holds_back(({{ p }}_real)NAN) || !holds_back(({{ p }}_real)INFINITY) || !holds_back({{ far_too_much | real }})) return 4;
+{% if precision.needs_carries %}
+    if (!keeps_carries()) return 5;
+{% endif %}
     return 0;
 }
 
@@ -109,10 +135,11 @@ int main(void)
 {
     static const char *const RESULTS[] = {
         "passed",
-        "FAILED: this compiler's {{ precision.c_type }} is not of {{ precision.bytes }} bytes",
+        "FAILED: this compiler's {{ precision.c_type }} does not have {{ precision.digits }} significant bits",
         "FAILED: the commands or predictions differ from the Python controller's",
         "FAILED: a measurement or an excess that is not finite was not turned away",
         "FAILED: a failed learner got past the filter",
+        "FAILED: the compiler has reordered sums; compile without fast or unsafe math",
     };
     const int result = {{ p }}_selftest();
     printf("{{ p }} self-test %s\n", RESULTS[result]);

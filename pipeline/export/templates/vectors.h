@@ -1,5 +1,9 @@
 /* {{ mark }}. The Python controller made these, for {{ p }}_selftest.c. */
 
+#if {{ P }}_EXPORT_ID != {{ export_id }}UL
+#error "{{ p }}.h is from another export than this file. Take all the files from one."
+#endif
+
 enum { STEPS = {{ vectors.r | length }} };
 
 /* The disturbance estimates and the flags that it was given, and the command r that it returned. */
