@@ -22,7 +22,6 @@ from afdr_core.systems.response import respond
 from afdr_core.systems.stability import check_stable
 from afdr_core.trusted.state_space import System, on_each_channel
 
-_SHORTEST_FADED = 12  # samples
 _STRETCH = 2**16  # steps, which keeps the temporary arrays of a long run small
 
 
@@ -201,24 +200,10 @@ def repeatable_part(disturbance: Disturbance, channels: int, steps: int, dt: flo
     return signal
 
 
-def looped(disturbance: Disturbance) -> Disturbance:
-    """Fade the end of a validated recording into its start, so that it can repeat without a jump.
-
-    The fade begins where the two are most alike. Tones then add in phase and noise does not, so their correlation
-    decides the gain that keeps the power.
-    """
-    if disturbance.recording is None or len(recording := np.asarray(disturbance.recording)) < _SHORTEST_FADED:
-        return disturbance
-    overlap, alike = len(recording) // 6, recording / np.maximum(np.linalg.norm(recording, axis=0), 1e-300)
-    start, end = alike[:overlap], alike[-2 * overlap :]
-    products = np.fft.rfft(end, axis=0) * np.fft.rfft(start, len(end), axis=0).conj()
-    shift = int(np.fft.irfft(products.sum(axis=1), len(end))[: overlap + 1].argmax())
-    end, length = end[shift:][:overlap], len(recording) - 2 * overlap + shift
-    correlation = max(2 * np.sum(start * end) / max(np.sum(start**2 + end**2), 1e-300), 0)
-    period, turn = recording[:length].copy(), np.linspace(0, math.pi / 2, overlap)[:, None]
-    faded = np.sin(turn) * period[:overlap] + np.cos(turn) * recording[length:][:overlap]
-    period[:overlap] = faded / np.sqrt(1 + correlation * np.sin(2 * turn))
-    return replace(disturbance, recording=period)
+def is_random(disturbance: Disturbance) -> bool:
+    """Tell whether the next stretch of the real disturbance will differ from the one that a run has."""
+    is_recorded = disturbance.recording is not None and not disturbance.repeat
+    return is_recorded or disturbance.spectrum is not None or bool(np.any(disturbance.noise_std))
 
 
 def coloured(disturbance: Disturbance, white: Array, filter_state: Array | None = None) -> Array:

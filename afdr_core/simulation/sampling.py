@@ -8,10 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from afdr_core.model.disturbance import Disturbance, RepeatablePart, coloured, looped
+from afdr_core.model.continuation import continued
+from afdr_core.model.disturbance import Disturbance, RepeatablePart, coloured
 from afdr_core.model.families.family import Distribution, Shapes
 from afdr_core.model.spectrum import ShapedNoise, shaping_taps
 from afdr_core.support.checks import Array
+from afdr_core.support.memo import kept_with
 
 # Separate streams, so that a change of family leaves the noise as it was.
 _SHAPE, _NOISE, _SIGNS, _SPECTRUM = 0, 1, 2, 4  # 3 draws the true plants
@@ -136,10 +138,12 @@ class Sampler:
         return Samples(shapes, radii, signals, plants=np.array(indices) % self.plants)
 
     def lengthened(self, factor: int) -> "Sampler":
-        """Return the same samples over `factor` times the duration. Chirps stretch, and a recording repeats."""
+        """Return the same samples over `factor` times the duration. Chirps stretch, and a recording continues."""
         steps, channels = self.signal.shape
         shape = ((steps - 1) * factor + 1, channels)
-        return replace(self, signal=RepeatablePart(looped(self.disturbance), shape, self.family.dt))
+        given, dt = self.disturbance, self.family.dt
+        endless = given if given.recording is None else kept_with(given, dt, lambda: continued(given, dt))
+        return replace(self, signal=RepeatablePart(endless, shape, dt))
 
     def records(self, indices: range) -> Array:
         """Return the disturbances of these samples, or just one if they all have the same."""

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, Exit, Option
 
 from pipeline.cli.options import (
     Cluster,
@@ -18,6 +18,7 @@ from pipeline.cli.options import (
     load,
     writing,
 )
+from pipeline.support.atomic import check_writable
 
 
 def fit(
@@ -32,6 +33,7 @@ def fit(
     from pipeline.identification.fitting import fit_model
 
     with interruptible("Nothing was written."), writing("--out FILE"):
+        check_writable(out or Path(f"{study.stem}-fitted.yaml"))
         found = fit_model(study, order=order, band=band, out=out)
     print_fit(found, json)
 
@@ -58,22 +60,36 @@ def tune(
     from pipeline.cli.designs import print_recommendations
     from pipeline.design.objective import Objective
     from pipeline.design.tuned_file import write_tuned_study
+    from pipeline.design.tuner import InterruptedTuning
     from pipeline.design.tuning import tune_plan
     from pipeline.study.study_file import PAPER_STUDY
+    from pipeline.support.progress import note
 
     backend, source = backend_of(threads, cluster, scheduler, wait), study or PAPER_STUDY
     objective = Objective(quantile=quantile, worst_plant=worst_plant, settled=settled)
     search: dict[str, Any] = {"max_taps": max_taps, "keep": keep or (), "search_samples": search_samples}
-    with interruptible("Nothing was written."), backend.proving():
-        loaded = load(study, given(samples=samples))
-        found = tune_plan(plan_of(loaded), backend, objective, margin=margin, progress=True, **search)
+    out, is_partial = out or Path(f"{source.stem}-tuned.yaml"), False
+    with writing("--out FILE"):
+        check_writable(out)
+    with interruptible("Nothing was written."):
+        try:
+            with backend.proving():
+                loaded = load(study, given(samples=samples))
+                found = tune_plan(plan_of(loaded), backend, objective, margin=margin, progress=True, **search)
+        except InterruptedTuning as interrupt:
+            found, is_partial = interrupt.recommendations, True
+            if not objective.winners(found):
+                raise
     written, disturbance = None, loaded.disturbance
     recorded = None if disturbance.recording is None or disturbance.repeat else loaded.duration
     try:
         with writing("--out FILE"):
-            written = write_tuned_study(source, loaded.name, found, objective, out or Path(f"{source.stem}-tuned.yaml"))
+            written = write_tuned_study(source, loaded, found, objective, out, is_partial)
     finally:  # a failure to write must not cost the search
         print_recommendations(found, margin, objective, written, json, recorded)
+    if is_partial:
+        note(f"Interrupted. The best designs so far are in {written}.")
+        raise Exit(130)
 
 
 def worst_case(
@@ -102,6 +118,9 @@ def worst_case(
     if out is not None and (out.exists() or out.suffix != ".json"):
         fault = "exists already, and will not be overwritten" if out.exists() else "does not end in .json"
         raise InputError(f"{out} {fault}; choose another name", "--out")
+    if out is not None:
+        with writing("--out FILE"):
+            check_writable(out)
     backend = backend_of(threads, cluster, scheduler, wait)
     search: dict[str, Any] = {"budget": budget, "learner": learner, "order": order, "pole_radius": pole_radius}
     with interruptible("Nothing was written."), backend.proving():
@@ -131,6 +150,8 @@ def export(
     from pipeline.export.exporting import check_options, export_c
 
     check_options(out, precision, prefix)
+    with writing("--out DIR"):
+        check_writable(out)
     loaded = load_study(study)
     design: dict[str, Any] = {"delta": delta, "learner": learner, "allow_uncertified": allow_uncertified}
     with writing("--out DIR"):

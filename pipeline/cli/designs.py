@@ -46,6 +46,8 @@ def print_recommendations(
     for name in dict.fromkeys(each.name for each in found if each.beta is not None):
         own = [each for each in found if each.name == name and each.beta is not None]
         print_table(_settings(f"{name}: the designs", own))
+        if not (own := [each for each in own if each.samples]):
+            continue
         title = f"{name}: std_after on {count(own[0].samples, 'fresh sample')}"
         header = ["δ", "mean", "±", f"{100 * quantile:g}%", "settled", "long run", "floor", "baseline"]
         print_table(Table(title, header, [_figures(each) for each in own]))
@@ -63,7 +65,7 @@ def print_recommendations(
         if caveat := _caveat(each):
             print_text(f"δ = {each.delta:g}, {each.name}: {caveat}")
     for each in found:
-        if each.beta is not None:
+        if each.samples:
             attenuation = words.attenuation(each.baseline_mean_std_after, each.mean_std_after)
             in_the_end = words.against_the_floor(each.long_mean_std_settled, each, "In the long run it settles at")
             print_text(f"δ = {each.delta:g}, {each.name}: {attenuation} than the baseline. {in_the_end}")
@@ -77,8 +79,7 @@ def print_recommendations(
     if len({each.name for each in found}) > 1:
         for best in objective.winners(found):
             print_text(f"Best at δ = {best.delta:g}: {best.name}, with β = {best.beta:g}.")
-    if written is not None:
-        one = objective.winners(found)[0]
+    if written is not None and (one := objective.winners(found)[0]).samples:
         print_text(
             f"Each β is certified. ± is the mean's 95% interval, if the "
             f"plants are a random sample, and {100 * quantile:g}% of the runs are below the next figure. "
@@ -86,9 +87,10 @@ def print_recommendations(
         )
         if recorded is not None:
             print_text(
-                f"All runs have the first {recorded:g} s of the recording, which the long run repeats. To see how the "
-                "design does on the rest, run it with a longer `duration`."
+                f"All runs have the first {recorded:g} s of the recording. The long run continues its steady tones, "
+                "and repeats the rest. To see how the design does on more of it, run it with a longer `duration`."
             )
+    if written is not None:
         print(f"Tuned study: {written}")
 
 

@@ -52,16 +52,23 @@ class Search:
     even_effort: float  # at which the command weighs as much as the output
     kept: Collection[str]  # the settings that stay as they are
     headroom: float = 1  # β is raised by up to this factor, where that costs nothing
-    _tried: dict[Learner, float] = field(default_factory=dict)
+    _tried: dict[Learner, Array] = field(default_factory=dict)  # the costs on the coarse grid
 
     def cost(self, learner: Learner) -> float:
         if learner not in self._tried:
-            self._tried[learner] = min(self.costs(learner, self.coarse).min(), 1e300)
-        return self._tried[learner]
+            self._tried[learner] = self.costs(learner, self.coarse)
+        return float(min(self._tried[learner].min(), 1e300))
+
+    def best_so_far(self) -> tuple[Learner, float] | None:
+        """Return the best learner that has been tried, with its β on the coarse grid. It takes no further runs."""
+        learner = min(self._tried, key=self.cost, default=None)
+        return None if learner is None else (learner, self._chosen(self.coarse, self._tried[learner]))
 
     def best_beta(self, learner: Learner) -> float:
-        values = self.costs(learner, self.fine)
-        ties = [beta for beta, value in zip(self.fine, values, strict=True) if not value > (1 + _TIE) * values.min()]
+        return self._chosen(self.fine, self.costs(learner, self.fine))
+
+    def _chosen(self, betas: Sequence[float], costs: Array) -> float:
+        ties = [beta for beta, cost in zip(betas, costs, strict=True) if not cost > (1 + _TIE) * costs.min()]
         return max(beta for beta in ties if beta <= self.headroom * ties[0])
 
     def best_settings(self, learner: Learner) -> Learner:

@@ -3,8 +3,10 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+from pipeline.api.study import Study
 from pipeline.design.objective import Objective
 from pipeline.design.recommendation import Recommendation
+from pipeline.design.tuner import confirmation_seed
 from pipeline.formats.yaml_file import YamlFile
 from pipeline.storage.derived import free_name, relocated
 from pipeline.storage.document import learner_document
@@ -15,10 +17,16 @@ _HEADER = (
     "# Written by `afdr tune`. It has one β per δ, and the learner that did best at each δ.\n"
     "# The seed is that of the confirmation, so `afdr run` gives the reported figures again.\n"
 )
+_INTERRUPTED = "# Tuning was interrupted, so these are only the best designs so far. The last may not be confirmed.\n"
 
 
 def write_tuned_study(
-    source: Path, name: str, found: Sequence[Recommendation], objective: Objective, target: Path
+    source: Path,
+    study: Study,
+    found: Sequence[Recommendation],
+    objective: Objective,
+    target: Path,
+    is_partial: bool = False,
 ) -> Path | None:
     """Write `source` with the best design of each δ, if there is any.
 
@@ -35,17 +43,17 @@ def write_tuned_study(
             each | {"name": f"{its.name[:150]} for delta {its.delta!r}"}
             for each, its in zip(learners, chosen, strict=True)
         ]
-    data["name"] = f"{name[:190]}-tuned"
+    data["name"] = f"{study.name[:190]}-tuned"
     data["learner"] = learners if len(chosen) > 1 else learners[0]
     if isinstance(plants := data.get("true_plants"), dict) and plants.get("draws") and plants.get("seed") is None:
         plants["seed"] = int(data["sweep"].get("seed") or 0)  # the plants that were certified, under a new seed
     data["sweep"] = {
         "beta": [[each.beta] for each in chosen] if len(chosen) > 1 else [chosen[0].beta],
         "delta": [each.delta for each in chosen],
-        "samples": chosen[0].samples,
-        "seed": chosen[0].seed,
+        "samples": study.samples,
+        "seed": confirmation_seed(study.seed),
     }
-    content = (_HEADER + as_yaml(data)).encode()
+    content = (_HEADER + _INTERRUPTED * is_partial + as_yaml(data)).encode()
     path = free_name(target, lambda each: {each: content})
     path.parent.mkdir(parents=True, exist_ok=True)
     write_atomically(path, content)

@@ -1,5 +1,6 @@
 """Search for a design inside the certified range, and confirm it on fresh samples and in the long run."""
 
+import itertools
 import math
 import warnings
 from collections.abc import Collection, Iterable, Iterator, Sequence
@@ -11,10 +12,11 @@ from afdr_core import InputError, Learner
 from afdr_core.certification.box_search import WORST_FOUND, loops_at
 from afdr_core.certification.certificate import lowest_limit
 from afdr_core.controller.learners.catalogue import kind_of
+from afdr_core.model.disturbance import is_random
 from afdr_core.model.true_plants import LoopSet, PlantList
 from afdr_core.simulation.outcome import BASELINE, Outcomes
 from afdr_core.support.checks import Array
-from afdr_core.support.phases import phase
+from afdr_core.support.phases import Phase, phase
 from pipeline.analysis.intervals import Evidence
 from pipeline.analysis.performance import Observed, performance
 from pipeline.design.objective import Objective, judged, means_by_plant, quantile_of
@@ -34,7 +36,35 @@ from pipeline.support.progress import note
 _LONG_SAMPLES = 64
 _LONGER, _LONGER_FOR_BETA = 100, 10  # times the study's duration
 _DECAY, _SETTLED_DECAY = 0.05, 0.4  # how much worse the long run may be
-_HEADROOM = 2  # for a recording. It is the same in every run, so the least β that it needs is too little for the next
+_LONGER_WITH_SEAMS = 3  # which is enough to have the long run's share of the seams of a looped recording
+_HEADROOM = 2  # the least β that the samples of the search need is too little for the next stretch of a disturbance
+_USUAL_TRIALS = 100  # of one learner and length
+_UNCONFIRMED = (
+    "tuning was interrupted, and this is the best design so far. It is certified, but has not been confirmed."
+)
+
+
+class InterruptedTuning(KeyboardInterrupt):
+    """Ctrl-C, with the `recommendations` so far. The last of them may not have been confirmed."""
+
+    def __init__(self, recommendations: list[Recommendation]) -> None:
+        super().__init__()
+        self.recommendations = recommendations
+
+
+@dataclass
+class Progress:
+    """Moves a phase on, in samples of the study's own length. The work that is left can only be estimated."""
+
+    phase: Phase
+    least: float  # that is taken to be left, once the estimate has run out
+    left: float = 0.0
+
+    def advance(self, work: float) -> None:
+        """It never goes back, and slows down where the estimate was too low."""
+        self.left, done = max(self.left, 1.2 * work, self.least), self.phase.done or 0.0
+        self.phase.done = min(done + (1 - done) * work / self.left, 0.99)
+        self.left -= work
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,8 +78,29 @@ class Tuner:
     kept: Collection[str]
     search_samples: int
     progress: bool
+    meter: Progress
 
-    def recommend(self, level: int, name: str) -> Recommendation:
+    def recommend_all(self) -> list[Recommendation]:
+        """Return a design for each δ and learner. Ctrl-C raises `InterruptedTuning`."""
+        tasks = list(itertools.product(range(len(self.plan.grid.deltas)), self.plan.learners))
+        found: list[Recommendation] = []
+        try:
+            for index, (level, name) in enumerate(tasks):
+                self.meter.left = sum(self._usual_work(each) for _, each in tasks[index:])
+                found.append(self._recommend(level, name))
+        except KeyboardInterrupt as interrupt:
+            raise InterruptedTuning(found + getattr(interrupt, "recommendations", [])) from None
+        return found
+
+    def _usual_work(self, name: str) -> float:
+        learner, lengths = self.plan.learners[name], 1.0
+        if self.most_taps is not None:
+            lengths = 2 + max(math.log2(self.most_taps / learner.taps), 0)
+        long_samples = whole_rounds(self.plan, _LONG_SAMPLES, self.objective.worst_plant)
+        trials = _USUAL_TRIALS * lengths if kind_of(learner) else 1
+        return trials * self.search_samples + _LONGER * long_samples
+
+    def _recommend(self, level: int, name: str) -> Recommendation:
         """Return the design for the δ with this index, and the learner of this name."""
         plan, certificate, learner = self.plan, self.plan.certificates[level], self.plan.learners[name]
         delta, safety_filter = certificate.delta, plan.setup.safety_filter
@@ -60,11 +111,20 @@ class Tuner:
             return replace(blank, advice=safety_filter.next_step if may_help else None)
         search = self._search(level)
         self._say(f"Tuning {name} at δ = {delta:g}, with β up to {max(search.fine):g}.")
-        if self.most_taps is None or kind_of(learner) is None:
-            best = search.best_settings(learner)
+        try:
+            return self._best(blank, level, search)
+        except KeyboardInterrupt:
+            if (so_far := search.best_so_far()) is None:
+                raise
+            raise InterruptedTuning([replace(blank, learner=so_far[0], beta=so_far[1], advice=_UNCONFIRMED)]) from None
+
+    def _best(self, blank: Recommendation, level: int, search: Search) -> Recommendation:
+        plan, certificate = self.plan, self.plan.certificates[level]
+        if self.most_taps is None or kind_of(blank.learner) is None:
+            best = search.best_settings(blank.learner)
         else:
-            learners = search.lengths(learner, self.most_taps)
-            blank = replace(blank, lengths=tuple(self._length(each, delta, search) for each in learners))
+            learners = search.lengths(blank.learner, self.most_taps)
+            blank = replace(blank, lengths=tuple(self._length(each, blank.delta, search) for each in learners))
             best = search.shortest_good(learners)
         design, observed = self._lasting(blank, _fallbacks(best, search, self._search(level, _LONGER_FOR_BETA)))
         if doubt := box_warning(certificate_document(certificate), [design.beta or 0]):
@@ -91,10 +151,11 @@ class Tuner:
 
         def costs(learner: Learner, betas: Sequence[float]) -> Array:
             runs = self.searched.run(learner, certificate.delta, betas, Draw(samples, plan.sampler.seed, length))
+            self.meter.advance(samples * length)
             return self.objective.costs(runs, self.searched.plants)
 
         even_effort = signal_powers(plan.setup, plan.sampler.disturbance, plan.steps).even_effort()
-        headroom = 1 if plan.sampler.disturbance.recording is None else _HEADROOM
+        headroom = _HEADROOM if is_random(plan.sampler.disturbance) else 1
         return Search(costs=costs, coarse=coarse, fine=fine, even_effort=even_effort, kept=self.kept, headroom=headroom)
 
     def _length(self, learner: Learner, delta: float, search: Search) -> Length:
@@ -129,11 +190,12 @@ class Tuner:
     def _confirmed(self, design: Recommendation, beta: float) -> tuple[Recommendation, Observed]:
         """Fill in the figures, from samples that the search has not seen."""
         plan, plants, count = self.plan, self.plan.loops.plants, len(self.plan.loops)
-        short = Draw(plan.stated.samples, seed=(plan.sampler.seed + 1) % 2**63)
+        short = Draw(plan.stated.samples, seed=confirmation_seed(plan.sampler.seed))
         long = Draw(whole_rounds(plan, _LONG_SAMPLES, self.objective.worst_plant), seed=short.seed, length=_LONGER)
         runs = self.trials.run(design.learner, design.delta, [BASELINE, beta], short)
         with phase(f"Confirming on runs {_LONGER} times as long"):
             long_runs = self.trials.run(design.learner, design.delta, [BASELINE, beta], long)
+        self.meter.advance(_LONGER * long.samples)
 
         (baseline, values), (long_baseline, long_values) = runs.std_after.T, long_runs.std_after.T
         diverged = int(np.isinf(values).sum())
@@ -157,7 +219,7 @@ class Tuner:
             long_samples=long.samples,
             long_mean_std_after=float(long_values.mean()),
             long_worst_plant_std_after=math.nan if plants is None else means_by_plant(long_values, count).max(),
-            decays=self._degrades(runs, long_runs),
+            decays=self._decays(self.trials, design, beta, long, runs, long_runs),
             mean_std_settled=float(runs.std_settled[:, 1].mean()),
             long_mean_std_settled=float(long_runs.std_settled[:, 1].mean()),
             mean_std_performance=float(runs.std_performance[:, 1].mean()),
@@ -194,8 +256,17 @@ class Tuner:
             worst_plant=WORST_FOUND if own > design.worst_plant_std_after else design.worst_plant,
             worst_plant_std_after=max(own, design.worst_plant_std_after),
             long_worst_plant_std_after=max(in_the_long_run, design.long_worst_plant_std_after),
-            decays=design.decays or self._degrades(short, long),
+            decays=design.decays or self._decays(self.searched, design, design.beta, Draw(count, seed), short, long),
         )
+
+    def _decays(self, trials: Trials, design: Recommendation, beta: float, long: Draw, *runs: Outcomes) -> bool:
+        """Compare the short and the long `runs`. What a looped recording's seams cost is not held against a design."""
+        if not (is_worse := self._degrades(*runs)) or self.plan.sampler.disturbance.recording is None:
+            return is_worse
+        with_seams = trials.run(
+            design.learner, design.delta, [BASELINE, beta], long._replace(length=_LONGER_WITH_SEAMS)
+        )
+        return self._degrades(with_seams, runs[1])
 
     @np.errstate(all="ignore")
     def _degrades(self, runs: Outcomes, long_runs: Outcomes) -> bool:
@@ -245,6 +316,11 @@ def with_worst_plants(plan: Plan) -> Plan:
     loops, sampler = LoopSet(plan.loop, plants), replace(plan.sampler, plants=len(plants.names))
     stated = replace(plan.stated, samples=plan.stated.samples + len(systems))
     return replace(plan, loops=loops, sampler=sampler, stated=stated).prepared() if systems else plan
+
+
+def confirmation_seed(seed: int) -> int:
+    """Return the seed of the fresh samples, for a study with this one."""
+    return (int(seed) + 1) % 2**63
 
 
 def whole_rounds(plan: Plan, most: int, needs_every_plant: bool) -> int:

@@ -16,7 +16,7 @@ from pipeline.api.study import Study, plan_of
 from pipeline.design.objective import Objective
 from pipeline.design.recommendation import Recommendation
 from pipeline.design.trials import Trials
-from pipeline.design.tuner import Tuner, whole_rounds, with_worst_plants
+from pipeline.design.tuner import Progress, Tuner, whole_rounds, with_worst_plants
 from pipeline.execution.backends import Backend, Cluster
 from pipeline.plan.plan import Plan
 from pipeline.study.settings import RUN_LIMIT
@@ -73,6 +73,12 @@ def tune(
     list of Recommendation
         One for each δ and learner.
 
+    Raises
+    ------
+    KeyboardInterrupt
+        After Ctrl-C during the search, its `recommendations` holds the designs that were finished and the best one so
+        far. That one is certified but not confirmed, so it has 0 `samples` and no figures.
+
     Examples
     --------
     >>> from dataclasses import replace
@@ -122,8 +128,10 @@ def tune_plan(
         _check_max_taps(plan, max_taps)
     kept, plan = _kept(plan, keep), plan.prepared()
 
-    with backend.proving(), backend.start() as workers, phase("Tuning"):
+    with backend.proving(), backend.start() as workers, phase("Tuning") as tuning:
         searched = with_worst_plants(plan)
+        search_samples = search_samples or whole_rounds(searched, _SEARCH_SAMPLES, objective.worst_plant)
+        tuning.done = 0.0
         tuner = Tuner(
             plan=plan,
             trials=(trials := Trials(plan, workers)),
@@ -132,10 +140,11 @@ def tune_plan(
             margin=margin,
             most_taps=None if "taps" in kept else max_taps,
             kept=kept,
-            search_samples=search_samples or whole_rounds(searched, _SEARCH_SAMPLES, objective.worst_plant),
+            search_samples=search_samples,
             progress=progress,
+            meter=Progress(tuning, least=20 * search_samples),
         )
-        return [tuner.recommend(level, name) for level in range(len(plan.grid.deltas)) for name in plan.learners]
+        return tuner.recommend_all()
 
 
 def _check_max_taps(plan: Plan, max_taps: int) -> None:

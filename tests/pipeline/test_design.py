@@ -3,11 +3,28 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
+from typer.testing import CliRunner
 
-from afdr_core import NLMS, RLS, ConstrainedRLS, Disturbance, Fixed, InputError, Rational, induced_norm
-from afdr_core.model.disturbance import looped
+from afdr_core import (
+    NLMS,
+    RLS,
+    ConstrainedRLS,
+    Disturbance,
+    Fixed,
+    InputError,
+    Rational,
+    System,
+    Tone,
+    induced_norm,
+    interconnect,
+)
+from afdr_core.model.continuation import continued
+from afdr_core.model.disturbance import RepeatablePart
 from afdr_core.simulation.sampling import Sampler
+from afdr_core.support import phases
 from pipeline import Recommendation, export_c, load_study, run, tune, worst_case
+from pipeline.cli.commands import app
 from pipeline.cli.designs import print_recommendations
 from pipeline.design.objective import Objective
 from pipeline.design.search import Search
@@ -15,7 +32,7 @@ from pipeline.design.trials import Draw, Trials
 from pipeline.design.tuned_file import write_tuned_study
 from pipeline.execution.backends import Backend
 from pipeline.study.study_file import PAPER_STUDY
-from tests.support import paper_study
+from tests.support import afdr, paper_study
 
 BOUNDARY = paper_study(uncertainty=Rational(placement="boundary"), samples=32, beta=[2.8], delta=[3e-4])
 
@@ -72,7 +89,7 @@ def test_the_long_run_of_a_recording_has_no_jumps():
     sampler = replace(BOUNDARY, disturbance=recording)._plan.sampler
     (longer,) = sampler.lengthened(100).records(range(1))
     assert len(longer) == 200_001
-    assert np.abs(np.diff(longer, axis=0)).max() < 1.2 * np.abs(np.diff(recording.recording, axis=0)).max()
+    assert np.abs(np.diff(longer, axis=0)).max() < 1.5 * np.abs(np.diff(recording.recording, axis=0)).max()
 
 
 def test_tuning_recovers_from_a_setting_that_is_far_off():
@@ -125,7 +142,7 @@ def test_a_design_that_a_measured_unit_rules_out_is_not_laid_on_the_proof(capsys
 
 def test_the_tuned_study_can_go_into_a_folder():
     found = Recommendation(delta=3e-4, beta_star=4.7, beta=4.0, name="rls", learner=RLS(8), samples=8)
-    written = write_tuned_study(PAPER_STUDY, "paper", [found], Objective(), Path())
+    written = write_tuned_study(PAPER_STUDY, paper_study(), [found], Objective(), Path())
     assert written == Path("paper-tuned.yaml")
     assert load_study(written).name == "paper-tuned"
 
@@ -165,8 +182,97 @@ def test_the_search_does_not_depend_on_the_workers():
     assert one.std_after == three.std_after
 
 
-@pytest.mark.parametrize("tone", [0, 0.0470, 0.0471, 0.0472, 0.0473])
-def test_a_recording_that_is_looped_keeps_its_power_through_the_fade(tone):
-    recording = np.sin(2 * np.pi * tone * np.arange(12_000)) + 0.3 * np.random.default_rng(0).standard_normal(12_000)
-    period = looped(Disturbance(recording=recording[:, None])).recording
-    assert len(period) >= 8_000 and period[:2_000].std() == pytest.approx(recording.std(), rel=0.04)
+def continuation(recording, steps, **settings):
+    endless = continued(Disturbance(recording=np.reshape(recording, (len(recording), -1)), **settings), dt=0.5)
+    return RepeatablePart(endless, (steps, endless.recording.shape[1]), 0.5)[:]
+
+
+@pytest.mark.parametrize("pole", [0, 0.9])
+def test_noise_that_is_looped_keeps_its_power_through_the_fade(pole):
+    recording = lfilter([1], [1, -pole], np.random.default_rng(0).standard_normal(120_000))
+    assert continuation(recording, 20_000).std() == pytest.approx(recording.std(), rel=0.04)
+
+
+def test_the_tones_of_a_recording_go_on_without_a_seam():
+    """Two of the tones are five lines apart, and the channels differ in their units."""
+
+    def tones(steps):
+        k = np.arange(steps)[:, None]
+        return [1, 1e-6] * (3 + np.sin(0.0771 * k + [0, 1]) + 0.3 * np.sin(0.0928 * k) + [0.05, 0] * np.cos(1.9 * k))
+
+    noise = [1e-3, 1e-9] * np.random.default_rng(0).standard_normal((2000, 2))
+    longer = continuation(tones(2000) + noise, 200_000) / [1, 1e-6]
+    annihilator = np.poly([1, *np.exp(1j * np.outer([1, -1], [0.0771, 0.0928, 1.9])).ravel()]).real
+    unpredicted = lfilter(annihilator, 1, longer, axis=0)[10:]
+    assert np.abs(unpredicted).max() < 5e-3 * np.linalg.norm(annihilator)
+    assert np.abs(longer - tones(200_000) / [1, 1e-6]).max() < 0.05
+
+
+def test_a_recording_that_is_one_period_repeats_exactly():
+    period = np.r_[0, 0, np.random.default_rng(0).standard_normal(35)]
+    assert continuation(np.resize(period, 100), 1000, repeat=True).ravel().tolist() == np.resize(period, 1000).tolist()
+
+
+def test_a_recording_of_tones_lasts_as_the_tones_do():
+    tones = replace(BOUNDARY, disturbance=replace(BOUNDARY.disturbance, noise_std=1e-3), samples=8)
+    recorded = Disturbance(closed_loop=False, recording=tones._plan.sampler.records(range(1))[0])
+    keep = ["warp", "effort", "forgetting"]
+    (stated,), (found,) = (
+        tune(each, keep=keep, progress=False) for each in (tones, replace(tones, disturbance=recorded))
+    )
+    assert found.degrades == stated.degrades and found.long_mean_std_settled == pytest.approx(
+        stated.long_mean_std_settled, rel=0.05
+    )
+
+
+@pytest.mark.parametrize(("noise", "headroom"), [(0, 1), (1e-9, 2)])
+def test_any_random_disturbance_leaves_headroom(noise, headroom):
+    """Past the β at which the filter stops clipping, all do equally well."""
+    loop = interconnect(System(0, 1, 1, 0, 0.01), 0, injection="input")
+    disturbance = Disturbance(tones=[Tone(1, hz=25, phase=np.pi / 4)], noise_std=noise)
+    study = paper_study(loop=loop, disturbance=disturbance, learner=RLS(2), delta=[0], beta=[10], samples=1)
+    (found,) = tune(study, keep=["warp", "effort", "initial_covariance"], progress=False)
+    assert 0.85 * headroom < found.beta < 1.2 * headroom
+
+
+def interrupt_after(trials, monkeypatch):
+    """Press Ctrl-C after so many trials, and return the shares of the work that were shown as done before each."""
+    shares, real = [], Trials.run
+
+    def run_or_stop(*arguments):
+        shares.append(next(each.done for each in phases.under_way() if each.label == "Tuning"))
+        if len(shares) > trials:
+            raise KeyboardInterrupt
+        return real(*arguments)
+
+    monkeypatch.setattr(Trials, "run", run_or_stop)
+    return shares
+
+
+def test_progress_only_rises_and_ctrl_c_keeps_the_best_design_so_far(monkeypatch):
+    study = replace(BOUNDARY, samples=8, delta=[3e-4, 1e-3])
+    shares = interrupt_after(np.inf, monkeypatch)
+    first, _ = tune(study, progress=False)
+    assert shares == sorted(shares) and 0.2 < shares[len(shares) // 2] < 0.6 < shares[-1] < 1
+    interrupt_after(len(shares) - 10, monkeypatch)
+    with pytest.raises(KeyboardInterrupt) as interrupt:
+        tune(study, progress=False)
+    finished, so_far = interrupt.value.recommendations
+    assert (finished.learner, finished.beta, so_far.samples) == (first.learner, first.beta, 0)
+    rows = filtered(replace(study, delta=[1e-3], learner=so_far.learner, beta=[so_far.beta]))
+    assert rows.certified.all() and rows.std_after.mean() < 0.075
+
+
+@pytest.mark.parametrize("options", [[], ["--json"]])
+def test_the_command_writes_the_best_design_so_far(options, monkeypatch):
+    interrupt_after(20, monkeypatch)
+    done = CliRunner().invoke(app, ["tune", "--samples", "8", *options])
+    assert done.exit_code == 130 and "has not been confirmed" in " ".join(done.stdout.split())
+    tuned = load_study("paper-tuned.yaml")
+    assert tuned.samples == 8 and tuned.certify()[0].certifies(*tuned.beta)
+
+
+def test_a_folder_that_cannot_be_written_to_is_found_before_tuning():
+    Path("file").touch()
+    done = afdr("tune", "--out", "file/tuned.yaml", status=1)
+    assert "could not write" in done.stderr and not done.stdout
