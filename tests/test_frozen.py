@@ -5,6 +5,7 @@ import dataclasses
 import inspect
 import pickle
 from contextlib import suppress
+from pathlib import Path
 
 import control
 import numpy as np
@@ -192,3 +193,16 @@ def test_frozen_settings_serve_as_lists_and_dicts_and_their_copies_can_change():
         pickle.loads(pickle.dumps(plant)).data["continuous"]["den"].append(1)
     (data := copy.deepcopy(plant.data))["continuous"]["den"].append(1)
     assert ParametricPlant(data, DT)(k=1).states == 2 and plant(k=1).states == 1
+
+
+@pytest.mark.parametrize("change", [lambda: np.save("path.npy", [0, 0.1]), lambda: Path("path.npy").unlink()])
+def test_a_study_and_its_variants_keep_what_their_files_held(change):
+    np.save("path.npy", [0, 1.0])
+    plant = ParametricPlant({"discrete": {"series": [{"impulse": {"file": "path.npy"}}, {"gain": "k"}]}}, DT)
+    plants = Draws(plant, {"k": Parameter(1, percent=20)}, 2, whole_box=True)
+    own = {"loop": interconnect(plant(k=1), 0, injection="input"), "measured": None, "delta": [0]}
+    study = Study(**study_arguments() | own | {"true_plants": plants})
+    change()
+    study.save("saved.yaml")
+    for each in (study, dataclasses.replace(study, seed=1), pipeline.load_study("saved.yaml")):
+        assert 4.9 < each.certify()[0].beta_star <= 5

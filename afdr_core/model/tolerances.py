@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Mapping
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
@@ -20,6 +20,7 @@ from afdr_core.support.checks import (
     check_number,
     check_range,
     refusal,
+    under,
 )
 from afdr_core.support.frozen import freeze
 from afdr_core.support.reprs import settings_repr
@@ -92,8 +93,8 @@ class Provable(Protocol):
 
     def __pieces__(self, ends: Mapping[str, tuple[float, float]]) -> list[Piece]: ...
 
-    def __digest__(self) -> bytes:
-        """Return a hash of all that the plant is made from."""
+    def __as_read__(self, parameters: Collection[str]) -> Callable[..., SystemLike]:
+        """Return this plant as its files are now. That one never reads them again."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -207,6 +208,15 @@ class Corners(Tolerances):
 
 
 Box: TypeAlias = Draws | Corners
+
+
+def as_read(box: Tolerances) -> Tolerances:
+    """Return a box whose plant no change to a file can change. The proofs, which may come later, are of that one."""
+    if not isinstance(box.plant, Provable):
+        return box
+    with under("plant"):
+        plant = box.plant.__as_read__(box.parameters)
+    return box if plant is box.plant else replace(box, plant=plant)
 
 
 def values_of(tolerances: Tolerances, seed: int) -> dict[str, Array]:

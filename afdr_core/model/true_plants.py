@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from afdr_core.model.interconnection import check_true_plant, feedback_of
-from afdr_core.model.tolerances import Corners, Draws, Provable, Tolerances, in_words, pieces_of, values_of
+from afdr_core.model.tolerances import Corners, Draws, Provable, Tolerances, as_read, in_words, pieces_of, values_of
 from afdr_core.support import limits
 from afdr_core.support.blas import one_thread
 from afdr_core.support.checks import Array, InputError, check_label, refusal, under
@@ -81,18 +81,21 @@ def validated(true_plants: TruePlants | None, loop: Loop, seed: int = 0) -> Loop
     if true_plants is None:
         return LoopSet(loop)
     feedback = feedback_of(loop)
+    box: Tolerances | None
     if isinstance(true_plants, Tolerances):
         if isinstance(true_plants, Draws) and true_plants.seed is not None:
             seed = true_plants.seed
-        plants = _built_once(true_plants, loop.dt, seed)
+        box = as_read(true_plants)
+        plants = _built_once(box, loop.dt, seed)
     else:
         plants = true_plants if isinstance(true_plants, PlantList) else _from_systems(true_plants, loop.dt)
+        box = plants.box and as_read(plants.box)
     for name, system in zip(plants.names, plants.systems, strict=True):
         try:
             check_true_plant(feedback, system)
         except InputError as error:
             raise InputError(f"the plant {name!r} {error.problem}") from None
-    loops = LoopSet(loop, plants, true_plants if isinstance(true_plants, Tolerances) else plants.box)
+    loops = LoopSet(loop, plants, box)
     if loops.whole_box is not None:
         with under("plant"):
             _check_provable(loops.whole_box, feedback)
@@ -118,7 +121,7 @@ def with_box_to_search(loops: LoopSet, box: Tolerances | None) -> LoopSet:
         return loops
     if not isinstance(box, Tolerances) or box.whole_box:
         raise refusal(box, "give Draws or Corners. To prove the whole box, give them as true_plants instead")
-    return LoopSet(loops.feedback, loops.plants, box)
+    return LoopSet(loops.feedback, loops.plants, as_read(box))
 
 
 def check_room(systems: Sequence[System], count: int) -> None:
@@ -153,8 +156,7 @@ def _built_once(tolerances: Tolerances, dt: float, seed: int) -> PlantList:
     values = values_of(tolerances, seed)
     if not isinstance(tolerances.plant, Provable):
         return _from_values(tolerances, values, dt)
-    key = tolerances.plant.__digest__(), dt, *values, *(own.tobytes() for own in values.values())
-    return kept_with(tolerances, key, lambda: _from_values(tolerances, values, dt))
+    return kept_with(tolerances, (dt, seed), lambda: _from_values(tolerances, values, dt))
 
 
 @one_thread()

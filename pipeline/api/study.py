@@ -11,7 +11,8 @@ from typing import Any
 from afdr_core import Certificate, InputError
 from afdr_core.certification.certificate import detached
 from afdr_core.model.measured import as_measured
-from afdr_core.support.checks import check_number, refusal
+from afdr_core.model.tolerances import Tolerances, as_read
+from afdr_core.support.checks import check_number, refusal, under
 from afdr_core.support.frozen import freeze
 from afdr_core.support.phases import phase
 from pipeline.api.arguments import check_path, local_path
@@ -100,6 +101,10 @@ class Study(Settings):
         freeze(self)
         if isinstance(self.learner, str | Mapping):
             raise refusal(self.learner, "give a learner such as RLS(taps=8), or a list of them", "learner")
+        for name in ("true_plants", "box"):  # so that this study's variants have the same plants, whatever files do
+            if isinstance(box := getattr(self, name), Tolerances):
+                with under(name):
+                    object.__setattr__(self, name, as_read(box))
         object.__setattr__(self, "_plan", make_plan(self))
 
     def __repr__(self) -> str:

@@ -70,7 +70,7 @@ def _whole_box(plan: Plan) -> dict[str, Any]:
     if (box := plan.loops.whole_box) is None:
         return {}
     assert isinstance(box.plant, ParametricPlant)
-    plant = json.loads(json.dumps(without_files(box.plant), default=_plain))
+    plant = json.loads(json.dumps(without_files(box.plant, box.parameters), default=_plain))
     return {"whole_box": True, "box": {"plant": plant, "parameters": _plain(dict(box.parameters))}}
 
 

@@ -1,51 +1,13 @@
-"""State-space matrices as a study states them. A large A may be given by its entries that are not zero."""
+"""A system as the plain matrices that results folders and saved studies hold, and back."""
 
 from contextlib import suppress
-from typing import Annotated, Any
-
-import numpy as np
-from pydantic import Field
+from pathlib import Path
+from typing import Any
 
 from afdr_core import InputError, System
-from afdr_core.support.checks import under
 from afdr_core.support.matrices import is_sparse
-from afdr_core.systems.conversion import check_size
-from afdr_core.trusted.realisation import from_descriptor, from_sparse
 from afdr_core.trusted.state_space import state_matrix
-from pipeline.study.validation import Numbers, Section, parse
-
-_Places = list[Annotated[int, Field(ge=1, le=10**9)]]
-
-
-class _Matrices(Section):
-    A: Numbers
-    B: Numbers
-    C: Numbers
-    D: Numbers = 0.0
-    E: Numbers | None = None
-
-
-class _Entries(Section):
-    rows: _Places
-    columns: _Places
-    values: list[float]
-
-
-def read_matrices(data: dict[str, Any], dt: float) -> System:
-    """Read A, B, C, D and E. `dt` is 0 for a continuous model."""
-    if isinstance(data.get("A"), dict):
-        given = parse(_Matrices, data | {"A": 0})
-        with under("A"):
-            entries = parse(_Entries, data["A"])
-            if not len(entries.rows) == len(entries.columns) == len(entries.values):
-                raise InputError("has lists of different lengths; give a row and a column for each of the values")
-        rows, columns = np.array([entries.rows, entries.columns], dtype=int) - 1
-        system = from_sparse(rows, columns, np.array(entries.values), given.B, given.C, given.D, dt)
-    else:
-        given = parse(_Matrices, data)
-        system = System(**given.model_dump(exclude={"E"}), dt=dt)
-    check_size(system)
-    return system if given.E is None else from_descriptor(system, given.E)
+from pipeline.study.systems import read_system
 
 
 def matrices(system: System) -> dict[str, Any]:
@@ -67,5 +29,7 @@ def system_in(part: dict[str, Any]) -> System | None:
             and data.keys() == {*"ABCD", "dt"}
         ):
             own = {name: data[name] for name in "ABCD"}
-            return read_matrices(own, data["dt"]) if isinstance(data["A"], dict) else System(**own, dt=data["dt"])
+            return (
+                read_system(part, data["dt"], Path()) if isinstance(data["A"], dict) else System(**own, dt=data["dt"])
+            )
     return None

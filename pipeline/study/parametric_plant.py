@@ -2,24 +2,21 @@
 
 from __future__ import annotations
 
-import hashlib
 import os
-import pickle
-from collections.abc import Mapping
-from contextlib import suppress
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from afdr_core import System
 from afdr_core.support.checks import check_number
 from afdr_core.support.frozen import freeze
+from afdr_core.support.phases import phase
 from afdr_core.trusted.box_loop import Piece
-from pipeline.formats.files import data_path
 from pipeline.study.entries import files_in
 from pipeline.study.matrices import matrices
-from pipeline.study.parametric import pieces_of, varies, with_values
-from pipeline.study.systems import read_model, read_system
+from pipeline.study.system_tree import Constant, Name, Signals, pieces_of
+from pipeline.study.systems import Parsed, parse_system
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +32,7 @@ class ParametricPlant:
     dt : float
         The sample time in seconds.
     folder : str or Path
-        Where the files that it names are.
+        Where the files that it names are. A `Study` reads them when it is made, and keeps what they held then.
 
     Examples
     --------
@@ -53,40 +50,46 @@ class ParametricPlant:
     data: Any
     dt: float
     folder: str | os.PathLike[str] = "."
+    _parsed: Parsed | None = field(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
         freeze(self)
         check_number(self.dt, "dt", above=0)
 
     def __call__(self, /, **values: float) -> System:
-        return read_system(with_values(self.data, values), self.dt, Path(self.folder))
+        parsed = self._parse(values)
+        for name in {each for each in parsed.tree.walk() if isinstance(each, Name)}:
+            check_number(values.get(name), str(name))
+        with phase("Building a model"):
+            return parsed.tree.at(values)
 
     def __pieces__(self, ends: Mapping[str, tuple[float, float]]) -> list[Piece]:
-        """This is `afdr_core.model.tolerances.Provable`."""
-        return pieces_of(self.data, ends, self.dt, Path(self.folder))
+        """This and the next are `afdr_core.model.tolerances.Provable`."""
+        return pieces_of(self._parse(ends).tree, ends, self.dt)
 
-    def __digest__(self) -> bytes:
-        digest = hashlib.sha256(pickle.dumps((self.data, self.dt)))  # a repr would shorten a long array
-        for name in files_in(self.data).values():
-            with suppress(OSError, ValueError):  # building the plant then says what is wrong
-                if (path := data_path(name, Path(self.folder))).is_file():
-                    with path.open("rb") as file:
-                        digest.update(hashlib.file_digest(file, "sha256").digest())
-        return digest.digest()
+    def __as_read__(self, parameters: Collection[str]) -> ParametricPlant:
+        """Without files, nothing can change what it is read as, so no copy is needed."""
+        read = self if self._parsed or not files_in(self.data) else replace(self)
+        object.__setattr__(read, "_parsed", self._parse(parameters))
+        return read
+
+    def _parse(self, parameters: Collection[str]) -> Parsed:
+        return self._parsed or parse_system(self.data, self.dt, Path(self.folder), parameters)
 
 
-def without_files(plant: ParametricPlant) -> Any:
+def signals_of(plant: ParametricPlant, parameters: Collection[str]) -> Signals:
+    """Return the names that the plant's files give its inputs and outputs."""
+    return plant._parse(parameters).tree.signals  # noqa: SLF001 (no part of the public class)
+
+
+def without_files(plant: ParametricPlant, parameters: Collection[str]) -> Any:
     """Return the plant's data, with matrices in the place of each file. No part with a file has a parameter."""
 
-    def inlined(data: Any, dt: float) -> Any:
-        if not files_in(data):
-            return data
+    def plain(data: Any) -> Any:
+        if isinstance(data, dict):
+            return {key: plain(value) for key, value in data.items()}
         if isinstance(data, list):
-            return [inlined(each, dt) for each in data]
-        if data.keys() & {"continuous", "discrete"} and not varies(data):
-            return {"discrete": matrices(read_system(data, plant.dt, Path(plant.folder)))}
-        if data.keys() & {"file", "impulse"}:
-            return matrices(read_model(data, dt, Path(plant.folder)))
-        return {key: inlined(value, 0.0 if key == "continuous" else dt) for key, value in data.items()}
+            return [plain(each) for each in data]
+        return matrices(data.system) if isinstance(data, Constant) else data
 
-    return inlined(plant.data, plant.dt)
+    return plain(plant._parse(parameters).data)  # noqa: SLF001

@@ -21,10 +21,10 @@ from afdr_core.support.checks import check_choice, check_number, under
 from pipeline.formats.yaml_file import YamlFile
 from pipeline.study.disturbance import read_disturbance
 from pipeline.study.measured import read_measured
-from pipeline.study.parametric_plant import ParametricPlant
+from pipeline.study.parametric_plant import ParametricPlant, signals_of
 from pipeline.study.settings import Settings
 from pipeline.study.sweep import read_sweep
-from pipeline.study.systems import is_word, names_in, read_system
+from pipeline.study.systems import is_word, read_system
 from pipeline.study.true_plants import USE_TOLERANCES, read_parameters, read_true_plants
 from pipeline.study.validation import Section, build, check_keys, choose, parse, read_each, warn_of_no_effect
 
@@ -146,6 +146,9 @@ def _study(given: StudyKeys, folder: Path, learner: Callable[[Any], Any]) -> Set
         learners = read_each(given.learner, learner) if isinstance(given.learner, list) else learner(given.learner)
     parameters = read_parameters(given.parameters, given.plant)
     plant = ParametricPlant(given.plant, given.dt, folder)
+    if given.plant is not None and given.interconnection is None:
+        with under("plant"):
+            plant = plant.__as_read__(parameters)  # so that the model and the true plants are from one reading
     loop = _loop(given, plant, {name: each.nominal for name, each in parameters.items()}, wiring, system)
     with under("actuator"):
         actuator = None if given.actuator is None else build(core.Actuator, given.actuator)
@@ -209,7 +212,7 @@ def _loop(
             plant = model(**nominal)
         controller = system(given.controller, "controller")
         if given.channels is not None:
-            plant = labelled(plant, *names_in(given.plant, Path(model.folder)))
+            plant = labelled(plant, *signals_of(model, nominal))
             wiring = wiring | {"channels": read_channels(given.channels)}
         return core.interconnect(
             plant, controller, given.dt, injection=given.injection, structure=given.structure, **wiring

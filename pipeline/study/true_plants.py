@@ -15,9 +15,8 @@ from afdr_core.support.phases import phase
 from pipeline.formats.files import data_path, inside
 from pipeline.formats.plant_archive import read_plants
 from pipeline.study.entries import named_entries, texts_in
-from pipeline.study.parametric import TEXT_KEYS, is_parameter
 from pipeline.study.parametric_plant import ParametricPlant
-from pipeline.study.systems import read_system
+from pipeline.study.systems import TEXT_KEYS, is_parameter, read_system
 from pipeline.study.validation import Section, build, mapping, parse, suggestion, warn_of_no_effect
 
 USE_TOLERANCES = "write `true_plants: {corners: true}` or `true_plants: {draws: 200}`"

@@ -12,7 +12,7 @@ from afdr_core import InputError, as_system
 from afdr_core.systems.frequency import frequency_response
 from afdr_core.systems.response import respond
 from pipeline.study.measured import read_measured
-from pipeline.study.systems import names_in, read_system
+from pipeline.study.systems import parse_system, read_system
 from tests.matlab_objects import lti, opaque
 from tests.support import s
 
@@ -98,7 +98,7 @@ def test_a_discrete_pid_has_its_own_formulas(integral, derivative, Tf):
 def test_an_idss_keeps_its_delay_and_its_names_but_not_its_noise_model():
     found = read("discrete", {"G": idss(InputName_=("drive",), OutputName_=("tip",))})
     assert response(found) == pytest.approx(2 / (Z - 0.5) / (Z - 0.2) / Z**2)
-    assert names_in({"discrete": {"file": "g.mat"}}, Path()) == (["drive"], ["tip"])
+    assert parse_system({"discrete": {"file": "g.mat"}}, DT, Path()).tree.signals == (["drive"], ["tip"])
 
 
 def test_a_discrete_idtf_is_in_powers_of_one_over_z():

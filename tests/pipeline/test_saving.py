@@ -154,9 +154,8 @@ def test_what_cannot_be_written_is_refused_and_leaves_nothing(monkeypatch):
 
     with pytest.raises(InputError, match="'Mine' is Python code"):
         piezo(learner=Mine(4), true_plants=[lag()]).save("study.yaml")
-    unit = Measured(HZ, response(800))
-    study = piezo(filter=EnergyFilter(), measured=[unit])
-    unit.response[:] = response(700)
+    study = piezo(filter=EnergyFilter(), measured=[control.frd(response(800), 2 * np.pi * HZ)])
+    study.measured[0].frdata[:] = response(700)  # the study's own copy, which cannot be locked
     with pytest.raises(InputError, match="would be another study: measured"):
         study.save("study.yaml")
     monkeypatch.setattr("pipeline.formats.yaml_file._SIZE_LIMIT", 100)
