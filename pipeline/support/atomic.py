@@ -24,19 +24,26 @@ def write_atomically(path: Path, content: Any) -> None:
 
 
 def write_together(files: Mapping[Path, Any]) -> None:
-    """Write several files, so that after an error or an interrupt they are all new or all as they were."""
+    """Write several files, so that after an error or an interrupt they are all new or all as they were.
+
+    Should even putting an old file back fail, it stays beside its place, under a name that ends in .old.
+    """
     with ExitStack() as cleanup:
         drafts = {path: cleanup.enter_context(_draft(path, content)) for path, content in files.items()}
-        with uninterrupted(), ExitStack() as undo:
-            for path, draft in drafts.items():
-                if path.exists():
-                    old = cleanup.enter_context(_temporary_beside(path))
-                    retrying(partial(path.replace, old))
-                    undo.callback(old.replace, path)
-                else:
-                    undo.callback(path.unlink, missing_ok=True)
-                retrying(partial(draft.replace, path))
-            undo.pop_all()
+        olds = {path: path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}.old") for path in files if path.exists()}
+        with uninterrupted():
+            with ExitStack() as undo:
+                for path, draft in drafts.items():
+                    if path in olds:
+                        retrying(partial(path.replace, olds[path]))
+                        undo.callback(retrying, partial(olds[path].replace, path))
+                    else:
+                        undo.callback(path.unlink, missing_ok=True)
+                    retrying(partial(draft.replace, path))
+                undo.pop_all()
+            for old in olds.values():
+                with suppress(OSError):
+                    old.unlink()
 
 
 def check_writable(path: Path) -> None:

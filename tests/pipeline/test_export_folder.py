@@ -131,3 +131,18 @@ def test_a_double_of_32_bits_serves_single_precision_only(precision):
         assert "IEEE 754's double precision" in complaint(*command)
     else:
         subprocess.run(command, check=True)
+
+
+def test_an_old_file_that_cannot_be_put_back_is_not_deleted(monkeypatch):
+    export()
+    before, real = held()["afdr.c"], os.replace
+
+    def all_but_one(source, target):
+        if Path(target).name == "afdr.c":
+            raise OSError(errno.EIO, "Input/output error")
+        real(source, target)
+
+    monkeypatch.setattr(os, "replace", all_but_one)
+    with pytest.raises(OSError, match="Input/output"):
+        export(2)
+    assert [path.read_bytes() for path in Path("c").glob("afdr.c.*.old")] == [before]
