@@ -4,6 +4,7 @@ import copy
 import dataclasses
 import inspect
 import pickle
+from collections import namedtuple
 from contextlib import suppress
 from pathlib import Path
 
@@ -114,7 +115,7 @@ ARGUMENTS = {
     RLS: lambda: {"taps": 2},
     Rational: dict,
     Resonant: lambda: {"band_hz": [10, 20], "damping": np.array([0.01, 0.02])},
-    Spectrum: lambda: {"hz": np.array([1.0, 2.0]), "psd": ([1.0], [2.0])},
+    Spectrum: lambda: {"hz": np.array([1.0, 2.0]), "psd": namedtuple("Rows", "low high")([1.0], [2.0])},
     Study: study_arguments,
     System: lambda: {"A": np.eye(1) / 2, "B": np.ones(1), "C": [[1.0]], "D": np.zeros((1, 1)), "dt": DT},
     TimeVarying: dict,

@@ -33,6 +33,8 @@ def frozen(value: Any) -> Any:
         return FrozenList(map(frozen, value))
     if type(value) is tuple:
         return tuple(map(frozen, value))
+    if isinstance(value, tuple) and hasattr(value, "_make") and not hasattr(value, "start"):  # that would be a learner
+        return value._make(map(frozen, value))
     # Such as a pandas Series, or a system of python-control, which is slow to import.
     is_foreign_data = hasattr(value, "__array__") or hasattr(value, "input_labels")
     return copy.deepcopy(value) if is_foreign_data and not dataclasses.is_dataclass(value) else value

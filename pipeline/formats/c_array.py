@@ -21,7 +21,7 @@ _SIZES = r"(?P<sizes>(\[[^\[\]\n]*\]\s*)+)"
 _DECLARATION = rf"(?P<type>[^;={{}}\[\n]{{0,200}}?)\b(?P<name>[A-Za-z_]\w*)\s*{_SIZES}"
 # Attributes may stand on either side of the name, and C++ needs no `=`.
 _START = re.compile(rf"(\A\s*|(^|(?<=;)){_DECLARATION}([^;={{}}\[]{{0,200}}=)?\s*)(?=\{{)", re.MULTILINE)
-_INTEGER_TYPE = re.compile(r"\b(char|short|int|long|unsigned|signed|u?int\w*\d+\w*|q\d+_t)\b")
+_INTEGER_TYPE = re.compile(r"\b(char|short|int|long|unsigned|signed|q\d+_t|(?P<unsigned>u?)int(?P<bits>\d+)_t)\b")
 _SCALAR = re.compile(
     r"(?:^[ \t]*#[ \t]*define[ \t]+(\w+)[ \t]+|\b(\w+)\s*=\s*)\(?([-+\w.]+)\)?[ \t]*(?:;|$)", re.MULTILINE
 )
@@ -72,7 +72,7 @@ def _array(code: str, start: re.Match[str], lines: list[str]) -> Array:
         raise InputError("has no closing brace; complete it")
     first = code.count("\n", 0, start.end())
     for number, line in enumerate(lines[first : first + body.count("\n")], first + 1):
-        if _DIRECTIVE.match(line):
+        if _DIRECTIVE.match(line) and "pragma" not in line:
             raise InputError(f"has {line.strip()[:40]!r} among its numbers, on line {number}; write just the numbers")
 
     def as_json(cell: re.Match[str]) -> str:
@@ -95,7 +95,17 @@ def _array(code: str, start: re.Match[str], lines: list[str]) -> Array:
     ):
         problem = f"is declared as {start['sizes'].strip()}, but its numbers have the shape {list(values.shape)}"
         raise InputError(f"{problem}; write them all, with braces around each row")
-    kind = start["type"] or ""
-    if _INTEGER_TYPE.search(kind) and not re.search(r"float|double", kind) and (values != values.round()).any():
-        raise InputError(f"is declared as {kind.strip()}, so C would cut off its fractions; declare it as float")
+    _check_type(
+        values, re.split("[;{}]", code[max(start.start() - 200, 0) : start.start()])[-1] + (start["type"] or "")
+    )
     return values
+
+
+def _check_type(values: Array, declared: str) -> None:
+    """Refuse numbers that an integer type would not hold as they are written."""
+    if not (kind := _INTEGER_TYPE.search(declared)) or re.search("(?i)float|double|accum|fract", declared):
+        return
+    span = 2.0 ** int(kind["bits"] or 65)
+    least = 0 if kind["unsigned"] else -span / 2
+    if (values != values.round()).any() or not ((least <= values) & (values < least + span)).all():
+        raise InputError(f"is declared as {kind[0]}, which cannot hold its numbers as they are; declare it as float")

@@ -26,7 +26,7 @@ _EXCEL_ERROR = r"\s*#[A-Z/0]+[!?]?(\W.*)?"
 _ZERO = r"[-+]?[0.,]+([eE].*)?"
 _MARKS = {".": "point", ",": "comma"}
 _COMPLEX = re.compile(r"\d[ij]\)?$")
-_NORMALISED = re.compile(r"\bis normali[sz]ed", re.IGNORECASE)
+_NORMALISED = re.compile(r"\b(IR|impulse response) is normali[sz]ed", re.IGNORECASE)
 _SPLIT_COMPLEX = "split complex numbers into a real and an imaginary column"
 
 

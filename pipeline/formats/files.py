@@ -47,15 +47,18 @@ def read_bytes(path: Path, limit: int, first: int = -1) -> bytes:
 
 def decoded(raw: bytes) -> Decoded:
     """Decode text in any of `_ENCODINGS`."""
-    best = from_bytes(raw, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False).best()
-    assert best is not None
+    readings = from_bytes(raw, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False)
+    # It ranks them by how much they look like prose, which a table does not. But valid UTF-8 is no accident.
+    is_utf_8 = any(each.encoding == "utf_8" for each in readings)
+    best = next(each for each in readings if not (is_utf_8 and each.encoding in _LEGACY))
     return Decoded(str(best), best.encoding in _LEGACY)
 
 
 def read_text(path: Path, limit: int) -> Decoded:
     """Return a file's text with newlines for line ends, and without the padding that DOS and some loggers add."""
     text, is_legacy = decoded(read_bytes(path, limit))
-    return Decoded(text.lstrip("\ufeff").rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n"), is_legacy)
+    text = text.lstrip("\ufeff").removeprefix("ï»¿")  # the mark of UTF-8, also in a file that has a legacy byte
+    return Decoded(text.rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n"), is_legacy)
 
 
 @contextmanager

@@ -11,7 +11,7 @@ from asammdf import MDF
 from afdr_core import InputError
 from afdr_core.support.checks import Array
 from pipeline.formats.contents import Contents, Hints, Unreadable, check_unpacked, numbered
-from pipeline.formats.sample_times import seconds_in
+from pipeline.formats.sample_times import SECONDS
 
 _TIME = 1  # the format's code for a master channel that is neither an angle, a distance nor an index
 _ALL_INVALID = 1  # among a channel's flags. asammdf heeds it only in a group that has invalidation bits
@@ -43,7 +43,8 @@ def read(path: Path, hints: Hints) -> Contents:
                     if file.version >= "4" and channels[index].flags & _ALL_INVALID:
                         raise InputError("is marked as invalid throughout; choose another channel")
                     signal = signals.pop(index) if index in signals else _alone(file, number, index)
-                    seconds = signal.timestamps * seconds_in(channels[master].unit or "")
+                    # The standard puts it in seconds, whatever it is labelled, but not every writer does.
+                    seconds = signal.timestamps * SECONDS.get((channels[master].unit or "").lower(), 1.0)
                     _add(contents, name, signal, title, f"{_stem(file, number)}.timestamps", seconds)
     return contents
 

@@ -35,11 +35,12 @@ _IN_TEXT = re.compile(
     r"""(?:[\s,;"]*[(\[]?(?P<word>[a-zµμ/]+))?""",
     re.IGNORECASE,
 )
-_START = r"start[ _]?time|time[ _]?(?:start|offset)|t_?start|t_?0|x_?0|xzero"
+_START = r"start[ _]?time|time[ _]?(?:start|offset)|t_?start|t_?0|xzero"
 _START_NAME = rf"(?P<name>{_START})(?:[ _]*(?:in )?[(\[/]?(?P<unit>{_UNIT})[)\]]?)?"
-_NUMBER = r"[-+]?\d+(?:[.,]\d+)?(?:e[-+]?\d+)?"
+_NUMBER = r"[-+]?(?:\d+(?:[.,]\d+)?|\.\d+)(?:e[-+]?\d+)?"
 _START_IN_TEXT = re.compile(
-    rf"""(?<![a-z0-9_]){_START_NAME}[\s:=,;|"]+(?P<number>{_NUMBER})(?![-/:.]?\d) ?(?P<word>[a-zµμ]*)""", re.IGNORECASE
+    rf"""(?<![a-z0-9_]){_START_NAME}[\s:=,;|"]+(?P<number>{_NUMBER})(?![-/:.]?\d) ?[(\[]?(?P<word>[a-zµμ]*)""",
+    re.IGNORECASE,
 )
 _VALUE_FIRST = re.compile(rf"\s*({_NUMBER})\s*(?://|[#%!])\s*(.*?)\s*", re.IGNORECASE)  # 0.001 // Sample interval
 KEYWORDS = f"(?i){_INTERVAL}|{_RATE}"
@@ -79,15 +80,18 @@ def start_from_variable(path: str, value: float) -> Start | None:
 
 
 def starts_from_text(line: str) -> Iterator[Start]:
-    """Find statements such as `Start time: -10 ms`. A date or a time of day is none."""
+    """Find statements such as `Start time: -10 ms`. A number before any other word, as in a date, is none."""
     for found in _START_IN_TEXT.finditer(_name_first(line)):
-        unit = SECONDS.get(found["word"].lower()) or SECONDS.get((found["unit"] or "").lower(), 1.0)
-        yield Start(found["name"], float(found["number"].replace(",", ".")) * unit)
+        if unit := SECONDS.get((found["word"] or found["unit"] or "s").lower()):
+            yield Start(found["name"], float(found["number"].replace(",", ".")) * unit)
 
 
 def _name_first(line: str) -> str:
     """Some headers give each value first, and its name in a comment."""
-    return f"{found[2]}: {found[1]}" if (found := _VALUE_FIRST.fullmatch(line)) else line
+    found = _VALUE_FIRST.fullmatch(line)
+    if found and any(re.fullmatch(name, found[2], re.IGNORECASE) for name in (_NAME, _START_NAME)):
+        return f"{found[2]}: {found[1]}"
+    return line
 
 
 def from_variable(path: str, value: float) -> Statement | None:

@@ -131,7 +131,7 @@ def _check_unit(column: Column, dt: float) -> None:
     if column.is_clock:
         return
     fix = "say which unit it is in, with `time_unit: s`, or ms, us or ns"
-    if unit := re.search(r"[(\[]([^\W\d][^()\[\]]*)[)\]]", " ".join(column.labels)):
+    if unit := re.search(r"(?i)[(\[](?!rel|abs|elapsed|[kni][)\]])([^\W\d][^()\[\]]*)[)\]]", " ".join(column.labels)):
         raise InputError(f"has its time in {unit[1]}, which afdr does not know; convert it to seconds, or {fix}")
     if (step := _steps(column).mean()) > 20 * dt:
         raise InputError(

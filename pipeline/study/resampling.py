@@ -16,6 +16,7 @@ _MARGIN = 64  # samples at the lower rate, which is more than the filter reaches
 _LARGEST_FACTOR = 10_000
 _GAP = 10  # typical steps
 _MOST_GAPS = 0.1  # of the steps of a record that counts as even
+_MOST_LATE = 0.01  # of its rows, which may be off the grid, and then count as missing
 
 
 def resampled(signal: Array, times: Array, dt: float, needed: int | None, path: Path) -> Array:
@@ -29,7 +30,7 @@ def resampled(signal: Array, times: Array, dt: float, needed: int | None, path: 
     if not 1 / _LARGEST_FACTOR <= step / dt <= _LARGEST_FACTOR or not dt <= times[-1] <= limits.STEPS * dt:
         problem = f"spans {times[-1]:.6g} s in steps of {step:.6g} s, which cannot be brought to dt = {dt:.6g} s"
         raise InputError(f"{problem}; check dt, and the unit of its time")
-    if not _keep_to(times, step * np.arange(len(times)), step):
+    if np.abs(times - step * np.arange(len(times))).max() > step / 4:  # less is taken for the rounding of printed times
         _warn_of_a_gap(times, dt, path)
         signal, step = _with_gaps_filled(signal, times) or _on_an_even_grid(signal, times, dt, path)
     result = _at_another_rate(signal, step / dt, is_period=needed is None)
@@ -51,11 +52,6 @@ def _rising(times: Array, signal: Array) -> tuple[Array, Array]:
     return times[is_last], signal[is_last]
 
 
-def _keep_to(times: Array, grid: Array, step: float) -> bool:
-    """Up to a quarter of a step is taken for the rounding of printed times."""
-    return bool(np.abs(times - grid).max() <= step / 4)
-
-
 def _warn_of_a_gap(times: Array, dt: float, path: Path) -> None:
     steps = np.diff(times)
     if steps[k := steps.argmax()] > max(_GAP * np.median(steps), 2 * dt):
@@ -70,17 +66,25 @@ def _with_gaps_filled(signal: Array, times: Array) -> tuple[Array, float] | None
     """
     steps = np.diff(times)
     is_gap = steps > 1.5 * np.median(steps)
-    step = steps[~is_gap].mean()
-    if is_gap.mean() > _MOST_GAPS or times[-1] / step > limits.STEPS:
+    if is_gap.mean() > _MOST_GAPS:
         return None
-    rows = np.arange(len(times))
-    first = np.maximum.accumulate(rows * np.r_[False, is_gap])  # of the stretch that each row is in
-    since = step * (rows - first)
-    places = np.round(times[first] / step).astype(int) + rows - first
-    if not _keep_to(times - times[first], since, step) or (np.diff(places) <= 0).any():
+    stretch, rows = np.cumsum(np.r_[False, is_gap]), np.arange(len(times))
+
+    def stretch_mean(values: Array) -> Array:
+        return (np.bincount(stretch, values) / np.bincount(stretch))[stretch]
+
+    # Fit the times with one step for all stretches, and a start for each.
+    from_middle, elapsed = rows - stretch_mean(rows), times - stretch_mean(times)
+    step = float(from_middle @ elapsed / (from_middle @ from_middle))
+    is_on_time = np.abs(elapsed - step * from_middle) <= step / 4
+    if is_on_time.mean() < 1 - _MOST_LATE or times[-1] / step > limits.STEPS:
         return None
-    filled = _joined(places, signal, np.arange(places[-1] + 1))
-    filled[places] = signal
+    starts = stretch_mean(times) / step - stretch_mean(rows)
+    places = (rows + np.round(starts - starts[0]).astype(int))[is_on_time]
+    if (np.diff(places) <= 0).any():
+        return None
+    filled = _joined(places, signal[is_on_time], np.arange(places[-1] + 1))
+    filled[places] = signal[is_on_time]
     return filled, step
 
 

@@ -19,6 +19,8 @@ from pipeline.study.recordings import as_table, column_listing, first_fault, pic
 from pipeline.study.response_headings import FrequencyUnit, in_hertz, names_frequency_axis, own_headings, words
 from pipeline.study.validation import Numbers, Section, mapping, parse
 
+_UNIT = re.compile(r"[(\[]([kmµμun]?(V|m|g|Pa|N|rad|A))(?![^\W\d²]|-)")  # as against a name in brackets
+
 
 class _Points(Section):
     hz: list[float]
@@ -92,7 +94,7 @@ def _check_density(column: Column, heading: str, given: _File, path: Path) -> No
     said = measure if measure in ("asd", "psd") else "psd" if "psd" in words(heading) else given.kind
     if said != given.kind:
         raise InputError(f"has the heading {heading!r}, but kind is {given.kind}; write `kind: {said}`, or correct it")
-    has_unit = re.search(r"[(\[]\D", heading) and measure in ("power", "amplitude")
+    has_unit = _UNIT.search(heading) and measure in ("power", "amplitude")
     if (has_unit and not words(heading) & {"asd", "psd", "density"}) or (measure, said) == ("per_hz", "asd"):
         unit = "per √Hz" if said == "asd" else "squared and per Hz"
         doubt = f"the unit in {heading!r} is not {unit}, but the numbers are read so, as kind is {said}"

@@ -276,3 +276,9 @@ def test_a_folder_that_cannot_be_written_to_is_found_before_tuning():
     Path("file").touch()
     done = afdr("tune", "--out", "file/tuned.yaml", status=1)
     assert "could not write" in done.stderr and not done.stdout
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_constant_channel_hides_no_tone():
+    recording = np.c_[np.sin(0.3 * np.arange(1001)), np.ones(1001)]
+    assert continuation(recording, 5000) == pytest.approx(np.c_[np.sin(0.3 * np.arange(5000)), np.ones(5000)], abs=1e-4)

@@ -339,7 +339,8 @@ def test_an_auto_spectrum_is_divided_by_its_line_spacing_in_hertz(axis, per_hz):
     [
         ("float h[] = {1,\n#ifdef LONG\n9,\n#endif\n2};", "'#ifdef LONG' among its numbers, on line 2"),
         ('float h[] = {1, 2,\n  #include "more.inc"\n};', "'#include.*on line 2"),
-        ("const int16_t h[] = {0.5, 1.7};", "cut off its fractions"),
+        ("const int\nh[] = {0.5, 1.7};", "as int, which cannot hold"),
+        ("int8_t h[] = {200, 1};", "as int8_t, which cannot hold"),
         ('float h[] __attribute__((section(".ram"))) = {2, 1};\nfloat g[] = {3, 4};', r"\(1 h, 2 g\)"),
         ("__attribute__((aligned(16))) float h[] = {2, 1}; float g[2]{3, 4};", r"\(1 h, 2 g\)"),
         ("#ifdef A\nfloat h[] = {2, 1};\n#endif\n#ifndef A\nfloat h[] = {3, 4};\n#endif", r"\(1 h #1, 2 h #2\)"),

@@ -386,9 +386,19 @@ def test_a_header_may_give_each_value_before_its_name():
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("line", ["-0.03 // Start time (seconds)\n* Data", "# Start time: -30 ms", "# t0 (ms) = -30"])
+@pytest.mark.parametrize("line", ["-0.03 // Start time (seconds)\n* Data", "# Start time: -30 [ms]", "# t0 (ms) = -30"])
 def test_an_impulse_response_that_is_said_to_start_before_0_is_pointed_out(line):
     with pytest.warns(UserWarning, match=r"starts at -0\.03 s.*remove its first 3 samples"):
         impulse(f"{line}\n")
     assert impulse(f"{line}\n", ignore=["t0" if "t0" in line else "Start time"]) == D.tolist()
-    assert impulse("# Start time: 2026-01-02 10:30:00\n") == D.tolist()
+    others = "300 # number of time steps\n# Start time: 2026-01-02 10:30:00\n# Start time: 25 Dec\n# T0 = 293 K\n"
+    assert impulse(others) == D.tolist()
+
+
+def test_utf_8_is_taken_as_that_however_odd_it_looks_and_its_mark_survives_a_legacy_byte():
+    assert (
+        read(lines("{t:.2f},−{k}.5,−0.25", "t,a,b\n"), columns=["a"]).ravel().tolist()
+        == (-0.5 - np.arange(12)).tolist()
+    )
+    Path("d.csv").write_bytes(TEXTS["bare"].encode("utf-8-sig") + "# 20 °C\n".encode("cp1252"))
+    assert read_recording(Path("d.csv"), 1, 0.01, Choices()).ravel().tolist() == D.tolist()

@@ -165,3 +165,13 @@ def test_a_ramp_is_pointed_out_and_can_be_taken_off(rate, keys):
     with warnings.catch_warnings(action="error"):
         assert recording("detrend: false, ")[1000] == pytest.approx(59_001, abs=0.1)
         assert recording("detrend: true, ") == pytest.approx(np.cos(6 * np.pi * DT * np.arange(2001)), abs=2e-3)
+
+
+@pytest.mark.parametrize("row", range(410, 414))
+@pytest.mark.parametrize("late", [0.3, 0.6, None])
+def test_nor_does_a_row_that_is_lost_or_late_among_times_that_were_printed_coarsely(row, late):
+    times = np.arange(600) * DT
+    printed = times + DT * np.resize([0.12, -0.12, 0], 600)
+    printed[row] = np.nan if late is None else times[row] + late * DT
+    tone, kept = np.sin(2 * np.pi * 35 * times), np.isfinite(printed)
+    assert read(printed[kept], tone[kept]) == pytest.approx(tone[:STEPS], abs=1e-9)

@@ -118,17 +118,20 @@ def test_a_spectrum_is_never_read_as_a_signal_in_time(keys):
 
 
 UNITS = {
-    "asd": "m/√Hz | V/Hz^½ | V/Hz^(1/2) | nm Hz^-0.5 | ug/rtHz | V/sqrt(Hz) | asd_m_per_rthz | V/Hz**.5 | m Hz^{-1/2}",
+    "asd": "m/√Hz | V/Hz^½ | V/Hz^(1/2) | nm Hz^-0.5 | ug/rtHz | V/sqrt(Hz) | asd_m_per_rthz | V/Hz**.5 | m Hz^{-1/2}"
+    r" | Upper deck (m/√Hz) | Hz/√Hz | $m/\sqrt{\mathrm{Hz}}$ | V/?Hz | LN2 pump on (m/√Hz) | ESD bench (m/√Hz)",
     "psd": "g2/Hz | um^2 Hz^-1 | µm²·Hz⁻¹ | (m/s^2)^2/Hz | PSD (V^2/Hz), RBW 10 Hz | m^2/s^4/Hz | psd_um2_per_hz"
-    " | rad^2/Hz | (rad/s)^2/Hz | N^2/Hertz",
+    " | rad^2/Hz | (rad/s)^2/Hz | N^2/Hertz | Stepper rpm (rpm²/Hz) | Hz^2/Hz | psd_g2_hz | V^2/[Hz] | g^2*s"
+    " | PSD (V^2/Hz) 0.1-100 Hz | PSD log avg (V^2/Hz) | 3 Oct 2026 (g²/Hz)",
     "per_hz": "W/Hz | V per Hz",
-    "power": "g² | (m/s^2)^2 | m^2/s^4 | Vrms^2 | EU**2",
-    "amplitude": "N/m^2 | m/s² | ms^-2 | m*s^-2 | V | rad/s | feedback",
+    "power": "g² | (m/s^2)^2 | m^2/s^4 | Vrms^2 | EU**2 | [m/s]^2 | m/s^2 rms^2",
+    "amplitude": "N/m^2 | m/s² | ms^-2 | m*s^-2 | V | rad/s | feedback | FeedBack | Damper line PSD | log_2024_psd",
     "none": " | NONE",
 }
 UNKNOWN_UNITS = (
-    "dBA | dB(A) | dBuV/Hz | dBm/Hz | LeveldBFS | log10(g^2/Hz) | g^2*s/Hz | g² s | ESD | g^2/kHz | V/√kHz | V^2/Hz^2"
-    " | g^2/(rad/s) | g^2/octave | g^2/cpm | V^2/bin | V*Hz | V/Hz^1.5 | V/√Hz/Hz"
+    "dBA | dB(A) | dBuV/Hz | dBm/Hz | LeveldBFS | PSDdB | SPL | log10(g^2/Hz) | log PSD | g^2*s/Hz | ESD | g^2/kHz"
+    " | V/√kHz | V^2/Hz^2 | g^2/(rad/s) | m^2/(rad s^-1) | m^2/(cycles/min) | g^2/octave | V^2/third-octave | g^2/cpm"
+    " | V^2/bin | V^2/10Hz | V*Hz | V/Hz^1.5 | V/√Hz/Hz | V^2 Hz^-2 | g^2 kHz^-1"
 )
 
 
@@ -148,3 +151,8 @@ def test_a_unit_that_is_not_known_is_refused(unit):
 def test_a_unit_that_is_no_density_of_that_kind_is_pointed_out(heading):
     with pytest.warns(UserWarning, match="is not per √Hz"):
         from_file(f"Frequency (Hz),{heading}")
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_name_in_brackets_is_no_unit():
+    assert from_file("Frequency (Hz),Mic (left)").disturbance.spectrum
