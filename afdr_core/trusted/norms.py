@@ -14,7 +14,6 @@ from afdr_core.support.checks import Array
 from afdr_core.support.matrices import Matrix
 from afdr_core.support.phases import phase
 from afdr_core.trusted.balls import EPS, UPWARD, Ball, vstack
-from afdr_core.trusted.modal import modal_bases, sum_by_modes
 from afdr_core.trusted.recursion import ImpulseSum, Recursion, next_stride
 from afdr_core.trusted.stability import power_sums
 from afdr_core.trusted.state_space import ImpulseResponse, System, balanced, enclosure, series
@@ -25,7 +24,6 @@ _WORK_LIMIT = 5e10
 _STEP_LIMIT = 5e8
 NEARLY_ZERO = 1e-250  # the bounds for a row of zeros are tiny, but need not be 0
 _JOINED_STATES, _LONGEST = 96, 2**22
-_MODAL_TOLERANCE = 1e-10  # times the square of the number of states
 
 
 class RowNorms(NamedTuple):
@@ -87,22 +85,10 @@ def perturbation_bounds(A: Ball, B: Ball, C: Ball) -> PerturbationBounds:
 def _sum_response(
     A: Ball, B: Ball, C: Ball, tail_share: float, step_limit: float, history: list[Array] | None = None
 ) -> ImpulseSum:
-    """Enclose the row sums of Σₖ |C Aᵏ B|. The terms are added to `history`, if there is one."""
-    if (parts := modal_bases(A)) is not None:
-        terms: list[Array] = []
-        found = sum_by_modes(parts, B, C, tail_share, step_limit, None if history is None else terms)
-        # A change of basis costs digits. The larger the system, the more are worth the time that it saves.
-        if (found.below <= _MODAL_TOLERANCE * len(A) ** 2 * found.total).all():
-            if history is not None:
-                history.extend(terms)
-            return found
-    return _sum_by_steps(A, B, C, tail_share, step_limit, history)
+    """Enclose the row sums of Σₖ |C Aᵏ B|. The terms are added to `history`, if there is one.
 
-
-def _sum_by_steps(
-    A: Ball, B: Ball, C: Ball, tail_share: float, step_limit: float, history: list[Array] | None
-) -> ImpulseSum:
-    """Step until the bounds are tight. They hold after any number of steps, so nothing rests on when this stops."""
+    It steps until the bounds are tight. They hold after any number of steps, so nothing rests on when it stops.
+    """
     n, zeros, P = len(A), np.zeros(len(C)), power_sums(A)
     if P is None or n == 0:
         unknown = np.inf if P is None else 0.0

@@ -21,7 +21,6 @@ from afdr_core.support.memo import remembered
 from afdr_core.support.phases import phase
 from afdr_core.trusted.balls import EPS, UPWARD, Ball, as_ball, solve
 from afdr_core.trusted.delay_lines import NeumannSeries, powers_through_delay_lines
-from afdr_core.trusted.modal import modal_bases
 from afdr_core.trusted.state_space import System, balanced, balancing_scale, enclosure
 
 _WHOLE_LIMIT = 512  # states, up to which a cascade is also bounded as one block
@@ -30,7 +29,7 @@ _DENSE_LIMIT = 1500  # states, up to which a loop through delay lines may also b
 
 def is_proved_stable(system: System) -> bool:
     A = enclosure(balanced(system)).A
-    return modal_bases(A) is not None or power_sums(A) is not None
+    return power_sums(A) is not None
 
 
 @np.errstate(all="ignore")  # an overflow leaves a bound that is not finite, and that bound is not used

@@ -32,12 +32,12 @@ from afdr_core.simulation.plain_loop import PlainSimulator
 from afdr_core.systems.conversion import from_entries
 from afdr_core.systems.frequency import response_on_grid
 from afdr_core.systems.response import respond
-from afdr_core.trusted import norms, stability
+from afdr_core.trusted import stability
 from afdr_core.trusted.balls import Ball
 from afdr_core.trusted.delay_lines import powers_through_delay_lines
-from afdr_core.trusted.modal import modal_bases
 from afdr_core.trusted.realisation import flexible_mode, from_impulse, from_roots
-from afdr_core.trusted.state_space import dense_enclosure, enclosure, parallel, state_matrix
+from afdr_core.trusted.stability import power_sums
+from afdr_core.trusted.state_space import enclosure, parallel, state_matrix
 from pipeline import Study
 from tests.support import room
 
@@ -165,37 +165,19 @@ def test_a_large_model_is_sampled_part_by_part():
     assert response_on_grid(sampled, z).ravel() == pytest.approx(sum(term(z) for term in each), rel=1e-9)
 
 
-@pytest.mark.parametrize("step_limit", [300, 1e8])
-def test_the_sum_over_modes_encloses_the_sum_over_steps(step_limit):
-    A, B, C, _ = dense_enclosure(interconnect(modes(40), control.tf(*LAG, DT)).M[:, [1]])
-    with np.errstate(all="ignore"):
-        stepped = norms._sum_by_steps(A, B, C, 1e-14, 1e8, by_steps := [])
-    summed = norms.sum_by_modes(modal_bases(A), B, C, 1e-14, step_limit, by_modes := [])
-    assert (summed.total - summed.below <= stepped.total + stepped.above).all()
-    assert (stepped.total - stepped.below <= summed.total + summed.above).all()
-    assert (summed.above <= 1e-7 * summed.total).all() == (step_limit > 300)
-    assert np.concatenate(by_modes, 2)[..., :256] == pytest.approx(np.concatenate(by_steps, 2)[..., :256], abs=1e-12)
-    assert (summed.R >= stepped.R * (1 - 1e-6)).all()
-
-
-@settings(max_examples=10)
-@given(st.integers(0, 10**6), st.sampled_from([1e-9, 1e-6]))
-def test_the_sum_over_modes_holds_for_the_whole_ball(seed, share):
-    A, B, C, _ = dense_enclosure(modes(25))
-    wide = [Ball(each.mid, share * np.abs(each.mid)) for each in (A, B, C)]
-    signs = np.random.default_rng(seed).choice([-1, 1], 3)
-    moved = System(*(each.mid * (1 + 0.999 * sign * share) for each, sign in zip(wide, signs, strict=True)), 0, DT)
-    found = norms.sum_by_modes(modal_bases(wide[0]), *wide[1:], 1e-14, 1e8, None)
-    assert -found.below <= np.abs(respond(moved, np.eye(20_000, 1))).sum() - found.total <= found.above
+def test_the_norm_of_many_modes_is_tight():
+    model = interconnect(modes(40), control.tf(*LAG, DT)).path("r", "y")
+    found, summed = induced_norm(model), np.abs(respond(model, np.eye(20_000, 1))).sum()
+    assert found.lower <= summed <= found.upper < (1 + 1e-8) * summed
 
 
 def test_modes_that_only_look_stable_are_not_taken_for_stable():
     A = np.diag(np.linspace(0.1, 0.99, 60))
     A[-1, 0] = 1e4
     radius = np.zeros(A.shape)
-    assert modal_bases(Ball(A, radius)) is not None
+    assert power_sums(Ball(A, radius)) is not None
     radius[0, -1] = 1e-6  # (1 - 0.1)(1 - 0.99) < 1e4 · 1e-6, so the ball holds a pole past z = 1
-    assert modal_bases(Ball(A, radius)) is None
+    assert power_sums(Ball(A, radius)) is None
 
 
 def study(loop, learner, **changes):

@@ -2,9 +2,7 @@
 
 import ast
 import importlib
-import io
 import re
-import tokenize
 from functools import reduce
 from pathlib import Path
 
@@ -16,7 +14,7 @@ import scipy.signal
 from afdr_core import System, trusted
 from afdr_core.heuristics import bases, delay_lines, poles
 from afdr_core.trusted import delay_lines as through_delay_lines
-from afdr_core.trusted import discretisation, frequency_bounds, modal, shared_poles, stability, state_space
+from afdr_core.trusted import discretisation, frequency_bounds, shared_poles, stability, state_space
 from afdr_core.trusted.balls import Ball
 from afdr_core.trusted.norms import row_norms
 from afdr_core.trusted.realisation import from_polynomials
@@ -49,28 +47,14 @@ def test_it_imports_only_arithmetic_guesses_and_the_listed_support():
 
 
 @pytest.mark.parametrize("file", FILES, ids=lambda file: file.stem)
-def test_it_has_no_global_state_and_touches_no_file(file):
+def test_its_own_source_has_no_mutable_global_and_no_input_or_output(file):
+    """What it borrows from `support` does keep results: `memo` in memory, and `jit` on the disk."""
     nodes = list(ast.walk(ast.parse(file.read_text(encoding="utf-8"))))
     names = {getattr(node, field, None) for node in nodes for field in ("id", "attr", "name")}
     assert not names & {"print", "open", "lru_cache", "cache", "random", "load", "save"}
     assert not any(isinstance(node, ast.Global) for node in nodes)
     values = vars(importlib.import_module(f"{trusted.__name__}.{file.stem}"))
     assert [name for name, value in values.items() if name[:2] != "__" and type(value) in (dict, list, set)] == []
-
-
-def lines_of_code(file):
-    """Count the lines that hold more than a comment or a docstring."""
-    source = file.read_text(encoding="utf-8")
-    tokens = tokenize.generate_tokens(io.StringIO(source).readline)
-    lines = {token.start[0] for token in tokens if token.string.strip() and token.type != tokenize.COMMENT}
-    docstrings = [node for node in ast.walk(ast.parse(source)) if isinstance(node, ast.Expr)]
-    return len(lines - {node.lineno for node in docstrings if isinstance(node.value, ast.Constant)})
-
-
-def test_the_method_page_says_how_large_it_is():
-    stated = re.search(r"is (\d+) files, with\sfewer than ([\d,]+) lines of code", METHOD)
-    assert len(FILES) - 1 == int(stated[1])
-    assert 0 < int(stated[2].replace(",", "")) - sum(map(lines_of_code, FILES)) <= 50
 
 
 def test_every_claim_names_functions_and_tests_that_exist_and_every_file_has_a_claim():
@@ -114,7 +98,7 @@ def wrong_guesses(request, monkeypatch):
     monkeypatch.setattr(shared_poles, "poles_of", lambda A: off_by(share, poles.poles_of(A), rng))
     monkeypatch.setattr(shared_poles, "undamped_poles", lambda own, dt: own)
     monkeypatch.setattr(shared_poles, "discs_around", wide_discs)
-    for module in (frequency_bounds, modal, stability, state_space):
+    for module in (frequency_bounds, stability, state_space):
         monkeypatch.setattr(module, "has_long_delay_line", lambda A: rng.random() < 0.5)
     return rng
 

@@ -5,15 +5,12 @@ The matrices are not negative, so the sum is (I - A)⁻¹, and is largest at the
 
 import numpy as np
 import pytest
-import scipy.linalg
-from flint import acb
 from scipy.sparse import csr_array
 
 from afdr_core import InputError, System, induced_norm
 from afdr_core.trusted import delay_lines
 from afdr_core.trusted.balls import block_diag
 from afdr_core.trusted.delay_lines import NeumannSeries, powers_through_delay_lines
-from afdr_core.trusted.modal import modal_bases
 from afdr_core.trusted.stability import _require_positive_definite, is_proved_stable, power_sums
 from tests.afdr_core.proof_terms.truth import (
     at_least,
@@ -117,28 +114,7 @@ def test_many_modes_with_an_unstable_one_are_not_stable(radius):
 def test_many_modes_that_only_the_radius_links_are_not_taken_apart():
     block = 0.02 * (np.eye(24, k=1) + np.eye(24, k=-1))
     A = ball(np.kron(np.eye(2), block), np.kron([[0, 1], [1, 0]], np.eye(24)))
-    assert modal_bases(A) is None
-
-
-def test_the_modes_do_not_trust_lapacks_eigenvalues(monkeypatch):
-    spoil(monkeypatch, np.linalg, "eig", lambda found: (0.98 * found[0], found[1]))
-    assert modal_bases(ball(np.diag([0.25] * 47 + [1.01]))) is None
-
-
-def test_the_modes_do_not_trust_lapacks_inverse(monkeypatch):
-    spoil(monkeypatch, np.linalg, "solve", lambda solution: solution / 100)
-    assert modal_bases(ball(np.eye(48) / 4, np.eye(48))) is None
-
-
-def test_the_distance_of_a_mode_from_the_circle_is_rounded_down():
-    rotations = [0.999 * np.array([[np.cos(k), np.sin(k)], [-np.sin(k), np.cos(k)]]) for k in range(1, 25)]
-    (part,) = modal_bases(ball(scipy.linalg.block_diag(*rotations)))
-    assert at_least(-part.margins, np.array([abs(acb(pole)) - 1 for pole in part.poles]))
-
-
-def test_the_powers_of_the_modes_are_rounded_up():
-    (part,) = modal_bases(ball(np.diag(np.arange(1, 49) / 10000)))
-    assert at_least(np.diag(part.powers), 1 / (1 - exact(part.poles.real)))
+    assert not is_proved_stable(system(A, np.ones((48, 1)), np.ones((1, 48))))
 
 
 def loop_through_a_line(pole, feedback, length=20, *, wider=None):

@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 
-from afdr_core.trusted import modal, norms
-from afdr_core.trusted.modal import modal_bases, sum_by_modes
+from afdr_core.trusted import norms
 from afdr_core.trusted.norms import fft_error, impulse_response, norm_of_series, perturbation_bounds, row_norms
 from afdr_core.trusted.recursion import Recursion
 from afdr_core.trusted.state_space import dense_enclosure
@@ -16,7 +15,6 @@ from tests.afdr_core.proof_terms.truth import (
     fft_allowance,
     lower_the_sums_of_recursions,
     markov,
-    spoil,
     summed_powers,
     system,
     taps_system,
@@ -130,64 +128,8 @@ def test_the_gain_from_the_states_holds_what_was_not_summed():
     assert at_least(perturbation_bounds(A, ball([[1], [0]]), ball([[1, 1]])).R, summed_powers(top(A)).sum(axis=0))
 
 
-def by_modes(A, B, C, step_limit=1e9):
-    return sum_by_modes(modal_bases(A), B, C, 0.0, step_limit, None)
-
-
 N = 48
 HALF, INTO, OUT = np.eye(N) / 2, np.ones((N, 1)), np.ones((1, N))
-
-
-@pytest.mark.parametrize(
-    ("A", "B", "C"),
-    [
-        (ball(HALF, 0.24 / N), ball(INTO), ball(OUT)),
-        (ball(HALF, 0.01 * np.eye(N)), ball(np.eye(N, 1)), ball(np.eye(1, N))),
-        (ball(HALF), ball(INTO, 0.5), ball(OUT)),
-        (ball(HALF), ball(INTO), ball(OUT, 0.5)),
-        (ball(HALF), ball(INTO, 0.5), ball(OUT, 0.5)),
-        (ball(HALF, 0.24 / N), ball(0 * INTO, 1), ball(OUT)),
-        (ball(HALF, 0.24 / N), ball(INTO), ball(0 * OUT, 1)),
-        (ball(0.999 * np.eye(N)), ball(INTO), ball(OUT)),
-    ],
-    ids=["A", "its diagonal", "B", "C", "B and C", "A and B", "A and C", "slow poles"],
-)
-def test_the_sum_by_modes_holds_a_wide_ball(A, B, C):
-    found, reach = by_modes(A, B, C, step_limit=1), top(C) @ summed_powers(top(A))
-    assert at_least(found.above, (reach @ top(B)).sum() - exact(found.total))
-    assert at_least(found.R, reach)
-
-
-def test_the_gain_from_the_modes_does_not_trust_lapacks_inverse(monkeypatch):
-    spoil(monkeypatch, np.linalg, "solve", lambda solution: 0.9 * solution)
-    assert at_least(by_modes(ball(0.75 * np.eye(N)), ball(INTO), ball(OUT)).R, 4)
-
-
-def test_the_sum_by_modes_holds_the_rounding_of_its_powers(monkeypatch):
-    """Half of the modes cancel the others, until the factors of their powers are off by two roundings each."""
-    signs, cumprod = np.resize([1.0, -1.0], N), np.cumprod
-
-    def poorly(factors, axis):
-        return cumprod(factors * (1 + 2 * EPS * signs[: factors.shape[1]]), axis=axis)
-
-    monkeypatch.setattr(np, "cumprod", poorly)
-    found = by_modes(ball(0.999 * np.eye(N)), ball(INTO), ball(signs))
-    assert 0 < found.total <= found.below
-
-
-def test_the_sum_by_modes_holds_the_rounding_of_its_sum_over_them():
-    """Small residues are lost beside large ones that cancel later."""
-    residues = np.r_[1, np.full(190, 0.49 * EPS), -1]
-    found = by_modes(ball(np.zeros((192, 192))), ball(np.ones((192, 1))), ball(residues))
-    assert at_least(found.above, exact(residues).sum() - exact(found.total))
-
-
-def test_the_sum_by_modes_holds_the_rounding_of_its_total(monkeypatch):
-    """Each pass adds less of a slow mode than the total can take in."""
-    monkeypatch.setattr(modal, "_NUMBERS_AT_ONCE", 1)
-    A, C = ball(np.diag([1 - 2e-6] + [0] * (N - 1))), ball(np.r_[EPS / 600, 1, np.zeros(N - 2)])
-    found = by_modes(A, ball(INTO), C, step_limit=256_000)
-    assert at_least(found.above, (top(C) @ summed_powers(top(A))).sum() - exact(found.total))
 
 
 def test_large_systems_in_series_hold_both_their_errors():
