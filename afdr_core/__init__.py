@@ -4,26 +4,22 @@ Only the names in `__all__` are public. The modules behind them may change from 
 """
 
 from afdr_core.certification.certificate import Certificate, MeasuredLimit, WorstFound
-from afdr_core.controller.certifying import NormBounds, certify, induced_norm, largest_delta
 from afdr_core.controller.filters.energy_filter import EnergyFilter
 from afdr_core.controller.filters.peak_filter import PeakFilter, safe_coefficients, safe_command
 from afdr_core.controller.learners.constrained_rls import ConstrainedRLS
 from afdr_core.controller.learners.gradient import NLMS, OGD
 from afdr_core.controller.learners.protocol import Learner
 from afdr_core.controller.learners.rls import RLS
+from afdr_core.controller.robustness import NormBounds, certify, induced_norm, largest_delta
 from afdr_core.controller.safe_controller import SafeController
 from afdr_core.model.actuator import Actuator
 from afdr_core.model.channels import Channels
-from afdr_core.model.disturbance import Disturbance
-from afdr_core.model.families.fir import FIR
-from afdr_core.model.families.fixed import Fixed
-from afdr_core.model.families.rational import Rational, TimeVarying
-from afdr_core.model.families.resonant import Resonant
+from afdr_core.model.disturbance import Chirp, Disturbance, FrequencyStep, Tone
 from afdr_core.model.interconnection import Interconnection, interconnect
 from afdr_core.model.measured import Measured
-from afdr_core.model.sinusoids import Chirp, FrequencyStep, Tone
 from afdr_core.model.spectrum import Spectrum
 from afdr_core.model.tolerances import Corners, Draws, Parameter
+from afdr_core.model.uncertainty import FIR, Fixed, Rational, Resonant, TimeVarying
 from afdr_core.simulation.outcome import Trace
 from afdr_core.simulation.plain_loop import simulate
 from afdr_core.support.checks import InputError

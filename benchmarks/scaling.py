@@ -25,8 +25,8 @@ from benchmarks.measuring import afdr, alternate, describe_machine, print_table,
 from pipeline.api.study import plan_of
 from pipeline.execution.backends import Backend
 from pipeline.execution.cluster_file import ClusterSettings
-from pipeline.execution.limits import Limits
-from pipeline.storage import delivery
+from pipeline.execution.rows import Limits
+from pipeline.storage import writer
 
 Lines = Iterator[tuple[str, str]]
 
@@ -53,7 +53,7 @@ def overhead(rounds: int) -> Lines:
         _seconds(replace(study, samples=8), threads=1)
         for _ in range(rounds):
             with ExitStack() as stack:
-                stages = (kernel, "sweep"), (Limits, "__call__"), (Sampler, "draw"), (delivery, "encoded")
+                stages = (kernel, "sweep"), (Limits, "__call__"), (Sampler, "draw"), (writer, "encoded")
                 spent = [stack.enter_context(_clocked(*stage)) for stage in stages]
                 total = _seconds(study, threads=1)
             shares.append([100 * sum(each) / total for each in spent])

@@ -10,13 +10,13 @@ if TYPE_CHECKING:
     from pipeline.analysis.intervals import samples_needed
     from pipeline.api.replay import Replay
     from pipeline.api.results import Results
-    from pipeline.api.running import run
+    from pipeline.api.runner import run
     from pipeline.api.study import Study, load_study
     from pipeline.design.recommendation import Recommendation
-    from pipeline.design.tuning import tune
-    from pipeline.design.worst_plant import WorstCase, worst_case
-    from pipeline.export.exporting import Export, export_c
-    from pipeline.identification.fitting import Fit, fit_model
+    from pipeline.design.tuner import tune
+    from pipeline.design.worst_case import WorstCase, worst_case
+    from pipeline.export.firmware import Export, export_c
+    from pipeline.identification.model_fit import Fit, fit_model
     from pipeline.study.parametric_plant import ParametricPlant
     from pipeline.support.errors import RunError
 
@@ -30,13 +30,13 @@ _HOMES = {
     "api.replay": ["Replay"],
     "api.results": ["Results"],
     "design.recommendation": ["Recommendation"],
-    "design.tuning": ["tune"],
-    "export.exporting": ["Export", "export_c"],
-    "design.worst_plant": ["WorstCase", "worst_case"],
-    "identification.fitting": ["Fit", "fit_model"],
+    "design.tuner": ["tune"],
+    "export.firmware": ["Export", "export_c"],
+    "design.worst_case": ["WorstCase", "worst_case"],
+    "identification.model_fit": ["Fit", "fit_model"],
     "study.parametric_plant": ["ParametricPlant"],
     "support.errors": ["RunError"],
-    "api.running": ["run"],
+    "api.runner": ["run"],
     "api.study": ["Study", "load_study"],
 }
 

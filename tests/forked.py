@@ -8,7 +8,7 @@ import tempfile
 from pathlib import Path
 
 IS_POSSIBLE = "forkserver" in multiprocessing.get_all_start_methods()
-_IMPORTS = ["tests.forked", "pipeline.cli", "pipeline.api.running", "pipeline.api.results", "pipeline.report.page"]
+_IMPORTS = ["tests.forked", "pipeline.cli", "pipeline.api.runner", "pipeline.api.results", "pipeline.report.page"]
 
 
 def run(arguments, timeout):

@@ -12,7 +12,7 @@ from afdr_core.model.measured import MeasuredError
 from afdr_core.model.nyquist import UNDECIDED, UNSTABLE
 from afdr_core.model.true_plants import LoopSet
 from afdr_core.support.checks import check_beta
-from afdr_core.systems.frequency import response_on_grid
+from afdr_core.systems.responses import response_on_grid
 from afdr_core.trusted.balls import UPWARD
 from afdr_core.trusted.frequency_bounds import gain_of
 from afdr_core.trusted.proof import Proof, inverse_below

@@ -4,11 +4,10 @@ import math
 
 import numpy as np
 
-from afdr_core.controller.delay_line import DelayLine
 from afdr_core.controller.filters.safety_filter import SafetyFilter
 from afdr_core.controller.learners.catalogue import effort_of, warp_of
 from afdr_core.controller.learners.protocol import Learner, theta_shape
-from afdr_core.controller.regressors import Regressors
+from afdr_core.controller.regressors import DelayLine, Regressors
 from afdr_core.support.checks import Array, InputError, refusal, under
 from afdr_core.trusted.loop import Loop
 from afdr_core.trusted.state_space import on_each_channel, scaled

@@ -14,7 +14,7 @@ from afdr_core.model.interconnection import Interconnection, loop_of
 from afdr_core.model.true_plants import LoopSet
 from afdr_core.support.checks import Array, InputError, check_beta, real_array
 from afdr_core.support.reprs import brief
-from afdr_core.systems.frequency import frequency_response
+from afdr_core.systems.responses import frequency_response
 from afdr_core.trusted.loop import Loop
 from afdr_core.trusted.state_space import state_matrix
 

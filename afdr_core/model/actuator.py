@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from afdr_core.model.sinusoids import PerChannel
+from afdr_core.model.disturbance import PerChannel
 from afdr_core.model.true_plants import LoopSet
 from afdr_core.support.checks import Array, InputError, real_array, refusal
 from afdr_core.support.frozen import freeze

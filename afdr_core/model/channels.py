@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from afdr_core.support.checks import InputError, refusal
 from afdr_core.support.frozen import freeze
 from afdr_core.support.reprs import brief, settings_repr
-from afdr_core.systems.response import delays_of
+from afdr_core.systems.responses import delays_of
 from afdr_core.trusted.feedback import FeedbackLoop, Ports
 from afdr_core.trusted.state_space import System
 

@@ -9,8 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from afdr_core.model.disturbance import Disturbance, repeatable_part
-from afdr_core.model.sinusoids import Tone
+from afdr_core.model.disturbance import Disturbance, Tone, repeatable_part
 from afdr_core.support import limits
 from afdr_core.support.checks import Array
 

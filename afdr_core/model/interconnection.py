@@ -2,21 +2,66 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+import warnings
+from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from afdr_core.heuristics.poles import poles_of
 from afdr_core.model.channels import STRUCTURES, Channels, Labels, ports_of, warn_of_idle_channels
-from afdr_core.model.given_loop import given_loop
-from afdr_core.support.checks import InputError, check_choice, refusal, under
+from afdr_core.support import limits
+from afdr_core.support.checks import InputError, check_choice, check_count, refusal, under
 from afdr_core.systems.conversion import SystemLike, as_system, sample_time
-from afdr_core.systems.response import is_zero
+from afdr_core.systems.responses import frequency_response, is_zero
 from afdr_core.systems.stability import check_stable
 from afdr_core.trusted.feedback import FeedbackLoop, Ports
-from afdr_core.trusted.loop import Loop
+from afdr_core.trusted.loop import GivenLoop, Loop
 from afdr_core.trusted.state_space import System, on_each_channel, state_matrix, static_gain
+
+# ---- A user's own M ----
+
+
+def given_loop(given: Any) -> GivenLoop:
+    """Check the fields of an `Interconnection`."""
+    with under("M"):
+        M = as_system(given.M)
+    check_stable(M, "M", "close the inner loop before you form it", "M")
+    for name in ("n_q", "n_r", "n_u"):
+        check_count(getattr(given, name), name, most=limits.CHANNELS)
+    with under("T_hat"):
+        T_hat = None if given.T_hat is None else as_system(given.T_hat, M.dt)
+    loop = GivenLoop(M=M, n_q=given.n_q, n_r=given.n_r, n_u=given.n_u, T_hat=T_hat)
+    if loop.n_d < 1 or loop.n_y < 1 or M.outputs != loop.n_u + 2 * loop.n_y:
+        raise InputError(
+            f"has {M.inputs} inputs and {M.outputs} outputs, which do not split into (q, r, d) and (u, ŵ, y) "
+            f"with n_q = {loop.n_q}, n_r = {loop.n_r}, n_u = {loop.n_u} and ŵ as large as y",
+            "M",
+        )
+    if M.D[loop.at("w"), loop.at("r")].any():
+        raise InputError("feeds r straight through to ŵ, an algebraic loop; delay that path", "M")
+    if T_hat is None:
+        _warn_of_true_plant(loop)
+    elif T_hat.D.shape != (loop.n_y, loop.n_r):
+        raise InputError(f"has shape {T_hat.D.shape}; give {loop.n_y} outputs (y) and {loop.n_r} inputs (r)", "T_hat")
+    else:
+        check_stable(T_hat, "the model's path from r to y", "close its inner loop first", "T_hat")
+    return loop
+
+
+def _warn_of_true_plant(loop: Loop) -> None:
+    points = np.exp(1j * np.geomspace(1e-4, 3, 12))
+    to_w, to_y = (np.abs(frequency_response(loop.path("r", target), points)).max() for target in "wy")
+    if to_w > 1e-9 * to_y:
+        warnings.warn(
+            "M has a path from r to ŵ, so it seems to hold a true plant, but states no model. The learner "
+            "then learns on the true plant, which hides divergence. Give the model's path from r to y as T_hat",
+            stacklevel=5,
+        )
+
+
+# ---- The public loop ----
 
 FORMS = ("additive", "input_multiplicative", "output_multiplicative")
 INJECTIONS = ("reference", "input")
@@ -275,3 +320,31 @@ def _weight(model: SystemLike | None, size: int, dt: float, key: str) -> System 
         raise InputError(f"has {found} {side}; give a SISO weight, or one with {size} {side}", key)
     check_stable(system, "the weight", "move its poles inside the unit circle", key)
     return system
+
+
+# ---- A disturbance that was logged with the loop closed ----
+
+
+def with_d_as_baseline(loop: Loop) -> FeedbackLoop:
+    """Return the loop in which d is what was measured with K running, so that d does not pass through S."""
+    if not isinstance(loop, FeedbackLoop):
+        fix = "in your own M, pass d straight to ŵ and y, and leave this out"
+        raise InputError(f"needs a loop from a plant and a controller; {fix}")
+    ports = loop.channels
+    if ports.disturbances:
+        raise InputError(
+            "says that the disturbance was logged at the sensors, but `channels.disturbances` lets it enter at the "
+            "plant's inputs; remove one of them. Without that list, name the `actuators`"
+        )
+    if unmeasured := {*ports.performance} - {*ports.sensors, *ports.references}:
+        raise InputError(
+            f"the log does not say what the performance output {min(unmeasured) + 1} was, so adaptation cannot be "
+            "judged by it; take it out of `channels.performance`, or log it too and list it under `references`, "
+            "with `structure: feedback`"
+        )
+    return replace(loop, d_is_baseline=True)
+
+
+def has_two_meanings(loop: Loop) -> bool:
+    """Tell whether it matters if a signal at the sensors was taken with the loop open or closed."""
+    return isinstance(loop, FeedbackLoop) and not (loop.channels.disturbances or is_zero(loop.controller))

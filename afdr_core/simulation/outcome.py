@@ -12,7 +12,7 @@ import numpy as np
 from afdr_core.controller.filters.safety_filter import SafetyFilter
 from afdr_core.model.actuator import Saturation
 from afdr_core.support.checks import Array, refusal
-from afdr_core.systems.response import respond
+from afdr_core.systems.responses import respond
 from afdr_core.trusted.feedback import FeedbackLoop
 from afdr_core.trusted.loop import Loop
 

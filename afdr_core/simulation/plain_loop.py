@@ -17,9 +17,9 @@ from afdr_core.controller.learners.signal_powers import SignalPowers
 from afdr_core.model import actuator as actuators
 from afdr_core.model.actuator import Actuator
 from afdr_core.model.disturbance import Disturbance
-from afdr_core.model.families.fixed import checked_delta
 from afdr_core.model.interconnection import Interconnection, check_true_plant, feedback_of, loop_of
 from afdr_core.model.true_plants import LoopSet, PlantList
+from afdr_core.model.uncertainty import checked_delta
 from afdr_core.simulation.outcome import (
     BASELINE,
     Outcomes,

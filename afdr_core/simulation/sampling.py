@@ -10,8 +10,8 @@ import numpy as np
 
 from afdr_core.model.continuation import continued
 from afdr_core.model.disturbance import Disturbance, RepeatablePart, coloured
-from afdr_core.model.families.family import Distribution, Shapes
 from afdr_core.model.spectrum import ShapedNoise, shaping_taps
+from afdr_core.model.uncertainty import Distribution, Shapes
 from afdr_core.support.checks import Array
 from afdr_core.support.memo import kept_with
 

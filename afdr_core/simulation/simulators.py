@@ -9,8 +9,7 @@ import numpy as np
 from afdr_core.controller.learners.catalogue import kind_of
 from afdr_core.controller.learners.protocol import Learner
 from afdr_core.model.true_plants import LoopSet
-from afdr_core.simulation.kernel.forms import Forms, forms_around, forms_of
-from afdr_core.simulation.kernel.modal import modal_form
+from afdr_core.simulation.kernel.forms import Forms, forms_around, forms_of, modal_form
 from afdr_core.simulation.kernel.simulator import Simulator
 from afdr_core.simulation.outcome import Outcomes, Setup, Trace
 from afdr_core.simulation.plain_loop import PlainSimulator

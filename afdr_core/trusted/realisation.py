@@ -7,9 +7,8 @@ from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
 from afdr_core.support import limits
-from afdr_core.support.checks import Array, InputError, real_array
+from afdr_core.support.checks import Array, InputError, conforming_to, paired_roots, polynomials, real_array
 from afdr_core.support.matrices import eye
-from afdr_core.support.model_checks import conforming_to, paired_roots, polynomials
 from afdr_core.trusted.balls import EPS, Ball, hstack, rounded, solve, vstack
 from afdr_core.trusted.state_space import (
     System,

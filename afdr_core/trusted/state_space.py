@@ -15,9 +15,8 @@ from scipy.sparse import block_array, csr_array
 from scipy.sparse.csgraph import dijkstra
 
 from afdr_core.heuristics.delay_lines import has_long_delay_line
-from afdr_core.support.checks import Array, InputError, real_array
+from afdr_core.support.checks import Array, InputError, real_array, state_space_matrices
 from afdr_core.support.matrices import Matrix, compact, dense, is_sparse, zeros
-from afdr_core.support.model_checks import state_space_matrices
 from afdr_core.trusted.balls import Ball, Operand, as_ball, block_diag, coupling, hstack, rounded, solve, vstack
 
 if TYPE_CHECKING:

@@ -14,7 +14,7 @@ from numba import uint64
 
 from afdr_core.simulation.outcome import BASELINE
 from afdr_core.support.checks import Array
-from afdr_core.systems.response import respond
+from afdr_core.systems.responses import respond
 from benchmarks.peers.problem import Cases, Problem
 
 _FAST: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz", "arcp"}, "error_model": "numpy"}

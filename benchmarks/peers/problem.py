@@ -7,7 +7,7 @@ import numpy as np
 
 from afdr_core import EnergyFilter, System
 from afdr_core.heuristics.delay_lines import has_long_delay_line
-from afdr_core.simulation.kernel.modal import modal_form
+from afdr_core.simulation.kernel.forms import modal_form
 from afdr_core.simulation.sampling import Samples
 from afdr_core.support.checks import Array
 from afdr_core.trusted.state_space import state_matrix

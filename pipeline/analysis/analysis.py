@@ -11,7 +11,6 @@ import pandas as pd
 from afdr_core import InputError, Learner, MeasuredLimit
 from afdr_core.model.true_plants import PlantList
 from pipeline.analysis import statistics
-from pipeline.analysis.by_plant import by_plant, plant_limits, responses
 from pipeline.analysis.coverage import coverage
 from pipeline.analysis.digest import Digest
 from pipeline.analysis.example_runs import example_runs
@@ -19,6 +18,7 @@ from pipeline.analysis.findings import Extent, Findings, Performance, PlantFindi
 from pipeline.analysis.illustrations import Illustrations, distributions
 from pipeline.analysis.intervals import Evidence, samples_needed
 from pipeline.analysis.performance import Observed, performance
+from pipeline.analysis.statistics import by_plant, plant_limits, responses
 from pipeline.plan.plan import Plan
 from pipeline.storage.document import filter_kind, is_time_varying
 from pipeline.storage.folder import Folder

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from afdr_core import Certificate
-from afdr_core.certification.certifying import model_norms
-from afdr_core.certification.covering import covering_delta
+from afdr_core.certification.model_error import covering_delta
+from afdr_core.certification.proofs import model_norms
 from afdr_core.model.channels import control_path
 from pipeline.plan.plan import Plan
 from pipeline.storage.document import certificate_document, filter_document

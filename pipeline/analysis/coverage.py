@@ -8,9 +8,9 @@ import numpy as np
 
 from afdr_core import System
 from afdr_core.certification.model_error import compared_model
-from afdr_core.model.sinusoids import frequencies_of
+from afdr_core.model.disturbance import frequencies_of
 from afdr_core.support.checks import Array
-from afdr_core.systems.frequency import response_on_grid
+from afdr_core.systems.responses import response_on_grid
 from afdr_core.trusted.frequency_bounds import gain_of
 from pipeline.analysis.example_runs import Spectrum, spectrum_of
 from pipeline.plan.plan import Plan

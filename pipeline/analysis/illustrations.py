@@ -8,11 +8,11 @@ import pandas as pd
 
 from afdr_core.support.checks import Array
 from afdr_core.trusted.loop import Loop
-from pipeline.analysis.by_plant import Responses
 from pipeline.analysis.coverage import Coverage
 from pipeline.analysis.digest import Digest
 from pipeline.analysis.example_runs import ExampleRuns
 from pipeline.analysis.findings import Findings, Performance, best_of
+from pipeline.analysis.statistics import Responses
 from pipeline.support.display import spaced
 
 MOST_LEARNERS = 8

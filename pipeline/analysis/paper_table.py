@@ -12,7 +12,7 @@ from afdr_core.simulation.sampling import Signals
 from afdr_core.support.checks import Array, check_count
 from afdr_core.support.phases import phase
 from afdr_core.trusted.realisation import from_polynomials
-from pipeline.plan.resolving import make_plan
+from pipeline.plan.plan import make_plan
 from pipeline.study.study_file import PAPER_STUDY, reading_file
 
 # From Lai and Seiler, arXiv:2411.09582v2, sections 2.2 and 5 and Table 1.

@@ -16,8 +16,7 @@ from afdr_core.support.checks import check_number, refusal, under
 from afdr_core.support.frozen import freeze
 from afdr_core.support.phases import phase
 from pipeline.api.arguments import check_path, local_path
-from pipeline.plan.plan import Plan
-from pipeline.plan.resolving import make_plan
+from pipeline.plan.plan import Plan, make_plan
 from pipeline.study.settings import Settings
 from pipeline.study.study_file import PAPER_STUDY, reading_file
 from pipeline.support.display import count
@@ -178,7 +177,9 @@ class Study(Settings):
         >>> load_study("short.yaml").samples
         50
         """
-        from pipeline.storage.saving import save_study  # storage is slow to import, and `afdr certify` does without
+        from pipeline.storage.saved_study import (
+            save_study,  # storage is slow to import, and `afdr certify` does without
+        )
 
         path = local_path(path, "path", "a .yaml file")
         if path.suffix.lower() not in (".yaml", ".yml"):

@@ -13,7 +13,7 @@ from pipeline.cli.printing import print_json, print_table, print_text
 from pipeline.design.objective import Objective
 from pipeline.design.recommendation import Recommendation
 from pipeline.design.search import ENOUGH_DB
-from pipeline.design.worst_plant import WorstCase
+from pipeline.design.worst_case import WorstCase
 from pipeline.report import performance_words as words
 from pipeline.report.tables import Table
 from pipeline.storage.document import learner_document

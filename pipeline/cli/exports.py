@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from pipeline.cli.printing import print_text
-from pipeline.export.exporting import Export, verdict
+from pipeline.export.firmware import Export, verdict
 from pipeline.report.words import LINEAR_NOTE
 
 

@@ -3,7 +3,7 @@
 import math
 
 from pipeline.cli.printing import print_json, print_table, print_text
-from pipeline.identification.fitting import Fit
+from pipeline.identification.model_fit import Fit
 from pipeline.report.tables import Table
 from pipeline.report.words import ESTIMATE
 from pipeline.support.display import count, quoted

@@ -1,1 +1,5 @@
-"""Searches over the design (tuning) and over the uncertainty (the worst case)."""
+"""Searches that simulate many designs or many Δ, and write no results folder.
+
+`tuner.tune` gives a `Recommendation` for each δ and learner. It lets `search` propose settings, runs them with
+`trials`, and ranks them by an `objective`. `worst_case.worst_case` searches for the Δ on which one design does worst.
+"""

@@ -1,1 +1,6 @@
-"""From a plan to rows, through Dask."""
+"""Compute a plan's rows on Dask workers.
+
+`with backends.Backend(…).start() as workers` gives threads, local processes or a batch queue's jobs. Then
+`dispatch.Shared(workers, task).map(blocks)` sends the task once, and yields each block's result as it comes. The task
+of a study is `rows.Rows`, and `columns` has the schema of what it returns.
+"""

@@ -25,8 +25,7 @@ from pipeline.execution import worker_setup
 from pipeline.execution.cluster_file import JOB_QUEUES, LOOPBACK, WAIT, ClusterSettings, read_cluster
 from pipeline.execution.dispatch import Shared
 from pipeline.execution.fleet import Fleet
-from pipeline.execution.job_options import queue_cluster
-from pipeline.execution.job_queues import JobQueue
+from pipeline.execution.job_queues import JobQueue, queue_cluster
 from pipeline.execution.workers import Workers
 from pipeline.formats.yaml_file import YamlFile
 from pipeline.support.errors import RunError

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from afdr_core import Certificate, InputError, Learner, System
-from afdr_core.certification.certifying import LOOSE_BOUNDS
+from afdr_core.certification.proofs import LOOSE_BOUNDS
 from afdr_core.controller.filters.safety_filter import FilterContext, SafetyFilter
 from afdr_core.controller.safe_controller import why_y_is_not_enough
 from afdr_core.model.actuator import why_excess_is_unknown, with_excess
@@ -14,9 +14,8 @@ from afdr_core.model.true_plants import LoopSet
 from afdr_core.support.checks import check_number
 from afdr_core.trusted.loop import Loop
 from afdr_core.trusted.stability import is_proved_stable
+from pipeline.export.coefficients import Table, Weight, cheapest_table, rounded_weight
 from pipeline.export.precision import Precision
-from pipeline.export.tables import Table, cheapest_table
-from pipeline.export.weight import Weight, rounded_weight
 from pipeline.plan.plan import Plan
 from pipeline.support.display import limit, listing
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Literal
 
 from afdr_core import InputError
-from pipeline.storage.derived import free_name
+from pipeline.storage.saved_study import free_name
 from pipeline.support.atomic import write_together
 
 BUILD_FILE = "CMakeLists.txt"

@@ -9,9 +9,12 @@ from afdr_core import NLMS, OGD, RLS, EnergyFilter, InputError, Learner, PeakFil
 from afdr_core.controller.learners.catalogue import effort_of, warp_of
 from afdr_core.controller.learners.rls import WINDUP_LIMIT
 from afdr_core.trusted.loop import Loop
-from pipeline.export.design import Design
-from pipeline.export.precision import Precision
-from pipeline.export.tables import Table
+from pipeline.export.coefficients import Table, rounded_weight
+from pipeline.export.design import Design, check_loop, estimator_of, rounded_model
+from pipeline.export.precision import PRECISIONS, Precision
+from pipeline.plan.plan import Plan
+
+# ---- The parts ----
 
 # Once the budget is large, rounding can hide a step's cost from it. The fading must take away more than that.
 _LEAST_FADING = 16  # roundings a step
@@ -172,3 +175,34 @@ def parts_of(design: Design) -> list[Part]:
         learner_part(design.learner_name, design.learner, design.precision, n),
         _FILTERS[type(design.plan.setup.safety_filter.settings)](design, n),
     ]
+
+
+# ---- What an export would refuse, whatever β is ----
+
+_MOST_STATES = 100  # rounding a larger model takes seconds
+
+
+def export_obstacle(plan: Plan) -> str | None:
+    for precision in PRECISIONS.values():
+        try:
+            _try_export(plan, precision)
+        except InputError as error:
+            option = "" if precision.name == "double" else f" --precision {precision.name}"
+            return f"`afdr export{option}` will refuse this study: {error.problem}"
+    return None
+
+
+def _try_export(plan: Plan, precision: Precision) -> None:
+    check_loop(plan.loop)
+    refusals = []
+    for name, learner in plan.learners.items():
+        try:
+            learner_part(name, learner, precision, Sizes.of(plan.loop, learner))
+        except InputError as error:
+            refusals.append(error)
+    if len(refusals) == len(plan.learners):  # or else --learner can choose another
+        raise refusals[0]
+    if plan.setup.safety_filter.weight.states:
+        rounded_weight(plan.setup.safety_filter.weight, precision)
+    if plan.loop.estimator.states <= _MOST_STATES:
+        rounded_model(estimator_of(plan), precision)

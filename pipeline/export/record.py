@@ -9,14 +9,14 @@ from typing import Any
 from afdr_core.model.actuator import why_excess_is_unknown
 from afdr_core.model.nyquist import STABLE, UNDECIDED, UNSTABLE
 from afdr_core.model.tolerances import ends_of
+from pipeline.export.coefficients import Table
 from pipeline.export.design import Design
 from pipeline.export.parts import Part
-from pipeline.export.tables import Table
 from pipeline.report.box_words import about_the_box, box_warning
 from pipeline.report.wiring import wiring_in_words
 from pipeline.report.words import ESTIMATE, uncertainty_in_words
-from pipeline.storage.continuing import study_id
 from pipeline.storage.document import certificate_document, uncertainty_document
+from pipeline.storage.resume import study_id
 from pipeline.support.display import count, limit, listing, round_down
 
 Record = dict[str, str | list[str]]

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from afdr_core.controller.adaptation import Adaptation
-from afdr_core.controller.delay_line import DelayLine
 from afdr_core.controller.learners.catalogue import warp_of
+from afdr_core.controller.regressors import DelayLine
 from afdr_core.support.checks import Array
 from afdr_core.support.phases import phase
-from afdr_core.systems.response import respond
+from afdr_core.systems.responses import respond
 from pipeline.export.design import Design
 
 _STEPS = 600

@@ -1,1 +1,5 @@
-"""Fit a model to measured frequency responses. Nothing here is trusted: the proofs take the model as it comes."""
+"""Fit a model to measured responses.
+
+`model_fit.fit_model` does it all. `units` checks and weights the measurements, `orders` tries models of rising order
+with `least_squares` and chooses one, and `sections` is the form of that model.
+"""

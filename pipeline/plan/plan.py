@@ -1,16 +1,84 @@
-"""All that decides the rows of a study. Workers receive this."""
+"""The `Plan`: a study, checked and resolved into all the numbers that decide its rows. Workers receive this."""
 
-from dataclasses import dataclass
-from functools import cached_property
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
-from afdr_core import Certificate, Learner
-from afdr_core.model.measured import MeasuredError
+import numpy as np
+from numpy.typing import ArrayLike
+
+from afdr_core import Certificate, Disturbance, Fixed, InputError, Learner
+from afdr_core.certification.certificate import lowest_limit
+from afdr_core.controller.filters import catalogue as filters
+from afdr_core.controller.filters.safety_filter import FilterContext, SafetyFilter
+from afdr_core.controller.learners.catalogue import kind_of, with_defaults
+from afdr_core.controller.learners.protocol import theta_shape
+from afdr_core.controller.learners.signal_powers import SignalPowers
+from afdr_core.model import actuator as actuators
+from afdr_core.model import disturbance as disturbances
+from afdr_core.model import true_plants
+from afdr_core.model import uncertainty as families
+from afdr_core.model.interconnection import has_two_meanings, loop_of, with_d_as_baseline
+from afdr_core.model.measured import MeasuredError, measured_errors
 from afdr_core.model.true_plants import LoopSet
-from afdr_core.simulation.outcome import Setup
+from afdr_core.model.uncertainty import Distribution
+from afdr_core.simulation.outcome import BASELINE, Setup, first_step_from, output_scale
 from afdr_core.simulation.sampling import Sampler
 from afdr_core.simulation.simulators import Simulators
+from afdr_core.support import limits
+from afdr_core.support.checks import Array, check_count, check_label, check_number, real_array, under
 from afdr_core.trusted.loop import Loop
-from pipeline.plan.grid import Grid
+from pipeline.study.settings import CELL_LIMIT, RUN_LIMIT, Settings
+
+# ---- The cells, and the numbering of the runs ----
+
+
+class Cell(NamedTuple):
+    """One combination of δ, learner and arm, as it is stored: β is 0 for the baseline and inf if unfiltered."""
+
+    delta: float
+    learner: str
+    arm: str
+    beta: float
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Cells run through δ, then learner, then arm: the baseline, each β as listed, and the unfiltered loop.
+
+    A run's id is sample · len(cells) + the index of its cell, so it stays the same as samples are added.
+    """
+
+    deltas: Sequence[float]
+    learners: Sequence[str]
+    betas: Array  # a row per δ
+
+    @cached_property
+    def arms(self) -> Array:
+        """Each δ's β values as the simulators take them, between `BASELINE` and infinity."""
+        return np.pad(self.betas, ((0, 0), (1, 1)), constant_values=(BASELINE, math.inf))
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """The numbers of δ values, learners and arms."""
+        return len(self.deltas), len(self.learners), self.arms.shape[1]
+
+    @cached_property
+    def cells(self) -> list[Cell]:
+        """All cells, in the order of their runs."""
+        names = ["baseline", *["filtered"] * self.betas.shape[1], "unfiltered"]
+        return [
+            Cell(delta=delta, learner=learner, arm=arm, beta=max(beta, 0.0))
+            for delta, row in zip(self.deltas, self.arms.tolist(), strict=True)
+            for learner in self.learners
+            for arm, beta in zip(names, row, strict=True)
+        ]
+
+
+# ---- The plan ----
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,3 +129,176 @@ class Plan:
         """Do the set-up now, so that every worker gets the same numbers and none repeats the work."""
         self.simulators.prepare()
         return self
+
+
+# ---- From a study to its plan ----
+
+_LEARNER_LIMIT = 100
+_STRETCH = 2**16  # steps
+
+
+def make_plan(study: Settings) -> Plan:
+    """Resolve `study`, or raise an InputError whose key is the name of one of its fields."""
+    loop = loop_of(study.loop)
+    check_label(study.name, "name")
+    if study.output_unit != "":
+        check_label(study.output_unit, "output_unit")
+    check_count(study.seed, "seed", least=0, most=2**63 - 1)
+    check_count(study.samples, "samples", most=RUN_LIMIT)
+    check_number(study.divergence_ratio, "divergence_ratio", above=1)
+    steps, switch_on = _timing(study)
+
+    has_delta = isinstance(study.uncertainty, Fixed) if study.delta is None else bool(_axis(study.delta, "delta").any())
+    with under("uncertainty"):
+        family = families.validated(study.uncertainty, (loop.n_q, loop.n_u), loop.dt, is_used=has_delta)
+    with under("disturbance"):
+        disturbance = disturbances.validated(study.disturbance, loop.n_d, steps, loop.dt)
+        loop = _wired_for(disturbance, loop)
+    with under("true_plants"):
+        loops = true_plants.validated(study.true_plants, loop, int(study.seed))
+    with under("box"):
+        loops = true_plants.with_box_to_search(loops, study.box)
+    with under("measured"):
+        measured = measured_errors(study.measured, loop)
+    with under("actuator"):
+        actuator = actuators.validated(study.actuator, loops)
+    deltas = _deltas(study, family)
+    safety_filter = filters.validated(study.filter, FilterContext(loops, deltas, measured))
+    signal = disturbances.repeatable_part(disturbance, loop.n_d, steps, loop.dt)
+    sampler = Sampler(family=family, disturbance=disturbance, signal=signal, seed=int(study.seed), plants=len(loops))
+    one_record = (each.d[0] for each in replace(sampler, seed=0).stretches([0], _STRETCH))  # the same for every seed
+    setup = Setup(
+        actuators.simulated(loops, actuator).nominal,
+        safety_filter,
+        switch_on=switch_on,
+        divergence_ratio=float(study.divergence_ratio),
+        output_scale=output_scale(loop, one_record),
+        actuator=actuator,
+    )
+    learners = _learners(study, signal_powers(setup, disturbance, steps))
+    betas = _betas(study, safety_filter, loops, deltas, family.is_time_varying)
+    grid = Grid(deltas=deltas, learners=list(learners), betas=betas)
+    if (cells := math.prod(grid.shape)) > CELL_LIMIT:
+        raise InputError(f"makes {cells:,} cells; the limit is {CELL_LIMIT:,}, so use a coarser grid", "beta")
+    if (runs := cells * int(study.samples)) > RUN_LIMIT:
+        raise InputError(f"makes {runs:,} runs; the limit is {RUN_LIMIT:,}, so ask for fewer", "samples")
+
+    stated = Stated(
+        name=study.name,
+        output_unit=study.output_unit,
+        samples=int(study.samples),
+        duration=float(study.duration),
+        switch_on=float(study.switch_on),
+        betas_are_fractions=study.beta_fractions is not None,
+        is_fitted=bool(study.fitted),
+    )
+    return Plan(
+        stated=stated, setup=setup, loops=loops, sampler=sampler, learners=learners, grid=grid, measured=measured
+    )
+
+
+def signal_powers(setup: Setup, disturbance: Disturbance, steps: int) -> SignalPowers:
+    """Return the powers of the nominal loop's signals, under a validated disturbance."""
+    parts = partial(disturbances.power_parts, disturbance, setup.loop.n_d, steps, setup.loop.dt)
+    return SignalPowers(setup.loop, setup.safety_filter, parts)
+
+
+def _wired_for(disturbance: Disturbance, loop: Loop) -> Loop:
+    if disturbance.closed_loop:
+        with under("closed_loop"):
+            return with_d_as_baseline(loop)
+    is_measured = disturbance.recording is not None or disturbance.spectrum is not None
+    if disturbance.closed_loop is None and is_measured and has_two_meanings(loop):
+        warnings.warn(
+            "disturbance: it is taken as measured with the loop open, so it passes through S. If it is the error that "
+            "was logged with the controller running, add `closed_loop: true`; if not, `closed_loop: false`",
+            stacklevel=2,
+        )
+    return loop
+
+
+def _timing(study: Settings) -> tuple[int, int]:
+    dt, most = study.loop.dt, limits.STEPS // study.loop.n_d
+    check_number(study.duration, "duration", least=dt)
+    if study.duration / dt >= most:
+        raise InputError(f"takes {study.duration / dt:.3g} steps; the limit is {most:,}, so shorten it", "duration")
+    steps = round(study.duration / dt) + 1
+    check_number(study.switch_on, "switch_on", least=0)
+    switch_on = first_step_from(min(study.switch_on, study.duration), dt)
+    if switch_on >= steps - 1:
+        raise InputError(
+            f"{study.switch_on:g} s is at or past the end of the run, {study.duration:g} s; "
+            "switch on earlier, or raise duration",
+            "switch_on",
+        )
+    return steps, switch_on
+
+
+def _learners(study: Settings, powers: SignalPowers) -> dict[str, Learner]:
+    several = isinstance(study.learner, Sequence) and not hasattr(study.learner, "start")
+    given: Any = study.learner if several else [study.learner]
+    if not 1 <= len(given) <= _LEARNER_LIMIT:
+        raise InputError(f"lists {len(given)} learners; give from 1 to the limit of {_LEARNER_LIMIT}", "learner")
+    kinds = [each.kind if kind_of(each) else type(each).__name__ for each in given]
+    learners: dict[str, Learner] = {}
+    for index, (learner, kind) in enumerate(zip(given, kinds, strict=True)):
+        with under("learner", index) if several else under("learner"):
+            theta_shape(learner, powers.loop.n_r, powers.loop.n_s)
+            numbered = f"{kind}-{kinds[: index + 1].count(kind)}" if kinds.count(kind) > 1 else str(kind)
+            name = getattr(learner, "name", None) or numbered
+            check_label(name, "name")
+            if name in learners:
+                raise InputError(f"another learner is called {name!r}; give each its own name", "name")
+            learners[name] = with_defaults(learner, powers)
+    return learners
+
+
+def _deltas(study: Settings, family: Distribution) -> list[float]:
+    if study.delta is not None:
+        return _axis(study.delta, "delta").tolist()
+    if family.own_norm is not None:
+        return [family.own_norm]
+    if study.true_plants is not None or study.measured is not None:
+        return [0.0]
+    raise InputError("is missing; list the bounds on ‖Δ‖ to try, such as [0, 1e-3]", "delta")
+
+
+def _betas(
+    study: Settings, safety_filter: SafetyFilter, loops: LoopSet, deltas: list[float], time_varying: bool
+) -> Array:
+    if (study.beta is None) == (study.beta_fractions is None):
+        raise InputError("give either beta or beta_fractions", "beta")
+    if study.beta is not None:
+        rows = real_array(study.beta, "beta")
+        if rows.ndim < 2:
+            return np.broadcast_to(_axis(rows, "beta"), (len(deltas), rows.size))
+        if len(rows) != len(deltas):
+            raise InputError(f"has {len(rows)} rows; give one list, or one per δ ({len(deltas)})", "beta")
+        return np.array([_axis(row, "beta", index) for index, row in enumerate(rows)])
+    fractions = _axis(study.beta_fractions, "beta_fractions")
+    certificates = [safety_filter.certify(loops, delta, time_varying) for delta in deltas]
+    if unstable := [each.name for each in certificates[0].measured if not each.beta_limit]:
+        problem = f"the limit on the measured {unstable[0]!r} is 0, so fractions of it cannot be used"
+        raise InputError(f"{problem}; check that unit and the controller, or leave the unit out", "beta_fractions")
+    stars = np.array([lowest_limit(each) for each in certificates])
+    if not stars.all() or np.isinf(stars).all():
+        problem = "infinite at every δ"
+        if not stars.all():
+            edge = safety_filter.largest_delta(loops, 0, time_varying, lti=False)
+            problem = f"0 at δ = {deltas[np.argmin(stars)]:g} (nothing is certified from δ = {edge:.4g} on)"
+        advice = "list the values of β themselves, or change δ"
+        raise InputError(f"β* is {problem}, so fractions of it cannot be used; {advice}", "beta_fractions")
+    # Where there is no limit, at δ = 0, the largest finite one stands in.
+    return np.outer(np.minimum(stars, stars[np.isfinite(stars)].max()), fractions)
+
+
+def _axis(values: ArrayLike | None, *key: str | int) -> Array:
+    axis = np.atleast_1d(real_array(values, *key)) + 0.0  # the sum turns -0.0 into 0.0
+    if axis.ndim != 1 or not 1 <= len(axis) <= CELL_LIMIT:
+        raise InputError(f"give a list of 1 to {CELL_LIMIT:,} numbers", *key)
+    if axis.min() < 0:
+        raise InputError(f"{axis.min():g} is negative; a bound on a norm must be at least 0", *key)
+    distinct, counts = np.unique(axis, return_counts=True)
+    if counts.max() > 1:
+        raise InputError(f"lists {distinct[counts.argmax()]:g} twice; remove one", *key)
+    return axis

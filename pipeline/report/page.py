@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from pipeline.analysis.findings import Findings
 from pipeline.analysis.illustrations import Illustrations
-from pipeline.report import grid_figures, plant_figures, signal_figures, tables, weight_figure, words
+from pipeline.report import grid_figures, plant_figures, signal_figures, tables, words
 from pipeline.report.wiring import wiring_in_words
 from pipeline.support.display import spaced
 
@@ -37,7 +37,7 @@ def drawings(findings: Findings, shown: Illustrations) -> dict[str, Callable[...
         if findings.plants.parameters:
             draw["parameters"] = partial(plant_figures.parameters, findings, findings.plants)
     if shown.coverage is not None:
-        draw["weight"] = partial(weight_figure.weight, findings, shown.coverage, wiring)
+        draw["weight"] = partial(signal_figures.weight, findings, shown.coverage, wiring)
     return draw
 
 

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from pipeline.analysis.by_plant import Responses
 from pipeline.analysis.findings import Findings, PlantFindings
+from pipeline.analysis.statistics import Responses
 from pipeline.report.style import PALETTE, Onto, decibels, logarithmic, panels, short, styled
 from pipeline.report.wiring import Wiring
 from pipeline.report.words import unit_of

@@ -20,7 +20,7 @@ from afdr_core.controller.filters.catalogue import BY_KIND, DEFAULT, FILTERS
 from afdr_core.controller.filters.safety_filter import SafetyFilter
 from afdr_core.controller.learners.catalogue import is_built_in, kind_of
 from afdr_core.model.channels import Labels, channels_of, ports_of
-from afdr_core.model.families.catalogue import FAMILIES
+from afdr_core.model.uncertainty import FAMILIES
 from afdr_core.trusted.feedback import FeedbackLoop
 from afdr_core.trusted.loop import Loop
 from pipeline.plan.plan import Plan

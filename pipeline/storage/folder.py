@@ -15,7 +15,7 @@ from afdr_core.support.checks import check_count
 from pipeline.execution.columns import SCHEMA
 from pipeline.storage.manifest import Manifest, read_manifest
 from pipeline.storage.parts import Part, Reader, listed, survey
-from pipeline.storage.proving_again import prove_again
+from pipeline.storage.resume import prove_again
 from pipeline.storage.stores.store import Store
 
 

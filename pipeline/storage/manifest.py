@@ -13,7 +13,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from afdr_core import InputError
 from afdr_core.support.checks import check_count
-from pipeline.plan.grid import Grid
+from pipeline.plan.plan import Grid
 from pipeline.storage.stores.store import Store
 from pipeline.study.settings import RUN_LIMIT
 

@@ -18,8 +18,7 @@ from afdr_core.systems.stability import demanding
 from pipeline.formats.contents import DATA_LIMIT
 from pipeline.formats.files import read_bytes
 from pipeline.formats.plant_archive import read_plants
-from pipeline.plan.plan import Plan
-from pipeline.plan.resolving import make_plan
+from pipeline.plan.plan import Plan, make_plan
 from pipeline.storage.document import CUSTOM, PLANTS, RECORDING
 from pipeline.storage.manifest import MANIFEST, Manifest
 from pipeline.storage.stores.store import Store

@@ -9,22 +9,66 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from fnmatch import fnmatch
+from typing import NamedTuple
 
 import pyarrow as pa
 
+from afdr_core import InputError
 from afdr_core.support.phases import phase
 from pipeline.execution.columns import SCHEMA
 from pipeline.plan.plan import Plan
-from pipeline.storage.continuing import data_files, manifest_for, new_manifest
-from pipeline.storage.delivery import STAGING, Delivery, Receipt
 from pipeline.storage.document import PLANTS, RECORDING
 from pipeline.storage.folder import Folder
 from pipeline.storage.manifest import BACKUP, FORMAT_VERSION, MANIFEST
 from pipeline.storage.parts import RUNS, Part, Reader, decoded, encoded, gaps, listed, part_name, survey
+from pipeline.storage.resume import data_files, manifest_for, new_manifest
 from pipeline.storage.stores.store import Store
 from pipeline.support.atomic import UNFINISHED
 from pipeline.support.errors import RunError
+
+# ---- From a worker into the folder ----
+# A worker that can see the folder writes its part into a staging area, and returns a receipt. Only the client moves a
+# part from there into runs/, once for each block. So neither a second attempt at a block nor a worker that is left over
+# from a dead run can add a row.
+
+STAGING = ".staging"
+_RETRY_AFTER = 30.0  # seconds, for a worker that could not write
+
+
+class Receipt(NamedTuple):
+    """A part is either `staged` under that name, or comes as `content`."""
+
+    part: Part
+    staged: str | None = None
+    content: bytes | None = None
+
+
+@dataclass(eq=False)
+class Delivery:
+    """The workers' task. `marker` names a file that only this run's folder has, and only while the run lasts."""
+
+    rows: Callable[[range], pa.Table]
+    store: Store
+    study_id: str
+    marker: str
+    _failed_at: float | None = None
+
+    def __call__(self, samples: range) -> Receipt:
+        content = encoded(self.rows(samples))
+        part = Part(part_name(samples, content, self.study_id), content.size)
+        if self._failed_at is None or time.monotonic() - self._failed_at > _RETRY_AFTER:
+            try:
+                self.store.read(self.marker)
+                self.store.write(staged := f"{self.marker}-{uuid.uuid4().hex}", content)
+                return Receipt(part, staged=staged)
+            except (OSError, RunError, InputError):
+                self._failed_at = time.monotonic()
+        return Receipt(part, content=content.to_pybytes())
+
+
+# ---- The writer ----
 
 _MANIFEST_INTERVAL = 2.0  # seconds, and at least a hundred times as long as it takes to write
 _SET_ASIDE = "damaged"

@@ -1,21 +1,120 @@
 """`disturbance` in a study file. docs/study-file.md is its reference."""
 
+import re
 import warnings
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from pydantic import Field
 
-from afdr_core import Disturbance, InputError
+from afdr_core import Disturbance, InputError, Spectrum
 from afdr_core.model.disturbance import TERMS, per_channel
 from afdr_core.support.checks import Array, under
-from pipeline.formats.files import data_path
-from pipeline.study.recordings import Choices, read_recording
-from pipeline.study.spectra import read_spectrum
+from pipeline.formats.contents import Column
+from pipeline.formats.densities import measure_of
+from pipeline.formats.files import data_path, inside
+from pipeline.study import clocks
+from pipeline.study.data_files import TableChoices, read_file, require_every_row
+from pipeline.study.recordings import (
+    Choices,
+    as_table,
+    column_listing,
+    first_fault,
+    pick_column,
+    read_recording,
+    warn_of_shifted_names,
+)
+from pipeline.study.response_headings import FrequencyUnit, in_hertz, names_frequency_axis, own_headings, words
 from pipeline.study.systems import read_system
-from pipeline.study.validation import build, parse, read_each, warn_of_no_effect
+from pipeline.study.validation import Numbers, Section, build, mapping, parse, read_each, warn_of_no_effect
+
+# ---- A spectrum ----
+
+_UNIT = re.compile(r"[(\[]([kmµμun]?(V|m|g|Pa|N|rad|A))(?![^\W\d²]|-)")  # as against a name in brackets
+
+
+class _Points(Section):
+    hz: list[float]
+    psd: Numbers
+
+
+class _File(TableChoices):
+    file: Any
+    kind: Literal["asd", "psd"] | None = None
+    frequency_unit: FrequencyUnit | None = None
+    scale: float | list[float] = 1.0
+
+
+def read_spectrum(data: Any, channels: int, folder: Path) -> Spectrum:
+    if mapping(data, ", as in `{file: floor.csv, kind: asd}`").keys() & _Points.model_fields.keys():
+        return Spectrum(**dict(parse(_Points, data)))
+    given = parse(_File, data)
+    if given.kind is None:
+        raise InputError("is missing; write asd for a density in units per √Hz, or psd for units² per Hz", "kind")
+    with under("file"), inside(path := data_path(given.file, folder)):
+        hz, density = _read(path, given, channels)
+    power = density**2 if given.kind == "asd" else density
+    return Spectrum(hz, power * per_channel(given.scale, channels, "scale") ** 2)
+
+
+def _read(path: Path, given: _File, channels: int) -> tuple[Array, Array]:
+    contents = read_file(path, given, channels + 1, wants_spectrum=True)
+    require_every_row(contents)
+    columns = contents.columns or as_table(contents, given.variable, channels).columns
+    used = _frequency_first(columns, given, channels, path)
+    if len({len(column.values) for column in used}) > 1:
+        raise InputError("holds arrays of different lengths; give a density for each frequency, and choose `columns`")
+    (frequency, *densities), (axis, *headings) = used, own_headings(used)
+    for column in used:
+        if not np.isfinite(column.values).all():
+            raise InputError(column.fault or f"has NaN or infinity in {column.origin or 'a column'}; give numbers")
+    for column, heading in zip(densities, headings, strict=True):
+        _check_density(column, heading, given, path)
+    hz = in_hertz(frequency.values, frequency.labels, axis, given.frequency_unit, path)
+    order = np.argsort(hz, kind="stable")
+    spacing = np.ptp(hz) / max(len(hz) - 1, 1)
+    return hz[order], np.column_stack([each.values / (spacing if each.is_per_line else 1) for each in densities])[order]
+
+
+def _frequency_first(columns: list[Column], given: _File, channels: int, path: Path) -> list[Column]:
+    """Return the frequencies, and then one density or one for each channel. `columns` need not list the first."""
+    axes = [each for each in columns if any(map(names_frequency_axis, each.labels[-2:]))]
+    usable = [each for each in columns if not clocks.is_aside(each)]
+    axis = next(iter(axes + usable), columns[0])
+    chosen = [columns[pick_column(columns, each, path)] for each in given.columns or ()]
+    if len(chosen) == channels + 1:
+        return chosen
+    densities = [each for each in chosen or usable if each is not axis]
+    if len(densities) not in (1, channels):
+        raise InputError(
+            f"needs the frequency, and one density for all channels or one for each of the {channels}; "
+            f"choose with `columns: [name or number, …]` among {column_listing(columns)}{first_fault(columns)}"
+        )
+    warn_of_shifted_names([] if chosen else [axis, *densities], path)
+    return [axis, *densities]
+
+
+def _check_density(column: Column, heading: str, given: _File, path: Path) -> None:
+    """Only a unit tells which density it is: ASD also stands for acceleration spectral density, in g²/Hz."""
+    if column.values.min() < 0:
+        raise InputError(f"has a density that is negative or in dB ({heading or 'no heading'}); give it as linear")
+    try:
+        measure = measure_of(heading)
+    except InputError as error:
+        raise InputError(f"has a density that {error.problem}") from None
+    said = measure if measure in ("asd", "psd") else "psd" if "psd" in words(heading) else given.kind
+    if said != given.kind:
+        raise InputError(f"has the heading {heading!r}, but kind is {given.kind}; write `kind: {said}`, or correct it")
+    has_unit = _UNIT.search(heading) and measure in ("power", "amplitude")
+    if (has_unit and not words(heading) & {"asd", "psd", "density"}) or (measure, said) == ("per_hz", "asd"):
+        unit = "per √Hz" if said == "asd" else "squared and per Hz"
+        doubt = f"the unit in {heading!r} is not {unit}, but the numbers are read so, as kind is {said}"
+        warnings.warn(f"{path}: {doubt}; correct the heading, or export the density", stacklevel=2)
+
+
+# ---- The disturbance ----
 
 _FEWEST_FOR_A_TREND = 8  # samples
 _RAMP = 20  # times the variance of the rest, from which a straight line is pointed out

@@ -1,7 +1,9 @@
 """Find a model among a file's variables, with everything there that changes its dynamics."""
 
 import re
+import reprlib
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
@@ -9,17 +11,85 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import Field
 
-from afdr_core import InputError
+from afdr_core import InputError, System, as_system
 from afdr_core.support.checks import Array, real_array
-from pipeline.formats.contents import Contents, Hints, Unreadable
+from afdr_core.trusted.state_space import series, side_by_side
+from pipeline.formats.contents import Column, Contents, Hints, Unreadable
 from pipeline.formats.kinds import read_data
 from pipeline.formats.sample_times import SECONDS, Statement, from_text, from_variable
-from pipeline.study.data_files import warn_of_idle_ignore
-from pipeline.study.no_model import advice_on_a_table, advice_on_variables
-from pipeline.study.selection import warn_of_left_out
+from pipeline.study import clocks
+from pipeline.study.data_files import warn_of_idle_ignore, warn_of_left_out
+from pipeline.study.response_headings import names_frequency
 from pipeline.study.validation import Section, check_keys
 from pipeline.study.variables import bears_on, find, find_one, is_within, last_part, parent, without
 from pipeline.support.display import listing
+
+# ---- Advice on a file that holds no model ----
+
+_RECORDS = ", inputs: […], outputs: […]"
+_LONGEST_FILTER = 100  # longer vectors, if they are of one length, are more likely records than coefficients
+
+
+def advice_on_a_table(columns: Sequence[Column], file: str) -> str:
+    if any(names_frequency(label) for column in columns for label in column.labels[-2:]) and len(columns) > 2:
+        return f"holds a frequency response, and no model; {_to_fit(file)}"
+    times = clocks.time_columns(columns, dt=1.0, has_spare=len(columns) > 1)
+    signals = [each for index, each in enumerate(columns) if index not in times and not clocks.is_aside(each)]
+    if len(signals) < 2:
+        return f"holds a table. {_as_impulse('that', file)}"
+    return (
+        f"holds a table, and no model. If those are records of inputs and outputs, {_to_fit(file, _RECORDS)}. "
+        + _as_impulse("one of them", file, ", columns: […]")
+    )
+
+
+def advice_on_variables(contents: Contents, group: str, file: str) -> str:
+    held = {name: value for name, value in contents.variables.items() if is_within(name, group)}
+    unread = [name for name, value in held.items() if isinstance(value, Unreadable)]
+    for name in (name for name in unread if held[name].may_be_wanted):
+        return f"{name} {held[name].problem}"
+    chosen = f", variable: {group}" if group else ""
+    sizes = {name: len(value) if isinstance(value, list) else np.size(value) for name, value in held.items()}
+    vectors = [name for name in held if sizes[name] > 1]
+    arrays = [name for name in vectors if isinstance(held[name], np.ndarray)]
+    if any(last_part(name) == "response" for name in held) or any(
+        held[name].dtype.kind == "c" and (sizes[name] > _LONGEST_FILTER or any(map(_is_frequency, contents.variables)))
+        for name in arrays
+    ):
+        return f"holds a frequency response, and no model; {_to_fit(file, chosen)}"
+    if unread and not vectors:
+        return f"{unread[0]} {held[unread[0]].problem}"
+    vectors = [name for name in vectors if name not in contents.times.values()]
+    signals = [name for name in vectors if not clocks.is_time_name(last_part(name))]
+    lengths = [max(held[name].shape) if name in arrays else sizes[name] for name in signals]
+    is_table = len(signals) == 1 and sizes[signals[0]] > lengths[0]
+    are_long = len(set(lengths)) == 1 and lengths[0] > _LONGEST_FILTER and (len(signals) > 1 or is_table)
+    short = {last_part(name).lower(): name for name in vectors}
+    num, den = (short.get(name, "…") for name in "ba")
+    advice = (
+        f"Say which is which, as in `variables: {{num: {num}, den: {den}}}` or `variables: {{A: …, B: …, C: …, D: …}}`"
+        " beside `file`, with `powers: z^-1` for coefficients of 1/z"
+    )
+    if are_long or sum(len(contents.titles.get(name, ())) for name in signals) > 1:
+        advice = f"If those are records of inputs and outputs, {_to_fit(file, chosen + _RECORDS)}"
+    elif len(signals) == 1:
+        advice = _as_impulse(signals[0], file, chosen)
+    return f"holds {listing(held)}, but not A, B, C and D; num and den; or zeros, poles and gain. {advice}"
+
+
+def _is_frequency(name: str) -> bool:
+    return names_frequency(last_part(name))
+
+
+def _to_fit(file: str, keys: str = "") -> str:
+    return f"write `measured: [{{file: {file}{keys}}}]`, leave `plant` out, and run `afdr fit` for a model"
+
+
+def _as_impulse(what: str, file: str, keys: str = "") -> str:
+    return f"If {what} is an impulse response, write `impulse: {{file: {file}{keys}}}`"
+
+
+# ---- Finding the model ----
 
 _STATE_SPACE, _POLYNOMIALS, _ROOTS = ("A", "B", "C", "D"), ("num", "den"), ("zeros", "poles", "gain")
 # The names under which each form is found. MATLAB's habits are [a,b,c,d] = ssdata(sys) and [z,p,k] = zpkdata(sys).
@@ -266,3 +336,44 @@ def _plain(value: Any, role: str) -> Any:
 
 class Entries(list[list[Any]]):
     """A row per output, each with a list per input."""
+
+
+# ---- The delays that its file states ----
+
+
+def delayed(system: System, delays: dict[str, Array], may_defer: bool) -> tuple[System, float]:
+    """Return the system, and its longest delay in the file's unit.
+
+    A discrete system comes back delayed. A continuous one comes back as it was, and the caller applies the delay
+    when it samples the model. `may_defer` is false if the caller cannot do that, as inside a sum or a matrix.
+    """
+    at_input = _delay(delays, "InputDelay", (1, system.inputs))
+    at_output = _delay(delays, "OutputDelay", (system.outputs, 1))
+    by_entry = _delay(delays, "IODelay", system.D.shape)
+    total = at_input + at_output + by_entry
+    if not total.any():
+        return system, 0.0
+    name = next(name for name, value in delays.items() if value.any())
+    if system.dt:
+        if (total != total.round()).any() or by_entry.min() != by_entry.max():
+            problem = "is not a whole number of samples, or IODelay differs from entry to entry"
+            raise InputError(f"{problem}; in MATLAB, save absorbDelay(sys) instead", name)
+        before, after = (_delay_lines(samples, system.dt) for samples in (at_input + by_entry.min(), at_output))
+        system = series(series(before, system), after)
+    elif total.min() != total.max() or not may_defer:
+        raise InputError(
+            "delays only some paths of a continuous model; in MATLAB, save absorbDelay(c2d(sys, dt)) instead", name
+        )
+    return system, float(total.max())
+
+
+def _delay(delays: dict[str, Array], name: str, shape: tuple[int, ...]) -> Array:
+    value = delays.get(name, np.zeros(1))
+    if value.size not in (1, np.prod(shape)) or value.min() < 0:
+        or_several = f", or {np.prod(shape)} of them, one for each channel" if np.prod(shape) > 1 else ""
+        raise InputError(f"got {reprlib.repr(value.ravel().tolist())}; give one delay of at least 0{or_several}", name)
+    return np.full(shape, value.item()) if value.size == 1 else value.reshape(shape)
+
+
+def _delay_lines(samples: Array, dt: float) -> System:
+    return side_by_side([as_system(1.0, dt, delay=count * dt) for count in samples.ravel()])

@@ -15,11 +15,10 @@ from afdr_core.support.checks import Array
 from pipeline.formats.contents import Column, Contents
 from pipeline.formats.files import inside
 from pipeline.formats.sample_times import Start, Statement, from_text, from_variable, start_from_variable
+from pipeline.signals.sample_rate import resampled
 from pipeline.study import clocks
-from pipeline.study.data_files import TableChoices, read_file, warn_of_idle_ignore
-from pipeline.study.resampling import resampled
+from pipeline.study.data_files import TableChoices, read_file, recorded_part, warn_of_idle_ignore
 from pipeline.study.response_headings import names_frequency_axis
-from pipeline.study.selection import recorded_part
 from pipeline.study.validation import warn_of_no_effect
 from pipeline.study.variables import bears_on, find, is_within, last_part, parent, without
 from pipeline.support.display import count, listing

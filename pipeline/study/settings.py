@@ -1,4 +1,4 @@
-"""A study, as its user states it. Nothing here is checked yet: `plan.resolving` does that."""
+"""A study, as its user states it. Nothing here is checked yet: `plan.make_plan` does that."""
 
 from __future__ import annotations  # so that the signature of Study shows the types by their short names
 
@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 
 from afdr_core import Actuator, Disturbance, Interconnection, Learner, PeakFilter, Rational
 from afdr_core.controller.filters.catalogue import Filter
-from afdr_core.model.families.family import Family
 from afdr_core.model.measured import MeasuredSet
 from afdr_core.model.tolerances import Box
 from afdr_core.model.true_plants import TruePlants
+from afdr_core.model.uncertainty import Family
 
 RUN_LIMIT = 1_000_000_000
 CELL_LIMIT = 100_000

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Literal
 
+import numpy as np
 from pydantic import Field
 
 import afdr_core as core
@@ -12,21 +13,86 @@ from afdr_core import InputError
 from afdr_core.controller.filters.catalogue import BY_KIND, DEFAULT, Filter
 from afdr_core.controller.learners.catalogue import KINDS
 from afdr_core.model.channels import labelled
-from afdr_core.model.families.catalogue import FAMILIES
 from afdr_core.model.interconnection import FORMS, feedback_of, loop_of
 from afdr_core.model.measured import shapes_of
 from afdr_core.model.tolerances import Tolerances
+from afdr_core.model.uncertainty import FAMILIES
 from afdr_core.support import limits
-from afdr_core.support.checks import check_choice, check_number, under
+from afdr_core.support.checks import check_choice, check_count, check_number, under
 from pipeline.formats.yaml_file import YamlFile
 from pipeline.study.disturbance import read_disturbance
 from pipeline.study.measured import read_measured
 from pipeline.study.parametric_plant import ParametricPlant, signals_of
-from pipeline.study.settings import Settings
-from pipeline.study.sweep import read_sweep
+from pipeline.study.settings import CELL_LIMIT, Settings
 from pipeline.study.systems import is_word, read_system
 from pipeline.study.true_plants import USE_TOLERANCES, read_parameters, read_true_plants
-from pipeline.study.validation import Section, build, check_keys, choose, parse, read_each, warn_of_no_effect
+from pipeline.study.validation import (
+    Numbers,
+    Section,
+    build,
+    check_keys,
+    choose,
+    parse,
+    parse_value,
+    read_each,
+    warn_of_no_effect,
+)
+
+# ---- The sweep ----
+
+
+class _Sweep(Section):
+    beta: Any
+    delta: Any = None
+    samples: int
+    seed: int = 0
+
+
+class _Range(Section):
+    start: float
+    stop: float
+    num: int
+    spacing: Literal["linear", "log"] = "linear"
+
+
+class _Fractions(Section):
+    fractions: Any
+
+
+def read_sweep(data: Any) -> dict[str, Any]:
+    """Return the fields of `Settings` that `sweep` holds."""
+    given = parse(_Sweep, data)
+    with under("delta"):
+        delta = None if given.delta is None else _axis(given.delta)
+    with under("beta"):
+        beta, fractions = _beta_or_fractions(given.beta)
+    return dict(given) | {"delta": delta, "beta": beta, "beta_fractions": fractions}
+
+
+def _beta_or_fractions(data: Any) -> tuple[Any, Any]:
+    if not isinstance(data, dict) or data.keys() & _Range.model_fields.keys():
+        return _axis(data), None
+    fractions = parse(_Fractions, data).fractions
+    with under("fractions"):
+        return None, _axis(fractions)
+
+
+def _axis(data: Any) -> Any:
+    if not isinstance(data, dict):
+        return parse_value(Numbers, data)
+    given = parse(_Range, data)
+    check_count(given.num, "num", most=CELL_LIMIT)
+    if given.num == 1 and given.stop != given.start:
+        warn_of_no_effect([f"stop: {given.stop:g}"], "`num` is 1 in this range of `sweep`", fix="raise `num`")
+    if given.spacing == "log":
+        check_number(given.start, "start", above=0)
+        check_number(given.stop, "stop", above=0)
+    values = (np.geomspace if given.spacing == "log" else np.linspace)(given.start, given.stop, given.num)
+    # Rounded, so that `runs.beta == 0.3` finds the value that was meant.
+    return [float(f"{value:.12g}") for value in values]
+
+
+# ---- The study ----
 
 PAPER_STUDY = Path(__file__).with_name("paper.yaml")
 TEMPLATE = Path(__file__).with_name("template.yaml")

@@ -16,8 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from afdr_core import InputError, System, as_system
-from afdr_core.support.checks import Array, Key, angular_frequency, check_number, under
-from afdr_core.support.model_checks import paired_roots
+from afdr_core.support.checks import Array, Key, angular_frequency, check_number, paired_roots, under
 from afdr_core.systems.conversion import check_size, check_states, from_entries, whole_samples
 from afdr_core.trusted import parametric as enclosed
 from afdr_core.trusted import realisation

@@ -22,9 +22,8 @@ from afdr_core.trusted.realisation import in_time_unit
 from pipeline.formats.files import data_path, inside
 from pipeline.study import system_tree as tree
 from pipeline.study.clocks import check_statements, heeded
-from pipeline.study.delays import delayed
 from pipeline.study.entries import files_in, with_texts
-from pipeline.study.model_files import Entries, ModelFile, find_model
+from pipeline.study.model_files import Entries, ModelFile, delayed, find_model
 from pipeline.study.recordings import Choices, read_recording
 from pipeline.study.system_tree import Constant, Name, Node, Signals, folded
 from pipeline.study.validation import Section, check_keys, parse, parse_value, read_each, warn_of_no_effect

@@ -26,12 +26,10 @@ from afdr_core import (
 from afdr_core.heuristics.poles import spectral_radius
 from afdr_core.model.interconnection import loop_of
 from afdr_core.simulation.frozen_loop import encircles, inner_radius
-from afdr_core.simulation.kernel.chains import ChainedForm
-from afdr_core.simulation.kernel.forms import forms_of
+from afdr_core.simulation.kernel.forms import ChainedForm, forms_of
 from afdr_core.simulation.plain_loop import PlainSimulator
 from afdr_core.systems.conversion import from_entries
-from afdr_core.systems.frequency import response_on_grid
-from afdr_core.systems.response import respond
+from afdr_core.systems.responses import respond, response_on_grid
 from afdr_core.trusted import stability
 from afdr_core.trusted.balls import Ball
 from afdr_core.trusted.delay_lines import powers_through_delay_lines

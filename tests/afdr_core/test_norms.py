@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from afdr_core import InputError, System, induced_norm
-from afdr_core.model.families import scaling
+from afdr_core.model import uncertainty_norms
 from afdr_core.trusted import norms
 from afdr_core.trusted.realisation import from_roots
 from tests.support import PAPER_DELTA, random_system
@@ -63,7 +63,7 @@ def test_the_tail_weights_bound_the_powers(seed, states, radius):
     total, power = np.zeros_like(A), np.eye(states)
     for _ in range(3000):
         total, power = total + abs(power), power @ A
-    assert (total <= scaling._power_sums(A[None].copy())[0] * (1 + 1e-12)).all()
+    assert (total <= uncertainty_norms._power_sums(A[None].copy())[0] * (1 + 1e-12)).all()
 
 
 def test_a_pole_too_slow_to_sum_is_still_enclosed(monkeypatch):

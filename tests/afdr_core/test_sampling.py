@@ -19,7 +19,7 @@ from afdr_core import (
     Tone,
 )
 from afdr_core.model import disturbance as disturbances
-from afdr_core.model.families.catalogue import validated
+from afdr_core.model.uncertainty import validated
 from afdr_core.simulation.sampling import Sampler
 from tests.support import PAPER_DELTA
 

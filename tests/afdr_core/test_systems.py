@@ -7,10 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from afdr_core import InputError, System, as_system, certify, interconnect
-from afdr_core.simulation.kernel.modal import modal_form
+from afdr_core.simulation.kernel.forms import modal_form
 from afdr_core.systems.conversion import from_entries
-from afdr_core.systems.frequency import frequency_response
-from afdr_core.systems.response import respond
+from afdr_core.systems.responses import frequency_response, respond
 from afdr_core.trusted.realisation import flexible_mode, from_polynomials, from_roots
 from afdr_core.trusted.shared_poles import add_sharing_poles
 from afdr_core.trusted.state_space import parallel

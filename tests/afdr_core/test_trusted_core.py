@@ -27,7 +27,7 @@ CLAIMS = re.findall(r"^\| \d+ \|.*\| (`.*`) \| (`.*`) \|$", METHOD, re.M)
 
 LIBRARIES = {"numpy", "scipy", "control"}  # the last only for `System.to_control`
 PURE = {"__future__", "abc", "collections", "contextlib", "dataclasses", "functools", "itertools", "math", "operator"}
-SUPPORT = {"checks", "jit", "limits", "matrices", "memo", "model_checks", "phases"}
+SUPPORT = {"checks", "jit", "limits", "matrices", "memo", "phases"}
 
 
 def imports():

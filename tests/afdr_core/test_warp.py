@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy.signal import lfilter
 
 from afdr_core import NLMS, OGD, RLS, ConstrainedRLS, InputError, SafeController, as_system, interconnect
-from afdr_core.controller.delay_line import DelayLine
+from afdr_core.controller.regressors import DelayLine
 from afdr_core.model.interconnection import loop_of
 from afdr_core.simulation.frozen_loop import frozen_radius
 from tests.support import as_control, mimo_parts, response, tones

@@ -20,12 +20,11 @@ from afdr_core import (
     interconnect,
     largest_delta,
 )
-from afdr_core.certification import whole_box
-from afdr_core.model.baseline import with_d_as_baseline
-from afdr_core.model.interconnection import loop_of
+from afdr_core.certification import tolerance_box
+from afdr_core.model.interconnection import loop_of, with_d_as_baseline
 from afdr_core.model.tolerances import ends_of, pieces_of
 from afdr_core.model.true_plants import validated
-from afdr_core.systems.frequency import frequency_response
+from afdr_core.systems.responses import frequency_response
 from afdr_core.trusted import box_loop
 from afdr_core.trusted.affine import total
 from afdr_core.trusted.parametric import Cells
@@ -177,16 +176,16 @@ def test_a_box_that_is_unstable_throughout():
     box = box_of({"discrete": {"num": [1], "den": [1, "p"]}}, p=Parameter(2, percent=1))
     loops = validated(box, loop_of(interconnect(System(0.5, 1, 1, 0, DT), 0.1)))
     with pytest.warns(UserWarning, match="not shown to stabilise"):
-        assert np.isinf(whole_box.box_norms(loops, System([], [], [], 1, DT), 0).upper).all()
+        assert np.isinf(tolerance_box.box_norms(loops, System([], [], [], 1, DT), 0).upper).all()
 
 
 def test_a_delta_that_breaks_the_inner_loop_of_one_plant():
     box = mirror()
     loops, W = validated(box, loop_of(interconnect(model_of(box), K))), System([], [], [], 1, DT)
     edge = largest_delta(loops.nominal, 0, true_plants=grid_of(box, 2), filter=EnergyFilter(1))
-    assert np.isinf(whole_box.box_norms(loops, W, 1.01 * edge).upper[0])
+    assert np.isinf(tolerance_box.box_norms(loops, W, 1.01 * edge).upper[0])
     near = certify(loops.nominal, 0.9 * edge, true_plants=grid_of(box, 2), filter=EnergyFilter(1)).beta_star
-    assert 0.98 * near < 1 / whole_box.box_norms(loops, W, 0.9 * edge).upper[0] < 1.003 * near
+    assert 0.98 * near < 1 / tolerance_box.box_norms(loops, W, 0.9 * edge).upper[0] < 1.003 * near
 
 
 def test_when_the_work_runs_out_the_bound_is_still_safe(monkeypatch):
@@ -194,7 +193,7 @@ def test_when_the_work_runs_out_the_bound_is_still_safe(monkeypatch):
     loop, filter = interconnect(model_of(box), K, injection="input"), EnergyFilter(notch(106.3, 0.003, 0.1))
     truth = certify(loop, true_plants=[box.plant(f=106.3, zeta=0.004)], filter=filter).beta_star
     for work in (1e4, 1e6):
-        monkeypatch.setattr(whole_box, "_WORK", work)
+        monkeypatch.setattr(tolerance_box, "_WORK", work)
         with pytest.warns(UserWarning, match="ran out of work.*may be as high as.*costs most is f"):
             found = certify(loop, true_plants=box, filter=filter)
         assert found.beta_star < truth and found.costliest_parameter == "f"
@@ -264,7 +263,7 @@ def test_the_peak_filter_and_a_python_function_are_searched_but_not_proved():
 
 
 def test_a_plant_that_is_exactly_the_model_at_the_centre_is_still_cut_along_its_parameter(monkeypatch):
-    monkeypatch.setattr(whole_box, "_WORK", 3e6)
+    monkeypatch.setattr(tolerance_box, "_WORK", 3e6)
     box = box_of({"discrete": {"A": [], "B": [], "C": [], "D": "k"}, "delay": DT}, k=Parameter(1, percent=10))
     found = certify(interconnect(model_of(box), 0.2), true_plants=box, filter=EnergyFilter(1))
     assert found.beta_star == pytest.approx(0.8 * 0.78 / 0.02, rel=0.01)

@@ -7,8 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from afdr_core import InputError
-from afdr_core.systems.frequency import response_on_grid
-from afdr_core.systems.response import respond
+from afdr_core.systems.responses import respond, response_on_grid
 from afdr_core.trusted.frequency_bounds import gain_of
 from afdr_core.trusted.state_space import inverse, on_each_channel, series
 from pipeline.export.design import design_of

@@ -10,7 +10,7 @@ import numpy as np
 from flint import arb
 
 from afdr_core import InputError, certify, interconnect
-from afdr_core.certification.certifying import model_norms
+from afdr_core.certification.proofs import model_norms
 from afdr_core.model.interconnection import loop_of
 from afdr_core.trusted import norms
 from pipeline.study.systems import read_system

@@ -24,7 +24,7 @@ from afdr_core import (
 from afdr_core.model.interconnection import INJECTIONS
 from pipeline import export_c, load_study, run
 from pipeline.report.words import conclusion
-from pipeline.storage.continuing import study_id
+from pipeline.storage.resume import study_id
 from tests.rigs import CHANNELS, rig_parts, wired
 from tests.support import CONTROLLER, PLANT, as_control, paper_study, random_system, response, tones, write_study
 

@@ -21,7 +21,7 @@ from afdr_core.certification import many_plants
 from afdr_core.trusted.peak_certificate import ShortResponses
 from afdr_core.trusted.state_space import scaled
 from pipeline import Results, RunError, run, worst_case
-from pipeline.api.running import run_plan
+from pipeline.api.runner import run_plan
 from pipeline.execution.backends import Backend
 from pipeline.execution.cluster_file import ClusterSettings
 from pipeline.execution.dispatch import Shared

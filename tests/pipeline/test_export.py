@@ -24,7 +24,7 @@ from afdr_core import (
     interconnect,
 )
 from afdr_core.model.interconnection import loop_of
-from afdr_core.systems.response import respond
+from afdr_core.systems.responses import respond
 from afdr_core.trusted.realisation import from_impulse
 from afdr_core.trusted.state_space import on_each_channel, state_matrix
 from pipeline import Study

@@ -6,8 +6,7 @@ from pathlib import Path
 import pytest
 
 from afdr_core import InputError
-from pipeline.cli.commands import app
-from pipeline.cli.options import load
+from pipeline.cli.commands import app, load
 from tests.c_programs import output_of
 from tests.support import ROOT, write_study
 

@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 
 from afdr_core import InputError
 from pipeline import export_c, fit_model, load_study, run
-from pipeline.identification import refining
+from pipeline.identification import least_squares
 from pipeline.identification.sections import Lines, Poles, Sections
-from pipeline.storage.continuing import study_id
+from pipeline.storage.resume import study_id
 from tests.measurements import DT, HZ, MIRROR, PID, STAGE, at, held, logged, mode, noisy, s, write_rig
 from tests.support import afdr, as_control
 
@@ -49,12 +49,12 @@ def test_the_gradient_is_that_of_the_cost():
     rng = np.random.default_rng(0)
     model = Sections(**vars(random_sections(rng)) | {"delays": np.zeros(2, int)})
     lines = Lines(HZ[:50] / 10, rng.normal(size=(50, 3, 2)) + 0j, rng.uniform(size=(50, 3, 2)))
-    k, is_pair = refining._reflections(model.poles), model.poles.is_pair
+    k, is_pair = least_squares._reflections(model.poles), model.poles.is_pair
     step = 1e-7 * rng.normal(size=(3, 2, 6)) * model.poles.states[:, :, None]
     k1, k2 = (k + step[:, :, 0]).T
     poles = Poles(-k1 * (1 + k2) / 2, (k2 - (k1 * (1 + k2) / 2) ** 2) * is_pair, is_pair)
     moved = Sections(poles, model.B + step[:, :, 1:3], model.C + step[:, :, 3:], model.delays)
-    gradient = refining._normal_equations(model, k, lines)[1]
+    gradient = least_squares._normal_equations(model, k, lines)[1]
     assert lines.cost(moved) - lines.cost(model) == pytest.approx(2 * gradient @ step.ravel(), rel=1e-4)
 
 

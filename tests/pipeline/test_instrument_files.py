@@ -14,9 +14,9 @@ from nptdms import ChannelObject, GroupObject, RootObject, TdmsWriter
 from nptdms.log import log_manager
 
 from afdr_core import InputError
+from pipeline.study.disturbance import read_spectrum
 from pipeline.study.measured import read_measured
 from pipeline.study.recordings import Choices, read_recording
-from pipeline.study.spectra import read_spectrum
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

@@ -10,7 +10,7 @@ from afdr_core import InputError
 from pipeline import RunError
 from pipeline.execution.backends import Backend, _security
 from pipeline.execution.cluster_file import JOB_QUEUES
-from pipeline.execution.job_options import queue_options
+from pipeline.execution.job_queues import queue_options
 from tests.queues import BANNER, OPTIONS, commands, shipped_example
 from tests.support import afdr, free_port, wait_until
 

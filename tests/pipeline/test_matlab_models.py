@@ -9,8 +9,7 @@ import scipy.io
 import scipy.signal
 
 from afdr_core import InputError, as_system
-from afdr_core.systems.frequency import frequency_response
-from afdr_core.systems.response import respond
+from afdr_core.systems.responses import frequency_response, respond
 from pipeline.study.measured import read_measured
 from pipeline.study.systems import parse_system, read_system
 from tests.matlab_objects import lti, opaque

@@ -12,8 +12,7 @@ import scipy.signal
 from matio.utils.matclass import MatlabOpaque
 
 from afdr_core import InputError, as_system, interconnect
-from afdr_core.systems.frequency import frequency_response
-from afdr_core.systems.response import respond
+from afdr_core.systems.responses import frequency_response, respond
 from pipeline import ParametricPlant
 from pipeline.study.systems import read_system
 from tests.matlab_objects import cells, lti

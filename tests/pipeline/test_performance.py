@@ -11,10 +11,9 @@ from hypothesis import strategies as st
 from scipy.signal import freqz
 
 from afdr_core import RLS, Channels, Disturbance, EnergyFilter, Tone, certify, interconnect
-from afdr_core.systems.frequency import frequency_response
+from afdr_core.systems.responses import frequency_response
 from pipeline import Study, run
-from pipeline.analysis.floor import best_fixed_filter, noise_floor
-from pipeline.analysis.performance import Observed, _likeliest_cause
+from pipeline.analysis.performance import Observed, _likeliest_cause, best_fixed_filter, noise_floor
 from tests.support import paper_study
 
 DT = 5e-4

@@ -12,8 +12,8 @@ from scipy.interpolate import Akima1DInterpolator
 
 from afdr_core import InputError
 from pipeline import load_study
+from pipeline.signals.sample_rate import _joined
 from pipeline.study.recordings import Choices, read_recording
-from pipeline.study.resampling import _joined
 from tests.support import write_study
 
 DT, STEPS = 0.01, 400

@@ -10,7 +10,7 @@ import scipy.io
 
 from afdr_core import NLMS, RLS, Actuator, Disturbance, EnergyFilter, InputError, SafeController, Tone, interconnect
 from pipeline import Study, load_study, run, tune
-from pipeline.analysis.floor import noise_floor
+from pipeline.analysis.performance import noise_floor
 from pipeline.export.precision import PRECISIONS
 from tests.c_programs import Compiled, built, exported, on_cortex_m4, output_of
 from tests.rigs import CHANNELS, DUCT, duct, rig_parts, wired

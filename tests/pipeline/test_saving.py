@@ -26,7 +26,7 @@ from afdr_core import (
     interconnect,
 )  # fmt: skip
 from pipeline import Study, load_study, run
-from pipeline.storage.continuing import study_id
+from pipeline.storage.resume import study_id
 from tests.support import random_system
 
 DT = 1e-3
@@ -165,7 +165,7 @@ def test_what_cannot_be_written_is_refused_and_leaves_nothing(monkeypatch):
 
 
 def test_what_the_file_cannot_say_is_pointed_out(monkeypatch):
-    monkeypatch.setattr("pipeline.storage.saving.PROOF_TOLERANCE", 0)
+    monkeypatch.setattr("pipeline.storage.saved_study.PROOF_TOLERANCE", 0)
     with pytest.warns(UserWarning, match="for the sampled matrices") as said:
         piezo().save("study.yaml")
     assert said[0].filename == __file__

@@ -13,7 +13,7 @@ from afdr_core.model.spectrum import shaping_taps, validated
 from pipeline import Results, load_study, run
 from pipeline.formats.densities import measure_of
 from pipeline.report.tables import settings
-from pipeline.storage.continuing import study_id
+from pipeline.storage.resume import study_id
 from tests.support import paper_study, write_study
 
 HZ = np.arange(501) / 10

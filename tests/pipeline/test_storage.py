@@ -20,12 +20,12 @@ from pandas.testing import assert_frame_equal
 
 from afdr_core import InputError
 from pipeline import Results, RunError, load_study, run
-from pipeline.analysis import spill
+from pipeline.analysis import digest
 from pipeline.analysis.digest import Digest
-from pipeline.api.running import run_plan
+from pipeline.api.runner import run_plan
 from pipeline.execution.backends import Backend
 from pipeline.execution.rows import Rows
-from pipeline.storage.comparing import differences
+from pipeline.storage.resume import differences
 from pipeline.storage.stores import lease
 from pipeline.storage.stores.catalogue import store_at
 from pipeline.storage.stores.local import LocalStore
@@ -163,7 +163,7 @@ def test_damage_is_found_by_whatever_reads_it(finished):
 
 
 def test_statistics_are_the_same_from_a_temporary_file(finished, monkeypatch):
-    monkeypatch.setattr(spill, "_NUMBERS_HELD", 200)
+    monkeypatch.setattr(digest, "_NUMBERS_HELD", 200)
     spilt = Results(finished.folder)
     assert_frame_equal(spilt.statistics(), finished.statistics(), check_exact=True)
     assert_frame_equal(spilt.stability_map(), finished.stability_map(), check_exact=True)
@@ -175,8 +175,8 @@ def test_statistics_are_the_same_from_a_temporary_file(finished, monkeypatch):
 @given(st.integers(1, 40), st.lists(st.integers(0, 30), min_size=1))
 def test_a_spill_gives_back_what_was_put_in(rows, widths):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(spill, "_NUMBERS_HELD", 30)
-        table, pieces = spill.Spill(rows), [np.random.default_rng(width).random((rows, width)) for width in widths]
+        patch.setattr(digest, "_NUMBERS_HELD", 30)
+        table, pieces = digest.Spill(rows), [np.random.default_rng(width).random((rows, width)) for width in widths]
     for piece in pieces:
         table.add(piece)
     assert np.array_equal([table.row(index) for index in range(rows)], np.hstack(pieces))

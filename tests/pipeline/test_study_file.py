@@ -9,11 +9,11 @@ import pytest
 import scipy.io
 
 from afdr_core import RLS, InputError, as_system, certify
-from afdr_core.systems.frequency import frequency_response
+from afdr_core.systems.responses import frequency_response
 from pipeline import Study, load_study
 from pipeline.formats.plant_archive import plants_as_bytes
 from pipeline.storage import document as documents
-from pipeline.storage.comparing import differences
+from pipeline.storage.resume import differences
 from pipeline.study.study_file import reading_document
 from pipeline.study.systems import read_system
 from tests.support import ROOT, example, paper_study, s, write_study

@@ -10,7 +10,7 @@ from afdr_core import InputError
 from pipeline import Results, export_c, load_study, run, tune
 from pipeline.analysis.certification import certification
 from pipeline.report.tables import settings
-from pipeline.storage.continuing import study_id
+from pipeline.storage.resume import study_id
 from tests.support import afdr
 
 STUDY = """
@@ -91,7 +91,7 @@ def test_the_whole_box_decides_what_is_certified_and_is_stored_with_the_results(
     ],
 )
 def test_a_discrete_box_is_continued_saved_and_listed(plant, monkeypatch):
-    monkeypatch.setattr("pipeline.storage.saving._MOST_INLINE", 1)
+    monkeypatch.setattr("pipeline.storage.saved_study._MOST_INLINE", 1)
     old = "{continuous: {series: [{gain: k}, {file: lag.json}]}}\ntrue_plants: {draws: 3"
     study = study_with(old, plant + "\ntrue_plants: {draws: 3, whole_box: true")
     run(study, "out", progress=False)

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import pytest
 
-from pipeline.cli import designing, streams
-from pipeline.storage.derived import relocated
+from pipeline.cli import commands, streams
+from pipeline.storage.saved_study import relocated
 from pipeline.support.display import quoted
 from pipeline.support.errors import RunError
 from tests.support import write_study
@@ -25,7 +25,7 @@ def test_a_tuned_study_on_another_drive_names_its_files_in_full(monkeypatch):
 def test_a_tuned_study_that_cannot_be_written_does_not_cost_the_search(capsys):
     study = write_study(("[0, 1e-4, 3e-4, 1e-3, 3e-3]", "[3e-4]"))
     with pytest.raises(RunError, match=r"could not write study\.yaml.*--out"):
-        designing.tune(study=study, samples=4, search_samples=4, out=study / "tuned.yaml")
+        commands.tune(study=study, samples=4, search_samples=4, out=study / "tuned.yaml")
     assert "4.7668" in capsys.readouterr().out
 
 

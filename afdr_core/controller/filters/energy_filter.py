@@ -10,8 +10,8 @@ from typing import ClassVar, Literal
 import numpy as np
 
 from afdr_core.certification.certificate import Certificate, measured_limit
-from afdr_core.certification.certifying import energy_certificate, largest_energy_delta
 from afdr_core.certification.model_error import ALL_COMMANDS, Covered, each_command, largest_covered
+from afdr_core.certification.proofs import energy_certificate, largest_energy_delta
 from afdr_core.controller.filters.auto_weight import auto_weight, per_channel_weight
 from afdr_core.controller.filters.safety_filter import FilterContext, Guarantee, Limit, SafetyFilter
 from afdr_core.model.true_plants import LoopSet

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from afdr_core.certification.certificate import Certificate
-from afdr_core.certification.certifying import largest_peak_delta, peak_certificate
+from afdr_core.certification.proofs import largest_peak_delta, peak_certificate
 from afdr_core.controller.filters.safety_filter import FilterContext, Guarantee, Limit, SafetyFilter
 from afdr_core.model.true_plants import LoopSet
 from afdr_core.support.checks import Array, InputError, check_beta

@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from afdr_core.certification.box_search import with_worst_found
 from afdr_core.certification.certificate import Certificate
 from afdr_core.certification.model_error import Covered
+from afdr_core.certification.tolerance_box import with_worst_found
 from afdr_core.model.measured import MeasuredError
 from afdr_core.model.true_plants import LoopSet
 from afdr_core.support.checks import Array

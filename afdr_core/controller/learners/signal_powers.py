@@ -9,7 +9,7 @@ import numpy as np
 from afdr_core.controller.filters.safety_filter import SafetyFilter
 from afdr_core.support.checks import Array, InputError
 from afdr_core.support.phases import phase
-from afdr_core.systems.response import respond
+from afdr_core.systems.responses import respond
 from afdr_core.trusted.loop import Loop
 from afdr_core.trusted.state_space import System, on_each_channel
 

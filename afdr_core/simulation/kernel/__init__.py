@@ -1,5 +1,5 @@
 """The compiled loop, which runs several samples at once in SIMD lanes.
 
 `loop`, `linear`, `regressors`, `rules` and `tally` are the arithmetic. It is written in the two types of
-`support.jit`. `modal`, `forms` and `simulator` prepare its input.
+`support.jit`. `forms` and `simulator` prepare its input.
 """

@@ -1,19 +1,173 @@
 """The linear systems of a loop, in the forms that the kernel steps through."""
 
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import accumulate
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from afdr_core.heuristics.bases import Modes
 from afdr_core.heuristics.delay_lines import delay_line_states
-from afdr_core.simulation.kernel.chains import ChainedForm, chained
-from afdr_core.simulation.kernel.modal import ModalForm, modal_form
 from afdr_core.support.checks import Array
-from afdr_core.systems.tapped import tapped
+from afdr_core.support.matrices import LARGE
+from afdr_core.systems.responses import frequency_response, tapped
 from afdr_core.trusted.feedback import FeedbackLoop
 from afdr_core.trusted.loop import Loop
-from afdr_core.trusted.state_space import System, state_matrix
+from afdr_core.trusted.state_space import System, balanced, parallel, state_matrix
+
+# ---- Distinct poles: the modal form ----
+
+_CONDITION_LIMITS = (1e6, 1e3)
+_TOLERANCE, _PROBED_POLES = 1e-9, 32
+
+
+class ModalForm(NamedTuple):
+    """A system whose A is block diagonal: `pairs` blocks of size 2×2, then one dense block.
+
+    The dense block keeps the poles that are repeated, or nearly so. It is usually empty.
+    """
+
+    system: System
+    pairs: int
+
+    @property
+    def D(self) -> Array:
+        return self.system.D
+
+    @property
+    def size(self) -> int:
+        """The numbers that it keeps from step to step."""
+        return self.system.states
+
+
+class Probe:
+    """A system's response where an error in a pole shows most: at that pole's own frequency, and for the slowest."""
+
+    def __init__(self, system: System, poles: Array, tolerance: float = _TOLERANCE) -> None:
+        slowest = poles[np.argsort(-np.abs(poles))[: _PROBED_POLES if system.states <= LARGE else 4]]
+        self._points = np.exp(1j * np.unique([*np.abs(np.angle(slowest)), *np.linspace(0, np.pi, 8)]))
+        self._exact = frequency_response(system, self._points)
+        peaks = np.abs(self._exact).max(axis=0)
+        self._allowed = tolerance * np.minimum(peaks.max(axis=0), peaks.max(axis=1, keepdims=True))
+
+    def agrees_with(self, other: System) -> bool:
+        return bool((np.abs(frequency_response(other, self._points) - self._exact) <= self._allowed).all())
+
+
+def modal_form(
+    system: System, condition_limits: Sequence[float] = _CONDITION_LIMITS, roundoff: float = 0.0
+) -> ModalForm:
+    """Separate as many poles as will leave the frequency response as it was. At worst, that is none.
+
+    `roundoff` is that of any lower precision that the result will be rounded to, which makes a small change harmless.
+    """
+    system = balanced(system)
+    if system.states > 2:
+        modes = Modes.of(system.A)
+        try:
+            probe = Probe(system, modes.poles, max(_TOLERANCE, 100 * roundoff))
+        except np.linalg.LinAlgError:  # an unstable loop may have a pole on the circle
+            return ModalForm(system, 0)
+        for limit in condition_limits:
+            try:
+                form = _separate(system, modes.simple(limit))
+                if probe.agrees_with(form.system):
+                    return form
+            except ValueError:  # a singular basis: the poles were not as simple as they looked
+                continue
+    return ModalForm(system, 0)
+
+
+def _separate(system: System, modes: Modes) -> ModalForm:
+    separated, others = modes.basis()
+    m = separated.shape[1]
+    if m == 0:
+        return ModalForm(system, 0)
+    basis = np.hstack([separated, others])
+    block = np.minimum(np.arange(system.states) // 2, m // 2)
+    A = np.linalg.solve(basis, system.A @ basis) * (block[:, None] == block)
+    return ModalForm(System(A, np.linalg.solve(basis, system.B), system.C @ basis, system.D, system.dt), m // 2)
+
+
+# ---- Repeated poles: chains of all-pass sections ----
+
+_FEWEST_STATES = 24  # below which a dense block is as quick
+
+
+class ChainedForm(NamedTuple):
+    """The sum of a modal form and, for each input, a copy of the chain."""
+
+    modal: ModalForm
+    sections: Array  # (sections, 3, 3): each [A B; C D], whose output drives the next
+    C: Array  # (inputs, outputs, states of one chain)
+
+    @property
+    def D(self) -> Array:
+        return self.modal.D
+
+    @property
+    def size(self) -> int:
+        return self.modal.size + len(self.C) * 2 * len(self.sections)
+
+
+def chained(form: ModalForm) -> ModalForm | ChainedForm:
+    """Replace a large dense block, if that leaves the frequency response as it was."""
+    system, m = form.system, 2 * form.pairs
+    if system.states - m < max(_FEWEST_STATES, 4 * system.inputs):
+        return form
+    poles = np.linalg.eigvals(A := system.A[m:, m:])
+    if not np.abs(poles).max() < 1:
+        return form
+    sections = _sections(poles)
+    chain_A, chain_B = _whole(sections)
+    C = system.C[:, m:] @ _cross_gramians(A, system.B[m:], chain_A, chain_B)
+    if not np.isfinite(C).all():
+        return form
+    modal = System(system.A[:m, :m], system.B[:m], system.C[:, :m], system.D, system.dt)
+    no_D, inputs = np.zeros(system.D.shape), np.eye(len(C))
+    copies = [System(chain_A, np.outer(chain_B, own), C[i], no_D, system.dt) for i, own in enumerate(inputs)]
+    with suppress(np.linalg.LinAlgError):  # another of its poles may be on the circle
+        if Probe(system, poles).agrees_with(parallel([modal, *copies])):
+            return ChainedForm(ModalForm(modal, form.pairs), sections, C)
+    return form
+
+
+def _sections(poles: Array) -> Array:
+    """Return a normalised lattice for each two poles. Its matrix is orthogonal."""
+    real, upper = np.sort(poles[poles.imag == 0].real), poles[poles.imag > 0]
+    real = np.pad(real, (0, len(real) % 2)).reshape(-1, 2)
+    a1, k2 = np.r_[-2 * upper.real, -real.sum(axis=1)], np.r_[np.abs(upper) ** 2, real.prod(axis=1)]
+    k1 = a1 / (1 + k2)
+    c1, c2 = np.sqrt(1 - k1**2), np.sqrt(1 - k2**2)
+    return np.array([[-k1, -c1 * k2, c1 * c2], [c1, -k1 * k2, k1 * c2], [0 * k1, c2, k2]]).transpose(2, 0, 1)
+
+
+def _whole(sections: Array) -> tuple[Array, Array]:
+    """Return the chain's A and B."""
+    # Each signal is a row that gives its value from the states and the input.
+    *states, signal = np.eye(2 * len(sections) + 1)
+    updates = []
+    for section, first, second in zip(sections, states[::2], states[1::2], strict=True):
+        *own, signal = section @ [first, second, signal]
+        updates += own
+    return np.array(updates)[:, :-1], np.array(updates)[:, -1]
+
+
+@np.errstate(all="ignore")
+def _cross_gramians(A: Array, B: Array, chain_A: Array, chain_B: Array) -> Array:
+    """Return, for each input, the matrix that gives the system's state from the chain's. A pass doubles its terms."""
+    gramians = B.T[:, :, None] * chain_B
+    for _ in range(40):
+        if not np.abs(chain_A).max() > 1e-20:
+            break
+        gramians = gramians + A @ gramians @ chain_A.T
+        A, chain_A = (np.where(np.abs(each) < 1e-100, 0, each) for each in (A @ A, chain_A @ chain_A))
+    return gramians
+
+
+# ---- The forms of a whole loop ----
 
 STRIDE = 8
 """The steps for which a delay line's older samples are read together."""

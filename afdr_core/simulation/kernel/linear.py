@@ -4,9 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from afdr_core.simulation.kernel.chains import ChainedForm
-from afdr_core.simulation.kernel.forms import STRIDE, Form, TappedForm
-from afdr_core.simulation.kernel.modal import ModalForm
+from afdr_core.simulation.kernel.forms import STRIDE, ChainedForm, Form, ModalForm, TappedForm
 from afdr_core.simulation.kernel.vectors import add_dot, copy, fill
 from afdr_core.support.jit.arrays import Block, by_lane, constants, scratch, scratch_like, shape_only
 from afdr_core.support.jit.compilation import by_type, inlined

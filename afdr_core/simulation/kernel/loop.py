@@ -6,7 +6,10 @@ It follows `afdr_core.simulation.plain_loop` step for step, but keeps running st
 import math
 from typing import Any, NamedTuple
 
-from afdr_core.simulation.kernel.actuator import Limits, saturate
+import numpy as np
+
+from afdr_core.model.actuator import Saturation
+from afdr_core.model.uncertainty import Shapes
 from afdr_core.simulation.kernel.linear import advance
 from afdr_core.simulation.kernel.regressors import Bank, Sliding, filter_in, finish_warp, slide
 from afdr_core.simulation.kernel.rules.catalogue import learn, limit, observe
@@ -26,12 +29,83 @@ from afdr_core.simulation.kernel.tally import (
     start_window,
     variance,
 )
-from afdr_core.simulation.kernel.uncertainty import Sparse, advance_delta, row_times
 from afdr_core.simulation.kernel.vectors import add_dot, copy, fill
 from afdr_core.simulation.outcome import BASELINE
-from afdr_core.support.jit.arrays import Block, by_lane, scratch_like
+from afdr_core.support.checks import Array
+from afdr_core.support.jit.arrays import Block, by_lane, constants, scratch_like
 from afdr_core.support.jit.compilation import compiled, inlined, subroutine
-from afdr_core.support.jit.lanes import LANES, Lanes, any_lane, fma, where
+from afdr_core.support.jit.lanes import LANES, Lanes, any_lane, fma, nearest, where
+
+# ---- The actuator's limits ----
+
+
+class Limits(NamedTuple):
+    """A `Saturation`, laid out. Without one, the blocks are empty, and no code is made for it."""
+
+    low: Block
+    high: Block
+    step: Block
+
+
+def lay_out_limits(actuator: Saturation | None) -> Limits:
+    return Limits(*(constants(getattr(actuator, name, [])) for name in Limits._fields))
+
+
+@inlined
+def saturate(limits: Limits, asked: Block, applied: Block) -> Lanes:
+    """Set `applied`. Return 1 in the lanes where any actuator is at a limit, and 0 elsewhere."""
+    at_a_limit = 0.0
+    for i in range(len(limits.low)):
+        low, high, step = limits.low[i], limits.high[i], limits.step[i]
+        rounded = nearest(asked[i] / step) * step if step > 0 else asked[i]
+        applied[i] = where(rounded < low, low, where(rounded > high, high, rounded))
+        at_a_limit = where((applied[i] > low) & (applied[i] < high), at_a_limit, 1.0)
+    return at_a_limit
+
+
+# ---- Each lane's own Δ ----
+
+_DENSE = 6  # columns, up to which every entry is kept, so that the compiler knows the pattern
+
+
+class Sparse(NamedTuple):
+    """The matrix [A B; C 0] of Δ in compressed rows. The lanes share the pattern, and have their own values."""
+
+    starts: Block  # (rows + 1,)
+    columns: Block  # (entries,)
+    values: Block  # (entries,) of lanes
+
+
+def compress(shapes: Shapes) -> tuple[Any, Any, Array]:
+    """Return the row starts, the columns and each sample's values of [A B; C 0], where any sample has one."""
+    A, B, C = shapes
+    matrices = np.block([[A, B], [C, np.zeros((len(A), C.shape[1], B.shape[2]))]])
+    rows, columns = np.nonzero(matrices.any(axis=0) | (matrices.shape[2] <= _DENSE))
+    return np.searchsorted(rows, np.arange(matrices.shape[1] + 1)), columns, matrices[:, rows, columns]
+
+
+@inlined
+def row_times(matrix: Sparse, row: int, vector: Block) -> Lanes:
+    if len(vector) <= _DENSE:
+        return add_dot(0.0, matrix.values, vector, row * len(vector))
+    total = 0.0
+    for entry in range(matrix.starts[row], matrix.starts[row + 1]):
+        total = fma(matrix.values[entry], vector[matrix.columns[entry]], total)
+    return total
+
+
+@inlined
+def advance_delta(delta: Sparse, x_and_u: Block, outputs: Block, n_u: int) -> None:
+    states, updated = len(x_and_u) - n_u, scratch_like(x_and_u)
+    for i in range(n_u):
+        x_and_u[states + i] = outputs[i]
+    for s in range(states):
+        updated[s] = row_times(delta, s, x_and_u)
+    for s in range(states):
+        x_and_u[s] = updated[s]
+
+
+# ---- The loop ----
 
 _CHECKPOINT = 128  # steps
 PLACED = ("w", "s", "y", "z")  # and then the plant's input

@@ -10,14 +10,12 @@ from afdr_core.controller.learners.catalogue import effort_of, kind_of, warp_of
 from afdr_core.controller.learners.protocol import Learner, theta_shape
 from afdr_core.simulation.kernel import loop as kernel
 from afdr_core.simulation.kernel import tally
-from afdr_core.simulation.kernel.actuator import lay_out_limits
-from afdr_core.simulation.kernel.forms import Forms
+from afdr_core.simulation.kernel.forms import Forms, ModalForm
 from afdr_core.simulation.kernel.linear import lay_out
-from afdr_core.simulation.kernel.modal import ModalForm
+from afdr_core.simulation.kernel.loop import Sparse, compress, lay_out_limits
 from afdr_core.simulation.kernel.regressors import start_bank, start_sliding
 from afdr_core.simulation.kernel.rules.catalogue import STARTS
 from afdr_core.simulation.kernel.rules.start import Start
-from afdr_core.simulation.kernel.uncertainty import Sparse, compress
 from afdr_core.simulation.outcome import BASELINE, Outcomes, Output, Setup, Trace, at_plant_input, named_signals
 from afdr_core.simulation.sampling import Samples
 from afdr_core.support.checks import Array

@@ -7,8 +7,7 @@ import pytest
 from flint import arb
 
 from afdr_core import Channels, EnergyFilter, Interconnection, System, certify, interconnect, largest_delta
-from afdr_core.model.baseline import with_d_as_baseline
-from afdr_core.model.interconnection import loop_of
+from afdr_core.model.interconnection import loop_of, with_d_as_baseline
 from afdr_core.trusted.energy_certificate import EnergyProof, gain_with_delta, spectral_bound
 from afdr_core.trusted.peak_certificate import PeakProof
 from afdr_core.trusted.proof import inverse_below

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import scipy.signal
 
-from afdr_core.model.families.scaling import responses
 from afdr_core.model.interconnection import loop_of
+from afdr_core.model.uncertainty_norms import responses
 from afdr_core.trusted import sample_limits
 from afdr_core.trusted.sample_limits import EnergySampleLimits, SampleLimits
 from afdr_core.trusted.state_space import ImpulseResponse, static_gain

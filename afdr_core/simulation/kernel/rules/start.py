@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from afdr_core.simulation.kernel.modal import ModalForm
+from afdr_core.simulation.kernel.forms import ModalForm
 from afdr_core.support.jit.arrays import Arena
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from afdr_core.certification.certificate import Certificate, WorstFound, certificate_of
 from afdr_core.certification.many_plants import for_each, over_plants
-from afdr_core.certification.whole_box import box_norms, costliest_parameter, largest_box_delta, values_at
+from afdr_core.certification.tolerance_box import box_norms, costliest_parameter, largest_box_delta, values_at
 from afdr_core.model.true_plants import LoopSet
 from afdr_core.support.checks import Array, InputError
 from afdr_core.support.memo import kept_with

@@ -1,9 +1,11 @@
-"""Write a study as a study file: the document that a results folder holds, with its data files beside it."""
+"""Write study files: for `Study.save`, and for the commands that derive one from a user's own."""
 
 import hashlib
 import io
+import itertools
+import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -13,14 +15,15 @@ from ruamel.yaml import YAML
 
 from afdr_core import InputError, Measured
 from afdr_core.support.phases import phase
-from pipeline.plan.plan import Plan
-from pipeline.plan.resolving import make_plan
-from pipeline.storage.comparing import PROOF_TOLERANCE, differences
-from pipeline.storage.continuing import data_files, new_manifest
+from pipeline.formats.files import data_path
+from pipeline.plan.plan import Plan, make_plan
 from pipeline.storage.document import CUSTOM, PLANTS, RECORDING, to_document
+from pipeline.storage.resume import PROOF_TOLERANCE, data_files, differences, new_manifest
 from pipeline.study.matrices import system_in
 from pipeline.study.study_file import reading_file
 from pipeline.support.atomic import write_atomically
+
+# ---- A study with every number resolved ----
 
 _NOTE = "# Every model is sampled, and every default and β is given as the numbers that the runs use.\n"
 _COMPARED = {"study", "measured", "recording_sha256", "plants_sha256"}
@@ -144,3 +147,33 @@ def _npz(**arrays: Any) -> bytes:
     buffer = io.BytesIO()
     np.savez(buffer, **arrays)
     return buffer.getvalue()
+
+
+# ---- A study that is derived from a user's file, as by `fit` and `tune` ----
+
+
+def free_name(target: Path, files_for: Callable[[Path], dict[Path, bytes]]) -> Path:
+    """Number `target` until none of the files that go with it would replace other contents."""
+
+    def is_free(path: Path, content: bytes) -> bool:
+        return not path.exists() or (path.is_file() and path.read_bytes() == content)
+
+    names = itertools.chain([target], (target.with_stem(f"{target.stem}-{n}") for n in itertools.count(2)))
+    return next(name for name in names if all(is_free(*each) for each in files_for(name).items()))
+
+
+def relocated(data: Any, old: Path, new: Path) -> Any:
+    """Make the paths in a study's data relative to another folder."""
+    if isinstance(data, list):
+        return [relocated(item, old, new) for item in data]
+    if not isinstance(data, dict):
+        return data
+    moved = {key: relocated(value, old, new) for key, value in data.items()}
+    for key in ("file", "archive"):
+        if isinstance(data.get(key), str):
+            path = data_path(data[key], old).resolve()
+            try:
+                moved[key] = os.path.relpath(path, new.resolve())
+            except ValueError:  # on Windows, no relative path leads to another drive
+                moved[key] = str(path)
+    return moved

@@ -1,1 +1,0 @@
-"""Families of uncertainties Δ. Every probability that a study reports is relative to one of these."""
