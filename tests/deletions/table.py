@@ -19,7 +19,11 @@ import afdr_core
 
 SOURCE = Path(afdr_core.__file__).parent
 _FOLDER = Path(__file__).parents[1] / "afdr_core"
-TESTS = [*sorted(_FOLDER.glob("proof_terms/test_*.py")), _FOLDER / "test_whole_box.py", _FOLDER / "test_many_plants.py"]
+TESTS = [
+    *sorted(_FOLDER.glob("trusted/terms/test_*.py")),
+    _FOLDER / "certification/test_whole_box.py",
+    _FOLDER / "certification/test_many_plants.py",
+]
 
 
 class Term(NamedTuple):

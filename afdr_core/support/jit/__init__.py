@@ -1,4 +1,5 @@
-"""All that touches numba or llvmlite. `tests/afdr_core/test_jit.py` checks each of their internals that is used here.
+"""All that touches numba or llvmlite.
 
 `compilation` has the decorators. `lanes` and `arrays` teach numba the two types that the kernel is written in.
+`tests/afdr_core/support/test_jit.py` checks each of numba's internals that is used here.
 """

@@ -11,7 +11,7 @@ from afdr_core.model.interconnection import loop_of, with_d_as_baseline
 from afdr_core.trusted.energy_certificate import EnergyProof, gain_with_delta, spectral_bound
 from afdr_core.trusted.peak_certificate import PeakProof
 from afdr_core.trusted.proof import inverse_below
-from tests.afdr_core.proof_terms.truth import at_least, ball, own_loop
+from tests.afdr_core.trusted.terms.truth import at_least, ball, own_loop
 from tests.exact_loops.arithmetic import exact, eye, inverse
 
 FILTERS = pytest.mark.parametrize("filter", [None, EnergyFilter(1)], ids=["peak", "energy"])

@@ -9,7 +9,7 @@ from afdr_core.model.uncertainty_norms import responses
 from afdr_core.trusted import sample_limits
 from afdr_core.trusted.sample_limits import EnergySampleLimits, SampleLimits
 from afdr_core.trusted.state_space import ImpulseResponse, static_gain
-from tests.afdr_core.proof_terms.truth import at_least, ball, fft_allowance, own_loop, spoil
+from tests.afdr_core.trusted.terms.truth import at_least, ball, fft_allowance, own_loop, spoil
 from tests.exact_loops.arithmetic import exact
 
 LAGS = 64

@@ -7,7 +7,7 @@ from afdr_core.trusted import norms
 from afdr_core.trusted.norms import fft_error, impulse_response, norm_of_series, perturbation_bounds, row_norms
 from afdr_core.trusted.recursion import Recursion
 from afdr_core.trusted.state_space import dense_enclosure
-from tests.afdr_core.proof_terms.truth import (
+from tests.afdr_core.trusted.terms.truth import (
     EPS,
     at_least,
     ball,

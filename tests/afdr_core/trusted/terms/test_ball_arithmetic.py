@@ -8,7 +8,7 @@ import pytest
 from flint import arb_mat
 
 from afdr_core.trusted.balls import exponential, rounded, solve
-from tests.afdr_core.proof_terms.truth import at_least, ball, corners, decimal, holds, spoil, top
+from tests.afdr_core.trusted.terms.truth import at_least, ball, corners, decimal, holds, spoil, top
 from tests.exact_loops.arithmetic import exact, expm, inverse
 
 OPERATIONS = {

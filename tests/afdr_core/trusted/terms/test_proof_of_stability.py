@@ -12,7 +12,7 @@ from afdr_core.trusted import delay_lines
 from afdr_core.trusted.balls import block_diag
 from afdr_core.trusted.delay_lines import NeumannSeries, powers_through_delay_lines
 from afdr_core.trusted.stability import _require_positive_definite, is_proved_stable, power_sums
-from tests.afdr_core.proof_terms.truth import (
+from tests.afdr_core.trusted.terms.truth import (
     at_least,
     ball,
     lower_the_sums_of_recursions,

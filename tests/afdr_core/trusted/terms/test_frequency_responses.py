@@ -11,7 +11,7 @@ from afdr_core.trusted import frequency_bounds, loop_gains
 from afdr_core.trusted.frequency_bounds import FIRApproximant, PoleApproximant, growth_on_discs
 from afdr_core.trusted.loop_gains import LoopGains
 from afdr_core.trusted.state_space import static_gain
-from tests.afdr_core.proof_terms.truth import (
+from tests.afdr_core.trusted.terms.truth import (
     EPS,
     at_least,
     ball,

@@ -15,7 +15,7 @@ from afdr_core.trusted import realisation, state_space
 from afdr_core.trusted.discretisation import decoupled
 from afdr_core.trusted.partial_fractions import split
 from afdr_core.trusted.state_space import balanced, dense_enclosure
-from tests.afdr_core.proof_terms.truth import (
+from tests.afdr_core.trusted.terms.truth import (
     at_least,
     ball,
     corner_systems,

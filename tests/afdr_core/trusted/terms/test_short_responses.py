@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from afdr_core import as_system
 from afdr_core.trusted.short_responses import short_responses
-from tests.afdr_core.proof_terms.truth import at_least, ball, corner_systems, markov, system
+from tests.afdr_core.trusted.terms.truth import at_least, ball, corner_systems, markov, system
 from tests.exact_loops.arithmetic import exact
 from tests.support import random_system
 
