@@ -237,6 +237,6 @@ def _solve(loop_gain: Array, given: Array) -> Array:
 
 def _inverse_rounded_down(norms: Array) -> Array:
     """Keep few bits, so that the last bits of a transform, which vary between machines, hardly ever show."""
-    with np.errstate(divide="ignore"):
+    with np.errstate(divide="ignore", over="ignore"):  # a limit past the largest float holds for every finite β
         mantissas, exponents = np.frexp((1 - EPS) / norms)
     return np.ldexp(np.floor(mantissas * 2**_KEPT_BITS), exponents - _KEPT_BITS)

@@ -161,7 +161,8 @@ def _likeliest_cause(plan: Plan, design: Observed, floor: float) -> tuple[str | 
     if learner.taps > most_taps:
         return None, None
     warp, effort, long_taps = warp_of(learner), effort_of(learner), min(max(4 * learner.taps, _LONG_TAPS), most_taps)
-    least = max(floor, design.baseline / 10 ** (_ENOUGH / 20))
+    if not (least := max(floor, design.baseline / 10 ** (_ENOUGH / 20))):  # there was nothing to reject
+        return None, None
 
     def best(
         taps: int, warps: set[float], effort: float, weight: System = safety_filter.weight, hybrid: bool = False

@@ -37,3 +37,9 @@ def test_broadband_noise_on_a_long_path_has_its_report():
     Path("study.yaml").write_text(json.dumps(study))
     afdr("run", "study.yaml", "--out", "out")
     assert "<img" in Path("out/report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [108, 175], ids=["a limit past the largest float", "a baseline of zero"])
+def test_the_studies_that_divided_by_nearly_nothing(seed):
+    follow(seed)
