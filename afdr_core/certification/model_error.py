@@ -1,6 +1,7 @@
-"""The error T - T̂ against frequency, to design a weight on and to plot. It is sampled, and proves nothing.
+"""How far the true plants are from the model. No β* rests on this file.
 
-In feedforward it is F - F̂, of the path from r to the references.
+The error T - T̂ is sampled against frequency, to design a weight on and to plot. In feedforward it is F - F̂, of the
+path from r to the references. `covering_delta` gives the plants' own error as one number, to compare with δ.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""Statistics per cell, and the stability map. docs/results.md says what each column is taken over."""
+"""Statistics per cell and per true plant, and the stability map. docs/results.md defines each column."""
 
 import math
 from dataclasses import dataclass

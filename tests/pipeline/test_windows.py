@@ -22,7 +22,8 @@ def test_a_tuned_study_on_another_drive_names_its_files_in_full(monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_tuned_study_that_cannot_be_written_does_not_cost_the_search(capsys):
+def test_a_tuned_study_that_cannot_be_written_does_not_cost_the_search(capsys, monkeypatch):
+    monkeypatch.setattr(commands, "check_writable", lambda path: None)  # as if the place had been lost since
     study = write_study(("[0, 1e-4, 3e-4, 1e-3, 3e-3]", "[3e-4]"))
     with pytest.raises(RunError, match=r"could not write study\.yaml.*--out"):
         commands.tune(study=study, samples=4, search_samples=4, out=study / "tuned.yaml")
