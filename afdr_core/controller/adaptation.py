@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
+from afdr_core.controller.basis import DelayLine
 from afdr_core.controller.filters.safety_filter import SafetyFilter
-from afdr_core.controller.learners.catalogue import effort_of, warp_of
-from afdr_core.controller.learners.protocol import Learner, theta_shape
-from afdr_core.controller.regressors import DelayLine, Regressors
+from afdr_core.controller.learners.protocol import Learner
+from afdr_core.controller.learners.rule import rule_of
 from afdr_core.support.checks import Array, InputError, refusal, under
 from afdr_core.trusted.loop import Loop
 from afdr_core.trusted.state_space import on_each_channel, scaled
@@ -17,8 +17,9 @@ class Adaptation:
     """One run. After each step, `theta` holds the coefficients, and `clipped` tells whether the filter acted."""
 
     def __init__(self, loop: Loop, learner: Learner, safety_filter: SafetyFilter, beta: float) -> None:
+        rule = rule_of(learner)
         with under("learner"):
-            shape = theta_shape(learner, loop.n_r, loop.n_s)
+            shape = rule.theta_shape(loop.n_r, loop.n_s)
             self._update = learner.start(shape, beta)
             if not callable(self._update):
                 raise refusal(self._update, "return the function update(regressors, w_hat)", "start")
@@ -26,14 +27,14 @@ class Adaptation:
         self.clipped = False
         self._at_w, self._at_s = (loop.at(signal, within="estimates") for signal in "ws")
         self._estimates = np.zeros(loop.n_y + loop.n_x)
-        self._fir_line = DelayLine(learner.taps, loop.n_s, warp_of(learner))
+        self._window = rule.basis.start(loop.n_s)
         # An all-pass has a peak gain above 1, so the safety filter goes by plain delays.
-        self._past = DelayLine(learner.taps, loop.n_s)
-        self._regressors = [Regressors(loop.T, learner.taps, loop.n_s, warp_of(learner))]
-        if effort := effort_of(learner):
+        self._past = DelayLine(learner.taps).start(loop.n_s)
+        self._regressors = [rule.basis.start_regressors(loop.T, loop.n_s)]
+        if rule.effort:
             # effort·W r is one more output to keep small, and no disturbance acts on it.
-            penalised = on_each_channel(scaled(safety_filter.weight, effort), loop.n_r)
-            self._regressors.append(Regressors(penalised, learner.taps, loop.n_s, warp_of(learner)))
+            penalised = on_each_channel(scaled(safety_filter.weight, rule.effort), loop.n_r)
+            self._regressors.append(rule.basis.start_regressors(penalised, loop.n_s))
         self._limit = safety_filter.start(beta) if beta < math.inf else None
 
     def step(self, estimates: Array, active: bool) -> Array:
@@ -63,5 +64,4 @@ class Adaptation:
 
     def _shift_in(self, s: Array) -> tuple[Array, Array, Array]:
         """Return the FIR filter's window, the latest samples of its input s, and the filtered-x regressors."""
-        window = self._fir_line.step(s)
-        return window, self._past.step(s), np.vstack([each.step(s) for each in self._regressors])
+        return self._window(s), self._past(s), np.vstack([step(s) for step in self._regressors])

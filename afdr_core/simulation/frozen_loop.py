@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 from scipy.fft import rfft
-from scipy.linalg import toeplitz
 
+from afdr_core.controller.basis import DelayLine
 from afdr_core.heuristics.poles import spectral_radius
 from afdr_core.support.checks import Array
 from afdr_core.support.matrices import Matrix, selectors
 from afdr_core.trusted.balls import Ball, as_ball, coupling, vstack
 from afdr_core.trusted.loop import Loop
-from afdr_core.trusted.state_space import ImpulseResponse, System, enclosure
+from afdr_core.trusted.state_space import ImpulseResponse, System, enclosure, state_matrix
 
 
 def inner_radius(q_to_u: System, delta: System) -> float:
@@ -22,25 +22,22 @@ def inner_radius(q_to_u: System, delta: System) -> float:
 
 
 @np.errstate(all="ignore")
-def frozen_radius(loop: Loop, delta: System, theta: Array, warp: float = 0.0) -> float:
+def frozen_radius(loop: Loop, delta: System, theta: Array, basis: DelayLine) -> float:
     """Return the spectral radius of the loop around Δ with r = Θ · window and no filter; inf if Θ overflowed."""
-    M, (at_u, at_s) = enclosure(loop.M), (loop.at(signal) for signal in "us")
-    # Each signal is a matrix that gives its value from the stacked state (x, Δ's state, the delay line's state).
-    x, x_delta, line = selectors([loop.M.states, delta.states, theta.shape[1] - loop.n_s])
+    M, (at_u, at_s), line = enclosure(loop.M), (loop.at(signal) for signal in "us"), basis.system(loop.n_s, loop.dt)
+    # Each signal is a matrix that gives its value from the stacked states of the loop, of Δ and of the basis.
+    x, x_delta, x_line = selectors([loop.M.states, delta.states, line.states])
     q = as_ball(delta.C) @ x_delta
-    window = vstack(M.C[at_s] @ x + M.D[at_s, loop.at("q")] @ q, line)
-    next_line = window[: line.shape[0]]
-    if warp:  # a section with the state s gives x_h = s - a·x_{h-1}, and its next state is x_{h-1} + a·x_h
-        down_the_line = np.tril(toeplitz((-warp) ** np.arange(theta.shape[1] // loop.n_s)))
-        window = np.kron(down_the_line, np.eye(loop.n_s)) @ window
-        next_line = window[: line.shape[0]] + warp * window[loop.n_s :]
-    inputs, driven = vstack(q, theta @ window), slice(loop.n_q + loop.n_r)
+    s = M.C[at_s] @ x + M.D[at_s, loop.at("q")] @ q
+    r = as_ball(theta @ line.C) @ x_line + (theta @ line.D) @ s
+    inputs, driven = vstack(q, r), slice(loop.n_q + loop.n_r)
     u = M.C[at_u] @ x + M.D[at_u, driven] @ inputs
-    return _radius(M.A @ x + coupling(M.B[:, driven], inputs), _next_state(delta, x_delta, u), next_line)
+    next_x = M.A @ x + coupling(M.B[:, driven], inputs)
+    return _radius(next_x, _next_state(delta, x_delta, u), _next_state(line, x_line, s))
 
 
-def _next_state(delta: System, x_delta: Matrix, u: Ball) -> Ball:
-    return as_ball(delta.A) @ x_delta + coupling(as_ball(delta.B), u)
+def _next_state(system: System, x: Matrix, u: Ball) -> Ball:
+    return as_ball(state_matrix(system)) @ x + coupling(as_ball(system.B), u)
 
 
 def _radius(*rows: Ball) -> float:

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from afdr_core.controller.adaptation import Adaptation
 from afdr_core.controller.filters.catalogue import Filter, validated
 from afdr_core.controller.filters.safety_filter import FilterContext
-from afdr_core.controller.learners.catalogue import with_defaults
 from afdr_core.controller.learners.protocol import Learner
+from afdr_core.controller.learners.rule import rule_of
 from afdr_core.controller.learners.signal_powers import SignalPowers
 from afdr_core.model import actuator as actuators
 from afdr_core.model.actuator import Actuator
@@ -107,7 +107,7 @@ def simulate(
     with under("uncertainty"):
         delta = checked_delta(static_gain(np.zeros(size), own.dt) if uncertainty is None else uncertainty, size, own.dt)
     safety_filter = validated(filter, FilterContext(LoopSet(own)))
-    learner = with_defaults(learner, SignalPowers(own, safety_filter, lambda: [signal]))
+    learner = rule_of(learner).with_defaults(SignalPowers(own, safety_filter, lambda: [signal]))
     loops = LoopSet(own)
     if true_plant is not None:
         with under("true_plant"):
@@ -159,7 +159,7 @@ def _run(setup: Setup, learner: Learner, delta: System, signs: Array | None, d: 
     y, applied, steps = signals["y"], signals["plant_input"][switch_on:], len(history)
     return Trace(
         **signals,
-        theta=np.zeros((loop.n_r, loop.n_s * learner.taps)) if controller is None else controller.theta,
+        theta=np.zeros((loop.n_r, rule_of(learner).basis.width(loop.n_s))) if controller is None else controller.theta,
         std_before=math.inf if diverged and steps <= switch_on else _std(y[:switch_on]),
         std_after=math.inf if diverged else _std(y[switch_on:]),
         peak=_peak(y),

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from afdr_core.controller.learners.catalogue import kind_of
 from afdr_core.controller.learners.protocol import Learner
+from afdr_core.controller.learners.rule import is_built_in
 from afdr_core.model.true_plants import LoopSet
 from afdr_core.simulation.kernel.forms import Forms, forms_around, forms_of, modal_form
 from afdr_core.simulation.kernel.simulator import Simulator
@@ -47,7 +47,7 @@ class Simulators:
 
     def on(self, plant: int | None, learner: Learner) -> Simulator | PlainSimulator:
         """Return the simulator for one of the plants, or with None for the model."""
-        if kind_of(learner) is None:
+        if not is_built_in(learner):
             return PlainSimulator(self._setup if plant is None else replace(self._setup, loop=self._loops[plant]))
         return Simulator(self._setup, self._forms_for(-1 if plant is None else int(plant)), self._weight)
 

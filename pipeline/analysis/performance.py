@@ -8,8 +8,9 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from afdr_core import Disturbance, Learner, System
+from afdr_core.controller.basis import DelayLine
 from afdr_core.controller.filters.safety_filter import FilterContext
-from afdr_core.controller.learners.catalogue import effort_of, kind_of, warp_of
+from afdr_core.controller.learners.rule import rule_of
 from afdr_core.model.disturbance import RepeatablePart
 from afdr_core.simulation.outcome import BASELINE
 from afdr_core.simulation.sampling import Samples
@@ -52,7 +53,7 @@ def noise_floor(plan: Plan) -> float:
     return math.sqrt(variances.mean()) if variances.mean() > _ROUNDING * y.var(axis=0).mean() else 0.0
 
 
-def best_fixed_filter(plan: Plan, taps: int, warp: float, effort: float, weight: System, hybrid: bool = False) -> float:
+def best_fixed_filter(plan: Plan, basis: DelayLine, effort: float, weight: System, hybrid: bool = False) -> float:
     """Return the `std_after` of the Wiener filter: what a learner with these settings tends to on the model.
 
     With `hybrid`, it reads the sensors and the references, whatever the study's structure.
@@ -60,10 +61,10 @@ def best_fixed_filter(plan: Plan, taps: int, warp: float, effort: float, weight:
     loop, estimates = plan.loop, _baseline(plan, plan.sampler.disturbance)
     w_hat, s = estimates[:, : loop.n_y], estimates if hybrid else estimates[:, loop.at("s", within="estimates")]
     settled = slice(len(w_hat) // 4, None)
-    to_y = _regressors(loop.T, s, taps, warp)[settled].reshape(w_hat[settled].size, -1)
+    to_y = _regressors(loop.T, s, basis)[settled].reshape(w_hat[settled].size, -1)
     gram = to_y.T @ to_y
     if effort:
-        to_cost = _regressors(on_each_channel(weight, loop.n_r), s, taps, warp)[settled].reshape(-1, len(gram))
+        to_cost = _regressors(on_each_channel(weight, loop.n_r), s, basis)[settled].reshape(-1, len(gram))
         gram += effort**2 * (to_cost.T @ to_cost)
     y = w_hat[settled] - (to_y @ _solve(gram, to_y.T @ w_hat[settled].ravel())).reshape(-1, loop.n_y)
     return math.sqrt(y.var(axis=0).mean())
@@ -76,15 +77,12 @@ def _baseline(plan: Plan, disturbance: Disturbance) -> Array:
     return respond(plan.loop.path("d", "measured"), sampler.records(range(1))[0])
 
 
-def _regressors(system: System, s: Array, taps: int, warp: float) -> Array:
+def _regressors(system: System, s: Array, basis: DelayLine) -> Array:
     """Return each coefficient's effect on the outputs of a system that r drives, as (steps, outputs, coefficients)."""
-    paths = [system[:, [i]] for i in range(system.inputs)]
-    tap = np.stack([respond(path, channel[:, None]) for path in paths for channel in s.T], axis=2)
-    A, B, C, D = np.reshape([warp, 1 - warp**2, 1, -warp], (4, 1, 1))  # the all-pass
-    section, line = on_each_channel(System(A, B, C, D, system.dt), tap[0].size), [tap]
-    for _ in range(taps - 1):
-        line.append(respond(section, line[-1].reshape(len(tap), -1)).reshape(tap.shape))
-    return np.concatenate(line, axis=2)
+    paths, line = [system[:, [i]] for i in range(system.inputs)], basis.system(1, system.dt)
+    filtered = np.stack([respond(path, channel[:, None]) for path in paths for channel in s.T], axis=2)
+    windows = [respond(line, signal[:, None]) for signal in filtered.reshape(len(s), -1).T]
+    return np.stack(windows, axis=1).reshape(len(s), system.outputs, -1)
 
 
 def _solve(gram: Array, right: Array) -> Array:
@@ -131,7 +129,9 @@ def performance(plan: Plan, design: Observed) -> Performance:
     db, hz = _largest_amplification(settled_spectrum(plan, before), settled_spectrum(plan, after), plan.loop.n_y)
     is_far = decibels_between(design.settled, floor) > _NEAR
     is_far &= decibels_between(design.baseline, design.settled) < _ENOUGH
-    cause, advice = _likeliest_cause(plan, design, floor) if is_far and kind_of(design.learner) else (None, None)
+    cause, advice = (
+        _likeliest_cause(plan, design, floor) if is_far and rule_of(design.learner).is_built_in else (None, None)
+    )
     ratios = () if before.diverged or after.diverged else _ratios(before.z, after.z, plan.setup.switch_on)
     return Performance(
         floor_std=floor, amplification_db=db, amplification_hz=hz, cause=cause, advice=advice, performance_ratios=ratios
@@ -160,14 +160,15 @@ def _likeliest_cause(plan: Plan, design: Observed, floor: float) -> tuple[str | 
     most_taps = _MOST_COEFFICIENTS // (loop.n_r * loop.n_s * loop.n_y)
     if learner.taps > most_taps:
         return None, None
-    warp, effort, long_taps = warp_of(learner), effort_of(learner), min(max(4 * learner.taps, _LONG_TAPS), most_taps)
+    rule = rule_of(learner)
+    warp, effort, long_taps = rule.basis.warp, rule.effort, min(max(4 * learner.taps, _LONG_TAPS), most_taps)
     if not (least := max(floor, design.baseline / 10 ** (_ENOUGH / 20))):  # there was nothing to reject
         return None, None
 
     def best(
         taps: int, warps: set[float], effort: float, weight: System = safety_filter.weight, hybrid: bool = False
     ) -> float:
-        return max(min(best_fixed_filter(plan, taps, each, effort, weight, hybrid) for each in warps), least)
+        return max(min(best_fixed_filter(plan, DelayLine(taps, each), effort, weight, hybrid) for each in warps), least)
 
     converged = best(learner.taps, {warp}, effort)
     longer = best(long_taps, {warp, _LONG_WARP}, effort)
@@ -180,7 +181,7 @@ def _likeliest_cause(plan: Plan, design: Observed, floor: float) -> tuple[str | 
     is_unlimited = design.beta_limit == math.inf
     next_step = _UNLIMITED if is_unlimited else safety_filter.next_step
     on_the_model = "On the model, with no safety filter, these taps would settle near " + figure(converged, 2)
-    if design.saturation > _OFTEN or getattr(kind_of(learner), "knows_beta", False):
+    if design.saturation > _OFTEN or rule.knows_beta:
         acts = f" The filter changed {percent(design.saturation)} of the commands." if design.saturation else ""
         first = "beta", f"{on_the_model}.{acts} {next_step}"
     else:

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from afdr_core import InputError, System, Trace
-from afdr_core.controller.learners.catalogue import warp_of
+from afdr_core.controller.learners.rule import rule_of
 from afdr_core.simulation.frozen_loop import frozen_radius, inner_radius
 from afdr_core.simulation.outcome import BASELINE
 from afdr_core.support.checks import Array
@@ -168,5 +168,5 @@ def replay_row(plan: Plan, row: dict[str, Any], runs: Path | str) -> Replay:
     if signs is not None:
         delta = System(delta.A, delta.B, signs[-1][:, None] * delta.C, delta.D, delta.dt)
     theta = np.zeros_like(trace.theta) if beta == BASELINE else trace.theta
-    radii = frozen_radius(loop, delta, theta, warp_of(learner)), inner_radius(loop.path("q", "u"), delta)
+    radii = frozen_radius(loop, delta, theta, rule_of(learner).basis), inner_radius(loop.path("q", "u"), delta)
     return Replay(row, trace, delta, *radii, loop, plan.stated, signs, runs)

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from afdr_core import Learner, System
-from afdr_core.controller.learners.catalogue import kind_of, warp_of
+from afdr_core.controller.learners.rule import built_in_rule, rule_of
 from afdr_core.model.true_plants import NOMINAL
 from pipeline.cli.printing import print_json, print_table, print_text
 from pipeline.design.objective import Objective
@@ -105,10 +105,9 @@ def _as_json(design: Recommendation) -> dict[str, Any]:
 
 
 def _tuned_settings(learners: Sequence[Learner]) -> list[str]:
-    kind = kind_of(learners[0])
-    assert kind is not None  # a study file has built-in learners only
+    rate = built_in_rule(learners[0]).rate.name  # a study file has built-in learners only
     forgets = any(getattr(each, "forgetting", 1) < 1 for each in learners)
-    return ["taps", "warp", "effort", kind.tunable.name, *["forgetting"] * forgets]
+    return ["taps", "warp", "effort", rate, *["forgetting"] * forgets]
 
 
 def _settings(title: str, designs: Sequence[Recommendation]) -> Table:
@@ -131,7 +130,7 @@ def _lengths(design: Recommendation) -> Table:
     rows = [
         [
             f"{each.learner.taps}",
-            f"{warp_of(each.learner):g}",
+            f"{rule_of(each.learner).basis.warp:g}",
             figure(each.mean_std_after, 4),
             figure(each.mean_std_settled, 4),
             "-" if each.multiply_adds is None else f"{each.multiply_adds:,}",

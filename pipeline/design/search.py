@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from afdr_core import Learner
-from afdr_core.controller.learners.catalogue import Kind, effort_of, kind_of
+from afdr_core.controller.learners.rule import built_in_rule, is_built_in
 from afdr_core.support.checks import Array
 from pipeline.support.display import round_down
 
@@ -73,14 +73,14 @@ class Search:
 
     def best_settings(self, learner: Learner) -> Learner:
         """Return the best learner of this kind and length. A user's own has no settings that we know."""
-        if (kind := kind_of(learner)) is None:
+        if not is_built_in(learner):
             return learner
         effort = _Axis("effort", 0.0, np.arange(-3, 1, 0.5), lambda x: float(f"{self.even_effort * 10**x:.3g}"), _TIE)
         axes = [
             each for each in (effort, _WARP, _FORGETTING) if hasattr(learner, each.name) and each.name not in self.kept
         ]
         # A small P₀ does the work of `effort` at first, and then fades. So the rest is chosen as if it had faded.
-        found: Any = self._settled(self._with_best_rate(learner, kind), kind)
+        found: Any = self._settled(self._with_best_rate(learner))
         moved = None
         for axis in _MOST_ROUNDS * axes:
             if axis is moved:  # nothing else has moved since it did
@@ -88,8 +88,8 @@ class Search:
             before, found = found, self._along(found, axis)
             if moved is None or (1 + _WORTH_IT) * self.cost(found) < self.cost(before):
                 moved = axis
-        own_rate = {kind.tunable.name: getattr(learner, kind.tunable.name)}
-        return self._with_best_rate(replace(found, **own_rate), kind)
+        rate = built_in_rule(learner).rate.name
+        return self._with_best_rate(replace(found, **{rate: getattr(learner, rate)}))
 
     def lengths(self, learner: Any, most_taps: int) -> list[Learner]:
         """Return the best learner of each length: the study's doubled up to `most_taps`, and halved while that pays."""
@@ -106,16 +106,17 @@ class Search:
 
     def more_cautious(self, learner: Any) -> Iterator[Learner]:
         """Yield ever more cautious learners, for when the best one does not last."""
-        if (kind := kind_of(learner)) is None:
+        if not is_built_in(learner):
             return
-        if (lasting := self._settled(learner, kind)) != learner:
+        if (lasting := self._settled(learner)) != learner:
             yield lasting
         for _ in range(0 if "effort" in self.kept else _MOST_RAISES):
-            effort = _RAISE * max(effort_of(lasting), 0.01 * self.even_effort)
+            effort = _RAISE * max(lasting.effort, 0.01 * self.even_effort)
             yield (lasting := replace(lasting, effort=float(f"{effort:.3g}")))
 
-    def _settled(self, learner: Learner, kind: Kind) -> Any:
-        return learner if kind.tunable.name in self.kept else kind.settled(learner)
+    def _settled(self, learner: Learner) -> Any:
+        rule = built_in_rule(learner)
+        return learner if rule.rate.name in self.kept else rule.settled()
 
     def _along(self, learner: Any, axis: _Axis) -> Any:
         """Scan the axis, and refine its best point. Of the values that tie with that, take the nearest to idle."""
@@ -131,9 +132,9 @@ class Search:
         _refine(lambda x: cost(axis.value(x)), best - step, best + step, step / 10)
         return _nearest_tie(learner, axis.name, tried, axis.tie, lambda value: abs(value - axis.idle))
 
-    def _with_best_rate(self, learner: Any, kind: Kind) -> Learner:
+    def _with_best_rate(self, learner: Any) -> Learner:
         """Scan P₀ or the step size by decades, and refine the best one."""
-        if (setting := kind.tunable).name in self.kept:
+        if (setting := built_in_rule(learner).rate).name in self.kept:
             return learner
         tried: dict[float, float] = {}
 

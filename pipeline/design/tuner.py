@@ -6,7 +6,7 @@ import itertools
 import math
 import warnings
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +15,7 @@ import numpy as np
 from afdr_core import InputError, Learner
 from afdr_core.certification.certificate import lowest_limit
 from afdr_core.certification.tolerance_box import WORST_FOUND, loops_at
-from afdr_core.controller.learners.catalogue import kind_of
-from afdr_core.controller.learners.protocol import theta_shape
+from afdr_core.controller.learners.rule import is_built_in, rule_of
 from afdr_core.model.disturbance import is_random
 from afdr_core.model.true_plants import LoopSet, PlantList
 from afdr_core.simulation.outcome import BASELINE, Outcomes
@@ -110,7 +109,7 @@ class Tuner:
         if self.most_taps is not None:
             lengths = 2 + max(math.log2(self.most_taps / learner.taps), 0)
         long_samples = whole_rounds(self.plan, _LONG_SAMPLES, self.objective.worst_plant)
-        trials = _USUAL_TRIALS * lengths if kind_of(learner) else 1
+        trials = _USUAL_TRIALS * lengths if is_built_in(learner) else 1
         return trials * self.search_samples + _LONGER * long_samples
 
     def _recommend(self, level: int, name: str) -> Recommendation:
@@ -133,7 +132,7 @@ class Tuner:
 
     def _best(self, blank: Recommendation, level: int, search: Search) -> Recommendation:
         plan, certificate = self.plan, self.plan.certificates[level]
-        if self.most_taps is None or kind_of(blank.learner) is None:
+        if self.most_taps is None or not is_built_in(blank.learner):
             best = search.best_settings(blank.learner)
         else:
             learners = search.lengths(blank.learner, self.most_taps)
@@ -176,7 +175,7 @@ class Tuner:
         runs = self.searched.run(learner, delta, [beta], Draw(self.search_samples, plan.sampler.seed))
         try:
             design = design_of(replace(plan, learners={"": learner}), beta, delta, None, PRECISIONS["double"])
-            multiply_adds = sum(part.multiplications for part in parts_of(design))
+            multiply_adds = sum(part.operations.multiplications for part in parts_of(design))
         except InputError:  # it cannot be exported
             multiply_adds = None
         after, settled = (float(each.mean()) for each in judged(runs))
@@ -472,9 +471,9 @@ def tune_plan(
 def _check_max_taps(plan: Plan, max_taps: int) -> None:
     check_count(max_taps, "max_taps", most=limits.COEFFICIENTS)
     learner: Any
-    for learner in filter(kind_of, plan.learners.values()):
+    for learner in filter(is_built_in, plan.learners.values()):
         try:
-            theta_shape(replace(learner, taps=max_taps), plan.loop.n_r, plan.loop.n_s)
+            rule_of(replace(learner, taps=max_taps)).theta_shape(plan.loop.n_r, plan.loop.n_s)
         except InputError as error:
             raise InputError(error.problem, "max_taps") from None
 
@@ -485,8 +484,8 @@ def _kept(plan: Plan, keep: str | Sequence[str]) -> set[str]:
         raise refusal(keep, "give the names of settings, as in keep=['warp']", "keep")
     names = [keep] if isinstance(keep, str) else list(keep)
     choices = {"beta", "taps", "effort", "warp"}
-    for kind in filter(None, map(kind_of, plan.learners.values())):
-        choices |= {each.name for each in fields(kind.settings)} - {"name"}
+    for learner in filter(is_built_in, plan.learners.values()):
+        choices |= vars(learner).keys() - {"name"}
     for name in names:
         check_choice(name, sorted(choices), "keep")
     disturbance = plan.sampler.disturbance

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 
 from afdr_core import Learner
-from afdr_core.controller.learners.catalogue import kind_of
+from afdr_core.controller.learners.rule import built_in_rule, is_built_in
 from afdr_core.support.jit.lanes import LANES
 from pipeline.plan.plan import Plan
 
@@ -36,7 +36,7 @@ def blocks(
     left = sum(map(len, stretches))
     seconds = deltas * arms * sum(seconds_per_run(plan, learner) for learner in plan.learners.values())
     # An empty lane costs as much as a full one, so fill them all, unless that would leave cores idle.
-    is_compiled = all(map(kind_of, plan.learners.values()))
+    is_compiled = all(map(is_built_in, plan.learners.values()))
     plants, filling, total = len(plan.loops), LANES // math.gcd(LANES, deltas), left
     if plants <= _FEW_PLANTS:
         filling *= plants
@@ -64,13 +64,13 @@ def task_seconds(cores: int) -> float:
 
 def seconds_per_run(plan: Plan, learner: Learner) -> float:
     """Estimate the time of one run, from a count of its arithmetic."""
-    if (kind := kind_of(learner)) is None:
+    if not is_built_in(learner):
         return plan.steps * _PLAIN_SECONDS_PER_STEP
-    loop = plan.loop
+    loop, rule = plan.loop, built_in_rule(learner)
     in_the_loop = loop.M.states * (loop.M.inputs + loop.M.outputs)
     in_the_regressors = loop.T.states * loop.n_r * loop.n_s * (3 + loop.n_y)
-    in_the_learner = kind.operations(learner, loop.n_r * loop.n_s * learner.taps, loop.n_y)
-    unshared_steps = plan.steps if kind.knows_beta else plan.steps - plan.setup.switch_on
+    in_the_learner = rule.operations(rule.sizes(loop)).multiplications
+    unshared_steps = plan.steps if rule.knows_beta else plan.steps - plan.setup.switch_on
     return unshared_steps * (in_the_loop + in_the_regressors + in_the_learner) / _KERNEL_OPERATIONS_PER_SECOND
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from afdr_core.certification.proofs import peak_proof
-from afdr_core.controller.learners.catalogue import kind_of
+from afdr_core.controller.learners.rule import is_built_in
 from afdr_core.heuristics.poles import spectral_radius
 from afdr_core.simulation.frozen_loop import encircles, inner_radius
 from afdr_core.simulation.outcome import Outcomes
@@ -134,7 +134,7 @@ class Rows:
         plan, grid = self._plan, self._plan.grid
         samples = replace(plan.sampler.draw(range(1)), signals=next(plan.sampler.stretches([0], 2)))
         self._limits(samples)
-        for learner in filter(kind_of, plan.learners.values()):
+        for learner in filter(is_built_in, plan.learners.values()):
             with np.errstate(invalid="ignore"):  # a run that ends before the switch-on has no statistics
                 plan.simulators.sweep(samples, learner, grid.deltas, grid.arms)
 

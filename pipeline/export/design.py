@@ -5,8 +5,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from afdr_core import Certificate, InputError, Learner, System
+from afdr_core.certification.certificate import lowest_limit
 from afdr_core.certification.proofs import LOOSE_BOUNDS
+from afdr_core.controller.device import Sizes
 from afdr_core.controller.filters.safety_filter import FilterContext, SafetyFilter
+from afdr_core.controller.learners.rule import LearningRule, rule_of
 from afdr_core.controller.safe_controller import why_y_is_not_enough
 from afdr_core.model.actuator import why_excess_is_unknown, with_excess
 from afdr_core.model.nyquist import UNSTABLE
@@ -81,13 +84,21 @@ class Design:
         return self.plan.learners[self.learner_name]
 
     @property
+    def rule(self) -> LearningRule:
+        return rule_of(self.learner)
+
+    @property
+    def sizes(self) -> Sizes:
+        return self.rule.sizes(self.plan.loop)
+
+    @property
     def is_proved(self) -> bool:
         return self.certificate.certifies(self.beta)
 
     @property
     def is_certified(self) -> bool:
         """Whether it is proved, and no measured response rules it out."""
-        return self.is_proved and all(self.beta < each.beta_limit for each in self.certificate.measured)
+        return self.is_proved and self.beta < lowest_limit(self.certificate)
 
 
 def design_of(plan: Plan, beta: float, delta: float | None, learner: str | None, precision: Precision) -> Design:

@@ -60,9 +60,9 @@ def record(design: Design, source: str, parts: Sequence[Part], tables: Sequence[
         "Not proved": f"Rounding in the {design.precision.name}-precision arithmetic is tested, not proved, though "
         "beta* has an allowance for it. Nothing is proved between samples, nor that adaptation makes y smaller.",
         "Memory": f"{_state_bytes(design, parts):,} bytes of state, and {_table_bytes(design, tables):,} of tables",
-        "One step": f"at most {sum(part.multiplications for part in parts):,} multiply-adds, "
-        f"{count(sum(part.divisions for part in parts), 'division')} and "
-        f"{count(sum(part.square_roots for part in parts), 'square root')}",
+        "One step": f"at most {sum(part.operations.multiplications for part in parts):,} multiply-adds, "
+        f"{count(sum(part.operations.divisions for part in parts), 'division')} and "
+        f"{count(sum(part.operations.square_roots for part in parts), 'square root')}",
     }
 
 

@@ -34,7 +34,7 @@ def check_prefix(prefix: str) -> None:
 
 def sources(design: Design, source: str, prefix: str) -> tuple[dict[str, str], record.Record]:
     """Return each file's text by its name, and the header's record. `source` says where the study is from."""
-    n, precision = parts.Sizes.of(design.plan.loop, design.learner), design.precision
+    n, precision = design.sizes, design.precision
     frame, learner, safety_filter = all_parts = parts.parts_of(design)
     tables = {name: table for part in all_parts for name, table in part.tables.items()}
     vectors = vectors_of(design)

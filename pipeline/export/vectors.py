@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from afdr_core.controller.adaptation import Adaptation
-from afdr_core.controller.learners.catalogue import warp_of
-from afdr_core.controller.regressors import DelayLine
+from afdr_core.controller.basis import DelayLine
 from afdr_core.support.checks import Array
 from afdr_core.support.phases import phase
 from afdr_core.systems.responses import respond
@@ -43,10 +42,8 @@ def vectors_of(design: Design) -> Vectors:
     lost = np.isin(range(_STEPS), _LOST)
     for k in _LOST:
         estimates[k] = estimates[k - 1]
-    lines = [DelayLine(design.learner.taps, loop.n_s, warp) for warp in (warp_of(design.learner), 0.0)]
-    windows, pasts = (
-        np.array([line.step(s) for s in estimates[:, loop.at("s", within="estimates")]]) for line in lines
-    )
+    lines = [each.start(loop.n_s) for each in (design.rule.basis, DelayLine(design.learner.taps))]
+    windows, pasts = (np.array([step(s) for s in estimates[:, loop.at("s", within="estimates")]]) for step in lines)
 
     controller = Adaptation(design.loops.nominal, design.learner, design.safety_filter, design.beta)
     r, wanted = np.zeros((2, _STEPS, loop.n_r))

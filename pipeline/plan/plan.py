@@ -14,8 +14,7 @@ from afdr_core import Certificate, Disturbance, Fixed, InputError, Learner
 from afdr_core.certification.certificate import lowest_limit
 from afdr_core.controller.filters import catalogue as filters
 from afdr_core.controller.filters.safety_filter import FilterContext, SafetyFilter
-from afdr_core.controller.learners.catalogue import kind_of, with_defaults
-from afdr_core.controller.learners.protocol import theta_shape
+from afdr_core.controller.learners.rule import rule_of
 from afdr_core.controller.learners.signal_powers import SignalPowers
 from afdr_core.model import actuator as actuators
 from afdr_core.model import disturbance as disturbances
@@ -239,17 +238,17 @@ def _learners(study: Settings, powers: SignalPowers) -> dict[str, Learner]:
     given: Any = study.learner if several else [study.learner]
     if not 1 <= len(given) <= _LEARNER_LIMIT:
         raise InputError(f"lists {len(given)} learners; give from 1 to the limit of {_LEARNER_LIMIT}", "learner")
-    kinds = [each.kind if kind_of(each) else type(each).__name__ for each in given]
+    kinds = [rule_of(each).kind for each in given]
     learners: dict[str, Learner] = {}
     for index, (learner, kind) in enumerate(zip(given, kinds, strict=True)):
         with under("learner", index) if several else under("learner"):
-            theta_shape(learner, powers.loop.n_r, powers.loop.n_s)
+            rule_of(learner).theta_shape(powers.loop.n_r, powers.loop.n_s)
             numbered = f"{kind}-{kinds[: index + 1].count(kind)}" if kinds.count(kind) > 1 else str(kind)
             name = getattr(learner, "name", None) or numbered
             check_label(name, "name")
             if name in learners:
                 raise InputError(f"another learner is called {name!r}; give each its own name", "name")
-            learners[name] = with_defaults(learner, powers)
+            learners[name] = rule_of(learner).with_defaults(powers)
     return learners
 
 

@@ -18,7 +18,7 @@ from afdr_core import Certificate, Learner, System
 from afdr_core.certification.model_error import measured_curve
 from afdr_core.controller.filters.catalogue import BY_KIND, DEFAULT, FILTERS
 from afdr_core.controller.filters.safety_filter import SafetyFilter
-from afdr_core.controller.learners.catalogue import is_built_in, kind_of
+from afdr_core.controller.learners.rule import rule_of
 from afdr_core.model.channels import Labels, channels_of, ports_of
 from afdr_core.model.uncertainty import FAMILIES
 from afdr_core.trusted.feedback import FeedbackLoop
@@ -124,14 +124,13 @@ def uncertainty_document(plan: Plan) -> dict[str, Any]:
 
 def learner_document(learner: Learner) -> dict[str, Any]:
     """Return a learner's settings. A user's own is described, so that a change is noticed, but cannot be rebuilt."""
-    if (kind := kind_of(learner)) is not None:
-        return {"kind": kind.settings.kind, **_without_idle(_plain(learner), learner)}
+    if (rule := rule_of(learner)).is_built_in:
+        return {"kind": rule.kind, **_without_idle(_plain(learner), learner)}
     return {"kind": CUSTOM, "class": type(learner).__qualname__, "settings": _attributes(learner, 0)}
 
 
 def _without_idle(settings: dict[str, Any], owner: Any) -> dict[str, Any]:
-    """Studies from before there was an `effort` or a `warp` must still look the same."""
-    idle = [name for name in ("effort", "warp") if is_built_in(owner) and not getattr(owner, name)]
+    idle = rule_of(owner).idle_settings()
     return {name: value for name, value in settings.items() if name not in idle}
 
 

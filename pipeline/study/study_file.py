@@ -11,7 +11,7 @@ from pydantic import Field
 import afdr_core as core
 from afdr_core import InputError
 from afdr_core.controller.filters.catalogue import BY_KIND, DEFAULT, Filter
-from afdr_core.controller.learners.catalogue import KINDS
+from afdr_core.controller.learners.rule import LEARNERS
 from afdr_core.model.channels import labelled
 from afdr_core.model.interconnection import FORMS, feedback_of, loop_of
 from afdr_core.model.measured import shapes_of
@@ -97,7 +97,7 @@ def _axis(data: Any) -> Any:
 PAPER_STUDY = Path(__file__).with_name("paper.yaml")
 TEMPLATE = Path(__file__).with_name("template.yaml")
 
-_LEARNERS = {kind.settings.kind: kind.settings for kind in KINDS}
+_LEARNERS = {learner.kind: learner for learner in LEARNERS}
 _FAMILIES = {family.family: family for family in FAMILIES}
 UNCERTAINTY_KEYS = ("form", "weight", "input_weight")
 # Where the file keeps what Python passes as arguments.

@@ -17,6 +17,7 @@ from afdr_core.certification.model_error import (
     measured_curve,
     model_gain,
 )
+from afdr_core.controller.basis import DelayLine
 from afdr_core.model.measured import MeasuredError
 from afdr_core.model.true_plants import LoopSet
 from afdr_core.support.blas import one_thread
@@ -99,15 +100,10 @@ def _fit_below(envelope: Array) -> Array:
 
 
 def _realised(coefficients: Array, warp: float, dt: float) -> System:
-    """Build W⁻¹ on a chain of all-pass sections, which loses no digits, and return W."""
-    # Each signal is a row that gives its value from the states and the input.
-    *states, signal = np.eye(_ORDER + 1)
-    coupling, updates, output = math.sqrt(1 - warp**2), [], coefficients[0] * signal
-    for state, coefficient in zip(states, coefficients[1:], strict=True):
-        updates.append(warp * state + coupling * signal)
-        signal = coupling * state - warp * signal
-        output = output + coefficient * signal
+    """Build W⁻¹ as an FIR filter on a warped delay line, and return W."""
+    line = DelayLine(len(coefficients), warp).system(1, dt)
+    output = np.sum(coefficients[:, None] * np.hstack([line.C, line.D]), axis=0)
     # The gain goes last, so that W's states have the units of r.
-    update, feedthrough = np.array(updates), output[-1]
-    unit = inverse(System(update[:, :-1], update[:, -1:], output[:-1] / feedthrough, np.ones(1), dt))
+    feedthrough = output[-1]
+    unit = inverse(System(line.A, line.B, output[:-1] / feedthrough, np.ones(1), dt))
     return System(unit.A, unit.B, unit.C / feedthrough, unit.D / feedthrough, dt)

@@ -67,6 +67,7 @@ class EnergyFilter:
 
 
 class ValidatedEnergyFilter(SafetyFilter):
+    module = "energy_filter"
     guarantee = Guarantee(
         norm="RMS",
         beta_bounds="the RMS gain from the estimate to W r",

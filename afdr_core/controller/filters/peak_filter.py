@@ -39,6 +39,7 @@ class PeakFilter:
 
 
 class ValidatedPeakFilter(SafetyFilter):
+    module = "peak_filter"
     guarantee = Guarantee(
         norm="peak",
         beta_bounds="the peak gain from the estimate to r",

@@ -44,6 +44,7 @@ class Guarantee:
 class SafetyFilter(ABC):
     """A filter that suits one loop. `settings` is the public object, with nothing left open."""
 
+    module: ClassVar[str]  # the name of its file in simulation/kernel/rules
     guarantee: ClassVar[Guarantee]
     is_weighted: ClassVar[bool] = False
     next_step: ClassVar[str]  # what to try, if this filter costs much of the rejection

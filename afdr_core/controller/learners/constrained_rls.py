@@ -7,8 +7,9 @@ from typing import ClassVar
 
 import numpy as np
 
+from afdr_core.controller.device import Operations, Sizes
 from afdr_core.controller.learners.protocol import Update, required
-from afdr_core.controller.learners.rls import WINDUP_LIMIT, LeastSquares
+from afdr_core.controller.learners.rls import WINDUP_LIMIT, LeastSquares, RLSRule
 from afdr_core.support.checks import Array, check_count
 
 # Θ is kept a hair inside the safe set, so that rounding never makes the filter clip.
@@ -102,6 +103,15 @@ class ConstrainedRLS(LeastSquares):
             return zeta.reshape(shape).copy()
 
         return update
+
+
+class ConstrainedRLSRule(RLSRule, of=ConstrainedRLS):
+    module = "constrained_rls"
+    has_c_code = False
+    knows_beta = True
+
+    def operations(self, n: Sizes) -> Operations:
+        return Operations(super().operations(n).multiplications + self.settings.iterations * n.size * (n.size + 20))
 
 
 def project_rows(theta: Array, radius: float) -> Array:

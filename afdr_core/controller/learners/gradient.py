@@ -8,7 +8,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from afdr_core.controller.learners.protocol import Update, check_common_settings, required
+from afdr_core.controller.device import Operations, Sizes
+from afdr_core.controller.learners.protocol import Update, required
+from afdr_core.controller.learners.rule import BuiltInRule, Rate, Rounding
+from afdr_core.controller.learners.signal_powers import SignalPowers
 from afdr_core.support.checks import Array, check_number
 
 
@@ -60,7 +63,7 @@ class OGD:
     name: str | None = None
 
     def __post_init__(self) -> None:
-        check_common_settings(self)
+        OGDRule(self).check_common_settings()
         if self.step_size is not None:
             check_number(self.step_size, "step_size", above=0)
 
@@ -137,7 +140,7 @@ class NLMS:
     name: str | None = None
 
     def __post_init__(self) -> None:
-        check_common_settings(self)
+        NLMSRule(self).check_common_settings()
         check_number(self.step_size, "step_size", above=0, below=2)
         if self.regularisation is not None:
             check_number(self.regularisation, "regularisation", above=0)
@@ -159,6 +162,36 @@ class NLMS:
         """
         floor = required(self.regularisation, "regularisation")
         return _descent(shape, lambda regressors: self.step_size / (floor + np.sum(regressors**2)))
+
+
+class OGDRule(BuiltInRule, of=OGD):
+    module = "gradient"
+    rate = Rate("step_size")
+    with_units = "step_size"
+
+    def default(self, powers: SignalPowers) -> float:
+        return 0.01 / powers.regressor_power(self.settings.taps, self.settings.effort)
+
+    def operations(self, n: Sizes) -> Operations:
+        return Operations(n.rows * (2 * n.size + 1))
+
+    def constants(self, rounding: Rounding) -> dict[str, float]:
+        return {"STEP_SIZE": rounding.of(self.settings.step_size, "step_size")}
+
+
+class NLMSRule(BuiltInRule, of=NLMS):
+    module = "gradient"
+    rate = Rate("step_size", limits=(1e-6, 1.9))
+    with_units = "regularisation"
+
+    def default(self, powers: SignalPowers) -> float:
+        return 0.1 * powers.regressor_power(self.settings.taps, self.settings.effort)
+
+    def operations(self, n: Sizes) -> Operations:
+        return Operations(n.rows * (3 * n.size + 1), divisions=1)
+
+    def constants(self, rounding: Rounding) -> dict[str, float]:
+        return {key.upper(): rounding.of(getattr(self.settings, key), key) for key in ("step_size", "regularisation")}
 
 
 def _descent(shape: tuple[int, int], step: Callable[[Array], float]) -> Update:

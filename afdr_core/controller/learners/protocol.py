@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Protocol
 
-from afdr_core.support import limits
-from afdr_core.support.checks import Array, InputError, accepts, check_count, check_number, refusal
+from afdr_core.support.checks import Array, InputError
 
 Update = Callable[[Array, Array], Array]
 
@@ -72,27 +71,6 @@ class Learner(Protocol):
             (n_y, Θ.size), and ŵₖ, of shape (n_y,). It returns a Θ that makes Φₖ · Θ.ravel() + ŵₖ small.
         """
         ...
-
-
-def theta_shape(learner: Learner, n_r: int, n_s: int) -> tuple[int, int]:
-    """Check that `learner` is one, and return the shape of its Θ."""
-    if not hasattr(learner, "taps") or not accepts(getattr(learner, "start", None), (n_r, n_s), 1.0):
-        raise refusal(learner, "give a learner such as RLS(taps=8), or your own with `taps` and `start(shape, beta)`")
-    check_count(learner.taps, "taps", most=(most := most_coefficients(learner)))
-    if (size := n_r * n_s * learner.taps) > most:
-        raise InputError(f"gives {size:,} coefficients; the limit is {most:,}, so use fewer taps", "taps")
-    return n_r, n_s * learner.taps
-
-
-def most_coefficients(learner: Learner) -> int:
-    return getattr(learner, "_most_coefficients", limits.COEFFICIENTS)
-
-
-def check_common_settings(learner: Any) -> None:
-    """Check the settings that every built-in learner has."""
-    check_count(learner.taps, "taps", most=most_coefficients(learner))
-    check_number(learner.effort, "effort", least=0)
-    check_number(learner.warp, "warp", above=-1, below=1)
 
 
 def required(value: float | None, key: str) -> float:

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import ClassVar
 
 import numpy as np
 
-from afdr_core.controller.learners.protocol import Update, check_common_settings, required
+from afdr_core.controller.device import Field, Operations, Sizes
+from afdr_core.controller.learners.protocol import Learner, Update, required
+from afdr_core.controller.learners.rule import BuiltInRule, Rate, Rounding
+from afdr_core.controller.learners.signal_powers import SignalPowers
 from afdr_core.support import limits
 from afdr_core.support.checks import Array, check_number
 
@@ -20,8 +23,6 @@ WINDUP_LIMIT = 1e8
 class LeastSquares:
     """The settings of the cost Σⱼ λ^(k-j) ‖Φⱼ ζ + ŵⱼ‖² + λ^(k+1) ‖ζ‖² / P₀."""
 
-    _most_coefficients: ClassVar[int] = limits.LEAST_SQUARES_COEFFICIENTS
-
     taps: int
     _: KW_ONLY
     initial_covariance: float | None = None
@@ -31,7 +32,7 @@ class LeastSquares:
     name: str | None = None
 
     def __post_init__(self) -> None:
-        check_common_settings(self)
+        RLSRule(self).check_common_settings()
         check_number(self.forgetting, "forgetting", above=0, most=1)
         if self.initial_covariance is not None:
             check_number(self.initial_covariance, "initial_covariance", above=0)
@@ -107,6 +108,43 @@ class RLS(LeastSquares):
             return zeta.reshape(shape).copy()
 
         return update
+
+
+class RLSRule(BuiltInRule, of=RLS):
+    module = "rls"
+    most_coefficients = limits.LEAST_SQUARES_COEFFICIENTS
+    rate = Rate("initial_covariance")
+    with_units = "initial_covariance"
+
+    def default(self, powers: SignalPowers) -> float:
+        return 1 / powers.estimate_power()
+
+    def settled(self) -> Learner:
+        """The data outweigh P₀ in proportion to the time."""
+        return replace(self.settings, initial_covariance=float(f"{1000 * self.settings.initial_covariance:.12g}"))
+
+    def operations(self, n: Sizes) -> Operations:
+        to_forget = n.size if self.settings.forgetting < 1 else 0
+        return Operations(n.rows * (3 * _above_diagonal(n) + 4 * n.size) + to_forget, n.rows * (2 * n.size + 1))
+
+    def constants(self, rounding: Rounding) -> dict[str, float]:
+        first = 1 / rounding.of(self.settings.initial_covariance, "initial_covariance")
+        forgets = {
+            "FORGOTTEN": 1 - self.settings.forgetting,
+            "LEAST_INVERSE_D": max(first / WINDUP_LIMIT, rounding.smallest),
+        }
+        return {"FIRST_INVERSE_D": first} | (forgets if self.settings.forgetting < 1 else {})
+
+    def fields(self, n: Sizes) -> list[Field]:
+        in_U = max(_above_diagonal(n), 1)
+        return [
+            Field("U", (in_U,), "of P = U D U': what is above the diagonal, by column", is_sum=True),
+            Field("inverse_D", (n.size,), "one over D's diagonal", initial="FIRST_INVERSE_D", is_sum=True),
+        ]
+
+
+def _above_diagonal(n: Sizes) -> int:
+    return n.size * (n.size - 1) // 2
 
 
 def _absorb(U: Array, D: Array, phi: Array) -> Array:

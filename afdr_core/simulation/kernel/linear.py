@@ -7,7 +7,7 @@ import numpy as np
 from afdr_core.simulation.kernel.forms import STRIDE, ChainedForm, Form, ModalForm, TappedForm
 from afdr_core.simulation.kernel.vectors import add_dot, copy, fill
 from afdr_core.support.jit.arrays import Block, by_lane, constants, scratch, scratch_like, shape_only
-from afdr_core.support.jit.compilation import by_type, inlined
+from afdr_core.support.jit.compilation import by_type, implements, inlined
 from afdr_core.support.jit.lanes import Lanes, any_lane, fma, where
 
 
@@ -77,10 +77,7 @@ def lay_out_modal(form: ModalForm) -> Modal:
     )
 
 
-_STEPS: dict[type, Any] = {}  # filled below, since the later ones call `advance` themselves
-
-
-@by_type(_STEPS)
+@by_type
 def advance(system: Any, x: Block, inputs: Block | tuple[Lanes], first_input: int, free: Block) -> None:
     """Set x ← A x + B inputs, and then free ← C x, which is the next output but for its feedthrough.
 
@@ -88,7 +85,7 @@ def advance(system: Any, x: Block, inputs: Block | tuple[Lanes], first_input: in
     """
 
 
-@inlined
+@implements(advance)
 def _advance_modal(system: Modal, x: Block, inputs: Block | tuple[Lanes], first_input: int, free: Block) -> None:
     """One pass does it all, so x is read once."""
     pairs, dense, B, C_T, _ = system
@@ -113,7 +110,7 @@ def _advance_modal(system: Modal, x: Block, inputs: Block | tuple[Lanes], first_
     copy(output, free)
 
 
-@inlined
+@implements(advance)
 def _advance_chained(system: Chained, x: Block, inputs: Block | tuple[Lanes], first_input: int, free: Block) -> None:
     output = scratch_like(free)
     advance(system.modal, x, inputs, first_input, output)
@@ -131,7 +128,7 @@ def _advance_chained(system: Chained, x: Block, inputs: Block | tuple[Lanes], fi
     copy(output, free)
 
 
-@inlined
+@implements(advance)
 def _advance_delay_lines(
     system: DelayLines, x: Block, inputs: Block | tuple[Lanes], first_input: int, free: Block
 ) -> None:
@@ -178,6 +175,3 @@ def _convolve(system: DelayLines, x: Block, clock: int) -> None:
         for lag in range(into_stride):
             total = fma(taps[lag], x[past + clock - lag], total)
         x[system.f + f] = total
-
-
-_STEPS.update({Modal: _advance_modal, Chained: _advance_chained, DelayLines: _advance_delay_lines})

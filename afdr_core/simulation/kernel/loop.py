@@ -10,9 +10,9 @@ import numpy as np
 
 from afdr_core.model.actuator import Saturation
 from afdr_core.model.uncertainty import Shapes
+from afdr_core.simulation.kernel.basis import Bank, Sliding, filter_in, finish_warp, slide
 from afdr_core.simulation.kernel.linear import advance
-from afdr_core.simulation.kernel.regressors import Bank, Sliding, filter_in, finish_warp, slide
-from afdr_core.simulation.kernel.rules.catalogue import learn, limit, observe
+from afdr_core.simulation.kernel.rules.protocol import learn, limit, observe
 from afdr_core.simulation.kernel.tally import (
     CLIPPED_STEPS,
     DIVERGED_STEP,

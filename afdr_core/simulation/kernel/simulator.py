@@ -6,16 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from afdr_core.controller.learners.catalogue import effort_of, kind_of, warp_of
-from afdr_core.controller.learners.protocol import Learner, theta_shape
+from afdr_core.controller.learners.protocol import Learner
+from afdr_core.controller.learners.rule import built_in_rule, rule_of
 from afdr_core.simulation.kernel import loop as kernel
 from afdr_core.simulation.kernel import tally
+from afdr_core.simulation.kernel.basis import start_bank, start_sliding
 from afdr_core.simulation.kernel.forms import Forms, ModalForm
 from afdr_core.simulation.kernel.linear import lay_out
 from afdr_core.simulation.kernel.loop import Sparse, compress, lay_out_limits
-from afdr_core.simulation.kernel.regressors import start_bank, start_sliding
-from afdr_core.simulation.kernel.rules.catalogue import STARTS
-from afdr_core.simulation.kernel.rules.start import Start
+from afdr_core.simulation.kernel.rules.protocol import Start, start
 from afdr_core.simulation.outcome import BASELINE, Outcomes, Output, Setup, Trace, at_plant_input, named_signals
 from afdr_core.simulation.sampling import Samples
 from afdr_core.support.checks import Array
@@ -42,7 +41,7 @@ class Simulator:
 
         A column of `betas` is either all `BASELINE` or has none of it.
         """
-        knows_beta = (kind := kind_of(learner)) is not None and kind.knows_beta
+        knows_beta = rule_of(learner).knows_beta
         if not knows_beta and self._lanes_would_idle(samples, betas):
             apart = self.sweep(samples, learner, np.repeat(deltas, betas.shape[1]).tolist(), betas.reshape(-1, 1))
             return Outcomes._make(np.reshape(apart, (len(apart), len(samples), *betas.shape)))
@@ -81,8 +80,8 @@ class Simulator:
     ) -> tuple[Array, Outcomes, kernel.State]:
         signals = np.empty((samples.signals.steps, len(columns)))
 
-        def keep(start: int, rows: Array) -> None:
-            signals[start : start + len(rows)] = rows[:, columns]
+        def keep(first: int, rows: Array) -> None:
+            signals[first : first + len(rows)] = rows[:, columns]
 
         outcomes, state = self._launch(samples, learner, [delta], np.array([[beta]]), keep)
         last = int(outcomes.diverged_step.item())
@@ -195,7 +194,7 @@ class Simulator:
 
     def _effort(self, learner: Learner) -> ModalForm:
         """Return effort·W, or a system with no channels if there is no such penalty."""
-        if effort := effort_of(learner):
+        if effort := rule_of(learner).effort:
             W = self._weight.system
             return self._weight._replace(system=replace(W, C=effort * W.C, D=effort * W.D))
         return ModalForm(static_gain(np.zeros((0, 0)), self._loop.dt), pairs=0)
@@ -204,14 +203,12 @@ class Simulator:
         loop, inner, outer, T = self._loop, self._forms.inner.form, self._forms.outer.form, self._forms.T
         efforts = len(self._forms.inner.rows[at_plant_input(loop)])
         spreads = {"y": loop.n_y, "settled": loop.n_y, "z": loop.n_z, "z_settled": loop.n_z, "effort": efforts}
-        shape = theta_shape(learner, loop.n_r, loop.n_s)
-        size, safety_filter = shape[0] * shape[1], self._setup.safety_filter
-        penalised = self._effort(learner)
-        rows = loop.n_y + (loop.n_r if len(penalised.D) else 0)
+        rule, safety_filter, penalised = built_in_rule(learner), self._setup.safety_filter, self._effort(learner)
+        n = rule.sizes(loop)
         totals = [-1.0 if index == tally.DIVERGED_STEP else 0.0 for index in range(len(Outcomes._fields))]
 
         def state(arena: Arena) -> kernel.State:
-            run = Start(shape=shape, n_s=loop.n_s, rows=rows, weight=self._weight, beta=float(beta), arena=arena)
+            run = Start(n=n, weight=self._weight, beta=float(beta), arena=arena)
             return kernel.State(
                 x_delta=arena.take(delta_states + loop.n_u),
                 x_inner=arena.take(inner.size),
@@ -220,12 +217,12 @@ class Simulator:
                 free_outer=arena.take(len(outer.D)),
                 through_T=start_bank(T, loop.n_s, arena),
                 through_W=start_bank(penalised, loop.n_s, arena),
-                window=start_sliding(shape[1:], loop.n_s, warp_of(learner), arena),
-                regressors=start_sliding((rows, size), loop.n_s, warp_of(learner), arena),
-                targets=shape_only(rows),
-                zeta=arena.take(size),
-                learner=STARTS[type(learner)](learner, run),
-                safety_filter=STARTS[type(safety_filter)](safety_filter, run),
+                window=start_sliding(rule.basis, (n.width,), n.n_s, arena),
+                regressors=start_sliding(rule.basis, (n.rows, n.size), n.n_s, arena),
+                targets=shape_only(n.rows),
+                zeta=arena.take(n.size),
+                learner=start(rule, run),
+                safety_filter=start(safety_filter, run),
                 tally=tally.Tally(
                     **{name: tally.Spread(arena.take(size), arena.take(size)) for name, size in spreads.items()},
                     totals=arena.take(len(totals), initial=totals),

@@ -11,7 +11,7 @@ import io
 import os
 import threading
 import zipfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
@@ -129,18 +129,27 @@ def _internal(function: Callable[..., Any], **options: Any) -> Any:
     return dispatcher
 
 
-def by_type(choices: Mapping[type, Any]) -> Callable[[F], F]:
-    """Mark a stub for compiled code. It becomes the `inlined` function for the class of its first argument."""
+def by_type(stub: F) -> F:
+    """Mark a stub for compiled code. It becomes the function that `implements` it for its first argument's class."""
+    choices = vars(stub)["choices"] = {}
 
-    def decorate(stub: F) -> F:
-        def choose(first: Any, *others: Any) -> Any:
-            return choices[first.instance_class].py_func
+    def choose(first: Any, *others: Any) -> Any:
+        return choices[first.instance_class]
 
-        choose.__signature__ = inspect.signature(stub)  # type: ignore[attr-defined]
-        overload(stub, jit_options=_MERGED | _OPTIONS, strict=False)(choose)
-        return stub
+    choose.__signature__ = inspect.signature(stub)  # type: ignore[attr-defined]
+    overload(stub, jit_options=_MERGED | _OPTIONS, strict=False)(choose)
+    return stub
 
-    return decorate
+
+def implements(stub: F) -> Callable[[F], F]:
+    """Mark the code of a `by_type` stub, for the named tuple with which its first argument is annotated."""
+
+    def register(function: F) -> F:
+        first, *_ = inspect.signature(function).parameters.values()
+        vars(stub)["choices"][first.annotation] = function
+        return function
+
+    return register
 
 
 def toolchain() -> tuple[str, ...]:

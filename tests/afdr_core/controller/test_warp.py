@@ -9,9 +9,10 @@ from hypothesis import strategies as st
 from scipy.signal import lfilter
 
 from afdr_core import NLMS, OGD, RLS, ConstrainedRLS, InputError, SafeController, as_system, interconnect
-from afdr_core.controller.regressors import DelayLine
+from afdr_core.controller.basis import DelayLine
 from afdr_core.model.interconnection import loop_of
 from afdr_core.simulation.frozen_loop import frozen_radius
+from afdr_core.systems.responses import respond
 from tests.support import as_control, mimo_parts, response, tones
 
 
@@ -25,8 +26,10 @@ def taps_of(signal, taps, warp):
 
 @given(st.integers(1, 9), st.integers(1, 3), st.floats(-0.99, 0.99))
 def test_the_delay_line_is_a_chain_of_all_passes(taps, channels, warp):
-    signal, line = tones(60, channels), DelayLine(taps, channels, warp)
-    assert np.array([line.step(each) for each in signal]) == pytest.approx(taps_of(signal, taps, warp), abs=1e-12)
+    signal, line = tones(60, channels), DelayLine(taps, warp)
+    step, expected = line.start(channels), pytest.approx(taps_of(signal, taps, warp), abs=1e-12)
+    assert np.array([step(each) for each in signal]) == expected
+    assert respond(line.system(channels, dt=1), signal) == expected
 
 
 @pytest.mark.parametrize("warp", [-0.5, 0.8])
@@ -57,7 +60,7 @@ def test_the_frozen_loop_has_the_poles_of_the_warped_filter():
     section, theta = control.ss(control.tf([-0.7, 1], [1, -0.7], 1)), np.array([[30.0, -55, 26]])
     fir = theta[0, 0] + section * (theta[0, 1] + theta[0, 2] * section)
     poles = control.feedback(control.feedback((G + delta) * K) - control.feedback(G * K), fir, sign=1).poles()
-    found = frozen_radius(loop_of(interconnect(G, K)), as_system(delta), theta, 0.7)
+    found = frozen_radius(loop_of(interconnect(G, K)), as_system(delta), theta, DelayLine(3, 0.7))
     assert 1 < found == pytest.approx(np.abs(poles).max())
 
 

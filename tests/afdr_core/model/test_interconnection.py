@@ -14,6 +14,7 @@ from afdr_core import (
     largest_delta,
     simulate,
 )
+from afdr_core.controller.basis import DelayLine
 from afdr_core.model.interconnection import FORMS, INJECTIONS, loop_of
 from afdr_core.simulation.frozen_loop import frozen_radius
 from afdr_core.systems.conversion import as_system
@@ -103,7 +104,9 @@ def test_the_frozen_loop_has_the_poles_of_the_wired_one(paper):
     mismatch = control.feedback((G + control.ss(PAPER_DELTA)) * K) - control.feedback(G * K)
     poles = control.feedback(mismatch, control.ss(control.tf(theta[0], [1, 0, 0], 0.01)), sign=1).poles()
     assert np.abs(poles).max() > 1
-    assert frozen_radius(loop_of(paper), as_system(PAPER_DELTA), theta) == pytest.approx(np.abs(poles).max())
+    assert frozen_radius(loop_of(paper), as_system(PAPER_DELTA), theta, DelayLine(theta.size)) == pytest.approx(
+        np.abs(poles).max()
+    )
 
 
 def test_static_plant_and_controller():

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from scipy.signal import freqz
 
 from afdr_core import RLS, Channels, Disturbance, EnergyFilter, Tone, certify, interconnect
+from afdr_core.controller.basis import DelayLine
 from afdr_core.systems.responses import frequency_response
 from pipeline import Study, run
 from pipeline.analysis.performance import Observed, _likeliest_cause, best_fixed_filter, noise_floor
@@ -61,7 +62,9 @@ def test_the_best_fixed_filter_is_what_rls_tends_to(warp):
     study = paper_study(learner=learner, delta=[0], beta=[1e3], duration=200, samples=4)
     settled = run(study, progress=False).to_pandas().query("arm == 'unfiltered'").std_settled.mean()
     plan = study._plan
-    assert best_fixed_filter(plan, 8, warp, 0.5, plan.setup.safety_filter.weight) == pytest.approx(settled, rel=0.02)
+    assert best_fixed_filter(plan, DelayLine(8, warp), 0.5, plan.setup.safety_filter.weight) == pytest.approx(
+        settled, rel=0.02
+    )
 
 
 def test_the_largest_amplification_is_that_of_the_frozen_loop():
@@ -82,7 +85,7 @@ def cause_of(study, settled=None, saturation=0.0, beta_limit=2.0, at_a_limit=0.0
     plan = study._plan
     (learner,) = plan.learners.values()
     settled = settled or best_fixed_filter(
-        plan, learner.taps, learner.warp, learner.effort, plan.setup.safety_filter.weight
+        plan, DelayLine(learner.taps, learner.warp), learner.effort, plan.setup.safety_filter.weight
     )
     design = Observed(learner, 0.0, 1.0, beta_limit, 0.8, settled, saturation, at_a_limit, None)
     return _likeliest_cause(plan, design, noise_floor(plan))

@@ -4,13 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from afdr_core.controller.learners.constrained_rls import INSIDE, ConstrainedRLS
+from afdr_core.controller.learners.constrained_rls import INSIDE
 from afdr_core.controller.learners.protocol import required
 from afdr_core.controller.learners.rls import WINDUP_LIMIT
-from afdr_core.simulation.kernel.rules.start import Start
+from afdr_core.controller.learners.rule import BuiltInRule
+from afdr_core.simulation.kernel.rules.protocol import Start, learn
 from afdr_core.simulation.kernel.vectors import add_dot, apply, copy
 from afdr_core.support.jit.arrays import Block, scratch_like
-from afdr_core.support.jit.compilation import inlined
+from afdr_core.support.jit.compilation import implements, inlined
 from afdr_core.support.jit.lanes import any_lane, broadcast, fma, larger, where
 
 
@@ -25,11 +26,12 @@ class Projected(NamedTuple):
     iterations: int
 
 
-def start(learner: ConstrainedRLS, run: Start) -> Projected:
-    P0, n = float(required(learner.initial_covariance, "initial_covariance")), run.coefficients
+def start(rule: BuiltInRule, run: Start) -> Projected:
+    learner = rule.settings
+    P0, n = float(required(learner.initial_covariance, "initial_covariance")), run.n.size
     return Projected(
         R=run.arena.take(n, n, initial=np.eye(n) / P0),
-        g=run.arena.take(*run.shape),
+        g=run.arena.take(run.n.n_r, run.n.width),
         forgetting=float(learner.forgetting),
         floor=1 / (WINDUP_LIMIT * P0),
         radius=INSIDE * run.beta,
@@ -37,8 +39,8 @@ def start(learner: ConstrainedRLS, run: Start) -> Projected:
     )
 
 
-@inlined
-def update(state: Projected, regressors: Block, targets: Block, zeta: Block, window: Block, wanted: Block) -> None:
+@implements(learn)
+def _learn(state: Projected, regressors: Block, targets: Block, zeta: Block, window: Block, wanted: Block) -> None:
     R, g, forgetting, floor, radius, iterations = state
     width, curvature = len(g[0]), floor
     for i in range(len(zeta)):

@@ -7,10 +7,10 @@ import numpy as np
 
 from afdr_core.controller.filters.energy_filter import ValidatedEnergyFilter
 from afdr_core.simulation.kernel.linear import Modal, advance, lay_out_modal
-from afdr_core.simulation.kernel.rules.start import Start
+from afdr_core.simulation.kernel.rules.protocol import Start, limit, observe
 from afdr_core.simulation.kernel.vectors import add_dot
 from afdr_core.support.jit.arrays import Block, constants, scratch_like
-from afdr_core.support.jit.compilation import inlined
+from afdr_core.support.jit.compilation import implements, inlined
 from afdr_core.support.jit.lanes import Lanes, any_lane, fma, larger, root, where
 
 _EARNED, _SPENT = range(2)
@@ -32,7 +32,7 @@ class Budget(NamedTuple):
 
 def start(safety_filter: ValidatedEnergyFilter, run: Start) -> Budget:
     W = run.weight.system
-    copies = run.shape[0] // W.inputs
+    copies = run.n.n_r // W.inputs
     return Budget(
         W=lay_out_modal(run.weight),
         inverse_D=constants(np.linalg.inv(W.D)),
@@ -43,14 +43,14 @@ def start(safety_filter: ValidatedEnergyFilter, run: Start) -> Budget:
     )
 
 
-@inlined
-def observe(state: Budget, s: Block, k: int) -> None:
+@implements(observe)
+def _observe(state: Budget, s: Block, k: int) -> None:
     state.sums[_EARNED] = add_dot(state.fading * state.sums[_EARNED], s, s, 0)
     state.sums[_SPENT] *= state.fading
 
 
-@inlined
-def limit(state: Budget, beta: Lanes, r: Block) -> Lanes:
+@implements(limit)
+def _limit(state: Budget, beta: Lanes, r: Block) -> Lanes:
     """Scale v = W r down to the energy that is left. Return 1 in the lanes where r changed, and 0 elsewhere."""
     is_filtered, v, own = beta < math.inf, scratch_like(state.free), scratch_like(state.free[0])
     wanted, clipped = _weigh(state, r, v), 0.0

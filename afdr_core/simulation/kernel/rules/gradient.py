@@ -2,12 +2,13 @@
 
 from typing import NamedTuple
 
-from afdr_core.controller.learners.gradient import NLMS, OGD
+from afdr_core.controller.learners.gradient import NLMS
 from afdr_core.controller.learners.protocol import required
-from afdr_core.simulation.kernel.rules.start import Start
+from afdr_core.controller.learners.rule import BuiltInRule
+from afdr_core.simulation.kernel.rules.protocol import Start, learn
 from afdr_core.simulation.kernel.vectors import copy
 from afdr_core.support.jit.arrays import Block, scratch_like, shape_only
-from afdr_core.support.jit.compilation import inlined
+from afdr_core.support.jit.compilation import implements, inlined
 from afdr_core.support.jit.lanes import Lanes, broadcast, fma
 
 
@@ -27,29 +28,22 @@ class Gradient(NamedTuple):
     newest: Block  # (n_s,): only its length is used
 
 
-def start_ogd(learner: OGD, run: Start) -> Gradient:
-    return _start(learner, required(learner.step_size, "step_size"), floor=1.0, weight=0.0, run=run)
-
-
-def start_nlms(learner: NLMS, run: Start) -> Gradient:
-    floor = required(learner.regularisation, "regularisation")
-    return _start(learner, learner.step_size, floor=floor, weight=1.0, run=run)
-
-
-def _start(learner: OGD | NLMS, step_size: float, floor: float, weight: float, run: Start) -> Gradient:
+def start(rule: BuiltInRule, run: Start) -> Gradient:
+    learner = rule.settings
+    is_normalised = isinstance(learner, NLMS)
     return Gradient(
-        step_size=float(step_size),
-        floor=float(floor),
-        weight=weight,
-        is_warped=bool(learner.warp),
-        errors=run.arena.take(run.rows),
-        powers=run.arena.take(run.rows),
-        newest=shape_only(run.n_s),
+        step_size=float(required(learner.step_size, "step_size")),
+        floor=float(required(learner.regularisation, "regularisation")) if is_normalised else 1.0,
+        weight=float(is_normalised),
+        is_warped=bool(rule.basis.warp),
+        errors=run.arena.take(run.n.rows),
+        powers=run.arena.take(run.n.rows),
+        newest=shape_only(run.n.n_s),
     )
 
 
-@inlined
-def update(state: Gradient, regressors: Block, targets: Block, zeta: Block, window: Block, wanted: Block) -> None:
+@implements(learn)
+def _learn(state: Gradient, regressors: Block, targets: Block, zeta: Block, window: Block, wanted: Block) -> None:
     n_s, width = len(state.newest), len(window)
     steps, errors, powers, power = scratch_like(targets), scratch_like(targets), scratch_like(targets), 0.0
     for o in range(len(targets)):

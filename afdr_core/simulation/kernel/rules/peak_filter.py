@@ -4,9 +4,9 @@ import math
 from typing import NamedTuple
 
 from afdr_core.controller.filters.peak_filter import ValidatedPeakFilter
-from afdr_core.simulation.kernel.rules.start import Start
+from afdr_core.simulation.kernel.rules.protocol import Start, limit, observe
 from afdr_core.support.jit.arrays import Block
-from afdr_core.support.jit.compilation import inlined
+from afdr_core.support.jit.compilation import implements
 from afdr_core.support.jit.lanes import Lanes, broadcast, larger, where
 
 
@@ -20,12 +20,12 @@ class Peak(NamedTuple):
 
 
 def start(safety_filter: ValidatedPeakFilter, run: Start) -> Peak:
-    taps = run.shape[1] // run.n_s
+    taps = run.n.width // run.n.n_s
     return Peak(rounds=run.arena.take(taps + 1), since=run.arena.take(1), largest=run.arena.take(1))
 
 
-@inlined
-def observe(state: Peak, s: Block, k: int) -> None:
+@implements(observe)
+def _observe(state: Peak, s: Block, k: int) -> None:
     rounds, taps, newest = state.rounds, len(state.rounds) - 1, broadcast(0.0)
     place = k % taps
     if place == 0:
@@ -38,8 +38,8 @@ def observe(state: Peak, s: Block, k: int) -> None:
     state.largest[0] = larger(state.since[0], rounds[place + 1])
 
 
-@inlined
-def limit(state: Peak, beta: Lanes, r: Block) -> Lanes:
+@implements(limit)
+def _limit(state: Peak, beta: Lanes, r: Block) -> Lanes:
     """Clip the command r as in Corollary 1. Return 1 in the lanes that clipped, and 0 elsewhere."""
     r_max, clipped, is_filtered = beta * state.largest[0], 0.0, beta < math.inf
     for i in range(len(r)):

@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 from afdr_core.controller.learners.protocol import required
-from afdr_core.controller.learners.rls import RLS, WINDUP_LIMIT
-from afdr_core.simulation.kernel.rules.start import Start
+from afdr_core.controller.learners.rls import WINDUP_LIMIT
+from afdr_core.controller.learners.rule import BuiltInRule
+from afdr_core.simulation.kernel.rules.protocol import Start, learn
 from afdr_core.simulation.kernel.vectors import add_dot, apply, fill
 from afdr_core.support.jit.arrays import (
     Block,
@@ -15,7 +16,7 @@ from afdr_core.support.jit.arrays import (
     scratch_or,
     shape_only,
 )
-from afdr_core.support.jit.compilation import inlined
+from afdr_core.support.jit.compilation import implements, inlined
 from afdr_core.support.jit.lanes import Lanes, fma, where
 
 _PANEL = 4  # columns of U that are updated together, in registers
@@ -43,20 +44,21 @@ class _Work(NamedTuple):
     inverse: Block  # of alpha
 
 
-def start(learner: RLS, run: Start) -> Factored:
-    P0, n = float(required(learner.initial_covariance, "initial_covariance")), run.coefficients
+def start(rule: BuiltInRule, run: Start) -> Factored:
+    learner = rule.settings
+    P0, n = float(required(learner.initial_covariance, "initial_covariance")), run.n.size
     return Factored(
         U=run.arena.take(n * (n - 1) // 2),
         D=run.arena.take(n, initial=P0),
-        spare=lane_zeros(run.rows, n),
+        spare=lane_zeros(run.n.rows, n),
         panels=shape_only(-(-n // _PANEL)),
         growth=1 / float(learner.forgetting),
         ceiling=WINDUP_LIMIT * P0,
     )
 
 
-@inlined
-def update(state: Factored, regressors: Block, targets: Block, zeta: Block, window: Block, wanted: Block) -> None:
+@implements(learn)
+def _learn(state: Factored, regressors: Block, targets: Block, zeta: Block, window: Block, wanted: Block) -> None:
     """Bierman's update, once per output. A few columns of U serve all outputs while they are in the cache."""
     D, n = state.D, len(zeta)
     if state.growth != 1:

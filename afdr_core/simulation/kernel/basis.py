@@ -3,6 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
+from afdr_core.controller.basis import DelayLine
 from afdr_core.simulation.kernel.forms import Form
 from afdr_core.simulation.kernel.linear import advance
 from afdr_core.support.jit.arrays import Arena, Block, placed, shape_only
@@ -24,8 +25,8 @@ class Sliding(NamedTuple):
     warp: float
 
 
-def start_sliding(shape: tuple[int, ...], n_s: int, warp: float, arena: Arena) -> Sliding:
-    return Sliding(memory=arena.take(math.prod(shape) + (_PLACES - 1) * n_s), like=shape_only(*shape), warp=warp)
+def start_sliding(line: DelayLine, shape: tuple[int, ...], n_s: int, arena: Arena) -> Sliding:
+    return Sliding(memory=arena.take(math.prod(shape) + (_PLACES - 1) * n_s), like=shape_only(*shape), warp=line.warp)
 
 
 @inlined

@@ -1,0 +1,30 @@
+"""The terms in which a rule says what it needs on a device: the sizes of its signals, its arrays and its arithmetic."""
+
+from typing import NamedTuple
+
+
+class Sizes(NamedTuple):
+    n_y: int
+    n_x: int
+    n_s: int
+    first_s: int  # its place among the estimates
+    n_r: int
+    width: int  # of the window
+    size: int  # of Θ
+    rows: int  # of the regressors: one for each sensor, and with `effort` one for each command
+
+
+class Field(NamedTuple):
+    """An array in the controller's state."""
+
+    name: str
+    shape: tuple[int, ...]
+    meaning: str
+    initial: str = "0"  # or the name of a constant
+    is_sum: bool = False  # over all steps, so that in single precision it needs a carry
+
+
+class Operations(NamedTuple):
+    multiplications: int
+    divisions: int = 0
+    square_roots: int = 0
