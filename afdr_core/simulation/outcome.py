@@ -11,7 +11,8 @@ import numpy as np
 
 from afdr_core.controller.filters.safety_filter import SafetyFilter
 from afdr_core.model.actuator import Saturation
-from afdr_core.support.checks import Array, refusal
+from afdr_core.support.checks import Array, check_number, refusal
+from afdr_core.support.keys import key
 from afdr_core.systems.responses import respond
 from afdr_core.trusted.feedback import FeedbackLoop
 from afdr_core.trusted.loop import Loop
@@ -25,20 +26,33 @@ BASELINE = -1.0
 """Stands in the place of β for the arm with r = 0, which needs no learner. β = inf is the unfiltered arm."""
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RunSettings:
+    """The plain keys of a study that its runs see. Times are in seconds."""
+
+    duration: float = key("simulation", check=check_number)
+    switch_on: float = key("simulation", check=check_number, least=0)
+    divergence_ratio: float = key("simulation", default=10.0, always_stored=True, check=check_number, above=1)
+
+
 @dataclass(frozen=True, eq=False)
 class Setup:
-    """What all the runs of a study have in common. `switch_on` is a step. An `actuator` drives the loop's e."""
+    """What all the runs of a study have in common. An `actuator` drives the loop's e."""
 
     loop: Loop
     safety_filter: SafetyFilter
-    switch_on: int
-    divergence_ratio: float
+    settings: RunSettings
     output_scale: float = 1.0  # the units of y over those of d
     actuator: Saturation | None = None
 
+    @property
+    def switch_on(self) -> int:
+        """The first step with a command."""
+        return first_step_from(self.settings.switch_on, self.loop.dt)
+
     def threshold(self, peak_of_d: Any) -> Any:
         """Return the size of y at which a run has diverged."""
-        return np.minimum(self.divergence_ratio * self.output_scale * peak_of_d, np.finfo(float).max)
+        return np.minimum(self.settings.divergence_ratio * self.output_scale * peak_of_d, np.finfo(float).max)
 
     def halfway(self, steps: int) -> int:
         """Return the first step of `std_settled`, which covers the later half of those from the switch-on."""

@@ -24,10 +24,10 @@ from afdr_core.simulation.outcome import (
     BASELINE,
     Outcomes,
     Output,
+    RunSettings,
     Setup,
     Trace,
     at_plant_input,
-    first_step_from,
     named_signals,
     output_scale,
 )
@@ -118,8 +118,7 @@ def simulate(
     setup = Setup(
         actuators.simulated(loops, saturation)[0],
         safety_filter,
-        switch_on=first_step_from(switch_on, own.dt),
-        divergence_ratio=divergence_ratio,
+        RunSettings(duration=(len(signal) - 1) * own.dt, switch_on=switch_on, divergence_ratio=divergence_ratio),
         output_scale=output_scale(own, [signal]),
         actuator=saturation,
     )

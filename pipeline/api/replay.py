@@ -20,9 +20,10 @@ from afdr_core.support.checks import Array
 from afdr_core.support.phases import phase
 from afdr_core.trusted.loop import Loop
 from pipeline.api.arguments import check_path
-from pipeline.plan.plan import Plan, Stated
+from pipeline.plan.plan import Plan
 from pipeline.storage.stores.catalogue import Location, is_within, store_at
 from pipeline.study.matrices import matrices
+from pipeline.study.settings import Stated
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

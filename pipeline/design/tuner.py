@@ -73,7 +73,7 @@ class Progress:
     left: float = 0.0
 
     def advance(self, work: float) -> None:
-        """It never goes back, and slows down where the estimate was too low."""
+        """Move the progress bar on by `work`. It never goes back, and slows down where the estimate was too low."""
         self.left, done = max(self.left, 1.2 * work, self.least), self.phase.done or 0.0
         self.phase.done = min(done + (1 - done) * work / self.left, 0.99)
         self.left -= work
@@ -254,7 +254,10 @@ class Tuner:
         )
 
     def _on_the_worst_found(self, design: Recommendation, seed: int) -> Recommendation:
-        """It is no random sample, so it stays out of the means. But it may well be the plant that performs worst."""
+        """Run the design on the worst plant that the search of the box found.
+
+        It is no random sample, so it stays out of the means. But it may well be the plant that performs worst.
+        """
         assert design.beta is not None
         count = self.searched.plants - self.trials.plants
         short, long = (
@@ -529,7 +532,7 @@ def write_tuned_study(
     data["learner"] = learners if len(chosen) > 1 else learners[0]
     if isinstance(plants := data.get("true_plants"), dict) and plants.get("draws") and plants.get("seed") is None:
         plants["seed"] = int(data["sweep"].get("seed") or 0)  # the plants that were certified, under a new seed
-    data["sweep"] = {
+    data["sweep"] |= {
         "beta": [[each.beta] for each in chosen] if len(chosen) > 1 else [chosen[0].beta],
         "delta": [each.delta for each in chosen],
         "samples": study.samples,

@@ -45,7 +45,7 @@ def record(design: Design, source: str, parts: Sequence[Part], tables: Sequence[
         "Plants": _plants(design),
         "Proved" if design.is_certified else "NOT CERTIFIED": _proof(design),
     }
-    if plan.stated.is_fitted:
+    if plan.stated.fitted:
         paragraphs["Estimate"] = ESTIMATE
     if found.worst_found is not None:
         paragraphs["Tolerances"] = _spelt_out(about_the_box(certificate_document(found)))

@@ -28,9 +28,10 @@ from afdr_core.simulation.outcome import BASELINE, Setup, first_step_from, outpu
 from afdr_core.simulation.sampling import Sampler
 from afdr_core.simulation.simulators import Simulators
 from afdr_core.support import limits
-from afdr_core.support.checks import Array, check_count, check_label, check_number, real_array, under
+from afdr_core.support.checks import Array, check_label, check_number, real_array, under
+from afdr_core.support.keys import checked
 from afdr_core.trusted.loop import Loop
-from pipeline.study.settings import CELL_LIMIT, RUN_LIMIT, Settings
+from pipeline.study.settings import CELL_LIMIT, RUN_LIMIT, Settings, Stated
 
 # ---- The cells, and the numbering of the runs ----
 
@@ -80,19 +81,6 @@ class Grid:
 # ---- The plan ----
 
 
-@dataclass(frozen=True, kw_only=True)
-class Stated:
-    """The settings that the results folder and the report need, but the runs do not. Times are in seconds."""
-
-    name: str
-    output_unit: str
-    samples: int
-    duration: float
-    switch_on: float
-    betas_are_fractions: bool
-    is_fitted: bool
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Plan:
     stated: Stated
@@ -101,6 +89,7 @@ class Plan:
     sampler: Sampler
     learners: dict[str, Learner]
     grid: Grid
+    betas_are_fractions: bool
     measured: list[MeasuredError]
 
     @property
@@ -139,13 +128,8 @@ _STRETCH = 2**16  # steps
 def make_plan(study: Settings) -> Plan:
     """Resolve `study`, or raise an InputError whose key is the name of one of its fields."""
     loop = loop_of(study.loop)
-    check_label(study.name, "name")
-    if study.output_unit != "":
-        check_label(study.output_unit, "output_unit")
-    check_count(study.seed, "seed", least=0, most=2**63 - 1)
-    check_count(study.samples, "samples", most=RUN_LIMIT)
-    check_number(study.divergence_ratio, "divergence_ratio", above=1)
-    steps, switch_on = _timing(study)
+    stated = checked(Stated, study)
+    steps = _steps(stated, loop)
 
     has_delta = isinstance(study.uncertainty, Fixed) if study.delta is None else bool(_axis(study.delta, "delta").any())
     with under("uncertainty"):
@@ -154,7 +138,7 @@ def make_plan(study: Settings) -> Plan:
         disturbance = disturbances.validated(study.disturbance, loop.n_d, steps, loop.dt)
         loop = _wired_for(disturbance, loop)
     with under("true_plants"):
-        loops = true_plants.validated(study.true_plants, loop, int(study.seed))
+        loops = true_plants.validated(study.true_plants, loop, stated.seed)
     with under("box"):
         loops = true_plants.with_box_to_search(loops, study.box)
     with under("measured"):
@@ -164,13 +148,12 @@ def make_plan(study: Settings) -> Plan:
     deltas = _deltas(study, family)
     safety_filter = filters.validated(study.filter, FilterContext(loops, deltas, measured))
     signal = disturbances.repeatable_part(disturbance, loop.n_d, steps, loop.dt)
-    sampler = Sampler(family=family, disturbance=disturbance, signal=signal, seed=int(study.seed), plants=len(loops))
+    sampler = Sampler(family=family, disturbance=disturbance, signal=signal, seed=stated.seed, plants=len(loops))
     one_record = (each.d[0] for each in replace(sampler, seed=0).stretches([0], _STRETCH))  # the same for every seed
     setup = Setup(
         actuators.simulated(loops, actuator).nominal,
         safety_filter,
-        switch_on=switch_on,
-        divergence_ratio=float(study.divergence_ratio),
+        stated,
         output_scale=output_scale(loop, one_record),
         actuator=actuator,
     )
@@ -179,20 +162,18 @@ def make_plan(study: Settings) -> Plan:
     grid = Grid(deltas=deltas, learners=list(learners), betas=betas)
     if (cells := math.prod(grid.shape)) > CELL_LIMIT:
         raise InputError(f"makes {cells:,} cells; the limit is {CELL_LIMIT:,}, so use a coarser grid", "beta")
-    if (runs := cells * int(study.samples)) > RUN_LIMIT:
+    if (runs := cells * stated.samples) > RUN_LIMIT:
         raise InputError(f"makes {runs:,} runs; the limit is {RUN_LIMIT:,}, so ask for fewer", "samples")
 
-    stated = Stated(
-        name=study.name,
-        output_unit=study.output_unit,
-        samples=int(study.samples),
-        duration=float(study.duration),
-        switch_on=float(study.switch_on),
-        betas_are_fractions=study.beta_fractions is not None,
-        is_fitted=bool(study.fitted),
-    )
     return Plan(
-        stated=stated, setup=setup, loops=loops, sampler=sampler, learners=learners, grid=grid, measured=measured
+        stated=stated,
+        setup=setup,
+        loops=loops,
+        sampler=sampler,
+        learners=learners,
+        grid=grid,
+        betas_are_fractions=study.beta_fractions is not None,
+        measured=measured,
     )
 
 
@@ -216,21 +197,20 @@ def _wired_for(disturbance: Disturbance, loop: Loop) -> Loop:
     return loop
 
 
-def _timing(study: Settings) -> tuple[int, int]:
-    dt, most = study.loop.dt, limits.STEPS // study.loop.n_d
-    check_number(study.duration, "duration", least=dt)
-    if study.duration / dt >= most:
-        raise InputError(f"takes {study.duration / dt:.3g} steps; the limit is {most:,}, so shorten it", "duration")
-    steps = round(study.duration / dt) + 1
-    check_number(study.switch_on, "switch_on", least=0)
-    switch_on = first_step_from(min(study.switch_on, study.duration), dt)
-    if switch_on >= steps - 1:
+def _steps(stated: Stated, loop: Loop) -> int:
+    """Return the length of a run, which must go on after the switch-on."""
+    dt, most = loop.dt, limits.STEPS // loop.n_d
+    check_number(stated.duration, "duration", least=dt)
+    if stated.duration / dt >= most:
+        raise InputError(f"takes {stated.duration / dt:.3g} steps; the limit is {most:,}, so shorten it", "duration")
+    steps = round(stated.duration / dt) + 1
+    if first_step_from(min(stated.switch_on, stated.duration), dt) >= steps - 1:
         raise InputError(
-            f"{study.switch_on:g} s is at or past the end of the run, {study.duration:g} s; "
+            f"{stated.switch_on:g} s is at or past the end of the run, {stated.duration:g} s; "
             "switch on earlier, or raise duration",
             "switch_on",
         )
-    return steps, switch_on
+    return steps
 
 
 def _learners(study: Settings, powers: SignalPowers) -> dict[str, Learner]:

@@ -26,6 +26,7 @@ from afdr_core.trusted.loop import Loop
 from pipeline.plan.plan import Plan
 from pipeline.study.matrices import matrices
 from pipeline.study.parametric_plant import ParametricPlant, without_files
+from pipeline.study.settings import plain_keys
 from pipeline.study.study_file import UNCERTAINTY_KEYS
 
 RECORDING = "recording.npy"
@@ -37,21 +38,15 @@ _STORED_LINES = 600
 
 def to_document(plan: Plan) -> dict[str, Any]:
     """Return the study's settings. A recording is named as the file `RECORDING`, and true plants as `PLANTS`."""
-    stated, betas = plan.stated, plan.grid.betas
+    betas = plan.grid.betas
     return {
-        "name": stated.name,
+        **_stored_keys(plan, ""),
         "dt": plan.loop.dt,
-        "output_unit": stated.output_unit,
         **_architecture(plan.loop),
-        **({"fitted": True} if stated.is_fitted else {}),
         **({} if plan.loops.plants is None else {"true_plants": {"archive": PLANTS} | _whole_box(plan)}),
         **({} if plan.setup.actuator is None else {"actuator": _plain(plan.setup.actuator.settings)}),
         "disturbance": _disturbance(plan),
-        "simulation": {
-            "duration": stated.duration,
-            "switch_on": stated.switch_on,
-            "divergence_ratio": plan.setup.divergence_ratio,
-        },
+        "simulation": _stored_keys(plan, "simulation"),
         "learner": [learner_document(learner) | {"name": name} for name, learner in plan.learners.items()],
         # The default is left out, as it was before there was a choice.
         **({} if plan.setup.safety_filter.settings == DEFAULT else {"filter": filter_document(plan)}),
@@ -59,10 +54,14 @@ def to_document(plan: Plan) -> dict[str, Any]:
         "sweep": {
             "beta": (betas[0] if (betas == betas[0]).all() else betas).tolist(),
             "delta": list(plan.grid.deltas),
-            "samples": stated.samples,
-            "seed": plan.sampler.seed,
+            **_stored_keys(plan, "sweep"),
         },
     }
+
+
+def _stored_keys(plan: Plan, section: str) -> dict[str, Any]:
+    values = ((each, getattr(plan.stated, each.name)) for each in plain_keys(section))
+    return {each.name: value for each, value in values if each.always_stored or value != each.default}
 
 
 def _whole_box(plan: Plan) -> dict[str, Any]:

@@ -13,9 +13,10 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from afdr_core import InputError
 from afdr_core.support.checks import check_count
+from afdr_core.support.keys import keys_of
 from pipeline.plan.plan import Grid
 from pipeline.storage.stores.store import Store
-from pipeline.study.settings import RUN_LIMIT
+from pipeline.study.settings import RUN_LIMIT, Stated
 
 FORMAT_VERSION = 3
 MANIFEST, BACKUP = "manifest.json", "manifest.backup"
@@ -74,8 +75,15 @@ class Manifest(BaseModel):
 
 
 def identifying_part(document: dict[str, Any]) -> dict[str, Any]:
-    """Leave out what may change while the study stays the same."""
-    return document | {"output_unit": "", "sweep": document["sweep"] | {"samples": 0}}
+    """Blank the keys that may change while the study stays the same."""
+    part = {name: dict(value) if isinstance(value, dict) else value for name, value in document.items()}
+    for each in keys_of(Stated):
+        if not each.identifies:
+            section = part[each.section] if each.section else part
+            section.pop(each.name, None)
+            if each.always_stored:
+                section[each.name] = each.kind()
+    return part
 
 
 def digest(data: Any) -> str:

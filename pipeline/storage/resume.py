@@ -260,7 +260,7 @@ def _checksum(content: bytes | None) -> str | None:
 
 def _continued(stored: Manifest, asked: Manifest, plan: Plan, store: Store) -> Manifest:
     before, now = (np.array(each.study["sweep"]["beta"]) for each in (stored, asked))
-    if plan.stated.betas_are_fractions and before.shape == now.shape and np.allclose(before, now, PROOF_TOLERANCE, 0):
+    if plan.betas_are_fractions and before.shape == now.shape and np.allclose(before, now, PROOF_TOLERANCE, 0):
         asked.study["sweep"]["beta"] = stored.study["sweep"]["beta"]
     changes = list(differences(identifying_part(stored.study), identifying_part(asked.study)))
     if stored.recording_sha256 != asked.recording_sha256:

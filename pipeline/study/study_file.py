@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, create_model
 
 import afdr_core as core
 from afdr_core import InputError
@@ -19,11 +19,12 @@ from afdr_core.model.tolerances import Tolerances
 from afdr_core.model.uncertainty import FAMILIES
 from afdr_core.support import limits
 from afdr_core.support.checks import check_choice, check_count, check_number, under
+from afdr_core.support.keys import REQUIRED, keys_of
 from pipeline.formats.yaml_file import YamlFile
 from pipeline.study.disturbance import read_disturbance
 from pipeline.study.measured import read_measured
 from pipeline.study.parametric_plant import ParametricPlant, signals_of
-from pipeline.study.settings import CELL_LIMIT, Settings
+from pipeline.study.settings import CELL_LIMIT, Settings, plain_keys
 from pipeline.study.systems import is_word, read_system
 from pipeline.study.true_plants import USE_TOLERANCES, read_parameters, read_true_plants
 from pipeline.study.validation import (
@@ -38,14 +39,17 @@ from pipeline.study.validation import (
     warn_of_no_effect,
 )
 
+
+def _section(name: str, **others: Any) -> Any:
+    """Return the model of a section: its plain keys, and `others` with their defaults, which have their own readers."""
+    fields: dict[str, Any] = {other: (Any, default) for other, default in others.items()}
+    fields |= {each.name: (each.kind, each.default) for each in plain_keys(name)}
+    return create_model(name or "study", __base__=Section, **fields)
+
+
 # ---- The sweep ----
 
-
-class _Sweep(Section):
-    beta: Any
-    delta: Any = None
-    samples: int
-    seed: int = 0
+_Sweep = _section("sweep", beta=REQUIRED, delta=None)
 
 
 class _Range(Section):
@@ -102,19 +106,17 @@ _FAMILIES = {family.family: family for family in FAMILIES}
 UNCERTAINTY_KEYS = ("form", "weight", "input_weight")
 # Where the file keeps what Python passes as arguments.
 _PLACES = {
-    **{name: ("simulation", name) for name in ("duration", "switch_on", "divergence_ratio")},
-    **{name: ("sweep", name) for name in ("beta", "delta", "samples", "seed")},
+    **{each.name: each.place for each in keys_of(Settings)},
     **{name: ("uncertainty", name) for name in UNCERTAINTY_KEYS},
     "beta_fractions": ("sweep", "beta", "fractions"),
 }
 
 
-class StudyKeys(Section):
-    name: str
+class _Parts(Section):
+    """The keys at the top of a file that are not plain keys of `Settings`."""
+
     dt: float
-    output_unit: str = ""
     plant: Any = None
-    fitted: bool = False
     controller: Any = None
     parameters: Any = None
     true_plants: Any = None
@@ -132,6 +134,10 @@ class StudyKeys(Section):
     sweep: Any
 
 
+class StudyKeys(_Parts, _section("")):  # type: ignore[misc]
+    """All the keys at the top of a file."""
+
+
 class _Interconnection(Section):
     M: Any
     n_q: int = 1
@@ -140,10 +146,7 @@ class _Interconnection(Section):
     T_hat: Any = None
 
 
-class _Simulation(Section):
-    duration: float
-    switch_on: float
-    divergence_ratio: float = 10.0
+_Simulation = _section("simulation")
 
 
 @contextmanager
@@ -228,9 +231,6 @@ def _study(given: StudyKeys, folder: Path, learner: Callable[[Any], Any]) -> Set
         steps = round(min(max(simulation.duration / given.dt, 1), limits.STEPS)) + 1
         disturbance = read_disturbance(given.disturbance, loop.n_d, steps, loop.dt, folder)
     return Settings(
-        name=given.name,
-        output_unit=given.output_unit,
-        fitted=given.fitted,
         loop=loop,
         disturbance=disturbance,
         learner=learners,
@@ -240,6 +240,7 @@ def _study(given: StudyKeys, folder: Path, learner: Callable[[Any], Any]) -> Set
         box=core.Draws(plant, parameters, 1) if parameters and not isinstance(true_plants, Tolerances) else None,
         measured=measured,
         actuator=actuator,
+        **{each.name: getattr(given, each.name) for each in plain_keys("")},
         **dict(simulation),
         **sweep,
     )
