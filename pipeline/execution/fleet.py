@@ -32,20 +32,24 @@ _HEARTBEAT = 0.08, 5.0  # well under the 15 s after which `Workers` takes a work
 
 
 class Pace:
-    """The intervals at which a cluster talks. They grow with its cores, and are never shorter than Dask's own."""
+    """The intervals at which a cluster talks. They grow with its cores, and are never shorter than Dask's own.
+
+    Dask has no settings for these, so they are set on its objects. If those change, Dask's own intervals stay.
+    """
 
     def __init__(self, scheduler: Any) -> None:
         self._scheduler, self._cores = scheduler, 0
-        self._answer_heartbeat = scheduler.handlers["heartbeat_worker"]
-        scheduler.handlers["heartbeat_worker"] = self._answer_with_our_interval
+        with suppress(AttributeError, KeyError):
+            self._answer_heartbeat = scheduler.handlers["heartbeat_worker"]
+            scheduler.handlers["heartbeat_worker"] = self._answer_with_our_interval
 
     def adjust(self, client: Client, cores: int) -> None:
         self._cores = cores
-        for stream in (client.scheduler_comm, self._scheduler.client_comms.get(client.id)):
-            if stream is not None:
+        with suppress(AttributeError):
+            for stream in filter(None, (client.scheduler_comm, self._scheduler.client_comms.get(client.id))):
                 stream.interval = max(self._seconds(*_BUNDLING), 0.005)
-        if stealing := self._scheduler.periodic_callbacks.get("stealing"):
-            stealing.callback_time = 1000 * max(self._seconds(*_STEALING), 0.1)
+        with suppress(AttributeError, KeyError):
+            self._scheduler.periodic_callbacks["stealing"].callback_time = 1000 * max(self._seconds(*_STEALING), 0.1)
 
     def _answer_with_our_interval(self, **heartbeat: Any) -> dict[str, Any]:
         answer = self._answer_heartbeat(**heartbeat)

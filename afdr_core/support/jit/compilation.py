@@ -40,12 +40,23 @@ class _Unoptimised(JITCodeLibrary):
 
     That work is done again in each caller, and takes most of a compilation. It also harms: a loop that has been
     optimised for an unknown length is not written out once the length is known.
+
+    These hooks are private to numba. If it renames them, or the attributes that they use, it optimises as usual.
     """
 
+    def _is_as_known(self) -> bool:
+        return hasattr(self.codegen, "_data_layout") and {"_shared_module", "_final_module"} <= vars(self).keys()
+
     def _optimize_functions(self, module: Any) -> None:
-        module.data_layout = self.codegen._data_layout  # noqa: SLF001
+        if self._is_as_known():
+            module.data_layout = self.codegen._data_layout  # noqa: SLF001
+        else:
+            super()._optimize_functions(module)
 
     def _optimize_final_module(self) -> None:
+        if not self._is_as_known():
+            super()._optimize_final_module()
+            return
         self._shared_module = self._final_module.clone()
         for module, linkage in (
             (self._shared_module, Linkage.linkonce_odr),  # callers take this copy
@@ -124,8 +135,8 @@ def inlined(function: F) -> F:
 def _internal(function: Callable[..., Any], **options: Any) -> Any:
     """numba would compile it again for each constant that a caller passes, which triples the time."""
     dispatcher = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **options, **_OPTIONS)(function)
-    for_these_types = dispatcher.get_call_template
-    dispatcher.get_call_template = lambda given, named: for_these_types(tuple(map(unliteral, given)), named)
+    if for_these_types := getattr(dispatcher, "get_call_template", None):  # numba does not promise this method
+        dispatcher.get_call_template = lambda given, named: for_these_types(tuple(map(unliteral, given)), named)
     return dispatcher
 
 

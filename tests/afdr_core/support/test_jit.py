@@ -33,6 +33,20 @@ def test_numba_calls_the_hooks_that_keep_inlined_code_unoptimised(hook, monkeypa
     assert calls, f"{CHANGED}: it no longer calls {hook}, so compiling will be slow"
 
 
+@pytest.mark.parametrize("is_as_known", [True, False])
+def test_inlined_code_compiles_with_or_without_the_attributes_that_the_hooks_use(is_as_known, monkeypatch):
+    answers, own = [], compilation._Unoptimised._is_as_known
+
+    def answer(library):
+        answers.append(own(library))
+        return is_as_known
+
+    monkeypatch.setattr(compilation._Unoptimised, "_is_as_known", answer)
+    twice = inlined(lambda x: 2 * x)
+    assert numba.njit(lambda x: twice(x))(3) == 6
+    assert set(answers) == {True}, f"{CHANGED}: its code libraries have other attributes, so compiling will be slow"
+
+
 def test_a_subroutine_compiles_once_for_all_constants():
     twice = subroutine(lambda x: 2 * x)
     assert numba.njit(lambda: twice(1) + twice(2))() == 6
