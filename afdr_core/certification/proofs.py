@@ -4,6 +4,7 @@ import math
 import warnings
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -54,17 +55,25 @@ def model_norms(loop: Loop) -> BlockNorms:
     return kept_with(loop, "norms", compute)
 
 
+class _PeakNorms(NamedTuple):
+    """Upper bounds for each loop of a set."""
+
+    rows: dict[str, Array]  # by target (u, s or y), as (loops, its rows, sources)
+    commuted: Array  # ‖M_sq M_ur‖, as (loops,). It is NaN where it did not come with the rows at no cost
+
+
 def peak_proof(loops: LoopSet, delta: float) -> PeakProof:
-    ends = np.cumsum([loops.nominal.n_u, loops.nominal.n_s, loops.nominal.n_y])
-    return PeakProof(dict(zip("usy", np.split(_peak_norms(loops), ends, axis=1), strict=False)), float(delta))
+    return PeakProof(_peak_norms(loops).rows, float(delta))
 
 
-def _peak_norms(loops: LoopSet) -> Array:
-    return kept_with(loops, "norms", lambda: over_plants(for_each(_peak_norms_of), loops))
+def _peak_norms(loops: LoopSet) -> _PeakNorms:
+    stacked = kept_with(loops, "norms", lambda: over_plants(for_each(_peak_norms_of), loops))
+    u, s, y, last = np.split(stacked, np.cumsum([loops.nominal.n_u, loops.nominal.n_s, loops.nominal.n_y]), axis=1)
+    return _PeakNorms(rows={"u": u, "s": s, "y": y}, commuted=last[:, 0, 0])
 
 
 def _peak_norms_of(loops: LoopSet, index: int) -> Array:
-    """Return the rows of u, s and y. A last row has the commuted norm, if that came with them, or else NaN."""
+    """Return one loop's `_PeakNorms` as one array, which can be cached: the rows of u, s and y, and then `commuted`."""
     loop, found = loops[index], None
     if loop is loops.nominal:
         found = model_norms(loop).upper, math.nan
@@ -93,7 +102,7 @@ def largest_peak_delta(loops: LoopSet, beta: float, lti: bool) -> float | None:
 
 def _commuted_norms(loops: LoopSet) -> Array:
     def compute() -> Array:
-        known = _peak_norms(loops)[:, -1, 0]
+        known = _peak_norms(loops).commuted
         missing = frozenset(np.flatnonzero(np.isnan(known)).tolist())
         return np.fmin(known, over_plants(for_each(_commuted_norm_of, missing=missing), loops)) if missing else known
 

@@ -99,7 +99,10 @@ def validated(actuator: Actuator | None, loops: LoopSet) -> Saturation | None:
 
 
 def why_excess_is_unknown(loops: LoopSet) -> str | None:
-    """The estimator learns of e after the step, so e must take a sample to reach what is measured."""
+    """Say why the estimator cannot be told of the actuator's excess e, or return None if it can.
+
+    The estimator learns of e after the step, so e must take a sample to reach what is measured.
+    """
     if not isinstance(loop := loops.nominal, FeedbackLoop):
         return "needs a loop from a plant and a controller, since your own M does not say where the actuator is"
     place = np.ix_(loop.channels.sensors + loop.channels.references, loop.channels.actuators)

@@ -85,7 +85,10 @@ class Distribution(ABC):
             raise TooManyStates(f"Δ has {self.states:,} states, and the limit is {limits.DELTA_STATES}; {self._fix()}")
 
     def _fix(self) -> str:
-        """An entry of any family has at least one state of its own, except in an FIR, whose rows share theirs."""
+        """Advise on families that stay within the limit on states.
+
+        An entry of any family has at least one state of its own, except in an FIR, whose rows share theirs.
+        """
         (outputs, inputs), most = self.size, limits.DELTA_STATES
         order = f"`family: rational` with an `order` of at most {most // (outputs * inputs)}, or "
         taps = f"`family: fir` with at most {most // inputs} `taps`"

@@ -11,6 +11,6 @@ _libraries = functools.cache(ThreadpoolController)  # finding them takes millise
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """It also serves as a decorator."""
+    """Limit BLAS to one thread, as a context manager or a decorator."""
     with _libraries().limit(limits=1, user_api="blas"):
         yield

@@ -75,7 +75,10 @@ def _joined(parts: Sequence[_Bounded]) -> _Bounded:
 
 @np.errstate(all="ignore")
 def bound_over_box(loops: Sequence[BoxLoop], W_inverse: Response, goal: Goal) -> Bounds:
-    """A finite result also proves that the controller stabilises every plant of every piece."""
+    """Bound the goal's paths over all frequencies and all plants of the pieces.
+
+    A finite result also proves that the controller stabilises every plant of every piece.
+    """
     search = _Search(loops, W_inverse, goal)
     for loop in loops:
         if not (loop.has_stable_centre and W_inverse.is_bounded):
@@ -136,7 +139,7 @@ class _Search:
 
     @property
     def _floor(self) -> float:
-        """A path may be nothing but rounding."""
+        """Return the gain below which a bound need not be sharpened, since the path may be nothing but rounding."""
         return max(self._goal.floor, 1e-7 * self._others.max(initial=0), 1e-300)
 
     def unstable_plant(self, cells: _Bounded) -> Array | None:

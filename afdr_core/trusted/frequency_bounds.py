@@ -95,7 +95,10 @@ class PoleApproximant:
         return np.concatenate([self._chord_error(*piece) for piece in pieces])
 
     def _at(self, z: Array) -> Values:
-        """The Schur form mixes the states. If they differ much in size, a second solve restores the small ones."""
+        """Return the response at the points z, with its error.
+
+        The Schur form mixes the states. If they differ much in size, a second solve restores the small ones.
+        """
         x = self._resolvent(z)
         values = self._checked(z, x)
         if (values.error > _REFINED_ABOVE * np.abs(values.response).max(axis=(0, 2))).any():

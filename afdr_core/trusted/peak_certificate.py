@@ -30,7 +30,10 @@ class BlockNorms(NamedTuple):
 
 
 def block_norms(loop: Loop, tail_share: float) -> BlockNorms:
-    """The upper bounds are infinite unless the inner loop is proved stable."""
+    """Enclose the induced ℓ∞ norms of M's rows.
+
+    The upper bounds are infinite unless the inner loop is proved stable.
+    """
     lower, upper = np.zeros((loop.M.outputs, 3)), np.full((loop.M.outputs, 3), math.inf)
     if loop.is_internally_stable():
         for column, source in reversed(list(enumerate("qrd"))):
@@ -113,7 +116,7 @@ class PeakProof(Proof):
 
     @np.errstate(all="ignore")
     def largest_delta(self, beta: float, N_commuted: Array | None = None) -> float:
-        """The test is the same with the parts of Δ and the filter exchanged."""
+        """Return the δ below which β is certified. It is the test for β*, with Δ and the filter exchanged."""
         N_uq, N_ur, N_sq, N_sr = self._feedback_blocks()
         limits = _largest_gain(beta * N_sr, N_sq, beta * N_ur, N_uq)
         if N_commuted is not None:

@@ -186,7 +186,10 @@ class Analysis:
 
     @property
     def _weight_fits_the_draws(self) -> bool:
-        """If so, they have higher limits than fresh plants would, and are no fair sample of those."""
+        """Tell whether the filter's weight was fitted to the study's own random plants.
+
+        If so, they flatter it, and so there is no β at risk.
+        """
         return self.folder.manifest.weight_is_auto and self._plants is not None and self._plants.is_random
 
     @cached_property

@@ -51,7 +51,7 @@ def example_runs(plan: Plan, findings: Findings, stored_samples: Array) -> Examp
     learner = plan.learners[cell.learner]
 
     def excerpt(sample: int, delta: float | None, beta: float, with_spectrum: bool = False) -> Excerpt:
-        """Without a δ, the sample's noise is run on the model."""
+        """Run one sample, and keep what a figure needs. Without a δ, its noise is run on the model."""
         samples = plan.sampler.draw(range(sample, sample + 1))
         simulator = plan.simulators.on(None if delta is None else samples.plants[0], learner)
         run = simulator.output(samples, learner, delta or 0.0, beta)
@@ -79,7 +79,7 @@ def example_runs(plan: Plan, findings: Findings, stored_samples: Array) -> Examp
 
 
 def settled_spectrum(plan: Plan, run: Output) -> Spectrum | None:
-    """Its columns are y and then z."""
+    """Return the spectrum of y and then z over the settled part of a run, or None if it diverged."""
     settled = slice(plan.setup.halfway(plan.steps), None)
     return None if run.diverged else spectrum_of(np.hstack([run.y[settled], run.z[settled]]), plan.loop.dt)
 

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from afdr_core import MeasuredLimit
 from afdr_core.controller.filters.safety_filter import Guarantee
 from afdr_core.support.checks import Array
@@ -87,6 +89,17 @@ class Findings:
     @property
     def whole_box(self) -> bool:
         return bool(self.study.get("true_plants", {}).get("whole_box"))
+
+    @property
+    def has_actuator(self) -> bool:
+        """Whether the study states limits of the actuator."""
+        return "actuator" in self.study
+
+    @property
+    def has_controller(self) -> bool:
+        """Whether there is an inner controller other than 0."""
+        K = self.study.get("controller", {}).get("discrete")
+        return bool(K and (K["A"] or np.any(K["D"])))
 
     @property
     def bound_violations(self) -> int:

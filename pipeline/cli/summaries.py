@@ -48,7 +48,10 @@ def print_summary(analysis: Analysis, risk: float = 0.05, confidence: float = 0.
 
 
 def _performance(analysis: Analysis, findings: Findings) -> Performance | None:
-    """The statistics need the rows alone, so they are shown even if the study cannot be simulated again."""
+    """Return the design's performance, or warn and return None.
+
+    The statistics need only the rows, and are still shown.
+    """
     try:
         return analysis.performance(findings)
     except InputError as error:
@@ -94,7 +97,7 @@ def _split_to_fit(whole: tables.Table) -> Iterator[tables.Table]:
 
 
 def _first_that_fits(pieces: Iterator[tables.Table]) -> tables.Table:
-    """A table of one δ is taken even if it is too wide."""
+    """Return the first table that fits the terminal. One with a single δ is taken even if it is too wide."""
     return next(each for each in pieces if table_width(each) <= terminal_width() or len(each.header) == 2)
 
 

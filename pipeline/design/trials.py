@@ -47,7 +47,7 @@ class Trials:
         return Outcomes._make(values)
 
     def _blocks(self, draw: Draw) -> Iterator[range]:
-        """The samples of one plant share the lanes, so where a plant has several, they stay together."""
+        """Split the samples into tasks. Those of one plant can share the lanes, so they stay together."""
         stride = self.plants if draw.samples >= 2 * self.plants else 1
         share = LANES * math.ceil(draw.samples / (self._workers.cores * LANES))
         size = min(share, _LARGEST_BLOCK if draw.length == 1 else _LARGEST_LONG_BLOCK)
@@ -78,6 +78,6 @@ class _Task:
 
 @functools.lru_cache(maxsize=4)
 def _drawn(sampler: Sampler, draw: Draw, batch: range) -> Samples:
-    """The search tries a hundred designs on the same samples."""
+    """Draw a batch of samples. They are cached, since the search tries a hundred designs on the same ones."""
     sampler = replace(sampler, seed=draw.seed)
     return (sampler.lengthened(draw.length) if draw.length > 1 else sampler).draw(batch)

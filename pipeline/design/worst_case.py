@@ -49,7 +49,10 @@ class Trial:
         return 1 + 4 * math.prod(self.plan.sampler.family.size) * math.ceil(self.order / 2)
 
     def samples(self, points: Array) -> Samples:
-        """The first coordinate sets the norm. Reflection coefficients then cover every stable pair of poles."""
+        """Turn points of the search space into samples.
+
+        The first coordinate sets the norm. Reflection coefficients then cover every stable pair of poles.
+        """
         k1, k2, b1, b2 = coordinates(points[:, 1:], self.plan.sampler.family.size, 4)
         if self.order % 2:
             k2[..., -1] = 0
@@ -69,7 +72,10 @@ class Trial:
         return np.concatenate(costs)
 
     def _costs(self, outcomes: Outcomes, samples: Samples) -> Array:
-        """A run that survives stays under the threshold, so costs from -1 to 0. One that diverges costs less."""
+        """Return what the search minimises, for each run.
+
+        A run that survives stays under the threshold, so costs from -1 to 0. One that diverges costs less.
+        """
         threshold = self.plan.setup.threshold(samples.peaks())
         # Of two runs that diverge at the same step, the one that overshoots the threshold more was the earlier.
         moment = outcomes.diverged_step + threshold / np.maximum(outcomes.peak, threshold)

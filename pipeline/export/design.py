@@ -126,7 +126,10 @@ def check_loop(loop: Loop) -> None:
 
 
 def estimator_of(plan: Plan) -> System:
-    """The device can be told of the actuator's excess wherever that is possible, even if the study has no limit."""
+    """Return the estimator that the device runs.
+
+    The device can be told of the actuator's excess wherever that is possible, even if the study has no limit.
+    """
     return (plan.loop if why_excess_is_unknown(LoopSet(plan.loop)) else with_excess(plan.loop)).estimator
 
 

@@ -30,7 +30,10 @@ class Vectors(NamedTuple):
 
 
 def vectors_of(design: Design) -> Vectors:
-    """The signal is the study's own, so that the learner's settings suit it. Noise makes it excite every tap."""
+    """Return the self-test's inputs, and the commands that are expected of them.
+
+    The signal is the study's own, so that the learner's settings suit it. Noise makes it excite every tap.
+    """
     plan, loop, rounded, rng = design.plan, design.plan.loop, design.precision.rounded, np.random.default_rng(0)
     d = np.resize(next(plan.sampler.stretches([0], _STEPS)).d[0], (_STEPS, loop.n_d))
     estimates = respond(loop.path("d", "estimates"), d)
@@ -67,7 +70,10 @@ def vectors_of(design: Design) -> Vectors:
 
 
 def _repeatable_steps(design: Design, wanted: Array, pasts: Array, active: Array, r: Array) -> int:
-    """A filter that clips all the time can be chaotic. Stop before a slight change in its commands has grown large."""
+    """Return how many steps of the self-test another arithmetic can repeat.
+
+    A filter that clips all the time can be chaotic. Stop before a slight change in its commands has grown large.
+    """
     tolerance, limit = design.tolerance, design.safety_filter.start(design.beta)
     nudged = wanted * (1 + tolerance / 1000 * np.random.default_rng(0).standard_normal(wanted.shape))
     other_r = np.array([limit(*each) for each in zip(nudged, pasts, active, strict=True)])

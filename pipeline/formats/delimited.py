@@ -206,7 +206,7 @@ def first_data_row(rows: Sequence[Row], comments: int) -> tuple[int, str]:
         return fits and not is_pandas_heading and all(pattern.fullmatch(row[i]) for i in numeric)
 
     def is_setting(row: Row) -> bool:
-        """A name stands where the data have an empty column, and nothing else sets it apart from them."""
+        """Tell whether a row is a named setting and not data: it has a name where the data have an empty column."""
         return not any(typical[: numeric[0]]) and numeric[0] == 1 and row[0][:1].isalpha()
 
     candidates = (i for i in range(comments, len(rows)) if looks_like(NUMBER, rows[i]) and not is_setting(rows[i]))
@@ -264,7 +264,10 @@ def heading_rows(lines: Sequence[str], rows: Sequence[Row], delimiter: str | Non
         rows = [_spaced_heading(line, row, filled) for line, row in zip(lines, rows, strict=True)]
 
     def fits(row: Row) -> bool:
-        """A spare name after a delimiter is that of an empty column, but a spare word could be anywhere."""
+        """Tell whether a row has enough names to be the heading.
+
+        A spare name after a delimiter is that of an empty column, but a spare word could be anywhere.
+        """
         return len(row) == filled if delimiter == " " else len(row) >= filled
 
     upper = [row for row in rows[:-1] if fits(row) and len(row) >= len(data)]
@@ -508,7 +511,7 @@ def _statements_in_lines(lines: _Lines) -> Iterator[sample_times.Statement]:
 
 
 def _statements_under_headings(header: Sequence[Row]) -> Iterator[sample_times.Statement]:
-    """Some oscilloscopes write `Increment` in one row, and its value in the next."""
+    """Find sample times whose name is in one row and whose value is in the next, as some oscilloscopes write them."""
     for upper, lower in pairwise(header):
         for index, (name, value) in enumerate(zip(upper, lower, strict=False)):
             has_value_beside = any(NUMBER.fullmatch(cell) for cell in upper[index + 1 : index + 2])

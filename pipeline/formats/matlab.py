@@ -147,7 +147,7 @@ class _Tree:
             self.contents.variables[name] = _unknown(kind, is_model=kind in MODELS or "IOSize_" in properties)
 
     def _add_dataset(self, name: str, properties: dict[str, Any]) -> None:
-        """An element is logs{1}, or whichever of logs.tip and logs.get('tip') the user wrote."""
+        """Add a Simulink Dataset's elements, as logs{1} or as the user's own logs.tip or logs.get('tip')."""
         elements = [(each, signals.fields_of(each)) for each in signals.elements_of(properties)]
         titles = [text_of(parts.get("Name", "")) for _, parts in elements]
         for index, ((element, parts), title) in enumerate(zip(elements, titles, strict=True), 1):

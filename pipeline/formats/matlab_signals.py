@@ -97,7 +97,7 @@ def iddata_fields(properties: Parts) -> Parts:
 
 
 def add_iddata(contents: Contents, name: str, data: Parts) -> None:
-    """Each property has a cell for each experiment. If there are several, they become name.Exp1 and so on."""
+    """Add the signals of an iddata. If it has several experiments, they become name.Exp1 and so on."""
     if text_of(data["Domain"]).lower() != "time":
         raise InputError("is an iddata in the frequency domain; in MATLAB, save spafdr(data), or the data in time")
 

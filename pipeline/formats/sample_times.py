@@ -87,7 +87,7 @@ def starts_from_text(line: str) -> Iterator[Start]:
 
 
 def _name_first(line: str) -> str:
-    """Some headers give each value first, and its name in a comment."""
+    """Rewrite a line that has its value first, and its name in a comment, as `name: value`."""
     found = _VALUE_FIRST.fullmatch(line)
     if found and any(re.fullmatch(name, found[2], re.IGNORECASE) for name in (_NAME, _START_NAME)):
         return f"{found[2]}: {found[1]}"
@@ -139,7 +139,7 @@ def _tolerance(rounding: float) -> float:
 
 
 def _readings(number: str) -> list[Decimal]:
-    """A comma may be a decimal mark, a thousands separator, or the end of the cell."""
+    """Return each value that a number may have. A comma may be a decimal mark, group thousands, or end the cell."""
     spellings = [number.replace(",", "."), number.partition(",")[0]]
     if re.fullmatch(r"[1-9]\d{0,2}(,\d{3})+(\.\d+)?", number):
         spellings.insert(0, number.replace(",", ""))

@@ -49,7 +49,10 @@ def read(path: Path, hints: Hints) -> Contents:
 
 
 def _common_lengths(file: Any, group: Any) -> dict[str, int]:
-    """In a file that was cut short, channels that were to be equally long end where the shortest of them does."""
+    """Return the number of samples to read from each channel.
+
+    In a file that was cut short, channels that were to be equally long end where the shortest of them does.
+    """
     statuses, planned = file.file_status.channel_statuses or {}, {}
     for channel in group.channels():
         status = statuses.get(channel.path)

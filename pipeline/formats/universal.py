@@ -100,7 +100,10 @@ def read(path: Path, hints: Hints) -> Contents:
 
 
 def _functions(path: Path, contents: Contents) -> list[Function]:
-    """A function whose numbers cannot be read has only its header. Those without even that are noted in `contents`."""
+    """Read the file's functions.
+
+    A function whose numbers cannot be read has only its header. Those without even that are noted in `contents`.
+    """
     text = _HEADER.sub(_in_utf_8, _PADDING.sub(rb"\1", path.read_bytes()))
     functions: list[Function] = []
     with TemporaryDirectory() as folder:
@@ -228,7 +231,10 @@ def _as_matrix(functions: list[Function]) -> dict[str, Any]:
         return {}
 
     def entry(output: tuple[int, int], source: tuple[int, int]) -> Any:
-        """A negative direction is the opposite one. Each channel points as it does in the first row or column."""
+        """Return one entry of the response, with its sign.
+
+        A negative direction is the opposite one. Each channel points as it does in the first row or column.
+        """
         own, in_row, in_column = by_place[output, source], by_place[output, inputs[0]], by_place[outputs[0], source]
         flips = (own["rsp_dir"] != in_row["rsp_dir"]) + (own["ref_dir"] != in_column["ref_dir"])
         return (-1) ** flips * own["data"]

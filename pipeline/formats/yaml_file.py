@@ -110,7 +110,10 @@ class YamlFile:
         raise InputError(f"has the tag {node.tag}; remove it and write plain values", *key)
 
     def _check_encoding(self, text: str, key: Key) -> None:
-        """In a comment, a legacy code page does no harm. Nor does it in µ or °, which the common ones share."""
+        """Refuse or point out a value whose characters may have been misread.
+
+        In a comment, a legacy code page does no harm. Nor does it in µ or °, which the common ones share.
+        """
         if "\ufffd" in text:
             raise InputError("holds characters in an unknown encoding; save the file as UTF-8", *key)
         if self._is_legacy and re.search(r"[^\x00-\x7fµ°]", text):

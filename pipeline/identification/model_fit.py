@@ -77,7 +77,10 @@ def errors_by_unit(compared: Sequence[Comparison]) -> pd.DataFrame:
 
 
 def errors_by_band(compared: Sequence[Comparison]) -> pd.DataFrame:
-    """The bands end at 1 or 3 times a power of ten, or at 1 alone if that would make too many."""
+    """Return the model's error in each band of frequencies.
+
+    The bands end at 1 or 3 times a power of ten, or at 1 alone if that would make too many.
+    """
     hz, data, model, error = (
         np.concatenate([getattr(c, n) for c in compared]) for n in ("hz", "data", "model", "error")
     )
@@ -312,7 +315,10 @@ def _models(units: list[Unit], order: int | None) -> tuple[Sections, list[Sectio
 
 
 def _with_models(data: dict[str, Any], units: list[Unit], models: list[Any]) -> dict[str, Any]:
-    """Only the energy filter can be checked against measurements, so here it is the default."""
+    """Return the study's data with the fitted models in it.
+
+    Only the energy filter can be checked against measurements, so here it is the default.
+    """
     plant, *others = ({"discrete": each} for each in models)
     added = {"plant": plant, "fitted": True, "filter": data.get("filter") or {"kind": "energy"}}
     if others:

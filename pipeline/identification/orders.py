@@ -188,7 +188,7 @@ def misfit(lines: Lines, model: Sections) -> float:
 
 
 def _first_usable(lines: Lines, order: int | None, rig: Rig, stable: bool) -> tuple[Sections, str | None]:
-    """If none can be used, return the first, and why."""
+    """Return the first candidate that can be used, and None. If there is none, return the first, and why it cannot."""
     tried = []
     for model in itertools.islice(candidates(lines, order, stable), _MOST_TRIED):
         tried.append((model, _obstacle(model, rig)))

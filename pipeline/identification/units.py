@@ -75,7 +75,10 @@ def _relative(G: Array) -> Array:
 
 
 def _from_neighbours(weights: Array) -> Array:
-    """A weight that depends on its own line's noise would bias the fit."""
+    """Replace each line's weight by the geometric mean of its neighbours'.
+
+    One that depends on its own noise would bias the fit.
+    """
     return np.concatenate([weights[:1], np.sqrt(weights[:-2] * weights[2:]), weights[-1:]])
 
 
@@ -167,7 +170,10 @@ def _least_shape(rig: Rig) -> tuple[int, int]:
 
 
 def _with_frequency_first(measured: Measured) -> Array:
-    """An array may have more channels than `_least_shape`, and then has not been turned."""
+    """Return the response as (frequencies, outputs, inputs).
+
+    An array may have more channels than `_least_shape`, and then has not been turned.
+    """
     response = np.asarray(measured.response)
     if response.ndim != 3:
         return response.reshape(-1, 1, 1)

@@ -40,7 +40,7 @@ def overview(findings: Findings, learner: str) -> Table:
 
 
 def overview_note(findings: Findings) -> str:
-    linear = ", but only while the actuator neither saturates nor quantises" if "actuator" in findings.study else ""
+    linear = ", but only while the actuator neither saturates nor quantises" if findings.has_actuator else ""
     return (
         "Each cell has two observed figures: the output's standard deviation after the switch-on (the mean over the "
         f"runs that did not diverge), and the share of runs that diverged. ✓ means proved stable{linear}. "
@@ -146,7 +146,7 @@ def details(findings: Findings, delta: float, learner: str) -> list[Table]:
         "settled": lambda c: figure(c.mean_std_settled),
         "bound": lambda c: figure(c.tolerance_bound),
     }
-    if "actuator" in findings.study:
+    if findings.has_actuator:
         safety["at a limit"] = lambda c: percent(c.mean_actuator_saturation)
     if findings.cells.mean_std_performance.notna().any():
         spread["mean of z"] = lambda c: figure(c.mean_std_performance)

@@ -97,15 +97,14 @@ def _meaning_of_d(findings: Findings) -> str:
             "The disturbance is taken as the error that was logged with the controller running. So it is the baseline "
             "on every plant, and u, with any limit on it, is the change from that run."
         )
-    K = study.get("controller", {}).get("discrete")
     is_at_sensors = "disturbances" not in study.get("channels", {})
-    if K and (K["A"] or np.any(K["D"])) and is_at_sensors and study["disturbance"].keys() & {"file", "spectrum"}:
+    if findings.has_controller and is_at_sensors and study["disturbance"].keys() & {"file", "spectrum"}:
         return "The disturbance is taken as measured with the loop open, so the baseline is what the controller leaves."
     return ""
 
 
 def _with_the_limit(findings: Findings) -> str:
-    if "actuator" not in findings.study:
+    if not findings.has_actuator:
         return ""
     best, baseline = (percent(cell.mean_actuator_saturation) for cell in (findings.featured, findings.baseline_cell))
     lead = "With that best design" if findings.featured.survived else f"At β = {findings.featured.beta:.6g}"
@@ -200,7 +199,7 @@ def _limiting_plants(plants: PlantFindings) -> str:
 
 def _proved(findings: Findings) -> str:
     filtered, stars = findings.cells[findings.cells.arm == "filtered"], findings.beta_stars
-    scope = " for the linear loop" * ("actuator" in findings.study)
+    scope = " for the linear loop" * findings.has_actuator
     words = f"Proved{scope}: {filtered.certified.sum()} of {count(len(filtered), 'filtered cell')} certified."
     finite = [f"{limit(star)} at δ = {delta:g}" for delta, star in stars.items() if 0 < star < float("inf")]
     kind = uncertainty_in_words(findings.study["uncertainty"], findings.guarantee)
@@ -223,7 +222,7 @@ def _proved(findings: Findings) -> str:
 
 
 def _observed(findings: Findings) -> str:
-    certified, is_limited = findings.cells.query("certified and arm == 'filtered'"), "actuator" in findings.study
+    certified, is_limited = findings.cells.query("certified and arm == 'filtered'"), findings.has_actuator
     words = "Observed with the actuator's limit:" if is_limited else "Observed:"
     if len(certified):
         words += (

@@ -59,13 +59,19 @@ def estimated_response(
 
 
 def _segment_for(samples: int, inputs: int) -> int:
-    """Both the resolution and the number of averages grow with the record, so that bias and scatter both fall."""
+    """Return the length of Welch's segments.
+
+    Both the resolution and the number of averages grow with the record, so that bias and scatter both fall.
+    """
     wanted = min(2 * samples ** (2 / 3), samples / (2 * _SEGMENTS * inputs), _LONGEST_SEGMENT)
     return max(2 ** int(np.log2(max(wanted, 1))), _SHORTEST_SEGMENT)
 
 
 def _by_welch(signals: Array, length: int, inputs: int) -> Array:
-    """The Hann windows overlap by three quarters. Their squares then add up to a constant, which a sweep needs."""
+    """Return the cross-spectra by Welch's method.
+
+    The Hann windows overlap by three quarters. Their squares then add up to a constant, which a sweep needs.
+    """
     if len(signals) < (least := _SEGMENTS * inputs * length):
         fix = "record for longer" + ", or shorten `segment`" * (length > _SHORTEST_SEGMENT)
         raise InputError(f"is too short: it has {len(signals):,} samples, and averaging needs {least:,}; {fix}", "file")
@@ -74,7 +80,7 @@ def _by_welch(signals: Array, length: int, inputs: int) -> Array:
 
 
 def _by_periods(signals: Array, period: int, inputs: int) -> Array:
-    """The first period is left out, since it holds the transient."""
+    """Return the cross-spectra over whole periods. The first is left out, since it holds the transient."""
     if (count := len(signals) // period - 1) <= inputs:
         problem = f"is too short: it has {len(signals):,} samples, and needs {inputs + 2} periods of {period:,}"
         raise InputError(f"{problem}; record for longer, or correct `period`", "file")

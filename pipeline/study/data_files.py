@@ -40,7 +40,7 @@ def check_unreadable(contents: Contents, names: Sequence[str], ignore: Collectio
 
 
 def warn_of_left_out(variables: Mapping[str, Any], path: Path) -> None:
-    """A part that could not be read may be the one that was meant."""
+    """Name the variables that could not be read, since one of them may be the one that was meant."""
     if names := [name for name, value in variables.items() if isinstance(value, Unreadable) and value.may_be_wanted]:
         others = f". Also left out: {listing(names[1:], most=5)}" if names[1:] else ""
         warnings.warn(f"{path}: {names[0]} is left out, since it {variables[names[0]].problem}{others}", stacklevel=2)
@@ -189,7 +189,10 @@ def read_file(
 
 
 def require_every_row(contents: Contents) -> None:
-    """A recording may have faults after the rows that a run needs, but a table over frequency is used whole."""
+    """Raise or warn of a fault in any row.
+
+    A recording may have faults after the rows that a run needs, but a table over frequency is used whole.
+    """
     if contents.break_off is not None:
         raise contents.break_off
     for doubt in contents.doubts:

@@ -97,7 +97,10 @@ def _frequency_first(columns: list[Column], given: _File, channels: int, path: P
 
 
 def _check_density(column: Column, heading: str, given: _File, path: Path) -> None:
-    """Only a unit tells which density it is: ASD also stands for acceleration spectral density, in g²/Hz."""
+    """Check that a column is the kind of density that the study says.
+
+    Only a unit tells which density it is: ASD also stands for acceleration spectral density, in g²/Hz.
+    """
     if column.values.min() < 0:
         raise InputError(f"has a density that is negative or in dB ({heading or 'no heading'}); give it as linear")
     try:

@@ -88,7 +88,7 @@ def response_in_table(
 
 
 def _without_zero_hz(column: Column, frequencies: Array) -> Column:
-    """That frequency is never used, and often holds no number."""
+    """Drop the line at 0 Hz, which is never used and often holds no number. Refuse a missing number anywhere else."""
     is_missing = ~np.isfinite(column.values)
     for row in np.flatnonzero(is_missing & (frequencies != 0))[:1]:
         where = f"has no number at the frequency {frequencies[row]:g} in {' '.join(column.labels) or 'a column'}"
@@ -259,7 +259,7 @@ def _corrected(found: Measured, given: _Entry | _Records) -> Measured:
 
 
 def _fitting_shape(path: Path, given: _Entry, shapes: Sequence[Shape], dt: float) -> Shape:
-    """Where none fits, the complaint is about the first."""
+    """Return the one of `shapes` that the file has. If none fits, return the first, for the error message."""
     for shape in shapes if len(shapes) > 1 else ():
         with suppress(InputError), warnings.catch_warnings(action="ignore"):
             if _read(path, given, shape, dt)[1].shape[1:] == shape:

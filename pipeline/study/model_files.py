@@ -289,7 +289,7 @@ def _apply(found: Found, role: str, name: str, value: Any) -> None:
 
 
 def _name(value: Any) -> str:
-    """A cell of MATLAB's holds its text in an array, and HDF5 holds it as bytes."""
+    """Return the text of a name. A cell of MATLAB's holds it in an array, and HDF5 holds it as bytes."""
     parts = (each.decode(errors="replace") if isinstance(each, bytes) else each for each in np.ravel(value))
     return "".join(each for each in parts if isinstance(each, str)).strip()
 

@@ -157,7 +157,10 @@ def as_table(contents: Contents, wanted: str | None, channels: int) -> Contents:
 
 
 def _titled(columns: list[Column], titles: list[str], has_times: bool) -> list[Column]:
-    """A signal that comes with its times is not a time itself, even if it is called T_oil."""
+    """Name the columns by their titles.
+
+    A signal that comes with its times is not a time itself, even if it is called T_oil.
+    """
     if has_times:
         columns = [replace(each, labels=[x for x in each.labels if not clocks.is_time_name(x)]) for each in columns]
     if len(titles) != len(columns):
@@ -225,7 +228,10 @@ def _names(column: Column) -> list[str]:
 
 
 def _without_unit(name: str) -> str:
-    """A heading such as `Position [µm]` would need quotes in YAML. `x(2)` is an entry of a vector, and has no unit."""
+    """Return a heading in lower case, without its unit.
+
+    A heading such as `Position [µm]` would need quotes in YAML. `x(2)` is an entry of a vector, and has no unit.
+    """
     return re.sub(r"\s*(\[(?!\d+\])[^\]]*\]|\((?!\d+\))[^)]*\))$", "", name).casefold()
 
 

@@ -117,7 +117,10 @@ def own_headings(columns: Sequence[Column]) -> list[str]:
 
 
 def _is_under_a_title(columns: Sequence[Column]) -> bool:
-    """A title may have a word for each column. "Normalized" alone is no name, unless a gain or a phase has its own."""
+    """Tell whether the row above the headings is a title, and not a row of names.
+
+    A title may have a word for each column. "Normalized" alone is no name, unless a gain or a phase has its own.
+    """
     pairs = [column.labels[-2:] for column in columns if len(column.labels) > 1]
     has_a_name = any(comes_first(upper) is comes_first(lower) is not None for upper, lower in pairs)
     return not has_a_name and any(words(upper) in ({"normalized"}, {"normalised"}) for upper, _ in pairs)

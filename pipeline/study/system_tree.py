@@ -52,7 +52,7 @@ class Box:
 
     @property
     def cell(self) -> Cells:
-        """Its first coordinate is the frequency, which the proof fills in."""
+        """The box as one cell. Its first coordinate is the frequency, which the proof fills in."""
         return Cells(*np.array([(0.0, 0.0), *self.ends.values()]).T[:, None])
 
     @property
@@ -412,7 +412,10 @@ def _has_feedthrough(family: Family, box: Box) -> bool:
 
 
 def _in_series(first: Family, second: Family) -> Family:
-    """A SISO system acts on every channel of the other. A number goes last, where it changes the fewest rows."""
+    """Connect two families in series.
+
+    A SISO system acts on every channel of the other. A number goes last, where it changes the fewest rows.
+    """
     if first.sizes == (0, 1, 1) and second.sizes[0]:
         first, second = second, first
     if first.sizes[1] != second.sizes[2]:

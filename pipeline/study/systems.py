@@ -285,7 +285,7 @@ def _by_entry(rows: list[list[Any]], read: Callable[[int, int], Node]) -> list[l
 
 
 def _roots(data: dict[str, Any], dt: float) -> Node:
-    """A MATLAB file may have zeros, poles and a gain for each entry of a matrix."""
+    """Read zeros, poles and a gain. A MATLAB file may have those for each entry of a matrix."""
 
     def entry(zeros: list[Any], poles: list[Any], gain: Any) -> Node:
         with under("zeros"):

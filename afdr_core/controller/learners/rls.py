@@ -120,7 +120,7 @@ class RLSRule(BuiltInRule, of=RLS):
         return 1 / powers.estimate_power()
 
     def settled(self) -> Learner:
-        """The data outweigh P₀ in proportion to the time."""
+        """Return RLS with a larger P₀, which learns as fast as this one would in a run 1,000 times as long."""
         return replace(self.settings, initial_covariance=float(f"{1000 * self.settings.initial_covariance:.12g}"))
 
     def operations(self, n: Sizes) -> Operations:

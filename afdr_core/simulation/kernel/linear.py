@@ -87,7 +87,7 @@ def advance(system: Any, x: Block, inputs: Block | tuple[Lanes], first_input: in
 
 @implements(advance)
 def _advance_modal(system: Modal, x: Block, inputs: Block | tuple[Lanes], first_input: int, free: Block) -> None:
-    """One pass does it all, so x is read once."""
+    """Step x, and set `free` to the new C x. Both are done in one pass, so that x is read once."""
     pairs, dense, B, C_T, _ = system
     output = scratch_like(free)
     fill(output, 0.0)

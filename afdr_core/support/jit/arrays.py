@@ -131,7 +131,7 @@ class _BlockType(types.Type):
 
 @functools.cache
 def _block_type(item: str, shape: tuple[Any, ...], values: tuple[int, ...] = ()) -> _BlockType:
-    """A call of the kernel wraps a hundred blocks, and numba is slow to make a type."""
+    """Return numba's type for a block. It is cached, since numba is slow to make one and a call needs a hundred."""
     return _BlockType({"lanes": lanes, "i": types.int64, "f": types.float64}[item], shape, values)
 
 

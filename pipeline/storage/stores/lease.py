@@ -109,13 +109,16 @@ class _Lease:
             self.renew()
 
     def release(self) -> None:
-        """The file stays, so that the numbers never start again."""
+        """Mark the lease as given up. Its file stays, so that the numbers of leases never start again."""
         self._is_released = True
         if self._lock.acquire(timeout=_RENEWAL):
             self._store.write(self._name(self._number), _RELEASED)
 
     def _age(self) -> float:
-        """The steady clock stands still while a laptop sleeps, and the wall's can be set back."""
+        """Return the seconds since the last renewal, by whichever clock shows more.
+
+        The steady clock stands still while a laptop sleeps, and the wall's can be set back.
+        """
         if (then := self._renewed_at) is None:
             return math.inf
         return max(time.monotonic() - then[0], time.time() - then[1])

@@ -50,7 +50,10 @@ class LocalStore(Store):
 
     @contextmanager
     def owning(self) -> Iterator[None]:
-        """The operating system holds the lock, so that it ends with its process. Where it cannot, a lease serves."""
+        """Keep other runs out of the folder.
+
+        The operating system holds the lock, so that it ends with its process. Where it cannot, a lease serves.
+        """
         if self.location.exists() and not self.location.is_dir():
             raise InputError("is a file; give a folder for the results", source=str(self.location))
         with self._to_change(".lock").open("ab") as file:
@@ -76,7 +79,10 @@ class LocalStore(Store):
 
     @contextmanager
     def _yielding_to_a_lease(self) -> Iterator[None]:
-        """A machine without flock cannot see our lock, so we must look out for its lease."""
+        """Let `confirm` fail if another run takes a lease on the folder.
+
+        A machine without flock cannot see our lock, so we must look out for its lease.
+        """
 
         def confirm() -> None:
             if self.place(OWNERS).exists():

@@ -133,7 +133,10 @@ class S3Store(Store):
             yield Path(folder)
 
     def for_workers(self) -> "S3Store":
-        """A worker does not wait for the store, since it can hand its rows to the client."""
+        """Return this store without retries.
+
+        A worker need not wait for it, since it can hand its rows to the client.
+        """
         return S3Store(self._bucket, self._prefix, retries=False)
 
     def _change(self, name: str, request: Callable[[Any], object], is_new: bool = False) -> None:
