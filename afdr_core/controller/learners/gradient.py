@@ -164,21 +164,6 @@ class NLMS:
         return _descent(shape, lambda regressors: self.step_size / (floor + np.sum(regressors**2)))
 
 
-class OGDRule(BuiltInRule, of=OGD):
-    module = "gradient"
-    rate = Rate("step_size")
-    with_units = "step_size"
-
-    def default(self, powers: SignalPowers) -> float:
-        return 0.01 / powers.regressor_power(self.settings.taps, self.settings.effort)
-
-    def operations(self, n: Sizes) -> Operations:
-        return Operations(n.rows * (2 * n.size + 1))
-
-    def constants(self, rounding: Rounding) -> dict[str, float]:
-        return {"STEP_SIZE": rounding.of(self.settings.step_size, "step_size")}
-
-
 class NLMSRule(BuiltInRule, of=NLMS):
     module = "gradient"
     rate = Rate("step_size", limits=(1e-6, 1.9))
@@ -192,6 +177,21 @@ class NLMSRule(BuiltInRule, of=NLMS):
 
     def constants(self, rounding: Rounding) -> dict[str, float]:
         return {key.upper(): rounding.of(getattr(self.settings, key), key) for key in ("step_size", "regularisation")}
+
+
+class OGDRule(BuiltInRule, of=OGD):
+    module = "gradient"
+    rate = Rate("step_size")
+    with_units = "step_size"
+
+    def default(self, powers: SignalPowers) -> float:
+        return 0.01 / powers.regressor_power(self.settings.taps, self.settings.effort)
+
+    def operations(self, n: Sizes) -> Operations:
+        return Operations(n.rows * (2 * n.size + 1))
+
+    def constants(self, rounding: Rounding) -> dict[str, float]:
+        return {"STEP_SIZE": rounding.of(self.settings.step_size, "step_size")}
 
 
 def _descent(shape: tuple[int, int], step: Callable[[Array], float]) -> Update:
