@@ -13,6 +13,7 @@ from afdr_core.model.nyquist import UNDECIDED, UNSTABLE
 from afdr_core.model.true_plants import LoopSet
 from afdr_core.support.checks import check_beta
 from afdr_core.systems.responses import response_on_grid
+from afdr_core.trusted.amplification_certificate import AmplificationProof, amplification
 from afdr_core.trusted.balls import UPWARD
 from afdr_core.trusted.frequency_bounds import gain_of
 from afdr_core.trusted.proof import Proof, inverse_below
@@ -21,7 +22,7 @@ from afdr_core.trusted.state_space import System, inverse
 
 @dataclass(frozen=True, kw_only=True)
 class MeasuredLimit:
-    """The energy filter's limit on β for a measured response. It is checked at the measured frequencies, not proved.
+    """A weighted filter's limit on β for a measured response. It is checked at the measured frequencies, not proved.
 
     Attributes
     ----------
@@ -94,7 +95,7 @@ class Certificate:
     Attributes
     ----------
     delta : float
-        δ, the bound on the induced ℓ∞ norm of Δ. For the energy filter, Δ is also time-invariant.
+        δ, the bound on the induced ℓ∞ norm of Δ. For all but the peak filter, Δ is also time-invariant.
     beta_star : float
         β*: the filtered loop is stable for each β below it. It is infinite where there is no limit, and 0 where
         the inner loop itself fails the small-gain test.
@@ -103,7 +104,7 @@ class Certificate:
     plants : dict of str to float
         Each true plant's own β*, by name.
     weight : System or None
-        The energy filter's weight W, for which the proof holds.
+        The weight W of the energy or amplification filter, for which the proof holds.
     measured : list of MeasuredLimit
         The limit for each measured response. These have no part in `beta_star`.
     whole_box : bool
@@ -112,11 +113,15 @@ class Certificate:
         The worst plant that a search of the parameters' box found, if there is a box.
     costliest_parameter : str or None
         If the proof of the whole box ran out of work, the parameter that took most of it.
+    filtered_x_fails_hz : dict of str to list of (float, float)
+        With reference sensors, the bands in hertz in which filtered-x learning cannot converge, for each true plant
+        and measured response. There T and T̂ differ in phase by over 90°, or an eigenvalue of T̂ᴴT has a negative real
+        part. It is a diagnosis on a grid of frequencies, and no part of the proof.
 
     Examples
     --------
     >>> import control
-    >>> from afdr_core import EnergyFilter, certify, interconnect
+    >>> from afdr_core import AmplificationFilter, EnergyFilter, certify, interconnect
     >>> loop = interconnect(control.tf(0.5, [1, -0.5], dt=0.01), 0.5)
     >>> peak = certify(loop, delta=0.1)
     >>> round(peak.beta_star, 2), peak.certifies(10), peak.certifies(11)
@@ -125,6 +130,8 @@ class Certificate:
     2.11
     >>> round(certify(loop, delta=0.1, filter=EnergyFilter(1)).rms_gain(1), 1)
     1.8
+    >>> round(certify(loop, delta=0.1, filter=AmplificationFilter(1.2, 1)).amplification_bound_db(5), 1)
+    2.3
     """
 
     delta: float
@@ -137,6 +144,7 @@ class Certificate:
     whole_box: bool = field(default=False, repr=False)
     worst_found: WorstFound | None = field(default=None, repr=False)
     costliest_parameter: str | None = field(default=None, repr=False)
+    filtered_x_fails_hz: dict[str, list[tuple[float, float]]] = field(default_factory=dict, repr=False)
 
     def certifies(self, beta: float) -> bool:
         """Tell whether the loop is proved stable with the filter at `beta`.
@@ -164,12 +172,12 @@ class Certificate:
         Returns
         -------
         float
-            g such that ‖y‖∞ ≤ g‖d‖∞. It is infinite if β is not certified, or for the other filter.
+            g such that ‖y‖∞ ≤ g‖d‖∞. It is infinite if β is not certified, or for the other filters.
         """
         return self._output_gain(beta, "peak")
 
     def rms_gain(self, beta: float) -> float:
-        """Bound the output's energy under the energy filter, but for the transient of switching a running one off.
+        """Bound the output's energy under a weighted filter, but for the transient of switching an energy filter off.
 
         Parameters
         ----------
@@ -179,9 +187,30 @@ class Certificate:
         Returns
         -------
         float
-            g such that ‖y‖₂ ≤ g‖d‖₂ up to any step. It is infinite if β is not certified, or for the other filter.
+            g such that ‖y‖₂ ≤ g‖d‖₂ up to any step. It is infinite if β is not certified, or for the peak filter.
         """
         return self._output_gain(beta, "RMS")
+
+    def amplification_bound_db(self, beta: float) -> float | None:
+        """Bound the output's running RMS under the amplification filter, over what it would be without adaptation.
+
+        It holds at every step, for each Δ that dies out well within the filter's `memory`. For the RMS from time 0, it
+        holds for every time-invariant Δ within `delta`. A measured limit that is below β* raises the bound.
+
+        Parameters
+        ----------
+        beta : float
+            The filter's bound β.
+
+        Returns
+        -------
+        float or None
+            20 log Γ, in dB. It is infinite unless β is below β* and every measured limit, and None for other filters.
+        """
+        check_beta(beta)
+        if not isinstance(self._proof, AmplificationProof):
+            return None
+        return amplification_db(self._proof.gamma, beta, lowest_limit(self))
 
     def _output_gain(self, beta: float, norm: str | None = None) -> float:
         check_beta(beta)
@@ -195,7 +224,13 @@ def detached(certificate: Certificate) -> Certificate:
         plants=dict(certificate.plants),
         measured=deepcopy(certificate.measured),
         worst_found=deepcopy(certificate.worst_found),
+        filtered_x_fails_hz=deepcopy(certificate.filtered_x_fails_hz),
     )
+
+
+def amplification_db(gamma: float, beta: float, limit: float) -> float:
+    """Return the amplification filter's bound in dB, where `limit` is β* or a lower limit on β."""
+    return 20 * math.log10(amplification(gamma, beta, limit))
 
 
 def lowest_limit(certificate: Certificate) -> float:

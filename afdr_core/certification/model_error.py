@@ -75,7 +75,7 @@ def largest_covered(loops: LoopSet, deltas: Sequence[float], commands: slice = A
     The bound is the largest over the plants, or over a whole box. Unstable loops are left out.
     """
     levels = sorted({0.0, *deltas})
-    angles = _angles(loops.nominal)
+    angles = angles_for(loops.nominal)
     if loops.whole_box is not None and (covered := _covered_over_box(loops, levels, angles, commands)):
         return covered
     work = partial(_largest_bounds, deltas=levels, commands=commands)
@@ -84,13 +84,14 @@ def largest_covered(loops: LoopSet, deltas: Sequence[float], commands: slice = A
     return Covered(delta=levels[level], error=Curve(angles, largest[level]))
 
 
-def _angles(loop: Loop) -> Array:
+def angles_for(loop: Loop) -> Array:
+    """Return a grid in radians a sample, which is fine on both a logarithmic and a linear scale."""
     return kept_with(loop, "angles", lambda: np.union1d(_logarithmic_grid(loop), np.linspace(0, math.pi, _POINTS // 2)))
 
 
 def _largest_bounds(loops: LoopSet, block: range, deltas: list[float], commands: slice) -> Array:
     """Return the largest over some of the plants, as (1, deltas, angles)."""
-    angles = _angles(loops.nominal)
+    angles = angles_for(loops.nominal)
     largest = np.zeros((len(deltas), len(angles)))
     for loop in (loops[index] for index in block):
         poles = poles_of(state_matrix(loop.inner))

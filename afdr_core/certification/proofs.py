@@ -1,7 +1,8 @@
-"""Certify every loop of a set, for either filter. The bounds do not depend on β, so they are kept with the loops."""
+"""Certify every loop of a set, for any filter. The bounds do not depend on β, so they are kept with the loops."""
 
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -28,6 +29,7 @@ from afdr_core.trusted.peak_certificate import (
     commuted_norm,
     commutes,
 )
+from afdr_core.trusted.proof import Proof
 from afdr_core.trusted.short_responses import SMALL
 from afdr_core.trusted.state_space import System
 
@@ -116,22 +118,26 @@ def _commuted_norm_of(loops: LoopSet, index: int, missing: frozenset[int]) -> fl
     return kept_with(loop, "commuted norm", partial(commuted_norm, loop, tail_share))
 
 
-def energy_certificate(loops: LoopSet, W: System, delta: float, time_varying: bool) -> Certificate:
-    def prove() -> EnergyProof:
+def energy_certificate(
+    loops: LoopSet, W: System, delta: float, time_varying: bool, proof_of: Callable[[Array], Proof] = EnergyProof
+) -> Certificate:
+    """`proof_of` takes the path norms of all loops, and of any whole box."""
+
+    def bound() -> Array:
         each = over_plants(for_each(_path_norms_of, W=W, delta=float(delta), time_varying=time_varying), loops)
         lower, G = each.swapaxes(0, 1)
         G_sv, _, G_yv, _ = G.T
         # A path from v to s that is far smaller than the one to y may be nothing but rounding.
         if ((G_sv < math.inf) & (lower[:, 0] < 0.99 * G_sv) & (G_sv > 1e-4 * G_yv)).any():
             _warn_of_loose_bounds()
-        return EnergyProof(G)
+        return G
 
-    proof = kept_with(loops, (W, delta, time_varying), prove)
+    G = kept_with(loops, (W, delta, time_varying), bound)
     if (box := loops.whole_box) is None or (time_varying and delta):
-        return replace(certificate_of(proof, loops, delta, weight=W), whole_box=box is not None)
+        return replace(certificate_of(proof_of(G), loops, delta, weight=W), whole_box=box is not None)
     found = box_norms(loops, W, delta)
     return replace(
-        certificate_of(EnergyProof(np.vstack([proof.G, found.upper])), loops, delta, weight=W),
+        certificate_of(proof_of(np.vstack([G, found.upper])), loops, delta, weight=W),
         whole_box=True,
         worst_found=WorstFound(beta_star=math.nan, parameters=values_at(box, found.point)),  # for the search to finish
         costliest_parameter=costliest_parameter(box, found),

@@ -17,10 +17,11 @@ from afdr_core.support.checks import Array
 from afdr_core.support.memo import kept_with
 from afdr_core.support.phases import phase
 from afdr_core.systems.conversion import as_system
-from afdr_core.trusted.box_loop import BoxLoop, Response
+from afdr_core.trusted.box_loop import BoxLoop, Piece, Response
 from afdr_core.trusted.branch_and_bound import Bounds, Goal, bound_over_box
 from afdr_core.trusted.energy_certificate import spectral_bound
 from afdr_core.trusted.loop_gains import inverse_weight
+from afdr_core.trusted.parametric import Discounted
 from afdr_core.trusted.proof import inverse_below
 from afdr_core.trusted.state_space import System, static_gain
 
@@ -38,7 +39,7 @@ def box_norms(loops: LoopSet, W: System, delta: float) -> Bounds:
         delta_2, others = spectral_bound(loops.nominal.n_q, delta), ("sd", "yv", "yd")
         goal = Goal(path="sv", around="uq", bound=delta_2, tolerance=0.004, work=_WORK, others=others)
         found = _bound(loops, inverse_weight(W, loops.nominal), goal)
-        _warn_of_shortfall(_box_of(loops), found)
+        _warn_of_shortfall(loops, found)
         return found
 
     return kept_with(loops, ("box", W, delta), compute)
@@ -82,14 +83,22 @@ def _box_of(loops: LoopSet) -> Tolerances:
 
 @one_thread()
 def _bound(loops: LoopSet, from_v_to_r: System, goal: Goal) -> Bounds:
-    pieces = kept_with(loops, "pieces", lambda: [BoxLoop(loops.feedback, each) for each in pieces_of(_box_of(loops))])
+    def around(piece: Piece) -> BoxLoop:
+        family = piece.family if loops.growth == 1 else Discounted(piece.family, loops.growth)
+        return BoxLoop(loops.feedback, Piece(family, piece.box))
+
+    pieces = kept_with(loops, "pieces", lambda: list(map(around, pieces_of(_box_of(loops)))))
     return bound_over_box(pieces, Response([from_v_to_r[:, [i]] for i in range(from_v_to_r.inputs)]), goal)
 
 
-def _warn_of_shortfall(box: Tolerances, found: Bounds) -> None:
+def _warn_of_shortfall(loops: LoopSet, found: Bounds) -> None:
+    box = _box_of(loops)
     if found.is_unstable:
-        values = in_words(values_at(box, found.point))
-        problem = f"the box holds a plant that the controller is not shown to stabilise, so β* is 0: {values}"
+        values, or_slow = (
+            in_words(values_at(box, found.point)),
+            ", or only too slowly for `memory`" * (loops.growth > 1),
+        )
+        problem = f"the box holds a plant that the controller is not shown to stabilise{or_slow}, so β* is 0: {values}"
         advice = "Narrow the tolerances, or change the controller"
         warnings.warn(f"{problem}. {advice}", stacklevel=2)
     elif name := costliest_parameter(box, found):

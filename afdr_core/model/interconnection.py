@@ -348,3 +348,15 @@ def with_d_as_baseline(loop: Loop) -> FeedbackLoop:
 def has_two_meanings(loop: Loop) -> bool:
     """Tell whether it matters if a signal at the sensors was taken with the loop open or closed."""
     return isinstance(loop, FeedbackLoop) and not (loop.channels.disturbances or is_zero(loop.controller))
+
+
+def has_its_own_estimator(loop: Loop) -> bool:
+    """Tell whether a user's own M has a ŵ other than y - T̂r."""
+    if loop.plant is not None:
+        return False
+    points = np.exp(1j * np.geomspace(1e-4, 3, 12))
+    response = frequency_response(loop.M, points)
+    w, y = response[:, loop.at("w")], response[:, loop.at("y")]
+    scale = np.abs(y).max(axis=(0, 1))
+    y[:, :, loop.at("r")] -= frequency_response(loop.T, points)
+    return bool((np.abs(w - y) > 1e-9 * scale).any())

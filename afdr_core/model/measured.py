@@ -171,19 +171,27 @@ MeasuredSet: TypeAlias = Sequence[Measured | LTI] | Mapping[str, Measured | LTI]
 
 @dataclass(frozen=True, eq=False)
 class MeasuredError:
-    """The path from r to s around a measured response, such as T - T̂, at the rising frequencies `hz`."""
+    """The path from r to (ŵ, x̂) around a measured response, at the rising frequencies `hz`. `at_s` picks s."""
 
     name: str
     hz: Array
-    error: Array
+    to_estimates: Array
+    at_s: slice
     unchecked_hz: list[tuple[float, float]]
     inner_loop: str
 
+    @property
+    def error(self) -> Array:
+        """The path from r to s, such as T - T̂."""
+        return self.to_estimates[:, self.at_s]
+
     def with_estimator(self, old: Loop, new: Loop) -> MeasuredError:
         """Return the error against another loop's estimator."""
-        return replace(
-            self, error=self.error + _response(model_to_s(old), self.hz) - _response(model_to_s(new), self.hz)
-        )
+        return replace(self, to_estimates=self.to_estimates + _estimated(old, self.hz) - _estimated(new, self.hz))
+
+
+def _estimated(loop: Loop, hz: Array) -> Array:
+    return _response(loop.estimator[:, : loop.n_r] if loop.n_x else loop.T, hz)
 
 
 def model_to_s(loop: Loop) -> System:
@@ -271,7 +279,7 @@ def _closed(name: str, hz: Array, response: Array, loop: FeedbackLoop) -> Measur
     if not np.isfinite(T).all():
         raise InputError("puts a pole of the inner loop on the unit circle; check its sign and its units")
     F = to_x @ ((np.eye(loop.n_r) if loop.injection == "input" else K) - K @ T)
-    error = np.concatenate([T, F], axis=1)[:, loop.at("s", within="estimates")] - _response(model_to_s(loop), hz)
+    error = np.concatenate([T, F], axis=1) - _estimated(loop, hz)
 
     def model_loop_gain(at: Array) -> Array:
         return _response(model, at)[:, : loop.n_y] @ _response(loop.controller, at)
@@ -284,7 +292,9 @@ def _closed(name: str, hz: Array, response: Array, loop: FeedbackLoop) -> Measur
     }
     for doubt in filter(None, [mismatch(hz, response, partial(_response, model)), doubts.get(verdict.inner_loop)]):
         warnings.warn(f"{name}: {doubt}", stacklevel=4)
-    return MeasuredError(name, hz, error, _unchecked(np.unique(hz), loop.dt), verdict.inner_loop)
+    return MeasuredError(
+        name, hz, error, loop.at("s", within="estimates"), _unchecked(np.unique(hz), loop.dt), verdict.inner_loop
+    )
 
 
 def _response(system: System, hz: Array) -> Array:

@@ -1,7 +1,7 @@
 """The plants that a loop will really meet, while its estimator and its learner go on using the model."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -15,10 +15,11 @@ from afdr_core.support.frozen import freeze
 from afdr_core.support.memo import kept_with
 from afdr_core.support.phases import phase
 from afdr_core.systems.conversion import SystemLike, as_system
+from afdr_core.trusted.amplification_certificate import error_loop
 from afdr_core.trusted.feedback import FeedbackLoop
 from afdr_core.trusted.loop import Loop
 from afdr_core.trusted.parametric import Cells
-from afdr_core.trusted.state_space import System, state_matrix
+from afdr_core.trusted.state_space import System, discounted, state_matrix
 
 NOMINAL = "nominal"
 
@@ -50,6 +51,7 @@ class LoopSet:
     nominal: Loop
     plants: PlantList | None = None
     box: Tolerances | None = None
+    growth: float = 1.0  # by which the loops are discounted. The box makes its plants without that
 
     def __getstate__(self) -> dict[str, Any]:
         """Workers do not search, and a user's function need not survive pickling."""
@@ -74,6 +76,19 @@ class LoopSet:
     @property
     def names(self) -> list[str]:
         return [NOMINAL] if self.plants is None else self.plants.names
+
+
+def error_loops(loops: LoopSet, growth: float) -> LoopSet:
+    """Return each loop's `error_loop`, for which the amplification filter is proved."""
+
+    def build() -> LoopSet:
+        plants = loops.plants and replace(
+            loops.plants, systems=[discounted(each, growth) for each in loops.plants.systems]
+        )
+        nominal = kept_with(loops.nominal, ("error loop", growth), lambda: error_loop(loops.nominal, growth))
+        return LoopSet(nominal, plants, loops.box, growth)
+
+    return kept_with(loops, ("error loops", growth), build)
 
 
 def validated(true_plants: TruePlants | None, loop: Loop, seed: int = 0) -> LoopSet:

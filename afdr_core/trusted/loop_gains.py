@@ -44,19 +44,17 @@ def inverse_weight(W: System, loop: Loop) -> System:
     return on_each_channel(inverse(W), loop.n_r)
 
 
-class LoopGains:
-    """The gains of one loop, whose command is r = W⁻¹v. The loop need not be stable."""
+class BlockGains:
+    """The gains from each of some `systems`, by its source's name, to each group of `rows`, by its target's name.
 
-    def __init__(self, loop: Loop, W_inverse: System) -> None:
-        self.n_q, self._rows = loop.n_q, [loop.at(target) for target in "usy"]
+    Without systems, or unless all are proved stable, every gain is infinite.
+    """
+
+    def __init__(self, systems: dict[str, System], rows: dict[str, slice]) -> None:
+        self._rows = rows
         self._first: _Grid | None = None
-        if not loop.is_internally_stable():
-            return
-        systems = {"v": series(W_inverse, loop.M[:, loop.at("r")]), "d": loop.M[:, loop.at("d")]}
-        if not loop.q_is_like_d:
-            systems["q"] = loop.M[:, loop.at("q")]
         self._sources = {source: approximant_of(system) for source, system in systems.items()}
-        if all(np.isfinite(each.distance).all() for each in self._sources.values()):
+        if systems and all(np.isfinite(each.distance).all() for each in self._sources.values()):
             self._first = first = self._grid(first_edges(self._sources.values())[None])
             # An approximant's peak is above its largest value on the grid by at most `chord_error` times that peak.
             self._peaks = first.upper.max(axis=-1, keepdims=True) / (1 - first.chord_error.max(axis=-1, keepdims=True))
@@ -88,7 +86,7 @@ class LoopGains:
         gains, errors = np.empty((2, len(self._sources), len(self._rows), edges.size))
         for source, each in enumerate(self._sources.values()):
             response, error = each.at(edges.ravel())
-            for target, rows in enumerate(self._rows):
+            for target, rows in enumerate(self._rows.values()):
                 gains[source, target] = gain_of(response[:, rows])
                 errors[source, target] = np.linalg.norm(error[:, rows] + each.distance[rows], axis=1)
         shape = (*gains.shape[:2], *edges.shape)
@@ -101,10 +99,24 @@ class LoopGains:
         )
 
     def _named(self, gains: Array) -> Gains:
-        by_source = dict(zip(self._sources, gains, strict=True))
-        by_source.setdefault("q", by_source["d"])
         return {
             target + source: values.ravel()
-            for source, blocks in by_source.items()
-            for target, values in zip("usy", blocks, strict=True)
+            for source, blocks in zip(self._sources, gains, strict=True)
+            for target, values in zip(self._rows, blocks, strict=True)
         }
+
+
+class LoopGains(BlockGains):
+    """The gains of one loop, whose command is r = W⁻¹v. The loop need not be stable."""
+
+    def __init__(self, loop: Loop, W_inverse: System) -> None:
+        self.n_q, systems = loop.n_q, {}
+        if loop.is_internally_stable():
+            systems = {"v": series(W_inverse, loop.M[:, loop.at("r")]), "d": loop.M[:, loop.at("d")]}
+            if not loop.q_is_like_d:
+                systems["q"] = loop.M[:, loop.at("q")]
+        super().__init__(systems, {target: loop.at(target) for target in "usy"})
+
+    def _named(self, gains: Array) -> Gains:
+        named = super()._named(gains)
+        return {target + "q": named[target + "d"] for target in "usy"} | named

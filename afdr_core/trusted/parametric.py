@@ -277,3 +277,15 @@ def delay_ranges(low: float, high: float, dt: float) -> dict[int, tuple[float, f
     wholes = range(math.floor(low / dt / UPWARD), math.floor(high / dt * UPWARD) + 1)
     ranges = {k: np.clip([k * dt / UPWARD, (k + 1) * dt * UPWARD], low, high) for k in wholes if k >= 0}
     return {k: (float(start), float(end)) for k, (start, end) in ranges.items()}
+
+
+@dataclass(frozen=True, eq=False)
+class Discounted(Family):
+    """As `state_space.discounted`, for each value of the parameters."""
+
+    family: Family
+    growth: float
+
+    def over(self, cells: Cells) -> Matrices:
+        A, B, C, D = self.family.over(cells)
+        return Matrices(A * self.growth, B * self.growth, C, D)

@@ -240,6 +240,12 @@ def scaled(system: System, gain: float) -> System:
     return from_enclosure(A, B, C * gain, D * gain, system.dt)
 
 
+def discounted(system: System, growth: float) -> System:
+    """Multiply lag k of the impulse response by growthᵏ. Its unit circle is then the system's |z| = 1/growth."""
+    A, B, C, D = enclosure(system)
+    return from_enclosure(A * growth, B * growth, C, D, system.dt)
+
+
 def inverse(system: System) -> System:
     """Return the system that undoes a square one. Raise `LinAlgError` if its feedthrough is singular."""
     A, B, C, D = dense_enclosure(system)
