@@ -4,6 +4,7 @@ Only the names in `__all__` are public. The modules behind them may change from 
 """
 
 from afdr_core.certification.certificate import Certificate, MeasuredLimit, WorstFound
+from afdr_core.controller.filters.amplification_filter import AmplificationFilter
 from afdr_core.controller.filters.energy_filter import EnergyFilter
 from afdr_core.controller.filters.peak_filter import PeakFilter, safe_coefficients, safe_command
 from afdr_core.controller.learners.constrained_rls import ConstrainedRLS
@@ -11,7 +12,7 @@ from afdr_core.controller.learners.gradient import NLMS, OGD
 from afdr_core.controller.learners.protocol import Learner
 from afdr_core.controller.learners.rls import RLS
 from afdr_core.controller.robustness import NormBounds, certify, induced_norm, largest_delta
-from afdr_core.controller.safe_controller import SafeController
+from afdr_core.controller.safe_controller import Limiter, SafeController
 from afdr_core.model.actuator import Actuator
 from afdr_core.model.channels import Channels
 from afdr_core.model.disturbance import Chirp, Disturbance, FrequencyStep, Tone
@@ -32,6 +33,7 @@ __all__ = [
     "OGD",
     "RLS",
     "Actuator",
+    "AmplificationFilter",
     "Certificate",
     "Channels",
     "Chirp",
@@ -45,6 +47,7 @@ __all__ = [
     "InputError",
     "Interconnection",
     "Learner",
+    "Limiter",
     "Measured",
     "MeasuredLimit",
     "NormBounds",

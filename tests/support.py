@@ -12,6 +12,7 @@ import control
 import numpy as np
 import pandas as pd
 import psutil
+import scipy.signal
 
 from afdr_core import interconnect
 from pipeline import load_study
@@ -85,6 +86,11 @@ def tones(steps, channels, seed=0):
     rng = np.random.default_rng(seed)
     k = np.arange(steps)[:, None]
     return np.sin(0.11 * k + np.arange(channels)) + 0.5 * np.sin(0.4 * k) + 0.1 * rng.standard_normal((steps, channels))
+
+
+def running_rms(signal, fading):
+    """The root of Σ ρᵏ⁻ʲ|xⱼ|², for a signal with a row per step."""
+    return np.sqrt(scipy.signal.lfilter([1], [1, -fading], np.sum(np.square(signal), axis=1)))
 
 
 class Scripted:

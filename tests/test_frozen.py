@@ -21,6 +21,7 @@ from afdr_core import (
     OGD,
     RLS,
     Actuator,
+    AmplificationFilter,
     Channels,
     Chirp,
     ConstrainedRLS,
@@ -48,7 +49,7 @@ DT = 1e-3
 HZ = np.linspace(1, 499, 200)
 # What afdr returns belongs to the caller. The rest have no settings of their own.
 RESULTS = "Certificate MeasuredLimit NormBounds Trace WorstFound Export Fit Recommendation Replay Results WorstCase"
-OTHERS = "InputError RunError Learner SafeController"
+OTHERS = "InputError RunError Learner SafeController Limiter"
 
 
 def lag(gain=1.0):
@@ -99,6 +100,7 @@ ARGUMENTS = {
     },
     Draws: lambda: box() | {"count": 2},
     EnergyFilter: lambda: {"weight": control.tf([1, -0.5], [1, 0], DT)},
+    AmplificationFilter: lambda: {"gamma": 1.2, "weight": control.tf([1, -0.5], [1, 0], DT)},
     FIR: dict,
     Fixed: lambda: {"system": lag()},
     FrequencyStep: lambda: {"amplitude": [1.0], "phase": [0.0], "start_hz": 1, "end_hz": 2, "at": 1},

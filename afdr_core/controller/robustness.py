@@ -41,7 +41,7 @@ def certify(
         `beta_star_lti`. The energy filter certifies nothing for such a Δ.
     true_plants : list or dict of systems, Corners or Draws, optional
         Plants that take the model's place, while the internal model stays. Δ acts on top of each.
-    filter : PeakFilter or EnergyFilter, optional
+    filter : PeakFilter, EnergyFilter or AmplificationFilter, optional
         The safety filter. By default it is the paper's peak filter.
     measured : list or dict of Measured, optional
         Frequency responses of real units, on which the energy filter is also checked.
@@ -93,7 +93,7 @@ def largest_delta(
         Whether to invert `beta_star_lti` instead.
     true_plants : list or dict of systems, Corners or Draws, optional
         Plants that take the model's place, while the internal model stays. Δ acts on top of each.
-    filter : PeakFilter or EnergyFilter, optional
+    filter : PeakFilter, EnergyFilter or AmplificationFilter, optional
         The safety filter. By default it is the paper's peak filter.
 
     Returns

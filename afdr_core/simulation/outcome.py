@@ -75,6 +75,7 @@ class Outcomes(NamedTuple):
     settled_performance: Array  # as `std_settled`, of z
     actuator_saturation: Array
     had_excess: Array  # 1 if e was ever other than 0, and so the run was not that of the linear loop
+    running_amplification_db: Array  # NaN unless the sweep has a baseline arm to compare with
 
     @classmethod
     def empty(cls, *shape: int) -> Outcomes:
@@ -258,6 +259,13 @@ def named_signals(loop: Loop, inputs: Array, outputs: Array) -> dict[str, Any]:
     signals |= {name: outputs[:, loop.at(name)] for name in ("u", "x_hat", "y", "x", "z")}
     t = np.arange(len(inputs)) * loop.dt
     return signals | {"t": t, "w_hat": outputs[:, loop.at("w")], "plant_input": outputs[:, at_plant_input(loop)]}
+
+
+@np.errstate(divide="ignore")
+def amplification_in_db(ratio_of_energies: Array, betas: Array) -> Array:
+    """Convert the largest ratios of running energies. The baseline's own is 1, and 0 says that there is none."""
+    in_db = (10 * np.log10(ratio_of_energies)).round(12) + 0.0  # so that a ratio of 1, to rounding, is 0 dB
+    return np.where(betas == BASELINE, 0.0, np.where(ratio_of_energies > 0, in_db, np.nan))
 
 
 def at_plant_input(loop: Loop) -> slice:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from afdr_core.controller.adaptation import Adaptation
+from afdr_core.controller.adaptation import Learning, Limiting
 from afdr_core.controller.filters.catalogue import Filter, validated
 from afdr_core.controller.filters.safety_filter import FilterContext
 from afdr_core.controller.learners.protocol import Learner
@@ -27,6 +27,7 @@ from afdr_core.simulation.outcome import (
     RunSettings,
     Setup,
     Trace,
+    amplification_in_db,
     at_plant_input,
     named_signals,
     output_scale,
@@ -71,7 +72,7 @@ def simulate(
         input, of the model's y without adaptation.
     true_plant : system, optional
         Takes the model's place in the loop, with any Δ on top of it. The internal model stays as it is.
-    filter : PeakFilter or EnergyFilter, optional
+    filter : PeakFilter, EnergyFilter or AmplificationFilter, optional
         The safety filter. The default is the paper's peak filter.
     actuator : Actuator, optional
         Limits on the plant's input.
@@ -130,7 +131,8 @@ def _run(setup: Setup, learner: Learner, delta: System, signs: Array | None, d: 
     loop, M, switch_on = setup.loop, setup.loop.M_with_plant_input(), setup.switch_on
     at_q, at_r, at_e, at_d, at_u, at_estimates, at_y = map(loop.at, ("q", "r", "e", "d", "u", "estimates", "y"))
     at_input, actuator = at_plant_input(loop), setup.actuator
-    controller = None if beta == BASELINE else Adaptation(loop, learner, setup.safety_filter, beta)
+    learning = None if beta == BASELINE else Learning(loop, learner, setup.safety_filter.weight, beta)
+    limiting = Limiting(loop, setup.safety_filter, math.inf if learning is None else beta, learner.taps)
     state, delta_state, A, A_delta = np.zeros(M.states), np.zeros(delta.states), state_matrix(M), state_matrix(delta)
     threshold = setup.threshold(np.abs(d).max())
     history, clipped, diverged = [], 0, False
@@ -139,9 +141,10 @@ def _run(setup: Setup, learner: Learner, delta: System, signs: Array | None, d: 
         inputs = np.zeros(M.inputs)
         inputs[at_q], inputs[at_d] = delta.C @ delta_state * (1 if signs is None else signs[k]), d[k]
         estimates = M.C[at_estimates] @ state + M.D[at_estimates] @ inputs
-        if controller is not None and np.isfinite(estimates).all():
-            inputs[at_r] = controller.step(estimates, active=k >= switch_on)
-            clipped += controller.clipped
+        if learning is not None and np.isfinite(estimates).all():
+            effect = None if actuator is None else M.C[at_y] @ state + M.D[at_y] @ inputs - estimates[: loop.n_y]
+            inputs[at_r] = limiting.step(learning.step(estimates, k >= switch_on), estimates, k >= switch_on, effect)
+            clipped += limiting.clipped
         outputs = M.C @ state + M.D @ inputs
         if actuator is not None:
             applied = actuator.applied(outputs[at_input])
@@ -158,7 +161,7 @@ def _run(setup: Setup, learner: Learner, delta: System, signs: Array | None, d: 
     y, applied, steps = signals["y"], signals["plant_input"][switch_on:], len(history)
     return Trace(
         **signals,
-        theta=np.zeros((loop.n_r, rule_of(learner).basis.width(loop.n_s))) if controller is None else controller.theta,
+        theta=np.zeros((loop.n_r, rule_of(learner).basis.width(loop.n_s))) if learning is None else learning.theta,
         std_before=math.inf if diverged and steps <= switch_on else _std(y[:switch_on]),
         std_after=math.inf if diverged else _std(y[switch_on:]),
         peak=_peak(y),
@@ -193,7 +196,11 @@ class PlainSimulator:
         for cell in np.ndindex(outcomes.peak.shape):
             sample, level, arm = cell
             run = self.trace(samples, learner, deltas[level], float(betas[level, arm]), sample)
+            if betas[level, arm] == BASELINE:
+                baseline = run
+            ratio = self._largest_ratio(run.y, baseline.y) if betas[level, 0] == BASELINE else 0.0
             found = vars(run) | {
+                "running_amplification_db": amplification_in_db(np.array(ratio), betas[level, arm]),
                 "diverged_step": len(run.t) - 1 if run.diverged else -1,
                 "settled_performance": run.std_performance
                 if run.diverged
@@ -203,6 +210,15 @@ class PlainSimulator:
             for name, column in outcomes._asdict().items():
                 column[cell] = found[name]
         return outcomes
+
+    @np.errstate(all="ignore")
+    def _largest_ratio(self, y: Array, baseline: Array) -> float:
+        """Compare the running energies from the switch-on, for as long as neither run has diverged."""
+        from scipy.signal import lfilter  # slow to import
+
+        steps, fading = min(len(y), len(baseline)), self._setup.safety_filter.fading
+        own, other = (lfilter([1], [1, -fading], np.sum(each[:steps] ** 2, axis=1)) for each in (y, baseline))
+        return float(np.fmax.reduce((own / other)[self._setup.switch_on :], initial=0.0))
 
     def trace(self, samples: Samples, learner: Learner, delta: float, beta: float, index: int = 0) -> Trace:
         """Run one sample, and keep its signals."""

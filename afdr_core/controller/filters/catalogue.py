@@ -2,14 +2,19 @@
 
 from typing import TypeAlias
 
+from afdr_core.controller.filters.amplification_filter import AmplificationFilter, ValidatedAmplificationFilter
 from afdr_core.controller.filters.energy_filter import EnergyFilter, ValidatedEnergyFilter
 from afdr_core.controller.filters.peak_filter import PeakFilter, ValidatedPeakFilter
 from afdr_core.controller.filters.safety_filter import FilterContext, SafetyFilter
 from afdr_core.support.checks import refusal, under
 
-Filter: TypeAlias = PeakFilter | EnergyFilter
+Filter: TypeAlias = PeakFilter | EnergyFilter | AmplificationFilter
 
-FILTERS: dict[type[Filter], type[SafetyFilter]] = {PeakFilter: ValidatedPeakFilter, EnergyFilter: ValidatedEnergyFilter}
+FILTERS: dict[type[Filter], type[SafetyFilter]] = {
+    PeakFilter: ValidatedPeakFilter,
+    EnergyFilter: ValidatedEnergyFilter,
+    AmplificationFilter: ValidatedAmplificationFilter,
+}
 BY_KIND = {settings.kind: settings for settings in FILTERS}
 DEFAULT = PeakFilter()
 
@@ -21,4 +26,4 @@ def validated(settings: Filter | None, context: FilterContext) -> SafetyFilter:
         for kind, checked in FILTERS.items():
             if isinstance(settings, kind):
                 return checked(settings, context)
-        raise refusal(settings, f"give {' or '.join(f'{kind.__name__}()' for kind in FILTERS)}")
+        raise refusal(settings, "give PeakFilter() or EnergyFilter(), or AmplificationFilter(gamma)")

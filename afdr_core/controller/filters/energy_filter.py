@@ -13,7 +13,7 @@ from afdr_core.certification.certificate import Certificate, measured_limit
 from afdr_core.certification.model_error import ALL_COMMANDS, Covered, each_command, largest_covered
 from afdr_core.certification.proofs import energy_certificate, largest_energy_delta
 from afdr_core.controller.filters.auto_weight import auto_weight, per_channel_weight
-from afdr_core.controller.filters.safety_filter import FilterContext, Guarantee, Limit, SafetyFilter
+from afdr_core.controller.filters.safety_filter import MEMORY_STEPS, FilterContext, Guarantee, Limit, SafetyFilter
 from afdr_core.model.true_plants import LoopSet
 from afdr_core.support.checks import InputError, check_number, under
 from afdr_core.support.frozen import freeze
@@ -26,7 +26,7 @@ from afdr_core.trusted.sample_limits import EnergySampleLimits, SampleLimits
 from afdr_core.trusted.state_space import System, inverse, on_each_channel
 
 _FITS: dict[str, Callable[..., System]] = {"auto": auto_weight, "per_channel": per_channel_weight}
-_MEMORY_STEPS, _MOST_MEMORY_STEPS = 500, 1e9
+_MOST_MEMORY_STEPS = 1e9
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,15 +82,15 @@ class ValidatedEnergyFilter(SafetyFilter):
 
     def __init__(self, settings: EnergyFilter, context: FilterContext) -> None:
         loop = context.loops.nominal
-        memory = _MEMORY_STEPS * loop.dt if settings.memory is None else settings.memory
-        check_number(memory, "memory", above=0, most=_MOST_MEMORY_STEPS * loop.dt)
+        memory = checked_memory(settings.memory, loop.dt)
         with under("weight"):
-            self.weight = _checked_weight(_chosen_weight(settings.weight, context), loop)
-        self.settings = EnergyFilter(self.weight, memory=float(memory))
+            self.weight = checked_weight(chosen_weight(settings.weight, context), loop)
+        self.settings = EnergyFilter(self.weight, memory=memory)
         self.weight_fit = settings.weight if isinstance(settings.weight, str) else None
         self.fading = math.exp(-loop.dt / memory)
         self._n_r, self._n_s = loop.n_r, loop.n_s
-        self._measured = [measured_limit(each, self.weight) for each in context.measured]
+        self.measured = context.measured
+        self._limits = [measured_limit(each, self.weight) for each in self.measured]
 
     def on_device(self, weight: System, context: FilterContext) -> SafetyFilter:
         device = ValidatedEnergyFilter(replace(self.settings, weight=weight), context)
@@ -99,10 +99,11 @@ class ValidatedEnergyFilter(SafetyFilter):
 
     def start(self, beta: float) -> Limit:
         budget = EnergyBudget(on_each_channel(self.weight, self._n_r), self.fading, beta)
-        return lambda command, window, active: budget.step(command, window[: self._n_s], active)
+        nothing = np.zeros(self._n_s)
+        return lambda command, seen, active: budget.step(command, seen.window[: self._n_s] if seen else nothing, active)
 
     def certify(self, loops: LoopSet, delta: float, time_varying: bool) -> Certificate:
-        return replace(energy_certificate(loops, self.weight, delta, time_varying), measured=self._measured)
+        return replace(energy_certificate(loops, self.weight, delta, time_varying), measured=self._limits)
 
     def largest_delta(self, loops: LoopSet, beta: float, time_varying: bool, lti: bool) -> float | None:
         if lti:
@@ -117,10 +118,18 @@ class ValidatedEnergyFilter(SafetyFilter):
         return [(commands, largest_covered(loops, deltas, commands)) for commands in groups]
 
     def weight_per_channel(self, context: FilterContext) -> System | None:
-        return _chosen_weight("per_channel", context) if self.weight.inputs < self._n_r else None
+        return chosen_weight("per_channel", context) if self.weight.inputs < self._n_r else None
 
 
-def _chosen_weight(given: SystemLike | str, context: FilterContext) -> System:
+def checked_memory(memory: float | None, dt: float) -> float:
+    """Return a filter's `memory` in seconds, or its default."""
+    memory = MEMORY_STEPS * dt if memory is None else memory
+    check_number(memory, "memory", above=0, most=_MOST_MEMORY_STEPS * dt)
+    return float(memory)
+
+
+def chosen_weight(given: SystemLike | str, context: FilterContext) -> System:
+    """Return the weight that is given, or fit the one that is named."""
     if not isinstance(given, str):
         return as_system(given, context.loops.nominal.dt)
     if given not in _FITS:
@@ -128,12 +137,14 @@ def _chosen_weight(given: SystemLike | str, context: FilterContext) -> System:
     if context.deltas is None:
         raise InputError(
             f"is {given}, which depends on the model's error, and that is not known here; "
-            "give the weight that was certified, as in EnergyFilter(certify(…).weight)"
+            "give the weight that was certified, as in EnergyFilter(certify(…).weight) or "
+            "AmplificationFilter(gamma, certify(…).weight)"
         )
     return _FITS[given](context.loops, context.deltas, context.measured)
 
 
-def _checked_weight(weight: System, loop: Loop) -> System:
+def checked_weight(weight: System, loop: Loop) -> System:
+    """Require a weight through which a filter can act."""
     if weight.D.shape not in ((1, 1), (loop.n_r, loop.n_r)):
         square = f", or {loop.n_r}×{loop.n_r} like the command" if loop.n_r > 1 else ""
         raise InputError(f"has {weight.outputs} outputs and {weight.inputs} inputs; make it SISO{square}")

@@ -70,7 +70,7 @@ class ValidatedPeakFilter(SafetyFilter):
         return self
 
     def start(self, beta: float) -> Limit:
-        return lambda command, window, active: clip_command(command, window, beta)
+        return lambda command, seen, active: command if seen is None else clip_command(command, seen.window, beta)
 
     def certify(self, loops: LoopSet, delta: float, time_varying: bool) -> Certificate:
         return peak_certificate(loops, delta, time_varying)

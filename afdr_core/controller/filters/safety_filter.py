@@ -1,11 +1,13 @@
 """What every kind of safety filter has: a rule, and the proof that goes with it."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple
 
 from afdr_core.certification.certificate import Certificate
+from afdr_core.certification.filtered_x import failing_bands
 from afdr_core.certification.model_error import Covered
 from afdr_core.certification.tolerance_box import with_worst_found
 from afdr_core.model.measured import MeasuredError
@@ -15,8 +17,19 @@ from afdr_core.trusted.loop import Loop
 from afdr_core.trusted.sample_limits import SampleLimits
 from afdr_core.trusted.state_space import System
 
-Limit = Callable[[Array, Array, bool], Array]
-"""`limit(command, window, active)` returns the safe command, once a step. Unless `active`, both commands are 0."""
+MEMORY_STEPS = 500  # the default time constant of a running norm
+
+
+class Seen(NamedTuple):
+    """What a filter is shown in a step whose measurement arrived."""
+
+    window: Array  # the latest samples of s, newest first
+    w_hat: Array
+    effect: Array | None  # y - ŵ before this step's r, if that may hold the effect of an actuator's excess
+
+
+Limit = Callable[[Array, Seen | None, bool], Array]
+"""`limit(command, seen, active)` returns the safe command, once a step. Unless `active`, `command` is 0."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,11 +60,15 @@ class SafetyFilter(ABC):
     module: ClassVar[str]  # the name of its file in simulation/kernel/rules
     guarantee: ClassVar[Guarantee]
     is_weighted: ClassVar[bool] = False
+    knows_beta: ClassVar[bool] = False  # whether its rule has other numbers for each β, so that arms share no runs
     next_step: ClassVar[str]  # what to try, if this filter costs much of the rejection
 
     settings: Any
     weight: System  # W: the filter limits W r, and `effort` penalises it
     weight_fit: str | None = None  # the setting, such as auto, by which W was fitted to the plants
+    measured: Sequence[MeasuredError] = ()  # whose `error` is that of the path which the filter's proof rests on
+    gamma: float | None = None  # if the filter bounds the amplification
+    fading = math.exp(-1 / MEMORY_STEPS)  # ρ, of its running norm and of the observed amplification
 
     @abstractmethod
     def __init__(self, settings: Any, context: FilterContext) -> None:
@@ -60,6 +77,17 @@ class SafetyFilter(ABC):
     @abstractmethod
     def on_device(self, weight: System, context: FilterContext) -> "SafetyFilter":
         """Return this filter with its weight as a device holds it, and with that weight's errors in the proof."""
+
+    def proved_loops(self, loops: LoopSet) -> LoopSet:
+        """Return the loops in which s is the signal that the filter goes by."""
+        return loops
+
+    def for_search(self, gamma_at: Callable[[float], float] | None = None) -> "SafetyFilter":
+        """Return a filter that runs alike, but proves nothing for each new β. `gamma_at(beta)` replaces any γ."""
+        return self
+
+    def prepare(self, beta: float) -> None:  # noqa: B027 (most filters have nothing to do)
+        """Do any costly set-up for this β now, so that workers need not."""
 
     @abstractmethod
     def start(self, beta: float) -> Limit:
@@ -70,12 +98,13 @@ class SafetyFilter(ABC):
         """Prove how large β may be."""
 
     def certify_and_search(self, loops: LoopSet, delta: float, time_varying: bool) -> Certificate:
-        """Do the same, and search any box of parameters for its worst plant."""
-        return with_worst_found(
+        """Do the same, search any box of parameters for its worst plant, and test filtered-x convergence."""
+        found = with_worst_found(
             self.certify(loops, delta, time_varying),
             loops,
             lambda one: self.certify(one, delta, time_varying).beta_star,
         )
+        return replace(found, filtered_x_fails_hz=failing_bands(loops, self.measured))
 
     @abstractmethod
     def largest_delta(self, loops: LoopSet, beta: float, time_varying: bool, lti: bool) -> float | None:
