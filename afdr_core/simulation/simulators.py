@@ -1,5 +1,6 @@
 """Run each sample on its own plant, in the compiled loop if the learner has a rule there."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -50,6 +51,12 @@ class Simulators:
         if not is_built_in(learner):
             return PlainSimulator(self._setup if plant is None else replace(self._setup, loop=self._loops[plant]))
         return Simulator(self._setup, self._forms_for(-1 if plant is None else int(plant)), self._weight)
+
+    def with_setup(self, setup: Setup) -> "Simulators":
+        """Return those of another `setup` with the same loop. They share its forms, which are slow to find."""
+        other = copy.copy(self)
+        vars(other).update(_setup=setup, _weight=modal_form(setup.safety_filter.weight))
+        return other
 
     def prepare(self) -> None:
         """Do the set-up now, so that every worker gets the same numbers and none repeats the work."""

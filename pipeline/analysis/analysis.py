@@ -9,6 +9,7 @@ from functools import cached_property
 import pandas as pd
 
 from afdr_core import InputError, Learner, MeasuredLimit
+from afdr_core.certification.certificate import amplification_db
 from afdr_core.model.true_plants import PlantList
 from pipeline.analysis import statistics
 from pipeline.analysis.coverage import coverage
@@ -71,6 +72,7 @@ class Analysis:
 
     def statistics(self, risk: float, confidence: float) -> pd.DataFrame:
         table = statistics.cell_statistics(self._digest, self._evidence, risk, confidence)
+        table["amplification_bound_db"] = self._amplification_bounds()
         if violations := table["bound_violations"].sum():
             bound = f"{self.guarantee.norm.upper()} BOUND"
             alarm = f"{violations} CERTIFIED RUNS EXCEED THEIR {bound}; do not use these results"
@@ -150,7 +152,7 @@ class Analysis:
         plants = findings.plants
         return Illustrations(
             distributions=distributions(findings, self._digest),
-            loop=self.plan.loop,
+            loop=self.plan.proved_loops.nominal,
             performance=self.performance(findings),
             runs=example_runs(self.plan, findings, self._digest.samples) if self._has_learner(findings) else None,
             responses=None if plants is None else responses(self.plan, notable=[plants.limiting, plants.worst]),
@@ -160,6 +162,15 @@ class Analysis:
     def plan_with(self, name: str, learner: Learner | None) -> Plan:
         """Return the stored study's plan, with a user's own learner, if one is given, under this name."""
         return self.plan if learner is None else stored_plan(self.folder.store, self.folder.manifest, {name: learner})
+
+    def _amplification_bounds(self) -> list[float]:
+        """Return the certificate's bound for each cell, or NaN if the filter has none."""
+        manifest, cells = self.folder.manifest, self.folder.grid.cells
+        if (gamma := manifest.study.get("filter", {}).get("gamma")) is None:
+            return [math.nan] * len(cells)
+        measured = min((each.beta_limit for each in self.measured), default=math.inf)
+        limits = {each["delta"]: min(statistics.limit(each, "beta_star"), measured) for each in manifest.certificates}
+        return [amplification_db(gamma, cell.beta, limits[cell.delta]) for cell in cells]
 
     def _has_learner(self, findings: Findings) -> bool:
         name = findings.featured.learner

@@ -43,6 +43,7 @@ def _certificate(certificate: Certificate, betas: list[float]) -> dict[str, Any]
             "certified": certificate.certifies(beta),
             "peak_gain": certificate.peak_gain(beta),
             "rms_gain": certificate.rms_gain(beta),
+            "amplification_bound_db": certificate.amplification_bound_db(beta),
         }
         for beta in betas
     ]

@@ -42,7 +42,7 @@ class Coverage:
 
 def coverage(plan: Plan, measured: dict[str, Any] | None) -> Coverage | None:
     """Return the curves at the largest δ that can be covered. `measured` is the manifest's entry of that name."""
-    loop, safety_filter = plan.loop, plan.setup.safety_filter
+    loop, safety_filter = plan.proved_loops.nominal, plan.setup.safety_filter
     if not (covered := safety_filter.covered_errors(plan.loops, plan.grid.deltas)):
         return None
     delta, (angles, _) = covered[0][1]

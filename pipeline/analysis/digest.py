@@ -70,6 +70,7 @@ class Digest:
     columns = (
         "std_after", "peak", "peak_bound", "certified", "saturation", "diverged_at", "inner_unstable",
         "beta_limit", "std_u", "peak_u", "rms", "rms_bound", "std_settled", "std_performance", "actuator_saturation",
+        "running_amplification_db", "amplification_bound_db",
     )  # fmt: skip
 
     def __init__(self, grid: Grid) -> None:
@@ -80,7 +81,7 @@ class Digest:
         self.diverged_if_stable = np.zeros(cells, dtype=int)  # runs whose inner loop is stable
         averaged = ("std_u", "std_settled", "std_performance", "actuator_saturation")
         self._sums = {name: np.zeros((2, cells)) for name in averaged}  # and the number of terms
-        self.peak_u = np.full(cells, np.nan)
+        self.largest = {name: np.full(cells, np.nan) for name in ("peak_u", "running_amplification_db")}
         self.certified = np.zeros(cells, dtype=bool)
         self.saturation = np.zeros(cells)  # summed
         self.violations = np.zeros(cells, dtype=int)  # certified runs above their bound
@@ -101,12 +102,14 @@ class Digest:
         std_after, certified = by_cell("std_after"), by_cell("certified")
         is_unstable = by_cell("inner_unstable", False)
         is_within = (by_cell("peak") <= by_cell("peak_bound")) & (by_cell("rms", 0) <= by_cell("rms_bound"))
+        is_within &= by_cell("running_amplification_db", 0) <= by_cell("amplification_bound_db", np.inf)
         self.inner_unstable += is_unstable[::per_delta].sum(axis=1)
         self.diverged_if_stable += (np.isinf(std_after) & ~is_unstable).sum(axis=1)
         for name, sums in self._sums.items():
             values = by_cell(name)
             sums += [values.sum(axis=1, where=np.isfinite(values)), np.isfinite(values).sum(axis=1)]
-        self.peak_u = np.fmax(self.peak_u, np.fmax.reduce(by_cell("peak_u"), axis=1))
+        for name, largest in self.largest.items():
+            np.fmax(largest, np.fmax.reduce(by_cell(name), axis=1), out=largest)
         self.certified = certified[:, 0].copy()
         self.saturation += by_cell("saturation").sum(axis=1)
         self.violations += (certified & ~is_within).sum(axis=1)

@@ -67,10 +67,11 @@ def cell_statistics(digest: Digest, evidence: Evidence, risk: float, confidence:
                 "mean_saturation": digest.saturation[index] / runs,
                 "bound_violations": int(digest.violations[index]),
                 "mean_std_u": digest.mean("std_u", index),
-                "max_peak_u": digest.peak_u[index],
+                "max_peak_u": digest.largest["peak_u"][index],
                 "mean_std_settled": digest.mean("std_settled", index),
                 "mean_std_performance": digest.mean("std_performance", index),
                 "mean_actuator_saturation": digest.mean("actuator_saturation", index),
+                "max_running_amplification_db": digest.largest["running_amplification_db"][index],
             }
         )
     return pd.DataFrame(rows)
@@ -188,12 +189,12 @@ class Responses:
     model: Array
     plants: dict[str, Array]
     T_hat: Array
-    errors: dict[str, Array]  # of T - T̂, or in feedforward of F - F̂
+    errors: dict[str, Array]  # of the path that the filter's proof rests on: T - T̂, or F - F̂
 
 
 def responses(plan: Plan, notable: list[str]) -> Responses:
     """Evaluate the `notable` plants, and an even choice of the others."""
-    loops, ports, dt = plan.loops, plan.loops.feedback.channels, plan.loop.dt
+    loops, ports, dt = plan.proved_loops, plan.loops.feedback.channels, plan.loop.dt
     assert loops.plants is not None
     names = dict.fromkeys([*notable, *spaced(loops.names, _MOST_DRAWN)])
     chosen = {name: loops.names.index(name) for name in names}
@@ -210,6 +211,6 @@ def responses(plan: Plan, notable: list[str]) -> Responses:
         hz=angles / (2 * np.pi * dt),
         model=gain(control_path(ports, loops.feedback.plant)),
         plants={name: gain(control_path(ports, loops.plants.systems[index])) for name, index in chosen.items()},
-        T_hat=gain(compared_model(plan.loop)),
+        T_hat=gain(compared_model(loops.nominal)),
         errors={name: gain(loops[index].path("r", "s")) for name, index in chosen.items()},
     )

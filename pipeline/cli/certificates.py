@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 
 from afdr_core import Certificate
+from afdr_core.certification.filtered_x import Bands, bands_in_words
 from pipeline.analysis.certification import certification
 from pipeline.cli.printing import print_json, print_table, print_text
 from pipeline.plan.plan import Plan
 from pipeline.report import tables
+from pipeline.report.amplification_words import NOT_QUIET, in_db
 from pipeline.report.box_words import EVERY_PLANT, about_the_box, box_warning
 from pipeline.report.tables import Table
 from pipeline.report.wiring import wiring_in_words
@@ -30,6 +32,8 @@ def print_certificates(plan: Plan, as_json: bool) -> None:
         print_json(found)
         return
     guarantee, lti = plan.setup.safety_filter.guarantee, "beta_star_lti" in found["certificates"][0]
+    has_bound = plan.setup.safety_filter.gamma is not None
+    its_bound = "its amplification bound" if has_bound else f"its {guarantee.norm} gain"
     kind = uncertainty_in_words(uncertainty_document(plan), guarantee)
     print_text(f"{plan.stated.name}: the nominal loop is stable. Limits are rounded down.")
 
@@ -38,10 +42,13 @@ def print_certificates(plan: Plan, as_json: bool) -> None:
 
     def largest(entry: dict[str, Any]) -> list[str]:
         best = max((each for each in entry["betas"] if each["certified"]), key=lambda each: each["beta"], default=None)
-        return ["none", "-"] if best is None else [f"{best['beta']:.6g}", bound(best[guarantee.gain_key], 6)]
+        if best is None:
+            return ["none", "-"]
+        own_bound = in_db(best["amplification_bound_db"]) if has_bound else bound(best[guarantee.gain_key], 6)
+        return [f"{best['beta']:.6g}", own_bound]
 
     rows = [[f"{each['delta']:g}", *limits(each, "beta_star"), *largest(each)] for each in found["certificates"]]
-    header = ["δ", *["β*", "β* LTI"][: 1 + lti], "largest certified β listed", f"its {guarantee.norm} gain"]
+    header = ["δ", *["β*", "β* LTI"][: 1 + lti], "largest certified β listed", its_bound]
     on_plants = "" if plan.loops.plants is None else f" on {count(len(plan.loops), 'true plant')},"
     on_plants = on_plants if plan.loops.whole_box is None else f" on {EVERY_PLANT},"
     print_table(Table(f"Stable{on_plants} for every {kind} with ‖Δ‖ ≤ δ, at any β below β*", header, rows))
@@ -54,16 +61,29 @@ def print_certificates(plan: Plan, as_json: bool) -> None:
     if measured := plan.certificates[0].measured:
         print_table(tables.measured(measured))
         print_text(MEASURED_NOTE)
+    if bands := plan.certificates[0].filtered_x_fails_hz:
+        _print_convergence(bands)
     if guarantee.norms_title:
         _print_norms(guarantee.norms_title, found["norms"], plan)
     print()
     print_text(guarantee.gain_note + lti * " The LTI limits hold for a time-invariant Δ only.")
+    if not has_bound:
+        print_text(NOT_QUIET)
     if plan.setup.actuator is not None:
         print_text(LINEAR_NOTE)
     if plan.sampler.family.is_time_varying and guarantee.time_varying_note:
         print_text(guarantee.time_varying_note)
     elif any(each["beta_star"] == 0 for each in found["certificates"]):
         print_text("Where β* is 0, the loop has no proof even without adaptation. It need not be unstable.")
+
+
+def _print_convergence(bands: dict[str, Bands]) -> None:
+    names = sorted(bands, key=lambda name: not bands[name])[:_MOST_PLANTS]
+    title = "The phase condition for filtered-x convergence (a diagnosis, not a proof)"
+    title += f": {len(names)} of {len(bands):,}" * (len(names) < len(bands))
+    print_table(
+        Table(title, ["plant", "fails at (Hz)"], [[name, bands_in_words(bands[name]) or "none"] for name in names])
+    )
 
 
 def _print_norms(title: str, norms: dict[str, Any], plan: Plan) -> None:

@@ -8,7 +8,8 @@ from typing import Any
 
 _ERRORS = "afdr-ascii"
 _PLAIN = {
-    "β": "beta", "δ": "delta", "Δ": "Delta", "Θ": "Theta", "ω": "w", "ŵ": "w_hat", "ℓ": "l", "∞": "inf", "✓": "+",
+    "β": "beta", "γ": "gamma", "δ": "delta", "Δ": "Delta", "Θ": "Theta", "ω": "w", "ŵ": "w_hat", "ℓ": "l", "∞": "inf",
+    "✓": "+",
     "‖": "||", "≤": "<=", "≥": ">=", "±": "+/-", "×": "x", "·": "*", "…": "...", "µ": "u",
     "μ": "u", "₀": "0", "⁰": "^0", "²": "^2", "Ĝ": "G_hat", "\N{COMBINING CIRCUMFLEX ACCENT}": "_hat", "−": "-",
     "–": "-", "π": "pi", "√": "sqrt ", "°": " deg", "→": "->",

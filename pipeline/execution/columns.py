@@ -33,12 +33,14 @@ SCHEMA = pa.schema(
         pa.field("std_settled", pa.float64()),
         pa.field("std_performance", pa.float64()),
         pa.field("actuator_saturation", pa.float64(), nullable=False),
+        pa.field("running_amplification_db", pa.float64()),
+        pa.field("amplification_bound_db", pa.float64()),
     ]
 )
 
 
-# Format 1 had no true plants and no energy filter, and format 2 no limits on the actuator.
-# What an earlier format did not measure is null.
+# Format 1 had no true plants and no energy filter, format 2 no limits on the actuator, and format 3 no
+# amplification filter. What an earlier format did not measure is null.
 _IMPLIED = {"plant": NOMINAL, "rms_bound": math.inf, "actuator_saturation": 0.0}
 
 

@@ -1,14 +1,19 @@
 """The task that workers run: a block of samples, across the whole grid, into an Arrow table."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
+from afdr_core.certification.certificate import amplification_db, lowest_limit
 from afdr_core.certification.proofs import peak_proof
+from afdr_core.controller.filters.amplification_filter import ValidatedAmplificationFilter
 from afdr_core.controller.learners.rule import is_built_in
 from afdr_core.heuristics.poles import spectral_radius
+from afdr_core.model.uncertainty import Shapes
+from afdr_core.model.uncertainty_norms import upper_norms
 from afdr_core.simulation.frozen_loop import encircles, inner_radius
 from afdr_core.simulation.outcome import Outcomes
 from afdr_core.simulation.sampling import Samples
@@ -107,6 +112,49 @@ class Limits:
         return prover
 
 
+class AmplificationBounds:
+    """Call it with samples, for the bound in dB on each run's running amplification, as (samples, δ, arms).
+
+    The certificate's bound covers a Δ that is still within δ once it is discounted. Any other Δ gets a proof of its
+    own, which nearly always gives the same bound, since few Δ are as harmful as the worst.
+    """
+
+    def __init__(self, plan: Plan, safety_filter: ValidatedAmplificationFilter) -> None:
+        self._loops, self._family, self._grid, self._filter = plan.loops, plan.sampler.family, plan.grid, safety_filter
+        self._limits = np.array([lowest_limit(each) for each in plan.certificates])
+        self._provers: dict[int, SampleLimits] = {}
+
+    def __call__(self, samples: Samples) -> Array:
+        limits, deltas = np.tile(self._limits, (len(samples), 1)), np.array(self._grid.deltas)
+        if (has_delta := (deltas > 0) & (self._limits > 0)).any():
+            limits[:, has_delta] = np.minimum(limits[:, has_delta], self._own_limits(samples, deltas[has_delta]))
+        in_db = np.vectorize(partial(amplification_db, self._filter.settings.gamma))
+        return in_db(np.maximum(self._grid.arms, 0), limits[:, :, None])
+
+    def _own_limits(self, samples: Samples, deltas: Array) -> Array:
+        """Return inf for a Δ that the certificate covers, and 0 for one with a pole that is too slow for `memory`."""
+        A, B, C = samples.shapes
+        shapes = Shapes(self._filter.growth * A, self._filter.growth * B, C)
+        is_fast = np.abs(np.linalg.eigvals(shapes.A)).max(axis=1, initial=0) < 1 - STABILITY_MARGIN
+        norms = np.full(len(samples), np.inf)
+        norms[is_fast] = samples.radii[is_fast] * upper_norms(*shapes.take(is_fast))
+        limits = np.outer(np.where(norms <= 1, np.inf, 0.0), np.ones(len(deltas)))
+        for plant in np.unique(samples.plants[is_open := is_fast & ~(norms <= 1)]):
+            own = np.flatnonzero(is_open & (samples.plants == plant))
+            responses = partial(self._responses, shapes.take(own))
+            limits[own] = self._prover(plant)(responses, np.outer(samples.radii[own], deltas))
+        return limits
+
+    def _responses(self, shapes: Shapes, indices: Array, lags: int) -> ImpulseResponse:
+        return self._family.responses(shapes.take(indices), lags)
+
+    def _prover(self, plant: int) -> SampleLimits:
+        prover = self._provers.get(plant) or self._filter.running_sample_limits(self._loops[plant])
+        if len(self._provers) < _KEPT_PLANTS:
+            self._provers[plant] = prover
+        return prover
+
+
 # ---- The rows ----
 
 
@@ -125,6 +173,9 @@ class Rows:
         self._rms_gains = np.array([certificates[cell.delta].rms_gain(cell.beta) for cell in grid.cells])
         self._cells = pa.Table.from_pylist([cell._asdict() for cell in grid.cells])
         self._limits, self._plants = Limits(proved), pa.array(plan.loops.names)
+        self._bounds = None
+        if isinstance(safety_filter := proved.setup.safety_filter, ValidatedAmplificationFilter):
+            self._bounds = AmplificationBounds(proved, safety_filter)
 
     def __call__(self, indices: range) -> pa.Table:
         return pa.concat_tables(self._table(batch) for batch in batches(self._plan, indices))
@@ -174,8 +225,17 @@ class Rows:
             "std_settled": outcomes.std_settled,
             "std_performance": pa.array(outcomes.std_performance, from_pandas=True),
             "actuator_saturation": outcomes.actuator_saturation,
+            "running_amplification_db": pa.array(outcomes.running_amplification_db, from_pandas=True),
+            "amplification_bound_db": self._amplification_bounds(samples, is_linear),
         }
         return pa.table(columns, schema=SCHEMA)
+
+    def _amplification_bounds(self, samples: Samples, is_linear: Array) -> Array | pa.Array:
+        if self._bounds is None:
+            return pa.nulls(len(is_linear), pa.float64())
+        is_linear = is_linear.reshape(len(samples), *self._plan.grid.shape)
+        # The proof compares with the linear loop's baseline, so the actuator must have followed in that run too.
+        return np.where(is_linear & is_linear[..., :1], self._bounds(samples)[:, :, None], np.inf).ravel()
 
     def _rms_bounds(self, samples: Samples, steps_taken: Array) -> Array:
         if np.isinf(self._rms_gains).all():

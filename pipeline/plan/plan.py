@@ -98,6 +98,11 @@ class Plan:
         return self.loops.nominal
 
     @property
+    def proved_loops(self) -> LoopSet:
+        """The loops in which s is what the safety filter goes by, which need not be the learner's input."""
+        return self.setup.safety_filter.proved_loops(self.loops)
+
+    @property
     def steps(self) -> int:
         """The length of a run."""
         return len(self.sampler.signal)
@@ -113,9 +118,17 @@ class Plan:
     def simulators(self) -> Simulators:
         return Simulators(self.setup, self.loops)
 
+    def with_filter(self, safety_filter: SafetyFilter) -> "Plan":
+        """Return the plan with another filter. The two share the set-up of their loops."""
+        plan = replace(self, setup=replace(self.setup, safety_filter=safety_filter))
+        vars(plan)["simulators"] = self.simulators.with_setup(plan.setup)
+        return plan
+
     def prepared(self) -> "Plan":
         """Do the set-up now, so that every worker gets the same numbers and none repeats the work."""
         self.simulators.prepare()
+        for beta in np.unique(self.grid.betas).tolist():
+            self.setup.safety_filter.prepare(beta)
         return self
 
 

@@ -6,8 +6,10 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from afdr_core import MeasuredLimit
+from afdr_core.certification.filtered_x import bands_in_words
 from afdr_core.support.checks import Key, dotted
 from pipeline.analysis.findings import Findings, PlantFindings
+from pipeline.report.amplification_words import in_db
 from pipeline.report.words import arm_labels, shows_lti
 from pipeline.study.matrices import system_in
 from pipeline.support.display import count, figure, limit, percent
@@ -102,20 +104,21 @@ def measured(limits: list[MeasuredLimit]) -> Table:
         shown = sorted(limits, key=lambda each: each.beta_limit)[:_MOST_MEASURED]
         title += f": the lowest {len(shown)} of {len(limits):,}"
 
-    def unchecked(bands: list[tuple[float, float]]) -> str:
-        widest = sorted(sorted(bands, key=lambda band: band[0] - band[1])[:3])
-        others = f" and {len(bands) - len(widest):,} more" if len(bands) > len(widest) else ""
-        return ", ".join(f"{low:.5g} to {high:.5g}" for low, high in widest) + others
-
     rows = [
-        [each.name, limit(each.beta_limit, 6), f"{each.worst_hz:.5g}", each.inner_loop, unchecked(each.unchecked_hz)]
+        [
+            each.name,
+            limit(each.beta_limit, 6),
+            f"{each.worst_hz:.5g}",
+            each.inner_loop,
+            bands_in_words(each.unchecked_hz),
+        ]
         for each in shown
     ]
     return Table(title, ["unit", "limit on β", "set at (Hz)", "inner loop", "unchecked (Hz)"], rows)
 
 
 def details(findings: Findings, delta: float, learner: str) -> list[Table]:
-    """Return every statistic of one δ and learner, in three narrow tables."""
+    """Return every statistic of one δ and learner, in four narrow tables."""
     cells, where = list(findings.arms(delta, learner).itertuples()), f"δ = {delta:g}, {learner}"
 
     def interval(cell: Any, name: str, show: Any) -> str:
@@ -157,7 +160,15 @@ def details(findings: Findings, delta: float, learner: str) -> list[Table]:
         "pairs ": lambda c: f"{c.pairs_over_unfiltered:,}",
         "worse": lambda c: percent(c.worse_than_baseline),
     }
-    return [table("safety", safety), table("std_after", spread), table("paired improvement", gains)]
+    amplification = {"observed": lambda c: in_db(c.max_running_amplification_db).replace("no bound", "inf")}
+    if findings.cells.amplification_bound_db.notna().any():
+        amplification["proved"] = lambda c: in_db(c.amplification_bound_db)
+    return [
+        table("safety", safety),
+        table("running amplification", amplification),
+        table("std_after", spread),
+        table("paired improvement", gains),
+    ]
 
 
 def details_note(findings: Findings) -> str:

@@ -1,13 +1,16 @@
 """What a study shows, in a few sentences. What is proved and what was observed are kept apart."""
 
 import itertools
+import math
 from typing import Any
 
 import numpy as np
 
+from afdr_core.certification import filtered_x
 from afdr_core.controller.filters.safety_filter import Guarantee
 from pipeline.analysis.coverage import Coverage
 from pipeline.analysis.findings import Extent, Findings, Performance, PlantFindings
+from pipeline.report.amplification_words import NOT_QUIET, in_db, proved_amplification
 from pipeline.report.box_words import EVERY_PLANT, about_the_box, box_warning
 from pipeline.report.performance_words import against_the_floor, attenuation, what_matters
 from pipeline.support.display import count, figure, limit, listing, percent, spaced
@@ -62,13 +65,15 @@ def alarms(manifest: Any, extent: Extent, bound_violations: int, guarantee: Guar
             "out, so there is a fault in afdr or in these files. Do not sign anything off on these results."
         )
     doubts = (box_warning(*pair) for pair in zip(manifest.certificates, manifest.grid().betas, strict=True))
-    return [*found, *itertools.islice(filter(None, doubts), 1)]
+    diverging = filtered_x.in_words(manifest.certificates[0].get("filtered_x_fails_hz", {}))
+    return [*found, *itertools.islice(filter(None, doubts), 1), *filter(None, [diverging])]
 
 
 def conclusion(findings: Findings, performance: Performance | None) -> list[str]:
     """Return the best design and how good it is, what is proved, and what was observed."""
     best, baseline = findings.featured, findings.baseline_cell
     sentences = [
+        _amplification_bound(findings),
         _verdict(findings),
         "" if performance is None else against_the_floor(best.mean_std_settled, performance),
         what_matters(best.mean_std_performance, baseline.mean_std_performance, performance),
@@ -79,9 +84,35 @@ def conclusion(findings: Findings, performance: Performance | None) -> list[str]
         _at_risk(findings),
         _measured(findings),
         _observed(findings),
+        _observed_amplification(findings),
         _with_the_limit(findings),
     ]
     return [sentence for sentence in sentences if sentence]
+
+
+def _amplification_bound(findings: Findings) -> str:
+    best = findings.featured
+    if not math.isfinite(best.amplification_bound_db):
+        return ""
+    plants = (
+        "the model"
+        if findings.plants is None
+        else "any plant within the tolerances"
+        if findings.whole_box
+        else "any true plant"
+    )
+    claim = proved_amplification(best.amplification_bound_db, findings.study["filter"]["memory"], plants, best.delta)
+    checked = " On the measured responses, the bound for the RMS from time 0 is checked." * bool(findings.measured)
+    return f"Proved{' for the linear loop' * findings.has_actuator}, with β = {best.beta:.6g}: {claim}{checked}"
+
+
+def _observed_amplification(findings: Findings) -> str:
+    best, words = findings.featured, []
+    if not math.isnan(seen := best.max_running_amplification_db):
+        words.append(
+            f"At β = {best.beta:.6g}, the running RMS was seen to rise at most {in_db(seen)} above the baseline's."
+        )
+    return " ".join(words + [NOT_QUIET] * math.isnan(best.amplification_bound_db))
 
 
 def _worst_found(findings: Findings) -> str:

@@ -194,6 +194,8 @@ def certificate_document(certificate: Certificate) -> dict[str, Any]:
         document |= {"whole_box": True, "costliest_parameter": certificate.costliest_parameter}
     if (worst := certificate.worst_found) is not None:
         document["worst_found"] = vars(worst) | {"beta_star": _limit(worst.beta_star)}
+    if bands := certificate.filtered_x_fails_hz:
+        document["filtered_x_fails_hz"] = {name: [list(band) for band in own] for name, own in bands.items()}
     return document
 
 
@@ -201,7 +203,7 @@ def measured_document(plan: Plan) -> dict[str, Any] | None:
     """Return the limit for each measured response, and for the report the largest error of any, against frequency."""
     if not plan.measured:
         return None
-    curves = [measured_curve(each, plan.loop.dt) for each in plan.measured]
+    curves = [measured_curve(each, plan.loop.dt) for each in plan.setup.safety_filter.measured]
     angles, gains = (np.concatenate(parts) for parts in zip(*curves, strict=True))
     edges, largest = np.geomspace(angles.min(), angles.max(), _STORED_LINES), np.full(_STORED_LINES, -1.0)
     np.maximum.at(largest, np.searchsorted(edges[:-1], angles), gains)

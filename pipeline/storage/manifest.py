@@ -18,7 +18,7 @@ from pipeline.plan.plan import Grid
 from pipeline.storage.stores.store import Store
 from pipeline.study.settings import RUN_LIMIT, Stated
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 MANIFEST, BACKUP = "manifest.json", "manifest.backup"
 # The study has its id, and the other keys change as the runs are made.
 _SUMMED = {"study_id", "created", "packages", "certificates", "measured", "samplers", "weight_is_auto"}

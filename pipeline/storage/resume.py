@@ -281,6 +281,6 @@ def _continued(stored: Manifest, asked: Manifest, plan: Plan, store: Store) -> M
         pairs = zip(asked.certificates, stored.grid().deltas, strict=True)
         stored.certificates = [certificate | {"delta": delta} for certificate, delta in pairs]
     for own, new in zip(stored.certificates, asked.certificates, strict=True):
-        own |= {key: new[key] for key in new.keys() & {"worst_found"}}
+        own |= {key: new[key] for key in new.keys() & {"worst_found", "filtered_x_fails_hz"}}
     stored.weight_is_auto |= asked.weight_is_auto
     return stored

@@ -23,7 +23,10 @@ def drawn(seed):
     study, channels = pick(shape, _mirror, _duct, _duct, _coupled)(shape)
     study["learner"] = _learner(shape, channels)
     study["filter"] = pick(
-        shape, {"kind": "peak"}, *({"kind": "energy", "weight": each} for each in ("auto", "per_channel", 2))
+        shape,
+        {"kind": "peak"},
+        *({"kind": "energy", "weight": each} for each in ("auto", "per_channel", 2)),
+        *({"kind": "amplification", "gamma": 1.3, "weight": each} for each in ("auto", "per_channel")),
     )
     study["uncertainty"] = pick(
         shape, {}, {"family": "fir", "taps": 2}, {"family": "resonant"}, {"family": "time_varying"}, {"order": 1}
@@ -132,7 +135,7 @@ def _true_plants(rng, study):
     def times(gain):
         return {"series": [study["plant"], gain]}
 
-    is_provable = study["filter"]["kind"] == "energy" and "continuous" in study["plant"]
+    is_provable = study["filter"]["kind"] != "peak" and "continuous" in study["plant"]
     box = {"plant": times({"discrete": {"gain": "k"}}), "parameters": {"k": {"nominal": 1, "percent": 10}}}
     return pick(
         rng,

@@ -248,6 +248,11 @@ def forms_of(loop: Loop) -> Forms:
     )
 
 
+def form_of(system: System, rows: Array) -> Form:
+    """Return the form of some of a system's outputs. Its size does not depend on which they are."""
+    return _Unchained.of(system).outputs(rows).chained()
+
+
 def forms_around(loop: FeedbackLoop, plant: System, nominal: Forms, most_states: int) -> Forms:
     """Return the forms of `loop` around a true plant, in which the outer half is only the estimator.
 

@@ -24,8 +24,10 @@ from afdr_core.simulation.kernel.tally import (
     VARIANCE_SETTLED,
     Tally,
     count,
+    count_amplification,
     count_excess,
     count_settled,
+    running_energy,
     start_window,
     variance,
 )
@@ -127,6 +129,7 @@ class Model(NamedTuple):
     q_and_d: Block  # likewise
     places: Block  # where each signal of `PLACED` starts among the outputs
     actuator: Limits
+    fading: float  # of the running mean square of y
 
 
 class State(NamedTuple):
@@ -163,6 +166,7 @@ class Group(NamedTuple):
     trace: Block  # (steps, inputs and outputs of M), written if `tracing`
     tracing: bool
     commands: Block  # (steps, n_r): what the learner wanted, in the last arm that ran it
+    baseline: Block  # (steps,): 1 over the running energy of y in the baseline arm, or 0 where there is none
 
 
 class Cases(NamedTuple):
@@ -191,6 +195,7 @@ def sweep(model: Model, state: State, group: Group, cases: Cases, saved: Block, 
 
     The arms of a case are the same until the switch-on, so that part runs once and is then copied. `saved` holds the
     state at time 0, a checkpoint, and then for each group the shared state and those from which its arms go on.
+    Any baseline must be the first arm, since the others are compared with it.
     """
     start, stop, switch_on, totals = group.start, group.start + cases.steps, cases.switch_on, state.tally.totals
     if start == 0:
@@ -244,6 +249,7 @@ def _load(cases: Cases, g: int, group: Group) -> None:
         for entry in range(cases.entries):
             values[entry, lane] = cases.values[cases.sample[g, lane] * cases.entries + entry]
     for k in range(cases.steps):
+        group.baseline[k] = 0.0
         for lane in range(LANES):
             for c in range(len(d[0])):
                 d[k, c, lane] = cases.d[cases.record[g, lane] * cases.steps + k, c]
@@ -272,6 +278,7 @@ def _run(
     inputs, known, outputs = scratch_like(inner.D[0]), scratch_like(outer.D[0]), scratch_like(model.inner_rows)
     r, e, s = scratch_like(group.commands[0]), scratch_like(model.actuator.low), scratch_like(model.s)
     y, z, effort = scratch_like(tally.y.mean), scratch_like(tally.z.mean), scratch_like(tally.effort.mean)
+    w_hat = scratch_like(y)
     n_q, n_q_d, n_u = len(group.signs[0]), len(model.q_and_d), len(model.u)
     targets = scratch_like(state.targets)
     fill(targets, 0.0)
@@ -303,14 +310,15 @@ def _run(
             window = slide(state.window, k, len(s))
             copy(s, window)
             finish_warp(state.window, len(window), len(s))
-            observe(state.safety_filter, s, k)
+            _pick(outputs, model.places[_W], w_hat)
+            _pick(outputs, model.places[_Y], y)
+            observe(state.safety_filter, s, w_hat, y, k)
             if not reusing:
                 regressors = slide(state.regressors, k, len(s))
                 filter_in(s, model.T, state.through_T, regressors, 0, len(window))
                 filter_in(s, model.effort, state.through_W, regressors, len(y), len(window))
                 finish_warp(state.regressors, len(window), len(s))
-                for o in range(len(y)):
-                    targets[o] = outputs[model.places[_W] + o]
+                copy(w_hat, targets)
                 learn(state.learner, regressors, targets, state.zeta, window, group.commands[row])
         if acting:
             copy(group.commands[row], r)
@@ -334,6 +342,11 @@ def _run(
         _pick(outputs, model.places[_Y], y)
         _pick(outputs, model.places[_Z], z)
         _pick(outputs, model.places[_APPLIED], effort)
+        energy = running_energy(tally, y, model.fading)
+        if acting:
+            count_amplification(tally, energy * group.baseline[row], alive)
+        elif not learning:
+            group.baseline[row] = where(alive, 1.0 / energy, 0.0)
         count(tally, y, z, effort, k, 1.0 / (k - since + 1), group.threshold[0])
         count_settled(tally, y, z, k - group.halfway)
         if group.tracing:

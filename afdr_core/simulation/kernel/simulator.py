@@ -15,7 +15,16 @@ from afdr_core.simulation.kernel.forms import Forms, ModalForm
 from afdr_core.simulation.kernel.linear import lay_out
 from afdr_core.simulation.kernel.loop import Sparse, compress, lay_out_limits
 from afdr_core.simulation.kernel.rules.protocol import Start, start
-from afdr_core.simulation.outcome import BASELINE, Outcomes, Output, Setup, Trace, at_plant_input, named_signals
+from afdr_core.simulation.outcome import (
+    BASELINE,
+    Outcomes,
+    Output,
+    Setup,
+    Trace,
+    amplification_in_db,
+    at_plant_input,
+    named_signals,
+)
 from afdr_core.simulation.sampling import Samples
 from afdr_core.support.checks import Array
 from afdr_core.support.jit.arrays import Arena, Block, constants, lane_zeros, shape_only, table
@@ -39,9 +48,9 @@ class Simulator:
     def sweep(self, samples: Samples, learner: Learner, deltas: Sequence[float], betas: Array) -> Outcomes:
         """Run every sample at each δ and each β in that δ's row. Results have shape (samples, δ, β).
 
-        A column of `betas` is either all `BASELINE` or has none of it.
+        The first column of `betas` may be all `BASELINE`, and no other has it.
         """
-        knows_beta = rule_of(learner).knows_beta
+        knows_beta = rule_of(learner).knows_beta or self._setup.safety_filter.knows_beta
         if not knows_beta and self._lanes_would_idle(samples, betas):
             apart = self.sweep(samples, learner, np.repeat(deltas, betas.shape[1]).tolist(), betas.reshape(-1, 1))
             return Outcomes._make(np.reshape(apart, (len(apart), len(samples), *betas.shape)))
@@ -49,9 +58,10 @@ class Simulator:
             return self._launch(samples, learner, deltas, betas)[0]
         outcomes = Outcomes.empty(len(samples), *betas.shape)
         for level, arm in np.ndindex(betas.shape):
-            alone, _ = self._launch(samples, learner, [deltas[level]], betas[level, arm].reshape(1, 1))
+            arms = [0, arm] if arm and betas[level, 0] == BASELINE else [arm]  # each is compared with the baseline
+            alone, _ = self._launch(samples, learner, [deltas[level]], betas[level, arms][None])
             for column, values in zip(outcomes, alone, strict=True):
-                column[:, level, arm] = values.ravel()
+                column[:, level, arm] = values[:, 0, -1]
         return outcomes
 
     def trace(self, samples: Samples, learner: Learner, delta: float, beta: float) -> Trace:
@@ -60,7 +70,9 @@ class Simulator:
         columns = np.arange(loop.M.inputs + len(self._forms.inner.rows))
         signals, outcomes, state = self._traced(samples, learner, delta, beta, columns)
         statistics = {name: value.item() for name, value in outcomes._asdict().items()}
-        diverged_step, _, _ = map(statistics.pop, ("diverged_step", "settled_performance", "had_excess"))
+        diverged_step, *_ = map(
+            statistics.pop, ("diverged_step", "settled_performance", "had_excess", "running_amplification_db")
+        )
         return Trace(
             **named_signals(loop, *np.split(signals, [loop.M.inputs], axis=1)),
             theta=state.zeta[:, 0].reshape(loop.n_r, -1).copy(),
@@ -97,7 +109,7 @@ class Simulator:
         """Tell whether a run of several stretches would have too many states to keep between them."""
         if samples.signals.steps <= self._stretch:
             return False
-        state = self._initial_state(learner, samples.shapes.A.shape[1], 0)
+        state = self._initial_state(learner, samples.shapes.A.shape[1], BASELINE)
         return state.memory.array.nbytes * betas.size * len(samples) > _SAVED_LIMIT * LANES
 
     def _launch(
@@ -116,8 +128,10 @@ class Simulator:
         case = np.minimum(np.arange(-(-count // LANES) * LANES), count - 1).reshape(-1, LANES)
         level, sample = np.divmod(case, len(samples))
         slots = 0 if length == steps else 1 + arms
-        model = kept_with(self._forms, "laid out", self._model)._replace(effort=lay_out(self._effort(learner)))
-        state = self._initial_state(learner, samples.shapes.A.shape[1], betas[0, 0])
+        model = kept_with(self._forms, "laid out", self._model)._replace(
+            effort=lay_out(self._effort(learner)), fading=self._setup.safety_filter.fading
+        )
+        state = self._initial_state(learner, samples.shapes.A.shape[1], betas[0, -1])
         saved = lane_zeros(3 + len(case) * slots, len(state.memory), any_length=True)
         results = lane_zeros(len(case) * arms, len(state.tally.totals), any_length=True)
         thresholds = self._setup.threshold(samples.peaks())
@@ -151,7 +165,7 @@ class Simulator:
         totals = results.array.reshape(len(case), arms, -1, LANES).transpose(2, 0, 3, 1)
         totals = totals.reshape(len(totals), -1, arms)[:, :count]
         totals = totals.reshape(len(totals), len(deltas), len(samples), -1).swapaxes(1, 2)
-        return self._outcomes(totals, steps), state
+        return self._outcomes(totals, steps, betas), state
 
     def _model(self) -> kernel.Model:
         loop, inner, outer = self._loop, self._forms.inner, self._forms.outer
@@ -167,6 +181,7 @@ class Simulator:
             s=shape_only(loop.n_s),
             q_and_d=shape_only(loop.n_q + loop.n_d),
             actuator=lay_out_limits(self._setup.actuator),
+            fading=math.nan,
             places=table([place.start for place in (*map(loop.at, kernel.PLACED), at_plant_input(loop))]),
         )
 
@@ -190,6 +205,7 @@ class Simulator:
             trace=lane_zeros(steps * tracing, loop.M.inputs + len(self._forms.inner.rows), any_length=True),
             tracing=tracing,
             commands=lane_zeros(steps, loop.n_r, any_length=True),
+            baseline=lane_zeros(steps, any_length=True),
         )
 
     def _effort(self, learner: Learner) -> ModalForm:
@@ -208,7 +224,7 @@ class Simulator:
         totals = [-1.0 if index == tally.DIVERGED_STEP else 0.0 for index in range(len(Outcomes._fields))]
 
         def state(arena: Arena) -> kernel.State:
-            run = Start(n=n, weight=self._weight, beta=float(beta), arena=arena)
+            run = Start(n=n, weight=self._weight, beta=float(beta), has_actuator=bool(loop.n_e), arena=arena)
             return kernel.State(
                 x_delta=arena.take(delta_states + loop.n_u),
                 x_inner=arena.take(inner.size),
@@ -225,6 +241,7 @@ class Simulator:
                 safety_filter=start(safety_filter, run),
                 tally=tally.Tally(
                     **{name: tally.Spread(arena.take(size), arena.take(size)) for name, size in spreads.items()},
+                    running=arena.take(1),
                     totals=arena.take(len(totals), initial=totals),
                 ),
                 memory=arena.whole(),
@@ -232,7 +249,7 @@ class Simulator:
 
         return Arena.holding(state)
 
-    def _outcomes(self, totals: Array, steps: int) -> Outcomes:
+    def _outcomes(self, totals: Array, steps: int, betas: Array) -> Outcomes:
         step = totals[tally.DIVERGED_STEP]
         diverged = step >= 0
         z_diverged = diverged & (self._loop.n_z > 0)
@@ -254,6 +271,7 @@ class Simulator:
             actuator_saturation=np.where(active_steps > 0, totals[tally.STEPS_AT_A_LIMIT], 0)
             / np.maximum(active_steps, 1),
             had_excess=totals[tally.HAD_EXCESS],
+            running_amplification_db=amplification_in_db(totals[tally.AMPLIFICATION], betas),
         )
 
 

@@ -24,12 +24,13 @@ class Tally(NamedTuple):
     z: Spread
     z_settled: Spread
     effort: Spread  # of the plant's input
+    running: Block  # (1,): the running energy of y
     totals: Block  # indexed as below
 
 
 VARIANCE_BEFORE, VARIANCE_AFTER, PEAK, DIVERGED_STEP, CLIPPED_STEPS = range(5)
 VARIANCE_OF_EFFORT, PEAK_OF_EFFORT, ENERGY, VARIANCE_SETTLED = range(5, 9)
-VARIANCE_OF_Z, VARIANCE_OF_Z_SETTLED, STEPS_AT_A_LIMIT, HAD_EXCESS = range(9, 13)
+VARIANCE_OF_Z, VARIANCE_OF_Z_SETTLED, STEPS_AT_A_LIMIT, HAD_EXCESS, AMPLIFICATION = range(9, 14)
 
 
 @inlined
@@ -62,6 +63,20 @@ def count_settled(tally: Tally, y: Block, z: Block, steps_past_halfway: int) -> 
     if steps_past_halfway >= 0:
         _accumulate(tally.settled, y, 1.0 / (steps_past_halfway + 1))
         _accumulate(tally.z_settled, z, 1.0 / (steps_past_halfway + 1))
+
+
+@inlined
+def running_energy(tally: Tally, y: Block, fading: float) -> Lanes:
+    """Take in a step, and return Σ ρᵏ⁻ʲ|yⱼ|²."""
+    tally.running[0] = add_dot(fading * tally.running[0], y, y, 0)
+    return tally.running[0]
+
+
+@inlined
+def count_amplification(tally: Tally, ratio: Lanes, alive: Mask) -> None:
+    """Keep the largest ratio of the running energy to the baseline's. NaN, as from 0/0, does not count."""
+    most = tally.totals[AMPLIFICATION]
+    tally.totals[AMPLIFICATION] = where(alive & (ratio > most), ratio, most)
 
 
 @inlined

@@ -15,6 +15,7 @@ from afdr_core import (
     OGD,
     RLS,
     Actuator,
+    AmplificationFilter,
     ConstrainedRLS,
     Disturbance,
     EnergyFilter,
@@ -26,9 +27,10 @@ from afdr_core import (
 )
 from afdr_core.simulation.outcome import BASELINE
 from afdr_core.simulation.plain_loop import PlainSimulator
+from afdr_core.trusted.realisation import from_impulse
 from pipeline import Study
 from tests.rigs import CHANNELS, rig_parts
-from tests.support import mimo_parts, paper_study, random_system
+from tests.support import mimo_parts, paper_study, random_system, room
 
 SISO = [RLS(8, initial_covariance=1e4), RLS(8, forgetting=0.98), OGD(8), NLMS(8), ConstrainedRLS(8, forgetting=0.999)]
 MIMO = [RLS(3, forgetting=0.995), OGD(3), NLMS(3), ConstrainedRLS(3, iterations=3)]
@@ -90,6 +92,27 @@ def test_the_energy_filter_in_mimo(weight, learner):
     assert (outcomes.saturation[..., 1] > 0).all()
 
 
+def test_the_amplification_filter():
+    settings = {"duration": 3, "switch_on": 1.5, "samples": 3, "beta": [0, 0.02, 0.9], "delta": [0, 3e-4]}
+    outcomes = both(paper_study(learner=RLS(8, effort=0.3), filter=AmplificationFilter(1.2, memory=1), **settings))
+    assert (outcomes.saturation[..., 2] > 0).all() and (outcomes.running_amplification_db[..., :3] < 1.6).all()
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize("learner", [OGD(3, step_size=1e30), ConstrainedRLS(2)])
+def test_the_amplification_filter_in_mimo_with_feedthrough(learner):
+    chosen = AmplificationFilter(1.01, control.tf([1, -0.8], [1, 0.3], 0.01), memory=0.2)
+    outcomes = both(small(interconnect(*mimo_parts(), injection="input"), learner, filter=chosen, switch_on=0.05))
+    assert (outcomes.saturation[..., 1] > 0).all()
+
+
+@pytest.mark.extended
+def test_the_amplification_filter_on_a_long_path():
+    loop = interconnect(from_impulse(room(300), 0.01), 0, injection="input")
+    outcomes = both(small(loop, NLMS(4, step_size=1.5), filter=AmplificationFilter(1.05), duration=4))
+    assert (outcomes.saturation[..., 1] > 0).all()
+
+
 def test_a_lone_sample_gives_each_beta_a_lane_and_the_same_numbers():
     plan = paper_study(learner=SISO[0], duration=3, switch_on=1.5, samples=8, beta=[1], delta=[0, 3e-4])._plan
     arguments = SISO[0], plan.grid.deltas, np.array([[0.5, 2, np.inf], [0.1, 1, 50]])
@@ -108,6 +131,7 @@ def test_a_lone_sample_gives_each_beta_a_lane_and_the_same_numbers():
             {"filter": EnergyFilter(), "true_plants": [rig_parts()[1]]},
         ),
         ({"injection": "input", "form": "output_multiplicative"}, NLMS(3), {}),
+        ({"structure": "feedforward"}, NLMS(2), {"filter": AmplificationFilter(1.05), "true_plants": [rig_parts()[1]]}),
         pytest.param({"structure": "feedback"}, ConstrainedRLS(2), {}, marks=pytest.mark.slow),
         pytest.param({"injection": "input"}, OGD(3), {"true_plants": [rig_parts()[1]]}, marks=pytest.mark.slow),
     ],
@@ -178,8 +202,10 @@ def test_sharing_between_arms_changes_no_bit(design):
     simulator = plan.simulators
     together = np.array(simulator.sweep(samples, learner, plan.grid.deltas, plan.grid.arms))
     for level, arm in np.ndindex(plan.grid.arms.shape):
-        alone = simulator.sweep(samples, learner, [plan.grid.deltas[level]], plan.grid.arms[level, arm].reshape(1, 1))
-        assert np.array_equal(np.array(alone)[..., 0, 0], together[..., level, arm], equal_nan=True)
+        for arms in {(arm,), tuple(sorted({0, arm}))}:  # without a baseline, there is no amplification
+            alone = simulator.sweep(samples, learner, [plan.grid.deltas[level]], plan.grid.arms[level, arms][None])
+            fields = slice(-1 if arms[0] else None)
+            assert np.array_equal(np.array(alone)[fields, :, 0, -1], together[fields, :, level, arm], equal_nan=True)
 
 
 @pytest.mark.parametrize("steps", [150, 151, 70_001])

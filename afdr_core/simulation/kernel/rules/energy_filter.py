@@ -44,7 +44,7 @@ def start(safety_filter: ValidatedEnergyFilter, run: Start) -> Budget:
 
 
 @implements(observe)
-def _observe(state: Budget, s: Block, k: int) -> None:
+def _observe(state: Budget, s: Block, w_hat: Block, y: Block, k: int) -> None:
     state.sums[_EARNED] = add_dot(state.fading * state.sums[_EARNED], s, s, 0)
     state.sums[_SPENT] *= state.fading
 

@@ -25,7 +25,7 @@ def start(safety_filter: ValidatedPeakFilter, run: Start) -> Peak:
 
 
 @implements(observe)
-def _observe(state: Peak, s: Block, k: int) -> None:
+def _observe(state: Peak, s: Block, w_hat: Block, y: Block, k: int) -> None:
     rounds, taps, newest = state.rounds, len(state.rounds) - 1, broadcast(0.0)
     place = k % taps
     if place == 0:

@@ -21,7 +21,8 @@ class Start(NamedTuple):
 
     n: Sizes
     weight: ModalForm  # the safety filter's W
-    beta: float  # of the first arm, which is the only one for a learner that knows β
+    beta: float  # of the last arm, which is the only adaptive one for a rule that knows β
+    has_actuator: bool
     arena: Arena
 
 
@@ -36,8 +37,11 @@ def learn(state: Any, regressors: Block, targets: Block, zeta: Block, window: Bl
 
 
 @by_type
-def observe(state: Any, s: Block, k: int) -> None:
-    """Show step k's s to the safety filter. That starts at time 0, where the arms still share one state."""
+def observe(state: Any, s: Block, w_hat: Block, y: Block, k: int) -> None:
+    """Show step k to the safety filter. That starts at time 0, where the arms still share one state.
+
+    y is still without any feedthrough from this step's r.
+    """
 
 
 @by_type
