@@ -25,8 +25,8 @@ HAS_CPP = "ziglang" in CC or shutil.which("c++")
 _CORTEX_M4 = ["-mcpu=cortex-m4", "-mthumb", "-mfloat-abi=hard", "-mfpu=fpv4-sp-d16", "--specs=rdimon.specs"]
 
 
-def exported(study, beta, folder, precision="double", prefix="afdr"):
-    design = design_of(plan_of(study), beta, None, None, PRECISIONS[precision])
+def exported(study, beta, folder, precision="double", prefix="afdr", no_learner=False):
+    design = design_of(plan_of(study), beta, None, None, PRECISIONS[precision], no_learner)
     write(sources.sources(design, "a test", prefix)[0], Path(folder), prefix)
     return design
 
@@ -103,6 +103,17 @@ class Compiled:
         self.status = self._library.afdr_step(self.memory.ctypes, y.ctypes, int(active), r.ctypes)
         self.clipped = self.status == 1
         return r.astype(float)
+
+    def limit(self, y, wanted, active=True):
+        y, r = np.array(y, self._dtype, ndmin=1), np.array(wanted, self._dtype, ndmin=1)
+        self.status = self._library.afdr_limit(self.memory.ctypes, y.ctypes, r.ctypes, int(active), r.ctypes)
+        self.clipped = self.status == 1
+        return r.astype(float)
+
+    def estimate(self, y):
+        y, w = np.array(y, self._dtype, ndmin=1), np.full(self._outputs, np.nan, self._dtype)
+        self._library.afdr_estimate(self.memory.ctypes, y.ctypes, w.ctypes)
+        return w.astype(float)
 
     def applied(self, excess):
         self._library.afdr_applied(self.memory.ctypes, np.array(excess, self._dtype, ndmin=1).ctypes)

@@ -4,12 +4,15 @@ from pathlib import Path
 
 from pipeline.cli.printing import print_text
 from pipeline.export.firmware import Export, verdict
+from pipeline.report.amplification_words import NOT_QUIET, in_db
 from pipeline.report.words import LINEAR_NOTE
 
 
 def print_export(export: Export, out: Path, precision: str, prefix: str, saturates: bool) -> None:
     if export.certified:  # otherwise it has been said as a warning
         print_text(verdict(export.beta, export.certificate, precision) + f" {LINEAR_NOTE}" * saturates)
+        bound_db = export.certificate.amplification_bound_db(export.beta)
+        print_text(NOT_QUIET if bound_db is None else f"Its amplification bound is {in_db(bound_db)}.")
     print_text(f"It needs {export.memory}. A step takes {export.operations}.")
     print(f"Wrote {', '.join(file.name for file in export.files)} to {out}")
     print(f"Next: read {prefix}.h, and run {prefix}_selftest.c on the target.")

@@ -1,5 +1,6 @@
 """The model and the weight as the device holds them: rounded coefficients, in the cheapest basis that serves."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -8,14 +9,29 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from afdr_core import InputError, System
+from afdr_core.controller.filters.amplification_filter import (
+    Factor,
+    ValidatedAmplificationFilter,
+    both_paths,
+    charged_gain,
+    factorised,
+)
 from afdr_core.heuristics.delay_lines import has_long_delay_line
 from afdr_core.heuristics.poles import poles_of
 from afdr_core.simulation.kernel.forms import modal_form
 from afdr_core.support.checks import Array
 from afdr_core.systems.responses import frequency_response
-from afdr_core.trusted.balls import Ball
+from afdr_core.trusted.balls import Ball, hstack
 from afdr_core.trusted.norms import row_norms
-from afdr_core.trusted.state_space import from_enclosure, inverse, series, sparse_matrix, state_matrix, static_gain
+from afdr_core.trusted.state_space import (
+    enclosure,
+    from_enclosure,
+    inverse,
+    series,
+    sparse_matrix,
+    state_matrix,
+    static_gain,
+)
 from pipeline.export.precision import Precision
 
 # ---- A linear system ----
@@ -149,7 +165,7 @@ def rounded_table(system: System, precision: Precision) -> Table:
     )
 
 
-# ---- The energy filter's weight ----
+# ---- The filter's weight ----
 # The filter must find the command r that gives a chosen W r. In this form that is a subtraction. A stored inverse would
 # be rounded apart from W, and where W spans a wide range, that alone can make the filter unstable.
 
@@ -214,3 +230,38 @@ def rounded_weight(W: System, precision: Precision) -> Weight:
 def _entry_norms(system: System) -> Array:
     """Return a matrix of lower bounds, and one of upper bounds."""
     return np.stack([row_norms(system[:, [i]], tail_share=1e-4) for i in range(system.inputs)], axis=2)
+
+
+# ---- The amplification filter's factor ----
+
+
+@dataclass(frozen=True, eq=False)
+class RoundedFactor:
+    """V r = G (r + F x), where x has the estimator's states and then the weight's. So V has no states of its own."""
+
+    tables: dict[str, Table]  # F in two parts, and G. A part that is 0 is left out
+    exact: Factor  # the same numbers, for the Python controller
+    root_of_share: float
+
+
+def rounded_factor(
+    estimator: Table,
+    n_y: int,
+    weight: Weight,
+    beta: float,
+    safety_filter: ValidatedAmplificationFilter,
+    precision: Precision,
+) -> RoundedFactor:
+    """Factorise in the device's own basis, round the result, and prove its gain for those numbers."""
+    gamma, (A, B, C, D) = safety_filter.settings.gamma, enclosure(estimator.system)
+    a = precision.rounded_down(math.sqrt((gamma - 1) * (gamma + 1)))  # so γ is at most the one that was proved
+    paths = both_paths(from_enclosure(A, B, C[:n_y], D[:n_y], estimator.dt), weight.system)
+    F, G = factorised(paths, beta / a, safety_filter.growth)
+    parts = {"FROM_MODEL": F[:, : estimator.states], "FROM_WEIGHT": F[:, estimator.states :], "FACTOR": G}
+    tables = {name: rounded_table(static_gain(part, paths.dt), precision) for name, part in parts.items() if part.size}
+    *of_F, of_G = (enclosure(table.system).D for table in tables.values())
+    F_ball = hstack(np.zeros((len(G), 0)), *of_F)
+    gain = charged_gain(paths, F_ball, of_G, beta, a, safety_filter.growth)
+    root = precision.rounded_down(beta / (gamma * gain))
+    tables = {name: table for name, table in tables.items() if len(table.values)}
+    return RoundedFactor(tables, Factor(paths, F_ball.mid, of_G.mid, a, share=root**2), root)

@@ -4,10 +4,11 @@ import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from afdr_core import Certificate, InputError, Learner, System
+from afdr_core import OGD, Certificate, InputError, Learner, System
 from afdr_core.certification.certificate import lowest_limit
 from afdr_core.certification.proofs import LOOSE_BOUNDS
 from afdr_core.controller.device import Sizes
+from afdr_core.controller.filters.amplification_filter import ValidatedAmplificationFilter
 from afdr_core.controller.filters.safety_filter import FilterContext, SafetyFilter
 from afdr_core.controller.learners.rule import LearningRule, rule_of
 from afdr_core.controller.safe_controller import why_y_is_not_enough
@@ -17,7 +18,7 @@ from afdr_core.model.true_plants import LoopSet
 from afdr_core.support.checks import check_number
 from afdr_core.trusted.loop import Loop
 from afdr_core.trusted.stability import is_proved_stable
-from pipeline.export.coefficients import Table, Weight, cheapest_table, rounded_weight
+from pipeline.export.coefficients import RoundedFactor, Table, Weight, cheapest_table, rounded_factor, rounded_weight
 from pipeline.export.precision import Precision
 from pipeline.plan.plan import Plan
 from pipeline.support.display import limit, listing
@@ -31,7 +32,7 @@ class Design:
     precision: Precision
     beta: float
     delta: float
-    learner_name: str
+    learner_name: str | None  # None for the filter alone
     known: Table  # the estimator, from r and any e
     stated_weight: Weight  # which is SISO if the study's is
 
@@ -72,6 +73,21 @@ class Design:
         return self.plan.setup.safety_filter.on_device(self.stated_weight.system, context)
 
     @cached_property
+    def factor(self) -> RoundedFactor | None:
+        """The amplification filter's, which `safety_filter` then runs too."""
+        if not isinstance(safety_filter := self.safety_filter, ValidatedAmplificationFilter):
+            return None
+        factor = rounded_factor(
+            self.estimator, self.plan.loop.n_y, self.weight, self.beta, safety_filter, self.precision
+        )
+        safety_filter.use_factor(self.beta, factor.exact)
+        return factor
+
+    @property
+    def amplification_bound_db(self) -> float | None:
+        return self.certificate.amplification_bound_db(self.beta)
+
+    @cached_property
     def certificate(self) -> Certificate:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", LOOSE_BOUNDS)  # the allowance for the device's rounding makes them so
@@ -81,7 +97,11 @@ class Design:
 
     @property
     def learner(self) -> Learner:
-        return self.plan.learners[self.learner_name]
+        """Without one, a stand-in gives the length of the window. Only the peak filter needs more than one sample."""
+        if self.learner_name is not None:
+            return self.plan.learners[self.learner_name]
+        longest = max(each.taps for each in self.plan.learners.values())
+        return OGD(1 if self.plan.setup.safety_filter.is_weighted else longest, step_size=1.0)
 
     @property
     def rule(self) -> LearningRule:
@@ -101,12 +121,16 @@ class Design:
         return self.is_proved and self.beta < lowest_limit(self.certificate)
 
 
-def design_of(plan: Plan, beta: float, delta: float | None, learner: str | None, precision: Precision) -> Design:
+def design_of(
+    plan: Plan, beta: float, delta: float | None, learner: str | None, precision: Precision, no_learner: bool = False
+) -> Design:
     """Round a design, to be certified at `delta` or else at the study's largest δ. The weight stays the study's."""
+    if no_learner and learner is not None:
+        raise InputError("names a learner, but the filter alone was asked for; leave out one of the two", "learner")
     check_number(beta, "beta", least=0)
     delta = max(plan.grid.deltas) if delta is None else delta
     check_number(delta, "delta", least=0)
-    learner_name = _chosen_learner(plan, learner)
+    learner_name = None if no_learner else _chosen_learner(plan, learner)
     check_loop(plan.loop)
     return Design(
         plan=plan,

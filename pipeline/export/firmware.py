@@ -63,6 +63,7 @@ def export_c(
     precision: str = "double",
     prefix: str = "afdr",
     allow_uncertified: bool = False,
+    no_learner: bool = False,
 ) -> Export:
     """Write a certified design as C99, with a self-test to run on the target, as `afdr export` does.
 
@@ -86,6 +87,8 @@ def export_c(
         Begins the names of the files, types and functions.
     allow_uncertified : bool
         Export a β that has no proof, with a warning. The header then says so.
+    no_learner : bool
+        Write the estimator and the safety filter alone, for a learner of your own. `Limiter` is the same in Python.
 
     Returns
     -------
@@ -103,7 +106,7 @@ def export_c(
     check_options(out, precision, prefix)
     if learner is not None and not isinstance(learner, str):
         check_choice(learner, list(plan.learners), "learner")
-    design = design_of(plan, beta, delta, learner, PRECISIONS[precision])
+    design = design_of(plan, beta, delta, learner, PRECISIONS[precision], no_learner)
     try:
         if not allow_uncertified:
             require_certified(design)

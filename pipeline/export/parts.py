@@ -4,12 +4,16 @@ import math
 from dataclasses import dataclass, field
 from functools import singledispatch
 
+import numpy as np
+
 from afdr_core import InputError, Learner
 from afdr_core.controller.device import Field, Operations, Sizes
+from afdr_core.controller.filters.amplification_filter import ValidatedAmplificationFilter
 from afdr_core.controller.filters.energy_filter import ValidatedEnergyFilter
 from afdr_core.controller.filters.peak_filter import ValidatedPeakFilter
 from afdr_core.controller.filters.safety_filter import SafetyFilter
 from afdr_core.controller.learners.rule import LEARNERS, BuiltInRule, Rounding, rule_of
+from afdr_core.support.checks import Array
 from afdr_core.trusted.loop import Loop
 from pipeline.export.coefficients import Table, rounded_weight
 from pipeline.export.design import Design, check_loop, estimator_of, rounded_model
@@ -33,34 +37,44 @@ class Part:
     tables: dict[str, Table] = field(default_factory=dict)
     # The powers that it forms, each with the gain from s to its signal.
     powers: dict[str, float] = field(default_factory=dict)
+    # For a filter: from rest, the first command is at most this gain times the size of these estimates.
+    first_step: tuple[float, range] = (0.0, range(0))
 
 
 def _frame(design: Design, n: Sizes) -> Part:
-    """Describe what every design has: the internal model, the filtered-x regressors and the FIR filter."""
+    """Describe the internal model and, with a learner, the filtered-x regressors and the FIR filter."""
     copies, estimator, model, weight = n.n_r * n.n_s, design.estimator, design.model, design.weight.shape
     fields = [
-        Field("theta", (n.size,), "the FIR filter, a row for each command", is_sum=True),
         Field("window", (n.width,), "the FIR filter's delay line, newest input first"),
         Field("model", (estimator.states + n.n_r,), "the estimator's copy of the model"),
         Field("effect", (n.n_y + n.n_x,), "its latest output, such as T r"),
         Field("estimate", (n.n_y + n.n_x,), "the latest measurement, less that"),
-        Field("regressors", (n.rows, n.size), "the window, filtered"),
-        Field("through_model", (copies, model.states + n.n_r), "the copies of T that filter it"),
-        Field("scratch", (max(estimator.states, model.states, weight.states, n.size),), "for use within a step"),
     ]
-    multiplications = len(estimator.values) + copies * len(model.values) + n.size + n.n_y + n.n_x
+    scratch = Field("scratch", (max(estimator.states, model.states, weight.states, n.size),), "for use within a step")
+    settings, multiplications = {"BETA": design.beta}, len(estimator.values) + n.n_y + n.n_x
+    tables = {"MODEL": model, "ESTIMATOR": estimator if n.n_x else None, "EXCESS": design.excess}
+    if design.learner_name is None:
+        fields[0] = Field("window", (n.width,), "the latest estimates that the filter goes by, newest first")
+        tables["MODEL"] = None if n.n_x else model
+    else:
+        fields = [
+            Field("theta", (n.size,), "the FIR filter, a row for each command", is_sum=True),
+            *fields,
+            Field("regressors", (n.rows, n.size), "the window, filtered"),
+            Field("through_model", (copies, model.states + n.n_r), "the copies of T that filter it"),
+        ]
+        multiplications += copies * len(model.values) + n.size
     if effort := design.rule.effort:
-        fields.insert(-1, Field("through_weight", (copies, weight.states + n.n_r), "the copies of W that filter it"))
+        fields.append(Field("through_weight", (copies, weight.states + n.n_r), "the copies of W that filter it"))
         multiplications += copies * (len(weight.values) + len(design.weight.gain.values) + n.n_r)
-    settings = {"BETA": design.beta, **({"EFFORT": effort} if effort else {})}
+        settings["EFFORT"] = effort
     if warp := design.rule.basis.warp:
         settings["WARP"] = math.copysign(design.precision.rounded_down(abs(warp)), warp)  # it must not round to 1
         multiplications += (1 + n.rows * n.n_r) * (n.width - n.n_s)
-    tables = {"MODEL": model, "ESTIMATOR": estimator if n.n_x else None, "EXCESS": design.excess}
     return Part(
         template="controller.c",
         settings=settings,
-        fields=_with_carries(fields, design.precision),
+        fields=_with_carries([*fields, scratch], design.precision),
         operations=Operations(multiplications),
         tables={name: table for name, table in tables.items() if table} | (design.weight.tables if effort else {}),
         powers={"the disturbance's power": 1.0},
@@ -71,7 +85,9 @@ def _learner_part(name: str, learner: Learner, precision: Precision, loop: Loop)
     rule = rule_of(learner)
     if not (rule.is_built_in and isinstance(rule, BuiltInRule) and rule.has_c_code):
         kinds = ", ".join(each.kind for each, its in LEARNERS.items() if its.has_c_code)
-        raise InputError(f"{name!r} has no C code; use a learner of one of the kinds {kinds}", "learner")
+        raise InputError(
+            f"{name!r} has no C code; use a learner of one of the kinds {kinds}, or export with --no-learner", "learner"
+        )
     return Part(
         template=f"learners/{rule.module}.c",
         settings=rule.constants(Rounding(precision.setting, precision.smallest)),
@@ -88,7 +104,9 @@ def _filter_part(safety_filter: SafetyFilter, design: Design, n: Sizes) -> Part:
 @_filter_part.register
 def _peak(safety_filter: ValidatedPeakFilter, design: Design, n: Sizes) -> Part:
     fields = [Field("past", (n.width,), "the FIR filter's latest inputs, not warped")] if design.rule.basis.warp else []
-    return Part(template="filters/peak.c", settings={}, fields=fields, operations=Operations(1))
+    return Part(
+        template="filters/peak.c", settings={}, fields=fields, operations=Operations(1), first_step=_from_s(design, n)
+    )
 
 
 @_filter_part.register
@@ -107,6 +125,54 @@ def _energy(safety_filter: ValidatedEnergyFilter, design: Design, n: Sizes) -> P
         ),
         tables=design.weight.tables,
         powers={"β² times the disturbance's power": design.beta},
+        first_step=_from_s(design, n),
+    )
+
+
+def _from_s(design: Design, n: Sizes) -> tuple[float, range]:
+    return design.beta * _inverse_gain(design.weight.system.D), range(n.first_s, n.first_s + n.n_s)
+
+
+def _inverse_gain(matrix: Array) -> float:
+    return float(np.linalg.norm(np.linalg.inv(matrix), 2))
+
+
+@_filter_part.register
+def _amplification(safety_filter: ValidatedAmplificationFilter, design: Design, n: Sizes) -> Part:
+    precision, shape, factor = design.precision, design.weight.shape, design.factor
+    assert factor is not None
+    # Each step rounds the budget three times. It fades by more than that, so the stated memory is never exceeded.
+    fading = min(safety_filter.fading * (1 - 4 * precision.roundoff), 1 - _LEAST_FADING * precision.roundoff)
+    a, has_weight = factor.exact.a, "FROM_WEIGHT" in factor.tables
+    fields = [Field("energy", (), "what V r may still spend")]
+    if has_weight:
+        fields.append(Field("weight", (shape.states + n.n_r,), "the filter's copy of W"))
+    if design.excess:
+        fields += [
+            Field("missed_model", (design.estimator.states + n.n_r,), "a copy of the model for the actuator's excess"),
+            Field("missed", (n.n_y + n.n_x,), "its latest output, which is part of `effect`"),
+            Field("has_missed", (), "1 once there has been an excess, and that copy runs"),
+        ]
+    to_states = int(shape.starts[shape.states]) * has_weight
+    multiplications = to_states + sum(len(each.values) for each in factor.tables.values())
+    return Part(
+        template="filters/amplification.c",
+        settings={
+            "FADING": precision.rounded_down(fading),
+            "MOST_ENERGY": precision.largest,
+            "ALLOWANCE": a,
+            "INVERSE_ALLOWANCE": precision.setting(1 / a, "1/√(γ² - 1)"),
+            "ROOT_OF_SHARE": factor.root_of_share,
+        },
+        fields=fields,
+        operations=Operations(
+            multiplications + len(factor.tables["FACTOR"].values) + 3 * n.n_r + 5 * n.n_y + 3,
+            divisions=1,
+            square_roots=2,
+        ),
+        tables=factor.tables | ({"SHAPE": shape} if has_weight else {}),
+        powers={"β² times the disturbance's power": design.beta, "the filter's income": (a + 1 / a) * design.beta},
+        first_step=(factor.root_of_share * a * _inverse_gain(factor.exact.G), range(n.n_y)),
     )
 
 
@@ -121,10 +187,11 @@ def _with_carries(fields: list[Field], precision: Precision) -> list[Field]:
 
 
 def parts_of(design: Design) -> list[Part]:
-    """Return the frame, the learner's part and the filter's. They need no proof."""
+    """Return the frame, the part of any learner, and the filter's. They need no certificate."""
+    learners = [] if design.learner_name is None else [design.learner_name]
     return [
         _frame(design, design.sizes),
-        _learner_part(design.learner_name, design.learner, design.precision, design.plan.loop),
+        *(_learner_part(name, design.learner, design.precision, design.plan.loop) for name in learners),
         _filter_part(design.plan.setup.safety_filter, design, design.sizes),
     ]
 

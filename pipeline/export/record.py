@@ -6,18 +6,20 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
+from afdr_core.certification import filtered_x
 from afdr_core.model.actuator import why_excess_is_unknown
 from afdr_core.model.nyquist import STABLE, UNDECIDED, UNSTABLE
 from afdr_core.model.tolerances import ends_of
 from pipeline.export.coefficients import Table
 from pipeline.export.design import Design
 from pipeline.export.parts import Part
+from pipeline.report.amplification_words import NOT_QUIET, proved_amplification
 from pipeline.report.box_words import about_the_box, box_warning
 from pipeline.report.wiring import wiring_in_words
 from pipeline.report.words import ESTIMATE, uncertainty_in_words
 from pipeline.storage.document import certificate_document, uncertainty_document
 from pipeline.storage.resume import study_id
-from pipeline.support.display import count, limit, listing, round_down
+from pipeline.support.display import bound, count, limit, listing, round_down
 
 Record = dict[str, str | list[str]]
 """One or more paragraphs for each heading. They hold users' text as it is."""
@@ -33,23 +35,24 @@ _INNER_LOOPS = {
 
 def record(design: Design, source: str, parts: Sequence[Part], tables: Sequence[Table]) -> Record:
     plan, found = design.plan, design.certificate
-    learner: Any = design.learner
-    settings = [f"{name} {value:.7g}" for name, value in asdict(learner).items() if name != "name"]
-    named = "" if design.learner_name == learner.kind else f"{design.learner_name}: "
     paragraphs: Record = {
+        **({} if design.amplification_bound_db is None else {"Bound": _amplification(design)}),
         "Study": f"{plan.stated.name}, from {source}. The checksum of its models and settings is {study_id(plan)}",
-        "Learner": f"{named}{learner.kind}, {', '.join(settings)}",
-        "Filter": design.safety_filter.settings.kind,
+        "Learner": _learner(design),
+        "Filter": design.safety_filter.settings.kind + _filter_settings(design),
         "beta": f"{design.beta:.7g}",
         "beta*": f"{limit(found.beta_star, 7)} at delta = {found.delta:g}, for the rounded numbers in this code",
         "Plants": _plants(design),
         "Proved" if design.is_certified else "NOT CERTIFIED": _proof(design),
     }
+    if design.amplification_bound_db is None:
+        paragraphs["No bound"] = NOT_QUIET.replace("`", "")
     if plan.stated.fitted:
         paragraphs["Estimate"] = ESTIMATE
     if found.worst_found is not None:
         paragraphs["Tolerances"] = _spelt_out(about_the_box(certificate_document(found)))
-    if doubts := list(filter(None, [poor_bound(design), _spelt_out(beyond_the_box(design))])):
+    diverging = filtered_x.in_words(found.filtered_x_fails_hz)
+    if doubts := list(filter(None, [poor_bound(design), _spelt_out(beyond_the_box(design)), _spelt_out(diverging)])):
         paragraphs["Warning"] = doubts
     if found.measured:
         paragraphs["Checked"] = measured_in_words(design)
@@ -62,8 +65,42 @@ def record(design: Design, source: str, parts: Sequence[Part], tables: Sequence[
         "Memory": f"{_state_bytes(design, parts):,} bytes of state, and {_table_bytes(design, tables):,} of tables",
         "One step": f"at most {sum(part.operations.multiplications for part in parts):,} multiply-adds, "
         f"{count(sum(part.operations.divisions for part in parts), 'division')} and "
-        f"{count(sum(part.operations.square_roots for part in parts), 'square root')}",
+        f"{count(sum(part.operations.square_roots for part in parts), 'square root')}{_after_an_excess(design)}",
     }
+
+
+def _learner(design: Design) -> str:
+    learner: Any = design.learner
+    if design.learner_name is None:
+        window = (
+            "" if design.safety_filter.is_weighted else f". The filter goes by the last {count(learner.taps, 'sample')}"
+        )
+        return f"none: this is the filter alone, and all that is proved holds for any learner in front of it{window}"
+    settings = [f"{name} {value:.7g}" for name, value in asdict(learner).items() if name != "name"]
+    named = "" if design.learner_name == learner.kind else f"{design.learner_name}: "
+    return f"{named}{learner.kind}, {', '.join(settings)}"
+
+
+def _filter_settings(design: Design) -> str:
+    settings = design.safety_filter.settings
+    return "" if design.factor is None else f", gamma {settings.gamma:.7g}, memory {settings.memory:.7g} s"
+
+
+def _amplification(design: Design) -> str:
+    if not design.is_certified:
+        return "None: amplification_bound_db is not finite, since beta is not certified."
+    bound_db = design.amplification_bound_db
+    assert bound_db is not None
+    claim = proved_amplification(bound_db, design.safety_filter.settings.memory, "the plants below", design.delta)
+    return _spelt_out(f"amplification_bound_db = {bound(bound_db, 4)}: {claim}")
+
+
+def _after_an_excess(design: Design) -> str:
+    if design.factor is None or design.excess is None:
+        return ""
+    return (
+        f". Once it has been told of an actuator's excess, it takes {len(design.estimator.values):,} multiply-adds more"
+    )
 
 
 def beyond_the_box(design: Design) -> str:
@@ -71,7 +108,7 @@ def beyond_the_box(design: Design) -> str:
 
 
 def _spelt_out(text: str) -> str:
-    return text.replace("β", "beta").replace("δ", "delta")
+    return text.replace("β", "beta").replace("δ", "delta").replace("Δ", "Delta").replace("°", " degrees")
 
 
 def _saturation(design: Design) -> str:
@@ -139,20 +176,21 @@ def _proof(design: Design) -> str:
         return (
             "beta is not below the limit on a measured unit, on which the loop may diverge. It was exported on request."
         )
+    scope = "At all times" if design.factor else "Until it is first switched off"
     return (
-        "The loop is stable on these plants, whatever the learner does, and however `active` is switched. Until it is "
-        f"first switched off, the {design.safety_filter.guarantee.norm} of y is at most "
+        f"The loop is stable on these plants, whatever the learner does, and however `active` is switched. {scope}, "
+        f"the {design.safety_filter.guarantee.norm} of y is at most "
         f"{-round_down(-_gain(design, design.beta), 4):g} times the disturbance's."
     )
 
 
 def poor_bound(design: Design) -> str | None:
     """Say so if the proof leaves room for an output that no hardware would survive."""
-    bound, without = _gain(design, design.beta), _gain(design, 0.0)
-    if not (design.is_certified and bound > _FAR_WORSE * without > 0):
+    with_it, without = _gain(design, design.beta), _gain(design, 0.0)
+    if not (design.is_certified and with_it > _FAR_WORSE * without > 0):
         return None
     return (
-        f"Stable is not the same as good. The bound on y is {bound / without:,.0f} times what it is without "
+        f"Stable is not the same as good. The bound on y is {with_it / without:,.0f} times what it is without "
         "adaptation, and a failed learner may come near it. Lower beta, or with the energy filter raise the weight "
         "where it is small."
     )

@@ -14,6 +14,7 @@ from pipeline.export import parts, record
 from pipeline.export.design import Design
 from pipeline.export.folder import TEMPLATES, mark
 from pipeline.export.vectors import vectors_of
+from pipeline.support.display import round_down
 from pipeline.support.versions import installed_versions
 
 _WIDTH = 100
@@ -35,9 +36,10 @@ def check_prefix(prefix: str) -> None:
 def sources(design: Design, source: str, prefix: str) -> tuple[dict[str, str], record.Record]:
     """Return each file's text by its name, and the header's record. `source` says where the study is from."""
     n, precision = design.sizes, design.precision
-    frame, learner, safety_filter = all_parts = parts.parts_of(design)
+    frame, *learners, safety_filter = all_parts = parts.parts_of(design)
     tables = {name: table for part in all_parts for name, table in part.tables.items()}
-    vectors = vectors_of(design)
+    first_gain, first_inputs = safety_filter.first_step
+    vectors = vectors_of(design, first_gain)
     rms = float(np.sqrt(np.mean(vectors.estimates**2)))
     for name, gain in (frame.powers | safety_filter.powers).items():
         precision.setting((gain * rms) ** 2, name)
@@ -53,12 +55,15 @@ def sources(design: Design, source: str, prefix: str) -> tuple[dict[str, str], r
         "n": n,
         "tables": tables,
         "index_type": {2: "short", 4: "int"}[record.index_bytes(list(tables.values()))],
-        "numbers": frame.settings | learner.settings | safety_filter.settings,
+        "numbers": {name: value for part in all_parts for name, value in part.settings.items()},
         "fields": [field for part in all_parts for field in part.fields],
-        "learner": learner.template,
+        "learner": learners[0].template if learners else None,
         "safety_filter": safety_filter.template,
         "vectors": vectors,
-        "first_gain": (first_gain := design.beta * float(np.linalg.norm(np.linalg.inv(design.weight.system.D), 2))),
+        "first_gain": first_gain,
+        "bound_db": design.amplification_bound_db and -round_down(-design.amplification_bound_db, 4),
+        "first_inputs": first_inputs,
+        "keeps_excess_apart": bool(design.factor and design.excess),
         "far_too_much": min(1e6 * (1 + first_gain), precision.largest),
     }
     templates = _templates(precision.literal)

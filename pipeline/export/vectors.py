@@ -1,14 +1,15 @@
 """What the Python controller does with a test signal. The self-test requires the same of the C code."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from afdr_core.controller.adaptation import Adaptation
-from afdr_core.controller.basis import DelayLine
+from afdr_core.controller.adaptation import Learning, Limiting
 from afdr_core.support.checks import Array
-from afdr_core.support.phases import phase
+from afdr_core.support.phases import Phase, phase
 from afdr_core.systems.responses import respond
+from afdr_core.trusted.state_space import state_matrix
 from pipeline.export.design import Design
 
 _STEPS = 600
@@ -24,15 +25,17 @@ class Vectors(NamedTuple):
     estimates: Array
     active: Array
     lost: Array
+    wanted: Array  # by the learner
     r: Array
     excess: Array
     impulse: Array  # (steps, outputs, entries of r and e): the estimator's response
 
 
-def vectors_of(design: Design) -> Vectors:
+def vectors_of(design: Design, first_gain: float) -> Vectors:
     """Return the self-test's inputs, and the commands that are expected of them.
 
-    The signal is the study's own, so that the learner's settings suit it. Noise makes it excite every tap.
+    The signal is the study's own, so that the learner's settings suit it. Noise makes it excite every tap. Without a
+    learner, the commands are noise of a size that the filter, with its `first_gain`, passes only at first.
     """
     plan, loop, rounded, rng = design.plan, design.plan.loop, design.precision.rounded, np.random.default_rng(0)
     d = np.resize(next(plan.sampler.stretches([0], _STEPS)).d[0], (_STEPS, loop.n_d))
@@ -45,37 +48,56 @@ def vectors_of(design: Design) -> Vectors:
     lost = np.isin(range(_STEPS), _LOST)
     for k in _LOST:
         estimates[k] = estimates[k - 1]
-    lines = [each.start(loop.n_s) for each in (design.rule.basis, DelayLine(design.learner.taps))]
-    windows, pasts = (np.array([step(s) for s in estimates[:, loop.at("s", within="estimates")]]) for step in lines)
 
-    controller = Adaptation(design.loops.nominal, design.learner, design.safety_filter, design.beta)
-    r, wanted = np.zeros((2, _STEPS, loop.n_r))
-    with phase("Making the test vectors") as making, np.errstate(all="ignore"):
-        for k in range(_STEPS):
-            if lost[k]:
-                controller.step_without_estimate()
-            else:
-                r[k] = controller.step(estimates[k], active[k])
-                wanted[k] = controller.theta @ windows[k] if active[k] else 0
-            making.done = k / _STEPS
-        steps = _repeatable_steps(design, wanted, pasts * ~lost[:, None], active & ~lost, r)
-
-    units = np.eye(design.known.inputs)
-    impulse = np.stack([respond(design.known.system, np.outer(np.eye(steps, 1), unit)) for unit in units], axis=2)
+    known = design.known.system
+    units = np.eye(known.inputs)
+    impulse = np.stack([respond(known, np.outer(np.eye(_STEPS, 1), unit)) for unit in units], axis=2)
     # Each actuator falls short by enough to move a measurement about as much as the disturbance does.
     gains = np.linalg.norm(impulse[:, :, loop.n_r :] / levels[:, None], axis=(0, 1))
-    excess = rng.standard_normal((steps, len(gains))) / np.where(gains > 0, gains, 1)
-    excess[~np.isin(range(steps), _SATURATED)] = 0
-    return Vectors(estimates[:steps], active[:steps], lost[:steps], r[:steps], rounded(excess), impulse)
+    excess = rng.standard_normal((_STEPS, len(gains))) / np.where(gains > 0, gains, 1)
+    excess = rounded(excess * np.isin(range(_STEPS), _SATURATED)[:, None])
+
+    def limited(commands: Array) -> Array:
+        limiting = Limiting(design.loops.nominal, design.safety_filter, design.beta, design.learner.taps)
+        A, state, r = state_matrix(known), np.zeros(known.states), np.zeros(commands.shape)
+        for k in range(_STEPS):
+            effect = known.C[: loop.n_y] @ state
+            r[k] = (
+                limiting.step_without_estimate()
+                if lost[k]
+                else limiting.step(commands[k], estimates[k], active[k], effect)
+            )
+            state = A @ state + known.B @ np.r_[r[k], excess[k]]
+        return r
+
+    with phase("Making the test vectors") as making, np.errstate(all="ignore"):
+        if design.learner_name is None:
+            size = first_gain * levels.min() * np.geomspace(0.01, 3, _STEPS)[:, None]
+            wanted = rounded(size * rng.standard_normal((_STEPS, loop.n_r)))
+        else:
+            wanted = _learnt_commands(design, estimates, active, lost, making)
+        r = limited(wanted)
+        steps = _repeatable_steps(limited, wanted, r, design.tolerance)
+    return Vectors._make(each[:steps] for each in (estimates, active, lost, wanted, r, excess, impulse))
 
 
-def _repeatable_steps(design: Design, wanted: Array, pasts: Array, active: Array, r: Array) -> int:
+def _learnt_commands(design: Design, estimates: Array, active: Array, lost: Array, making: Phase) -> Array:
+    learning = Learning(design.loops.nominal, design.learner, design.safety_filter.weight, design.beta)
+    wanted = np.zeros((_STEPS, design.plan.loop.n_r))
+    for k in range(_STEPS):
+        if lost[k]:
+            learning.shift_in(estimates[k])
+        else:
+            wanted[k] = learning.step(estimates[k], active[k])
+        making.done = k / _STEPS
+    return wanted
+
+
+def _repeatable_steps(limited: Callable[[Array], Array], wanted: Array, r: Array, tolerance: float) -> int:
     """Return how many steps of the self-test another arithmetic can repeat.
 
     A filter that clips all the time can be chaotic. Stop before a slight change in its commands has grown large.
     """
-    tolerance, limit = design.tolerance, design.safety_filter.start(design.beta)
     nudged = wanted * (1 + tolerance / 1000 * np.random.default_rng(0).standard_normal(wanted.shape))
-    other_r = np.array([limit(*each) for each in zip(nudged, pasts, active, strict=True)])
-    errors, sizes = (np.cumsum((each**2).sum(axis=1)) for each in (other_r - r, r))
+    errors, sizes = (np.cumsum((each**2).sum(axis=1)) for each in (limited(nudged) - r, r))
     return int(np.argmax(np.append(errors > (tolerance / 30) ** 2 * sizes, True)))

@@ -28,6 +28,14 @@ static void advance(const system *sys, double *x, const double *u)
     for (int i = 0; i < sys->states; i++) x[i] = fabs(next[i]) < 1e-200 ? 0 : next[i];
 }
 
+#ifdef NO_LEARNER
+/* The commands are the learner's, as they stand. */
+static int step(afdr_state *state, const afdr_real *y, const double *command, int active, afdr_real *r)
+{
+    for (int i = 0; i < N_R; i++) r[i] = command ? (afdr_real)command[i] : 0;
+    return afdr_limit(state, y, r, active, r);
+}
+#else
 /* Overwrite what has been learnt, so that the second tap asks for `command` times the size of the last w. */
 static void sabotage(afdr_state *state, const double *command)
 {
@@ -36,13 +44,21 @@ static void sabotage(afdr_state *state, const double *command)
     for (size_t i = 0; i < N_R; i++) state->theta[i * width + N_Y] = (afdr_real)(state->window[0] < 0 ? -command[i] : command[i]);
 }
 
-/* The signals have a row for each step. `commands` may be NULL. With `holds_y`, K gets the last good y when one is lost. */
-void run(const system *plant, const system *K, int r_is_input, int holds_y, long steps, const double *d,
+static int step(afdr_state *state, const afdr_real *y, const double *command, int active, afdr_real *r)
+{
+    if (command) sabotage(state, command);
+    return afdr_step(state, y, active, r);
+}
+#endif
+
+/* The signals have a row for each step. `commands` may be NULL. With `holds_y`, K gets the last good y when one is lost.
+ * The actuators stop at `most`, and the code is told of that. */
+void run(const system *plant, const system *K, int r_is_input, int holds_y, double most, long steps, const double *d,
          const double *commands, const char *active, const char *lost, double *ys, double *ws, double *rs)
 {
     static afdr_state state;
     double x[MOST] = {0}, x_K[MOST] = {0}, error[N_Y], u[MOST];
-    afdr_real y[N_Y], last[N_Y] = {0}, r[N_R];
+    afdr_real y[N_Y], last[N_Y] = {0}, r[N_R], excess[AFDR_ACTUATORS];
     afdr_init(&state);
     for (long k = 0; k < steps; k++, ys += N_Y, ws += N_Y, rs += N_R) {
         rows_times(plant, plant->states, N_Y, x, NULL, ys);
@@ -50,8 +66,7 @@ void run(const system *plant, const system *K, int r_is_input, int holds_y, long
             ys[o] += d[k * N_Y + o];
             y[o] = lost[k] ? (afdr_real)NAN : (afdr_real)ys[o];
         }
-        if (commands) sabotage(&state, commands + k * N_R);
-        if (afdr_step(&state, y, active[k], r) < 0) {
+        if (step(&state, y, commands ? commands + k * N_R : NULL, active[k], r) < 0) {
             afdr_predicted_y(&state, y);
             for (int o = 0; holds_y && o < N_Y; o++) y[o] = last[o];
         }
@@ -63,6 +78,12 @@ void run(const system *plant, const system *K, int r_is_input, int holds_y, long
         }
         rows_times(K, K->states, K->outputs, x_K, error, u);
         for (int i = 0; r_is_input && i < N_R; i++) u[i] += rs[i];
+        for (int i = 0; i < AFDR_ACTUATORS; i++) {
+            const double asked = u[i];
+            u[i] = fmax(fmin(asked, most), -most);
+            excess[i] = (afdr_real)(u[i] - asked);
+        }
+        afdr_applied(&state, excess);
         advance(K, x_K, error);
         advance(plant, x, u);
     }

@@ -28,13 +28,14 @@ class Rig:
 
     def __init__(self, folder, design):
         files = Path(folder, "afdr.c"), Path(folder, "afdr_selftest.c"), C_FILES / "rig.c"
-        self._library = ctypes.CDLL(built(folder, *files, flags=["-O1", "-shared", "-fPIC", "-DAFDR_NO_MAIN"]))
+        flags = ["-O1", "-shared", "-fPIC", "-DAFDR_NO_MAIN", *["-DNO_LEARNER"] * (design.learner_name is None)]
+        self._library = ctypes.CDLL(built(folder, *files, flags=flags))
         self._loop = design.plan.loop
 
     def passes_self_test(self):
         return self._library.afdr_selftest() == 0
 
-    def run(self, plant, d, commands=None, active=True, lost=False, holds_y=False):
+    def run(self, plant, d, commands=None, active=True, lost=False, holds_y=False, actuator_limit=np.inf):
         """`commands` replace the learner's."""
         signals = Signals(np.empty(d.shape), np.empty(d.shape), np.empty((len(d), self._loop.n_r)))
         systems = _System(plant), _System(self._loop.controller)
@@ -44,6 +45,7 @@ class Rig:
             *map(ctypes.byref, systems),
             self._loop.injection == "input",
             holds_y,
+            ctypes.c_double(actuator_limit),
             ctypes.c_long(len(d)),
             *(None if each is None else each.ctypes for each in (d, commands, *flags, *signals)),
         )

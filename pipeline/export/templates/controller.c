@@ -1,8 +1,12 @@
 /* {{ mark }}. Do not edit it: the proof in {{ p }}.h is for these numbers.
  *
  * Each step estimates the disturbance as w = y - T r, where T is the model's path from r to y. The
+{% if learner %}
  * learner adapts an FIR filter to cancel w, and the safety filter limits what that asks for.
- * The FIR filter's input s is {{ {"feedback": "w", "feedforward": "the like estimate of the references", "hybrid": "w, and then the like estimate of the references"}[design.plan.loop.structure] }}. */
+{% else %}
+ * safety filter limits what your own learner asks for.
+{% endif %}
+ * The learner's input s is {{ {"feedback": "w", "feedforward": "the like estimate of the references", "hybrid": "w, and then the like estimate of the references"}[design.plan.loop.structure] }}. */
 #include "{{ p }}.h"
 
 #include <float.h>
@@ -38,9 +42,11 @@ enum {
     N_S = {{ n.n_s }},
     FIRST_S = {{ n.first_s }}, /* among the estimates */
     N_R = {{ P }}_COMMANDS,
-    WIDTH = {{ n.width }}, /* of the window */
-    SIZE = N_R * WIDTH, /* of theta */
-    ROWS = {{ "N_Y + N_R" if "EFFORT" in numbers else "N_Y" }} /* of the regressors */
+{% if learner %}
+    SIZE = {{ n.size }}, /* of theta */
+    ROWS = {{ "N_Y + N_R" if "EFFORT" in numbers else "N_Y" }}, /* of the regressors */
+{% endif %}
+    WIDTH = {{ n.width }} /* of the window */
 };
 
 typedef enum { NOT_MEASURED, OFF, ON } mode;
@@ -55,7 +61,7 @@ typedef struct {
 
 /* ---- The design ---- */
 
-{% for name, value in numbers.items() %}
+{% for name, value in numbers.items() if not (name == "BETA" and design.factor) %}
 static const real {{ name }} = {{ value | real }};
 {% endfor %}
 {% for name, table in tables.items() %}
@@ -109,6 +115,7 @@ static real row_times(const linear *sys, int row, const real *x)
     return sum;
 }
 
+{% if learner or safety_filter == "filters/energy.c" %}
 /* Apply the input u, and set y = C x + D u. */
 static void respond(const linear *sys, real *x, const real *u, real *y)
 {
@@ -116,6 +123,7 @@ static void respond(const linear *sys, real *x, const real *u, real *y)
     for (int o = 0; o < sys->outputs; o++) y[o] = row_times(sys, sys->states + o, x);
 }
 
+{% endif %}
 /* Set x = A x + B u. */
 static void advance(const linear *sys, real *x, const real *u, real *scratch)
 {
@@ -124,6 +132,7 @@ static void advance(const linear *sys, real *x, const real *u, real *scratch)
     copy(x, scratch, sys->states);
 }
 
+{% if learner %}
 /* ---- The learner ---- */
 
 {% if precision.needs_carries %}
@@ -147,9 +156,8 @@ static void filter({{ p }}_state *state, const linear *sys, real *x, int i, int 
 
 /* With theta held constant, y would have been regressors * theta + w. Only the newest tap's
  * regressors are filtered. Those of the older taps are the same numbers, down the delay line. */
-static void take_in({{ p }}_state *state, const real *s)
+static void take_in({{ p }}_state *state)
 {
-    for (int j = 0; j < N_S; j++) delay(state->window + j, s[j]);
     for (int i = 0; i < N_R; i++) {
         for (int j = 0; j < N_S; j++) {
             real y[ROWS];
@@ -172,12 +180,60 @@ static real residual(const {{ p }}_state *state, int row)
 
 {% include learner %}
 
+{% endif %}
 /* ---- The safety filter ---- */
 
 {% include safety_filter %}
 
-/* ---- The interface ---- */
+/* ---- One step ---- */
 {% set estimator = "ESTIMATOR" if "ESTIMATOR" in tables else "MODEL" %}
+
+/* One output of a copy of the estimator. It has no feedthrough. */
+static real effect_on(int o, const real *x)
+{
+    return row_times(&{{ estimator }}, {{ estimator }}.states + o, x);
+}
+
+/* Estimate the disturbance from y, and move the window on. */
+static mode measure({{ p }}_state *state, const real *y, int active)
+{
+    real w[N_MEASURED];
+    mode now = active ? ON : OFF;
+
+    for (int o = 0; o < N_MEASURED; o++) {
+{% if keeps_excess_apart %}
+        state->missed[o] = state->has_missed != 0 ? effect_on(o, state->missed_model) : 0;
+        state->effect[o] = effect_on(o, state->model) + state->missed[o];
+{% else %}
+        state->effect[o] = effect_on(o, state->model);
+{% endif %}
+        w[o] = y[o] - state->effect[o];
+    }
+    if (isfinite(dot(w, w, N_MEASURED))) copy(state->estimate, w, N_MEASURED);
+    else now = NOT_MEASURED; /* time still passes, so go on with the last estimate: a 0 would be a jolt */
+    for (int j = 0; j < N_S; j++) delay(state->window + j, state->estimate[FIRST_S + j]);
+    return now;
+}
+
+/* Make the wanted command safe, and tell the estimator of it. Return the step's status. */
+static int act({{ p }}_state *state, mode now, const real *wanted, real *r)
+{
+    int changed = 0;
+{% if keeps_excess_apart %}
+    const real none[N_R] = {0};
+{% endif %}
+
+    copy(r, wanted, N_R);
+    limit(state, now, r);
+    advance(&{{ estimator }}, state->model, r, state->scratch);
+{% if keeps_excess_apart %}
+    if (state->has_missed != 0) advance(&{{ estimator }}, state->missed_model, none, state->scratch);
+{% endif %}
+    for (int i = 0; i < N_R; i++) changed |= r[i] != wanted[i];
+    return now == NOT_MEASURED ? -1 : changed;
+}
+
+/* ---- The interface ---- */
 
 void {{ p }}_init({{ p }}_state *state)
 {
@@ -192,27 +248,38 @@ void {{ p }}_init({{ p }}_state *state)
 {% endfor %}
 }
 
+{% if learner %}
 int {{ p }}_step({{ p }}_state *state, const {{ p }}_real *y, int active, {{ p }}_real *r)
 {
-    real w[N_MEASURED], wanted[N_R] = {0};
-    mode now = active ? ON : OFF;
-    int changed = 0;
+    real wanted[N_R] = {0};
+    const mode now = measure(state, y, active);
 
-    respond(&{{ estimator }}, state->model, wanted, state->effect); /* it has no feedthrough */
-    for (int o = 0; o < N_MEASURED; o++) w[o] = y[o] - state->effect[o];
-    if (isfinite(dot(w, w, N_MEASURED))) copy(state->estimate, w, N_MEASURED);
-    else now = NOT_MEASURED; /* time still passes, so go on with the last estimate: a 0 would be a jolt */
-
-    take_in(state, state->estimate + FIRST_S);
+    take_in(state);
     if (now != NOT_MEASURED) learn(state);
     for (int i = 0; now == ON && i < N_R; i++) wanted[i] = dot(state->theta + i * WIDTH, state->window, WIDTH);
-
-    copy(r, wanted, N_R);
-    limit(state, now, r);
-    advance(&{{ estimator }}, state->model, r, state->scratch);
-    for (int i = 0; i < N_R; i++) changed |= r[i] != wanted[i];
-    return now == NOT_MEASURED ? -1 : changed;
+    return act(state, now, wanted, r);
 }
+{% else %}
+void {{ p }}_estimate(const {{ p }}_state *state, const {{ p }}_real *y, {{ p }}_real *w)
+{
+    for (int o = 0; o < N_MEASURED; o++) {
+{% if keeps_excess_apart %}
+        w[o] = y[o] - (effect_on(o, state->model) + (state->has_missed != 0 ? effect_on(o, state->missed_model) : 0));
+{% else %}
+        w[o] = y[o] - effect_on(o, state->model);
+{% endif %}
+    }
+}
+
+int {{ p }}_limit({{ p }}_state *state, const {{ p }}_real *y, const {{ p }}_real *wanted, int active, {{ p }}_real *r)
+{
+    real asked[N_R] = {0}; /* a copy, so that `wanted` and r may be one array */
+    const mode now = measure(state, y, active);
+
+    if (now == ON) copy(asked, wanted, N_R);
+    return act(state, now, asked, r);
+}
+{% endif %}
 
 void {{ p }}_predicted_y(const {{ p }}_state *state, {{ p }}_real *y)
 {
@@ -223,6 +290,9 @@ void {{ p }}_predicted_y(const {{ p }}_state *state, {{ p }}_real *y)
 void {{ p }}_applied({{ p }}_state *state, const {{ p }}_real *excess)
 {
     if (!isfinite(dot(excess, excess, {{ P }}_ACTUATORS))) return; /* a NaN would never leave the state */
-    for (int i = 0; i < EXCESS.outputs; i++) state->model[i] += row_times(&EXCESS, i, excess);
+{% if keeps_excess_apart %}
+    for (int i = 0; i < {{ P }}_ACTUATORS; i++) state->has_missed = excess[i] != 0 ? 1 : state->has_missed;
+{% endif %}
+    for (int i = 0; i < EXCESS.outputs; i++) state->{{ "missed_model" if keeps_excess_apart else "model" }}[i] += row_times(&EXCESS, i, excess);
 }
 {% endif %}

@@ -1,6 +1,6 @@
 /* {{ mark }}, version {{ version }}. Do not edit it: export again.
  *
- * An adaptive controller behind a safety filter.{{ "" if design.is_certified else " THIS DESIGN IS NOT CERTIFIED." }}
+ * {{ "An adaptive controller behind a safety filter" if learner else "A safety filter, for a learner of your own" }}.{{ "" if design.is_certified else " THIS DESIGN IS NOT CERTIFIED." }}
  *
 {% for heading, text in record.items() %}
 {% for paragraph in ([text] if text is string else text) %}
@@ -23,8 +23,11 @@ extern "C" {
 {% endif %}
 #define {{ P }}_COMMANDS {{ n.n_r }} /* entries of r */
 #define {{ P }}_SAMPLE_TIME {{ design.model.dt | real }} /* seconds */
-#define {{ P }}_BETA {{ numbers.BETA | real }}
+#define {{ P }}_BETA {{ design.beta | real }}
 #define {{ P }}_CERTIFIED {{ design.is_certified | int }} /* 0 if it took --allow-uncertified to export this */
+{% if design.factor and design.is_certified %}
+#define {{ P }}_AMPLIFICATION_BOUND_DB {{ bound_db | real }} /* of the running RMS, as stated above */
+{% endif %}
 #define {{ P }}_EXPORT_ID {{ export_id }}UL /* the files of one export check it, so that they cannot be mixed */
 
 typedef {{ precision.c_type }} {{ p }}_real;
@@ -39,17 +42,38 @@ typedef struct {
 /* Start afresh, with nothing learnt. Do so when r has been 0 for long enough to have no effect on y. */
 void {{ p }}_init({{ p }}_state *state);
 
+{% set idle = "dies out, in the way that keeps the bound: go on applying it" if design.factor else "is 0" %}
+{% set call = p ~ ("_step(&state, y, active, r)" if learner else "_limit(&state, y, wanted, active, r)") %}
+{% if learner %}
 /* Take the measurement y, and give the safe command r. Call it at every sample, and apply r in that
- * same sample. While `active` is 0, it learns, and r is 0.
+ * same sample. While `active` is 0, it learns, and r {{ idle }}.
  *
  * It returns 0, or 1 if the filter changed the learner's command. It returns -1 if y is lost: it is
- * not finite, or so large that its square is not. Then r is 0 and nothing is learnt. Pass NaN for a
- * sample that did not arrive. If theta[0] is no longer finite, the learner has failed: start afresh. */
+ * not finite, or so large that its square is not. Then r is as if `active` were 0, and nothing is
+ * learnt. Pass NaN for a sample that did not arrive. If theta[0] is no longer finite, the learner has
+ * failed: start afresh. */
 int {{ p }}_step({{ p }}_state *state, const {{ p }}_real *y, int active, {{ p }}_real *r);
+{% else %}
+/* Give w: what y would have been without adaptation, by the model. Call it before that sample's
+ * {{ p }}_limit. It changes nothing, and w is not finite if y is not.
+ *
+ * Let your learner work from w, and not from y. Its error is then w plus the model's response to its
+ * own commands. That does not change when the filter limits them, so the learner cannot wind up. */
+void {{ p }}_estimate(const {{ p }}_state *state, const {{ p }}_real *y, {{ p }}_real *w);
+
+/* Take the measurement y and your learner's command, and give the safe command r. Call it at every
+ * sample, and apply r in that same sample. `wanted` may hold anything, even NaN. While `active` is 0,
+ * it is ignored, and r {{ idle }}.
+ *
+ * It returns 0, or 1 if the filter changed the command. It returns -1 if y is lost: it is not finite,
+ * or so large that its square is not. Then r is as if `active` were 0. Pass NaN for a sample that did
+ * not arrive. */
+int {{ p }}_limit({{ p }}_state *state, const {{ p }}_real *y, const {{ p }}_real *wanted, int active, {{ p }}_real *r);
+{% endif %}
 
 /* After a step that returned -1, give the y that your controller K must act on in that sample:
  *
- *     if ({{ p }}_step(&state, y, active, r) < 0) {{ p }}_predicted_y(&state, y);
+ *     if ({{ call }} < 0) {{ p }}_predicted_y(&state, y);
  *
  * It is the model's response to the commands so far, plus the last estimate of the disturbance.
  * Do NOT give K the last good y instead. That feeds old commands back, and the loop can diverge. */
@@ -57,7 +81,7 @@ void {{ p }}_predicted_y(const {{ p }}_state *state, {{ p }}_real *y);
 
 {% if design.excess %}
 /* Say by how much the actuator missed: `excess` is the plant's input as it was applied, less the one that K and r
- * together asked for. Call it once, after that sample's {{ p }}_step, even if `active` is 0 or y was lost.
+ * together asked for. Call it once, after that sample's {{ call.partition("(")[0] }}, even if `active` is 0 or y was lost.
  * It is optional only while the excess is 0. An excess that is not finite is ignored.
  *
  *     excess = applied - asked;

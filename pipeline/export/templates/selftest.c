@@ -53,7 +53,13 @@ static int follows_python(void)
             y[o] = ({{ p }}_real)sum;
             measured[o] = LOST[k] ? ({{ p }}_real)NAN : y[o];
         }
+{% if learner %}
         if (({{ p }}_step(&state, measured, ACTIVE[k], commands[k]) < 0) != LOST[k]) return 0;
+{% else %}
+        {{ p }}_estimate(&state, y, predicted);
+        for (int o = 0; o < N_Y; o++) compare(&of_y, (double)predicted[o], (double)GIVEN[k * N_Y + o]);
+        if (({{ p }}_limit(&state, measured, WANTED + k * N_R, ACTIVE[k], commands[k]) < 0) != LOST[k]) return 0;
+{% endif %}
         {{ p }}_predicted_y(&state, predicted);
 {% if design.excess %}
         {{ p }}_applied(&state, EXCESS + k * N_E);
@@ -68,19 +74,24 @@ static int survives({{ p }}_real bad)
 {
     {{ p }}_real y[N_Y] = {0}, r[N_R]{{ ", excess[N_E] = {0}" if design.excess else "" }};
     int passed;
+    {{ p }}_init(&state);
     y[N_Y - 1] = bad;
-    passed = {{ p }}_step(&state, y, 1, r) < 0;
+    passed = {{ p }}_{{ "step(&state, y" if learner else "limit(&state, y, WANTED" }}, 1, r) < 0;
     for (int i = 0; i < N_R; i++) passed &= r[i] == 0;
 {% if design.excess %}
     excess[N_E - 1] = bad;
     {{ p }}_applied(&state, excess);
 {% endif %}
+{% if learner %}
     passed &= {{ p }}_step(&state, GIVEN, 1, r) >= 0;
     for (int j = 0; j < SIZE; j++) passed &= isfinite(state.theta[j]) != 0;
+{% else %}
+    passed &= {{ p }}_limit(&state, GIVEN, WANTED, 1, r) >= 0;
+{% endif %}
     return passed;
 }
 
-/* From rest, the first command is at most beta times the first s, in the filter's own measure. */
+/* From rest, the first command is at most a known gain times the first estimates. */
 static int holds_back({{ p }}_real coefficient)
 {
     const double gain = {{ first_gain }} * (1 + TOLERANCE);
@@ -88,14 +99,19 @@ static int holds_back({{ p }}_real coefficient)
     double power = 0;
     int passed = 1;
     {{ p }}_init(&state);
+{% if learner %}
     for (int j = 0; j < SIZE; j++) state.theta[j] = coefficient;
     {{ p }}_step(&state, GIVEN, 1, r);
-    for (int o = {{ n.first_s }}; o < {{ n.first_s + n.n_s }}; o++) power += (double)GIVEN[o] * (double)GIVEN[o];
+{% else %}
+    for (int i = 0; i < N_R; i++) r[i] = coefficient;
+    {{ p }}_limit(&state, GIVEN, r, 1, r);
+{% endif %}
+    for (int o = {{ first_inputs.start }}; o < {{ first_inputs.stop }}; o++) power += (double)GIVEN[o] * (double)GIVEN[o];
     for (int i = 0; i < N_R; i++) passed &= (double)r[i] * (double)r[i] <= gain * gain * power;
     return passed;
 }
 
-{% if precision.needs_carries %}
+{% if precision.needs_carries and learner %}
 /* A compiler that reorders sums turns every carry of Kahan's into 0, and learning then stalls after hours. */
 static int keeps_carries(void)
 {
@@ -116,13 +132,12 @@ static int keeps_carries(void)
 /* Return the number of the first check that fails, or 0. */
 int {{ p }}_selftest(void)
 {
-    {{ p }}_init(&state);
     if ({{ precision.limits }}_MANT_DIG != {{ precision.digits }}) return 1;
     if (!survives(({{ p }}_real)NAN) || !survives(({{ p }}_real)INFINITY)) return 3;
     {{ p }}_init(&state);
     if (!follows_python()) return 2;
     if (!holds_back(({{ p }}_real)NAN) || !holds_back(({{ p }}_real)INFINITY) || !holds_back({{ far_too_much | real }})) return 4;
-{% if precision.needs_carries %}
+{% if precision.needs_carries and learner %}
     if (!keeps_carries()) return 5;
 {% endif %}
     return 0;

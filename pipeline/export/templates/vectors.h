@@ -10,6 +10,9 @@ enum { STEPS = {{ vectors.r | length }} };
 static const {{ p }}_real GIVEN[] = {{ vectors.estimates | reals }};
 static const char ACTIVE[] = {{ vectors.active | integers }};
 static const char LOST[] = {{ vectors.lost | integers }};
+{% if not learner %}
+static const {{ p }}_real WANTED[] = {{ vectors.wanted | reals }};
+{% endif %}
 static const {{ p }}_real EXPECTED[] = {{ vectors.r | reals }};
 
 {% if design.excess %}

@@ -9,6 +9,7 @@ import pytest
 from afdr_core import RLS, EnergyFilter, SafeController
 from pipeline.export.precision import PRECISIONS
 from tests.c_programs import Compiled, built, exported, output_of
+from tests.device_loops.amplification import UNPROVED, attacked
 from tests.device_loops.judging import judged
 from tests.device_loops.rig import Rig
 from tests.support import ROOT, paper_study, tones
@@ -69,3 +70,15 @@ def test_the_manuals_wrapper_hands_k_the_prediction():
     python = SafeController(design.plan.loop, design.learner, 2)
     expected = [python.step(k) - k if k < 6 else -python.step_without_measurement() for k in range(9)]
     assert errors == pytest.approx(np.ravel(expected)) and len(set(errors[-3:])) == 3
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize(("seed", "precision"), [(0, "single"), (1, "double"), (2, "single")])
+def test_no_attack_passes_the_amplification_bound(seed, precision):
+    proved = [share for name, share in attacked(seed, precision).items() if name not in UNPROVED]
+    assert 0.5 < max(proved) <= 1
+
+
+@pytest.mark.extended
+def test_the_attacks_pass_a_bound_that_is_not_true():
+    assert attacked(0, "double", understated=20)["a command that knows the plant and the disturbance"] > 1

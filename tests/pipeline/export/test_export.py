@@ -13,10 +13,13 @@ from afdr_core import (
     NLMS,
     OGD,
     RLS,
+    AmplificationFilter,
     Disturbance,
     EnergyFilter,
     InputError,
     Interconnection,
+    Limiter,
+    PeakFilter,
     SafeController,
     System,
     Tone,
@@ -73,6 +76,8 @@ DESIGNS = {
         study(mimo("input"), RLS(2, effort=0.1), filter=EnergyFilter("per_channel"), delta=[0.02]),
         0.01,
     ),
+    "rls, amplification": lambda: (study(paper_loop(), RLS(6, effort=0.1), filter=AmplificationFilter(1.1)), 0.1),
+    "mimo nlms, amplification": lambda: (study(mimo("input"), NLMS(2), filter=AmplificationFilter(1.02, LEAD)), 0.1),
     "a long path": lambda: (study(interconnect(from_impulse(room(300), 0.01), 0.1, injection="input"), NLMS(20)), 0.1),
 }
 
@@ -386,3 +391,31 @@ def test_single_precision_holds_for_ten_million_steps(name):
         assert abs(mean[2]) < 1e-12  # in the silence, y may come to rest just off zero
     assert stds["single"] == pytest.approx(stds["double"], rel=1e-3, abs=1e-12)
     assert stds["single"][-1] < 0.5 * stds["single"][0]
+
+
+@pytest.mark.parametrize(
+    "chosen", [PeakFilter(), EnergyFilter(LEAD), AmplificationFilter(1.3, LEAD)], ids=lambda each: each.kind
+)
+def test_the_filter_alone_follows_the_python_one_through_saturation_and_lost_samples(chosen):
+    stated = study(mimo("input"), [RLS(2), NLMS(5)], filter=chosen)
+    design = exported(stated, 0.3, "out", no_learner=True)
+    compiled, python = Compiled("out", design), Limiter(stated.loop, 0.3, filter=chosen, taps=5)
+    T, rng, clipped = stated.loop.T, np.random.default_rng(0), []
+    x = np.zeros(T.states)
+    for k, w in enumerate(tones(400, 2)):
+        y, wanted = w + T.C @ x, rng.choice([0.01, 0.01, 10, np.nan]) * rng.standard_normal(3)
+        if k % 37 == 36:
+            python.step_without_measurement()
+            y = np.full(2, np.nan)
+        else:
+            assert compiled.estimate(y) == pytest.approx(python.estimate(y), abs=1e-9)
+            python.limit(y, wanted, active=k % 100 > 9)
+        assert compiled.limit(y, wanted, active=k % 100 > 9) == pytest.approx(python.command, abs=1e-9)
+        assert compiled.status == (-1 if k % 37 == 36 else python.clipped)
+        clipped.append(python.clipped)
+        excess = 0.05 * rng.standard_normal(3) * (200 < k < 220)
+        compiled.applied(excess), python.applied(excess)
+        x = T.A @ x + T.B @ python.command
+    assert 0.2 < np.mean(clipped) < 0.9 and "afdr_step" not in Path("out/afdr.h").read_text()
+    assert "passed" in output_of(built("out", "out/afdr.c", "out/afdr_selftest.c"))
+    compile_as_cpp("out/afdr.c", "out/afdr_selftest.c")
