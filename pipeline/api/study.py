@@ -54,7 +54,7 @@ class Study(Settings):
         The family that Δ is drawn from. By default `Rational()`.
     true_plants : list or dict of systems, Draws or Corners, optional
         The plants that the loop really meets, while its internal model stays the nominal one.
-    filter : PeakFilter or EnergyFilter
+    filter : PeakFilter, EnergyFilter or AmplificationFilter
         The safety filter. By default `PeakFilter()`.
     measured : list or dict of Measured or control.FrequencyResponseData, optional
         Frequency responses of real units, on which the energy filter's β is checked.

@@ -117,6 +117,9 @@ def tune(
     worst_plant: Annotated[bool, Option("--worst-plant", help="Minimise the worst true plant's mean.")] = False,
     settled: Annotated[bool, Option("--settled", help="Rank designs by their settled output alone.")] = False,
     max_taps: Annotated[int | None, Option(metavar="N", help="Also search the filter's length, up to N.")] = None,
+    max_amplification: Annotated[
+        float | None, Option(metavar="DB", help="Prove that the running RMS never rises by more than DB.")
+    ] = None,
     keep: Annotated[list[str] | None, Option(metavar="NAME", help="Leave this setting as it is. Repeatable.")] = None,
     samples: Annotated[int | None, Option(metavar="N", help="Confirm on N samples. Default: the study's.")] = None,
     search_samples: Annotated[int | None, Option(metavar="N", help="Search on N samples. Default: up to 256.")] = None,
@@ -138,6 +141,7 @@ def tune(
     backend, source = backend_of(threads, cluster, scheduler, wait), study or PAPER_STUDY
     objective = Objective(quantile=quantile, worst_plant=worst_plant, settled=settled)
     search: dict[str, Any] = {"max_taps": max_taps, "keep": keep or (), "search_samples": search_samples}
+    search["max_amplification"] = max_amplification
     out, is_partial = out or Path(f"{source.stem}-tuned.yaml"), False
     with writing("--out FILE"):
         check_writable(out)
@@ -213,6 +217,7 @@ def export(
     precision: Annotated[str, Option(metavar="double|single", help="C's double, or its float.")] = "double",
     prefix: Annotated[str, Option(metavar="NAME", help="Begins the names of the files and functions.")] = "afdr",
     allow_uncertified: Annotated[bool, Option("--allow-uncertified", help="Export even without a proof.")] = False,
+    no_learner: Annotated[bool, Option("--no-learner", help="Write the filter alone, for your own learner.")] = False,
 ) -> None:
     """Write a certified design as C, with a self-test to run on the target."""
     from pipeline.api.study import load_study
@@ -225,7 +230,7 @@ def export(
     loaded = load_study(study)
     design: dict[str, Any] = {"delta": delta, "learner": learner, "allow_uncertified": allow_uncertified}
     with writing("--out DIR"):
-        written = export_c(loaded, beta, out, precision=precision, prefix=prefix, **design)
+        written = export_c(loaded, beta, out, precision=precision, prefix=prefix, no_learner=no_learner, **design)
     print_export(written, out, precision, prefix, saturates=loaded.actuator is not None)
 
 

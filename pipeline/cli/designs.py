@@ -15,11 +15,12 @@ from pipeline.design.recommendation import Recommendation
 from pipeline.design.search import ENOUGH_DB
 from pipeline.design.worst_case import WorstCase
 from pipeline.report import performance_words as words
+from pipeline.report.amplification_words import NOT_QUIET, in_db
 from pipeline.report.tables import Table
 from pipeline.storage.document import learner_document
 from pipeline.study.matrices import matrices
 from pipeline.support.atomic import write_atomically
-from pipeline.support.display import count, figure, limit, percent
+from pipeline.support.display import count, decibels_between, figure, limit, percent
 from pipeline.support.progress import note
 
 _LOWER_BOUND = "This is a lower bound on the true worst case: a search cannot show that nothing worse exists."
@@ -54,6 +55,8 @@ def print_recommendations(
         for each in own:
             if each.lengths:
                 print_table(_lengths(each))
+            if each.allowances:
+                print_table(_allowances(each))
     print()
     for each in found:
         if each.worst_plant is not None:
@@ -76,6 +79,7 @@ def print_recommendations(
                 print_text(f"The actuator is at a limit in {share} of the steps. The proof is for the linear loop.")
         elif each.advice:
             print_text(f"δ = {each.delta:g}, {each.name}: {each.advice}")
+    _print_amplification([each for each in found if each.beta is not None])
     if len({each.name for each in found}) > 1:
         for best in objective.winners(found):
             print_text(f"Best at δ = {best.delta:g}: {best.name}, with β = {best.beta:g}.")
@@ -94,10 +98,28 @@ def print_recommendations(
         print(f"Tuned study: {written}")
 
 
+def _print_amplification(designs: Sequence[Recommendation]) -> None:
+    if designs and (chosen := designs[0].filter) is not None:
+        print_text(f"The filter is {{kind: {chosen.kind}, gamma: {chosen.gamma:g}, memory: {chosen.memory:g}}}.")
+    for each in designs:
+        seen = f"the most that was observed is {in_db(each.running_amplification_db)}" if each.samples else ""
+        proved = (
+            ""
+            if each.amplification_bound_db is None
+            else f"it is proved to be at most {in_db(each.amplification_bound_db)}"
+        )
+        if said := ", and ".join(filter(None, [proved, seen])):
+            print_text(f"δ = {each.delta:g}, {each.name}: for the running RMS over the baseline's, {said}.")
+    if designs and designs[0].amplification_bound_db is None:
+        print_text(NOT_QUIET)
+
+
 def _as_json(design: Recommendation) -> dict[str, Any]:
     return vars(design) | {
         "learner": learner_document(design.learner),
         "lengths": [each._asdict() | {"learner": learner_document(each.learner)} for each in design.lengths],
+        "allowances": [each._asdict() | {"learner": learner_document(each.learner)} for each in design.allowances],
+        "filter": design.filter and {name: getattr(design.filter, name) for name in ("kind", "gamma", "memory")},
         "degrades": design.degrades,
         "attenuation_db": design.attenuation_db,
         "note": _caveat(design),
@@ -140,6 +162,24 @@ def _lengths(design: Recommendation) -> Table:
     ]
     title = f"{design.name} at δ = {design.delta:g}: what each length buys, on the samples of the search"
     return Table(title, ["taps", "warp", "mean", "settled", "multiply-adds a step", ""], rows)
+
+
+def _allowances(design: Recommendation) -> Table:
+    baseline = design.baseline_mean_std_performance if design.performance_ratios else design.baseline_mean_std_after
+    rows = [
+        [
+            f"{each.amplification_bound_db:g} dB",
+            f"{each.gamma:g}",
+            f"{each.beta:g}",
+            f"{rule_of(each.learner).effort:g}",
+            figure(each.mean_std_after, 4),
+            figure(each.mean_std_settled, 4),
+            f"{decibels_between(baseline, each.mean_std_settled):.1f} dB",
+        ]
+        for each in design.allowances
+    ]
+    title = f"{design.name} at δ = {design.delta:g}: what each allowance buys, on the samples of the search"
+    return Table(title, ["bound", "γ", "β", "effort", "mean", "settled", "rejection"], rows)
 
 
 def _caveat(design: Recommendation) -> str | None:

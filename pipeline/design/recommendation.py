@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from afdr_core import Learner
+from afdr_core import AmplificationFilter, Learner
 from pipeline.support.display import decibels_between, limit
 
 
@@ -18,6 +18,17 @@ class Length(NamedTuple):
     mean_std_after: float
     mean_std_settled: float
     multiply_adds: int | None  # of one step in the exported C code, if there is such code
+
+
+class Allowance(NamedTuple):
+    """The best design within one bound on the amplification, with its means on the samples of the search."""
+
+    amplification_bound_db: float
+    gamma: float
+    beta: float
+    learner: Learner
+    mean_std_after: float
+    mean_std_settled: float
 
 
 @dataclass(frozen=True, repr=False)
@@ -89,6 +100,15 @@ class Recommendation:
     worst_found_std_after : float
         With `whole_box`, the figure for the box's worst plant. That plant takes part in the search and may be the
         `worst_plant`, as "worst found", but is in none of the means.
+    amplification_bound_db : float or None
+        With the amplification filter, the proved bound on the running RMS over that without adaptation, in dB.
+    running_amplification_db : float
+        The largest such ratio that was observed, in the short and the long runs.
+    filter : AmplificationFilter or None
+        With `max_amplification`, the filter that goes with this design. It is the same for every δ and learner.
+    allowances : tuple
+        With `max_amplification`, what other bounds would give, for the design by which the filter was chosen: a named
+        tuple of `amplification_bound_db`, `gamma`, `beta`, `learner`, `mean_std_after` and `mean_std_settled`.
 
     Examples
     --------
@@ -136,6 +156,10 @@ class Recommendation:
     performance_ratios: tuple[float, ...] = ()
     actuator_saturation: float = 0.0
     worst_found_std_after: float = math.nan
+    amplification_bound_db: float | None = None
+    running_amplification_db: float = math.nan
+    filter: AmplificationFilter | None = None
+    allowances: tuple[Allowance, ...] = ()
 
     def __repr__(self) -> str:
         limits = f"delta={self.delta:g}, beta_star={limit(self.beta_star)}, beta={self.beta}"

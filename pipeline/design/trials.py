@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from afdr_core import Learner
+from afdr_core.certification.tolerance_box import WORST_FOUND, loops_at
+from afdr_core.model.true_plants import LoopSet, PlantList
 from afdr_core.simulation.outcome import Outcomes
 from afdr_core.simulation.sampling import Sampler, Samples
 from afdr_core.support.checks import Array
@@ -81,3 +83,20 @@ def _drawn(sampler: Sampler, draw: Draw, batch: range) -> Samples:
     """Draw a batch of samples. They are cached, since the search tries a hundred designs on the same ones."""
     sampler = replace(sampler, seed=draw.seed)
     return (sampler.lengthened(draw.length) if draw.length > 1 else sampler).draw(batch)
+
+
+def with_worst_plants(plan: Plan) -> Plan:
+    """Put the worst plant that was found in a whole box, at each δ, in front of the study's own."""
+    if plan.loops.whole_box is None or (plants := plan.loops.plants) is None:
+        return plan
+    worst = [each.worst_found for each in plan.certificates if each.worst_found and each.beta_star]
+    found = dict.fromkeys(loops_at(plan.loops, each.parameters) for each in worst)
+    systems = [each.plants.systems[0] for each in found if each and each.plants]
+    plants = PlantList(names=[WORST_FOUND] * len(systems) + plants.names, systems=systems + plants.systems)
+    loops, sampler = LoopSet(plan.loop, plants), replace(plan.sampler, plants=len(plants.names))
+    stated = replace(plan.stated, samples=plan.stated.samples + len(systems))
+    if not systems:
+        return plan
+    searched = replace(plan, loops=loops, sampler=sampler, stated=stated)
+    searched.simulators.prepare()
+    return searched

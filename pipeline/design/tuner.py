@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import warnings
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -14,10 +14,9 @@ import numpy as np
 
 from afdr_core import InputError, Learner
 from afdr_core.certification.certificate import lowest_limit
-from afdr_core.certification.tolerance_box import WORST_FOUND, loops_at
+from afdr_core.certification.tolerance_box import WORST_FOUND
 from afdr_core.controller.learners.rule import is_built_in, rule_of
 from afdr_core.model.disturbance import is_random
-from afdr_core.model.true_plants import LoopSet, PlantList
 from afdr_core.simulation.outcome import BASELINE, Outcomes
 from afdr_core.support import limits
 from afdr_core.support.checks import Array, check_choice, check_count, check_number, refusal
@@ -25,11 +24,13 @@ from afdr_core.support.phases import Phase, phase
 from pipeline.analysis.intervals import Evidence
 from pipeline.analysis.performance import Observed, performance
 from pipeline.api.study import Study, plan_of
+from pipeline.design.allowance import LEAST_DB, MOST_DB, FilterSearch, largest_beta, run_length
 from pipeline.design.objective import Objective, judged, means_by_plant, quantile_of
 from pipeline.design.recommendation import Length, Recommendation
 from pipeline.design.search import Search, betas_up_to
-from pipeline.design.trials import Draw, Trials
+from pipeline.design.trials import Draw, Trials, with_worst_plants
 from pipeline.execution.backends import Backend, Cluster
+from pipeline.execution.workers import Workers
 from pipeline.export.design import design_of
 from pipeline.export.parts import parts_of
 from pipeline.export.precision import PRECISIONS
@@ -51,6 +52,7 @@ _DECAY, _SETTLED_DECAY = 0.05, 0.4  # how much worse the long run may be
 _LONGER_WITH_SEAMS = 3  # which is enough to have the long run's share of the seams of a looped recording
 _HEADROOM = 2  # the least β that the samples of the search need is too little for the next stretch of a disturbance
 _USUAL_TRIALS = 100  # of one learner and length
+_FILTER_WORK = 8  # times those, until the amplification filter is chosen and the learners are tuned
 _UNCONFIRMED = (
     "tuning was interrupted, and this is the best design so far. It is certified, but has not been confirmed."
 )
@@ -83,9 +85,10 @@ class Progress:
 class Tuner:
     plan: Plan
     trials: Trials
-    searched: Trials  # the same, but with the worst plants of any whole box in front of the others
+    searched: Trials  # the same, but with the worst plants of any whole box in front, and no proof for each β
     objective: Objective
     margin: float
+    bound_db: float | None  # on the amplification
     most_taps: int | None
     kept: Collection[str]
     search_samples: int
@@ -110,7 +113,7 @@ class Tuner:
             lengths = 2 + max(math.log2(self.most_taps / learner.taps), 0)
         long_samples = whole_rounds(self.plan, _LONG_SAMPLES, self.objective.worst_plant)
         trials = _USUAL_TRIALS * lengths if is_built_in(learner) else 1
-        return trials * self.search_samples + _LONGER * long_samples
+        return trials * self.search_samples * run_length(self.plan) + _LONGER * long_samples
 
     def _recommend(self, level: int, name: str) -> Recommendation:
         """Return the design for the δ with this index, and the learner of this name."""
@@ -128,7 +131,7 @@ class Tuner:
         except KeyboardInterrupt:
             if (so_far := search.best_so_far()) is None:
                 raise
-            raise InterruptedTuning([replace(blank, learner=so_far[0], beta=so_far[1], advice=_UNCONFIRMED)]) from None
+            raise InterruptedTuning([_unconfirmed(plan, level, name, *so_far)]) from None
 
     def _best(self, blank: Recommendation, level: int, search: Search) -> Recommendation:
         plan, certificate = self.plan, self.plan.certificates[level]
@@ -141,25 +144,33 @@ class Tuner:
         design, observed = self._lasting(blank, _fallbacks(best, search, self._search(level, _LONGER_FOR_BETA)))
         if doubt := box_warning(certificate_document(certificate), [design.beta or 0]):
             warnings.warn(doubt, stacklevel=2)
-        return replace(design, **vars(performance(plan, observed)))
+        bound_db = certificate.amplification_bound_db(observed.beta)
+        return replace(design, amplification_bound_db=bound_db, **vars(performance(plan, observed)))
 
     def _search(self, level: int, length: int = 1) -> Search:
         plan, certificate = self.plan, self.plan.certificates[level]
+        safety_filter, limit_on_beta = plan.setup.safety_filter, lowest_limit(certificate)
         if "beta" in self.kept:
-            coarse = fine = sorted(beta for beta in plan.grid.betas[level].tolist() if beta < lowest_limit(certificate))
+            coarse = fine = sorted(beta for beta in plan.grid.betas[level].tolist() if beta < limit_on_beta)
             if not fine:
-                problem = f"no β of the study is below {limit(lowest_limit(certificate))}, the limit at δ = "
+                problem = f"no β of the study is below {limit(limit_on_beta)}, the limit at δ = "
                 raise InputError(f"{problem}{certificate.delta:g}; lower it, or let it be tuned", "keep")
         else:
-            ceiling = (1 - self.margin) * lowest_limit(certificate)
+            ceiling = (1 - self.margin) * limit_on_beta
+            if self.bound_db is not None:
+                ceiling = min(ceiling, largest_beta(self.bound_db, safety_filter.settings.gamma, limit_on_beta))
             ceiling = ceiling if ceiling < math.inf else plan.grid.betas.max() or 1.0
             coarse, fine = betas_up_to(ceiling, 5), betas_up_to(ceiling, 26)
+            if self.bound_db is not None:  # all of the bound is used, to keep far from where rejection collapses
+                coarse = fine = fine[-1:]
 
         samples = (
             self.search_samples
             if length == 1 or self.objective.worst_plant
             else min(self.search_samples, _LONG_SAMPLES)
         )
+
+        length = max(length, run_length(plan))
 
         def costs(learner: Learner, betas: Sequence[float]) -> Array:
             runs = self.searched.run(learner, certificate.delta, betas, Draw(samples, plan.sampler.seed, length))
@@ -238,8 +249,11 @@ class Tuner:
             baseline_mean_std_performance=float(runs.std_performance[:, 0].mean()),
             long_mean_std_performance=float(long_runs.std_performance[:, 1].mean()),
             actuator_saturation=float(runs.actuator_saturation[:, 1].mean()),
+            running_amplification_db=float(
+                np.fmax.reduce(np.r_[runs.running_amplification_db[:, 1], long_runs.running_amplification_db[:, 1]])
+            ),
         )
-        design = design if self.searched is self.trials else self._on_the_worst_found(design, short.seed)
+        design = design if self.searched.plants == self.trials.plants else self._on_the_worst_found(design, short.seed)
         worst = int(values.argmax())
         return design, Observed(
             learner=design.learner,
@@ -303,6 +317,14 @@ class Tuner:
             note(text)
 
 
+def _unconfirmed(plan: Plan, level: int, name: str, learner: Learner, beta: float) -> Recommendation:
+    found = plan.certificates[level]
+    bound_db = found.amplification_bound_db(beta)
+    return Recommendation(
+        found.delta, found.beta_star, beta, name, learner, advice=_UNCONFIRMED, amplification_bound_db=bound_db
+    )
+
+
 def _fallbacks(best: Learner, search: Search, on_longer_runs: Search) -> Iterator[tuple[Learner, float]]:
     """Yield the best design, and then those to try if it does not last.
 
@@ -318,19 +340,6 @@ def _fallbacks(best: Learner, search: Search, on_longer_runs: Search) -> Iterato
 def _in_the_long_run(design: Recommendation) -> float:
     of_z = design.long_mean_std_performance
     return design.long_mean_std_after if math.isnan(of_z) else of_z
-
-
-def with_worst_plants(plan: Plan) -> Plan:
-    """Put the worst plant that was found in a whole box, at each δ, in front of the study's own."""
-    if plan.loops.whole_box is None or (plants := plan.loops.plants) is None:
-        return plan
-    worst = [each.worst_found for each in plan.certificates if each.worst_found and each.beta_star]
-    found = dict.fromkeys(loops_at(plan.loops, each.parameters) for each in worst)
-    systems = [each.plants.systems[0] for each in found if each and each.plants]
-    plants = PlantList(names=[WORST_FOUND] * len(systems) + plants.names, systems=systems + plants.systems)
-    loops, sampler = LoopSet(plan.loop, plants), replace(plan.sampler, plants=len(plants.names))
-    stated = replace(plan.stated, samples=plan.stated.samples + len(systems))
-    return replace(plan, loops=loops, sampler=sampler, stated=stated).prepared() if systems else plan
 
 
 def confirmation_seed(seed: int) -> int:
@@ -357,6 +366,7 @@ def tune(
     worst_plant: bool = False,
     settled: bool = False,
     max_taps: int | None = None,
+    max_amplification: float | None = None,
     keep: str | Sequence[str] = (),
     search_samples: int | None = None,
     threads: int | None = None,
@@ -385,8 +395,12 @@ def tune(
         Minimise `std_settled` alone, however large the transient of the switch-on.
     max_taps : int, optional
         Also search the filter's length up to this, and take the shortest that is within 0.5 dB of the best.
+    max_amplification : float, optional
+        In dB. Use the amplification filter, whatever the study has, and also search its γ and `memory`, for the best
+        design whose proved bound is at most this. Each recommendation then has the `filter` to go with it.
     keep : str or list of str
         Settings that stay as the study has them, such as "warp". With "beta", the best of its certified β is taken.
+        With `max_amplification`, "memory" can be kept, and "beta" cannot.
     search_samples : int, optional
         How many of the study's samples the search uses. By default at most 256.
     threads, cluster, wait, progress : optional
@@ -421,6 +435,7 @@ def tune(
             objective,
             margin=margin,
             max_taps=max_taps,
+            max_amplification=max_amplification,
             keep=keep,
             search_samples=search_samples,
             progress=progress,
@@ -434,6 +449,7 @@ def tune_plan(
     *,
     margin: float,
     max_taps: int | None,
+    max_amplification: float | None,
     keep: str | Sequence[str],
     search_samples: int | None,
     progress: bool,
@@ -450,25 +466,67 @@ def tune_plan(
         check_count(search_samples, "search_samples", most=RUN_LIMIT)
     if max_taps is not None:
         _check_max_taps(plan, max_taps)
-    kept, plan = _kept(plan, keep), plan.prepared()
+    if max_amplification is not None:
+        check_number(max_amplification, "max_amplification", least=LEAST_DB, most=MOST_DB)
+    kept = _kept(plan, keep, is_bounded=max_amplification is not None)
+    plan.simulators.prepare()
 
     with backend.proving(), backend.start() as workers, phase("Tuning") as tuning:
-        searched = with_worst_plants(plan)
-        search_samples = search_samples or whole_rounds(searched, _SEARCH_SAMPLES, objective.worst_plant)
-        tuning.done = 0.0
-        tuner = Tuner(
-            plan=plan,
-            trials=(trials := Trials(plan, workers)),
-            searched=trials if searched is plan else Trials(searched, workers),
-            objective=objective,
-            margin=margin,
-            most_taps=None if "taps" in kept else max_taps,
-            kept=kept,
-            search_samples=search_samples,
-            progress=progress,
-            meter=Progress(tuning, least=20 * search_samples),
-        )
-        return tuner.recommend_all()
+        samples = search_samples or whole_rounds(with_worst_plants(plan), _SEARCH_SAMPLES, objective.worst_plant)
+        tuning.done, meter = 0.0, Progress(tuning, least=20 * samples)
+        shared: dict[str, Any] = {"objective": objective, "margin": margin, "kept": kept, "bound_db": max_amplification}
+
+        def recommend(plan: Plan) -> list[Recommendation]:
+            trials, searched = _trials_for(plan, workers)
+            most_taps = None if "taps" in kept else max_taps
+            return Tuner(
+                plan=plan,
+                trials=trials,
+                searched=searched,
+                most_taps=most_taps,
+                search_samples=samples,
+                progress=progress,
+                meter=meter,
+                **shared,
+            ).recommend_all()
+
+        if max_amplification is None:
+            return recommend(plan)
+        meter.left = _FILTER_WORK * _USUAL_TRIALS * samples
+        say = note if progress else lambda text: None
+        search = FilterSearch(plan=plan, workers=workers, samples=samples, advance=meter.advance, say=say, **shared)
+        return _within_the_bound(search, recommend)
+
+
+def _trials_for(plan: Plan, workers: Workers) -> tuple[Trials, Trials]:
+    """Return the trials that confirm a design, and those that search for one."""
+    searched, rough = with_worst_plants(plan), plan.setup.safety_filter.for_search()
+    if rough is not plan.setup.safety_filter:
+        searched = searched.with_filter(rough)
+    trials = Trials(plan, workers)
+    return trials, trials if searched is plan else Trials(searched, workers)
+
+
+def _within_the_bound(search: FilterSearch, recommend: Callable[[Plan], list[Recommendation]]) -> list[Recommendation]:
+    """Choose the filter, tune each learner behind it, and then see what other bounds would give."""
+    found: list[Recommendation] = []
+    try:
+        found = recommend(search.run())
+        if search.best is None:
+            return found
+        allowances = tuple(search.allowances())
+    except KeyboardInterrupt as interrupt:
+        if (best := search.best) is None:
+            raise
+        level = search.plan.grid.deltas.index(search.delta)
+        found = found or getattr(interrupt, "recommendations", [])
+        found = found or [_unconfirmed(search.best_plan(), level, best.name, best.learner, best.beta)]
+        raise InterruptedTuning([replace(each, filter=search.settings()) for each in found]) from None
+    chosen = search.delta, search.best.name
+    return [
+        replace(each, filter=search.settings(), allowances=allowances * ((each.delta, each.name) == chosen))
+        for each in found
+    ]
 
 
 def _check_max_taps(plan: Plan, max_taps: int) -> None:
@@ -481,12 +539,12 @@ def _check_max_taps(plan: Plan, max_taps: int) -> None:
             raise InputError(error.problem, "max_taps") from None
 
 
-def _kept(plan: Plan, keep: str | Sequence[str]) -> set[str]:
+def _kept(plan: Plan, keep: str | Sequence[str], is_bounded: bool) -> set[str]:
     """Return the settings that are not searched. Forgetting is one, unless the disturbance changes with time."""
     if not isinstance(keep, str | list | tuple | set):
         raise refusal(keep, "give the names of settings, as in keep=['warp']", "keep")
     names = [keep] if isinstance(keep, str) else list(keep)
-    choices = {"beta", "taps", "effort", "warp"}
+    choices = {"memory" if is_bounded else "beta", "taps", "effort", "warp"}
     for learner in filter(is_built_in, plan.learners.values()):
         choices |= vars(learner).keys() - {"name"}
     for name in names:
@@ -530,6 +588,9 @@ def write_tuned_study(
         ]
     data["name"] = f"{study.name[:190]}-tuned"
     data["learner"] = learners if len(chosen) > 1 else learners[0]
+    if (tuned := chosen[0].filter) is not None:
+        stated = data.get("filter") or {}
+        data["filter"] = stated | {"kind": tuned.kind, "gamma": tuned.gamma, "memory": tuned.memory}
     if isinstance(plants := data.get("true_plants"), dict) and plants.get("draws") and plants.get("seed") is None:
         plants["seed"] = int(data["sweep"].get("seed") or 0)  # the plants that were certified, under a new seed
     data["sweep"] |= {
