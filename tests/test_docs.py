@@ -97,3 +97,10 @@ def test_links(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", PAGES[Path(target).name or page], re.M)
             assert anchor in [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings]
+
+
+@pytest.mark.extended
+def test_the_example_of_a_plain_lms():
+    names = runpy.run_path(ROOT / "examples/own_lms.py")
+    good, diverging, wound_up, modified = names["results"].values()
+    assert good[1] < 0.02 and 0.5 < diverging[0] < names["bound"] and wound_up[2] > 10 * modified[2]
