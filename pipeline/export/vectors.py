@@ -77,7 +77,7 @@ def vectors_of(design: Design, first_gain: float) -> Vectors:
         else:
             wanted = _learnt_commands(design, estimates, active, lost, making)
         r = limited(wanted)
-        steps = _repeatable_steps(limited, wanted, r, design.tolerance)
+        steps = _repeatable_steps(limited, wanted, r, design)
     return Vectors._make(each[:steps] for each in (estimates, active, lost, wanted, r, excess, impulse))
 
 
@@ -93,11 +93,13 @@ def _learnt_commands(design: Design, estimates: Array, active: Array, lost: Arra
     return wanted
 
 
-def _repeatable_steps(limited: Callable[[Array], Array], wanted: Array, r: Array, tolerance: float) -> int:
+def _repeatable_steps(limited: Callable[[Array], Array], wanted: Array, r: Array, design: Design) -> int:
     """Return how many steps of the self-test another arithmetic can repeat.
 
     A filter that clips all the time can be chaotic. Stop before a slight change in its commands has grown large.
     """
-    nudged = wanted * (1 + tolerance / 1000 * np.random.default_rng(0).standard_normal(wanted.shape))
+    tolerance = design.tolerance
+    nudge = np.clip(design.stated_weight.noise / 10, tolerance / 1000, tolerance / 100)
+    nudged = wanted * (1 + nudge * np.random.default_rng(0).standard_normal(wanted.shape))
     errors, sizes = (np.cumsum((each**2).sum(axis=1)) for each in (limited(nudged) - r, r))
     return int(np.argmax(np.append(errors > (tolerance / 30) ** 2 * sizes, True)))
