@@ -194,8 +194,9 @@ class Certificate:
     def amplification_bound_db(self, beta: float) -> float | None:
         """Bound the output's running RMS under the amplification filter, over what it would be without adaptation.
 
-        It holds at every step, for each Δ that dies out well within the filter's `memory`. For the RMS from time 0, it
-        holds for every time-invariant Δ within `delta`. A measured limit that is below β* raises the bound.
+        It holds at every step, for each time-invariant Δ that is still within `delta` when its impulse response is
+        multiplied by exp(t / (2·memory)). For the RMS from time 0, it holds for every one within `delta`. A measured
+        limit that is below β* raises the bound.
 
         Parameters
         ----------

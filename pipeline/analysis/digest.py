@@ -81,7 +81,9 @@ class Digest:
         self.diverged_if_stable = np.zeros(cells, dtype=int)  # runs whose inner loop is stable
         averaged = ("std_u", "std_settled", "std_performance", "actuator_saturation")
         self._sums = {name: np.zeros((2, cells)) for name in averaged}  # and the number of terms
-        self.largest = {name: np.full(cells, np.nan) for name in ("peak_u", "running_amplification_db")}
+        self.largest = {
+            name: np.full(cells, np.nan) for name in ("peak_u", "running_amplification_db", "amplification_bound_db")
+        }
         self.certified = np.zeros(cells, dtype=bool)
         self.saturation = np.zeros(cells)  # summed
         self.violations = np.zeros(cells, dtype=int)  # certified runs above their bound

@@ -72,6 +72,7 @@ def cell_statistics(digest: Digest, evidence: Evidence, risk: float, confidence:
                 "mean_std_performance": digest.mean("std_performance", index),
                 "mean_actuator_saturation": digest.mean("actuator_saturation", index),
                 "max_running_amplification_db": digest.largest["running_amplification_db"][index],
+                "largest_amplification_bound_db": digest.largest["amplification_bound_db"][index],
             }
         )
     return pd.DataFrame(rows)

@@ -135,6 +135,7 @@ def tune(
     from pipeline.cli.designs import print_recommendations
     from pipeline.design.objective import Objective
     from pipeline.design.tuner import InterruptedTuning, tune_plan, write_tuned_study
+    from pipeline.report.words import scope_of
     from pipeline.study.study_file import PAPER_STUDY
     from pipeline.support.progress import note
 
@@ -148,7 +149,7 @@ def tune(
     with interruptible("Nothing was written."):
         try:
             with backend.proving():
-                loaded = load(study, given(samples=samples))
+                loaded = _to_tune(study, given(samples=samples), replaces_filter=max_amplification is not None)
                 found = tune_plan(plan_of(loaded), backend, objective, margin=margin, progress=True, **search)
         except InterruptedTuning as interrupt:
             found, is_partial = interrupt.recommendations, True
@@ -160,10 +161,23 @@ def tune(
         with writing("--out FILE"):
             written = write_tuned_study(source, loaded, found, objective, out, is_partial)
     finally:  # a failure to write must not cost the search
-        print_recommendations(found, margin, objective, written, json, recorded)
+        print_recommendations(found, margin, objective, written, json, recorded, scope_of(plan_of(loaded)))
     if is_partial:
         note(f"Interrupted. The best designs so far are in {written}.")
         raise Exit(130)
+
+
+def _to_tune(study: Path | None, changes: dict[str, Any], replaces_filter: bool) -> Any:
+    """Load a study. If its filter is to be replaced, it does not matter that this one cannot prove it."""
+    from afdr_core import EnergyFilter
+    from afdr_core.controller.filters.peak_filter import BeyondThePeakFilter
+
+    try:
+        return load(study, changes)
+    except BeyondThePeakFilter:
+        if not replaces_filter:
+            raise
+        return load(study, changes | {"filter": EnergyFilter()})
 
 
 def worst_case(

@@ -33,10 +33,12 @@ def print_recommendations(
     written: Path | None,
     as_json: bool,
     recorded: float | None = None,
+    scope: Sequence[str] = (),
 ) -> None:
     """Print the tuned designs, with their figures on the fresh samples.
 
-    `recorded` is the seconds of any recording that the runs used, unless it is one period of the disturbance.
+    `recorded` is the seconds of any recording that the runs used, unless it is one period of the disturbance. `scope`
+    has sentences on what the proofs leave out.
     """
     quantile = objective.quantile or 0.95
     if as_json:
@@ -76,10 +78,12 @@ def print_recommendations(
                 print_text(of_z)
             if each.actuator_saturation:
                 share = percent(each.actuator_saturation)
-                print_text(f"The actuator is at a limit in {share} of the steps. The proof is for the linear loop.")
+                print_text(f"The actuator is at a limit in {share} of the steps.")
         elif each.advice:
             print_text(f"δ = {each.delta:g}, {each.name}: {each.advice}")
     _print_amplification([each for each in found if each.beta is not None])
+    for sentence in scope:
+        print_text(sentence)
     if len({each.name for each in found}) > 1:
         for best in objective.winners(found):
             print_text(f"Best at δ = {best.delta:g}: {best.name}, with β = {best.beta:g}.")
@@ -172,19 +176,20 @@ def _allowances(design: Recommendation) -> Table:
             f"{each.gamma:g}",
             f"{each.beta:g}",
             f"{rule_of(each.learner).effort:g}",
-            figure(each.mean_std_after, 4),
             figure(each.mean_std_settled, 4),
             f"{decibels_between(baseline, each.mean_std_settled):.1f} dB",
         ]
         for each in design.allowances
     ]
-    title = f"{design.name} at δ = {design.delta:g}: what each allowance buys, on the samples of the search"
-    return Table(title, ["bound", "γ", "β", "effort", "mean", "settled", "rejection"], rows)
+    title = f"{design.name} at δ = {design.delta:g}: what each allowance buys, on the search's own runs"
+    return Table(title, ["bound", "γ", "β", "effort", "settled", "rejection"], rows)
 
 
 def _caveat(design: Recommendation) -> str | None:
     if design.beta is None and design.beta_star:
         return "no β is safe, because the controller does not stabilise a measured unit; `afdr certify` says which."
+    if design.beta is None and design.advice:
+        return "no β is certified with this filter."
     if design.beta is None:
         return "no β is certified, because the loop has no proof even without adaptation; `afdr certify` says more."
     if design.diverged and design.actuator_saturation:

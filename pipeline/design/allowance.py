@@ -8,7 +8,7 @@ searched with it.
 import math
 import warnings
 from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -35,7 +35,7 @@ _COARSE, _FINE = (0.3, 0.5, 0.7, 0.85, 0.95), np.linspace(0.15, 0.975, 12)  # of
 _FOR_ROUNDING = 0.995  # of β*, since an export's own is a little lower
 _LONGER, _MOST_RAISES, _MOST_ATTEMPTS = 4, 2, 6  # of `memory`: the factor, for better rejection, and for slow poles
 _MEMORIES_IN_A_RUN = 5
-_TIE = 0.005
+_TIE, _AMPLE = 0.005, 20
 
 
 def largest_beta(bound_db: float, gamma: float, limit: float) -> float:
@@ -46,7 +46,13 @@ def largest_beta(bound_db: float, gamma: float, limit: float) -> float:
 def largest_gamma(bound_db: float, limit: float, beta: float) -> float:
     """Invert `largest_beta`."""
     gamma = 10 ** (bound_db / 20) * math.sqrt(max(1 - (beta / (_FOR_ROUNDING * limit)) ** 2, 0)) * (1 - 1e-6)
-    return 1 + max(round_down(gamma - 1, 3), 1e-6)
+    return round(1 + max(round_down(gamma - 1, 3), 1e-6), 12)
+
+
+def ample_beta(plan: Plan) -> float:
+    """Return a β for a model without error, at which the weight is a small part of a command's cost."""
+    even_effort = signal_powers(plan.setup, plan.sampler.disturbance, plan.steps).even_effort()
+    return round_down(_AMPLE / even_effort, 3)
 
 
 def run_length(plan: Plan) -> int:
@@ -96,7 +102,7 @@ class FilterSearch:
             self._consider(self._tuned(plan, name, learner, self.bound_db, run_length(plan), self.kept))
         for raises in range(1, 0 if "memory" in self.kept else _MOST_RAISES + 1):
             # A longer memory never rejects worse, but it lets a burst be larger. So it has to earn its place.
-            if not self._gains_from(self._plan_with(self.settings(memory=memory * _LONGER**raises))):
+            if not self._gains_from(self._plan_with(memory * _LONGER**raises)):
                 break
         return self.best_plan()
 
@@ -104,17 +110,12 @@ class FilterSearch:
         """Return the plan with the best filter so far. It shares the proofs, since those hold for every γ."""
         plan, safety_filter = self._best.plan, self._best.plan.setup.safety_filter
         assert isinstance(safety_filter, ValidatedAmplificationFilter)
-        return plan.with_filter(safety_filter.with_gamma(self.settings().gamma))
+        return plan.with_filter(safety_filter.with_gamma(self.chosen().gamma))
 
-    def settings(self, memory: float | None = None) -> AmplificationFilter:
-        """Return the best filter so far, with the weight as the study states it. Or return one with this `memory`."""
-        own = self.plan.setup.safety_filter
-        weight: Any = own.weight_fit or (own.weight if own.is_weighted else "auto")
-        if memory is not None:
-            return AmplificationFilter(10 ** (self.bound_db / 20), weight, float(f"{memory:.6g}"))
-        best = self._best
-        gamma = largest_gamma(self.bound_db, best.limit, best.beta)
-        return AmplificationFilter(gamma, weight, best.plan.setup.safety_filter.settings.memory)
+    def chosen(self) -> AmplificationFilter:
+        """Return the best filter so far. Its weight is given as numbers, since a new fit could move the bound."""
+        gamma = largest_gamma(self.bound_db, self._best.limit, self._best.beta)
+        return replace(self._best.plan.setup.safety_filter.settings, gamma=gamma)
 
     def allowances(self) -> Iterator[Allowance]:
         """Yield the best design for each of some bounds. Only γ, β and `effort` differ from the chosen design's."""
@@ -146,15 +147,19 @@ class FilterSearch:
         for memory in memories[:-1]:
             try:
                 with warnings.catch_warnings(action="ignore"):
-                    plan = self._plan_with(self.settings(memory))
+                    plan = self._plan_with(memory)
                     if any(each.beta_star for each in plan.certificates):
                         return plan, memory
             except InputError as error:
                 if error.key != ("filter", "memory"):
                     raise
-        return self._plan_with(self.settings(memories[-1])), memories[-1]
+        return self._plan_with(memories[-1]), memories[-1]
 
-    def _plan_with(self, settings: AmplificationFilter) -> Plan:
+    def _plan_with(self, memory: float) -> Plan:
+        """Give the study this filter, with its weight as the study states it."""
+        own = self.plan.setup.safety_filter
+        weight: Any = own.weight_fit or (own.weight if own.is_weighted else "auto")
+        settings = AmplificationFilter(10 ** (self.bound_db / 20), weight, float(f"{memory:.6g}"))
         context = FilterContext(self.plan.loops, self.plan.grid.deltas, self.plan.measured)
         return self.plan.with_filter(filters.validated(settings, context))
 
@@ -178,7 +183,7 @@ class FilterSearch:
     ) -> Candidate:
         limit, draw = self._limit(plan), Draw(self.samples, plan.sampler.seed, length)
         costs = partial(self._costs, self._trials(plan, bound_db), draw)
-        coarse, fine = (self._betas(limit, bound_db, shares) for shares in (_COARSE, _FINE))
+        coarse, fine = (self._betas(plan, bound_db, shares) for shares in (_COARSE, _FINE))
         even_effort = signal_powers(plan.setup, plan.sampler.disturbance, plan.steps).even_effort()
         search = Search(costs=costs, coarse=coarse, fine=fine, even_effort=even_effort, kept=kept)
         try:
@@ -197,9 +202,9 @@ class FilterSearch:
     def _limit(self, plan: Plan) -> float:
         return lowest_limit(plan.certificates[plan.grid.deltas.index(self.delta)])
 
-    def _betas(self, limit: float, bound_db: float, shares: Sequence[float] | Array) -> list[float]:
-        if limit == math.inf:  # γ then has the whole bound, and a larger β is never worse
-            return [float(self.plan.grid.betas.max()) or 1.0]
+    def _betas(self, plan: Plan, bound_db: float, shares: Sequence[float] | Array) -> list[float]:
+        if (limit := self._limit(plan)) == math.inf:  # γ then has the whole bound, and a larger β is never worse
+            return [ample_beta(plan)]
         most = min(largest_beta(bound_db, 1.0, limit), (1 - self.margin) * limit)
         return [round_down(share * most, 3) for share in shares]
 

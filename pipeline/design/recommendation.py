@@ -75,7 +75,7 @@ class Recommendation:
     degrades, decays : bool
         Whether rejection is worse in the long runs, and no more cautious setting did better. The two are the same.
     advice : str or None
-        What to try, if there is a `cause`, or if the other safety filter may certify this δ.
+        What to try, if there is a `cause`, or if another safety filter may certify this δ.
     mean_std_settled, long_mean_std_settled : float
         The mean standard deviation over the later half of the time after the switch-on, in the short and the long runs.
     attenuation_db : float
@@ -105,7 +105,8 @@ class Recommendation:
     running_amplification_db : float
         The largest such ratio that was observed, in the short and the long runs.
     filter : AmplificationFilter or None
-        With `max_amplification`, the filter that goes with this design. It is the same for every δ and learner.
+        With `max_amplification`, the filter that goes with this design. It is the same for every δ and learner, and
+        its weight is given as numbers.
     allowances : tuple
         With `max_amplification`, what other bounds would give, for the design by which the filter was chosen: a named
         tuple of `amplification_bound_db`, `gamma`, `beta`, `learner`, `mean_std_after` and `mean_std_settled`.

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from afdr_core import InputError, Learner
+from afdr_core import InputError, Learner, as_system
 from afdr_core.certification.certificate import lowest_limit
 from afdr_core.certification.tolerance_box import WORST_FOUND
 from afdr_core.controller.learners.rule import is_built_in, rule_of
@@ -24,7 +24,7 @@ from afdr_core.support.phases import Phase, phase
 from pipeline.analysis.intervals import Evidence
 from pipeline.analysis.performance import Observed, performance
 from pipeline.api.study import Study, plan_of
-from pipeline.design.allowance import LEAST_DB, MOST_DB, FilterSearch, largest_beta, run_length
+from pipeline.design.allowance import LEAST_DB, MOST_DB, FilterSearch, ample_beta, largest_beta, run_length
 from pipeline.design.objective import Objective, judged, means_by_plant, quantile_of
 from pipeline.design.recommendation import Length, Recommendation
 from pipeline.design.search import Search, betas_up_to
@@ -39,6 +39,7 @@ from pipeline.plan.plan import Plan, signal_powers
 from pipeline.report.box_words import box_warning
 from pipeline.storage.document import certificate_document, learner_document
 from pipeline.storage.saved_study import as_yaml, free_name, relocated
+from pipeline.study.matrices import matrices
 from pipeline.study.settings import RUN_LIMIT
 from pipeline.support.atomic import write_atomically
 from pipeline.support.display import figure, limit
@@ -121,6 +122,8 @@ class Tuner:
         delta, safety_filter = certificate.delta, plan.setup.safety_filter
         blank = Recommendation(delta=delta, beta_star=certificate.beta_star, beta=None, name=name, learner=learner)
         if lowest_limit(certificate) == 0:
+            if plan.sampler.family.is_time_varying and delta and safety_filter.guarantee.time_varying_note:
+                return replace(blank, advice=safety_filter.guarantee.time_varying_note)
             may_help = not (safety_filter.is_weighted or plan.sampler.family.is_time_varying)
             may_help = may_help and safety_filter.certify(plan.loops, 0.0, False).beta_star > 0
             return replace(blank, advice=safety_filter.next_step if may_help else None)
@@ -159,6 +162,7 @@ class Tuner:
             ceiling = (1 - self.margin) * limit_on_beta
             if self.bound_db is not None:
                 ceiling = min(ceiling, largest_beta(self.bound_db, safety_filter.settings.gamma, limit_on_beta))
+                ceiling = ceiling if ceiling < math.inf else ample_beta(plan)
             ceiling = ceiling if ceiling < math.inf else plan.grid.betas.max() or 1.0
             coarse, fine = betas_up_to(ceiling, 5), betas_up_to(ceiling, 26)
             if self.bound_db is not None:  # all of the bound is used, to keep far from where rejection collapses
@@ -521,10 +525,10 @@ def _within_the_bound(search: FilterSearch, recommend: Callable[[Plan], list[Rec
         level = search.plan.grid.deltas.index(search.delta)
         found = found or getattr(interrupt, "recommendations", [])
         found = found or [_unconfirmed(search.best_plan(), level, best.name, best.learner, best.beta)]
-        raise InterruptedTuning([replace(each, filter=search.settings()) for each in found]) from None
+        raise InterruptedTuning([replace(each, filter=search.chosen()) for each in found]) from None
     chosen = search.delta, search.best.name
     return [
-        replace(each, filter=search.settings(), allowances=allowances * ((each.delta, each.name) == chosen))
+        replace(each, filter=search.chosen(), allowances=allowances * ((each.delta, each.name) == chosen))
         for each in found
     ]
 
@@ -591,6 +595,8 @@ def write_tuned_study(
     if (tuned := chosen[0].filter) is not None:
         stated = data.get("filter") or {}
         data["filter"] = stated | {"kind": tuned.kind, "gamma": tuned.gamma, "memory": tuned.memory}
+        if len(chosen) < len({each.delta for each in found}):  # with fewer δ, a weight that is fitted would change
+            data["filter"]["weight"] = {"discrete": matrices(as_system(tuned.weight, study.loop.dt))}
     if isinstance(plants := data.get("true_plants"), dict) and plants.get("draws") and plants.get("seed") is None:
         plants["seed"] = int(data["sweep"].get("seed") or 0)  # the plants that were certified, under a new seed
     data["sweep"] |= {

@@ -55,6 +55,8 @@ def vectors_of(design: Design, first_gain: float) -> Vectors:
     # Each actuator falls short by enough to move a measurement about as much as the disturbance does.
     gains = np.linalg.norm(impulse[:, :, loop.n_r :] / levels[:, None], axis=(0, 1))
     excess = rng.standard_normal((_STEPS, len(gains))) / np.where(gains > 0, gains, 1)
+    if design.factor is not None:  # it is charged for, and a debt that lasts through the test would leave r at 0
+        excess *= min(design.factor.exact.a, 1) / 2
     excess = rounded(excess * np.isin(range(_STEPS), _SATURATED)[:, None])
 
     def limited(commands: Array) -> Array:

@@ -2,12 +2,12 @@
 
 import math
 
-from pipeline.support.display import bound
+from pipeline.support.display import bound, limit
 
 NOT_QUIET = (
     "Stable does not mean quiet: with this filter, a learner that goes wrong may make the output many times larger "
-    "than it is without adaptation. The amplification filter proves a limit on that; try `afdr tune "
-    "--max-amplification 3`."
+    "than it is without adaptation. The amplification filter proves a limit on that, unless Δ varies with time; try "
+    "`afdr tune --max-amplification 3`."
 )
 
 
@@ -25,6 +25,6 @@ def proved_amplification(bound_db: float, memory: float, plants: str, delta: flo
     if not delta:
         return words
     return (
-        f"{words} This covers each time-invariant Δ within δ = {delta:g} that dies out well within that time. For the "
-        "RMS from time 0, it covers all of them."
+        f"{words} This covers each time-invariant Δ that is still within δ = {delta:g} when its impulse response is "
+        f"multiplied by exp(t / {limit(2 * memory, 4)} s). For the RMS from time 0, it covers every one within δ."
     )

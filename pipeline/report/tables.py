@@ -162,7 +162,7 @@ def details(findings: Findings, delta: float, learner: str) -> list[Table]:
     }
     amplification = {"observed": lambda c: in_db(c.max_running_amplification_db).replace("no bound", "inf")}
     if findings.cells.amplification_bound_db.notna().any():
-        amplification["proved"] = lambda c: in_db(c.amplification_bound_db)
+        amplification["proved"] = lambda c: in_db(c.amplification_bound_db) if c.arm == "filtered" else "-"
     return [
         table("safety", safety),
         table("running amplification", amplification),

@@ -10,6 +10,7 @@ from afdr_core.certification import filtered_x
 from afdr_core.controller.filters.safety_filter import Guarantee
 from pipeline.analysis.coverage import Coverage
 from pipeline.analysis.findings import Extent, Findings, Performance, PlantFindings
+from pipeline.plan.plan import Plan
 from pipeline.report.amplification_words import NOT_QUIET, in_db, proved_amplification
 from pipeline.report.box_words import EVERY_PLANT, about_the_box, box_warning
 from pipeline.report.performance_words import against_the_floor, attenuation, what_matters
@@ -25,6 +26,14 @@ ESTIMATE = (
     "The model was fitted to measurements, so it is an estimate. What is proved is about the model, and holds for "
     "the rig only as far as the model and its stated error describe it."
 )
+
+
+def scope_of(plan: Plan) -> list[str]:
+    """Return what a reader must know about the reach of this study's proofs."""
+    checked = (
+        "On the measured units, β is only checked at their frequencies, and any bound only for the RMS from time 0."
+    )
+    return [LINEAR_NOTE] * (plan.setup.actuator is not None) + [checked] * bool(plan.measured)
 
 
 def unit_of(findings: Findings) -> str:
@@ -111,6 +120,11 @@ def _observed_amplification(findings: Findings) -> str:
     if not math.isnan(seen := best.max_running_amplification_db):
         words.append(
             f"At β = {best.beta:.6g}, the running RMS was seen to rise at most {in_db(seen)} above the baseline's."
+        )
+    if best.largest_amplification_bound_db > best.amplification_bound_db and not findings.has_actuator:
+        words.append(
+            "Some sampled Δ ring for too long to be covered by that bound, so their runs have a higher one, or none. "
+            "If such errors are realistic, lengthen `memory`."
         )
     return " ".join(words + [NOT_QUIET] * math.isnan(best.amplification_bound_db))
 

@@ -111,6 +111,7 @@ def test_a_delta_that_echoes_late_has_its_own_bound_or_none():
         }
         stated = study("gamma: 1.2", "gamma: 1.2, weight: 1", **changes)
         row = quiet(stated, str(lag)).to_pandas().iloc[1]
+        assert "ring for too long" in words(afdr("summary", lag).stdout)
         own = math.inf if expected == math.inf else 20 * math.log10(1.2 / math.sqrt(1 - (2 * expected) ** 2))
         assert row.certified and row.amplification_bound_db == pytest.approx(own, rel=0.005)
         assert row.amplification_bound_db > stated.certify()[0].amplification_bound_db(2) and row.beta_limit > 9.9
@@ -166,3 +167,29 @@ def test_bad_options():
         export_c(study(), 0.5, "c", learner="nlms", no_learner=True)
     with pytest.raises(InputError, match=r"s\.yaml:\d+: filter\.gamma: is missing"):
         study("gamma: 1.2, ", "")
+
+
+@pytest.mark.extended
+def test_the_bound_survives_the_loss_of_a_delta_that_has_no_proof():
+    study("{placement: boundary}", "{family: time_varying}")
+    Path("s.yaml").write_text(Path("s.yaml").read_text().replace("[0, 0.02]", "[0, 0.3]"))
+    kept = [word for name in ("memory", "warp", "effort", "step_size") for word in ("--keep", name)]
+    found = json.loads(afdr("tune", "s.yaml", "--max-amplification", 3, *kept, "--json").stdout)
+    proved, unproved = found["recommendations"]
+    (certificate,) = load_study(found["study_file"]).certify()
+    assert certificate.amplification_bound_db(proved["beta"]) == pytest.approx(proved["amplification_bound_db"])
+    assert "does not cover a Δ that varies with time" in unproved["advice"]
+
+
+@pytest.mark.extended
+def test_a_measured_study_with_the_peak_filter_can_be_tuned_and_a_perfect_model_gets_an_ample_beta():
+    hz = np.arange(0.5, 50)
+    np.savez("unit.npz", hz=hz, response=0.55 / (np.exp(2j * np.pi * hz * 0.01) - 0.5))
+    Path("s.yaml").write_text(STUDY.replace("filter:", "measured: [{file: unit.npz}]\n#"))
+    kept = ["memory", "warp", "effort"]
+    text = afdr(
+        "tune", "s.yaml", "--max-amplification", 3, *(word for name in kept for word in ("--keep", name))
+    ).stdout
+    assert "what each allowance buys" in words(text) and "only checked at their frequencies" in words(text)
+    (design,) = tune(study(true_plants=None, delta=[0], beta=[1e-3]), max_amplification=3, keep=kept, progress=False)
+    assert design.attenuation_db > 10 and design.amplification_bound_db <= 3

@@ -49,6 +49,8 @@ from afdr_core.trusted.state_space import (
 
 MOST_GAMMA = 1e6
 _FEWEST_MEMORY_STEPS = 2
+_MOST_BETA = 1e100  # a larger one would overflow, and a smaller one is only stricter
+_WEIGHTS_OF_DELTA = ("weight", "input_weight")
 _ROOM = 2  # the memory that is advised, over the shortest that a pole allows
 # The gain that is charged for a factor unless a higher one is proved, so that the proof's last digits change no row.
 _USUAL_GAIN = 1.003
@@ -120,8 +122,8 @@ class ValidatedAmplificationFilter(SafetyFilter):
         beta_bounds="the running RMS gain from ŵ to W r",
         gain_key="rms_gain",
         gain_note="At no time is the output's running RMS further above what it would have been without adaptation "
-        "than the amplification bound. That covers each Δ that dies out well within `memory`. For the RMS from "
-        "time 0, the same bound covers every Δ above.",
+        "than the amplification bound. That covers each Δ that is still within δ when its impulse response is "
+        "multiplied by exp(t / (2·memory)). For the RMS from time 0, the same bound covers every Δ within δ.",
         covered="time-invariant Δ",
         time_varying_note="The amplification filter's proof does not cover a Δ that varies with time, so nothing is "
         "certified above δ = 0. The peak filter's does.",
@@ -144,6 +146,7 @@ class ValidatedAmplificationFilter(SafetyFilter):
         self.fading = math.exp(-loop.dt / memory)
         self.growth = growth_for(self.fading)
         self._require_faster("the loop", [loop.inner, loop.T])
+        self._require_faster("a weight of Δ", filter(None, (getattr(loop, name, None) for name in _WEIGHTS_OF_DELTA)))
         with under("weight"):
             self.weight = checked_weight(self._chosen_weight(settings.weight, context), loop)
         self._require_faster("the weight, or its inverse,", [self.weight, inverse(self.weight)])
@@ -182,7 +185,7 @@ class ValidatedAmplificationFilter(SafetyFilter):
         if not 0 <= beta < math.inf:
             return self.factor(max(self._factors, default=1.0))
         if beta not in self._factors:
-            self._factors[beta] = self._factorised(beta)
+            self._factors[beta] = self._factorised(min(beta, _MOST_BETA))
         return self._factors[beta]
 
     def use_factor(self, beta: float, factor: Factor) -> None:
@@ -260,7 +263,7 @@ class ValidatedAmplificationFilter(SafetyFilter):
 
     def _memory_for(self, systems: Iterable[System]) -> float | None:
         """Return a `memory` that would do, if these stable systems have a pole that is too slow for this one."""
-        radius = max(spectral_radius(state_matrix(each)) for each in systems)
+        radius = max((spectral_radius(state_matrix(each)) for each in systems), default=0)
         if not 1 / self.growth <= radius < 1:
             return None
         return float(f"{-_ROOM * self._loop.dt / (2 * math.log(radius)):.2g}")

@@ -38,6 +38,10 @@ class PeakFilter:
     kind: ClassVar[str] = "peak"
 
 
+class BeyondThePeakFilter(InputError):
+    """The study needs a proof that only a weighted filter has."""
+
+
 class ValidatedPeakFilter(SafetyFilter):
     module = "peak_filter"
     guarantee = Guarantee(
@@ -55,12 +59,12 @@ class ValidatedPeakFilter(SafetyFilter):
 
     def __init__(self, settings: PeakFilter, context: FilterContext) -> None:
         if context.measured:
-            raise InputError(
+            raise BeyondThePeakFilter(
                 "is the peak filter, whose proof cannot use measured responses; add `filter: {kind: energy}`, "
                 "or fit a model to each response and list those as true_plants"
             )
         if context.loops.whole_box is not None:
-            raise InputError(
+            raise BeyondThePeakFilter(
                 "is the peak filter, whose proof cannot cover a whole box; add `filter: {kind: energy}`, "
                 "or leave out `whole_box` and go by the worst plant that is found"
             )

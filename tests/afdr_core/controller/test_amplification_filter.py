@@ -151,6 +151,8 @@ def test_a_pole_that_is_too_slow_is_refused_with_a_memory_that_does():
         with pytest.raises(InputError, match=r"filter.memory: is too short.* 1e\+02 s; give at least 100$"):
             certify(open_loop(model), 0.01, filter=AmplificationFilter(1.2, weight))
         assert certify(open_loop(model), 0.01, filter=AmplificationFilter(1.2, weight, memory=100)).beta_star > 0
+    with pytest.raises(InputError, match="a weight of Δ has a pole"):
+        certify(interconnect(delay(1), 0, injection="input", weight=slow), filter=AmplificationFilter(1.2))
     loop, plants = open_loop(delay(1)), [delay(1) + 0.1 * slow]
     with pytest.warns(UserWarning, match="too slow for the filter; give `memory: 100` or more"):
         assert certify(loop, true_plants=plants, filter=AmplificationFilter(1.2, 1)).beta_star == 0
@@ -223,3 +225,8 @@ def test_a_plain_lms_that_diverges_stays_within_the_bound_and_one_that_reads_the
     # At this β the filter passes only part of the command, so y never reaches 0.
     wound_up, steady = (run(bounded, 0.03, 0.003, each)[2] for each in (False, True))
     assert wound_up > 5 * steady
+
+
+def test_a_huge_beta_leaves_only_gamma():
+    limiter = Limiter(open_loop(delay(1)), 1e200, filter=AmplificationFilter(1.2, 1))
+    assert limiter.limit(1, 9).item() == pytest.approx((1.2**2 - 1) / 1.2, rel=0.01)
