@@ -10,7 +10,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import pipeline
-from afdr_core import RLS, EnergyFilter
+from afdr_core import RLS, AmplificationFilter, EnergyFilter
 from benchmarks import studies
 from benchmarks.measuring import describe_machine, print_table, spread
 from tests.c_programs import built, exported, on_cortex_m4, output_of
@@ -38,6 +38,9 @@ def main() -> None:
         "the paper's: RLS, 8 taps, peak filter": paper,
         "the same with the energy filter and `effort`": replace(
             paper, filter=EnergyFilter(), learner=RLS(8, effort=0.2)
+        ),
+        "the same with the amplification filter": replace(
+            paper, filter=AmplificationFilter(1.2), learner=RLS(8, effort=0.2)
         ),
         "a 3×3 mirror of 28 states: RLS, 4 taps": studies.loaded(studies.mirror()),
         "a path of 256 taps: NLMS, 64 taps": studies.loaded(studies.room(256, 64, samples=1)),

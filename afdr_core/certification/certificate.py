@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from afdr_core.heuristics.poles import poles_of
 from afdr_core.model.measured import MeasuredError
 from afdr_core.model.nyquist import UNDECIDED, UNSTABLE
 from afdr_core.model.true_plants import LoopSet
@@ -17,19 +18,20 @@ from afdr_core.trusted.amplification_certificate import AmplificationProof, ampl
 from afdr_core.trusted.balls import UPWARD
 from afdr_core.trusted.frequency_bounds import gain_of
 from afdr_core.trusted.proof import Proof, inverse_below
-from afdr_core.trusted.state_space import System, inverse
+from afdr_core.trusted.state_space import System, inverse, state_matrix
 
 
 @dataclass(frozen=True, kw_only=True)
 class MeasuredLimit:
-    """A weighted filter's limit on β for a measured response. It is checked at the measured frequencies, not proved.
+    """A weighted filter's limit on β for a measured response. It is checked, and not proved.
 
     Attributes
     ----------
     name : str
         The measured unit's name.
     beta_limit : float
-        1 / σ̄((T - T̂)W⁻¹) at the frequency where that is least.
+        1 / σ̄((T - T̂)W⁻¹) at the frequency where that is least. The error includes each line's radius for noise, and is
+        the `assumed_error` where there are no data.
     worst_hz : float
         That frequency, in hertz.
     unchecked_hz : list of (float, float)
@@ -37,6 +39,14 @@ class MeasuredLimit:
     inner_loop : {"stable", "unstable", "undecided"}
         The verdict of Nyquist's test on the unit. "unstable" makes the limit 0. With "undecided", the limit assumes
         that the unit is stable.
+    has_variance : bool
+        Whether the noise is known, and so is allowed for, at 99% confidence for all lines together.
+    assumed_hz : list of (float, float)
+        The bands that have no data above the noise, in hertz. A step of the usual size between two lines is none.
+    assumed_error : float or None
+        The error |T - T̂| that is assumed in them. None for results from a release that took measurements as exact.
+    bare_limit : float or None
+        What the limit would be if the measured lines were exact, and all that mattered.
 
     Examples
     --------
@@ -56,6 +66,10 @@ class MeasuredLimit:
     worst_hz: float
     unchecked_hz: list[tuple[float, float]]
     inner_loop: str = UNDECIDED
+    has_variance: bool = False
+    assumed_hz: list[tuple[float, float]] = field(default_factory=list)
+    assumed_error: float | None = None
+    bare_limit: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -247,13 +261,29 @@ def certificate_of(
 
 
 def measured_limit(measured: MeasuredError, W: System) -> MeasuredLimit:
-    """Return 1 / σ̄((T - T̂)W⁻¹) at the frequency where that is least, or 0 for a unit that is unstable."""
-    W_inverse = response_on_grid(inverse(W), np.exp(2j * np.pi * W.dt * measured.hz))
-    gains = gain_of(measured.error * W_inverse if W.inputs == 1 else measured.error @ W_inverse)
+    """Return 1 / σ̄((T - T̂)W⁻¹) where that is least, with all that is in doubt. It is 0 for a unit that is unstable."""
+    (is_known, assumed_hz, assumed_error), undone = measured.doubt, inverse(W)
+    hz, assumed = measured.hz[is_known], measured.assumed_lines()
+    peaks = np.abs(np.angle(poles_of(state_matrix(undone)))) / (2 * math.pi * W.dt)
+    assumed = np.r_[assumed, [each for each in peaks if any(low < each < high for low, high in assumed_hz)]]
+    at_lines, elsewhere = np.split(response_on_grid(undone, np.exp(2j * np.pi * W.dt * np.r_[hz, assumed])), [len(hz)])
+    times = np.multiply if W.inputs == 1 else np.matmul
+    bare = gain_of(times(measured.error[is_known], at_lines))
+    gains = np.r_[
+        bare + gain_of(times(measured.radius[is_known], np.abs(at_lines))), assumed_error * gain_of(elsewhere)
+    ]
+    limit, bare_limit = (
+        0.0 if measured.inner_loop == UNSTABLE else float(inverse_below(each.max(initial=0) * UPWARD))
+        for each in (gains, bare)
+    )
     return MeasuredLimit(
         name=measured.name,
-        beta_limit=0.0 if measured.inner_loop == UNSTABLE else float(inverse_below(gains.max() * UPWARD)),
-        worst_hz=float(measured.hz[gains.argmax()]),
-        unchecked_hz=list(measured.unchecked_hz),
+        beta_limit=limit,
+        worst_hz=float(np.r_[hz, assumed][gains.argmax()]),
+        unchecked_hz=measured.unchecked_hz,
         inner_loop=measured.inner_loop,
+        has_variance=measured.radii is not None,
+        assumed_hz=list(assumed_hz),
+        assumed_error=assumed_error,
+        bare_limit=bare_limit,
     )

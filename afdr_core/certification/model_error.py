@@ -66,7 +66,15 @@ def compared_model(loop: Loop) -> System:
 
 
 def measured_curve(measured: MeasuredError, dt: float, commands: slice = ALL_COMMANDS) -> Curve:
-    return Curve(2 * math.pi * dt * measured.hz, gain_of(measured.error[:, :, commands]))
+    """Return the error that a weight must cover: each line's with its radius, and the one that is assumed elsewhere."""
+    doubt, assumed = measured.doubt, measured.assumed_lines()
+    gains = gain_of(measured.error[:, :, commands]) + gain_of(measured.radius[:, :, commands])
+    hz, gains = (
+        np.r_[measured.hz[doubt.is_known], assumed],
+        np.r_[gains[doubt.is_known], assumed * 0 + doubt.assumed_error],
+    )
+    order = np.argsort(hz, kind="stable")
+    return Curve(2 * math.pi * dt * hz[order], gains[order])
 
 
 def largest_covered(loops: LoopSet, deltas: Sequence[float], commands: slice = ALL_COMMANDS) -> Covered:

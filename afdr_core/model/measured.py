@@ -5,25 +5,27 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, TypeAlias
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from afdr_core.heuristics.poles import poles_of
 from afdr_core.model.interconnection import feedback_of
-from afdr_core.model.nyquist import UNDECIDED, UNSTABLE, inner_loop_verdict
+from afdr_core.model.nyquist import UNDECIDED, UNSTABLE, Verdict, inner_loop_verdict
 from afdr_core.support import limits
-from afdr_core.support.checks import Array, InputError, check_label, number_array, real_array, refusal
+from afdr_core.support.checks import Array, InputError, check_label, check_number, number_array, real_array, refusal
 from afdr_core.support.frozen import freeze
+from afdr_core.support.memo import kept_with
 from afdr_core.support.reprs import settings_repr
 from afdr_core.systems.conversion import LTI
 from afdr_core.systems.responses import response_on_grid
 from afdr_core.trusted.feedback import FeedbackLoop
 from afdr_core.trusted.frequency_bounds import gain_of
 from afdr_core.trusted.loop import Loop
-from afdr_core.trusted.state_space import System
+from afdr_core.trusted.state_space import System, state_matrix
 
 # ---- Whether a response can be of this plant ----
 
@@ -123,14 +125,20 @@ def _distance(G: Array, model: Array) -> float:
 
 # ---- The measured response, and the loop around it ----
 
+CONFIDENCE = 0.99  # that the true response is within the radius of every line at once
 _GAP = 4  # a step from one frequency to the next is a gap if it is this many times the steps around it
+_ASSUMED = 2  # the error where there are no data, over the largest gain that was measured
+_DROWNED = 0.25  # of that gain: a line whose radius is above both this and its own gain counts as not measured
+_POINTS_IN_A_BAND = 200
+_RESOLVED = 2  # half-widths of a mode, within which a line shows at least 45% of its peak
 
 
 @dataclass(frozen=True, eq=False)
 class Measured:
-    """A plant's frequency response, as measured on one unit. The energy filter's limit on β is checked against it.
+    """A plant's frequency response, as measured on one unit. A weighted filter's β is checked against it.
 
-    It is what the controller sees, so it includes the hold and any delay. The check holds at these frequencies only.
+    It is what the controller sees, so it includes the hold and any delay. The check allows for the noise at each
+    frequency, and assumes a large error in any band that has no data above the noise.
 
     Parameters
     ----------
@@ -139,10 +147,17 @@ class Measured:
     response : complex array_like of shape (frequencies, outputs, inputs)
         The response, in output per input, with a lag as a negative phase. A vector will do for one channel.
         With `Channels`, it has the plant's shape, or just the sensors and then the references by the actuators.
+    variance : array_like, optional
+        The variance of each value of `response`, in its shape, or one for each frequency. Without it, the response is
+        taken as free of noise.
+    unmeasured_gain : float, optional
+        The error |T - T̂| to assume in bands without data. By default it is twice the largest |T| that was measured,
+        or that the model has in those bands.
 
     Examples
     --------
-    The unit has 25% more gain than the model, so the error peaks at 0.25 and β must stay below 4:
+    The unit has 25% more gain than the model, so the error peaks at 0.25. Nothing was measured above 400 Hz, and the
+    error of 2.5 that is assumed there sets the limit:
 
     >>> import control
     >>> import numpy as np
@@ -152,38 +167,87 @@ class Measured:
     >>> hz = np.arange(1, 401)
     >>> unit = Measured(hz, 1.25 * model(np.exp(2j * np.pi * hz * loop.dt)))
     >>> (found,) = certify(loop, filter=EnergyFilter(weight=1), measured=[unit]).measured
-    >>> round(found.beta_limit, 2), found.unchecked_hz
-    (4.0, [(0.0, 1.0), (400.0, 500.0)])
+    >>> round(found.bare_limit, 2), round(found.beta_limit, 2), found.assumed_hz
+    (4.0, 0.4, [(400.0, 500.0)])
     """
 
     hz: ArrayLike
     response: ArrayLike
+    _: KW_ONLY
+    variance: ArrayLike | None = None
+    unmeasured_gain: float | None = None
 
     __repr__ = settings_repr
 
     def __post_init__(self) -> None:
         freeze(self)
+        if self.unmeasured_gain is not None:
+            check_number(self.unmeasured_gain, "unmeasured_gain", least=0)
 
 
 MeasuredSet: TypeAlias = Sequence[Measured | LTI] | Mapping[str, Measured | LTI]
 """python-control's `FrequencyResponseData` also serves."""
 
 
-@dataclass(frozen=True, eq=False)
+class Doubt(NamedTuple):
+    """What a measurement leaves open about the path from r to s."""
+
+    is_known: Array  # for each line: whether it says anything
+    assumed_hz: list[tuple[float, float]]  # the bands without such lines
+    assumed_error: float
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class MeasuredError:
-    """The path from r to (ŵ, x̂) around a measured response, at the rising frequencies `hz`. `at_s` picks s."""
+    """The loop around a measured response, at the rising frequencies `hz`.
+
+    Each array leads from r to the sensors and references, as (lines, outputs, commands). `at_s` picks the rows of s.
+    """
 
     name: str
+    dt: float
     hz: Array
-    to_estimates: Array
+    paths: Array  # T and F
+    to_estimates: Array  # their differences from the model's
+    radii: Array | None  # within which the true paths lie, to first order in the noise
+    model: tuple[Array, Array]  # frequencies up to Nyquist's, and the model's paths there
     at_s: slice
-    unchecked_hz: list[tuple[float, float]]
+    unmeasured_gain: float | None
     inner_loop: str
 
     @property
     def error(self) -> Array:
         """The path from r to s, such as T - T̂."""
         return self.to_estimates[:, self.at_s]
+
+    @property
+    def radius(self) -> Array:
+        """How far each entry of `error` may be from the truth."""
+        return np.zeros(self.error.shape) if self.radii is None else self.radii[:, self.at_s]
+
+    @property
+    def unchecked_hz(self) -> list[tuple[float, float]]:
+        return _unchecked(np.unique(self.hz), self.dt)
+
+    @cached_property
+    def doubt(self) -> Doubt:
+        gains, radii = gain_of(self.paths[:, self.at_s]), gain_of(self.radius)
+        largest = max(gains[gains > 2 * radii].max(initial=0), np.quantile(radii, 0.1) / _DROWNED)
+        is_known = radii <= np.maximum(gains, _DROWNED * largest * (1 + 1e-9))
+        bands = _without_data(self.hz, is_known, self.dt)
+        # If the loop's own band is what is missing, the measured gains say nothing about the size of T.
+        hz, model = self.model
+        for low, high in bands:
+            largest = max(largest, gain_of(model[:, self.at_s])[(low <= hz) & (hz <= high)].max(initial=0))
+        assumed = _ASSUMED * largest if self.unmeasured_gain is None else self.unmeasured_gain
+        return Doubt(is_known, bands, float(assumed))
+
+    def assumed_lines(self) -> Array:
+        """Return frequencies that fill the bands without data."""
+        bands = self.doubt.assumed_hz
+        even = [np.linspace(low, high, _POINTS_IN_A_BAND) for low, high in bands]
+        by_ratio = [np.geomspace(max(low, high / 1000), high, _POINTS_IN_A_BAND) for low, high in bands]
+        return np.setdiff1d(np.concatenate([[], *even, *by_ratio]), 0)
 
     def with_estimator(self, old: Loop, new: Loop) -> MeasuredError:
         """Return the error against another loop's estimator."""
@@ -220,8 +284,11 @@ def measured_errors(given: MeasuredSet | None, loop: Loop) -> list[MeasuredError
     for name, each in named.items():
         check_label(name)
         try:
-            hz, response, _ = usable_frequencies(name, as_measured(each, loop.dt), shapes_of(feedback), loop.dt)
-            errors.append(_closed(name, hz, response, feedback))
+            unit = as_measured(each, loop.dt)
+            hz, response, rows = usable_frequencies(name, unit, shapes_of(feedback), loop.dt)
+            errors.append(
+                _closed(name, hz, response, variance_of(unit, rows, response.shape), unit.unmeasured_gain, feedback)
+            )
         except InputError as error:
             raise InputError(f"the response {name!r}: {error}") from None
     return errors
@@ -264,37 +331,101 @@ def usable_frequencies(name: str, given: Measured, shapes: list[tuple[int, int]]
     return hz[order], response[order], order
 
 
+def variance_of(given: Measured, rows: Array, shape: tuple[int, ...]) -> Array | None:
+    """Return the variance at the `rows` that are used, in the `shape` of their response."""
+    if given.variance is None:
+        return None
+    variance, count = number_array(given.variance, "variance"), np.size(given.hz)
+    variance = variance.reshape(-1, 1, 1) if variance.size == count else variance
+    if variance.shape not in [(count, 1, 1), (count, *shape[1:])]:
+        raise InputError(
+            f"has shape {variance.shape}; give the shape of `response`, or one for each frequency", "variance"
+        )
+    if variance.dtype.kind == "c" or not (variance[rows] >= 0).all():
+        raise InputError("must be a real number of at least 0 wherever there is a response", "variance")
+    return np.broadcast_to(np.minimum(variance[rows], 1e200), shape)
+
+
 @np.errstate(all="ignore")  # the model may have a pole at a measured frequency
-def _closed(name: str, hz: Array, response: Array, loop: FeedbackLoop) -> MeasuredError:
+def _closed(
+    name: str, hz: Array, response: Array, variance: Array | None, unmeasured_gain: float | None, loop: FeedbackLoop
+) -> MeasuredError:
     rows, columns = [*loop.channels.sensors, *loop.channels.references], list(loop.channels.actuators)
     if response.shape[1:] == loop.plant.D.shape:
         response = response[:, rows][:, :, columns]
+        variance = None if variance is None else variance[:, rows][:, :, columns]
     model = loop.plant[rows, columns]
     (G, to_x), K = np.split(response, [loop.n_y], axis=1), _response(loop.controller, hz)
     GK = G @ K
     try:
-        T = np.linalg.solve(np.eye(loop.n_y) + GK, G if loop.injection == "input" else GK)
+        S = np.linalg.inv(np.eye(loop.n_y) + GK)
     except np.linalg.LinAlgError:
-        T = np.full(1, np.nan)
-    if not np.isfinite(T).all():
+        S = np.full(1, np.nan)
+    if not np.isfinite(S).all():
         raise InputError("puts a pole of the inner loop on the unit circle; check its sign and its units")
-    F = to_x @ ((np.eye(loop.n_r) if loop.injection == "input" else K) - K @ T)
-    error = np.concatenate([T, F], axis=1) - _estimated(loop, hz)
+    to_u = np.eye(loop.n_r) - K @ S @ G if loop.injection == "input" else K @ S
+    paths = np.concatenate([S @ (G if loop.injection == "input" else GK), to_x @ to_u], axis=1)
+
+    radii, is_clear = None, np.ones(len(hz), bool)
+    if variance is not None:
+        # A complex Gaussian error passes t times its standard deviation with the chance exp(-t²).
+        squares = variance * math.log(variance.size / (1 - CONFIDENCE))
+        of_y, of_x = np.split(squares, [loop.n_y], axis=1)
+        into = np.concatenate([np.abs(S) ** 2 @ of_y, np.abs(to_x @ K @ S) ** 2 @ of_y + of_x], axis=1)
+        radii = np.sqrt(np.minimum(into @ np.abs(to_u) ** 2, 1e200))
+        # Nyquist's test needs the side on which GK passes -1, so it leaves out the lines that do not show it.
+        is_clear = gain_of(np.sqrt(np.minimum(into[:, : loop.n_y] @ np.abs(K) ** 2, 1e200))) < 0.5
 
     def model_loop_gain(at: Array) -> Array:
         return _response(model, at)[:, : loop.n_y] @ _response(loop.controller, at)
 
-    verdict = inner_loop_verdict(hz, GK, model_loop_gain, loop.dt)
+    verdict = (
+        inner_loop_verdict(hz[is_clear], GK[is_clear], model_loop_gain, loop.dt)
+        if is_clear.any()
+        else Verdict(UNDECIDED, hz[0])
+    )
     doubts = {
         UNSTABLE: "by Nyquist's test the controller does not stabilise this unit, so its limit on β is 0",
         UNDECIDED: f"its frequencies are too sparse, too noisy or end too soon near {verdict.hz:.4g} Hz to tell "
         "whether the controller stabilises this unit. Its limit on β assumes so; measure more finely there",
     }
-    for doubt in filter(None, [mismatch(hz, response, partial(_response, model)), doubts.get(verdict.inner_loop)]):
+    unlike = mismatch(hz[is_clear], response[is_clear], partial(_response, model))
+    for doubt in filter(None, [unlike, doubts.get(verdict.inner_loop)]):
         warnings.warn(f"{name}: {doubt}", stacklevel=4)
+    hz, paths, radii = _with_lines_at_narrow_modes(loop, hz, paths, radii)
     return MeasuredError(
-        name, hz, error, loop.at("s", within="estimates"), _unchecked(np.unique(hz), loop.dt), verdict.inner_loop
+        name=name,
+        dt=loop.dt,
+        hz=hz,
+        paths=paths,
+        to_estimates=paths - _estimated(loop, hz),
+        radii=radii,
+        model=kept_with(loop, "paths on a grid", partial(_model_on_a_grid, loop)),
+        at_s=loop.at("s", within="estimates"),
+        unmeasured_gain=unmeasured_gain,
+        inner_loop=verdict.inner_loop,
     )
+
+
+def _model_on_a_grid(loop: Loop) -> tuple[Array, Array]:
+    peaks = np.abs(np.angle(poles_of(state_matrix(loop.estimator))))
+    hz = np.union1d(np.geomspace(1e-6, math.pi, _POINTS_IN_A_BAND), peaks) / (math.tau * loop.dt)
+    return hz, _estimated(loop, hz)
+
+
+def _with_lines_at_narrow_modes(loop: Loop, hz: Array, paths: Array, radii: Array | None) -> tuple[Array, Array, Any]:
+    """Add a line at each peak of the model that falls between two lines, with the data of the nearer one.
+
+    The data do not show that peak, so all of it counts as error.
+    """
+    poles = poles_of(state_matrix(loop.estimator))
+    poles = poles[poles.imag > 0]
+    peaks, half_widths = (each / (math.tau * loop.dt) for each in (np.angle(poles), -np.log(np.abs(poles))))
+    nearest = np.abs(hz - peaks[:, None]).argmin(axis=1)
+    is_hidden = (hz[0] < peaks) & (peaks < hz[-1]) & (np.abs(hz[nearest] - peaks) > _RESOLVED * half_widths)
+    order = np.argsort(all_hz := np.r_[hz, peaks[is_hidden]], kind="stable")
+    rows = np.r_[np.arange(len(hz)), nearest[is_hidden]][order]
+    return all_hz[order], paths[rows], None if radii is None else radii[rows]
 
 
 def _response(system: System, hz: Array) -> Array:
@@ -310,3 +441,21 @@ def _unchecked(hz: Array, dt: float) -> list[tuple[float, float]]:
     gaps = zip(hz[:-1][is_gap], hz[1:][is_gap], strict=True)
     above = [(hz[-1], nyquist)] if hz[-1] < nyquist * (1 - 1e-9) else []
     return [(float(low), float(high)) for low, high in [(0, hz[0]), *gaps, *above]]
+
+
+def _without_data(hz: Array, is_known: Array, dt: float) -> list[tuple[float, float]]:
+    """Return the bands between known lines, or beyond them, that are wide or hold lines that are not known.
+
+    The response at -f mirrors the one at f, and likewise about the Nyquist frequency. So the ends are gaps too.
+    """
+    from scipy.ndimage import percentile_filter  # slow to import
+
+    hz, first = np.unique(hz, return_index=True)
+    edges, is_known = np.r_[0, hz, max(0.5 / dt, hz[-1])], np.r_[True, is_known[first], True]
+    steps = np.diff(edges)
+    # Lines may crowd around a mode, so the usual step is taken from among the larger ones.
+    usual = percentile_filter(steps[1:-1], 70, size=31, mode="mirror") if len(hz) > 1 else np.zeros(0)
+    is_open = steps > _GAP * np.r_[usual[:1].sum(), usual, usual[-1:].sum()]
+    is_open |= ~(is_known[:-1] & is_known[1:])
+    ends = np.flatnonzero(np.diff(is_open, prepend=False, append=False)).reshape(-1, 2)
+    return [(float(low), float(high)) for low, high in edges[ends]]

@@ -68,7 +68,10 @@ class Analysis:
     @property
     def measured(self) -> list[MeasuredLimit]:
         limits = (self.folder.manifest.measured or {}).get("limits", [])
-        return [MeasuredLimit(**each | {"beta_limit": statistics.limit(each, "beta_limit")}) for each in limits]
+        return [
+            MeasuredLimit(**each | {name: statistics.limit(each, name) for name in each if name.endswith("_limit")})
+            for each in limits
+        ]
 
     def statistics(self, risk: float, confidence: float) -> pd.DataFrame:
         table = statistics.cell_statistics(self._digest, self._evidence, risk, confidence)

@@ -9,6 +9,7 @@ from afdr_core import Certificate
 from afdr_core.certification.model_error import covering_delta
 from afdr_core.certification.proofs import model_norms
 from afdr_core.model.channels import control_path
+from pipeline.analysis.next_measurement import what_to_measure
 from pipeline.plan.plan import Plan
 from pipeline.storage.document import certificate_document, filter_document
 
@@ -24,6 +25,7 @@ def certification(plan: Plan) -> dict[str, Any]:
         "norms": _norms(plan),
         **_covering(plan),
         **({"measured": [vars(each) for each in measured]} if (measured := plan.certificates[0].measured) else {}),
+        **({"advice": what_to_measure(plan)} if measured else {}),
     }
 
 

@@ -13,9 +13,10 @@ from pipeline.plan.plan import Plan
 from pipeline.report import tables
 from pipeline.report.amplification_words import NOT_QUIET, in_db
 from pipeline.report.box_words import EVERY_PLANT, about_the_box, box_warning
+from pipeline.report.measured_words import MEASURED_NOTE, assumptions, only_the_doubt_forbids
 from pipeline.report.tables import Table
 from pipeline.report.wiring import wiring_in_words
-from pipeline.report.words import LINEAR_NOTE, MEASURED_NOTE, uncertainty_in_words
+from pipeline.report.words import LINEAR_NOTE, uncertainty_in_words
 from pipeline.storage.document import uncertainty_document
 from pipeline.support.display import bound, count, limit, listing, spaced
 
@@ -28,6 +29,8 @@ def print_certificates(plan: Plan, as_json: bool) -> None:
     for certificate, betas in zip(found["certificates"], plan.grid.betas, strict=True):
         if doubt := box_warning(certificate, betas):
             warnings.warn(doubt, stacklevel=1)
+    if doubt := only_the_doubt_forbids(plan.certificates[0].measured, plan.grid.betas.flat):
+        warnings.warn(doubt, stacklevel=1)
     if as_json:
         print_json(found)
         return
@@ -60,7 +63,9 @@ def print_certificates(plan: Plan, as_json: bool) -> None:
     print_table(Table("Certified at any δ below", ["β", *["δ", "δ LTI"][: 1 + lti]], rows))
     if measured := plan.certificates[0].measured:
         print_table(tables.measured(measured))
-        print_text(MEASURED_NOTE)
+        print_text(" ".join([*assumptions(measured), MEASURED_NOTE]))
+        for sentence in found["advice"]:
+            print_text(sentence)
     if bands := plan.certificates[0].filtered_x_fails_hz:
         _print_convergence(bands)
     if guarantee.norms_title:

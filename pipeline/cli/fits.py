@@ -13,7 +13,7 @@ def print_fit(fit: Fit, json: bool) -> None:
     if json:
         files = {name: str(getattr(fit, name)) for name in ("study_file", "model_file", "figure_file")}
         tables = {name: getattr(fit, name).to_dict("records") for name in ("units", "bands")}
-        print_json(files | {"order": fit.order, "delays": fit.delays} | tables)
+        print_json(files | {"order": fit.order, "delays": fit.delays, "notes": fit.notes} | tables)
         return
     delay = (
         f", of which {sum(fit.delays)} {'is' if sum(fit.delays) == 1 else 'are'} pure delay" if any(fit.delays) else ""
@@ -38,5 +38,9 @@ def print_fit(fit: Fit, json: bool) -> None:
     ]
     print_table(Table("Error by band", ["Hz", "lines", *errors, "coherence"], rows))
     print()
+    for each in fit.units.itertuples():
+        noise = "" if math.isnan(each.unseen_noise) else f", where noise alone would give {each.unseen_noise:.1%}"
+        print_text(f"{each.name}: on data that the fit did not see, the error is {each.unseen_error:.1%}{noise}.")
+    print_text(" ".join(fit.notes))
     print_text(f"It is |T − T̂| that limits β, so the fit is closest where the loop is sensitive. {ESTIMATE}")
     print(f"\nModel:   {fit.model_file}\nPicture: {fit.figure_file}\nNext:    afdr tune {quoted(fit.study_file)}")

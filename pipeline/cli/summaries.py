@@ -13,6 +13,7 @@ from pipeline.analysis.intervals import samples_needed
 from pipeline.api.replay import STATISTICS, Replay
 from pipeline.cli.printing import print_json, print_table, print_text, table_width, terminal_width
 from pipeline.report import tables, words
+from pipeline.report.measured_words import MEASURED_NOTE
 from pipeline.storage.parts import RUNS
 from pipeline.support.display import decibels_between, quoted, spaced
 
@@ -33,7 +34,7 @@ def print_summary(analysis: Analysis, risk: float = 0.05, confidence: float = 0.
             print_table(tables.by_plant(findings, findings.plants, most=12))
         if findings.measured:
             print_table(tables.measured(findings.measured))
-            print_text(words.MEASURED_NOTE, "dim")
+            print_text(MEASURED_NOTE, "dim")
         if details:
             _print_details(findings)
         print()

@@ -21,6 +21,7 @@ from afdr_core.trusted.stability import is_proved_stable
 from pipeline.export.coefficients import RoundedFactor, Table, Weight, cheapest_table, rounded_factor, rounded_weight
 from pipeline.export.precision import Precision
 from pipeline.plan.plan import Plan
+from pipeline.report.measured_words import only_the_doubt_forbids
 from pipeline.support.display import limit, listing
 
 _LOOSEST_TOLERANCE = 0.1
@@ -179,7 +180,9 @@ def require_certified(design: Design) -> None:
             )
             if design.certificate.beta_star < unit.beta_limit:
                 problem += f", and β* is lower still, at {limit(design.certificate.beta_star, 7)}"
-            raise InputError(f"{problem}; give a smaller β, or add --allow-uncertified to export it anyway", "beta")
+            problem += "; give a smaller β, or add --allow-uncertified to export it anyway"
+            why = only_the_doubt_forbids(design.certificate.measured, [design.beta])
+            raise InputError(f"{problem}. {why}" if why else problem, "beta")
     if design.is_certified:
         return
     plan, found = design.plan, design.certificate

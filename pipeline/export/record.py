@@ -15,6 +15,7 @@ from pipeline.export.design import Design
 from pipeline.export.parts import Part
 from pipeline.report.amplification_words import NOT_QUIET, proved_amplification
 from pipeline.report.box_words import about_the_box, box_warning
+from pipeline.report.measured_words import assumptions
 from pipeline.report.wiring import wiring_in_words
 from pipeline.report.words import ESTIMATE, uncertainty_in_words
 from pipeline.storage.document import certificate_document, uncertainty_document
@@ -144,7 +145,7 @@ def measured_in_words(design: Design) -> str:
     for inner_loop, words in _INNER_LOOPS.items():
         if names := [each.name for each in units if each.inner_loop == inner_loop]:
             sentences.append(words.format(listing(names)))
-    return " ".join([*sentences, "That holds at the measured frequencies only."])
+    return " ".join([*sentences, *assumptions(units), "That holds at the measured frequencies only."])
 
 
 def _table_bytes(design: Design, tables: Sequence[Table]) -> int:

@@ -70,7 +70,7 @@ Function = dict[str, Any]
 
 # The format's codes: for data sets, for kinds of function, and for what an axis holds.
 _FUNCTION, _QUALIFIERS = 58, 1858
-_GENERAL, _TIME_RECORD, _FREQUENCY_RESPONSE = 0, 1, 4
+_GENERAL, _TIME_RECORD, _FREQUENCY_RESPONSE, _COHERENCE = 0, 1, 4, 6
 _SPECTRA = (PSD, AUTO_SPECTRUM)
 _TIME, _FREQUENCY = 17, 18
 _DIRECTIONS = ("", "X", "Y", "Z", "RX", "RY", "RZ")
@@ -87,7 +87,10 @@ def read(path: Path, hints: Hints) -> Contents:
         table = _spectra(spectra, hints, path)
         table.doubts.extend(Doubt(0, f"{path}: {name} {each.problem}") for name, each in contents.variables.items())
         return table
-    _add_responses([each for each in functions if each["func_type"] == _FREQUENCY_RESPONSE], contents)
+    responses, coherences = (
+        [each for each in functions if each["func_type"] == kind] for kind in (_FREQUENCY_RESPONSE, _COHERENCE)
+    )
+    _add_responses(responses, coherences, contents)
     _add_records([each for each in functions if _is_record(each)], contents)
     if spectra and not contents.variables:
         raise InputError("holds only spectra; give one as `spectrum: {file: …, kind: psd}` in `disturbance`")
@@ -136,7 +139,7 @@ def _complete(function: Function) -> Function:
     return function | {name: function[name][:count] for name in ("x", "data")}  # the last line may be padded
 
 
-def _add_responses(functions: list[Function], contents: Contents) -> None:
+def _add_responses(functions: list[Function], coherences: list[Function], contents: Contents) -> None:
     whole, variables = [], contents.variables
     before = set(variables)
     for number, function in enumerate(functions, 1):
@@ -145,8 +148,21 @@ def _add_responses(functions: list[Function], contents: Contents) -> None:
             if len(functions) > 1:
                 variables |= {f"set{number}.{_axis_name(each)}": each["x"], f"set{number}.response": each["data"]}
     if whole and len(whole) == len(functions):
-        variables |= _as_matrix(whole)
+        variables |= (matrix := _as_matrix(whole))
+        if matrix and coherences:
+            with contents.part("coherence"):
+                variables["coherence"] = _coherence_for(whole, list(map(_complete, coherences)))
     contents.fallbacks.update(variables.keys() - before)
+
+
+def _coherence_for(responses: list[Function], coherences: list[Function]) -> Any:
+    """Return one for each entry. Unless each response has its own, all get the lowest."""
+    if not all(np.array_equal(each["x"], responses[0]["x"]) for each in coherences):
+        raise InputError("is not at the response's frequencies; save both from one measurement")
+    unsigned = [each | {name: abs(each[name]) for name in ("rsp_dir", "ref_dir")} for each in coherences]
+    if len(coherences) == len(responses) and (matrix := _as_matrix(unsigned)):
+        return matrix["response"].real.astype(float)
+    return np.min([each["data"].real for each in coherences], axis=0).astype(float)
 
 
 def _is_record(function: Function) -> bool:

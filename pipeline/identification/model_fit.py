@@ -20,6 +20,7 @@ from afdr_core import InputError, System
 from afdr_core.support.blas import one_thread
 from afdr_core.support.checks import Array, check_count, check_number, check_range, under
 from afdr_core.support.phases import phase
+from pipeline.analysis.next_measurement import what_to_measure
 from pipeline.api.arguments import check_path, local_path
 from pipeline.api.study import Study, plan_of
 from pipeline.export.parts import export_obstacle
@@ -27,7 +28,9 @@ from pipeline.formats.yaml_file import YamlFile
 from pipeline.identification.orders import best_model, middle_model
 from pipeline.identification.sections import Sections
 from pipeline.identification.units import Rig, Unit, read_units
+from pipeline.identification.unseen_data import Unseen, unseen_error
 from pipeline.report.fit_figure import Comparison, fit_figure
+from pipeline.report.measured_words import assumptions
 from pipeline.report.style import in_pyplot
 from pipeline.storage.saved_study import as_yaml, free_name, relocated
 from pipeline.study.matrices import matrices
@@ -66,7 +69,7 @@ def warn_of_unresolved_modes(unit: Unit, model: Sections, compared: Comparison) 
         if unseen > max(compared.error.max(), 0.1 * compared.T_hat.max()):
             warnings.warn(
                 f"{unit.name}: the model has a mode at {peak:.4g} Hz that is too narrow for these lines, so its peak "
-                "is a guess, and the limit on β does not see it; measure more finely there, or give a lower order. "
+                "is a guess, and counts as error; measure more finely there, or give a lower order. "
                 "A tone of the disturbance looks the same, in a closed-loop record that names no `excitation`",
                 stacklevel=3,
             )
@@ -109,6 +112,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_ORDER = 200
+_POOR_PREDICTION = 0.15
 _HEADER = (
     "# Written by `afdr fit`. The plant is an ESTIMATE from the data under `measured`, and the proofs are about it.\n"
     "# The measurements stay here, so that their limits on β bind `afdr tune` and `afdr export`.\n"
@@ -132,7 +136,11 @@ class Fit:
     units : DataFrame
         A row for each unit: its `name`, the `relative_error` ‖Ĝ - G‖/‖G‖ over all lines and entries,
         and `peak_error`, the largest |T - T̂|. `own_error` is the relative error of the unit's own model, on which
-        the proof rests. The rest of `relative_error` is the spread between the units.
+        the proof rests. The rest of `relative_error` is the spread between the units. `unseen_error` is the
+        relative error with which that model predicts a fifth of the data, once it is fitted to the rest alone.
+        `unseen_noise` is what noise would give by itself, or NaN if that is not known.
+    notes : list of str
+        What the limit on β assumes about noise and about bands without data, and what to measure next.
     bands : DataFrame
         Those errors from each `low_hz` to its `high_hz`, over all units, with the number of `lines` and any
         median `coherence`.
@@ -166,6 +174,7 @@ class Fit:
     delays: list[int]
     units: pd.DataFrame = field(repr=False)
     bands: pd.DataFrame = field(repr=False)
+    notes: list[str] = field(default_factory=list, repr=False)
     study_file: Path
     model_file: Path = field(repr=False)
     figure_file: Path = field(repr=False)
@@ -251,7 +260,11 @@ def fit_model(
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*(are left out|the coherence is under)")  # said when they were read
             fitted = _study(_with_models(data, units, [matrices(each) for each in systems]), source.parent)
-    compared = [comparison(unit, model) for unit in units]
+    plan = plan_of(fitted)
+    on_T = [replace(each, at_s=slice(plan.loop.n_y)) for each in plan.measured]
+    compared = [comparison(unit, model)._replace(measured=own) for unit, own in zip(units, on_T, strict=True)]
+    with phase("Checking the model on data that it has not seen"):
+        unseen = [_checked(unit, own) for unit, own in zip(units, own_models or [model], strict=True)]
     with_own = [comparison(unit, own) for unit, own in zip(units, own_models, strict=False)] or compared
     for unit, own, own_comparison in zip(units, own_models or [model], with_own, strict=True):
         warn_of_unresolved_modes(unit, own, own_comparison)
@@ -276,13 +289,29 @@ def fit_model(
         model=systems[0],
         order=model.order,
         delays=model.delays.tolist(),
-        units=errors_by_unit(compared).assign(own_error=errors_by_unit(with_own).relative_error),
+        units=errors_by_unit(compared).assign(
+            own_error=errors_by_unit(with_own).relative_error,
+            unseen_error=[each.error for each in unseen],
+            unseen_noise=[each.noise for each in unseen],
+        ),
+        notes=[*assumptions(plan.setup.safety_filter.measured_limits), *what_to_measure(plan)],
         bands=errors_by_band(compared),
         study_file=target,
         model_file=next(iter(files)),
         figure_file=target.with_suffix(".png"),
         _compared=compared,
     )
+
+
+def _checked(unit: Unit, model: Sections) -> Unseen:
+    found = unseen_error(unit, model)
+    if found.error > 2 * found.noise and found.error**2 - found.noise**2 > _POOR_PREDICTION**2:
+        warnings.warn(
+            f"{unit.name}: the model misses data that it has not seen by {found.error:.0%}, where noise explains "
+            f"{found.noise:.0%}; try a higher order, and check that the plant is linear at this excitation",
+            stacklevel=3,
+        )
+    return found
 
 
 def _units(given: StudyKeys, band: tuple[float, float], folder: Path) -> list[Unit]:

@@ -25,6 +25,7 @@ _STATES = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16, 20, 24, 28, 32, 38, 44, 52, 6
 _WEAKEST = 3  # ways to drop a pole or two, that are tried at each step
 _PATIENCE = 4  # orders in a row that are no better
 _MOST_VALUES = 8_000  # lines times entries, in the search. The model that is chosen is then refined on all
+_FEWEST_LINES, _MOST_WITH_MANY_ENTRIES = (130, 400), 20_000  # the search keeps fewer lines past 7×7
 _NEGLIGIBLE = 1e-8  # of the weighted response's square
 _LONGEST_DELAY, _PROBE_STATES = 400, 12
 
@@ -44,7 +45,7 @@ def candidates(lines: Lines, order: int | None, stable: bool) -> Iterator[Sectio
             steps = [each for each in _STATES if each < states and each % 2 == 0]
             models.append(_rising(fitted, [*steps, states], delays, stable, None)[-1])
     best = min(models, key=held.cost)
-    for model in sorted(models, key=lambda each: (each.order, held.cost(each))):
+    for model in sorted(models, key=lambda each: (each.order, -each.delays.sum(), held.cost(each))):
         if not _is_better(best, model, held):
             model = _pruned(model, best, fitted, held, stable) if order is None else model
             yield refined(model, lines, stable, iterations=40)
@@ -66,7 +67,9 @@ def _thinned(lines: Lines, values: int) -> Lines:
     if lines.response.size <= values:
         return lines
     sizes = np.linalg.norm(lines.weights * lines.response, axis=(1, 2))
-    shares = np.minimum((1 + sizes / sizes.mean()) / 2 * max(values / lines.response.size, 400 / len(sizes)), 1)
+    entries = lines.response[0].size
+    count = max(values / entries, np.clip(_MOST_WITH_MANY_ENTRIES / entries, *_FEWEST_LINES))
+    shares = np.minimum((1 + sizes / sizes.mean()) / 2 * count / len(sizes), 1)
     is_kept = np.diff(np.floor(np.cumsum(shares)), prepend=0) > 0
     return lines._replace(weights=lines.weights / np.sqrt(shares)[:, None, None]).take(is_kept)
 

@@ -10,19 +10,19 @@ from scipy.ndimage import median_filter
 
 from afdr_core import Channels, InputError, Measured, System
 from afdr_core.model.channels import Labels, ports_of
-from afdr_core.model.measured import usable_frequencies
+from afdr_core.model.measured import usable_frequencies, variance_of
 from afdr_core.support import limits
 from afdr_core.support.checks import Array, under
 from afdr_core.systems.responses import is_zero, response_on_grid
 from afdr_core.trusted.feedback import Ports
 from pipeline.identification.sections import Lines
-from pipeline.signals.response_estimate import Estimate
+from pipeline.signals.response_estimate import Estimate, Spectra
 from pipeline.study.measured import read_measured
 
 # ---- The weight of each measured value ----
 
 _MOST_SENSITIVE = 5  # a larger S is more often noise than a loop, and would let one line rule the fit
-_RELATIVE_SHARE, _CLEAR_OF_NOISE = 0.3, 10
+_RELATIVE_SHARE, _CLEAR_OF_NOISE, _UNUSUAL_NOISE = 0.3, 10, 3
 
 
 class Closed(NamedTuple):
@@ -64,6 +64,14 @@ def weights_of(response: Array, coherence: Array, loop: Closed, ports: Ports) ->
     squares = [(term / _rms(size * typical)) ** 2 for term, size in zip(terms, sizes, strict=True) if size.any()]
     weights[control] = coherence[control] * _from_neighbours(np.sqrt(sum(squares)))
     return weights
+
+
+def _within_the_noise(weights: Array, variance: Array) -> Array:
+    """Lower the weights of the lines whose weighted noise is far above the usual, as near the ends of a sweep."""
+    noise = weights**2 * variance
+    return weights / np.sqrt(
+        1 + noise / (_UNUSUAL_NOISE**2 * np.mean(np.minimum(noise, np.quantile(noise, 0.9))) + 1e-300)
+    )
 
 
 def _relative(G: Array) -> Array:
@@ -108,6 +116,8 @@ class Unit:
     hz: Array
     response: Array
     coherence: Array | None
+    variance: Array | None
+    spectra: Spectra | None  # of the time record, if the lines are from one
     is_in_band: Array
     rig: Rig
     ports: Ports
@@ -130,6 +140,11 @@ class Unit:
         own = self.is_in_band
         coherence = np.ones((1, 1, 1)) if self.coherence is None else self.coherence[own]
         weights = weights_of(self.response[own], coherence, self.loop, self.ports)
+        if self.variance is not None:
+            weights = _within_the_noise(weights, self.variance[own])
+        if self.spectra is not None:  # lines that crowd around a mode share their noise, so each counts for less
+            steps = np.gradient(self.hz[own])
+            weights = weights * np.sqrt(np.minimum(steps / np.median(steps), 1))[:, None, None]
         return Lines(self.angles[own], self.response[own], weights)
 
 
@@ -151,7 +166,7 @@ def read_units(data: Any, rig: Rig, band: tuple[float, float], folder: Path) -> 
     units = []
     for name, each in measured.items():
         try:
-            units.append(_unit(name, each, shape, rig, ports, band))
+            units.append(unit_of(name, each, shape, rig, ports, band))
         except InputError as error:
             raise InputError(f"the response {name!r}: {error}", "measured") from None
     return units
@@ -180,16 +195,28 @@ def _with_frequency_first(measured: Measured) -> Array:
     return response if len(response) == np.size(measured.hz) else np.moveaxis(response, -1, 0)
 
 
-def _unit(name: str, given: Measured, shape: Any, rig: Rig, ports: Ports, band: tuple[float, float]) -> Unit:
+def unit_of(name: str, given: Measured, shape: Any, rig: Rig, ports: Ports, band: tuple[float, float]) -> Unit:
     hz, response, rows = usable_frequencies(name, Measured(given.hz, _with_frequency_first(given)), [shape], rig.dt)
-    coherence = np.asarray(given.coherence)[rows] if isinstance(given, Estimate) else None
+    coherence, spectra = (given.coherence[rows], given.spectra) if isinstance(given, Estimate) else (None, None)
+    if coherence is not None and (says_something := coherence.any(axis=(1, 2))).sum() >= _FEWEST_LINES:
+        hz, response, rows, coherence = (each[says_something] for each in (hz, response, rows, coherence))
     is_in_band = (band[0] <= hz) & (hz <= band[1])
     if (count := len(np.unique(hz[is_in_band]))) < _FEWEST_LINES:
         fix = (
             "measure more" if is_in_band.all() else f"widen the band, since the data are at {hz[0]:g} to {hz[-1]:g} Hz"
         )
         raise InputError(f"has too few lines to fit: {count}, where {_FEWEST_LINES} are the least; {fix}")
-    unit = Unit(name=name, hz=hz, response=response, coherence=coherence, is_in_band=is_in_band, rig=rig, ports=ports)
+    unit = Unit(
+        name=name,
+        hz=hz,
+        response=response,
+        coherence=coherence,
+        variance=variance_of(given, rows, response.shape),
+        spectra=spectra,
+        is_in_band=is_in_band,
+        rig=rig,
+        ports=ports,
+    )
     _check(unit)
     return unit
 

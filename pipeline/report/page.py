@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from pipeline.analysis.findings import Findings
 from pipeline.analysis.illustrations import Illustrations
 from pipeline.report import grid_figures, plant_figures, signal_figures, tables, words
+from pipeline.report.measured_words import MEASURED_NOTE
 from pipeline.report.wiring import wiring_in_words
 from pipeline.support.display import spaced
 
@@ -59,7 +60,7 @@ def page(findings: Findings, shown: Illustrations) -> str:
         plants=findings.plants and tables.by_plant(findings, findings.plants, most=30),
         hard_tones=shown.coverage and words.hard_tones(shown.coverage),
         measured=findings.measured and tables.measured(findings.measured),
-        measured_note=words.MEASURED_NOTE,
+        measured_note=MEASURED_NOTE,
         worst=tables.worst_runs(findings),
         details={group: tables.details(findings, *group) for group in spaced(groups, _MOST_DETAILS)},
         groups=len(groups),

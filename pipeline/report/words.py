@@ -10,18 +10,15 @@ from afdr_core.certification import filtered_x
 from afdr_core.controller.filters.safety_filter import Guarantee
 from pipeline.analysis.coverage import Coverage
 from pipeline.analysis.findings import Extent, Findings, Performance, PlantFindings
+from pipeline.analysis.next_measurement import what_to_measure
 from pipeline.plan.plan import Plan
 from pipeline.report.amplification_words import NOT_QUIET, in_db, proved_amplification
 from pipeline.report.box_words import EVERY_PLANT, about_the_box, box_warning
+from pipeline.report.measured_words import TAKEN_AS_EXACT, assumptions
 from pipeline.report.performance_words import against_the_floor, attenuation, what_matters
 from pipeline.support.display import count, figure, limit, listing, percent, spaced
 
 LINEAR_NOTE = "All of this is proved for the linear loop. What the actuator's limits do, `afdr run` observes."
-MEASURED_NOTE = (
-    "A measured limit is checked, not proved: it holds at the measured frequencies only. So does Nyquist's test of "
-    "the inner loop; where that is undecided, the limit assumes that it is stable. These units "
-    "are not simulated, and have no part in β*."
-)
 ESTIMATE = (
     "The model was fitted to measurements, so it is an estimate. What is proved is about the model, and holds for "
     "the rig only as far as the model and its stated error describe it."
@@ -29,11 +26,9 @@ ESTIMATE = (
 
 
 def scope_of(plan: Plan) -> list[str]:
-    """Return what a reader must know about the reach of this study's proofs."""
-    checked = (
-        "On the measured units, β is only checked at their frequencies, and any bound only for the RMS from time 0."
-    )
-    return [LINEAR_NOTE] * (plan.setup.actuator is not None) + [checked] * bool(plan.measured)
+    """Return what a reader must know about the reach of this study's proofs, and what would extend it."""
+    checked = "On the measured units, β is checked and not proved, and any bound only for the RMS from time 0."
+    return [LINEAR_NOTE] * (plan.setup.actuator is not None) + [checked] * bool(plan.measured) + what_to_measure(plan)
 
 
 def unit_of(findings: Findings) -> str:
@@ -73,6 +68,8 @@ def alarms(manifest: Any, extent: Extent, bound_violations: int, guarantee: Guar
             f"{bound_violations:,} CERTIFIED RUNS EXCEED THEIR {guarantee.norm.upper()} BOUND. The theory rules that "
             "out, so there is a fault in afdr or in these files. Do not sign anything off on these results."
         )
+    if any("assumed_error" not in each for each in (manifest.measured or {}).get("limits", [])):
+        found.append(TAKEN_AS_EXACT)
     doubts = (box_warning(*pair) for pair in zip(manifest.certificates, manifest.grid().betas, strict=True))
     diverging = filtered_x.in_words(manifest.certificates[0].get("filtered_x_fails_hz", {}))
     return [*found, *itertools.islice(filter(None, doubts), 1), *filter(None, [diverging])]
@@ -224,9 +221,8 @@ def _measured(findings: Findings) -> str:
         f"Checked on {count(len(findings.measured), 'measured response')}: the lowest limit on β is "
         f"{limit(lowest.beta_limit)}, set by {lowest.name} at {lowest.worst_hz:.4g} Hz."
     )
-    return words + (
-        f" The best design, with β = {best.beta:.6g}, is NOT within it." if best.beta >= lowest.beta_limit else ""
-    )
+    words += f" The best design, with β = {best.beta:.6g}, is NOT within it." * bool(best.beta >= lowest.beta_limit)
+    return " ".join([words, *assumptions(findings.measured)])
 
 
 def _each_plant(findings: Findings) -> str:

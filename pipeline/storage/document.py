@@ -208,7 +208,10 @@ def measured_document(plan: Plan) -> dict[str, Any] | None:
     edges, largest = np.geomspace(angles.min(), angles.max(), _STORED_LINES), np.full(_STORED_LINES, -1.0)
     np.maximum.at(largest, np.searchsorted(edges[:-1], angles), gains)
     return {
-        "limits": [vars(each) | {"beta_limit": _limit(each.beta_limit)} for each in plan.certificates[0].measured],
+        "limits": [
+            vars(each) | {name: _limit(getattr(each, name)) for name in ("beta_limit", "bare_limit")}
+            for each in plan.certificates[0].measured
+        ],
         "hz": (edges[largest >= 0] / (2 * math.pi * plan.loop.dt)).tolist(),
         "error": largest[largest >= 0].tolist(),
     }

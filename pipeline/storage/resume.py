@@ -269,6 +269,8 @@ def _continued(stored: Manifest, asked: Manifest, plan: Plan, store: Store) -> M
         changes += plant_differences(stored_plants(store, stored), plan.loops.plants)
     if changes:
         shown = "; ".join(changes[:6]) + (f"; and {len(changes) - 6} more" if len(changes) > 6 else "")
+        if any("assumed_error" not in each for each in (stored.measured or {}).get("limits", [])):
+            shown += "; the release that wrote it took measurements as exact, and so fitted another weight"
         raise InputError(
             f"holds a different study ({shown}). Nothing was changed. "
             "Give this study another name, or another folder (--out, or out= in Python)",

@@ -93,11 +93,17 @@ def _files(plan: Plan, measured: Mapping[str, Measured], path: Path) -> dict[str
         document["filter"]["weight"] = fit
     if measured:
         document["measured"] = [
-            {"name": name, "file": beside("measured.npz", _npz(hz=np.ravel(each.hz), response=each.response))}
+            {"name": name, "file": beside("measured.npz", _npz(**_arrays_of(each)))}
+            | ({} if each.unmeasured_gain is None else {"unmeasured_gain": float(each.unmeasured_gain)})
             for name, each in measured.items()
         ]
     body = (_NOTE + as_yaml(without_large_systems(document))).encode()
     return files | {path.name: _first_line(body) + b"\n" + body}
+
+
+def _arrays_of(measured: Measured) -> dict[str, Any]:
+    arrays = {"hz": np.ravel(measured.hz), "response": measured.response}
+    return arrays if measured.variance is None else arrays | {"variance": np.asarray(measured.variance, float)}
 
 
 def _check_read_back(plan: Plan, files: dict[str, bytes], path: Path) -> None:

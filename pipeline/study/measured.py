@@ -3,7 +3,7 @@
 import math
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -18,7 +18,7 @@ from afdr_core.support.checks import Array, real_array, under
 from pipeline.formats.contents import Column, Contents
 from pipeline.formats.files import data_path, inside
 from pipeline.formats.sample_times import SECONDS
-from pipeline.signals.response_estimate import Estimate, estimated_response
+from pipeline.signals.response_estimate import Estimate, estimated_response, variance_from_coherence
 from pipeline.study import clocks
 from pipeline.study.data_files import TableChoices, preferred, read_file, require_every_row
 from pipeline.study.entries import named_entries
@@ -41,6 +41,7 @@ from pipeline.study.response_headings import (
     names_coherence,
     names_frequency,
     names_result,
+    names_variance,
     nearest,
     own_headings,
     part,
@@ -189,6 +190,7 @@ class _Entry(TableChoices):
     parts: Parts | None = None
     delay: float = Field(0.0, ge=0)
     scale: float = 1.0
+    unmeasured_gain: float | None = Field(None, ge=0)
 
 
 class _Records(Choices):
@@ -200,8 +202,10 @@ class _Records(Choices):
     segment: int | None = Field(None, ge=16)
     delay: float = Field(0.0, ge=0)
     scale: float = 1.0
+    unmeasured_gain: float | None = Field(None, ge=0)
 
 
+_NEARLY_ONE = 1.05  # an analyser's rounding can take a coherence a little past 1
 _OF_RECORDS = _Records.model_fields.keys() - _Entry.model_fields.keys()
 
 
@@ -244,18 +248,43 @@ def _from_response(item: Any, shapes: Sequence[Shape], dt: float, folder: Path) 
     with under("variables"):
         check_keys(given.variables, ["frequency", "response"])
     with under("file"), inside(path := data_path(given.file, folder)):
-        hz, response, coherence = _read(path, given, _fitting_shape(path, given, shapes, dt), dt)
-    if coherence is None or not ((coherence >= 0) & (coherence <= 1.001)).all():
-        return _corrected(Measured(hz, response), given)
-    return _corrected(Estimate(hz, response, coherence), given)
+        hz, response, coherence, variance = _read(path, given, _fitting_shape(path, given, shapes, dt), dt)
+    if coherence is None or (coherence := _checked_coherence(coherence, hz, path)) is None:
+        return _corrected(Measured(hz, response, variance=variance), given)
+    if variance is None and response.ndim == 3 and len(response) == len(hz):  # any other is refused later
+        variance = variance_from_coherence(hz, response, coherence)
+    return _corrected(Estimate(hz, response, coherence, variance=variance), given)
+
+
+def _checked_coherence(coherence: Array, hz: Array, path: Path) -> Array | None:
+    """Return it from 0 to 1, also if it is in percent. A value that is missing is taken from its neighbours."""
+    is_missing = ~np.isfinite(coherence)
+    in_percent = not is_missing.all() and np.median(coherence[~is_missing]) > _NEARLY_ONE
+    values = np.where(is_missing, 0, coherence) / (100 if in_percent else 1)
+    if (is_wrong := (values < 0) | (values > _NEARLY_ONE)).any() or is_missing.mean() > 0.5:
+        row, *_ = place = np.argwhere(is_wrong if is_wrong.any() else is_missing)[0]
+        problem = f"the coherence is {coherence[tuple(place)]:g} at {hz[row]:g} Hz, so it is left out"
+        warnings.warn(f"{path}: {problem}, and the noise is unknown; give it from 0 to 1, or in percent", stacklevel=2)
+        return None
+    for column, gaps in zip(values.reshape(len(hz), -1).T, is_missing.reshape(len(hz), -1).T, strict=True):
+        if gaps.any() and not gaps.all():
+            column[gaps] = np.interp(np.flatnonzero(gaps), np.flatnonzero(~gaps), column[~gaps])
+    return np.minimum(values, 1)
 
 
 def _corrected(found: Measured, given: _Entry | _Records) -> Measured:
     """Apply the gain and the latency that the loop has, and the measurement lacks."""
-    response, hz = np.asarray(found.response) * given.scale, np.asarray(found.hz)
-    if given.delay and response.shape[:1] == hz.shape and response.dtype.kind == "c":  # any other is refused later
-        response = (response.T * np.exp(-2j * np.pi * hz * given.delay)).T
-    return replace(found, response=response)
+
+    def factors(hz: Array) -> Array:
+        return given.scale * np.exp(-2j * np.pi * hz * given.delay)
+
+    response, hz = np.asarray(found.response), np.asarray(found.hz)
+    is_usable = response.shape[:1] == hz.shape and response.dtype.kind == "c"  # any other is refused later
+    response = (response.T * factors(hz)).T if is_usable and given.delay else response * given.scale
+    variance = None if found.variance is None else np.asarray(found.variance) * given.scale**2
+    if isinstance(found, Estimate) and (spectra := found.spectra) is not None:
+        found = replace(found, spectra=spectra._replace(Y=spectra.Y * factors(spectra.bins / spectra.seconds)[:, None]))
+    return replace(found, response=response, variance=variance, unmeasured_gain=given.unmeasured_gain)
 
 
 def _fitting_shape(path: Path, given: _Entry, shapes: Sequence[Shape], dt: float) -> Shape:
@@ -267,15 +296,20 @@ def _fitting_shape(path: Path, given: _Entry, shapes: Sequence[Shape], dt: float
     return shapes[0]
 
 
-def _read(path: Path, given: _Entry, shape: Shape, dt: float) -> tuple[Array, Array, Array | None]:
-    """Return the frequencies in Hz, the response, and its coherence if the file has one for each line."""
+def _read(path: Path, given: _Entry, shape: Shape, dt: float) -> tuple[Array, Array, Array | None, Array | None]:
+    """Return the frequencies in Hz, the response, and any coherence and variance that the file has for each line."""
     contents = read_file(path, given, channels=2, for_tables=("columns", "parts"))
     require_every_row(contents)
     if contents.columns:
         frequency, heading, response, coherence = response_in_table(
             contents.columns, shape, given.columns, given.parts, path
         )
-        return in_hertz(frequency.values, frequency.labels, heading, given.frequency_unit, path), response, coherence
+        return (
+            in_hertz(frequency.values, frequency.labels, heading, given.frequency_unit, path),
+            response,
+            coherence,
+            None,
+        )
     if given.variable is not None and "response" in given.variables:
         warn_of_no_effect(["variable"], "`variables` names the response", path)
     name = _response_name(contents, given, shape)
@@ -284,19 +318,29 @@ def _read(path: Path, given: _Entry, shape: Shape, dt: float) -> tuple[Array, Ar
         raise InputError("holds no array of complex numbers; save the response as one, in a .npz or .mat file", name)
     if parent(name) in contents.objects and last_part(name) == "response":
         warn_of_no_effect(["variables.frequency"] * ("frequency" in given.variables), "an frd has its own", path)
-        return *_from_frd(contents.variables, parent(name), given, dt, path), None
+        return *_from_frd(contents.variables, parent(name), given, dt, path), None, None
     axis = _frequency_name(contents, given, name)
     frequencies = real_array(contents.variables[axis], axis).ravel()
     hz = in_hertz(frequencies, [last_part(axis)], last_part(axis), given.frequency_unit, path)
-    return hz, _frequency_first(values, len(hz), shape), _coherence_beside(contents, name, len(hz), shape)
+    coherence, variance = (
+        _beside(contents, name, len(hz), shape, says_so) for says_so in (names_coherence, names_variance)
+    )
+    return hz, _frequency_first(values, len(hz), shape), coherence, variance
 
 
-def _coherence_beside(contents: Contents, response: str, count: int, shape: Shape) -> Array | None:
+def _beside(
+    contents: Contents, response: str, count: int, shape: Shape, says_so: Callable[[str], bool]
+) -> Array | None:
+    """Return a real array beside the response whose name says what it is. It has a value for each line or entry."""
     for name, value in contents.variables.items():
         is_real = isinstance(value, np.ndarray) and value.dtype.kind == "f"
-        if is_real and names_coherence(last_part(name)) and parent(name) == parent(response):
+        if is_real and says_so(last_part(name)) and parent(name) == parent(response):
             own = value.reshape(-1, 1, 1) if value.size == count else _frequency_first(value, count, shape)
-            return own if own.shape in [(count, 1, 1), (count, *shape)] else None
+            if own.ndim == 3 and len(own) == count:  # `fit` may not know the shape yet
+                return own
+            warnings.warn(
+                f"{name} has shape {value.shape}, which is not the response's, so it is left out", stacklevel=2
+            )
     return None
 
 

@@ -80,9 +80,13 @@ def names_coherence(label: str) -> bool:
     return _COHERENCE.search(label) is not None
 
 
+def names_variance(label: str) -> bool:
+    return "variance" in words(label)
+
+
 def names_result(label: str) -> bool:
     """Tell whether a name is that of something measured at each frequency."""
-    return names_coherence(label) or bool(words(label) & {*_MAGNITUDE, *_PHASE, "db"})
+    return names_coherence(label) or names_variance(label) or bool(words(label) & {*_MAGNITUDE, *_PHASE, "db"})
 
 
 def frequency_units(label: str) -> list[str]:

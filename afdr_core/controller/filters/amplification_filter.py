@@ -153,7 +153,7 @@ class ValidatedAmplificationFilter(SafetyFilter):
         self.settings = AmplificationFilter(float(settings.gamma), self.weight, memory)
         self.weight_fit = settings.weight if isinstance(settings.weight, str) else None
         self.gamma, self.measured = self.settings.gamma, self._on_the_circle(context).measured
-        self._limits = [measured_limit(each, self.weight) for each in self.measured]
+        self.measured_limits = [measured_limit(each, self.weight) for each in self.measured]
         self._factors: dict[float, Factor] = {}
         self._gamma_at: Callable[[float], float] | None = None
         self._proves_factors = True
@@ -209,7 +209,7 @@ class ValidatedAmplificationFilter(SafetyFilter):
         )
         if not found.beta_star:
             self._warn_of_slow_plants(loops, found)
-        return replace(found, weight=self.weight, measured=self._limits)
+        return replace(found, weight=self.weight, measured=list(self.measured_limits))
 
     def largest_delta(self, loops: LoopSet, beta: float, time_varying: bool, lti: bool) -> float | None:
         if lti:

@@ -90,7 +90,7 @@ class ValidatedEnergyFilter(SafetyFilter):
         self.fading = math.exp(-loop.dt / memory)
         self._n_r, self._n_s = loop.n_r, loop.n_s
         self.measured = context.measured
-        self._limits = [measured_limit(each, self.weight) for each in self.measured]
+        self.measured_limits = [measured_limit(each, self.weight) for each in self.measured]
 
     def on_device(self, weight: System, context: FilterContext) -> SafetyFilter:
         device = ValidatedEnergyFilter(replace(self.settings, weight=weight), context)
@@ -103,7 +103,7 @@ class ValidatedEnergyFilter(SafetyFilter):
         return lambda command, seen, active: budget.step(command, seen.window[: self._n_s] if seen else nothing, active)
 
     def certify(self, loops: LoopSet, delta: float, time_varying: bool) -> Certificate:
-        return replace(energy_certificate(loops, self.weight, delta, time_varying), measured=self._limits)
+        return replace(energy_certificate(loops, self.weight, delta, time_varying), measured=list(self.measured_limits))
 
     def largest_delta(self, loops: LoopSet, beta: float, time_varying: bool, lti: bool) -> float | None:
         if lti:

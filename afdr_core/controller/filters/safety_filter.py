@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
-from afdr_core.certification.certificate import Certificate
+from afdr_core.certification.certificate import Certificate, MeasuredLimit
 from afdr_core.certification.filtered_x import failing_bands
 from afdr_core.certification.model_error import Covered
 from afdr_core.certification.tolerance_box import with_worst_found
@@ -67,6 +67,7 @@ class SafetyFilter(ABC):
     weight: System  # W: the filter limits W r, and `effort` penalises it
     weight_fit: str | None = None  # the setting, such as auto, by which W was fitted to the plants
     measured: Sequence[MeasuredError] = ()  # whose `error` is that of the path which the filter's proof rests on
+    measured_limits: Sequence[MeasuredLimit] = ()
     gamma: float | None = None  # if the filter bounds the amplification
     fading = math.exp(-1 / MEMORY_STEPS)  # ρ, of its running norm and of the observed amplification
 

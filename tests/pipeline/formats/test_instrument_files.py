@@ -350,3 +350,10 @@ def test_c_whose_numbers_a_compiler_might_read_otherwise_is_refused(source, mess
     Path("d.h").write_text(source)
     with pytest.raises(InputError, match=message):
         read("d.h")
+
+
+def test_a_coherence_function_goes_with_its_response():
+    hz = np.arange(1.0, 41)
+    file = uff(function(4, hz, 1 / (1 + 0.1j * hz)), function(6, hz, np.linspace(0.9, 0.99, 40)))
+    (found,) = read_measured([{"file": file}], [(1, 1)], 0.01, Path()).values()
+    assert found.coherence.ravel() == pytest.approx(np.linspace(0.9, 0.99, 40), rel=1e-4) and found.variance.min() > 0

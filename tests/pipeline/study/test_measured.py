@@ -56,7 +56,9 @@ def test_the_limit_is_that_of_the_plant_which_gave_the_data(injection):
 
 def test_the_worst_frequency_and_the_bands_without_data(paper):
     kept = (HZ < 10) | (HZ > 15)
-    (found,) = certify(paper, filter=EnergyFilter(1), measured=[Measured(HZ[kept][::-1], G[kept][::-1])]).measured
+    (found,) = certify(
+        paper, filter=EnergyFilter(1), measured=[Measured(HZ[kept][::-1], G[kept][::-1], unmeasured_gain=0)]
+    ).measured
     K, model = (control.c2d(control.ss(each), 0.01)(Z) for each in (CONTROLLER, PLANT))
     error = abs(G * K / (1 + G * K) - model * K / (1 + model * K))
     assert (found.name, found.worst_hz) == ("unit 1", HZ[error.argmax()])
@@ -360,7 +362,15 @@ def test_a_study_with_measured_responses():
     assert {each["inner_loop"] for each in found["measured"]} == {"stable"}
     assert found["certificates"][0]["beta_star"] is None
     said = " ".join(afdr("certify", path).stdout.split())
-    assert all(words in said for words in ("0 to 0.5, 45 to 50", "measured frequencies only", "Nyquist's test"))
+    assert all(
+        words in said
+        for words in (
+            "0 to 0.5, 45 to 50",
+            "from 45 to 50 Hz. The model's error there is ASSUMED",
+            "no noise is allowed for",
+            "Nyquist's test",
+        )
+    )
 
     results = run(replace(load_study(path), samples=2, beta=[3]), "out", progress=False)
     assert "with β = 3, is NOT within it" in results.report().read_text(encoding="utf-8")
