@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from afdr_core.heuristics.poles import poles_of
 from afdr_core.model.measured import MeasuredError
 from afdr_core.model.nyquist import UNDECIDED, UNSTABLE
 from afdr_core.model.true_plants import LoopSet
-from afdr_core.support.checks import check_beta
+from afdr_core.support.checks import Array, check_beta
 from afdr_core.systems.responses import response_on_grid
 from afdr_core.trusted.amplification_certificate import AmplificationProof, amplification
 from afdr_core.trusted.balls import UPWARD
@@ -102,6 +103,11 @@ class WorstFound:
     inner_unstable: bool = False
 
 
+class Quantisation(NamedTuple):
+    proof: Proof  # of the loops that have e in d's place
+    size: float  # of e in the proof's norm. An RMS is over the root of the number of sensors
+
+
 @dataclass(frozen=True, eq=False)
 class Certificate:
     """What is proved for every Δ within `delta`, on every true plant, whatever the learner does. `certify` makes it.
@@ -159,6 +165,7 @@ class Certificate:
     worst_found: WorstFound | None = field(default=None, repr=False)
     costliest_parameter: str | None = field(default=None, repr=False)
     filtered_x_fails_hz: dict[str, list[tuple[float, float]]] = field(default_factory=dict, repr=False)
+    _quantisation: Quantisation | None = field(default=None, repr=False)
 
     def certifies(self, beta: float) -> bool:
         """Tell whether the loop is proved stable with the filter at `beta`.
@@ -227,6 +234,25 @@ class Certificate:
             return None
         return amplification_db(self._proof.gamma, beta, lowest_limit(self))
 
+    def quantisation_bound(self, beta: float) -> float:
+        """Bound what the actuator's rounding to its `step` adds to the output. It leaves β* as it is.
+
+        Parameters
+        ----------
+        beta : float
+            The filter's bound β.
+
+        Returns
+        -------
+        float
+            In the units of y: what is to be added to the bound on its peak under the peak filter, and otherwise to
+            the bound on its RMS, or running RMS, over all sensors. It is 0 without a `step`.
+        """
+        check_beta(beta)
+        if self._quantisation is None:
+            return 0.0
+        return self._quantisation.proof.excess_gain(beta) * self._quantisation.size
+
     def _output_gain(self, beta: float, norm: str | None = None) -> float:
         check_beta(beta)
         return self._proof.output_gain(beta) if norm in (None, self._proof.norm) else math.inf
@@ -241,6 +267,13 @@ def detached(certificate: Certificate) -> Certificate:
         worst_found=deepcopy(certificate.worst_found),
         filtered_x_fails_hz=deepcopy(certificate.filtered_x_fails_hz),
     )
+
+
+def with_quantisation(certificate: Certificate, from_excess: Certificate, step: Array, sensors: int) -> Certificate:
+    """Add the proof of the `excess_loops`. Rounding leaves each e within half its step."""
+    proof = from_excess._proof  # noqa: SLF001 (it is this module's own)
+    size = step.max() if proof.norm == "peak" else math.sqrt(step @ step / sensors)
+    return replace(certificate, _quantisation=Quantisation(proof, float(size / 2 * UPWARD)))
 
 
 def amplification_db(gamma: float, beta: float, limit: float) -> float:

@@ -14,6 +14,7 @@ import numpy as np
 from afdr_core.certification.many_plants import over_plants
 from afdr_core.certification.tolerance_box import largest_error
 from afdr_core.heuristics.poles import Undamped, poles_of
+from afdr_core.model.jitter import jitter_loops
 from afdr_core.model.measured import MeasuredError, model_to_s
 from afdr_core.model.true_plants import LoopSet
 from afdr_core.support.blas import one_thread
@@ -75,6 +76,18 @@ def measured_curve(measured: MeasuredError, dt: float, commands: slice = ALL_COM
     )
     order = np.argsort(hz, kind="stable")
     return Curve(2 * math.pi * dt * hz[order], gains[order])
+
+
+def jitter_curve(loops: LoopSet, error: Curve, commands: slice = ALL_COMMANDS) -> Curve:
+    """Return about the gain from r to s by way of the jitter, on a plant with this `error`."""
+    loop, points = jitter_loops(loops).nominal, np.exp(1j * error.angles)
+    from_r, gains = response_on_grid(loop.M[:, loop.at("r")], points)[:, :, commands], np.zeros(len(points))
+    for change, source in ("an", "bm"):
+        from_error = response_on_grid(loop.M[:, loop.at(source)], points)
+        to_s, around = (loops.jitter * gain_of(from_error[:, loop.at(target)]).max() for target in ("s", change))
+        own = gain_of(from_r[:, loop.at(change)]) + (change == "a") * np.abs(points - 1) * error.gains
+        gains += own * to_s / max(1 - around, 0.1)
+    return Curve(error.angles, gains)
 
 
 def largest_covered(loops: LoopSet, deltas: Sequence[float], commands: slice = ALL_COMMANDS) -> Covered:

@@ -2,22 +2,31 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from afdr_core.certification.certificate import Certificate, WorstFound, certificate_of
+from afdr_core.certification.certificate import Certificate, MeasuredLimit, WorstFound, certificate_of, measured_limit
 from afdr_core.certification.many_plants import for_each, over_plants
-from afdr_core.certification.tolerance_box import box_norms, costliest_parameter, largest_box_delta, values_at
+from afdr_core.certification.tolerance_box import (
+    box_jitter_norms,
+    box_norms,
+    costliest_parameter,
+    largest_box_delta,
+    values_at,
+)
+from afdr_core.model.jitter import jitter_loops
+from afdr_core.model.measured import MeasuredError
 from afdr_core.model.true_plants import LoopSet
 from afdr_core.support.checks import Array, InputError
 from afdr_core.support.memo import kept_with
 from afdr_core.support.phases import phase
-from afdr_core.trusted.energy_certificate import EnergyProof, largest_delta_at, path_norms
+from afdr_core.trusted.energy_certificate import PATHS, EnergyProof, largest_delta_at, path_norms
 from afdr_core.trusted.feedback import FeedbackLoop
+from afdr_core.trusted.jitter_certificate import JITTER_PATHS, with_jitter_closed
 from afdr_core.trusted.loop import Loop
 from afdr_core.trusted.loop_gains import LoopGains, Supremum, inverse_weight
 from afdr_core.trusted.norms import NEARLY_ZERO
@@ -29,7 +38,7 @@ from afdr_core.trusted.peak_certificate import (
     commuted_norm,
     commutes,
 )
-from afdr_core.trusted.proof import Proof
+from afdr_core.trusted.proof import Proof, inverse_below
 from afdr_core.trusted.short_responses import SMALL
 from afdr_core.trusted.state_space import System
 
@@ -79,7 +88,11 @@ def _peak_norms_of(loops: LoopSet, index: int) -> Array:
     loop, found = loops[index], None
     if loop is loops.nominal:
         found = model_norms(loop).upper, math.nan
-    elif isinstance(loop, FeedbackLoop) and max(loop.inner.states, loops.nominal.inner.states) <= SMALL:
+    elif (
+        isinstance(loop, FeedbackLoop)
+        and not loop.d_is_excess
+        and max(loop.inner.states, loops.nominal.inner.states) <= SMALL
+    ):
         found = kept_with(loops.nominal, "short", partial(ShortResponses, loops.feedback))(loop)
     upper, commuted = found or (block_norms(loop, _TRUE_PLANT_TAIL).upper, math.nan)
     return np.vstack([*(upper[target] for target in "usy"), np.full(3, commuted)])
@@ -133,25 +146,66 @@ def energy_certificate(
         return G
 
     G = kept_with(loops, (W, delta, time_varying), bound)
-    if (box := loops.whole_box) is None or (time_varying and delta):
-        return replace(certificate_of(proof_of(G), loops, delta, weight=W), whole_box=box is not None)
-    found = box_norms(loops, W, delta)
+    box, is_covered = loops.whole_box, not (time_varying and delta)
+    found = box_norms(loops, W, delta) if box is not None and is_covered else None
+    G = G if found is None else np.vstack([G, found.upper])
+    if loops.jitter and is_covered:
+        G = with_jitter_closed(G, jitter_norms(loops, W, delta), loops.jitter)
+    certificate = replace(certificate_of(proof_of(G), loops, delta, weight=W), whole_box=box is not None)
+    if box is None or found is None:
+        return certificate
     return replace(
-        certificate_of(proof_of(np.vstack([G, found.upper])), loops, delta, weight=W),
-        whole_box=True,
+        certificate,
         worst_found=WorstFound(beta_star=math.nan, parameters=values_at(box, found.point)),  # for the search to finish
         costliest_parameter=costliest_parameter(box, found),
     )
 
 
-def largest_energy_delta(loops: LoopSet, W: System, beta: float) -> float:
+def jitter_norms(loops: LoopSet, W: System, delta: float) -> Array:
+    """Bound the norms of the `JITTER_PATHS` for each loop, and for any whole box."""
+
+    def bound() -> Array:
+        around = jitter_loops(loops)
+        work = for_each(_path_norms_of, W=W, delta=float(delta), time_varying=False, paths=JITTER_PATHS)
+        upper = over_plants(work, around)[:, 1]
+        return upper if loops.whole_box is None else np.vstack([upper, box_jitter_norms(around, W, delta)])
+
+    return kept_with(loops, ("jitter", W, delta), bound)
+
+
+def measured_limits(units: Sequence[MeasuredError], loops: LoopSet, W: System) -> list[MeasuredLimit]:
+    """Check W on each unit. The paths of any jitter are the model's, raised by what was measured of the unit."""
+    limits = [measured_limit(each, W) for each in units]
+    if not (limits and loops.jitter):
+        return limits
+    of_model = jitter_norms(LoopSet(loops.nominal, growth=loops.growth), W, 0.0)
+
+    def lowered(limit: float | None, unit: MeasuredError) -> float:
+        if not limit:
+            return 0.0
+        own = of_model + 2 / limit * np.equal(JITTER_PATHS, "av")
+        own[:, np.isin(JITTER_PATHS, ["sm", "am"])] *= max(unit.peak_over_the_models, 1)
+        return float(inverse_below(with_jitter_closed(np.full((1, len(PATHS)), 1 / limit), own, loops.jitter)[0, 0]))
+
+    return [
+        replace(each, beta_limit=lowered(each.beta_limit, unit), bare_limit=lowered(each.bare_limit, unit))
+        for each, unit in zip(limits, units, strict=True)
+    ]
+
+
+def largest_energy_delta(loops: LoopSet, W: System, beta: float) -> float | None:
+    """Return None under jitter, where the test cannot be solved for δ."""
+    if loops.jitter:
+        return None
     each = over_plants(for_each(_largest_delta_of, W=W, beta=float(beta)), loops).tolist()
     return min(each if loops.whole_box is None or not min(each) else [*each, largest_box_delta(loops, W, beta)])
 
 
 @phase("Bounding the loop's frequency response")
-def _path_norms_of(loops: LoopSet, index: int, W: System, delta: float, time_varying: bool) -> Supremum:
-    return path_norms(_gains_of(loops, index, W), delta, time_varying)
+def _path_norms_of(
+    loops: LoopSet, index: int, W: System, delta: float, time_varying: bool, paths: tuple[str, ...] = PATHS
+) -> Supremum:
+    return path_norms(_gains_of(loops, index, W), delta, time_varying, paths)
 
 
 @phase("Bounding the loop's frequency response")

@@ -20,6 +20,7 @@ from afdr_core.systems.conversion import as_system
 from afdr_core.trusted.box_loop import BoxLoop, Piece, Response
 from afdr_core.trusted.branch_and_bound import Bounds, Goal, bound_over_box
 from afdr_core.trusted.energy_certificate import spectral_bound
+from afdr_core.trusted.jitter_certificate import JITTER_PATHS
 from afdr_core.trusted.loop_gains import inverse_weight
 from afdr_core.trusted.parametric import Discounted
 from afdr_core.trusted.proof import inverse_below
@@ -43,6 +44,13 @@ def box_norms(loops: LoopSet, W: System, delta: float) -> Bounds:
         return found
 
     return kept_with(loops, ("box", W, delta), compute)
+
+
+def box_jitter_norms(loops: LoopSet, W: System, delta: float) -> Array:
+    """Bound the norms of the `JITTER_PATHS` over the box, around the `jitter_loops`."""
+    (path, *others), delta_2 = JITTER_PATHS, spectral_bound(loops.nominal.n_q, delta)
+    goal = Goal(path=path, around="uq", bound=delta_2, tolerance=0.02, work=_WORK / 2, others=others)
+    return _bound(loops, inverse_weight(W, loops.nominal), goal).upper
 
 
 def largest_box_delta(loops: LoopSet, W: System, beta: float) -> float:
@@ -173,7 +181,7 @@ def loops_at(loops: LoopSet, values: dict[str, float]) -> LoopSet | None:
             check_true_plant(loops.feedback, plant)
         except Exception:  # a user's function may fail in any way at an end, which no draw reaches
             return None
-        return LoopSet(loops.nominal, PlantList(names=[WORST_FOUND], systems=[plant]))
+        return LoopSet(loops.nominal, PlantList(names=[WORST_FOUND], systems=[plant]), jitter=loops.jitter)
 
     return kept_with(loops, tuple(values.values()), build)
 

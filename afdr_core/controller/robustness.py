@@ -8,8 +8,11 @@ from afdr_core.certification.certificate import Certificate
 from afdr_core.controller.filters import catalogue as filters
 from afdr_core.controller.filters.catalogue import Filter
 from afdr_core.controller.filters.safety_filter import FilterContext
+from afdr_core.model import actuator as actuators
 from afdr_core.model import true_plants as plant_sets
+from afdr_core.model.actuator import Actuator
 from afdr_core.model.interconnection import Interconnection, loop_of
+from afdr_core.model.jitter import with_jitter
 from afdr_core.model.measured import MeasuredSet, measured_errors
 from afdr_core.model.true_plants import TruePlants
 from afdr_core.support.checks import check_number, under
@@ -27,6 +30,8 @@ def certify(
     true_plants: TruePlants | None = None,
     filter: Filter | None = None,
     measured: MeasuredSet | None = None,
+    jitter: float = 0.0,
+    actuator: Actuator | None = None,
 ) -> Certificate:
     """Prove for which β the filtered loop is stable, against every uncertainty Δ within `delta`.
 
@@ -45,6 +50,10 @@ def certify(
         The safety filter. By default it is the paper's peak filter.
     measured : list or dict of Measured, optional
         Frequency responses of real units, on which the energy filter is also checked.
+    jitter : float
+        The seconds by which any sample may be early or late, in any pattern. It needs a weighted filter.
+    actuator : Actuator, optional
+        Its `step` gives the certificate a `quantisation_bound`. No proof covers its limits.
 
     Returns
     -------
@@ -67,6 +76,9 @@ def certify(
     check_number(delta, "delta", least=0)
     with under("true_plants"):
         loops = plant_sets.validated(true_plants, nominal)
+    with under("actuator"):
+        loops = actuators.with_quantiser(loops, actuators.validated(actuator, loops))
+    loops = with_jitter(loops, jitter)
     with under("measured"):
         errors = measured_errors(measured, nominal)
     safety_filter = filters.validated(filter, FilterContext(loops, [delta], errors))

@@ -1,4 +1,4 @@
-"""An actuator that saturates or quantises. It is simulated; the proofs are for the linear loop."""
+"""An actuator that saturates or quantises. Both are simulated, and the proofs cover the quantisation."""
 
 from __future__ import annotations
 
@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from afdr_core.model.disturbance import PerChannel
-from afdr_core.model.true_plants import LoopSet
+from afdr_core.model.true_plants import LoopSet, Quantiser
 from afdr_core.support.checks import Array, InputError, real_array, refusal
 from afdr_core.support.frozen import freeze
+from afdr_core.support.memo import kept_with
 from afdr_core.support.reprs import settings_repr
 from afdr_core.trusted.feedback import FeedbackLoop
 from afdr_core.trusted.loop import Loop
@@ -63,6 +64,10 @@ class Saturation(NamedTuple):
     low: Array
     high: Array
     step: Array
+
+    @property
+    def has_limits(self) -> bool:
+        return bool(np.isfinite([self.low, self.high]).any())
 
     def applied(self, asked: Array) -> Array:
         in_steps = np.divide(asked, self.step, out=np.zeros(len(asked)), where=self.step > 0)
@@ -118,6 +123,21 @@ def with_excess(loop: Loop) -> FeedbackLoop:
     """Return a nominal loop with the input e, of which its estimator knows."""
     assert isinstance(loop, FeedbackLoop)
     return replace(loop, has_excess=True, T_hat=None)
+
+
+def with_quantiser(loops: LoopSet, saturation: Saturation | None) -> LoopSet:
+    is_quantised = saturation is not None and saturation.step.any()
+    return replace(loops, quantiser=Quantiser(saturation.step)) if saturation and is_quantised else loops
+
+
+def excess_loops(loops: LoopSet, quantiser: Quantiser) -> LoopSet:
+    """Return the loops that have e in d's place, so that a proof bounds the paths from e."""
+
+    def build() -> LoopSet:
+        nominal = replace(with_excess(loops.nominal), d_is_excess=True, T_hat=quantiser.estimator)
+        return replace(loops, nominal=nominal, quantiser=None)
+
+    return kept_with(loops, "excess", build)
 
 
 def simulated(loops: LoopSet, saturation: Saturation | None) -> LoopSet:

@@ -229,6 +229,10 @@ class MeasuredError:
     def unchecked_hz(self) -> list[tuple[float, float]]:
         return _unchecked(np.unique(self.hz), self.dt)
 
+    @property
+    def peak_over_the_models(self) -> float:
+        return float(gain_of(self.paths[self.doubt.is_known]).max(initial=0) / (gain_of(self.model[1]).max() + 1e-300))
+
     @cached_property
     def doubt(self) -> Doubt:
         gains, radii = gain_of(self.paths[:, self.at_s]), gain_of(self.radius)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -41,6 +41,11 @@ class PlantList:
 TruePlants: TypeAlias = Sequence[SystemLike] | Mapping[str, SystemLike] | Draws | Corners | PlantList
 
 
+class Quantiser(NamedTuple):
+    step: Array  # of each actuator
+    estimator: System | None = None  # from (r, e), if it is not the model's own
+
+
 @dataclass(frozen=True, eq=False)
 class LoopSet:
     """A study's loops: one around each true plant or, if it has none, just the `nominal` one.
@@ -52,6 +57,8 @@ class LoopSet:
     plants: PlantList | None = None
     box: Tolerances | None = None
     growth: float = 1.0  # by which the loops are discounted. The box makes its plants without that
+    jitter: float = 0.0  # η: the share of a step by which a sample may be early or late
+    quantiser: Quantiser | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         """Workers do not search, and a user's function need not survive pickling."""
@@ -86,7 +93,7 @@ def error_loops(loops: LoopSet, growth: float) -> LoopSet:
             loops.plants, systems=[discounted(each, growth) for each in loops.plants.systems]
         )
         nominal = kept_with(loops.nominal, ("error loop", growth), lambda: error_loop(loops.nominal, growth))
-        return LoopSet(nominal, plants, loops.box, growth)
+        return replace(loops, nominal=nominal, plants=plants, growth=growth)
 
     return kept_with(loops, ("error loops", growth), build)
 
@@ -136,7 +143,7 @@ def with_box_to_search(loops: LoopSet, box: Tolerances | None) -> LoopSet:
         return loops
     if not isinstance(box, Tolerances) or box.whole_box:
         raise refusal(box, "give Draws or Corners. To prove the whole box, give them as true_plants instead")
-    return LoopSet(loops.feedback, loops.plants, as_read(box))
+    return replace(loops, nominal=loops.feedback, box=as_read(box))
 
 
 def check_room(systems: Sequence[System], count: int) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 
 from afdr_core.controller.filters.safety_filter import SafetyFilter
 from afdr_core.model.actuator import Saturation
+from afdr_core.model.jitter import timing_errors
 from afdr_core.support.checks import Array, check_number, refusal
 from afdr_core.support.keys import key
 from afdr_core.systems.responses import respond
@@ -33,6 +34,7 @@ class RunSettings:
     duration: float = key("simulation", check=check_number)
     switch_on: float = key("simulation", check=check_number, least=0)
     divergence_ratio: float = key("simulation", default=10.0, always_stored=True, check=check_number, above=1)
+    jitter: float = key(default=0.0, check=check_number, least=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +51,10 @@ class Setup:
     def switch_on(self) -> int:
         """The first step with a command."""
         return first_step_from(self.settings.switch_on, self.loop.dt)
+
+    def timing(self, steps: range) -> Array:
+        """Return the share of a step by which each sample is late. It is empty without jitter."""
+        return timing_errors(steps, self.settings.jitter / self.loop.dt) if self.loop.n_n else np.zeros(0)
 
     def threshold(self, peak_of_d: Any) -> Any:
         """Return the size of y at which a run has diverged."""
@@ -74,7 +80,7 @@ class Outcomes(NamedTuple):
     std_performance: Array  # NaN without z
     settled_performance: Array  # as `std_settled`, of z
     actuator_saturation: Array
-    had_excess: Array  # 1 if e was ever other than 0, and so the run was not that of the linear loop
+    had_excess: Array  # 0 if e was always 0, 1 if it only came from rounding, and 2 if it ever came from a limit
     running_amplification_db: Array  # NaN unless the sweep has a baseline arm to compare with
 
     @classmethod

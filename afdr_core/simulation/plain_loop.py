@@ -15,6 +15,7 @@ from afdr_core.controller.learners.protocol import Learner
 from afdr_core.controller.learners.rule import rule_of
 from afdr_core.controller.learners.signal_powers import SignalPowers
 from afdr_core.model import actuator as actuators
+from afdr_core.model import jitter as jitters
 from afdr_core.model.actuator import Actuator
 from afdr_core.model.disturbance import Disturbance
 from afdr_core.model.interconnection import Interconnection, check_true_plant, feedback_of, loop_of
@@ -50,6 +51,7 @@ def simulate(
     true_plant: SystemLike | None = None,
     filter: Filter | None = None,
     actuator: Actuator | None = None,
+    jitter: float = 0.0,
 ) -> Trace:
     """Run the adaptive loop once, from rest, and keep every signal. For a Monte Carlo study, see `pipeline.run`.
 
@@ -76,6 +78,8 @@ def simulate(
         The safety filter. The default is the paper's peak filter.
     actuator : Actuator, optional
         Limits on the plant's input.
+    jitter : float
+        The seconds within which each step is early or late, at random. y is then the output as it was sampled.
 
     Returns
     -------
@@ -117,9 +121,11 @@ def simulate(
     with under("actuator"):
         saturation = actuators.validated(actuator, loops)
     setup = Setup(
-        actuators.simulated(loops, saturation)[0],
+        jitters.simulated(actuators.simulated(jitters.with_jitter(loops, jitter), saturation))[0],
         safety_filter,
-        RunSettings(duration=(len(signal) - 1) * own.dt, switch_on=switch_on, divergence_ratio=divergence_ratio),
+        RunSettings(
+            duration=(len(signal) - 1) * own.dt, switch_on=switch_on, divergence_ratio=divergence_ratio, jitter=jitter
+        ),
         output_scale=output_scale(own, [signal]),
         actuator=saturation,
     )
@@ -136,10 +142,15 @@ def _run(setup: Setup, learner: Learner, delta: System, signs: Array | None, d: 
     state, delta_state, A, A_delta = np.zeros(M.states), np.zeros(delta.states), state_matrix(M), state_matrix(delta)
     threshold = setup.threshold(np.abs(d).max())
     history, clipped, diverged = [], 0, False
+    timing, at_measured, before = setup.timing(range(len(d))), loop.at("measured"), np.zeros(loop.n_n)
+    held = np.zeros(loop.n_m)
 
     for k in range(len(d)):
         inputs = np.zeros(M.inputs)
         inputs[at_q], inputs[at_d] = delta.C @ delta_state * (1 if signs is None else signs[k]), d[k]
+        if loop.n_n:
+            on_time = M.C[at_measured] @ state + M.D[at_measured] @ inputs
+            inputs[loop.at("n")], before = timing[k] * (on_time - before), on_time
         estimates = M.C[at_estimates] @ state + M.D[at_estimates] @ inputs
         if learning is not None and np.isfinite(estimates).all():
             effect = None if actuator is None else M.C[at_y] @ state + M.D[at_y] @ inputs - estimates[: loop.n_y]
@@ -152,10 +163,13 @@ def _run(setup: Setup, learner: Learner, delta: System, signs: Array | None, d: 
             outputs += M.D[:, at_e] @ inputs[at_e]
             outputs[at_input] = applied
         outputs[at_estimates] = estimates
+        if loop.n_m:
+            inputs[loop.at("m")], held = timing[k] * (held - outputs[at_input]), outputs[at_input]
+        into_delta = outputs[at_u] + M.D[at_u, loop.at("m")] @ inputs[loop.at("m")]
         history.append((inputs, outputs))
         if diverged := not np.abs(outputs[at_y]).max() <= threshold:
             break
-        state, delta_state = A @ state + M.B @ inputs, A_delta @ delta_state + delta.B @ outputs[at_u]
+        state, delta_state = A @ state + M.B @ inputs, A_delta @ delta_state + delta.B @ into_delta
 
     signals = named_signals(loop, *map(np.array, zip(*history, strict=True)))
     y, applied, steps = signals["y"], signals["plant_input"][switch_on:], len(history)
@@ -205,11 +219,16 @@ class PlainSimulator:
                 "settled_performance": run.std_performance
                 if run.diverged
                 else _std(run.z[self._setup.halfway(len(run.t)) :]),
-                "had_excess": run.e.any(),
+                "had_excess": self._excess_level(run),
             }
             for name, column in outcomes._asdict().items():
                 column[cell] = found[name]
         return outcomes
+
+    def _excess_level(self, run: Trace) -> float:
+        if (actuator := self._setup.actuator) is None:
+            return 0.0
+        return float((run.e.any(axis=1) * (1 + actuator.is_at_a_limit(run.plant_input))).max())
 
     @np.errstate(all="ignore")
     def _largest_ratio(self, y: Array, baseline: Array) -> float:

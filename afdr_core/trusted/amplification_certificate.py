@@ -53,6 +53,12 @@ class AmplificationProof(EnergyProof):
         _, _, _, G_yd = self.G.T
         return float(amplification(self.gamma, beta, self.beta_star) * G_yd.max() * UPWARD)
 
+    def excess_gain(self, beta: float) -> float:
+        """What e adds to ŵ is amplified. Its effect y - ŵ on the model is not."""
+        _, G_se, _, G_ye = self.G.T
+        Gamma = amplification(self.gamma, beta, self.beta_star)
+        return float(((Gamma + 1) * G_se + G_ye).max() * UPWARD) if Gamma < math.inf else math.inf
+
 
 def factor_gain(paths: System, F: Ball, G: Ball, ratio: float, growth: float) -> float:
     """Bound the gain of [ratio·T̂; W] V⁻¹ on the circle. It would be 1 if V were exactly the outer factor.

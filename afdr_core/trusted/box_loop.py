@@ -121,11 +121,12 @@ class BoxLoop:
         through, shares = solve(M.constant(np.eye(w)) - around[:, :w], around[:, w:])
         closed = M[z:, w:] + M[z:, :w] @ through
         closed.shares[~np.isfinite(through.shares).all(axis=(1, 2, 3))] = np.inf  # even if no path shows that pole
-        by_source = {name: closed[:, loop.at(name)] for name in "qrd"}
+        by_source = {name: closed[:, loop.at(name)] for name in loop.sources}
         by_source["v"] = by_source.pop("r") @ (weight := W_inverse.over(cells))
         is_too_wide = np.isinf(M.shares.sum(axis=(1, 2, 3)) + weight.shares.sum(axis=(1, 2, 3)))
         shares[is_too_wide] = np.arange(shares.shape[1]) == 1  # the frequency
-        return {target + name: own[loop.at(target), :] for name, own in by_source.items() for target in "usy"}, shares
+        rows = {target: loop.at(target) for target in loop.targets}
+        return {target + name: own[rows[target], :] for name, own in by_source.items() for target in rows}, shares
 
     def _change(self, plants: Cells) -> Affine:
         """Enclose Δₚ. It is kept, since most cells differ from an earlier one only in frequency."""
@@ -155,9 +156,8 @@ class BoxLoop:
         # z leaves as a performance output. w enters as a disturbance, in d's place, and so needs a second loop.
         ports = ports._replace(performance=tuple(range(outputs, plant.outputs)))
         from_d = replace(nominal, plant=plant, channels=ports, T_hat=nominal.estimator)
-        from_w = replace(
-            from_d, channels=ports._replace(disturbances=tuple(range(inputs, plant.inputs))), d_is_baseline=False
-        )
+        at_w = ports._replace(disturbances=tuple(range(inputs, plant.inputs)))
+        from_w = replace(from_d, channels=at_w, d_is_baseline=False, d_is_excess=False)
         if not from_d.is_internally_stable():
             return None
         rows = np.r_[from_d.at("z"), : from_d.at("y").stop]

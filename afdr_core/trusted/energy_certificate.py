@@ -13,7 +13,7 @@ from afdr_core.trusted.balls import UPWARD
 from afdr_core.trusted.loop_gains import Gains, LoopGains, Supremum
 from afdr_core.trusted.proof import Proof, inverse_below, margin_below
 
-_PATHS = ("sv", "sd", "yv", "yd")
+PATHS: tuple[str, ...] = ("sv", "sd", "yv", "yd")
 _LIMIT_TOLERANCE, _BOUND_TOLERANCE = 0.002, 0.02
 
 
@@ -34,14 +34,14 @@ class EnergyProof(Proof):
         return float((G_yd + beta * G_yv * to_s).max() * UPWARD)
 
 
-def path_norms(gains: LoopGains, delta: float, time_varying: bool) -> Supremum:
-    """Enclose G_sv, G_sd, G_yv and G_yd: the H∞ norms of those paths, with the worst Δ in them."""
+def path_norms(gains: LoopGains, delta: float, time_varying: bool, paths: tuple[str, ...] = PATHS) -> Supremum:
+    """Enclose the H∞ norms of some paths, with the worst Δ in them. The first is enclosed most tightly."""
     if time_varying and delta:  # such a Δ can move energy from one frequency to another, so nothing is proved
-        return Supremum(lower=np.zeros(len(_PATHS)), upper=np.full(len(_PATHS), math.inf))
+        return Supremum(lower=np.zeros(len(paths)), upper=np.full(len(paths), math.inf))
     delta_2 = spectral_bound(gains.n_q, delta)
     return gains.supremum(
-        lambda at_each: np.array([gain_with_delta(at_each, path, delta_2) for path in _PATHS]),
-        np.array([_LIMIT_TOLERANCE, *[_BOUND_TOLERANCE] * 3]),
+        lambda at_each: np.array([gain_with_delta(at_each, path, delta_2) for path in paths]),
+        np.array([_LIMIT_TOLERANCE, *[_BOUND_TOLERANCE] * (len(paths) - 1)]),
     )
 
 
@@ -49,7 +49,7 @@ def largest_delta_at(gains: LoopGains, beta: float) -> float:
     """The test is the same with the loop through the filter closed first, and the one through Δ last."""
 
     def seen_by_delta(at_each: Gains) -> Array:
-        return _closed(at_each["uq"], at_each["uv"] * at_each["sq"], at_each["sv"], beta)[None]
+        return closed_gain(at_each["uq"], at_each["uv"] * at_each["sq"], at_each["sv"], beta)[None]
 
     (gain,) = gains.supremum(seen_by_delta, np.array([_LIMIT_TOLERANCE])).upper
     return float(inverse_below(gain * spectral_bound(gains.n_q, 1.0)))
@@ -58,7 +58,7 @@ def largest_delta_at(gains: LoopGains, beta: float) -> float:
 def gain_with_delta(gains: Gains, path: str, delta_2: float) -> Array:
     """Bound a path's gain at each frequency, for every Δ with σ̄(Δ) ≤ δ₂. It is infinite where the inner test fails."""
     target, source = path[0], path[1]
-    return _closed(gains[path], gains[target + "q"] * gains["u" + source], gains["uq"], delta_2)
+    return closed_gain(gains[path], gains[target + "q"] * gains["u" + source], gains["uq"], delta_2)
 
 
 def spectral_bound(n_q: int, delta: float) -> float:
@@ -67,7 +67,7 @@ def spectral_bound(n_q: int, delta: float) -> float:
 
 
 @np.errstate(all="ignore")
-def _closed(direct: Array, through: Array, around: Array, bound: float) -> Array:
+def closed_gain(direct: Array, through: Array, around: Array, bound: float) -> Array:
     """Bound a path's gain when a block within `bound` closes the loop `around`, which adds the path `through` it."""
     margin = margin_below(bound * around)
     gain = direct + bound * through / margin

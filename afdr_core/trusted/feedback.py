@@ -17,6 +17,7 @@ from afdr_core.trusted.state_space import (
     enclosure,
     from_enclosure,
     have_equal_matrices,
+    parallel,
     series,
     side_by_side,
     static_gain,
@@ -33,6 +34,13 @@ class Ports(NamedTuple):
     performance: tuple[int, ...]
 
 
+class Changes(NamedTuple):
+    """How M's outputs a and b are formed: each is (1 - `growth` z⁻¹) times a signal as it would be on time."""
+
+    growth: float
+    scale: float  # a power of two, in units of u per unit of y. It gives b and m about the size of a and n
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FeedbackLoop(Loop):
     """A plant and a controller in negative feedback, with sizes that fit. `interconnect` says what the fields mean."""
@@ -47,18 +55,26 @@ class FeedbackLoop(Loop):
     input_weight: System | None
     has_excess: bool = False  # whether M has the input e
     d_is_baseline: bool = False  # whether d is (y, x) with K running and r = 0, and u is the change from that
+    d_is_excess: bool = False  # whether `at("d")` is the place of e, so that the proofs bound the paths from e
+    has_jitter: bool = False  # whether M has the inputs n and m, of which the estimator does not know
+    changes: Changes | None = None  # with which M has the outputs a and b too
     T_hat: System | None = None
 
     def __post_init__(self) -> None:
         actuators, disturbances, sensors, references, performance = map(len, self.channels)
         delta_outputs = actuators if self.form == "input_multiplicative" else sensors
         delta_inputs = sensors if self.form == "output_multiplicative" else actuators
-        d_is_at_sensors = not (disturbances or references) and not self.d_is_baseline
+        d_is_at_sensors = not (disturbances or references) and not (self.d_is_baseline or self.d_is_excess)
+        readings = sensors + references * (self.structure != "feedback")  # those that the loop depends on
         vars(self).update(
             n_q=self.weight.inputs if self.weight else delta_outputs,
             n_r=actuators if self.injection == "input" else sensors,
             n_e=actuators * self.has_excess,
             n_d=disturbances or sensors + references,
+            n_n=(sensors + references) * self.has_jitter,
+            n_m=actuators * self.has_jitter,
+            n_a=readings if self.changes else 0,
+            n_b=actuators if self.changes else 0,
             n_u=self.input_weight.outputs if self.input_weight else delta_inputs,
             n_y=sensors,
             n_x=references,
@@ -74,7 +90,10 @@ class FeedbackLoop(Loop):
 
     @cached_property
     def M(self) -> System:  # type: ignore[override]
-        return self._as_M(self.inner)
+        return self._as_M(self.inner) if self.changes is None else self._with_changes(self.changes)
+
+    def at(self, signal: str, within: str | None = None) -> slice:
+        return super().at("e" if signal == "d" and self.d_is_excess else signal, within)
 
     def around(self, plant: System) -> "FeedbackLoop":
         """Put a true plant in the model's place, and keep the model's estimator. The result need not be stable."""
@@ -101,9 +120,25 @@ class FeedbackLoop(Loop):
     def _as_M(self, closed: System) -> System:
         return _weighted(_with_estimates(closed, *self._estimated(), self.T_hat), self.weight, self.input_weight)
 
+    def _with_changes(self, changes: Changes) -> System:
+        plain = replace(self, changes=None)
+        M, y, z = plain.M_with_plant_input(), plain.at("y").start, plain.at("z").stop
+        applied = np.r_[plain.at("u")] if self.u_is_applied else np.r_[z : M.outputs]
+        M = M[np.r_[:y, y : y + self.n_a, applied, y:z], :]
+        # Those copies of the readings and of the plant's input hold the errors themselves, which are taken out.
+        rows = np.eye(M.outputs)[np.r_[self.at("a"), self.at("b")]]
+        errors = np.eye(M.inputs)[np.r_[np.r_[self.at("n")][: self.n_a], self.at("m")]]
+        on_time = parallel([M, static_gain(-rows.T @ errors, M.dt)])
+        into, out_of = np.ones(M.inputs), np.ones(M.outputs)
+        into[self.at("m")], out_of[self.at("b")] = changes.scale, 1 / changes.scale
+        change = System(
+            np.zeros((len(rows), len(rows))), rows * out_of, -changes.growth * rows.T, np.diag(out_of), M.dt
+        )
+        return series(series(static_gain(np.diag(into), M.dt), on_time), change)
+
     def _estimated(self) -> tuple[slice, slice]:
         """Return the places of (r, e) among the inputs of `inner`, and of (y, x) among its outputs."""
-        d, z = self.inner.inputs - self.n_d, self.inner.outputs - self.n_z
+        d, z = self.inner.inputs - self.n_d - self.n_n - self.n_m, self.inner.outputs - self.n_z
         return slice(d - self.n_r - self.n_e, d), slice(z - self.n_y - self.n_x, z)
 
     def _inner_with_plant_input(self) -> System:
@@ -119,9 +154,10 @@ class FeedbackLoop(Loop):
         actuators, disturbances, sensors, references, performance = map(list, self.channels)
         q_is_at_input, r_is_at_input = self.form == "input_multiplicative", self.injection == "input"
 
-        # Each signal is a matrix that gives its value from the stacked vector (x_G, x_K, q, r, e, d).
+        # Each signal is a matrix that gives its value from the stacked vector (x_G, x_K, q, r, e, d, n, m).
         sizes = [len(G.A), len(K.A), len(actuators if q_is_at_input else sensors), self.n_r, self.n_e, self.n_d]
-        x_G, x_K, q, r, e, d = selectors(sizes)
+        sizes += [self.n_n, self.n_m]
+        x_G, x_K, q, r, e, d, misread, mistimed = selectors(sizes)
         no_input, no_output = np.zeros((len(actuators), sum(sizes))), np.zeros((len(sensors), sum(sizes)))
         q_at_input = q if q_is_at_input else no_input
         known_at_input = (r if r_is_at_input else no_input) + (e if self.has_excess else no_input)
@@ -129,6 +165,7 @@ class FeedbackLoop(Loop):
         q_at_outputs, d_at_outputs = np.zeros((2, self.plant.outputs, sum(sizes)))
         q_at_outputs[sensors] = no_output if q_is_at_input else q
         d_at_outputs[sensors + references] = 0 if disturbances or self.d_is_baseline else d
+        d_at_outputs[sensors + references] += misread if self.has_jitter else 0
         driven, d_at_inputs = actuators + disturbances, d[: len(disturbances)]
 
         def of_the_model(rows: list[int], at_actuators: Ball) -> Ball:
@@ -138,7 +175,7 @@ class FeedbackLoop(Loop):
             return of_the_model(rows, u + q_at_input) + (q_at_outputs + d_at_outputs)[rows]
 
         # u and y depend on each other through the feedthrough terms, so first leave y's part out of u.
-        u_without_y = K.C @ x_K + K.D @ setpoint + known_at_input
+        u_without_y = K.C @ x_K + K.D @ setpoint + (known_at_input + (mistimed if self.has_jitter else no_input))
         y = _solve_feedthrough(G.D[sensors][:, actuators] @ K.D, outputs(sensors, u_without_y))
         u = u_without_y - K.D @ y
 
@@ -149,7 +186,8 @@ class FeedbackLoop(Loop):
             output = vstack(output, outputs(references + performance, u))
         if self.d_is_baseline:  # K has already acted on d, which so goes straight to its own outputs
             is_own = np.equal.outer(sensors + references + performance, sensors + references)
-            output = hstack(output[:, : -self.n_d], np.pad(1.0 * is_own, [(len(output) - len(is_own), 0), (0, 0)]))
+            from_d, end = np.pad(1.0 * is_own, [(len(output) - len(is_own), 0), (0, 0)]), sum(sizes[:-2])
+            output = hstack(output[:, : end - self.n_d], from_d, output[:, end:])
         n = len(next_state)
         return balanced(
             from_enclosure(next_state[:, :n], next_state[:, n:], output[:, :n], output[:, n:], self.plant.dt)

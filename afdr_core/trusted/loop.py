@@ -6,9 +6,10 @@ Around M, q = Δu, and the adaptive filter makes the command r from s. M's signa
               r      the adaptive command                       w, x_hat   ŵ and x̂: y and x as without r and e
               e      the actuator's excess                      y          the sensors, which the learner drives to 0
               d      the disturbance                            x          the reference sensors
-                                                                z          the performance outputs
+              n, m   jitter's errors in (y, x) and in u         z          the performance outputs
+                                                                a, b       the changes over a step that cause n and m
 
-s is ŵ, x̂ or both, by the `structure`. The paper's loop has no e, x or z.
+s is ŵ, x̂ or both, by the `structure`. The paper's loop has only q, r, d, u, ŵ and y.
 """
 
 from abc import ABC, abstractmethod
@@ -30,7 +31,7 @@ class Loop(ABC):
     n_d: int
     n_u: int
     n_y: int
-    n_e = n_x = n_z = 0
+    n_e = n_n = n_m = n_a = n_b = n_x = n_z = 0
     T_hat: System | None
     inner: System  # the loop without adaptation, with all its modes. A path of M leaves out those that it cannot reach
     structure = "feedback"
@@ -58,15 +59,26 @@ class Loop(ABC):
 
     def at(self, signal: str, within: str | None = None) -> slice:
         """Return the place of a signal or a group of them, among M's inputs or outputs or `within` a group."""
-        inputs = {"q": self.n_q, "r": self.n_r, "e": self.n_e, "d": self.n_d}
-        outputs = {"u": self.n_u, "w": self.n_y, "x_hat": self.n_x, "y": self.n_y, "x": self.n_x, "z": self.n_z}
+        inputs = {"q": self.n_q, "r": self.n_r, "e": self.n_e, "d": self.n_d, "n": self.n_n, "m": self.n_m}
+        outputs = {"u": self.n_u, "w": self.n_y, "x_hat": self.n_x, "a": self.n_a, "b": self.n_b}
+        outputs |= {"y": self.n_y, "x": self.n_x, "z": self.n_z}
         s = {"feedback": ["w"], "feedforward": ["x_hat"], "hybrid": ["w", "x_hat"]}[self.structure]
         groups = {"known": ["r", "e"], "estimates": ["w", "x_hat"], "measured": ["y", "x"], "s": s}
+        groups["outside"] = ["d", "n", "m"]
         parts = groups.get(signal, [signal])
         counts = inputs if parts[0] in inputs else outputs
         order = groups[within] if within else list(counts)
         start = sum(counts[name] for name in order[: order.index(parts[0])])
         return slice(start, start + sum(counts[name] for name in parts))
+
+    @property
+    def sources(self) -> str:
+        """The inputs whose paths a proof bounds."""
+        return "qrdnm" if self.n_a else "qrd"
+
+    @property
+    def targets(self) -> str:
+        return "usyab" if self.n_a else "usy"
 
     def path(self, source: str, target: str) -> System:
         return self.M[self.at(target), self.at(source)]

@@ -112,11 +112,12 @@ class LoopGains(BlockGains):
     def __init__(self, loop: Loop, W_inverse: System) -> None:
         self.n_q, systems = loop.n_q, {}
         if loop.is_internally_stable():
-            systems = {"v": series(W_inverse, loop.M[:, loop.at("r")]), "d": loop.M[:, loop.at("d")]}
+            systems = {"v": series(W_inverse, loop.M[:, loop.at("r")])}
+            systems |= {source: loop.M[:, loop.at(source)] for source in loop.sources if source not in "qr"}
             if not loop.q_is_like_d:
                 systems["q"] = loop.M[:, loop.at("q")]
-        super().__init__(systems, {target: loop.at(target) for target in "usy"})
+        super().__init__(systems, {target: loop.at(target) for target in loop.targets})
 
     def _named(self, gains: Array) -> Gains:
         named = super()._named(gains)
-        return {target + "q": named[target + "d"] for target in "usy"} | named
+        return {target + "q": named[target + "d"] for target in self._rows} | named

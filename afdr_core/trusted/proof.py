@@ -31,6 +31,10 @@ class Proof(ABC):
         """Bound the gain from d to y on every loop. It is finite exactly where β is certified."""
         return self._output_gain(beta) if beta < self.beta_star else math.inf
 
+    def excess_gain(self, beta: float) -> float:
+        """Bound what the actuator's excess adds to y, if these loops have e in d's place."""
+        return self.output_gain(beta)
+
 
 def margin_below(gain: Array) -> Array:
     """Return 1 - gain, rounded down."""

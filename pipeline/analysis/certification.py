@@ -21,7 +21,7 @@ def certification(plan: Plan) -> dict[str, Any]:
         "name": plan.stated.name,
         "filter": filter_document(plan),
         "certificates": [_certificate(certificate, betas) for certificate, betas in rows],
-        "tolerances": [_tolerance(plan, beta) for beta in np.unique(plan.grid.betas).tolist()],
+        "tolerances": [_tolerance(plan, beta) for beta in np.unique(plan.grid.betas).tolist() if not plan.loops.jitter],
         "norms": _norms(plan),
         **_covering(plan),
         **({"measured": [vars(each) for each in measured]} if (measured := plan.certificates[0].measured) else {}),
@@ -46,6 +46,7 @@ def _certificate(certificate: Certificate, betas: list[float]) -> dict[str, Any]
             "peak_gain": certificate.peak_gain(beta),
             "rms_gain": certificate.rms_gain(beta),
             "amplification_bound_db": certificate.amplification_bound_db(beta),
+            "quantisation_bound": certificate.quantisation_bound(beta),
         }
         for beta in betas
     ]

@@ -93,7 +93,7 @@ class Findings:
     @property
     def has_actuator(self) -> bool:
         """Whether the study states limits of the actuator."""
-        return "actuator" in self.study
+        return bool(self.study.get("actuator", {}).keys() - {"step"})
 
     @property
     def has_controller(self) -> bool:

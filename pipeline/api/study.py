@@ -65,6 +65,8 @@ class Study(Settings):
     divergence_ratio : float
         A run has diverged once its output passes this many times the disturbance's peak or, if that enters at an
         input, the peak of the model's output without adaptation.
+    jitter : float
+        The seconds by which any sample may be early or late. It is simulated, and enters a weighted filter's proof.
     name : str
         Names the results folder, results/<name>, and the report.
     output_unit : str
@@ -144,7 +146,7 @@ class Study(Settings):
         Returns
         -------
         float or None
-            The δ below which `beta` is certified. None if `lti` is set and that argument does not apply.
+            The δ below which `beta` is certified. None under `jitter`, or if `lti` is set and does not apply.
 
         Examples
         --------

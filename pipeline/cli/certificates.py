@@ -16,7 +16,7 @@ from pipeline.report.box_words import EVERY_PLANT, about_the_box, box_warning
 from pipeline.report.measured_words import MEASURED_NOTE, assumptions, only_the_doubt_forbids
 from pipeline.report.tables import Table
 from pipeline.report.wiring import wiring_in_words
-from pipeline.report.words import LINEAR_NOTE, uncertainty_in_words
+from pipeline.report.words import LINEAR_NOTE, uncertainty_in_words, under_jitter
 from pipeline.storage.document import uncertainty_document
 from pipeline.support.display import bound, count, limit, listing, spaced
 
@@ -60,7 +60,8 @@ def print_certificates(plan: Plan, as_json: bool) -> None:
     for sentence in filter(None, dict.fromkeys(map(about_the_box, spaced(found["certificates"], 6)))):
         print_text(sentence)
     rows = [[f"{each['beta']:.6g}", *limits(each, "largest_delta")] for each in found["tolerances"]]
-    print_table(Table("Certified at any δ below", ["β", *["δ", "δ LTI"][: 1 + lti]], rows))
+    if rows:
+        print_table(Table("Certified at any δ below", ["β", *["δ", "δ LTI"][: 1 + lti]], rows))
     if measured := plan.certificates[0].measured:
         print_table(tables.measured(measured))
         print_text(" ".join([*assumptions(measured), MEASURED_NOTE]))
@@ -74,12 +75,25 @@ def print_certificates(plan: Plan, as_json: bool) -> None:
     print_text(guarantee.gain_note + lti * " The LTI limits hold for a time-invariant Δ only.")
     if not has_bound:
         print_text(NOT_QUIET)
-    if plan.setup.actuator is not None:
+    if plan.loops.jitter:
+        print_text(under_jitter(plan.stated.jitter))
+    if plan.loops.quantiser is not None:
+        _print_quantisation(found["certificates"], guarantee.norm)
+    if plan.can_saturate:
         print_text(LINEAR_NOTE)
     if plan.sampler.family.is_time_varying and guarantee.time_varying_note:
         print_text(guarantee.time_varying_note)
     elif any(each["beta_star"] == 0 for each in found["certificates"]):
         print_text("Where β* is 0, the loop has no proof even without adaptation. It need not be unstable.")
+
+
+def _print_quantisation(certificates: list[dict[str, Any]], norm: str) -> None:
+    rows = [
+        [f"{each['delta']:g}", f"{own['beta']:.6g}", bound(own["quantisation_bound"], 4)]
+        for each in certificates
+        for own in sorted((own for own in each["betas"] if own["certified"]), key=lambda own: own["beta"])[-1:]
+    ]
+    print_table(Table(f"What the actuator's rounding adds to the bound on the {norm}", ["δ", "β", "at most"], rows))
 
 
 def _print_convergence(bands: dict[str, Bands]) -> None:

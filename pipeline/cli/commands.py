@@ -216,7 +216,7 @@ def worst_case(
         found = search_plan(
             plan, backend, beta=beta, delta=delta, smallest_delta=smallest_delta, progress=True, **search
         )
-    print_worst_case(found, beta, delta, smallest_delta, plan.setup.actuator is not None, json)
+    print_worst_case(found, beta, delta, smallest_delta, plan.can_saturate, json)
     if out is not None:
         with writing("--out FILE"):
             save_system(found.system, out)
@@ -234,7 +234,7 @@ def export(
     no_learner: Annotated[bool, Option("--no-learner", help="Write the filter alone, for your own learner.")] = False,
 ) -> None:
     """Write a certified design as C, with a self-test to run on the target."""
-    from pipeline.api.study import load_study
+    from pipeline.api.study import load_study, plan_of
     from pipeline.cli.exports import print_export
     from pipeline.export.firmware import check_options, export_c
 
@@ -245,7 +245,7 @@ def export(
     design: dict[str, Any] = {"delta": delta, "learner": learner, "allow_uncertified": allow_uncertified}
     with writing("--out DIR"):
         written = export_c(loaded, beta, out, precision=precision, prefix=prefix, no_learner=no_learner, **design)
-    print_export(written, out, precision, prefix, saturates=loaded.actuator is not None)
+    print_export(written, out, precision, prefix, saturates=plan_of(loaded).can_saturate)
 
 
 # ---- Running and reading a study, and the list of commands ----

@@ -10,7 +10,7 @@ import numpy as np
 
 from afdr_core import Learner
 from afdr_core.certification.tolerance_box import WORST_FOUND, loops_at
-from afdr_core.model.true_plants import LoopSet, PlantList
+from afdr_core.model.true_plants import PlantList
 from afdr_core.simulation.outcome import Outcomes
 from afdr_core.simulation.sampling import Sampler, Samples
 from afdr_core.support.checks import Array
@@ -93,7 +93,7 @@ def with_worst_plants(plan: Plan) -> Plan:
     found = dict.fromkeys(loops_at(plan.loops, each.parameters) for each in worst)
     systems = [each.plants.systems[0] for each in found if each and each.plants]
     plants = PlantList(names=[WORST_FOUND] * len(systems) + plants.names, systems=systems + plants.systems)
-    loops, sampler = LoopSet(plan.loop, plants), replace(plan.sampler, plants=len(plants.names))
+    loops, sampler = replace(plan.loops, plants=plants, box=None), replace(plan.sampler, plants=len(plants.names))
     stated = replace(plan.stated, samples=plan.stated.samples + len(systems))
     if not systems:
         return plan

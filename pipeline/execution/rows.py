@@ -54,6 +54,7 @@ class Limits:
             self._inner_gain = peak_proof(plan.loops, 0).N["u"][:, :, 0].max(axis=1)
         # The certificate covers every sample, so none has a lower limit.
         self._floors = np.array([each.beta_star_lti or each.beta_star for each in plan.certificates])
+        self._certified = np.transpose([list(each.plants.values()) or [each.beta_star] for each in plan.certificates])
         self._betas = np.unique(plan.grid.betas).tolist()
         self._provers: dict[int, SampleLimits] = {}
         self._kept_numbers = 0
@@ -69,6 +70,8 @@ class Limits:
                 unstable[own] = self._is_unstable(plant)
             elif gains[own].any():
                 limits[own], unstable[own] = self._with_delta(plant, samples, own, gains[own])
+        if self._loops.jitter:  # the proof for a single Δ leaves it out
+            limits = self._certified[samples.plants]
         if self._family.is_time_varying:
             limits[:, self._deltas > 0] = np.nan
         return Verdicts(beta_limit=limits, inner_unstable=unstable)
@@ -139,6 +142,8 @@ class AmplificationBounds:
         norms = np.full(len(samples), np.inf)
         norms[is_fast] = samples.radii[is_fast] * upper_norms(*shapes.take(is_fast))
         limits = np.outer(np.where(norms <= 1, np.inf, 0.0), np.ones(len(deltas)))
+        if self._loops.jitter:  # the proof for a single Δ leaves it out
+            return limits
         for plant in np.unique(samples.plants[is_open := is_fast & ~(norms <= 1)]):
             own = np.flatnonzero(is_open & (samples.plants == plant))
             responses = partial(self._responses, shapes.take(own))
@@ -171,6 +176,7 @@ class Rows:
         certificates = dict(zip(grid.deltas, proved.certificates, strict=True))
         self._peak_gains = np.array([certificates[cell.delta].peak_gain(cell.beta) for cell in grid.cells])
         self._rms_gains = np.array([certificates[cell.delta].rms_gain(cell.beta) for cell in grid.cells])
+        self._rounding = np.array([certificates[cell.delta].quantisation_bound(cell.beta) for cell in grid.cells])
         self._cells = pa.Table.from_pylist([cell._asdict() for cell in grid.cells])
         self._limits, self._plants = Limits(proved), pa.array(plan.loops.names)
         self._bounds = None
@@ -200,6 +206,7 @@ class Rows:
         beta_limit, inner = (each.repeat(cells // len(grid.deltas)) for each in self._limits(samples))
         certified = np.isfinite(self._peak_gains) | np.isfinite(self._rms_gains)
         diverged, is_linear = outcomes.diverged_step >= 0, outcomes.had_excess == 0
+        rounding = np.choose(outcomes.had_excess.astype(int), [0.0, np.tile(self._rounding, len(indices)), np.inf])
         steps_taken = np.where(diverged, outcomes.diverged_step + 1, plan.steps)
         labels = self._cells.take(np.tile(np.arange(cells), len(indices)))
         columns = {
@@ -214,14 +221,14 @@ class Rows:
             "diverged_at": pa.array(outcomes.diverged_step * plan.loop.dt, mask=~diverged),
             "saturation": outcomes.saturation,
             "certified": np.tile(certified, len(indices)),
-            "peak_bound": np.where(is_linear, np.outer(samples.peaks(), self._peak_gains).ravel(), np.inf),
+            "peak_bound": np.outer(samples.peaks(), self._peak_gains).ravel() + rounding,
             "inner_unstable": pa.array(inner == 1, mask=np.isnan(inner)),
             "plant": self._plants.take(samples.plants.repeat(cells)),
             "beta_limit": pa.array(beta_limit, from_pandas=True),
             "std_u": outcomes.std_u,
             "peak_u": outcomes.peak_u,
             "rms": outcomes.rms,
-            "rms_bound": np.where(is_linear, self._rms_bounds(samples, steps_taken), np.inf),
+            "rms_bound": self._rms_bounds(samples, steps_taken) + rounding,
             "std_settled": outcomes.std_settled,
             "std_performance": pa.array(outcomes.std_performance, from_pandas=True),
             "actuator_saturation": outcomes.actuator_saturation,

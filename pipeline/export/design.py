@@ -64,7 +64,9 @@ class Design:
     @cached_property
     def loops(self) -> LoopSet:
         """The study's, with the rounded model as the estimator."""
-        return replace(self.plan.loops, nominal=self.plan.loop.with_estimator(self.estimator.system))
+        loops = self.plan.loops
+        quantiser = loops.quantiser and loops.quantiser._replace(estimator=self.known.system)
+        return replace(loops, nominal=loops.nominal.with_estimator(self.estimator.system), quantiser=quantiser)
 
     @cached_property
     def safety_filter(self) -> SafetyFilter:

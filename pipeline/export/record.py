@@ -118,12 +118,18 @@ def _saturation(design: Design) -> str:
     words = (
         "If the actuator can saturate or quantise, the `applied` function below MUST be called in every sample in "
         "which it does. Without that, a certified design can run away. With it, on the model, adaptation adds no "
-        "feedback path. Nothing else is proved for such a run, and K must survive the limit by itself. "
+        "feedback path. Nothing else is proved for a run that saturates, and K must survive the limit by itself. "
     )
     if (actuator := design.plan.setup.actuator) is None:
         return words + "The study has no limit, so none was simulated."
     stated = ", ".join(f"{name} {value}" for name, value in vars(actuator.settings).items() if value is not None)
-    return words + f"The study's actuator has {stated}."
+    words += f"The study's actuator has {stated}."
+    if design.loops.quantiser is not None and design.is_proved:
+        added, norm = design.certificate.quantisation_bound(design.beta), design.safety_filter.guarantee.norm
+        words += (
+            f" Its rounding leaves the loop stable, and adds at most {bound(added, 4)} to the bound on the {norm} of y."
+        )
+    return words
 
 
 def _state_bytes(design: Design, parts: Sequence[Part]) -> int:
@@ -204,14 +210,28 @@ def _gain(design: Design, beta: float) -> float:
 def _assumptions(design: Design) -> list[str]:
     dt = design.plan.loop.dt
     unit = re.sub("[µμ]", "u", design.plan.stated.output_unit) or "the study's units"
+    variation = (
+        "The proof does not cover drift, ripple or nonlinearity, even within the tolerances."
+        if design.safety_filter.is_weighted
+        else "Any drift or nonlinearity is within the further error that is stated there."
+    )
+    jitter = design.plan.stated.jitter
+    timing = (
+        f"Each reading and each command is within {jitter:g} s of its time. That is covered to first order."
+        if jitter
+        else "Each reading and each command is exactly on time. The study states no jitter."
+    )
+    rounding = "The actuator does not saturate. The sensor neither saturates nor quantises."
+    if design.loops.quantiser is None:
+        rounding = "Neither the actuator nor the sensor saturates or quantises."
     return [
-        "The plant is one of those above, and stays that one. Any drift or nonlinearity is within the further error "
-        "that is stated there.",
+        f"The plant is one of those above, and stays that one: its parameters are CONSTANT. {variation}",
         *wiring_in_words(design.plan.loop).assumptions,
         f"The step function is called once every {dt:.9g} s ({1 / dt:.9g} Hz), with y in {unit}, and the channels in "
         f"the study's order{': the sensors, and then the references' * bool(design.plan.loop.n_x)}. "
         "No step is skipped, and no measurement is lost.",
-        "All of r is applied, in the sample of its y. Neither the actuator nor the sensor saturates or quantises.",
+        timing,
+        f"All of r is applied, in the sample of its y. {rounding}",
         "The disturbance does not depend on r. Any other input, such as a setpoint, counts as part of it.",
         "The loop is at rest when the state is initialised, and nothing else writes to the state.",
         "The arithmetic is IEEE 754, with NaN and infinity, and the self-test passes on the target.",

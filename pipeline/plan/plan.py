@@ -18,6 +18,7 @@ from afdr_core.controller.learners.rule import rule_of
 from afdr_core.controller.learners.signal_powers import SignalPowers
 from afdr_core.model import actuator as actuators
 from afdr_core.model import disturbance as disturbances
+from afdr_core.model import jitter as jitters
 from afdr_core.model import true_plants
 from afdr_core.model import uncertainty as families
 from afdr_core.model.interconnection import has_two_meanings, loop_of, with_d_as_baseline
@@ -103,6 +104,11 @@ class Plan:
         return self.setup.safety_filter.proved_loops(self.loops)
 
     @property
+    def can_saturate(self) -> bool:
+        """Whether the actuator has limits, which no proof covers."""
+        return self.setup.actuator is not None and self.setup.actuator.has_limits
+
+    @property
     def steps(self) -> int:
         """The length of a run."""
         return len(self.sampler.signal)
@@ -158,13 +164,14 @@ def make_plan(study: Settings) -> Plan:
         measured = measured_errors(study.measured, loop)
     with under("actuator"):
         actuator = actuators.validated(study.actuator, loops)
+    loops = jitters.with_jitter(actuators.with_quantiser(loops, actuator), stated.jitter)
     deltas = _deltas(study, family)
     safety_filter = filters.validated(study.filter, FilterContext(loops, deltas, measured))
     signal = disturbances.repeatable_part(disturbance, loop.n_d, steps, loop.dt)
     sampler = Sampler(family=family, disturbance=disturbance, signal=signal, seed=stated.seed, plants=len(loops))
     one_record = (each.d[0] for each in replace(sampler, seed=0).stretches([0], _STRETCH))  # the same for every seed
     setup = Setup(
-        actuators.simulated(loops, actuator).nominal,
+        jitters.simulated(actuators.simulated(loops, actuator)).nominal,
         safety_filter,
         stated,
         output_scale=output_scale(loop, one_record),
@@ -277,7 +284,8 @@ def _betas(
         problem = "infinite at every δ"
         if not stars.all():
             edge = safety_filter.largest_delta(loops, 0, time_varying, lti=False)
-            problem = f"0 at δ = {deltas[np.argmin(stars)]:g} (nothing is certified from δ = {edge:.4g} on)"
+            problem = f"0 at δ = {deltas[np.argmin(stars)]:g}"
+            problem += ", under this jitter" if edge is None else f" (nothing is certified from δ = {edge:.4g} on)"
         advice = "list the values of β themselves, or change δ"
         raise InputError(f"β* is {problem}, so fractions of it cannot be used; {advice}", "beta_fractions")
     # Where there is no limit, at δ = 0, the largest finite one stands in.

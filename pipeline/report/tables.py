@@ -42,7 +42,7 @@ def overview(findings: Findings, learner: str) -> Table:
 
 
 def overview_note(findings: Findings) -> str:
-    linear = ", but only while the actuator neither saturates nor quantises" if findings.has_actuator else ""
+    linear = ", but only while the actuator does not saturate" if findings.has_actuator else ""
     return (
         "Each cell has two observed figures: the output's standard deviation after the switch-on (the mean over the "
         f"runs that did not diverge), and the share of runs that diverged. ✓ means proved stable{linear}. "

@@ -28,7 +28,7 @@ ESTIMATE = (
 def scope_of(plan: Plan) -> list[str]:
     """Return what a reader must know about the reach of this study's proofs, and what would extend it."""
     checked = "On the measured units, β is checked and not proved, and any bound only for the RMS from time 0."
-    return [LINEAR_NOTE] * (plan.setup.actuator is not None) + [checked] * bool(plan.measured) + what_to_measure(plan)
+    return [LINEAR_NOTE] * plan.can_saturate + [checked] * bool(plan.measured) + what_to_measure(plan)
 
 
 def unit_of(findings: Findings) -> str:
@@ -85,6 +85,7 @@ def conclusion(findings: Findings, performance: Performance | None) -> list[str]
         what_matters(best.mean_std_performance, baseline.mean_std_performance, performance),
         _meaning_of_d(findings),
         _proved(findings),
+        under_jitter(findings.study["jitter"]) if "jitter" in findings.study else "",
         _worst_found(findings),
         ESTIMATE if findings.study.get("fitted") else "",
         _at_risk(findings),
@@ -94,6 +95,10 @@ def conclusion(findings: Findings, performance: Performance | None) -> list[str]
         _with_the_limit(findings),
     ]
     return [sentence for sentence in sentences if sentence]
+
+
+def under_jitter(seconds: float) -> str:
+    return f"The proof holds with each reading and each command up to {seconds:g} s early or late, in any pattern."
 
 
 def _amplification_bound(findings: Findings) -> str:
@@ -109,6 +114,8 @@ def _amplification_bound(findings: Findings) -> str:
     )
     claim = proved_amplification(best.amplification_bound_db, findings.study["filter"]["memory"], plants, best.delta)
     checked = " On the measured responses, the bound for the RMS from time 0 is checked." * bool(findings.measured)
+    if "step" in findings.study.get("actuator", {}):
+        claim += " The actuator's rounding adds at most the amount that `afdr certify` gives."
     return f"Proved{' for the linear loop' * findings.has_actuator}, with β = {best.beta:.6g}: {claim}{checked}"
 
 
@@ -118,7 +125,7 @@ def _observed_amplification(findings: Findings) -> str:
         words.append(
             f"At β = {best.beta:.6g}, the running RMS was seen to rise at most {in_db(seen)} above the baseline's."
         )
-    if best.largest_amplification_bound_db > best.amplification_bound_db and not findings.has_actuator:
+    if best.largest_amplification_bound_db > best.amplification_bound_db and "actuator" not in findings.study:
         words.append(
             "Some sampled Δ ring for too long to be covered by that bound, so their runs have a higher one, or none. "
             "If such errors are realistic, lengthen `memory`."
@@ -152,7 +159,7 @@ def _with_the_limit(findings: Findings) -> str:
     lead = "With that best design" if findings.featured.survived else f"At β = {findings.featured.beta:.6g}"
     return (
         f"{lead} the actuator is at a limit in {best} of the steps, against {baseline} without "
-        "adaptation. No proof covers a run in which it saturates or quantises, so such a run has no bound."
+        "adaptation. No proof covers a run in which it saturates, so such a run has no bound."
     )
 
 

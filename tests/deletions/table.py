@@ -51,7 +51,7 @@ class Term(NamedTuple):
 def tested_terms():
     return [
         Term(name, SOURCE / file, _edits(row), test)
-        for table in ("systems.toml", "models.toml", "proof.toml", "boxes.toml", "amplification.toml")
+        for table in ("systems.toml", "models.toml", "proof.toml", "boxes.toml", "amplification.toml", "rig.toml")
         for file, tests in _read(table).items()
         for test, rows in tests.items()
         for name, row in rows.items()

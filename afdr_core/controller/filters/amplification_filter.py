@@ -12,9 +12,9 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from afdr_core.certification.certificate import Certificate, measured_limit
+from afdr_core.certification.certificate import Certificate
 from afdr_core.certification.model_error import ALL_COMMANDS, Covered, each_command, largest_covered
-from afdr_core.certification.proofs import energy_certificate, largest_energy_delta
+from afdr_core.certification.proofs import energy_certificate, largest_energy_delta, measured_limits
 from afdr_core.certification.tolerance_box import loops_at
 from afdr_core.controller.filters.energy_filter import checked_memory, checked_weight, chosen_weight
 from afdr_core.controller.filters.safety_filter import FilterContext, Guarantee, Limit, SafetyFilter, Seen
@@ -153,7 +153,7 @@ class ValidatedAmplificationFilter(SafetyFilter):
         self.settings = AmplificationFilter(float(settings.gamma), self.weight, memory)
         self.weight_fit = settings.weight if isinstance(settings.weight, str) else None
         self.gamma, self.measured = self.settings.gamma, self._on_the_circle(context).measured
-        self.measured_limits = [measured_limit(each, self.weight) for each in self.measured]
+        self.measured_limits = measured_limits(self.measured, self.proved_loops(context.loops), self.weight)
         self._factors: dict[float, Factor] = {}
         self._gamma_at: Callable[[float], float] | None = None
         self._proves_factors = True

@@ -13,6 +13,7 @@ from afdr_core.certification.model_error import (
     ALL_COMMANDS,
     Curve,
     each_command,
+    jitter_curve,
     largest_covered,
     measured_curve,
     model_gain,
@@ -27,6 +28,7 @@ from afdr_core.trusted.state_space import System, inverse, side_by_side
 
 _ORDER = 16
 _FLOOR = 0.05  # of the model's gain from r to y, in its band
+_OVER_JITTER = 3  # W over the gain by way of the jitter, which then takes about a quarter off β*
 _WARPS = (0.0, 0.5, 0.8, 0.92, 0.97, 0.99)
 _BINS = 512
 _PASSES = 60
@@ -51,6 +53,9 @@ def auto_weight(
         largest_covered(loops, deltas, commands).error,
         *(measured_curve(each, dt, commands) for each in measured),
     ]
+    if loops.jitter:
+        angles, gains = jitter_curve(loops, curves[1], commands)
+        curves.append(Curve(angles, _OVER_JITTER * gains))
 
     def fit(warp: float) -> tuple[Array, float]:
         coefficients = _fit_below(_envelope(curves, warp))

@@ -9,9 +9,9 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from afdr_core.certification.certificate import Certificate, measured_limit
+from afdr_core.certification.certificate import Certificate
 from afdr_core.certification.model_error import ALL_COMMANDS, Covered, each_command, largest_covered
-from afdr_core.certification.proofs import energy_certificate, largest_energy_delta
+from afdr_core.certification.proofs import energy_certificate, largest_energy_delta, measured_limits
 from afdr_core.controller.filters.auto_weight import auto_weight, per_channel_weight
 from afdr_core.controller.filters.safety_filter import MEMORY_STEPS, FilterContext, Guarantee, Limit, SafetyFilter
 from afdr_core.model.true_plants import LoopSet
@@ -90,7 +90,7 @@ class ValidatedEnergyFilter(SafetyFilter):
         self.fading = math.exp(-loop.dt / memory)
         self._n_r, self._n_s = loop.n_r, loop.n_s
         self.measured = context.measured
-        self.measured_limits = [measured_limit(each, self.weight) for each in self.measured]
+        self.measured_limits = measured_limits(self.measured, context.loops, self.weight)
 
     def on_device(self, weight: System, context: FilterContext) -> SafetyFilter:
         device = ValidatedEnergyFilter(replace(self.settings, weight=weight), context)

@@ -68,6 +68,10 @@ class ValidatedPeakFilter(SafetyFilter):
                 "is the peak filter, whose proof cannot cover a whole box; add `filter: {kind: energy}`, "
                 "or leave out `whole_box` and go by the worst plant that is found"
             )
+        if context.loops.jitter:
+            raise BeyondThePeakFilter(
+                "is the peak filter, whose proof cannot cover `jitter`; add `filter: {kind: energy}`"
+            )
         self.settings, self.weight = settings, static_gain(1.0, context.loops.nominal.dt)
 
     def on_device(self, weight: System, context: FilterContext) -> SafetyFilter:

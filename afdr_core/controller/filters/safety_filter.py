@@ -1,15 +1,17 @@
 """What every kind of safety filter has: a rule, and the proof that goes with it."""
 
 import math
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
-from afdr_core.certification.certificate import Certificate, MeasuredLimit
+from afdr_core.certification.certificate import Certificate, MeasuredLimit, with_quantisation
 from afdr_core.certification.filtered_x import failing_bands
 from afdr_core.certification.model_error import Covered
 from afdr_core.certification.tolerance_box import with_worst_found
+from afdr_core.model.actuator import excess_loops
 from afdr_core.model.measured import MeasuredError
 from afdr_core.model.true_plants import LoopSet
 from afdr_core.support.checks import Array
@@ -99,12 +101,16 @@ class SafetyFilter(ABC):
         """Prove how large β may be."""
 
     def certify_and_search(self, loops: LoopSet, delta: float, time_varying: bool) -> Certificate:
-        """Do the same, search any box of parameters for its worst plant, and test filtered-x convergence."""
+        """Do the same, search any box for its worst plant, bound any quantisation, and test filtered-x convergence."""
         found = with_worst_found(
             self.certify(loops, delta, time_varying),
             loops,
             lambda one: self.certify(one, delta, time_varying).beta_star,
         )
+        if (quantiser := loops.quantiser) is not None:
+            with warnings.catch_warnings(action="ignore"):  # they have just been given
+                from_excess = self.certify(excess_loops(loops, quantiser), delta, time_varying)
+            found = with_quantisation(found, from_excess, quantiser.step, loops.nominal.n_y)
         return replace(found, filtered_x_fails_hz=failing_bands(loops, self.measured))
 
     @abstractmethod

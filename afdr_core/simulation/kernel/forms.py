@@ -226,7 +226,7 @@ class Half(NamedTuple):
 class Forms:
     """The loop's signals are the sum of two halves."""
 
-    inner: Half  # from (q, d), and perhaps then (r, e)
+    inner: Half  # from (q, d, n, m), and perhaps then (r, e)
     outer: Half  # from (r, e)
     estimator: Form
     T: Form
@@ -236,7 +236,7 @@ class Forms:
 def forms_of(loop: Loop) -> Forms:
     """Split M by input, because each half has only half the states."""
     M = loop.M_with_plant_input()
-    from_q_d, from_known = M[:, np.r_[loop.at("q"), loop.at("d")]], M[:, loop.at("known")]
+    from_q_d, from_known = M[:, np.r_[loop.at("q"), loop.at("outside")]], M[:, loop.at("known")]
     inner, outer = _Unchained.of(from_q_d), _Unchained.of(from_known)
     estimator = outer.outputs(np.r_[loop.at("measured")]) if loop.T_hat is None else _Unchained.of(loop.T_hat)
     return Forms(
@@ -244,7 +244,7 @@ def forms_of(loop: Loop) -> Forms:
         outer=_half(from_known, outer),
         estimator=(chained_estimator := estimator.chained()),
         T=chained_estimator if loop.T is loop.estimator else _Unchained.of(loop.T).chained(),
-        is_model=not from_known.C[loop.at("estimates")].any(),
+        is_model=not (loop.n_n or from_known.C[loop.at("estimates")].any()),
     )
 
 
@@ -259,7 +259,7 @@ def forms_around(loop: FeedbackLoop, plant: System, nominal: Forms, most_states:
     Without delay lines, they have one size for all loops of up to `most_states`, and so compile once.
     """
     closed = replace(loop, plant=plant).without_estimator()
-    inner = _Unchained.of(closed[:, np.r_[loop.at("q"), loop.at("d"), loop.at("known")]])
+    inner = _Unchained.of(closed[:, np.r_[loop.at("q"), loop.at("outside"), loop.at("known")]])
     if inner.taps is None:
         inner = inner._replace(modal=_padded(inner.modal, pairs=most_states // 2 + 1))
     # An estimate is its measured signal, less the estimator's output. `closed` has that signal in its place.

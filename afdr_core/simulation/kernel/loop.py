@@ -126,7 +126,7 @@ class Model(NamedTuple):
     effort: Any  # effort·W, with no inputs or outputs if `effort` is 0
     u: Block  # (n_u,): only its length is used
     s: Block  # (n_s,): likewise
-    q_and_d: Block  # likewise
+    q_and_d: Block  # with any n and m: likewise
     places: Block  # where each signal of `PLACED` starts among the outputs
     actuator: Limits
     fading: float  # of the running mean square of y
@@ -137,6 +137,8 @@ class State(NamedTuple):
 
     memory: Block
     x_delta: Block  # Δ's states, followed by its last input u
+    on_time: Block  # under jitter, what (y, x) would have been in the last step without it
+    held: Block  # likewise, the plant's input
     x_inner: Block
     x_outer: Block
     free_inner: Block
@@ -162,6 +164,7 @@ class Group(NamedTuple):
     halfway: int  # the first step of `std_settled`
     d: Block  # (steps, n_d)
     signs: Block  # (steps, n_q), read if `time_varying`
+    timing: Block  # (steps,): φ, read under jitter
     time_varying: bool
     trace: Block  # (steps, inputs and outputs of M), written if `tracing`
     tracing: bool
@@ -280,6 +283,8 @@ def _run(
     y, z, effort = scratch_like(tally.y.mean), scratch_like(tally.z.mean), scratch_like(tally.effort.mean)
     w_hat = scratch_like(y)
     n_q, n_q_d, n_u = len(group.signs[0]), len(model.q_and_d), len(model.u)
+    first_m = n_q_d - len(state.held)
+    first_n = first_m - len(state.on_time)
     targets = scratch_like(state.targets)
     fill(targets, 0.0)
     fill(inputs, 0.0)
@@ -295,15 +300,17 @@ def _run(
         for i in range(n_q):
             gain = group.gain[0] * group.signs[row, i] if group.time_varying else group.gain[0]
             inputs[i] = gain * row_times(group.delta, len(state.x_delta) - n_u + i, state.x_delta)
-        for i in range(n_q, n_q_d):
+        for i in range(n_q, first_n):
             inputs[i] = group.d[row, i - n_q]
         for o in range(len(outputs)):
             own, other = model.inner_rows[o], model.outer_rows[o]
             total = state.free_inner[own] if own >= 0 else 0.0
             total = fma(model.outer_sign, state.free_outer[other], total) if other >= 0 else total
-            for i in range(n_q_d if own >= 0 else 0):
+            for i in range(first_n if own >= 0 else 0):
                 total = fma(inner.D[own, i], inputs[i], total)
             outputs[o] = total
+        if len(state.on_time):
+            _add_jitter(model, group.timing[row], model.places[_Y], state.on_time, first_n, inputs, outputs)
 
         if learning:
             _pick(outputs, model.places[_S], s)
@@ -334,11 +341,15 @@ def _run(
             _take_in(model, e, len(r), known, inputs, outputs)
             for i in range(len(e)):
                 outputs[model.places[_APPLIED] + i] = effort[i]  # the sum may be a rounding past the limit
+        if len(state.held):
+            _add_jitter(model, -group.timing[row], model.places[_APPLIED], state.held, first_m, inputs, outputs)
         if acting or len(e):
             advance(outer, state.x_outer, known, 0, state.free_outer)
 
         advance(inner, state.x_inner, inputs, 0, state.free_inner)
         advance_delta(group.delta, state.x_delta, outputs, n_u)
+        for i in range(len(state.held)):
+            outputs[model.places[_APPLIED] + i] = state.held[i]  # the statistics are of the value that is held
         _pick(outputs, model.places[_Y], y)
         _pick(outputs, model.places[_Z], z)
         _pick(outputs, model.places[_APPLIED], effort)
@@ -351,6 +362,18 @@ def _run(
         count_settled(tally, y, z, k - group.halfway)
         if group.tracing:
             _record(group.trace[row], inputs, n_q, n_q_d, known, outputs)
+
+
+@inlined
+def _add_jitter(model: Model, phi: float, place: int, last: Block, first: int, inputs: Block, outputs: Block) -> None:
+    """Put φ times the change of the signal at `place` into the inputs from `first` on, and add its feedthrough."""
+    for i in range(len(last)):
+        inputs[first + i] = phi * (outputs[place + i] - last[i])
+        last[i] = outputs[place + i]
+    for o in range(len(outputs)):
+        own = model.inner_rows[o]
+        for i in range(len(last) if own >= 0 else 0):
+            outputs[o] = fma(model.inner.D[own, first + i], inputs[first + i], outputs[o])
 
 
 @inlined

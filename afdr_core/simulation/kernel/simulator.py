@@ -179,7 +179,7 @@ class Simulator:
             effort=None,
             u=shape_only(loop.n_u),
             s=shape_only(loop.n_s),
-            q_and_d=shape_only(loop.n_q + loop.n_d),
+            q_and_d=shape_only(loop.n_q + loop.n_d + loop.n_n + loop.n_m),
             actuator=lay_out_limits(self._setup.actuator),
             fading=math.nan,
             places=table([place.start for place in (*map(loop.at, kernel.PLACED), at_plant_input(loop))]),
@@ -201,6 +201,7 @@ class Simulator:
             halfway=self._setup.halfway(all_steps),
             d=lane_zeros(steps, loop.n_d, any_length=True),
             signs=lane_zeros(steps * time_varying, loop.n_q, any_length=True),
+            timing=constants(self._setup.timing(stretch), any_length=True),
             time_varying=time_varying,
             trace=lane_zeros(steps * tracing, loop.M.inputs + len(self._forms.inner.rows), any_length=True),
             tracing=tracing,
@@ -227,6 +228,8 @@ class Simulator:
             run = Start(n=n, weight=self._weight, beta=float(beta), has_actuator=bool(loop.n_e), arena=arena)
             return kernel.State(
                 x_delta=arena.take(delta_states + loop.n_u),
+                on_time=arena.take(loop.n_n),
+                held=arena.take(loop.n_m),
                 x_inner=arena.take(inner.size),
                 x_outer=arena.take(outer.size),
                 free_inner=arena.take(len(inner.D)),

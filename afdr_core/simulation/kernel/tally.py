@@ -83,7 +83,8 @@ def count_amplification(tally: Tally, ratio: Lanes, alive: Mask) -> None:
 def count_excess(tally: Tally, e: Block, at_a_limit: Lanes, alive: Mask) -> None:
     tally.totals[STEPS_AT_A_LIMIT] += where(alive, at_a_limit, 0.0)
     for i in range(len(e)):
-        tally.totals[HAD_EXCESS] = where(alive & (e[i] != 0.0), 1.0, tally.totals[HAD_EXCESS])
+        level = where(alive & (e[i] != 0.0), 1.0 + at_a_limit, 0.0)
+        tally.totals[HAD_EXCESS] = larger(level, tally.totals[HAD_EXCESS])
 
 
 @inlined

@@ -1,0 +1,92 @@
+"""Jitter and rounding, on loops whose gains all peak at the Nyquist frequency and so have closed forms."""
+
+import math
+
+import control
+import numpy as np
+import pytest
+
+from afdr_core import (
+    Actuator,
+    AmplificationFilter,
+    Channels,
+    EnergyFilter,
+    Measured,
+    PeakFilter,
+    certify,
+    interconnect,
+)
+from tests.rigs import delay
+
+DT, ETA = 0.01, 0.05
+JITTER = {"jitter": ETA * DT, "filter": EnergyFilter(1)}
+
+
+def loop_with(K, plant=None, **wiring):
+    return interconnect(delay(1) if plant is None else plant, K, DT, injection="input", **wiring)
+
+
+def is_just_above(bound, truth):
+    return truth <= bound < 1.07 * truth
+
+
+def at_nyquist(K, gain=1.0):
+    """Return T and S with both errors at their worst, each of which then multiplies the loop's gain by 1 + 2η."""
+    G = gain * (1 + 2 * ETA) ** 2
+    return G / (1 - K * G), (1 + 2 * ETA) / (1 - K * G)
+
+
+def test_jitter_closes_two_loops_around_each_path():
+    found, (T, S) = certify(loop_with(0.5), **JITTER), at_nyquist(0.5)
+    assert is_just_above(1 / found.beta_star, T - 2)
+    assert is_just_above(found.rms_gain(0.5), S + 0.5 * T * S / (1 - 0.5 * (T - 2)))
+    assert certify(loop_with(0.83), **JITTER).beta_star == 0 < certify(loop_with(0.81), **JITTER).beta_star
+    assert is_just_above(1 / certify(loop_with(0), 0.1, **JITTER).beta_star, at_nyquist(0, 1.1)[0] - 1)
+
+
+@pytest.mark.parametrize("gain", [1e-6, 1e6])
+def test_the_actuators_units_do_not_matter(gain):
+    loop = interconnect(gain * delay(1), 0.5 / gain, DT, injection="input", form="output_multiplicative")
+    assert is_just_above(1 / certify(loop, **JITTER).beta_star, gain * (at_nyquist(0.5)[0] - 2))
+
+
+def test_the_change_is_discounted():
+    growth, safety_filter = math.exp(0.25), AmplificationFilter(1.2, 1, 2 * DT)
+    found = certify(loop_with(0), jitter=ETA * DT, filter=safety_filter)
+    assert is_just_above(1 / found.beta_star, growth * ((1 + ETA * (1 + growth)) ** 2 - 1))
+
+
+def test_references_are_read_with_jitter_too():
+    plant = control.ss(0, 1, [[0.001], [3]], [[0], [0]], DT)
+    loop = loop_with(0, plant, channels=Channels(sensors=[1], references=[2]), structure="feedforward")
+    assert is_just_above(1 / certify(loop, **JITTER).beta_star, at_nyquist(0, 3)[0] - 3)
+
+
+def test_jitter_lowers_a_measured_limit():
+    hz = np.linspace(0.1, 50, 500)
+    unit = Measured(hz, 1.5 * np.exp(-2j * np.pi * hz * DT))
+    limit = certify(loop_with(0), measured=[unit], **JITTER).measured[0].beta_limit
+    assert is_just_above(1 / limit, at_nyquist(0, 1.5)[0] - 1)
+
+
+@pytest.mark.parametrize("safety_filter", [PeakFilter(), EnergyFilter(1)])
+def test_rounding_adds_half_a_step_through_the_plant_and_through_the_filter(safety_filter):
+    """The estimator is told of e, so only the plant's error of 0.25 lets it reach the filter."""
+    keys = {"true_plants": [1.25 * delay(1)], "filter": safety_filter}
+    found = certify(loop_with(0), actuator=Actuator(step=0.2), **keys)
+    assert is_just_above(found.quantisation_bound(2), 0.1 * 1.25 / (1 - 2 * 0.25))
+    assert found.quantisation_bound(5) == math.inf and found.beta_star == certify(loop_with(0), **keys).beta_star
+    with_delta = certify(loop_with(0, 3 * delay(1)), 0.1, actuator=Actuator(step=0.2), filter=safety_filter)
+    assert is_just_above(with_delta.quantisation_bound(5), 0.1 * 3.1 / (1 - 5 * 0.1))
+    assert certify(loop_with(0), actuator=Actuator(1), **keys).quantisation_bound(2) == 0
+
+
+def test_rounding_under_the_amplification_filter():
+    keys = {"true_plants": [0.5 * delay(1)], "filter": AmplificationFilter(3, 1), "actuator": Actuator(step=2)}
+    Gamma = 3 / math.sqrt(1 - 0.5**2)
+    assert is_just_above(certify(loop_with(0), **keys).quantisation_bound(1), Gamma * 0.5 + 1)
+
+
+def test_the_steps_of_several_actuators_add_up_as_a_vector():
+    loop = loop_with(0, control.ss(0, [[1, 1]], 1, [[0, 0]], DT))
+    assert is_just_above(certify(loop, actuator=Actuator(step=2), filter=EnergyFilter(1)).quantisation_bound(0), 2)
