@@ -152,6 +152,9 @@ class Certificate:
     1.8
     >>> round(certify(loop, delta=0.1, filter=AmplificationFilter(1.2, 1)).amplification_bound_db(5), 1)
     2.3
+    >>> from afdr_core import Actuator
+    >>> round(certify(loop, actuator=Actuator(step=0.01)).quantisation_bound(1), 4)
+    0.0033
     """
 
     delta: float

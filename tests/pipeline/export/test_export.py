@@ -19,6 +19,7 @@ from afdr_core import (
     InputError,
     Interconnection,
     Limiter,
+    Measured,
     PeakFilter,
     SafeController,
     System,
@@ -253,7 +254,7 @@ def test_a_unit_that_the_controller_does_not_stabilise_is_not_signed_off():
 
 def test_a_measured_limit_is_for_the_rounded_model_too():
     loop, omega = paper_loop(), np.geomspace(0.5, 300, 2000)
-    unit = control.frd(as_control(loop_of(loop).plant), omega)
+    unit = Measured(omega / (2 * np.pi), as_control(loop_of(loop).plant)(np.exp(0.01j * omega)), unmeasured_gain=0)
     plan = study(loop, RLS(2), filter=EnergyFilter(1), measured=[unit], delta=[0])._plan
     design = design_of(plan, 1, None, None, PRECISIONS["single"])
     error = (as_control(loop.T) - as_control(design.model.system))(np.exp(0.01j * omega))
@@ -262,7 +263,7 @@ def test_a_measured_limit_is_for_the_rounded_model_too():
 
 def test_fractions_are_of_the_measured_limit_where_that_is_lower():
     loop = paper_loop()
-    unit = control.frd(1.3 * as_control(loop_of(loop).plant), np.geomspace(0.5, 300, 2000))
+    unit = control.frd(1.3 * as_control(loop_of(loop).plant), np.linspace(0.1, 314, 2000))
     changes = {"beta": None, "beta_fractions": [0.9], "delta": [0, 3e-3]}
     plan = study(loop, RLS(2), filter=EnergyFilter(1), measured=[unit], **changes)._plan
     nominal, uncertain = plan.certificates

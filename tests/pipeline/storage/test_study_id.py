@@ -58,7 +58,7 @@ def studies():
         {"true_plants": [plant_of(0.45)]},
         {"box": core.Corners(plant_of, {"pole": core.Parameter(0.5, percent=5)})},
         {"filter": core.EnergyFilter(), "measured": [core.Measured(hz, 1.1 * PLANT(np.exp(2j * np.pi * DT * hz)))]},
-        {"filter": core.EnergyFilter(2.0, memory=3.0)},
+        {"filter": core.EnergyFilter(2.0, memory=3.0), "jitter": 1e-3},
         {"filter": core.AmplificationFilter(1.2, 2.0, memory=3.0)},
         {"learner": core.RLS(2, initial_covariance=1.0, name="a")},
         {"learner": core.ConstrainedRLS(2, initial_covariance=1.0, name="a")},
