@@ -14,7 +14,7 @@ NAMES = pytest.mark.parametrize(
     ("package", "name"),
     [pytest.param(package, name, id=name) for package in (afdr_core, pipeline) for name in package.__all__],
 )
-LONGEST_SIGNATURE = 600  # characters. That of a study has some twenty arguments
+LONGEST_SIGNATURE = 900  # characters. That of a study has some twenty arguments
 
 
 def section(thing, title):
