@@ -18,6 +18,7 @@ from afdr_core.model.channels import Channels
 from afdr_core.model.disturbance import Chirp, Disturbance, FrequencyStep, Tone
 from afdr_core.model.interconnection import Interconnection, interconnect
 from afdr_core.model.measured import Measured
+from afdr_core.model.sensor import Sensor
 from afdr_core.model.spectrum import Spectrum
 from afdr_core.model.tolerances import Corners, Draws, Parameter
 from afdr_core.model.uncertainty import FIR, Fixed, Rational, Resonant, TimeVarying
@@ -56,6 +57,7 @@ __all__ = [
     "Rational",
     "Resonant",
     "SafeController",
+    "Sensor",
     "Spectrum",
     "System",
     "TimeVarying",

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from pipeline.analysis.intervals import samples_needed
+    from pipeline.analysis.verdict import Verdict
     from pipeline.api.replay import Replay
     from pipeline.api.results import Results
     from pipeline.api.runner import run
@@ -18,15 +19,18 @@ if TYPE_CHECKING:
     from pipeline.export.firmware import Export, export_c
     from pipeline.identification.model_fit import Fit, fit_model
     from pipeline.study.parametric_plant import ParametricPlant
+    from pipeline.study.requirements import Requirement
     from pipeline.support.errors import RunError
 
 __all__ = [
-    "Export", "Fit", "ParametricPlant", "Recommendation", "Replay", "Results", "RunError", "Study", "WorstCase",
-    "export_c", "fit_model", "load_study", "run", "samples_needed", "tune", "worst_case",
+    "Export", "Fit", "ParametricPlant", "Recommendation", "Replay", "Requirement", "Results", "RunError", "Study",
+    "Verdict", "WorstCase", "export_c", "fit_model", "load_study", "run", "samples_needed", "tune", "worst_case",
 ]  # fmt: skip
 
 _HOMES = {
     "analysis.intervals": ["samples_needed"],
+    "analysis.verdict": ["Verdict"],
+    "study.requirements": ["Requirement"],
     "api.replay": ["Replay"],
     "api.results": ["Results"],
     "design.recommendation": ["Recommendation"],

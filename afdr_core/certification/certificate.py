@@ -104,8 +104,18 @@ class WorstFound:
 
 
 class Quantisation(NamedTuple):
-    proof: Proof  # of the loops that have e in d's place
-    size: float  # of e in the proof's norm. An RMS is over the root of the number of sensors
+    """The rounding of the actuators or of the sensors, which leaves each error within half its step."""
+
+    proof: Proof  # of the loops that have that error in d's place
+    step: Array
+    sensors: int
+    is_read: bool
+
+    def bound(self, beta: float) -> float:
+        """The proofs are of y as it is read, which holds a sensor's error itself. The true y does not."""
+        size = self.step.max() if self.proof.norm == "peak" else math.sqrt(self.step @ self.step / self.sensors)
+        gain = self.proof.output_gain(beta) + 1 if self.is_read else self.proof.excess_gain(beta)
+        return float(gain * size / 2 * UPWARD)
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,7 +178,7 @@ class Certificate:
     worst_found: WorstFound | None = field(default=None, repr=False)
     costliest_parameter: str | None = field(default=None, repr=False)
     filtered_x_fails_hz: dict[str, list[tuple[float, float]]] = field(default_factory=dict, repr=False)
-    _quantisation: Quantisation | None = field(default=None, repr=False)
+    _quantisation: tuple[Quantisation, ...] = field(default=(), repr=False)
 
     def certifies(self, beta: float) -> bool:
         """Tell whether the loop is proved stable with the filter at `beta`.
@@ -238,7 +248,7 @@ class Certificate:
         return amplification_db(self._proof.gamma, beta, lowest_limit(self))
 
     def quantisation_bound(self, beta: float) -> float:
-        """Bound what the actuator's rounding to its `step` adds to the output. It leaves β* as it is.
+        """Bound what the rounding to an actuator's or a sensor's `step` adds to the output. It leaves β* as it is.
 
         Parameters
         ----------
@@ -252,9 +262,7 @@ class Certificate:
             the bound on its RMS, or running RMS, over all sensors. It is 0 without a `step`.
         """
         check_beta(beta)
-        if self._quantisation is None:
-            return 0.0
-        return self._quantisation.proof.excess_gain(beta) * self._quantisation.size
+        return math.fsum(each.bound(beta) for each in self._quantisation)
 
     def _output_gain(self, beta: float, norm: str | None = None) -> float:
         check_beta(beta)
@@ -272,11 +280,12 @@ def detached(certificate: Certificate) -> Certificate:
     )
 
 
-def with_quantisation(certificate: Certificate, from_excess: Certificate, step: Array, sensors: int) -> Certificate:
-    """Add the proof of the `excess_loops`. Rounding leaves each e within half its step."""
-    proof = from_excess._proof  # noqa: SLF001 (it is this module's own)
-    size = step.max() if proof.norm == "peak" else math.sqrt(step @ step / sensors)
-    return replace(certificate, _quantisation=Quantisation(proof, float(size / 2 * UPWARD)))
+def with_quantisation(
+    certificate: Certificate, own: Certificate, step: Array, sensors: int, is_read: bool
+) -> Certificate:
+    """Add one more rounding, whose `own` certificate is of the loops that have its error in d's place."""
+    known, proof = certificate._quantisation, own._proof  # noqa: SLF001 (they are this module's)
+    return replace(certificate, _quantisation=(*known, Quantisation(proof, step, sensors, is_read)))
 
 
 def amplification_db(gamma: float, beta: float, limit: float) -> float:

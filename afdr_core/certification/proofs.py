@@ -90,7 +90,7 @@ def _peak_norms_of(loops: LoopSet, index: int) -> Array:
         found = model_norms(loop).upper, math.nan
     elif (
         isinstance(loop, FeedbackLoop)
-        and not loop.d_is_excess
+        and loop.source == "d"
         and max(loop.inner.states, loops.nominal.inner.states) <= SMALL
     ):
         found = kept_with(loops.nominal, "short", partial(ShortResponses, loops.feedback))(loop)

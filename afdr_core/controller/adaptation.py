@@ -58,15 +58,18 @@ class Learning:
         self.theta: Array = np.zeros(shape)
         self._at_w, self._at_s = (loop.at(signal, within="estimates") for signal in "ws")
         self._window = rule.basis.start(loop.n_s)
-        self._regressors = [rule.basis.start_regressors(loop.T, loop.n_s)]
+        self._to_y, self._to_effort = rule.basis.start_regressors(loop.T, loop.n_s), None
         if rule.effort:
             # effort·W r is one more output to keep small, and no disturbance acts on it.
             penalised = on_each_channel(scaled(weight, rule.effort), loop.n_r)
-            self._regressors.append(rule.basis.start_regressors(penalised, loop.n_s))
+            self._to_effort = rule.basis.start_regressors(penalised, loop.n_s)
+        with under("learner"):
+            self._error_weight = rule.error_weight(loop.dt)
+        self._weight_states = np.zeros((getattr(self._error_weight, "states", 0), loop.n_y + loop.n_x))
 
     def step(self, estimates: Array, active: bool) -> Array:
         """Learn from a finite (ŵ, x̂), and return the command that is wanted. While not `active`, that is 0."""
-        w_hat, (window, regressors) = estimates[self._at_w], self.shift_in(estimates)
+        window, regressors, w_hat = self.shift_in(estimates)
         targets = np.concatenate([w_hat, np.zeros(len(regressors) - len(w_hat))])
         theta = np.asarray(self._update(regressors, targets), dtype=float)
         if theta.shape not in (self.theta.shape, (self.theta.size,)):
@@ -74,7 +77,19 @@ class Learning:
         self.theta = theta.reshape(self.theta.shape)
         return self.theta @ window if active else np.zeros(len(self.theta))
 
-    def shift_in(self, estimates: Array) -> tuple[Array, Array]:
-        """Let a step pass, without learning. Return the FIR filter's window, and the filtered-x regressors."""
-        s = estimates[self._at_s]
-        return self._window(s), np.vstack([step(s) for step in self._regressors])
+    def shift_in(self, estimates: Array) -> tuple[Array, Array, Array]:
+        """Let a step pass, without learning. Return the FIR filter's window, the filtered-x regressors and ŵ.
+
+        A SISO error weight commutes with T̂. So it is enough to pass the estimates through it, before T̂.
+        """
+        s, weighted = estimates[self._at_s], self._weighted(estimates)
+        regressors = self._to_y(weighted[self._at_s])
+        if self._to_effort is not None:
+            regressors = np.vstack([regressors, self._to_effort(s)])
+        return self._window(s), np.array(regressors), weighted[self._at_w]
+
+    def _weighted(self, estimates: Array) -> Array:
+        if (weight := self._error_weight) is None:
+            return estimates
+        x, self._weight_states = self._weight_states, weight.A @ self._weight_states + weight.B * estimates
+        return (weight.C @ x + weight.D * estimates)[0]

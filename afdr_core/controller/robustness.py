@@ -14,6 +14,7 @@ from afdr_core.model.actuator import Actuator
 from afdr_core.model.interconnection import Interconnection, loop_of
 from afdr_core.model.jitter import with_jitter
 from afdr_core.model.measured import MeasuredSet, measured_errors
+from afdr_core.model.sensor import Sensor, with_sensor
 from afdr_core.model.true_plants import TruePlants
 from afdr_core.support.checks import check_number, under
 from afdr_core.systems.conversion import SystemLike, as_system
@@ -32,6 +33,7 @@ def certify(
     measured: MeasuredSet | None = None,
     jitter: float = 0.0,
     actuator: Actuator | None = None,
+    sensor: Sensor | None = None,
 ) -> Certificate:
     """Prove for which β the filtered loop is stable, against every uncertainty Δ within `delta`.
 
@@ -54,6 +56,8 @@ def certify(
         The seconds by which any sample may be early or late, in any pattern. It needs a weighted filter.
     actuator : Actuator, optional
         Its `step` gives the certificate a `quantisation_bound`. No proof covers its limits.
+    sensor : Sensor, optional
+        Its `step` adds to that bound.
 
     Returns
     -------
@@ -78,7 +82,7 @@ def certify(
         loops = plant_sets.validated(true_plants, nominal)
     with under("actuator"):
         loops = actuators.with_quantiser(loops, actuators.validated(actuator, loops))
-    loops = with_jitter(loops, jitter)
+    loops = with_jitter(with_sensor(loops, sensor), jitter)
     with under("measured"):
         errors = measured_errors(measured, nominal)
     safety_filter = filters.validated(filter, FilterContext(loops, [delta], errors))

@@ -134,7 +134,7 @@ def excess_loops(loops: LoopSet, quantiser: Quantiser) -> LoopSet:
     """Return the loops that have e in d's place, so that a proof bounds the paths from e."""
 
     def build() -> LoopSet:
-        nominal = replace(with_excess(loops.nominal), d_is_excess=True, T_hat=quantiser.estimator)
+        nominal = replace(with_excess(loops.nominal), source="e", T_hat=quantiser.estimator)
         return replace(loops, nominal=nominal, quantiser=None)
 
     return kept_with(loops, "excess", build)

@@ -58,7 +58,8 @@ class LoopSet:
     box: Tolerances | None = None
     growth: float = 1.0  # by which the loops are discounted. The box makes its plants without that
     jitter: float = 0.0  # η: the share of a step by which a sample may be early or late
-    quantiser: Quantiser | None = None
+    quantiser: Quantiser | None = None  # of the actuators
+    sensor_step: Array | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         """Workers do not search, and a user's function need not survive pickling."""

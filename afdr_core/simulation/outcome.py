@@ -10,8 +10,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from afdr_core.controller.filters.safety_filter import SafetyFilter
+from afdr_core.model import actuator as actuators
+from afdr_core.model import jitter as jitters
+from afdr_core.model import sensor as sensors
 from afdr_core.model.actuator import Saturation
 from afdr_core.model.jitter import timing_errors
+from afdr_core.model.true_plants import LoopSet
+from afdr_core.simulation.meters import Meter
 from afdr_core.support.checks import Array, check_number, refusal
 from afdr_core.support.keys import key
 from afdr_core.systems.responses import respond
@@ -46,6 +51,8 @@ class Setup:
     settings: RunSettings
     output_scale: float = 1.0  # the units of y over those of d
     actuator: Saturation | None = None
+    sensor_step: Array | None = None
+    meters: Sequence[Meter] = ()
 
     @property
     def switch_on(self) -> int:
@@ -54,7 +61,7 @@ class Setup:
 
     def timing(self, steps: range) -> Array:
         """Return the share of a step by which each sample is late. It is empty without jitter."""
-        return timing_errors(steps, self.settings.jitter / self.loop.dt) if self.loop.n_n else np.zeros(0)
+        return timing_errors(steps, self.settings.jitter / self.loop.dt) if self.loop.n_m else np.zeros(0)
 
     def threshold(self, peak_of_d: Any) -> Any:
         """Return the size of y at which a run has diverged."""
@@ -82,10 +89,16 @@ class Outcomes(NamedTuple):
     actuator_saturation: Array
     had_excess: Array  # 0 if e was always 0, 1 if it only came from rounding, and 2 if it ever came from a limit
     running_amplification_db: Array  # NaN unless the sweep has a baseline arm to compare with
+    readings: Array  # with one more axis, for the meters. They are infinite in a run that diverged
 
     @classmethod
-    def empty(cls, *shape: int) -> Outcomes:
-        return cls._make(np.empty((len(cls._fields), *shape)))
+    def empty(cls, *shape: int, meters: int) -> Outcomes:
+        return cls._make([*np.empty((len(cls._fields) - 1, *shape)), np.empty((*shape, meters))])
+
+    def reshaped(self, *shape: int) -> Outcomes:
+        *others, readings = self
+        runs = others[0].reshape(shape).shape
+        return Outcomes._make([*(each.reshape(shape) for each in others), readings.reshape(*runs, readings.shape[-1])])
 
 
 class Output(NamedTuple):
@@ -247,6 +260,11 @@ class Trace:
         return axes[0].figure
 
 
+def simulated(loops: LoopSet, actuator: Saturation | None) -> LoopSet:
+    """Return the loops that are run. They have an input for each error of the actuator, the sensor or the timing."""
+    return sensors.simulated(jitters.simulated(actuators.simulated(loops, actuator)))
+
+
 def output_scale(loop: Loop, stretches_of_d: Iterable[Array]) -> float:
     """Where the disturbance enters at an input, return the peak of the model's baseline over that of d."""
     if not (isinstance(loop, FeedbackLoop) and loop.channels.disturbances):
@@ -277,6 +295,14 @@ def amplification_in_db(ratio_of_energies: Array, betas: Array) -> Array:
 def at_plant_input(loop: Loop) -> slice:
     """Return the place of the plant's input among the outputs of `M_with_plant_input`."""
     return loop.at("u") if loop.u_is_applied else slice(loop.at("z").stop, None)
+
+
+def place_of(signal: str, loop: Loop) -> slice:
+    """Return the place of what a meter calls y, z or u, among the outputs of `M_with_plant_input`."""
+    if signal != "u":
+        return loop.at(signal)
+    start = at_plant_input(loop).start
+    return slice(start, start + (len(loop.channels.actuators) if isinstance(loop, FeedbackLoop) else loop.n_u))
 
 
 def first_step_from(time: float, dt: float) -> int:

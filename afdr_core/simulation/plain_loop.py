@@ -15,10 +15,11 @@ from afdr_core.controller.learners.protocol import Learner
 from afdr_core.controller.learners.rule import rule_of
 from afdr_core.controller.learners.signal_powers import SignalPowers
 from afdr_core.model import actuator as actuators
-from afdr_core.model import jitter as jitters
 from afdr_core.model.actuator import Actuator
 from afdr_core.model.disturbance import Disturbance
 from afdr_core.model.interconnection import Interconnection, check_true_plant, feedback_of, loop_of
+from afdr_core.model.jitter import with_jitter
+from afdr_core.model.sensor import Sensor, rounding_error, with_sensor
 from afdr_core.model.true_plants import LoopSet, PlantList
 from afdr_core.model.uncertainty import checked_delta
 from afdr_core.simulation.outcome import (
@@ -32,6 +33,7 @@ from afdr_core.simulation.outcome import (
     at_plant_input,
     named_signals,
     output_scale,
+    simulated,
 )
 from afdr_core.simulation.sampling import Samples
 from afdr_core.support.checks import Array, InputError, check_beta, check_number, signal_array, under
@@ -52,6 +54,7 @@ def simulate(
     filter: Filter | None = None,
     actuator: Actuator | None = None,
     jitter: float = 0.0,
+    sensor: Sensor | None = None,
 ) -> Trace:
     """Run the adaptive loop once, from rest, and keep every signal. For a Monte Carlo study, see `pipeline.run`.
 
@@ -80,6 +83,8 @@ def simulate(
         Limits on the plant's input.
     jitter : float
         The seconds within which each step is early or late, at random. y is then the output as it was sampled.
+    sensor : Sensor, optional
+        The resolution of the readings.
 
     Returns
     -------
@@ -120,14 +125,16 @@ def simulate(
         loops = LoopSet(own, PlantList(names=["true"], systems=[plant]))
     with under("actuator"):
         saturation = actuators.validated(actuator, loops)
+    loops = with_jitter(with_sensor(loops, sensor), jitter)
     setup = Setup(
-        jitters.simulated(actuators.simulated(jitters.with_jitter(loops, jitter), saturation))[0],
+        simulated(loops, saturation)[0],
         safety_filter,
         RunSettings(
             duration=(len(signal) - 1) * own.dt, switch_on=switch_on, divergence_ratio=divergence_ratio, jitter=jitter
         ),
         output_scale=output_scale(own, [signal]),
         actuator=saturation,
+        sensor_step=loops.sensor_step,
     )
     return _run(setup, learner, delta, None, signal, beta)
 
@@ -148,9 +155,13 @@ def _run(setup: Setup, learner: Learner, delta: System, signs: Array | None, d: 
     for k in range(len(d)):
         inputs = np.zeros(M.inputs)
         inputs[at_q], inputs[at_d] = delta.C @ delta_state * (1 if signs is None else signs[k]), d[k]
-        if loop.n_n:
+        if loop.n_m:
             on_time = M.C[at_measured] @ state + M.D[at_measured] @ inputs
             inputs[loop.at("n")], before = timing[k] * (on_time - before), on_time
+        rounding = np.zeros(loop.n_y + loop.n_x)
+        if setup.sensor_step is not None:
+            rounding = rounding_error(M.C[at_measured] @ state + M.D[at_measured] @ inputs, setup.sensor_step)
+            inputs[loop.at("n")] += rounding
         estimates = M.C[at_estimates] @ state + M.D[at_estimates] @ inputs
         if learning is not None and np.isfinite(estimates).all():
             effect = None if actuator is None else M.C[at_y] @ state + M.D[at_y] @ inputs - estimates[: loop.n_y]
@@ -163,6 +174,7 @@ def _run(setup: Setup, learner: Learner, delta: System, signs: Array | None, d: 
             outputs += M.D[:, at_e] @ inputs[at_e]
             outputs[at_input] = applied
         outputs[at_estimates] = estimates
+        outputs[at_measured] -= rounding
         if loop.n_m:
             inputs[loop.at("m")], held = timing[k] * (held - outputs[at_input]), outputs[at_input]
         into_delta = outputs[at_u] + M.D[at_u, loop.at("m")] @ inputs[loop.at("m")]
@@ -206,7 +218,7 @@ class PlainSimulator:
 
     def sweep(self, samples: Samples, learner: Learner, deltas: Sequence[float], betas: Array) -> Outcomes:
         """Run every sample at each δ and each β in that δ's row. Results have shape (samples, δ, β)."""
-        outcomes = Outcomes.empty(len(samples), *betas.shape)
+        outcomes = Outcomes.empty(len(samples), *betas.shape, meters=len(self._setup.meters))
         for cell in np.ndindex(outcomes.peak.shape):
             sample, level, arm = cell
             run = self.trace(samples, learner, deltas[level], float(betas[level, arm]), sample)
@@ -219,11 +231,17 @@ class PlainSimulator:
                 "settled_performance": run.std_performance
                 if run.diverged
                 else _std(run.z[self._setup.halfway(len(run.t)) :]),
+                "readings": self._readings(run),
                 "had_excess": self._excess_level(run),
             }
             for name, column in outcomes._asdict().items():
                 column[cell] = found[name]
         return outcomes
+
+    def _readings(self, run: Trace) -> list[float]:
+        setup, signals = self._setup, {"y": run.y, "z": run.z, "u": run.plant_input}
+        window = setup.switch_on, setup.halfway(len(run.t))
+        return [math.inf if run.diverged else each.of(signals[each.signal], *window) for each in setup.meters]
 
     def _excess_level(self, run: Trace) -> float:
         if (actuator := self._setup.actuator) is None:

@@ -1,10 +1,11 @@
 """Draw the Monte Carlo samples. Sample i depends on the seed and on i, and on nothing else."""
 
 import hashlib
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -60,7 +61,7 @@ class _Redrawn:
 
     @property
     def steps(self) -> int:
-        return len(self.sampler.signal)
+        return self.sampler.shape[0]
 
     @cached_property
     def peaks(self) -> Array:
@@ -72,7 +73,7 @@ class _Redrawn:
 
     @property
     def _held(self) -> int:
-        return _HELD_LIMIT // self.sampler.signal.shape[1]
+        return _HELD_LIMIT // self.sampler.shape[1]
 
     def take(self, rows: Array) -> "_Redrawn":
         return _Redrawn(self.sampler, [self.indices[row] for row in rows])
@@ -120,34 +121,98 @@ class Samples:
 
 
 @dataclass(frozen=True, eq=False)
-class Sampler:
-    """Draws from a validated family and a validated disturbance, whose repeatable part is `signal`."""
+class Scenario:
+    """A validated disturbance, whose repeatable part is `signal`."""
 
-    family: Distribution
+    name: str
     disturbance: Disturbance
     signal: Array | RepeatablePart
+    dt: float
+
+    def lengthened(self, factor: int) -> "Scenario":
+        (steps, channels), given = self.signal.shape, self.disturbance
+        endless = given if given.recording is None else kept_with(given, self.dt, lambda: continued(given, self.dt))
+        return replace(self, signal=RepeatablePart(endless, ((steps - 1) * factor + 1, channels), self.dt))
+
+    def records(self, seed: int, indices: Sequence[int], length: int) -> Iterator[Array]:
+        """Yield the disturbances of these samples, or just one if they all have the same, `length` steps at a time."""
+        pieces = (self.signal[start : start + length] for start in range(0, len(self.signal), length))
+        if not np.any(self.disturbance.noise_std) and self.disturbance.spectrum is None:
+            yield from (piece[None] for piece in pieces)
+            return
+        indices = range(1) if self.disturbance.shared_noise else indices
+        generators, shaped = [_generator(seed, i, _NOISE) for i in indices], self._shaped_noise(seed, indices)
+        filter_states = np.zeros((len(generators), getattr(self.disturbance.noise_filter, "states", 0)))
+        for piece in pieces:
+            records = np.empty((len(generators), *piece.shape))
+            for record, generator, state in zip(records, generators, filter_states, strict=True):
+                generator.standard_normal(out=record)
+                np.add(coloured(self.disturbance, record, state), piece, out=record)
+            for record, noise in zip(records, shaped, strict=False):
+                record += noise.read(len(record))
+            yield records
+
+    def _shaped_noise(self, seed: int, indices: Sequence[int]) -> list[ShapedNoise]:
+        if self.disturbance.spectrum is None:
+            return []
+        return [ShapedNoise(self._shaping, _generator(seed, i, _SPECTRUM)) for i in indices]
+
+    @cached_property
+    def _shaping(self) -> Array:
+        assert self.disturbance.spectrum is not None
+        taps = shaping_taps(self.disturbance.spectrum, len(self.signal), self.dt)
+        return np.fft.rfft(taps, 2 * len(taps), axis=0)
+
+
+def scenario_of(samples: Any, plants: int, scenarios: int) -> Any:
+    """Return the scenario of each sample, whose plant is its index modulo `plants`.
+
+    Both move on with every sample, so that a few samples already meet them all. When the two have come round together,
+    the scenario skips one. So every plant has met every scenario once after `plants` times `scenarios` samples.
+    """
+    return (samples + samples // math.lcm(plants, scenarios) % math.gcd(plants, scenarios)) % scenarios
+
+
+@dataclass(frozen=True, eq=False)
+class Sampler:
+    """Draws from a validated family of Δ, and from the scenarios."""
+
+    family: Distribution
+    scenarios: Sequence[Scenario]
     seed: int
     plants: int = 1  # sample i runs on plant i mod this
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The steps and the channels of a disturbance."""
+        return self.scenarios[0].signal.shape
+
+    @property
+    def disturbances(self) -> list[Disturbance]:
+        return [each.disturbance for each in self.scenarios]
+
+    def scenario_of(self, samples: Any) -> Any:
+        return scenario_of(samples, self.plants, len(self.scenarios))
+
+    def like(self, sample: int) -> "Sampler":
+        """Return the sampler in which every sample has this one's scenario."""
+        return replace(self, scenarios=[self.scenarios[self.scenario_of(sample)]])
 
     def draw(self, indices: range) -> Samples:
         """Return the samples with these indices."""
         points = np.array([_generator(self.seed, i, _SHAPE).random(1 + self.family.dimension) for i in indices])
-        is_held = self.signal.size <= _HELD_LIMIT
-        signals = next(self.stretches(indices, len(self.signal))) if is_held else _Redrawn(self, indices)
+        is_held = math.prod(self.shape) <= _HELD_LIMIT
+        signals = next(self.stretches(indices, self.shape[0])) if is_held else _Redrawn(self, indices)
         shapes, radii = self.family.shapes(points[:, 1:]), self.family.radii(points[:, 0].copy())
         return Samples(shapes, radii, signals, plants=np.array(indices) % self.plants)
 
     def lengthened(self, factor: int) -> "Sampler":
         """Return the same samples over `factor` times the duration. Chirps stretch, and a recording continues."""
-        steps, channels = self.signal.shape
-        shape = ((steps - 1) * factor + 1, channels)
-        given, dt = self.disturbance, self.family.dt
-        endless = given if given.recording is None else kept_with(given, dt, lambda: continued(given, dt))
-        return replace(self, signal=RepeatablePart(endless, shape, dt))
+        return replace(self, scenarios=[each.lengthened(factor) for each in self.scenarios])
 
     def records(self, indices: range) -> Array:
         """Return the disturbances of these samples, or just one if they all have the same."""
-        return next(self._records(indices, len(self.signal)))
+        return next(self._records(indices, self.shape[0]))
 
     def stretches(self, indices: Sequence[int], length: int) -> Iterator[Signals]:
         """Yield the signals of these samples, `length` steps at a time. The numbers do not depend on `length`."""
@@ -162,32 +227,17 @@ class Sampler:
             yield Signals(d, signs)
 
     def _records(self, indices: Sequence[int], length: int) -> Iterator[Array]:
-        pieces = (self.signal[start : start + length] for start in range(0, len(self.signal), length))
-        if not np.any(self.disturbance.noise_std) and self.disturbance.spectrum is None:
-            yield from (piece[None] for piece in pieces)
+        if len(self.scenarios) == 1:
+            yield from self.scenarios[0].records(self.seed, indices, length)
             return
-        indices = range(1) if self.disturbance.shared_noise else indices
-        generators, shaped = [_generator(self.seed, i, _NOISE) for i in indices], self._shaped_noise(indices)
-        filter_states = np.zeros((len(generators), getattr(self.disturbance.noise_filter, "states", 0)))
-        for piece in pieces:
-            records = np.empty((len(generators), *piece.shape))
-            for record, generator, state in zip(records, generators, filter_states, strict=True):
-                generator.standard_normal(out=record)
-                np.add(coloured(self.disturbance, record, state), piece, out=record)
-            for record, noise in zip(records, shaped, strict=False):
-                record += noise.read(len(record))
+        which = self.scenario_of(samples := np.array(indices))
+        rows = {each: which == each for each in np.unique(which)}
+        streams = [self.scenarios[each].records(self.seed, samples[own].tolist(), length) for each, own in rows.items()]
+        for pieces in zip(*streams, strict=True):
+            records = np.empty((len(samples), *pieces[0].shape[1:]))
+            for own, piece in zip(rows.values(), pieces, strict=True):
+                records[own] = piece
             yield records
-
-    def _shaped_noise(self, indices: Sequence[int]) -> list[ShapedNoise]:
-        if self.disturbance.spectrum is None:
-            return []
-        return [ShapedNoise(self._shaping, _generator(self.seed, i, _SPECTRUM)) for i in indices]
-
-    @cached_property
-    def _shaping(self) -> Array:
-        assert self.disturbance.spectrum is not None
-        taps = shaping_taps(self.disturbance.spectrum, len(self.signal), self.family.dt)
-        return np.fft.rfft(taps, 2 * len(taps), axis=0)
 
 
 def _generator(seed: int, sample: int, stream: int) -> np.random.Generator:

@@ -34,7 +34,7 @@ class Simulators:
         """Run every sample at each δ and each β in that δ's row. Results have shape (samples, δ, β)."""
         if len(self._loops) == 1:
             return self.on(0, learner).sweep(samples, learner, deltas, betas)
-        outcomes = Outcomes.empty(len(samples), *betas.shape)
+        outcomes = Outcomes.empty(len(samples), *betas.shape, meters=len(self._setup.meters))
         for plant in np.unique(samples.plants):
             own = np.flatnonzero(samples.plants == plant)
             found = self.on(plant, learner).sweep(samples.take(own), learner, deltas, betas)

@@ -157,7 +157,7 @@ class BoxLoop:
         ports = ports._replace(performance=tuple(range(outputs, plant.outputs)))
         from_d = replace(nominal, plant=plant, channels=ports, T_hat=nominal.estimator)
         at_w = ports._replace(disturbances=tuple(range(inputs, plant.inputs)))
-        from_w = replace(from_d, channels=at_w, d_is_baseline=False, d_is_excess=False)
+        from_w = replace(from_d, channels=at_w, d_is_baseline=False, source="d")
         if not from_d.is_internally_stable():
             return None
         rows = np.r_[from_d.at("z"), : from_d.at("y").stop]

@@ -55,7 +55,8 @@ class FeedbackLoop(Loop):
     input_weight: System | None
     has_excess: bool = False  # whether M has the input e
     d_is_baseline: bool = False  # whether d is (y, x) with K running and r = 0, and u is the change from that
-    d_is_excess: bool = False  # whether `at("d")` is the place of e, so that the proofs bound the paths from e
+    source: str = "d"  # the input whose place `at("d")` gives, so that the proofs bound the paths from e or from n
+    has_reading_error: bool = False  # whether M has the input n, even without jitter
     has_jitter: bool = False  # whether M has the inputs n and m, of which the estimator does not know
     changes: Changes | None = None  # with which M has the outputs a and b too
     T_hat: System | None = None
@@ -64,14 +65,14 @@ class FeedbackLoop(Loop):
         actuators, disturbances, sensors, references, performance = map(len, self.channels)
         delta_outputs = actuators if self.form == "input_multiplicative" else sensors
         delta_inputs = sensors if self.form == "output_multiplicative" else actuators
-        d_is_at_sensors = not (disturbances or references) and not (self.d_is_baseline or self.d_is_excess)
+        d_is_at_sensors = not (disturbances or references) and not self.d_is_baseline and self.source == "d"
         readings = sensors + references * (self.structure != "feedback")  # those that the loop depends on
         vars(self).update(
             n_q=self.weight.inputs if self.weight else delta_outputs,
             n_r=actuators if self.injection == "input" else sensors,
             n_e=actuators * self.has_excess,
             n_d=disturbances or sensors + references,
-            n_n=(sensors + references) * self.has_jitter,
+            n_n=(sensors + references) * (self.has_jitter or self.has_reading_error),
             n_m=actuators * self.has_jitter,
             n_a=readings if self.changes else 0,
             n_b=actuators if self.changes else 0,
@@ -93,7 +94,7 @@ class FeedbackLoop(Loop):
         return self._as_M(self.inner) if self.changes is None else self._with_changes(self.changes)
 
     def at(self, signal: str, within: str | None = None) -> slice:
-        return super().at("e" if signal == "d" and self.d_is_excess else signal, within)
+        return super().at(self.source if signal == "d" else signal, within)
 
     def around(self, plant: System) -> "FeedbackLoop":
         """Put a true plant in the model's place, and keep the model's estimator. The result need not be stable."""
@@ -165,7 +166,7 @@ class FeedbackLoop(Loop):
         q_at_outputs, d_at_outputs = np.zeros((2, self.plant.outputs, sum(sizes)))
         q_at_outputs[sensors] = no_output if q_is_at_input else q
         d_at_outputs[sensors + references] = 0 if disturbances or self.d_is_baseline else d
-        d_at_outputs[sensors + references] += misread if self.has_jitter else 0
+        d_at_outputs[sensors + references] += misread if self.n_n else 0
         driven, d_at_inputs = actuators + disturbances, d[: len(disturbances)]
 
         def of_the_model(rows: list[int], at_actuators: Ball) -> Ball:

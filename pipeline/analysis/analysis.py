@@ -10,20 +10,26 @@ import pandas as pd
 
 from afdr_core import InputError, Learner, MeasuredLimit
 from afdr_core.certification.certificate import amplification_db
-from afdr_core.model.true_plants import PlantList
+from afdr_core.model.true_plants import NOMINAL, PlantList
+from afdr_core.support.checks import check_number
 from pipeline.analysis import statistics
+from pipeline.analysis.compliance import Envelope, by_requirement, by_scenario, drivers
 from pipeline.analysis.coverage import coverage
 from pipeline.analysis.digest import Digest
 from pipeline.analysis.example_runs import example_runs
 from pipeline.analysis.findings import Extent, Findings, Performance, PlantFindings
 from pipeline.analysis.illustrations import Illustrations, distributions
 from pipeline.analysis.intervals import Evidence, samples_needed
+from pipeline.analysis.margins import inner_margins
 from pipeline.analysis.performance import Observed, performance
 from pipeline.analysis.statistics import by_plant, plant_limits, responses
+from pipeline.analysis.verdict import Verdict, verdict_of
 from pipeline.plan.plan import Plan
 from pipeline.storage.document import filter_kind, is_time_varying
 from pipeline.storage.folder import Folder
 from pipeline.storage.stored_study import has_own_learner, stored_plan, stored_plants
+
+_FEWEST_TO_RANK = 8  # plants, below which a correlation says little
 
 
 class Analysis:
@@ -92,6 +98,22 @@ class Analysis:
             self._digest, plant_limits(self.folder.manifest.certificates), list(range(len(self.folder.grid.cells)))
         )
 
+    def by_scenario(self) -> pd.DataFrame:
+        return by_scenario(self._digest, self._envelope, range(len(self.folder.grid.cells)))
+
+    def compliance(self, confidence: float) -> pd.DataFrame:
+        check_number(confidence, "confidence", above=0, below=1)
+        return by_requirement(self._digest, self._evidence, self._envelope, confidence)
+
+    def checked(self) -> tuple[Verdict, Findings]:
+        """Return the verdict of a study that has requirements, and what it rests on."""
+        if not self.folder.manifest.requirements:
+            problem = "holds a study without `requirements`, so there is nothing to check"
+            raise InputError(
+                f"{problem}; add them, and run it into a new folder", source=str(self.folder.store.location)
+            )
+        return verdict_of(findings := self.findings()), findings
+
     def parameters(self) -> pd.DataFrame:
         plants = self._plants
         return pd.DataFrame(plants.parameters if plants else {}, pd.Index(plants.names if plants else [], name="plant"))
@@ -119,7 +141,12 @@ class Analysis:
             guarantee=self.guarantee,
             is_time_varying=is_time_varying(manifest.study),
             measured=self.measured,
+            envelope=self._envelope,
+            pairs_missed=self._envelope.pairs_missed(self._digest.samples),
+            compliance=self.compliance(confidence),
         )
+        if "scenarios" in manifest.study:
+            findings = replace(findings, scenarios=by_scenario(self._digest, self._envelope, [findings.featured.name]))
         if self._plants is None:
             return findings
         limits = plant_limits(certificates)
@@ -159,6 +186,10 @@ class Analysis:
             performance=self.performance(findings),
             runs=example_runs(self.plan, findings, self._digest.samples) if self._has_learner(findings) else None,
             responses=None if plants is None else responses(self.plan, notable=[plants.limiting, plants.worst]),
+            margins=inner_margins(self.plan.loops, [] if plants is None else [plants.limiting, plants.worst]),
+            drivers=drivers(self._digest, findings.featured.name, plants.table.beta_star.to_numpy(), plants.parameters)
+            if plants and plants.parameters and (plants.table.runs > 0).sum() >= _FEWEST_TO_RANK
+            else None,
             coverage=coverage(self.plan, self.folder.manifest.measured),
         )
 
@@ -181,7 +212,7 @@ class Analysis:
 
     @cached_property
     def _whole_digest(self) -> Digest:
-        digest, self._begun = self._begun or Digest(self.folder.grid), None
+        digest, self._begun = self._begun or Digest(self.folder.grid, self.folder.manifest.requirements), None
         digest.grid = self.folder.grid  # the stored β may differ from a resumed study's by rounding
         self.folder.read(digest, leaving_out=set(digest.blocks))
         return digest
@@ -208,4 +239,8 @@ class Analysis:
 
     @cached_property
     def _evidence(self) -> Evidence:
-        return Evidence.of(self._digest.samples, self._plants)
+        return Evidence.of(self._digest.samples, self._plants, len(self.folder.manifest.scenarios))
+
+    @cached_property
+    def _envelope(self) -> Envelope:
+        return Envelope(self._plants.names if self._plants else [NOMINAL], self.folder.manifest.scenarios)

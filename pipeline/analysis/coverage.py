@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from afdr_core import System
+from afdr_core import Disturbance, System
 from afdr_core.certification.model_error import compared_model
 from afdr_core.model.disturbance import frequencies_of
 from afdr_core.support.checks import Array
@@ -14,10 +14,11 @@ from afdr_core.systems.responses import response_on_grid
 from afdr_core.trusted.frequency_bounds import gain_of
 from pipeline.analysis.example_runs import Spectrum, spectrum_of
 from pipeline.plan.plan import Plan
+from pipeline.support.display import spaced
 
 _LONGEST_RECORD = 2**18  # steps
 _PROMINENCE = 100  # of a tone in a recording, in power over its surroundings
-_MOST_RECORDED_TONES = 12
+_MOST_RECORDED_TONES, _MOST_SCENARIOS = 12, 4
 
 
 class Gains(NamedTuple):
@@ -72,8 +73,12 @@ def coverage(plan: Plan, measured: dict[str, Any] | None) -> Coverage | None:
 
 
 def _tones(plan: Plan) -> Array:
-    """Return the tones that the study states, as they alias, and those that stand out in its recording."""
-    disturbance, dt = plan.sampler.disturbance, plan.loop.dt
+    scenarios = spaced(plan.sampler.disturbances, _MOST_SCENARIOS)
+    return np.unique(np.concatenate([tones_of(each, plan.loop.dt) for each in scenarios]))
+
+
+def tones_of(disturbance: Disturbance, dt: float) -> Array:
+    """Return the tones that it states, as they alias, and those that stand out in its recording."""
     terms = [*disturbance.tones, *disturbance.frequency_steps]
     stated = np.ravel([frequencies_of(term) for term in terms]) / (2 * math.pi)
     tones = np.abs(stated - np.round(stated * dt) / dt)

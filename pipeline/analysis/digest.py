@@ -3,7 +3,8 @@
 import tempfile
 import threading
 import weakref
-from functools import cached_property
+from collections.abc import Sequence
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import pyarrow as pa
 
 from afdr_core.support.checks import Array
 from pipeline.plan.plan import Grid
+from pipeline.study.requirements import Requirement, column_of, limit_of
 from pipeline.support.errors import RunError
 
 # ---- A table that may not fit in memory ----
@@ -67,15 +69,16 @@ class Digest:
     A run diverged exactly if its `std_after` is infinite.
     """
 
-    columns = (
+    columns: Sequence[str] = (
         "std_after", "peak", "peak_bound", "certified", "saturation", "diverged_at", "inner_unstable",
         "beta_limit", "std_u", "peak_u", "rms", "rms_bound", "std_settled", "std_performance", "actuator_saturation",
         "running_amplification_db", "amplification_bound_db",
     )  # fmt: skip
 
-    def __init__(self, grid: Grid) -> None:
+    def __init__(self, grid: Grid, requirements: Sequence[Requirement] = ()) -> None:
         cells, deltas = len(grid.cells), len(grid.deltas)
-        self.grid = grid
+        self.grid, self.requirements = grid, requirements
+        self.columns = [*self.columns, *map(column_of, requirements)]
         self.blocks: list[range] = []  # the samples that have been added
         self.inner_unstable = np.zeros(deltas, dtype=int)  # samples; one that is unknown does not count
         self.diverged_if_stable = np.zeros(cells, dtype=int)  # runs whose inner loop is stable
@@ -90,7 +93,7 @@ class Digest:
         # The worst run is the first to diverge, or else the one with the largest `std_after`.
         self.worst_diverged_at, self.worst_std_after = np.full(cells, np.inf), np.full(cells, -np.inf)
         self.worst_sample = np.zeros(cells, dtype=int)
-        self._values = Spill(cells + deltas)
+        self._values = Spill(cells + deltas + cells * len(requirements))
 
     def add(self, samples: range, table: pa.Table) -> None:
         """Take in the rows of some whole samples."""
@@ -116,7 +119,8 @@ class Digest:
         self.saturation += by_cell("saturation").sum(axis=1)
         self.violations += (certified & ~is_within).sum(axis=1)
         self._keep_the_worst(samples, by_cell("diverged_at", np.inf), std_after)
-        self._values.add(np.vstack([std_after, by_cell("beta_limit")[::per_delta]]))
+        measured = map(by_cell, map(column_of, self.requirements))
+        self._values.add(np.vstack([std_after, by_cell("beta_limit")[::per_delta], *measured]))
         self.blocks.append(samples)
 
     def mean(self, column: str, cell: int) -> float:
@@ -135,6 +139,14 @@ class Digest:
     def beta_limit(self, level: int) -> Array:
         """Return each sample's limit on β at the δ with this index, or NaN where it is unknown."""
         return self._values.row(len(self.certified) + level)[self._order]
+
+    def requirement(self, cell: int, index: int) -> Array:
+        return self._values.row((1 + index) * len(self.certified) + len(self.inner_unstable) + cell)[self._order]
+
+    def has_failed(self, cell: int) -> Array:
+        """Tell for each sample whether its run misses any requirement."""
+        misses = (self.requirement(cell, index) > limit_of(each) for index, each in enumerate(self.requirements))
+        return reduce(np.logical_or, misses, np.zeros(len(self.samples), bool))
 
     @cached_property
     def _order(self) -> Array | slice:

@@ -6,12 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from afdr_core import Learner
+from afdr_core.controller.learners.rule import is_built_in
+from afdr_core.model.disturbance import frequencies_of
 from afdr_core.simulation.outcome import BASELINE, Output
 from afdr_core.support.checks import Array
 from pipeline.analysis.findings import Findings
 from pipeline.execution.blocks import seconds_per_run
 from pipeline.plan.plan import Plan
 
+_SEGMENTS, _LONGEST_SEGMENT = 3, 2**14  # of a spectrum, without their overlap
+_LINES_BETWEEN_TONES, _SECONDS_TO_RESOLVE = 10, 0.2
 _MOST_OUTPUTS = 4
 _MOST_PLANTS = 100
 _FEW_PLANTS = 12  # up to this many true plants are all shown, however long that takes
@@ -43,6 +48,7 @@ class ExampleRuns:
     unfiltered: Excerpt
     filtered: list[Excerpt]
     compared: dict[str, Excerpt]  # the sample of the worst filtered run, in each arm, with its spectrum
+    longer: int  # those runs' duration, over the study's
 
 
 def example_runs(plan: Plan, findings: Findings, stored_samples: Array) -> ExampleRuns:
@@ -52,7 +58,10 @@ def example_runs(plan: Plan, findings: Findings, stored_samples: Array) -> Examp
 
     def excerpt(sample: int, delta: float | None, beta: float, with_spectrum: bool = False) -> Excerpt:
         """Run one sample, and keep what a figure needs. Without a δ, its noise is run on the model."""
-        samples = plan.sampler.draw(range(sample, sample + 1))
+        longer = _to_resolve_the_tones(plan, sample, learner) if with_spectrum else 1
+        samples = (plan.sampler.like(sample).lengthened(longer) if longer > 1 else plan.sampler).draw(
+            range(sample, sample + 1)
+        )
         simulator = plan.simulators.on(None if delta is None else samples.plants[0], learner)
         run = simulator.output(samples, learner, delta or 0.0, beta)
         run = run._replace(y=run.y[:, :_MOST_OUTPUTS], z=run.z[:, :_MOST_OUTPUTS])
@@ -75,18 +84,31 @@ def example_runs(plan: Plan, findings: Findings, stored_samples: Array) -> Examp
         unfiltered=excerpt(int(worst_sample[unfiltered_cell]), cell.delta, math.inf),
         filtered=[excerpt(sample, cell.delta, cell.beta) for sample in plants],
         compared={arm: excerpt(plants[0], cell.delta, beta, with_spectrum=True) for arm, beta in arms.items()},
+        longer=_to_resolve_the_tones(plan, plants[0], learner),
     )
+
+
+def _to_resolve_the_tones(plan: Plan, sample: int, learner: Learner) -> int:
+    """Return how many times longer a run must be, for its spectrum to tell steady tones from each other and from 0."""
+    (given,), dt = plan.sampler.like(sample).disturbances, plan.loop.dt
+    if not given.tones or given.chirps or given.recording is not None or not is_built_in(learner):
+        return 1
+    gap = np.diff(np.unique([0, *(hz / math.tau for tone in given.tones for hz in frequencies_of(tone))])).min(
+        initial=math.inf
+    )
+    steps = plan.setup.switch_on + 2 * _SEGMENTS * min(_LINES_BETWEEN_TONES / (gap * dt), _LONGEST_SEGMENT)
+    return max(min(math.ceil(steps / plan.steps), int(_SECONDS_TO_RESOLVE / seconds_per_run(plan, learner))), 1)
 
 
 def settled_spectrum(plan: Plan, run: Output) -> Spectrum | None:
     """Return the spectrum of y and then z over the settled part of a run, or None if it diverged."""
-    settled = slice(plan.setup.halfway(plan.steps), None)
+    settled = slice(plan.setup.halfway(len(run.y)), None)
     return None if run.diverged else spectrum_of(np.hstack([run.y[settled], run.z[settled]]), plan.loop.dt)
 
 
 def spectrum_of(y: Array, dt: float) -> Spectrum:
     """Return Welch's estimate. SciPy's would hold all segments at once, and take most of a second to import."""
-    length = min(max(len(y) // 3, 2), 2**14)
+    length = min(max(len(y) // _SEGMENTS, 2), _LONGEST_SEGMENT)
     starts, window = range(0, len(y) - length + 1, length - length // 2), np.hanning(length + 1)[:-1, None]
     density = np.zeros((length // 2 + 1, y.shape[1]))
     for segment in (y[start : start + length] for start in starts):

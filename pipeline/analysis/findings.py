@@ -11,10 +11,13 @@ import numpy as np
 from afdr_core import MeasuredLimit
 from afdr_core.controller.filters.safety_filter import Guarantee
 from afdr_core.support.checks import Array
+from pipeline.storage.document import disturbances_in
 from pipeline.storage.manifest import Manifest
 
 if TYPE_CHECKING:  # it is slow to import, and the commands that only prove do without it
     import pandas as pd
+
+    from pipeline.analysis.compliance import Envelope
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,7 +87,11 @@ class Findings:
     guarantee: Guarantee
     is_time_varying: bool  # whether Δ is
     measured: list[MeasuredLimit]
+    envelope: Envelope
+    pairs_missed: int  # of a plant and a scenario
+    compliance: pd.DataFrame  # as `Results.requirements`, with the index of each `cell`
     plants: PlantFindings | None = None
+    scenarios: pd.DataFrame | None = None  # the rows of `Results.by_scenario` for the featured cell
 
     @property
     def whole_box(self) -> bool:
@@ -94,6 +101,10 @@ class Findings:
     def has_actuator(self) -> bool:
         """Whether the study states limits of the actuator."""
         return bool(self.study.get("actuator", {}).keys() - {"step"})
+
+    @property
+    def disturbances(self) -> list[dict[str, Any]]:
+        return disturbances_in(self.study)
 
     @property
     def has_controller(self) -> bool:
@@ -123,18 +134,19 @@ class Findings:
     def featured(self) -> pd.Series:
         """The best cell at the largest δ where a certified design keeps half of the best certified improvement.
 
-        If no design is certified, it is the best at the smallest δ.
+        If no design is certified, it is the best at the smallest δ. Requirements must hold for all the model's error
+        that was stated, so with any it is the best at the largest δ that has a certified design.
         """
         cells = self.cells
         certified = cells[cells.certified & (cells.arm == "filtered")]
         useful = certified[certified.improvement_over_baseline >= certified.improvement_over_baseline.max() / 2]
-        candidates = useful if len(useful) else certified
+        candidates = useful if len(useful) and self.compliance.empty else certified
         delta = candidates.delta.max() if len(candidates) else cells.delta.min()
         return best_of(cells[cells.delta == delta])
 
 
 def best_of(cells: pd.DataFrame) -> pd.Series:
-    """Return the best filtered cell: certified if any is, then least divergent, then quietest in any z, and in y."""
+    """Return the best filtered cell: certified if any is, then least divergent or failing, then quietest."""
     filtered = cells[cells.arm == "filtered"]
-    order = {"certified": False, "diverged": True, "mean_std_performance": True, "mean_std_after": True}
+    order = {"certified": False, "diverged": True, "failed": True, "mean_std_performance": True, "mean_std_after": True}
     return filtered.sort_values(list(order), ascending=list(order.values())).iloc[0]

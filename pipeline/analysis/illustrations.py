@@ -12,6 +12,7 @@ from pipeline.analysis.coverage import Coverage
 from pipeline.analysis.digest import Digest
 from pipeline.analysis.example_runs import ExampleRuns
 from pipeline.analysis.findings import Findings, Performance, best_of
+from pipeline.analysis.margins import Margins
 from pipeline.analysis.statistics import Responses
 from pipeline.support.display import spaced
 
@@ -34,6 +35,8 @@ class Illustrations:
     performance: Performance | None
     runs: ExampleRuns | None  # None if the featured design needs a user's learner that is not at hand
     responses: Responses | None  # of the true plants
+    margins: list[Margins]
+    drivers: pd.DataFrame | None  # the correlation of each result with each parameter
     coverage: Coverage | None  # by the filter's weight
 
 

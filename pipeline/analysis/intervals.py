@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from afdr_core.model.true_plants import PlantList
+from afdr_core.simulation.sampling import scenario_of
 from afdr_core.support.checks import Array, check_number
 
 
@@ -73,15 +74,20 @@ class Evidence:
     """Which of a study's samples are independent. Those that share a drawn plant are not, and a list has none.
 
     `unit_of` numbers the independent unit, a sample or a drawn plant, that each stored sample belongs to.
+    Scenarios are no random sample either. So without true plants, a unit is one round of them.
     """
 
     unit_of: Array | None
+    scenario_of: Array | None = None  # if there are several
+    scenarios: int = 1
 
     @classmethod
-    def of(cls, samples: Array, plants: PlantList | None) -> "Evidence":
-        if plants is None:
-            return cls(np.arange(len(samples)))
-        return cls(np.unique(samples % len(plants.names), return_inverse=True)[1] if plants.is_random else None)
+    def of(cls, samples: Array, plants: PlantList | None, scenarios: int = 1) -> "Evidence":
+        if plants is not None and not plants.is_random:
+            return cls(None)
+        units = samples // scenarios if plants is None else samples % len(plants.names)
+        own = None if scenarios == 1 else scenario_of(samples, len(plants.names) if plants else 1, scenarios)
+        return cls(np.unique(units, return_inverse=True)[1], own, scenarios)
 
     @cached_property
     def independent(self) -> Array:
@@ -115,6 +121,17 @@ class Evidence:
     def upper_bound(self, values: Array, risk: float, confidence: float) -> float:
         """Return Wilks's bound on all but a share `risk` of the family, or NaN if there are too few units."""
         known = values if len(self.independent) == len(values) else values[self.independent]
+        if self.scenario_of is not None:
+            known = self._worst_of_each_unit(values, self.scenario_of)
         known = known[~np.isnan(known)]
         rank = tolerance_rank(len(known), risk, confidence)
         return math.nan if rank is None else float(np.partition(known, rank - 1)[rank - 1])
+
+    def _worst_of_each_unit(self, values: Array, scenario_of: Array) -> Array:
+        """A unit counts once it has met every scenario, and then by its worst run."""
+        assert self.unit_of is not None
+        worst = np.full(len(self.independent), -np.inf)
+        with np.errstate(invalid="ignore"):
+            np.maximum.at(worst, self.unit_of, values)
+        met = np.bincount(np.unique(self.unit_of * self.scenarios + scenario_of) // self.scenarios)
+        return worst[met == self.scenarios]

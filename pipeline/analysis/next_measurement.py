@@ -10,11 +10,12 @@ from afdr_core.support.checks import Array
 from afdr_core.systems.responses import respond, response_on_grid
 from afdr_core.trusted.frequency_bounds import gain_of
 from pipeline.plan.plan import Plan
+from pipeline.support.display import spaced
 
 _HAMPERS, _ENOUGH = 0.5, 0.25  # a radius over |T̂|: one that costs rejection, and the one to aim for
 _WORTH_IT = 0.03  # of the baseline's power
 _RECORD, _SEGMENT = 2**16, 2**12  # steps
-_MOST_UNITS = 3
+_MOST_UNITS, _MOST_SCENARIOS = 3, 8
 
 
 def what_to_measure(plan: Plan) -> list[str]:
@@ -32,7 +33,8 @@ def _predictable_power(plan: Plan) -> tuple[Array, Array]:
     from scipy.signal import welch  # slow to import
 
     sampler = plan.sampler if plan.steps >= _RECORD else plan.sampler.lengthened(-(-_RECORD // plan.steps))
-    y = respond(plan.loop.path("d", "y"), next(sampler.stretches([0], _RECORD)).d[0])
+    records = (next(each.records(sampler.seed, [0], _RECORD))[0] for each in spaced(sampler.scenarios, _MOST_SCENARIOS))
+    y = np.hstack([respond(plan.loop.path("d", "y"), each) for each in records])
     hz, density = welch(y, 1 / plan.loop.dt, nperseg=min(len(y), _SEGMENT), axis=0, detrend=False)
     power = density.sum(axis=1) + np.finfo(float).tiny
     flat = 2 * np.exp(np.log(power).mean())  # what no filter can predict, with room for the scatter of the estimate

@@ -1,7 +1,9 @@
 """How good a design is: how far it is from the floor, what it amplifies, and what most likely holds it back."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,16 +15,17 @@ from afdr_core.controller.filters.safety_filter import FilterContext
 from afdr_core.controller.learners.rule import rule_of
 from afdr_core.model.disturbance import RepeatablePart
 from afdr_core.simulation.outcome import BASELINE
-from afdr_core.simulation.sampling import Samples
+from afdr_core.simulation.sampling import Samples, Scenario
 from afdr_core.support.blas import one_thread
 from afdr_core.support.checks import Array
 from afdr_core.support.phases import phase
 from afdr_core.systems.responses import delays_of, respond
+from afdr_core.trusted.loop import Loop
 from afdr_core.trusted.state_space import on_each_channel
 from pipeline.analysis.example_runs import Spectrum, settled_spectrum
 from pipeline.analysis.findings import Performance
 from pipeline.plan.plan import Plan
-from pipeline.support.display import decibels_between, figure, percent
+from pipeline.support.display import decibels_between, figure, percent, spaced
 
 # ---- The floor, and the best fixed filter ----
 # Both are least-squares estimates from one run without adaptation. They prove nothing.
@@ -30,6 +33,7 @@ from pipeline.support.display import decibels_between, figure, percent
 _STEPS = 2**14  # which leaves a scatter of 0.6% in the floor
 _MOST_PREDICTORS, _MOST_WITH_REFERENCES = 256, 768  # the second must span the primary path
 _STEPS_PER_PREDICTOR = 16
+_MOST_SCENARIOS = 6  # over which they are averaged
 _ROUNDING = 1e-10  # of the variance
 
 
@@ -38,7 +42,14 @@ def noise_floor(plan: Plan) -> float:
 
     Sinusoids and a recording that repeats can be predicted exactly, so they are left out.
     """
-    given = plan.sampler.disturbance
+    return _mean_over_scenarios(plan, partial(_floor_under, plan))
+
+
+def _mean_over_scenarios(plan: Plan, figure_under: Callable[[Disturbance], float]) -> float:
+    return float(np.mean(list(map(figure_under, spaced(plan.sampler.disturbances, _MOST_SCENARIOS)))))
+
+
+def _floor_under(plan: Plan, given: Disturbance) -> float:
     recording = None if given.repeat else given.recording
     measured = _baseline(plan, replace(given, tones=(), chirps=(), frequency_steps=(), recording=recording))
     measured -= measured.mean(axis=0)
@@ -58,7 +69,12 @@ def best_fixed_filter(plan: Plan, basis: DelayLine, effort: float, weight: Syste
 
     With `hybrid`, it reads the sensors and the references, whatever the study's structure.
     """
-    loop, estimates = plan.loop, _baseline(plan, plan.sampler.disturbance)
+    return _mean_over_scenarios(
+        plan, lambda each: _wiener(plan.loop, _baseline(plan, each), basis, effort, weight, hybrid)
+    )
+
+
+def _wiener(loop: Loop, estimates: Array, basis: DelayLine, effort: float, weight: System, hybrid: bool) -> float:
     w_hat, s = estimates[:, : loop.n_y], estimates if hybrid else estimates[:, loop.at("s", within="estimates")]
     settled = slice(len(w_hat) // 4, None)
     to_y = _regressors(loop.T, s, basis)[settled].reshape(w_hat[settled].size, -1)
@@ -73,8 +89,10 @@ def best_fixed_filter(plan: Plan, basis: DelayLine, effort: float, weight: Syste
 def _baseline(plan: Plan, disturbance: Disturbance) -> Array:
     """Return the model's sensors and references without adaptation, for the first sample's noise."""
     steps = _STEPS if disturbance.recording is None else min(plan.steps, 4 * _STEPS)
-    sampler = replace(plan.sampler, signal=RepeatablePart(disturbance, (steps, plan.loop.n_d), plan.loop.dt))
-    return respond(plan.loop.path("d", "measured"), sampler.records(range(1))[0])
+    scenario = Scenario(
+        "", disturbance, RepeatablePart(disturbance, (steps, plan.loop.n_d), plan.loop.dt), plan.loop.dt
+    )
+    return respond(plan.loop.path("d", "measured"), next(scenario.records(plan.sampler.seed, [0], steps))[0])
 
 
 def _regressors(system: System, s: Array, basis: DelayLine) -> Array:
@@ -157,6 +175,8 @@ def _likeliest_cause(plan: Plan, design: Observed, floor: float) -> tuple[str | 
     loop, learner, safety_filter = plan.loop, design.learner, plan.setup.safety_filter
     if design.actuator_saturation > _OFTEN:
         return "actuator", "It saturates, so what would help is a stronger one, or a smaller disturbance."
+    if rule_of(learner).error_weight(loop.dt) is not None:  # it is not meant to reach the floor of the plain output
+        return None, None
     most_taps = _MOST_COEFFICIENTS // (loop.n_r * loop.n_s * loop.n_y)
     if learner.taps > most_taps:
         return None, None

@@ -73,6 +73,7 @@ def cell_statistics(digest: Digest, evidence: Evidence, risk: float, confidence:
                 "mean_actuator_saturation": digest.mean("actuator_saturation", index),
                 "max_running_amplification_db": digest.largest["running_amplification_db"][index],
                 "largest_amplification_bound_db": digest.largest["amplification_bound_db"][index],
+                "failed": int(digest.has_failed(index).sum()),
             }
         )
     return pd.DataFrame(rows)

@@ -12,6 +12,7 @@ from afdr_core import InputError, Learner
 from afdr_core.support.checks import check_choice, refusal
 from afdr_core.support.phases import phase
 from pipeline.analysis.analysis import Analysis
+from pipeline.analysis.verdict import Verdict
 from pipeline.api.arguments import check_path
 from pipeline.api.replay import Replay, replay_row
 from pipeline.storage.folder import open_folder
@@ -61,10 +62,12 @@ class Results:
     4.766...
     >>> len(results.by_plant()), len(results.parameters())  # this study has only the nominal plant
     (3, 0)
+    >>> len(results.by_scenario()), len(results.requirements())  # one scenario, and nothing for results.check()
+    (3, 0)
     >>> results.replay(results.worst_runs().run_id.iloc[1]).matches
     True
     >>> list(results.figures())
-    ['maps', 'arms', 'std_against_beta', 'distributions', 'traces', 'spectra']
+    ['maps', 'arms', 'std_against_beta', 'distributions', 'traces', 'spectra', 'cumulative']
     >>> figure = results.plot("spectra")
     >>> results.report().name
     'report.html'
@@ -146,6 +149,41 @@ class Results:
         """
         return self._analysis.by_plant()
 
+    def by_scenario(self) -> pd.DataFrame:
+        """Summarise each scenario apart.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row per cell and scenario, with its mean `std_after` beside the baseline's, and its runs that `failed`.
+        """
+        return self._analysis.by_scenario()
+
+    def requirements(self, *, confidence: float = 0.95) -> pd.DataFrame:
+        """Tell how each cell fares against each of the study's requirements.
+
+        Parameters
+        ----------
+        confidence : float
+            The level of the intervals, between 0 and 1.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row per cell and requirement, with the share of runs that `passed`, and the `worst` value and its run.
+        """
+        return self._analysis.compliance(confidence).drop(columns="cell")
+
+    def check(self) -> Verdict:
+        """Judge the best certified design against the study's requirements, as `afdr check` does.
+
+        Returns
+        -------
+        Verdict
+            Whether it passed, and a table with a line for each requirement and bound.
+        """
+        return self._analysis.checked()[0]
+
     def parameters(self) -> pd.DataFrame:
         """List the parameters of the true plants that `Draws` or `Corners` made.
 
@@ -195,8 +233,8 @@ class Results:
         Parameters
         ----------
         name : str
-            "maps", "arms", "std_against_beta", "distributions", "traces" or "spectra". With true plants there is also
-            "plants", with their tolerances "parameters", and with the energy filter "weight".
+            "maps", "arms", "std_against_beta", "distributions", "traces", "spectra" or "cumulative". With true plants
+            there is also "plants", with their tolerances "parameters", and with the energy filter "weight".
         ax : matplotlib Axes or a sequence of them, optional
             One for each panel, row by row. By default the panels go in a new pyplot figure.
 

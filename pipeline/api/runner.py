@@ -80,6 +80,9 @@ def run_plan(plan: Plan, store: Store, backend: Backend, progress: bool, digest:
             "give at least as many samples as plants",
             stacklevel=3,
         )
+    elif plan.stated.samples < plan.pairs:
+        problem = f"{plan.stated.samples:,} samples are too few for every plant to meet every scenario"
+        warnings.warn(f"{problem}; give a multiple of {plan.pairs:,}", stacklevel=3)
     try:
         with showing(progress), backend.proving(), open_writer(store, plan, digest) as writer:
             if writer.missing:

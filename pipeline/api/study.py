@@ -33,8 +33,14 @@ class Study(Settings):
     ----------
     loop : Interconnection
         The nominal loop, from `interconnect(plant, controller, dt)`.
-    disturbance : Disturbance
-        The signal to reject.
+    disturbance : Disturbance, optional
+        The signal to reject. Give either this or `scenarios`.
+    scenarios : dict or list of Disturbance, optional
+        Several disturbances, by name. Every true plant has met each once after so many samples as there are pairs.
+    requirements : list of Requirement
+        Limits that are measured in every run, and that `tune` keeps to.
+    sensor : Sensor, optional
+        The resolution of the readings.
     duration : float
         Length of a run, in seconds.
     switch_on : float

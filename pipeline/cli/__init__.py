@@ -1,4 +1,4 @@
-"""The `afdr` command. Exit status: 0 for success, 2 for bad input, 1 for other failures, 130 for an interrupt."""
+"""The `afdr` command. docs/commands.md lists its exit statuses."""
 
 import atexit
 import gc

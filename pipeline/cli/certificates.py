@@ -77,7 +77,7 @@ def print_certificates(plan: Plan, as_json: bool) -> None:
         print_text(NOT_QUIET)
     if plan.loops.jitter:
         print_text(under_jitter(plan.stated.jitter))
-    if plan.loops.quantiser is not None:
+    if plan.loops.quantiser is not None or plan.loops.sensor_step is not None:
         _print_quantisation(found["certificates"], guarantee.norm)
     if plan.can_saturate:
         print_text(LINEAR_NOTE)
@@ -93,7 +93,7 @@ def _print_quantisation(certificates: list[dict[str, Any]], norm: str) -> None:
         for each in certificates
         for own in sorted((own for own in each["betas"] if own["certified"]), key=lambda own: own["beta"])[-1:]
     ]
-    print_table(Table(f"What the actuator's rounding adds to the bound on the {norm}", ["δ", "β", "at most"], rows))
+    print_table(Table(f"What rounding adds to the bound on the {norm}", ["δ", "β", "at most"], rows))
 
 
 def _print_convergence(bands: dict[str, Bands]) -> None:

@@ -132,10 +132,9 @@ def tune(
 ) -> None:
     """Find the best certified β and learner settings at each δ, and check that they last."""
     from pipeline.api.study import plan_of
-    from pipeline.cli.designs import print_recommendations
+    from pipeline.cli.designs import print_recommendations, scope_of
     from pipeline.design.objective import Objective
     from pipeline.design.tuner import InterruptedTuning, tune_plan, write_tuned_study
-    from pipeline.report.words import scope_of
     from pipeline.study.study_file import PAPER_STUDY
     from pipeline.support.progress import note
 
@@ -155,8 +154,8 @@ def tune(
             found, is_partial = interrupt.recommendations, True
             if not objective.winners(found):
                 raise
-    written, disturbance = None, loaded.disturbance
-    recorded = None if disturbance.recording is None or disturbance.repeat else loaded.duration
+    is_recorded = any(each.recording is not None and not each.repeat for each in plan_of(loaded).sampler.disturbances)
+    written, recorded = None, loaded.duration if is_recorded else None
     try:
         with writing("--out FILE"):
             written = write_tuned_study(source, loaded, found, objective, out, is_partial)
@@ -352,7 +351,7 @@ def run(
         loaded = load(study, given(samples=samples))
         plan, store = plan_of(loaded), store_at(out or default_folder(loaded.name))
         with interruptible(continuation(store)):
-            analysis = run_plan(plan, store, backend, progress=True, digest=Digest(plan.grid))
+            analysis = run_plan(plan, store, backend, progress=True, digest=Digest(plan.grid, plan.requirements))
     with interruptible(continuation(store)):
         sound = print_summary(analysis)
         if report:
@@ -383,6 +382,19 @@ def summary(
     else:
         sound = print_summary(analysis, risk, confidence, details=details and not brief)
     raise typer.Exit(0 if sound else 1)
+
+
+@_command
+def check(folder: Folder, json: Json = False) -> None:
+    """Judge the best certified design. Exit with 0 if every run meets every requirement, and with 3 if not."""
+    from pipeline.analysis.analysis import Analysis
+    from pipeline.cli.summaries import print_verdict
+    from pipeline.storage.folder import open_folder
+    from pipeline.storage.stores.catalogue import store_at
+
+    verdict, findings = Analysis(open_folder(store_at(folder))).checked()
+    print_verdict(verdict, findings, json)
+    raise typer.Exit(0 if verdict.passed else 3)
 
 
 @_command

@@ -9,21 +9,31 @@ from typing import Any
 from afdr_core import Learner, System
 from afdr_core.controller.learners.rule import built_in_rule, rule_of
 from afdr_core.model.true_plants import NOMINAL
+from pipeline.analysis.next_measurement import what_to_measure
 from pipeline.cli.printing import print_json, print_table, print_text
 from pipeline.design.objective import Objective
 from pipeline.design.recommendation import Recommendation
 from pipeline.design.search import ENOUGH_DB
 from pipeline.design.worst_case import WorstCase
+from pipeline.plan.plan import Plan
 from pipeline.report import performance_words as words
 from pipeline.report.amplification_words import NOT_QUIET, in_db
+from pipeline.report.sign_off import margin_in_words
 from pipeline.report.tables import Table
+from pipeline.report.words import LINEAR_NOTE
 from pipeline.storage.document import learner_document
 from pipeline.study.matrices import matrices
 from pipeline.support.atomic import write_atomically
-from pipeline.support.display import count, decibels_between, figure, limit, percent
+from pipeline.support.display import count, decibels_between, figure, limit, listing, percent
 from pipeline.support.progress import note
 
 _LOWER_BOUND = "This is a lower bound on the true worst case: a search cannot show that nothing worse exists."
+
+
+def scope_of(plan: Plan) -> list[str]:
+    """Return what a reader must know about the reach of this study's proofs, and what would extend it."""
+    checked = "On the measured units, β is checked and not proved, and any bound only for the RMS from time 0."
+    return [LINEAR_NOTE] * plan.can_saturate + [checked] * bool(plan.measured) + what_to_measure(plan)
 
 
 def print_recommendations(
@@ -55,6 +65,8 @@ def print_recommendations(
         header = ["δ", "mean", "±", f"{100 * quantile:g}%", "settled", "long run", "floor", "baseline"]
         print_table(Table(title, header, [_figures(each) for each in own]))
         for each in own:
+            if each.requirements:
+                print_table(_requirements(each))
             if each.lengths:
                 print_table(_lengths(each))
             if each.allowances:
@@ -81,6 +93,9 @@ def print_recommendations(
                 print_text(f"The actuator is at a limit in {share} of the steps.")
         elif each.advice:
             print_text(f"δ = {each.delta:g}, {each.name}: {each.advice}")
+    for each in found:
+        if each.unmet:
+            print_text(_in_the_way(each), "bold red")
     _print_amplification([each for each in found if each.beta is not None])
     for sentence in scope:
         print_text(sentence)
@@ -100,6 +115,23 @@ def print_recommendations(
             )
     if written is not None:
         print(f"Tuned study: {written}")
+
+
+def _requirements(design: Recommendation) -> Table:
+    rows = [
+        [each.name, figure(each.worst, 4), margin_in_words(each.margin_db), "pass" if each.passed else "FAIL"]
+        for each in design.requirements
+    ]
+    return Table(f"{design.name} at δ = {design.delta:g}: the requirements", ["", "worst run", "margin", ""], rows)
+
+
+def _in_the_way(design: Recommendation) -> str:
+    first, *others = design.unmet
+    also = f", and so does {listing(others)}" * bool(others)
+    return (
+        f"δ = {design.delta:g}, {design.name}: no design was found that meets every requirement. {first!r} stands in "
+        f"the way{also}. Relax it, try --max-taps, or reduce the model's error."
+    )
 
 
 def _print_amplification(designs: Sequence[Recommendation]) -> None:
@@ -124,6 +156,8 @@ def _as_json(design: Recommendation) -> dict[str, Any]:
         "lengths": [each._asdict() | {"learner": learner_document(each.learner)} for each in design.lengths],
         "allowances": [each._asdict() | {"learner": learner_document(each.learner)} for each in design.allowances],
         "filter": design.filter and {name: getattr(design.filter, name) for name in ("kind", "gamma", "memory")},
+        "requirements": [each._asdict() for each in design.requirements],
+        "unmet": design.unmet,
         "degrades": design.degrades,
         "attenuation_db": design.attenuation_db,
         "note": _caveat(design),

@@ -10,9 +10,10 @@ from afdr_core import InputError
 from pipeline.analysis.analysis import Analysis
 from pipeline.analysis.findings import Findings, Performance
 from pipeline.analysis.intervals import samples_needed
+from pipeline.analysis.verdict import Verdict, verdict_of
 from pipeline.api.replay import STATISTICS, Replay
 from pipeline.cli.printing import print_json, print_table, print_text, table_width, terminal_width
-from pipeline.report import tables, words
+from pipeline.report import sign_off, tables, words
 from pipeline.report.measured_words import MEASURED_NOTE
 from pipeline.storage.parts import RUNS
 from pipeline.support.display import decibels_between, quoted, spaced
@@ -40,12 +41,30 @@ def print_summary(analysis: Analysis, risk: float = 0.05, confidence: float = 0.
         print()
         for sentence in words.conclusion(findings, _performance(analysis, findings)):
             print_text(sentence)
+        if findings.scenarios is not None:
+            print_table(sign_off.scenario_table(findings.scenarios))
+        if not findings.compliance.empty:
+            print_verdict(verdict_of(findings), findings)
     for alarm in words.alarms(analysis.folder.manifest, extent, violations, analysis.guarantee):
         print_text(alarm, "bold red")
     print(f"\nRuns:    {analysis.folder.store.place(RUNS)}")
     if extent.samples_done and not details:
         print(f"More:    afdr summary {quoted(analysis.folder.store.location)} --details")
     return not violations
+
+
+def print_verdict(verdict: Verdict, findings: Findings, as_json: bool = False) -> None:
+    if as_json:
+        lines = verdict.table.astype(object).where(verdict.table.notna(), None).to_dict("records")
+        print_json({name: value for name, value in vars(verdict).items() if name != "table"} | {"table": lines})
+        return
+    print()
+    for status, name, basis, limit, worst, margin, where, *share in sign_off.verdict_table(verdict, findings).rows:
+        details = [worst if limit == "none" else f"{limit}; worst {worst}"]
+        details += [f"margin {margin}"] * (margin != "-") + [where] * bool(where)
+        details += [f"{each} of runs pass" for each in share if each]
+        print_text(f"{status}  {name} ({basis}): {'; '.join(details)}", "bold red" if status == "FAIL" else "")
+    print_text(sign_off.headline(verdict), "bold")
 
 
 def _performance(analysis: Analysis, findings: Findings) -> Performance | None:
@@ -139,6 +158,12 @@ def print_summary_json(analysis: Analysis, risk: float, confidence: float) -> bo
             "cells": cells,
             **({"measured": [vars(each) for each in analysis.measured]} if analysis.measured else {}),
             **({} if findings is None else _plants(findings)),
+            "requirements": [] if findings is None else findings.compliance.drop(columns="cell").to_dict("records"),
+            **(
+                {"scenarios": findings.scenarios.to_dict("records")}
+                if findings and findings.scenarios is not None
+                else {}
+            ),
             "best": None if findings is None else _best(findings, _performance(analysis, findings)),
         }
     )

@@ -51,7 +51,7 @@ def largest_gamma(bound_db: float, limit: float, beta: float) -> float:
 
 def ample_beta(plan: Plan) -> float:
     """Return a β for a model without error, at which the weight is a small part of a command's cost."""
-    even_effort = signal_powers(plan.setup, plan.sampler.disturbance, plan.steps).even_effort()
+    even_effort = signal_powers(plan.setup, plan.sampler).even_effort()
     return round_down(_AMPLE / even_effort, 3)
 
 
@@ -184,7 +184,7 @@ class FilterSearch:
         limit, draw = self._limit(plan), Draw(self.samples, plan.sampler.seed, length)
         costs = partial(self._costs, self._trials(plan, bound_db), draw)
         coarse, fine = (self._betas(plan, bound_db, shares) for shares in (_COARSE, _FINE))
-        even_effort = signal_powers(plan.setup, plan.sampler.disturbance, plan.steps).even_effort()
+        even_effort = signal_powers(plan.setup, plan.sampler).even_effort()
         search = Search(costs=costs, coarse=coarse, fine=fine, even_effort=even_effort, kept=kept)
         try:
             learner = search.best_settings(learner)

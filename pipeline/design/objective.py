@@ -11,6 +11,9 @@ import numpy as np
 from afdr_core.simulation.outcome import Outcomes
 from afdr_core.support.checks import Array
 from pipeline.design.recommendation import Recommendation
+from pipeline.study.requirements import Requirement, margin_db
+
+_PENALTY, _WORST_MISS_DB = 4, 200
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,12 +21,15 @@ class Objective:
     """Over the samples it takes a quantile, the worst plant's mean, or else the mean.
 
     Unless it is `settled`, it is the mean in dB of that figure for `std_after`, which the transient of the switch-on
-    can dominate, and for `std_settled`. Both are of z if there is one, and else of y.
+    can dominate, and for `std_settled`. Both are of z if there is one, and else of y. Each dB by which the worst run
+    comes within `headroom_db` of a requirement's limit, or passes it, costs several dB.
     """
 
     quantile: float | None = None
     worst_plant: bool = False
     settled: bool = False
+    requirements: Sequence[Requirement] = ()
+    headroom_db: float = 0.5  # for the samples that the search does not see
 
     @property
     def name(self) -> str:
@@ -32,7 +38,14 @@ class Objective:
     def costs(self, runs: Outcomes, plants: int) -> Array:
         """Reduce a row per sample to a cost for each column."""
         after, settled = (self.over_samples(each, plants) for each in judged(runs))
-        return settled if self.settled else np.sqrt(after * settled)
+        penalty_db = _PENALTY * np.clip(self.misses_db(runs), 0, _WORST_MISS_DB).sum(axis=1)
+        return (settled if self.settled else np.sqrt(after * settled)) * 10 ** (np.minimum(penalty_db, 4000) / 20)
+
+    def misses_db(self, runs: Outcomes) -> Array:
+        """Return how far the worst run is above what is aimed at, as (columns, requirements)."""
+        worst = runs.readings.max(axis=0)
+        margins = [margin_db(each, values) for each, values in zip(self.requirements, worst.T, strict=True)]
+        return self.headroom_db - np.reshape(margins, worst.T.shape).T
 
     def over_samples(self, values: Array, plants: int) -> Array:
         if self.worst_plant:
@@ -50,7 +63,7 @@ class Objective:
             return math.sqrt(start * design.mean_std_settled)
 
         by_delta = itertools.groupby((each for each in found if each.beta is not None), attrgetter("delta"))
-        return [min(group, key=cost) for _, group in by_delta]
+        return [min(group, key=lambda each: (len(each.unmet), cost(each))) for _, group in by_delta]
 
 
 def judged(runs: Outcomes) -> tuple[Array, Array]:

@@ -31,6 +31,15 @@ class Allowance(NamedTuple):
     mean_std_settled: float
 
 
+class Achieved(NamedTuple):
+    """The worst value of one requirement, on the fresh samples."""
+
+    name: str
+    worst: float
+    margin_db: float
+    passed: bool
+
+
 @dataclass(frozen=True, repr=False)
 class Recommendation:
     """The best certified design that `tune` found for one δ and learner.
@@ -110,6 +119,10 @@ class Recommendation:
     allowances : tuple
         With `max_amplification`, what other bounds would give, for the design by which the filter was chosen: a named
         tuple of `amplification_bound_db`, `gamma`, `beta`, `learner`, `mean_std_after` and `mean_std_settled`.
+    requirements : tuple
+        For each of the study's: a named tuple of `name`, `worst` value, `margin_db` and `passed`.
+    unmet : list of str
+        The names of those that no design was found to meet along with the others, the furthest first.
 
     Examples
     --------
@@ -161,6 +174,7 @@ class Recommendation:
     running_amplification_db: float = math.nan
     filter: AmplificationFilter | None = None
     allowances: tuple[Allowance, ...] = ()
+    requirements: tuple[Achieved, ...] = ()
 
     def __repr__(self) -> str:
         limits = f"delta={self.delta:g}, beta_star={limit(self.beta_star)}, beta={self.beta}"
@@ -171,6 +185,11 @@ class Recommendation:
     def attenuation_db(self) -> float:
         """How far `mean_std_after` is below the baseline's, in dB."""
         return decibels_between(self.baseline_mean_std_after, self.mean_std_after)
+
+    @property
+    def unmet(self) -> list[str]:
+        """The names of the requirements that stand in the way."""
+        return [each.name for each in sorted(self.requirements, key=lambda each: each.margin_db) if not each.passed]
 
     @property
     def degrades(self) -> bool:

@@ -11,14 +11,14 @@ import numpy as np
 from afdr_core import Learner
 from afdr_core.certification.tolerance_box import WORST_FOUND, loops_at
 from afdr_core.model.true_plants import PlantList
-from afdr_core.simulation.outcome import Outcomes
+from afdr_core.simulation.outcome import BASELINE, Outcomes
 from afdr_core.simulation.sampling import Sampler, Samples
-from afdr_core.support.checks import Array
 from afdr_core.support.jit.lanes import LANES
 from pipeline.execution.blocks import batches, split
 from pipeline.execution.dispatch import Shared
 from pipeline.execution.workers import Workers
 from pipeline.plan.plan import Plan
+from pipeline.study.requirements import is_relative, values_from
 
 _LARGEST_BLOCK = 512  # samples
 _LARGEST_LONG_BLOCK = 64  # since `batches` goes by the study's own length, and a long record takes 2 MB
@@ -34,19 +34,23 @@ class Draw(NamedTuple):
 
 class Trials:
     def __init__(self, plan: Plan, workers: Workers) -> None:
-        self.plants, self._workers = len(plan.loops), workers
+        self.plants, self._workers, self._requirements = len(plan.loops), workers, plan.requirements
         self._shared = Shared(workers, _Task(plan))
 
     def run(self, learner: Learner, delta: float, betas: Sequence[float], draw: Draw) -> Outcomes:
-        """Return statistics with a row per sample, and a column per β."""
-        values = np.empty((len(Outcomes._fields), draw.samples, len(betas)))
+        """Return statistics with a row per sample, and a column per β. The `readings` are the requirements' values."""
+        requirements = self._requirements
+        is_added = any(map(is_relative, requirements)) and betas[0] != BASELINE
+        arms = (BASELINE,) * is_added + tuple(betas)
+        runs = Outcomes.empty(draw.samples, len(arms), meters=len(requirements))
         requests = (
-            _Request(block=block, draw=draw, learner=learner, delta=delta, betas=tuple(betas))
-            for block in self._blocks(draw)
+            _Request(block=block, draw=draw, learner=learner, delta=delta, betas=arms) for block in self._blocks(draw)
         )
-        for request, table in self._shared.map(requests):
-            values[:, request.block] = table
-        return Outcomes._make(values)
+        for request, found in self._shared.map(requests):
+            for column, values in zip(runs, found, strict=True):
+                column[request.block] = values
+        runs = runs._replace(readings=values_from(requirements, runs.readings, runs.readings[:, :1]))
+        return Outcomes._make(each[:, int(is_added) :] for each in runs)
 
     def _blocks(self, draw: Draw) -> Iterator[range]:
         """Split the samples into tasks. Those of one plant can share the lanes, so they stay together."""
@@ -69,13 +73,13 @@ class _Request(NamedTuple):
 class _Task:
     plan: Plan
 
-    def __call__(self, request: _Request) -> Array:
+    def __call__(self, request: _Request) -> Outcomes:
         tables, simulators = [], self.plan.simulators
         for batch in batches(self.plan, request.block):
             samples = _drawn(self.plan.sampler, request.draw, batch)
             outcomes = simulators.sweep(samples, request.learner, [request.delta], np.array([request.betas]))
-            tables.append(np.array(outcomes)[:, :, 0])
-        return np.concatenate(tables, axis=1)
+            tables.append([each[:, 0] for each in outcomes])
+        return Outcomes._make(map(np.concatenate, zip(*tables, strict=True)))
 
 
 @functools.lru_cache(maxsize=4)

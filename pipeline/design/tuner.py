@@ -26,8 +26,9 @@ from pipeline.analysis.performance import Observed, performance
 from pipeline.api.study import Study, plan_of
 from pipeline.design.allowance import LEAST_DB, MOST_DB, FilterSearch, ample_beta, largest_beta, run_length
 from pipeline.design.objective import Objective, judged, means_by_plant, quantile_of
-from pipeline.design.recommendation import Length, Recommendation
+from pipeline.design.recommendation import Achieved, Length, Recommendation
 from pipeline.design.search import Search, betas_up_to
+from pipeline.design.shaping import Shaper
 from pipeline.design.trials import Draw, Trials, with_worst_plants
 from pipeline.execution.backends import Backend, Cluster
 from pipeline.execution.workers import Workers
@@ -40,6 +41,7 @@ from pipeline.report.box_words import box_warning
 from pipeline.storage.document import certificate_document, learner_document
 from pipeline.storage.saved_study import as_yaml, free_name, relocated
 from pipeline.study.matrices import matrices
+from pipeline.study.requirements import limit_of, margin_db
 from pipeline.study.settings import RUN_LIMIT
 from pipeline.support.atomic import write_atomically
 from pipeline.support.display import figure, limit
@@ -52,6 +54,7 @@ _LONGER, _LONGER_FOR_BETA = 100, 10  # times the study's duration
 _DECAY, _SETTLED_DECAY = 0.05, 0.4  # how much worse the long run may be
 _LONGER_WITH_SEAMS = 3  # which is enough to have the long run's share of the seams of a looped recording
 _HEADROOM = 2  # the least β that the samples of the search need is too little for the next stretch of a disturbance
+_RESHAPINGS = 2
 _USUAL_TRIALS = 100  # of one learner and length
 _FILTER_WORK = 8  # times those, until the amplification filter is chosen and the learners are tuned
 _UNCONFIRMED = (
@@ -137,18 +140,37 @@ class Tuner:
             raise InterruptedTuning([_unconfirmed(plan, level, name, *so_far)]) from None
 
     def _best(self, blank: Recommendation, level: int, search: Search) -> Recommendation:
-        plan, certificate = self.plan, self.plan.certificates[level]
-        if self.most_taps is None or not is_built_in(blank.learner):
-            best = search.best_settings(blank.learner)
+        plan, certificate, best = self.plan, self.plan.certificates[level], blank.learner
+        shaper = Shaper(plan.setup.meters, best, plan.loop.dt)
+        best = self._shaped(shaper, best, blank.delta, search)
+        if self.most_taps is None or not is_built_in(best):
+            best = search.best_settings(best)
         else:
-            learners = search.lengths(blank.learner, self.most_taps)
+            learners = search.lengths(best, self.most_taps)
             blank = replace(blank, lengths=tuple(self._length(each, blank.delta, search) for each in learners))
             best = search.shortest_good(learners)
+        for _ in range(_RESHAPINGS):  # the weight and the other settings depend on each other
+            if (shaped := self._shaped(shaper, best, blank.delta, search)) is best:
+                break
+            best = min(shaped, search.best_settings(shaped), key=search.cost)
         design, observed = self._lasting(blank, _fallbacks(best, search, self._search(level, _LONGER_FOR_BETA)))
         if doubt := box_warning(certificate_document(certificate), [design.beta or 0]):
             warnings.warn(doubt, stacklevel=2)
         bound_db = certificate.amplification_bound_db(observed.beta)
         return replace(design, amplification_bound_db=bound_db, **vars(performance(plan, observed)))
+
+    def _shaped(self, shaper: Shaper, learner: Learner, delta: float, search: Search) -> Learner:
+        """Fit the error weight to the requirements on bands, if there are any."""
+        if not shaper.bands or not is_built_in(learner) or "error_weight" in self.kept:
+            return learner
+        draw = Draw(self.search_samples, self.plan.sampler.seed, run_length(self.plan))
+
+        def judge(tried: Learner) -> tuple[float, Array]:
+            runs = self.searched.run(tried, delta, search.coarse[-1:], draw)
+            self.meter.advance(draw.samples * draw.length)
+            return self.objective.costs(runs, self.searched.plants).item(), self.objective.misses_db(runs)[0]
+
+        return shaper.shaped(learner, judge)
 
     def _search(self, level: int, length: int = 1) -> Search:
         plan, certificate = self.plan, self.plan.certificates[level]
@@ -181,8 +203,8 @@ class Tuner:
             self.meter.advance(samples * length)
             return self.objective.costs(runs, self.searched.plants)
 
-        even_effort = signal_powers(plan.setup, plan.sampler.disturbance, plan.steps).even_effort()
-        headroom = _HEADROOM if is_random(plan.sampler.disturbance) else 1
+        even_effort = signal_powers(plan.setup, plan.sampler).even_effort()
+        headroom = _HEADROOM if any(map(is_random, plan.sampler.disturbances)) else 1
         return Search(costs=costs, coarse=coarse, fine=fine, even_effort=even_effort, kept=self.kept, headroom=headroom)
 
     def _length(self, learner: Learner, delta: float, search: Search) -> Length:
@@ -203,6 +225,8 @@ class Tuner:
         tried: list[tuple[Recommendation, Observed]] = []
         for learner, beta in designs:
             design, observed = self._confirmed(replace(blank, learner=learner), beta)
+            if tried and len(design.unmet) > len(tried[0][0].unmet):  # caution must not cost a requirement
+                break
             if any(_in_the_long_run(design) > (1 + _DECAY) * _in_the_long_run(each) for each, _ in tried):
                 break
             if not design.degrades:
@@ -226,13 +250,17 @@ class Tuner:
 
         (baseline, values), (long_baseline, long_values) = runs.std_after.T, long_runs.std_after.T
         diverged = int(np.isinf(values).sum())
-        evidence = Evidence.of(np.arange(short.samples), plants)
+        evidence = Evidence.of(np.arange(short.samples), plants, len(plan.sampler.scenarios))
         survived = np.isfinite(values)
         mean, low, high = (math.inf, math.nan, math.nan) if diverged else evidence.mean(values, survived, 0.95)
         by_plant = means_by_plant(values, count)
         design = replace(
             design,
             beta=beta,
+            requirements=tuple(
+                Achieved(each.name, worst, float(margin_db(each, worst)), worst <= limit_of(each))
+                for each, worst in zip(plan.requirements, runs.readings[:, 1].max(axis=0).tolist(), strict=True)
+            ),
             samples=short.samples,
             seed=short.seed,
             diverged=diverged,
@@ -294,7 +322,9 @@ class Tuner:
 
     def _decays(self, trials: Trials, design: Recommendation, beta: float, long: Draw, *runs: Outcomes) -> bool:
         """Compare the short and the long `runs`. What a looped recording's seams cost is not held against a design."""
-        if not (is_worse := self._degrades(*runs)) or self.plan.sampler.disturbance.recording is None:
+        if not (is_worse := self._degrades(*runs)) or all(
+            each.recording is None for each in self.plan.sampler.disturbances
+        ):
             return is_worse
         with_seams = trials.run(
             design.learner, design.delta, [BASELINE, beta], long._replace(length=_LONGER_WITH_SEAMS)
@@ -353,8 +383,9 @@ def confirmation_seed(seed: int) -> int:
 
 def whole_rounds(plan: Plan, most: int, needs_every_plant: bool) -> int:
     """Return a number of samples, at most the study's, that gives each plant the same share if they all fit."""
-    plants = len(plan.loops)
-    return min(plan.stated.samples, most // plants * plants or (plants if needs_every_plant else most))
+    plants, scenarios = len(plan.loops), len(plan.sampler.scenarios)
+    enough = most // plan.pairs * plan.pairs or most // plants * plants or (plants if needs_every_plant else most)
+    return min(plan.stated.samples, max(enough, scenarios))
 
 
 # ---- The public function ----
@@ -383,7 +414,8 @@ def tune(
     It searches β, P₀ or the step size, `effort` and `warp`, and `forgetting` if the disturbance may change with time.
     It minimises the product of `std_after` and `std_settled`, of the performance outputs if there are any.
     An actuator's limits are simulated. Each choice is confirmed on `study.samples` fresh samples, and on runs 100
-    times as long.
+    times as long. One design serves all scenarios. It keeps to any requirements, and shapes `error_weight` for those
+    on bands.
 
     Parameters
     ----------
@@ -473,6 +505,7 @@ def tune_plan(
     if max_amplification is not None:
         check_number(max_amplification, "max_amplification", least=LEAST_DB, most=MOST_DB)
     kept = _kept(plan, keep, is_bounded=max_amplification is not None)
+    objective = replace(objective, requirements=plan.requirements)
     plan.simulators.prepare()
 
     with backend.proving(), backend.start() as workers, phase("Tuning") as tuning:
@@ -553,8 +586,7 @@ def _kept(plan: Plan, keep: str | Sequence[str], is_bounded: bool) -> set[str]:
         choices |= vars(learner).keys() - {"name"}
     for name in names:
         check_choice(name, sorted(choices), "keep")
-    disturbance = plan.sampler.disturbance
-    may_change = disturbance.chirps or disturbance.frequency_steps or disturbance.recording is not None
+    may_change = any(d.chirps or d.frequency_steps or d.recording is not None for d in plan.sampler.disturbances)
     return {*names} if may_change else {*names, "forgetting"}
 
 

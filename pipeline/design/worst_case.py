@@ -68,7 +68,7 @@ class Trial:
         for batch in batches(self.plan, range(len(points))):
             samples = self.samples(points[batch.start : batch.stop])
             outcomes = simulator.sweep(samples, self.learner, [self.delta], np.array([[self.beta]]))
-            costs.append(self._costs(Outcomes._make(map(np.ravel, outcomes)), samples))
+            costs.append(self._costs(outcomes.reshaped(-1), samples))
         return np.concatenate(costs)
 
     def _costs(self, outcomes: Outcomes, samples: Samples) -> Array:

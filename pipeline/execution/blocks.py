@@ -82,7 +82,7 @@ def split(indices: range, size: int) -> Iterator[range]:
 def batches(plan: Plan, block: range) -> Iterator[range]:
     """Split a block so that the signals and matrices that a worker holds at once stay small."""
     sampler = plan.sampler
-    numbers = sampler.signal.size + 3 * sampler.family.states**2
+    numbers = math.prod(sampler.shape) + 3 * sampler.family.states**2
     size = max(1, _BATCH_BYTES // (8 * numbers * LANES)) * LANES
     every_plant = LANES * len(plan.loops)  # the samples of one plant share the lanes
     return split(block, size // every_plant * every_plant or min(every_plant, 8 * size))

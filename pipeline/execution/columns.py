@@ -1,10 +1,12 @@
 """The columns of the runs table, and those that earlier formats lack. docs/results.md defines each."""
 
 import math
+from collections.abc import Sequence
 
 import pyarrow as pa
 
 from afdr_core.model.true_plants import NOMINAL
+from pipeline.study.requirements import Requirement, column_of
 
 SCHEMA = pa.schema(
     [
@@ -35,13 +37,19 @@ SCHEMA = pa.schema(
         pa.field("actuator_saturation", pa.float64(), nullable=False),
         pa.field("running_amplification_db", pa.float64()),
         pa.field("amplification_bound_db", pa.float64()),
+        pa.field("scenario", pa.string(), nullable=False),
+        pa.field("passed", pa.bool_()),
     ]
 )
 
 
+def schema_for(requirements: Sequence[Requirement]) -> pa.Schema:
+    return pa.schema([*SCHEMA, *(pa.field(column_of(each), pa.float64(), nullable=False) for each in requirements)])
+
+
 # Format 1 had no true plants and no energy filter, format 2 no limits on the actuator, and format 3 no
-# amplification filter. What an earlier format did not measure is null.
-_IMPLIED = {"plant": NOMINAL, "rms_bound": math.inf, "actuator_saturation": 0.0}
+# amplification filter, scenarios or requirements. What an earlier format did not measure is null.
+_IMPLIED = {"plant": NOMINAL, "scenario": NOMINAL, "rms_bound": math.inf, "actuator_saturation": 0.0}
 
 
 def upgraded(table: pa.Table, columns: list[str]) -> pa.Table:

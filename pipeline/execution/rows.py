@@ -23,8 +23,9 @@ from afdr_core.support.matrices import LARGE
 from afdr_core.trusted.sample_limits import SampleLimits
 from afdr_core.trusted.state_space import ImpulseResponse, state_matrix
 from pipeline.execution.blocks import batches
-from pipeline.execution.columns import SCHEMA
+from pipeline.execution.columns import schema_for
 from pipeline.plan.plan import Plan
+from pipeline.study.requirements import column_of, limit_of, values_from
 
 # ---- What is proved about each sample's own plant ----
 
@@ -179,6 +180,7 @@ class Rows:
         self._rounding = np.array([certificates[cell.delta].quantisation_bound(cell.beta) for cell in grid.cells])
         self._cells = pa.Table.from_pylist([cell._asdict() for cell in grid.cells])
         self._limits, self._plants = Limits(proved), pa.array(plan.loops.names)
+        self._scenarios = pa.array([each.name for each in plan.sampler.scenarios])
         self._bounds = None
         if isinstance(safety_filter := proved.setup.safety_filter, ValidatedAmplificationFilter):
             self._bounds = AmplificationBounds(proved, safety_filter)
@@ -201,12 +203,15 @@ class Rows:
         by_learner = [
             plan.simulators.sweep(samples, learner, grid.deltas, grid.arms) for learner in plan.learners.values()
         ]
-        outcomes = Outcomes._make(np.stack(by_learner, axis=3).reshape(len(Outcomes._fields), -1))
+        outcomes = Outcomes._make(np.stack(each, axis=2) for each in zip(*by_learner, strict=True))
+        values = values_from(plan.requirements, outcomes.readings, outcomes.readings[:, :, :, :1])
+        outcomes = outcomes._replace(readings=values).reshaped(-1)
+        had_excess = np.maximum(outcomes.had_excess, plan.setup.sensor_step is not None).astype(int)
         delta_norms = np.outer(samples.radii, grid.deltas)
         beta_limit, inner = (each.repeat(cells // len(grid.deltas)) for each in self._limits(samples))
         certified = np.isfinite(self._peak_gains) | np.isfinite(self._rms_gains)
-        diverged, is_linear = outcomes.diverged_step >= 0, outcomes.had_excess == 0
-        rounding = np.choose(outcomes.had_excess.astype(int), [0.0, np.tile(self._rounding, len(indices)), np.inf])
+        diverged, is_linear = outcomes.diverged_step >= 0, had_excess == 0
+        rounding = np.choose(had_excess, [0.0, np.tile(self._rounding, len(indices)), np.inf])
         steps_taken = np.where(diverged, outcomes.diverged_step + 1, plan.steps)
         labels = self._cells.take(np.tile(np.arange(cells), len(indices)))
         columns = {
@@ -234,8 +239,16 @@ class Rows:
             "actuator_saturation": outcomes.actuator_saturation,
             "running_amplification_db": pa.array(outcomes.running_amplification_db, from_pandas=True),
             "amplification_bound_db": self._amplification_bounds(samples, is_linear),
+            "scenario": self._scenarios.take(plan.sampler.scenario_of(np.array(indices)).repeat(cells)),
+            **self._compliance(outcomes.readings),
         }
-        return pa.table(columns, schema=SCHEMA)
+        return pa.table(columns, schema=schema_for(plan.requirements))
+
+    def _compliance(self, values: Array) -> dict[str, Array | pa.Array]:
+        if not (requirements := self._plan.requirements):
+            return {"passed": pa.nulls(len(values), pa.bool_())}
+        passed = (values <= list(map(limit_of, requirements))).all(axis=1)
+        return {"passed": passed} | dict(zip(map(column_of, requirements), values.T, strict=True))
 
     def _amplification_bounds(self, samples: Samples, is_linear: Array) -> Array | pa.Array:
         if self._bounds is None:

@@ -53,6 +53,11 @@ class Design:
         return rounded_model(self.plan.loop.T, self.precision) if self.plan.loop.n_x else self.estimator
 
     @cached_property
+    def error_weight(self) -> Table | None:
+        weight = self.rule.error_weight(self.plan.loop.dt)
+        return None if weight is None else rounded_model(weight, self.precision, "the error weight")
+
+    @cached_property
     def weight(self) -> Weight:
         return self.stated_weight.on_each_channel(self.plan.loop.n_r)
 
@@ -160,13 +165,11 @@ def estimator_of(plan: Plan) -> System:
     return (plan.loop if why_excess_is_unknown(LoopSet(plan.loop)) else with_excess(plan.loop)).estimator
 
 
-def rounded_model(system: System, precision: Precision) -> Table:
+def rounded_model(system: System, precision: Precision, noun: str = "the model") -> Table:
     model = cheapest_table(system, precision)
     if not is_proved_stable(model.system):
-        problem = (
-            f"{precision.name} precision cannot carry the model: rounding could move a pole across the unit circle"
-        )
-        raise InputError(f"{problem}; {precision.instead}leave the slowest dynamics out of the model", "precision")
+        problem = f"{precision.name} precision cannot carry {noun}: rounding could move a pole across the unit circle"
+        raise InputError(f"{problem}; {precision.instead}leave the slowest dynamics out of {noun}", "precision")
     return model
 
 

@@ -68,6 +68,14 @@ def _frame(design: Design, n: Sizes) -> Part:
         fields.append(Field("through_weight", (copies, weight.states + n.n_r), "the copies of W that filter it"))
         multiplications += copies * (len(weight.values) + len(design.weight.gain.values) + n.n_r)
         settings["EFFORT"] = effort
+    if (error_weight := design.error_weight) is not None:
+        fields += [
+            Field("through_error_weight", (n.n_y + n.n_x, error_weight.states + n.n_r), "copies of the error weight"),
+            Field("weighted", (n.n_y + n.n_x,), "their outputs: the estimates, as the learner sees them"),
+        ]
+        scratch = scratch._replace(shape=(max(*scratch.shape, error_weight.states),))
+        multiplications += (n.n_y + n.n_x) * len(error_weight.values)
+        tables["ERROR_WEIGHT"] = error_weight
     if warp := design.rule.basis.warp:
         settings["WARP"] = math.copysign(design.precision.rounded_down(abs(warp)), warp)  # it must not round to 1
         multiplications += (1 + n.rows * n.n_r) * (n.width - n.n_s)

@@ -3,7 +3,6 @@
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import asdict
 from typing import Any
 
 from afdr_core.certification import filtered_x
@@ -77,7 +76,13 @@ def _learner(design: Design) -> str:
             "" if design.safety_filter.is_weighted else f". The filter goes by the last {count(learner.taps, 'sample')}"
         )
         return f"none: this is the filter alone, and all that is proved holds for any learner in front of it{window}"
-    settings = [f"{name} {value:.7g}" for name, value in asdict(learner).items() if name != "name"]
+    settings = [f"{name} {value:.7g}" for name, value in vars(learner).items() if name not in ("name", "error_weight")]
+    if (weight := design.error_weight) is not None:
+        settings.append(
+            "A-weighting"
+            if isinstance(learner.error_weight, str)
+            else f"an error weight of {count(weight.states, 'state')}"
+        )
     named = "" if design.learner_name == learner.kind else f"{design.learner_name}: "
     return f"{named}{learner.kind}, {', '.join(settings)}"
 
@@ -123,13 +128,7 @@ def _saturation(design: Design) -> str:
     if (actuator := design.plan.setup.actuator) is None:
         return words + "The study has no limit, so none was simulated."
     stated = ", ".join(f"{name} {value}" for name, value in vars(actuator.settings).items() if value is not None)
-    words += f"The study's actuator has {stated}."
-    if design.loops.quantiser is not None and design.is_proved:
-        added, norm = design.certificate.quantisation_bound(design.beta), design.safety_filter.guarantee.norm
-        words += (
-            f" Its rounding leaves the loop stable, and adds at most {bound(added, 4)} to the bound on the {norm} of y."
-        )
-    return words
+    return words + f"The study's actuator has {stated}."
 
 
 def _state_bytes(design: Design, parts: Sequence[Part]) -> int:
@@ -183,11 +182,15 @@ def _proof(design: Design) -> str:
         return (
             "beta is not below the limit on a measured unit, on which the loop may diverge. It was exported on request."
         )
+    added = design.certificate.quantisation_bound(design.beta)
+    rounding = f" Rounding to the study's `step` leaves the loop stable, and adds at most {bound(added, 4)}." * (
+        added > 0
+    )
     scope = "At all times" if design.factor else "Until it is first switched off"
     return (
         f"The loop is stable on these plants, whatever the learner does, and however `active` is switched. {scope}, "
         f"the {design.safety_filter.guarantee.norm} of y is at most "
-        f"{-round_down(-_gain(design, design.beta), 4):g} times the disturbance's."
+        f"{-round_down(-_gain(design, design.beta), 4):g} times the disturbance's.{rounding}"
     )
 
 
@@ -221,9 +224,9 @@ def _assumptions(design: Design) -> list[str]:
         if jitter
         else "Each reading and each command is exactly on time. The study states no jitter."
     )
-    rounding = "The actuator does not saturate. The sensor neither saturates nor quantises."
-    if design.loops.quantiser is None:
-        rounding = "Neither the actuator nor the sensor saturates or quantises."
+    rounding = "Neither the actuator nor the sensor saturates or quantises."
+    if design.loops.quantiser is not None or design.loops.sensor_step is not None:
+        rounding = "Neither the actuator nor the sensor saturates, or rounds by more than the study's `step`."
     return [
         f"The plant is one of those above, and stays that one: its parameters are CONSTANT. {variation}",
         *wiring_in_words(design.plan.loop).assumptions,

@@ -1,16 +1,15 @@
 """The `Plan`: a study, checked and resolved into all the numbers that decide its rows. Workers receive this."""
 
 import math
-import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from afdr_core import Certificate, Disturbance, Fixed, InputError, Learner
+from afdr_core import Certificate, Fixed, InputError, Learner
 from afdr_core.certification.certificate import lowest_limit
 from afdr_core.controller.filters import catalogue as filters
 from afdr_core.controller.filters.safety_filter import FilterContext, SafetyFilter
@@ -18,20 +17,23 @@ from afdr_core.controller.learners.rule import rule_of
 from afdr_core.controller.learners.signal_powers import SignalPowers
 from afdr_core.model import actuator as actuators
 from afdr_core.model import disturbance as disturbances
-from afdr_core.model import jitter as jitters
 from afdr_core.model import true_plants
 from afdr_core.model import uncertainty as families
-from afdr_core.model.interconnection import has_two_meanings, loop_of, with_d_as_baseline
+from afdr_core.model.interconnection import loop_of
+from afdr_core.model.jitter import with_jitter
 from afdr_core.model.measured import MeasuredError, measured_errors
+from afdr_core.model.sensor import with_sensor
 from afdr_core.model.true_plants import LoopSet
 from afdr_core.model.uncertainty import Distribution
-from afdr_core.simulation.outcome import BASELINE, Setup, first_step_from, output_scale
-from afdr_core.simulation.sampling import Sampler
+from afdr_core.simulation.outcome import BASELINE, Setup, first_step_from, output_scale, simulated
+from afdr_core.simulation.sampling import Sampler, Scenario
 from afdr_core.simulation.simulators import Simulators
 from afdr_core.support import limits
 from afdr_core.support.checks import Array, check_label, check_number, real_array, under
 from afdr_core.support.keys import checked
 from afdr_core.trusted.loop import Loop
+from pipeline.plan.scenarios import scenarios_of
+from pipeline.study.requirements import Requirement, meters_for
 from pipeline.study.settings import CELL_LIMIT, RUN_LIMIT, Settings, Stated
 
 # ---- The cells, and the numbering of the runs ----
@@ -92,6 +94,8 @@ class Plan:
     grid: Grid
     betas_are_fractions: bool
     measured: list[MeasuredError]
+    requirements: Sequence[Requirement]
+    has_scenarios: bool  # as against one `disturbance`
 
     @property
     def loop(self) -> Loop:
@@ -109,9 +113,14 @@ class Plan:
         return self.setup.actuator is not None and self.setup.actuator.has_limits
 
     @property
+    def pairs(self) -> int:
+        """The number of samples after which every plant has met every scenario."""
+        return len(self.loops) * len(self.sampler.scenarios)
+
+    @property
     def steps(self) -> int:
         """The length of a run."""
-        return len(self.sampler.signal)
+        return self.sampler.shape[0]
 
     @cached_property
     def certificates(self) -> list[Certificate]:
@@ -153,9 +162,9 @@ def make_plan(study: Settings) -> Plan:
     has_delta = isinstance(study.uncertainty, Fixed) if study.delta is None else bool(_axis(study.delta, "delta").any())
     with under("uncertainty"):
         family = families.validated(study.uncertainty, (loop.n_q, loop.n_u), loop.dt, is_used=has_delta)
-    with under("disturbance"):
-        disturbance = disturbances.validated(study.disturbance, loop.n_d, steps, loop.dt)
-        loop = _wired_for(disturbance, loop)
+    scenarios, loop = scenarios_of(study, loop, steps)
+    with under("requirements"):
+        meters = meters_for(study.requirements, loop, stated.duration - stated.switch_on)
     with under("true_plants"):
         loops = true_plants.validated(study.true_plants, loop, stated.seed)
     with under("box"):
@@ -164,20 +173,20 @@ def make_plan(study: Settings) -> Plan:
         measured = measured_errors(study.measured, loop)
     with under("actuator"):
         actuator = actuators.validated(study.actuator, loops)
-    loops = jitters.with_jitter(actuators.with_quantiser(loops, actuator), stated.jitter)
+    loops = with_jitter(with_sensor(actuators.with_quantiser(loops, actuator), study.sensor), stated.jitter)
     deltas = _deltas(study, family)
     safety_filter = filters.validated(study.filter, FilterContext(loops, deltas, measured))
-    signal = disturbances.repeatable_part(disturbance, loop.n_d, steps, loop.dt)
-    sampler = Sampler(family=family, disturbance=disturbance, signal=signal, seed=stated.seed, plants=len(loops))
-    one_record = (each.d[0] for each in replace(sampler, seed=0).stretches([0], _STRETCH))  # the same for every seed
+    sampler = Sampler(family=family, scenarios=scenarios, seed=stated.seed, plants=len(loops))
     setup = Setup(
-        jitters.simulated(actuators.simulated(loops, actuator)).nominal,
+        simulated(loops, actuator).nominal,
         safety_filter,
         stated,
-        output_scale=output_scale(loop, one_record),
+        output_scale=max(output_scale(loop, _one_record(each)) for each in scenarios),
         actuator=actuator,
+        sensor_step=loops.sensor_step,
+        meters=meters,
     )
-    learners = _learners(study, signal_powers(setup, disturbance, steps))
+    learners = _learners(study, signal_powers(setup, sampler))
     betas = _betas(study, safety_filter, loops, deltas, family.is_time_varying)
     grid = Grid(deltas=deltas, learners=list(learners), betas=betas)
     if (cells := math.prod(grid.shape)) > CELL_LIMIT:
@@ -194,27 +203,25 @@ def make_plan(study: Settings) -> Plan:
         grid=grid,
         betas_are_fractions=study.beta_fractions is not None,
         measured=measured,
+        requirements=list(study.requirements),
+        has_scenarios=study.scenarios is not None,
     )
 
 
-def signal_powers(setup: Setup, disturbance: Disturbance, steps: int) -> SignalPowers:
-    """Return the powers of the nominal loop's signals, under a validated disturbance."""
-    parts = partial(disturbances.power_parts, disturbance, setup.loop.n_d, steps, setup.loop.dt)
+def signal_powers(setup: Setup, sampler: Sampler) -> SignalPowers:
+    """Return the powers of the nominal loop's signals, as a mean over the scenarios."""
+    (steps, channels), share = sampler.shape, 1 / math.sqrt(len(sampler.scenarios))
+
+    def parts() -> Iterator[Array]:
+        for each in sampler.disturbances:
+            yield from (share * part for part in disturbances.power_parts(each, channels, steps, setup.loop.dt))
+
     return SignalPowers(setup.loop, setup.safety_filter, parts)
 
 
-def _wired_for(disturbance: Disturbance, loop: Loop) -> Loop:
-    if disturbance.closed_loop:
-        with under("closed_loop"):
-            return with_d_as_baseline(loop)
-    is_measured = disturbance.recording is not None or disturbance.spectrum is not None
-    if disturbance.closed_loop is None and is_measured and has_two_meanings(loop):
-        warnings.warn(
-            "disturbance: it is taken as measured with the loop open, so it passes through S. If it is the error that "
-            "was logged with the controller running, add `closed_loop: true`; if not, `closed_loop: false`",
-            stacklevel=2,
-        )
-    return loop
+def _one_record(scenario: Scenario) -> Iterator[Array]:
+    """Yield the stretches of a disturbance that is the same for every seed."""
+    return (each[0] for each in scenario.records(0, [0], _STRETCH))
 
 
 def _steps(stated: Stated, loop: Loop) -> int:

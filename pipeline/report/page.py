@@ -13,7 +13,8 @@ from matplotlib.figure import Figure
 
 from pipeline.analysis.findings import Findings
 from pipeline.analysis.illustrations import Illustrations
-from pipeline.report import grid_figures, plant_figures, signal_figures, tables, words
+from pipeline.analysis.verdict import verdict_of
+from pipeline.report import grid_figures, plant_figures, sign_off, signal_figures, tables, words
 from pipeline.report.measured_words import MEASURED_NOTE
 from pipeline.report.wiring import wiring_in_words
 from pipeline.support.display import spaced
@@ -33,6 +34,7 @@ def drawings(findings: Findings, shown: Illustrations) -> dict[str, Callable[...
     if runs is not None:
         draw["traces"] = partial(signal_figures.traces, findings, runs)
         draw["spectra"] = partial(signal_figures.spectra, findings, runs)
+        draw["cumulative"] = partial(signal_figures.cumulative, findings, runs)
     if findings.plants is not None and responses is not None:
         draw["plants"] = partial(plant_figures.responses, findings.plants, responses, wiring)
         if findings.plants.parameters:
@@ -53,6 +55,14 @@ def page(findings: Findings, shown: Illustrations) -> str:
         structure=shown.loop.structure,
         size=words.extent_in_words(findings.extent),
         alarms=words.alarms(findings.manifest, findings.extent, findings.bound_violations, findings.guarantee),
+        verdict=(verdict := verdict_of(findings)),
+        headline=sign_off.headline(verdict),
+        verdict_table=sign_off.verdict_table(verdict, findings),
+        bases=sign_off.BASES,
+        scenarios=None if findings.scenarios is None else sign_off.scenario_table(findings.scenarios),
+        margins=shown.margins and sign_off.margin_table(shown.margins),
+        drivers=None if shown.drivers is None else sign_off.driver_table(shown.drivers),
+        longer=shown.runs and shown.runs.longer,
         conclusion=words.conclusion(findings, shown.performance),
         images={name: _data_url(draw()) for name, draw in drawings(findings, shown).items() if name not in idle},
         stability=tables.stability(findings),

@@ -87,6 +87,25 @@ def spectra(findings: Findings, runs: ExampleRuns, onto: Onto = None) -> Figure:
 
 
 @styled
+def cumulative(findings: Findings, runs: ExampleRuns, onto: Onto = None) -> Figure:
+    """The RMS of all that is below each frequency, from the same spectra. A tone is a step."""
+    figure, axes = panels(1, len(runs.names), 2.8, onto, sharey=not runs.names[-1].startswith("z"))
+    for output, (ax, name) in enumerate(zip(axes[0], runs.names, strict=True)):
+        for arm, label in {"baseline": "before", "filtered": "after"}.items():
+            if (spectrum := runs.compared[arm].spectrum) is not None:
+                hz, rms = spectrum.hz[1:], np.sqrt(np.cumsum(spectrum.density[:, output]) * spectrum.hz[1])[1:]
+                ax.plot(hz, rms, ARM_LINES[arm], color=ARM_COLOURS[arm], label=f"{label}: {rms[-1]:.3g}")
+                logarithmic(ax.xaxis, hz)
+        ax.set(xlabel="frequency (Hz)", title=name, ylim=(0, None))
+        if name.endswith("[0]"):
+            ax.set_ylabel(f"cumulative RMS ({_unit(findings, name)})")
+        if ax.lines:
+            ax.legend(loc="center right")
+        ax.grid()
+    return figure
+
+
+@styled
 def replay_figure(
     signals: pd.DataFrame,
     row: dict[str, Any],

@@ -181,7 +181,8 @@ def details_note(findings: Findings) -> str:
     )
     if not findings.independent_samples:
         return f"{scope} These plants are no random sample, so there are no intervals and no tolerance bound."
-    shared = " Runs on one drawn plant count as one." if findings.independent_samples < runs else ""
+    unit = "on one drawn plant" if findings.plants else "in one round of the scenarios"
+    shared = f" Runs {unit} count as one." if findings.independent_samples < runs else ""
     return (
         f"Intervals are two-sided at {100 * confidence:g}%; the probability's is exact (Clopper-Pearson).{shared} "
         f"{scope} The tolerance bound is above {100 - 100 * risk:g}% of all plants, at that confidence. "
@@ -230,6 +231,6 @@ def _settings(value: Any, key: Key) -> Iterator[tuple[str, str]]:
             yield from _settings(item, (*key, name))
     elif isinstance(value, list) and value and isinstance(value[0], dict):
         for index, item in enumerate(value):
-            yield dotted((*key, index)), ", ".join(f"{name}: {setting}" for name, setting in item.items())
+            yield dotted((*key, index)), ", ".join(": ".join(each) for each in _settings(item, ()))
     elif value not in ([], ""):
         yield dotted(key), value if isinstance(value, str) else json.dumps(value)

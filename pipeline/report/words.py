@@ -10,8 +10,6 @@ from afdr_core.certification import filtered_x
 from afdr_core.controller.filters.safety_filter import Guarantee
 from pipeline.analysis.coverage import Coverage
 from pipeline.analysis.findings import Extent, Findings, Performance, PlantFindings
-from pipeline.analysis.next_measurement import what_to_measure
-from pipeline.plan.plan import Plan
 from pipeline.report.amplification_words import NOT_QUIET, in_db, proved_amplification
 from pipeline.report.box_words import EVERY_PLANT, about_the_box, box_warning
 from pipeline.report.measured_words import TAKEN_AS_EXACT, assumptions
@@ -23,12 +21,6 @@ ESTIMATE = (
     "The model was fitted to measurements, so it is an estimate. What is proved is about the model, and holds for "
     "the rig only as far as the model and its stated error describe it."
 )
-
-
-def scope_of(plan: Plan) -> list[str]:
-    """Return what a reader must know about the reach of this study's proofs, and what would extend it."""
-    checked = "On the measured units, β is checked and not proved, and any bound only for the RMS from time 0."
-    return [LINEAR_NOTE] * plan.can_saturate + [checked] * bool(plan.measured) + what_to_measure(plan)
 
 
 def unit_of(findings: Findings) -> str:
@@ -114,8 +106,8 @@ def _amplification_bound(findings: Findings) -> str:
     )
     claim = proved_amplification(best.amplification_bound_db, findings.study["filter"]["memory"], plants, best.delta)
     checked = " On the measured responses, the bound for the RMS from time 0 is checked." * bool(findings.measured)
-    if "step" in findings.study.get("actuator", {}):
-        claim += " The actuator's rounding adds at most the amount that `afdr certify` gives."
+    if "step" in findings.study.get("actuator", {}) or "sensor" in findings.study:
+        claim += " Rounding to a `step` adds at most the amount that `afdr certify` gives."
     return f"Proved{' for the linear loop' * findings.has_actuator}, with β = {best.beta:.6g}: {claim}{checked}"
 
 
@@ -125,7 +117,10 @@ def _observed_amplification(findings: Findings) -> str:
         words.append(
             f"At β = {best.beta:.6g}, the running RMS was seen to rise at most {in_db(seen)} above the baseline's."
         )
-    if best.largest_amplification_bound_db > best.amplification_bound_db and "actuator" not in findings.study:
+    if best.largest_amplification_bound_db > best.amplification_bound_db and not findings.study.keys() & {
+        "actuator",
+        "sensor",
+    }:
         words.append(
             "Some sampled Δ ring for too long to be covered by that bound, so their runs have a higher one, or none. "
             "If such errors are realistic, lengthen `memory`."
@@ -141,13 +136,17 @@ def _worst_found(findings: Findings) -> str:
 
 def _meaning_of_d(findings: Findings) -> str:
     study = findings.study
-    if study["disturbance"].get("closed_loop"):
+    if findings.disturbances[0].get("closed_loop"):
         return (
             "The disturbance is taken as the error that was logged with the controller running. So it is the baseline "
             "on every plant, and u, with any limit on it, is the change from that run."
         )
     is_at_sensors = "disturbances" not in study.get("channels", {})
-    if findings.has_controller and is_at_sensors and study["disturbance"].keys() & {"file", "spectrum"}:
+    if (
+        findings.has_controller
+        and is_at_sensors
+        and any(each.keys() & {"file", "spectrum"} for each in findings.disturbances)
+    ):
         return "The disturbance is taken as measured with the loop open, so the baseline is what the controller leaves."
     return ""
 

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from afdr_core import Certificate, Learner, System
+from afdr_core import Certificate, Disturbance, Learner, System
 from afdr_core.certification.model_error import measured_curve
 from afdr_core.controller.filters.catalogue import BY_KIND, DEFAULT, FILTERS
 from afdr_core.controller.filters.safety_filter import SafetyFilter
@@ -26,10 +26,11 @@ from afdr_core.trusted.loop import Loop
 from pipeline.plan.plan import Plan
 from pipeline.study.matrices import matrices
 from pipeline.study.parametric_plant import ParametricPlant, without_files
+from pipeline.study.requirements import Requirement
 from pipeline.study.settings import plain_keys
 from pipeline.study.study_file import UNCERTAINTY_KEYS
 
-RECORDING = "recording.npy"
+RECORDING, RECORDINGS = "recording.npy", "recordings.npz"  # of the one disturbance, or of the scenarios
 PLANTS = "plants.npz"
 CUSTOM = "custom"
 _DEEPEST = 6
@@ -45,7 +46,9 @@ def to_document(plan: Plan) -> dict[str, Any]:
         **_architecture(plan.loop),
         **({} if plan.loops.plants is None else {"true_plants": {"archive": PLANTS} | _whole_box(plan)}),
         **({} if plan.setup.actuator is None else {"actuator": _plain(plan.setup.actuator.settings)}),
-        "disturbance": _disturbance(plan),
+        **({} if plan.setup.sensor_step is None else {"sensor": {"step": plan.setup.sensor_step.tolist()}}),
+        **_disturbances(plan),
+        **({"requirements": list(map(_requirement, plan.requirements))} if plan.requirements else {}),
         "simulation": _stored_keys(plan, "simulation"),
         "learner": [learner_document(learner) | {"name": name} for name, learner in plan.learners.items()],
         # The default is left out, as it was before there was a choice.
@@ -104,14 +107,34 @@ def filter_kind(document: dict[str, Any]) -> type[SafetyFilter]:
     return FILTERS[BY_KIND[document.get("filter", {}).get("kind", DEFAULT.kind)]]
 
 
-def _disturbance(plan: Plan) -> dict[str, Any]:
-    given = plan.sampler.disturbance
-    # To say `closed_loop: false` changes no run, so it does not make another study.
-    document = _plain(dataclasses.replace(given, recording=None, closed_loop=bool(given.closed_loop) or None))
-    del document["repeat"]  # the stored recording is as long as the run
-    if given.recording is not None:
-        document |= {"file": RECORDING, "columns": list(range(1, plan.loop.n_d + 1))}
-    return document
+def _disturbances(plan: Plan) -> dict[str, Any]:
+    def document(given: Disturbance, **file: str) -> dict[str, Any]:
+        # To say `closed_loop: false` changes no run, so it does not make another study.
+        own = _plain(dataclasses.replace(given, recording=None, closed_loop=bool(given.closed_loop) or None))
+        del own["repeat"]  # the stored recording is as long as the run
+        return own if given.recording is None else own | file | {"columns": list(range(1, plan.loop.n_d + 1))}
+
+    if not plan.has_scenarios:
+        return {"disturbance": document(plan.sampler.disturbances[0], file=RECORDING)}
+    return {
+        "scenarios": [
+            {"name": each.name, "disturbance": document(each.disturbance, file=RECORDINGS, variable=f"d{index}")}
+            for index, each in enumerate(plan.sampler.scenarios)
+        ]
+    }
+
+
+def disturbances_in(document: dict[str, Any]) -> list[dict[str, Any]]:
+    """Return the entry of each disturbance in a study's document."""
+    return [each["disturbance"] for each in document.get("scenarios", [document])]
+
+
+def _requirement(given: Requirement) -> dict[str, Any]:
+    """Whole numbers become floats, so that 3 and 3.0 make one study."""
+    return {
+        key: value if isinstance(value, str) else np.asarray(value, float).tolist()
+        for key, value in _plain(given).items()
+    }
 
 
 def uncertainty_document(plan: Plan) -> dict[str, Any]:
@@ -163,11 +186,15 @@ def _described(value: Any, depth: int) -> str:
 
 
 def recording_bytes(plan: Plan) -> bytes | None:
-    """Return the contents of the file `RECORDING`, if the study has one."""
-    if (recording := plan.sampler.disturbance.recording) is None:
+    """Return the contents of the file `RECORDING` or `RECORDINGS`, if the study has one."""
+    given: dict[str, Any] = {f"d{index}": each.recording for index, each in enumerate(plan.sampler.disturbances)}
+    if not (recordings := {name: each for name, each in given.items() if each is not None}):
         return None
     buffer = io.BytesIO()
-    np.save(buffer, recording, allow_pickle=False)
+    if plan.has_scenarios:
+        np.savez(buffer, **recordings)
+    else:
+        np.save(buffer, recordings["d0"], allow_pickle=False)
     return buffer.getvalue()
 
 

@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from afdr_core import InputError
 from afdr_core.support.checks import check_count
-from pipeline.execution.columns import SCHEMA
+from pipeline.execution.columns import schema_for
 from pipeline.storage.manifest import Manifest, read_manifest
 from pipeline.storage.parts import Part, Reader, listed, survey
 from pipeline.storage.resume import prove_again
@@ -25,6 +25,7 @@ class Folder:
     def __init__(self, store: Store, manifest: Manifest, parts: list[Part], are_checked: bool = False) -> None:
         self.store, self.manifest, self.grid = store, manifest, manifest.grid()
         self._parts, self._are_checked = parts, are_checked
+        self._schema = schema_for(manifest.requirements)
 
     @property
     def parts(self) -> list[Part]:
@@ -50,14 +51,16 @@ class Folder:
 
     def table(self) -> pa.Table:
         """Return all rows, in the order of their ids."""
-        self.read(rows := _Rows())
-        return pa.concat_tables([SCHEMA.empty_table(), *rows.tables])
+        self.read(rows := _Rows(self._schema.names))
+        return pa.concat_tables([self._schema.empty_table(), *rows.tables])
 
     def row(self, run_id: int) -> dict[str, Any]:
         """Read only the part that holds one run."""
         cells, samples = len(self.grid.cells), max([self.manifest.samples, *(p.samples.stop for p in self._parts)])
         check_count(run_id, "run_id", least=0, most=samples * cells - 1)
-        self._survey([part for part in self._parts if int(run_id) // cells in part.samples], rows := _Rows())
+        self._survey(
+            [part for part in self._parts if int(run_id) // cells in part.samples], rows := _Rows(self._schema.names)
+        )
         if not rows.tables:
             problem = f"is partial, and lacks run {run_id}; run the study to continue"
             raise InputError(problem, source=str(self.store.location))
@@ -76,7 +79,7 @@ class Folder:
 
 @dataclass
 class _Rows:
-    columns: Sequence[str] = tuple(SCHEMA.names)
+    columns: Sequence[str]
     tables: list[pa.Table] = field(default_factory=list)
 
     def add(self, samples: range, table: pa.Table) -> None:

@@ -12,10 +12,13 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
 from afdr_core import InputError
+from afdr_core.model.true_plants import NOMINAL
 from afdr_core.support.checks import check_count
 from afdr_core.support.keys import keys_of
 from pipeline.plan.plan import Grid
+from pipeline.storage.document import RECORDING, RECORDINGS
 from pipeline.storage.stores.store import Store
+from pipeline.study.requirements import Requirement
 from pipeline.study.settings import RUN_LIMIT, Stated
 
 FORMAT_VERSION = 4
@@ -55,6 +58,18 @@ class Manifest(BaseModel):
     def samples(self) -> int:
         """The number of samples that the study is to have."""
         return int(self.study["sweep"]["samples"])
+
+    @property
+    def requirements(self) -> list[Requirement]:
+        return [Requirement(**each) for each in self.study.get("requirements", [])]
+
+    @property
+    def scenarios(self) -> list[str]:
+        return [each["name"] for each in self.study.get("scenarios", [])] or [NOMINAL]
+
+    @property
+    def recording_file(self) -> str:
+        return RECORDINGS if "scenarios" in self.study else RECORDING
 
     def grid(self) -> Grid:
         """Return the study's cells."""

@@ -17,7 +17,7 @@ from pipeline.storage.stores.store import Store
 RUNS = "runs"
 
 _NAME = re.compile(r"part-(\d{10})-(\d{10})-[0-9a-f]{16}\.parquet")
-_FEW_VALUES = ["delta", "beta", "arm", "learner", "plant"]
+_FEW_VALUES = ["delta", "beta", "arm", "learner", "plant", "scenario"]
 _READERS, _BYTES_AHEAD = 4, 32 * 2**20
 
 
@@ -87,7 +87,7 @@ def survey(store: Store, parts: Sequence[Part], study_id: str, reader: Reader | 
             return None
         if content is None or part_name(part.samples, content, study_id) != part.name:
             return None
-        is_outdated = pq.read_schema(pa.BufferReader(content)).names != SCHEMA.names
+        is_outdated = not set(SCHEMA.names) <= set(pq.read_schema(pa.BufferReader(content)).names)
         return is_outdated, None if reader is None else decoded(content, reader.columns)
 
     found = Survey(intact=[], others=[], outdated=[])

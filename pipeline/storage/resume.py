@@ -25,6 +25,7 @@ from pipeline.plan.plan import Plan
 from pipeline.storage.document import (
     PLANTS,
     RECORDING,
+    RECORDINGS,
     certificate_document,
     measured_document,
     recording_bytes,
@@ -120,7 +121,7 @@ _KEPT = {"format_version", "study_id", "created", "packages", "resumed_with", "p
 def restored(store: Store, asked: Manifest) -> Manifest | None:
     """Return the folder's manifest, or None if nothing is stored. The checksum of a part shows which is the one."""
     held, parts = store.sizes(), listed(store)
-    if not parts and not held.get(MANIFEST) and not (held.keys() & {RECORDING, PLANTS}):
+    if not parts and not held.get(MANIFEST) and not (held.keys() & {RECORDING, RECORDINGS, PLANTS}):
         return None
     for candidate in _candidates(store, asked):
         for version, its_id in candidate.possible_ids().items():
@@ -264,7 +265,7 @@ def _continued(stored: Manifest, asked: Manifest, plan: Plan, store: Store) -> M
         asked.study["sweep"]["beta"] = stored.study["sweep"]["beta"]
     changes = list(differences(identifying_part(stored.study), identifying_part(asked.study)))
     if stored.recording_sha256 != asked.recording_sha256:
-        changes.insert(0, "disturbance.file holds another recording")
+        changes.insert(0, f"{'a scenario' if plan.has_scenarios else 'disturbance.file'} holds another recording")
     if plan.loops.plants is not None and stored.plants_sha256 not in (None, asked.plants_sha256):
         changes += plant_differences(stored_plants(store, stored), plan.loops.plants)
     if changes:

@@ -19,10 +19,10 @@ from pipeline.formats.contents import DATA_LIMIT
 from pipeline.formats.files import read_bytes
 from pipeline.formats.plant_archive import read_plants
 from pipeline.plan.plan import Plan, make_plan
-from pipeline.storage.document import CUSTOM, PLANTS, RECORDING
+from pipeline.storage.document import CUSTOM, PLANTS
 from pipeline.storage.manifest import MANIFEST, Manifest
 from pipeline.storage.stores.store import Store
-from pipeline.study.study_file import read_learner, reading_document
+from pipeline.study.study_file import ReadSystem, read_learner, reading_document
 
 _FORMAT_1_SAMPLERS = "13265ad7641aeb47"  # of every NumPy that it ran on
 
@@ -88,13 +88,13 @@ def stored_plan(store: Store, manifest: Manifest, own_learners: Mapping[str, Lea
     `is_proved` says that the caller has just proved this study's loop stable, so that it need not be done again.
     """
 
-    def learner(data: Any) -> Any:
+    def learner(data: Any, system: ReadSystem) -> Any:
         is_custom = data.get("kind") == CUSTOM
-        return _Custom(data["name"], own_learners.get(data["name"])) if is_custom else read_learner(data)
+        return _Custom(data["name"], own_learners.get(data["name"])) if is_custom else read_learner(data, system)
 
     if problem := other_samplers(manifest):
         warnings.warn(f"REPLAYS AND TRACES WILL NOT BE THE STORED RUNS: {problem}", RuntimeWarning, stacklevel=2)
-    files = {RECORDING: manifest.recording_sha256, PLANTS: manifest.plants_sha256}
+    files = {manifest.recording_file: manifest.recording_sha256, PLANTS: manifest.plants_sha256}
     try:
         with warnings.catch_warnings(), demanding("nothing" if is_proved else "warning"):
             warnings.simplefilter("ignore", UserWarning)  # they were given when the study was first read

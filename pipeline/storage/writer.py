@@ -19,7 +19,7 @@ from afdr_core import InputError
 from afdr_core.support.phases import phase
 from pipeline.execution.columns import SCHEMA
 from pipeline.plan.plan import Plan
-from pipeline.storage.document import PLANTS, RECORDING
+from pipeline.storage.document import PLANTS
 from pipeline.storage.folder import Folder
 from pipeline.storage.manifest import BACKUP, FORMAT_VERSION, MANIFEST
 from pipeline.storage.parts import RUNS, Part, Reader, decoded, encoded, gaps, listed, part_name, survey
@@ -104,7 +104,7 @@ class Writer:
         self._save_progress()
         store.make_folder(RUNS)
         if recording is not None:
-            store.write(RECORDING, recording)
+            store.write(self.manifest.recording_file, recording)
         if plants is not None and asked.plants_sha256 == self.manifest.plants_sha256:
             store.write(PLANTS, plants)
         self._clear_leftovers()

@@ -10,13 +10,14 @@ import numpy as np
 from pydantic import Field
 
 from afdr_core import Disturbance, InputError, Spectrum
-from afdr_core.model.disturbance import TERMS, per_channel
+from afdr_core.model.disturbance import TERMS, per_channel, validated
 from afdr_core.support.checks import Array, under
 from pipeline.formats.contents import Column
 from pipeline.formats.densities import measure_of
 from pipeline.formats.files import data_path, inside
 from pipeline.study import clocks
 from pipeline.study.data_files import TableChoices, read_file, require_every_row
+from pipeline.study.entries import named_entries
 from pipeline.study.recordings import (
     Choices,
     as_table,
@@ -28,7 +29,7 @@ from pipeline.study.recordings import (
 )
 from pipeline.study.response_headings import FrequencyUnit, in_hertz, names_frequency_axis, own_headings, words
 from pipeline.study.systems import read_system
-from pipeline.study.validation import Numbers, Section, build, mapping, parse, read_each, warn_of_no_effect
+from pipeline.study.validation import Numbers, Section, build, check_keys, mapping, parse, read_each, warn_of_no_effect
 
 # ---- A spectrum ----
 
@@ -161,6 +162,31 @@ def read_disturbance(data: Any, channels: int, steps: int, dt: float, folder: Pa
     elif given.shared_noise and not np.any(given.noise_std):
         warn_of_no_effect(["disturbance.shared_noise"], "there is no noise", fix="set `noise_std`")
     return Disturbance(**parts, **given.model_dump(include={"repeat", "noise_std", "shared_noise", "closed_loop"}))
+
+
+class _Scenario(Section):
+    disturbance: Any
+
+
+def read_scenarios(data: Any, channels: int, steps: int, dt: float, folder: Path) -> dict[str, Disturbance]:
+    """Return the disturbances by name. Each is checked here, so that an error gets its entry's place in the file."""
+    if not isinstance(data, list) or not data:
+        raise InputError("must be a list, as in `[{name: idle, disturbance: {noise_std: 0.02}}]`")
+    found = {}
+    for place, name, entry in named_entries(data, "scenario", folder):
+        with under(place):
+            check_keys(entry, ["name", "disturbance"])
+            given = parse(_Scenario, entry).disturbance
+            with under("disturbance"):
+                found[name] = read_disturbance(given, channels, steps, dt, folder)
+                try:
+                    with warnings.catch_warnings(action="ignore"):  # the plan gives them
+                        validated(found[name], channels, steps, dt)
+                except InputError as error:
+                    if error.key[:1] == ("recording",):
+                        error.key, error.problem = ("file",), f"{given['file']} {error.problem}"
+                    raise
+    return found
 
 
 def _detrended(signal: Array, times: Array, rows: int, detrend: bool | None, path: Path) -> Array:

@@ -2,12 +2,12 @@
 
 from __future__ import annotations  # so that the signature of Study shows the types by their short names
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from numpy.typing import ArrayLike
 
-from afdr_core import Actuator, Disturbance, Interconnection, Learner, PeakFilter, Rational
+from afdr_core import Actuator, Disturbance, Interconnection, Learner, PeakFilter, Rational, Sensor
 from afdr_core.controller.filters.catalogue import Filter
 from afdr_core.model.measured import MeasuredSet
 from afdr_core.model.tolerances import Box
@@ -16,6 +16,7 @@ from afdr_core.model.uncertainty import Family
 from afdr_core.simulation.outcome import RunSettings
 from afdr_core.support.checks import check_count, check_label
 from afdr_core.support.keys import Declared, key, keys_of
+from pipeline.study.requirements import Requirement
 
 RUN_LIMIT = 1_000_000_000
 CELL_LIMIT = 100_000
@@ -37,7 +38,7 @@ class Settings(Stated):
     """The fields of `Study`, which says what they mean. These have a reader each, and are resolved in the `Plan`."""
 
     loop: Interconnection
-    disturbance: Disturbance
+    disturbance: Disturbance | None = None
     learner: Learner | Sequence[Learner]
     beta: ArrayLike | None = key("sweep", default=None)
     beta_fractions: ArrayLike | None = None
@@ -48,6 +49,9 @@ class Settings(Stated):
     measured: MeasuredSet | None = None
     actuator: Actuator | None = None
     box: Box | None = None
+    sensor: Sensor | None = None
+    scenarios: Mapping[str, Disturbance] | Sequence[Disturbance] | None = None
+    requirements: Sequence[Requirement] = ()
 
 
 def plain_keys(section: str) -> list[Declared]:

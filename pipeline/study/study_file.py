@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
@@ -21,9 +22,10 @@ from afdr_core.support import limits
 from afdr_core.support.checks import check_choice, check_count, check_number, under
 from afdr_core.support.keys import REQUIRED, keys_of
 from pipeline.formats.yaml_file import YamlFile
-from pipeline.study.disturbance import read_disturbance
+from pipeline.study.disturbance import read_disturbance, read_scenarios
 from pipeline.study.measured import read_measured
 from pipeline.study.parametric_plant import ParametricPlant, signals_of
+from pipeline.study.requirements import Requirement
 from pipeline.study.settings import CELL_LIMIT, Settings, plain_keys
 from pipeline.study.systems import is_word, read_system
 from pipeline.study.true_plants import USE_TOLERANCES, read_parameters, read_true_plants
@@ -101,6 +103,10 @@ def _axis(data: Any) -> Any:
 PAPER_STUDY = Path(__file__).with_name("paper.yaml")
 TEMPLATE = Path(__file__).with_name("template.yaml")
 
+ReadSystem = Callable[[Any, str], Any]
+"""It reads the system at a key. A word, such as auto, is left for its owner to judge."""
+ReadLearner = Callable[..., Any]  # as `read_learner`
+
 _LEARNERS = {learner.kind: learner for learner in LEARNERS}
 _FAMILIES = {family.family: family for family in FAMILIES}
 UNCERTAINTY_KEYS = ("form", "weight", "input_weight")
@@ -126,7 +132,10 @@ class _Parts(Section):
     structure: Any = None
     actuator: Any = None
     interconnection: Any = None
-    disturbance: Any
+    sensor: Any = None
+    disturbance: Any = None
+    scenarios: Any = None
+    requirements: Any = None
     simulation: Any
     learner: Any
     filter: Any = Field(default_factory=dict)
@@ -159,7 +168,7 @@ def reading_file(path: Path) -> Iterator[Settings]:
 
 
 @contextmanager
-def reading_document(data: Any, folder: Path, learner: Callable[[Any], Any] | None = None) -> Iterator[Settings]:
+def reading_document(data: Any, folder: Path, learner: ReadLearner | None = None) -> Iterator[Settings]:
     """Yield the settings in parsed `data`. Files are looked for in `folder`; `learner` replaces `read_learner`."""
     try:
         given = parse(StudyKeys, data)
@@ -179,9 +188,9 @@ def reading_document(data: Any, folder: Path, learner: Callable[[Any], Any] | No
         raise
 
 
-def read_learner(data: Any) -> Any:
+def read_learner(data: Any, system: ReadSystem) -> Any:
     """Build one of the built-in learners."""
-    return build(*choose(data, "kind", _LEARNERS))
+    return build(*choose(data, "kind", _LEARNERS), read_system=system)
 
 
 def read_channels(data: Any) -> core.Channels | None:
@@ -192,12 +201,15 @@ def read_channels(data: Any) -> core.Channels | None:
     return core.Channels(**data)
 
 
-def _study(given: StudyKeys, folder: Path, learner: Callable[[Any], Any]) -> Settings:
+def _study(given: StudyKeys, folder: Path, read: ReadLearner) -> Settings:
     check_number(given.dt, "dt", above=0)
 
     def system(data: Any, *key: str) -> core.System | None:
         with under(*key):
             return None if data is None else read_system(data, given.dt, folder)
+
+    def system_or_word(data: Any, key: str) -> Any:
+        return data if is_word(data) else system(data, key)
 
     with under("uncertainty"):
         family, settings = choose(given.uncertainty, "family", _FAMILIES, "rational")
@@ -206,12 +218,13 @@ def _study(given: StudyKeys, folder: Path, learner: Callable[[Any], Any]) -> Set
         wiring |= {name: system(wiring[name], name) for name in UNCERTAINTY_KEYS[1:] if name in wiring}
         uncertainty = build(family, settings, siblings=("family", *UNCERTAINTY_KEYS), read_system=system)
     with under("filter"):
-        safety_filter = _filter(given.filter, system)
+        safety_filter = _filter(given.filter, system_or_word)
     with under("simulation"):
         simulation = parse(_Simulation, given.simulation)
     with under("sweep"):
         sweep = read_sweep(given.sweep)
     with under("learner"):
+        learner = partial(read, system=system_or_word)
         learners = read_each(given.learner, learner) if isinstance(given.learner, list) else learner(given.learner)
     parameters = read_parameters(given.parameters, given.plant)
     plant = ParametricPlant(given.plant, given.dt, folder)
@@ -227,9 +240,15 @@ def _study(given: StudyKeys, folder: Path, learner: Callable[[Any], Any]) -> Set
         measured = None
         if given.measured is not None:
             measured = read_measured(given.measured, shapes_of(feedback_of(loop_of(loop))), loop.dt, folder)
+    with under("sensor"):
+        sensor = None if given.sensor is None else build(core.Sensor, given.sensor)
+    with under("requirements"):
+        requirements = _requirements(given.requirements)
+    run = loop.n_d, round(min(max(simulation.duration / given.dt, 1), limits.STEPS)) + 1, loop.dt, folder
     with under("disturbance"):
-        steps = round(min(max(simulation.duration / given.dt, 1), limits.STEPS)) + 1
-        disturbance = read_disturbance(given.disturbance, loop.n_d, steps, loop.dt, folder)
+        disturbance = None if given.disturbance is None else read_disturbance(given.disturbance, *run)
+    with under("scenarios"):
+        scenarios = None if given.scenarios is None else read_scenarios(given.scenarios, *run)
     return Settings(
         loop=loop,
         disturbance=disturbance,
@@ -240,10 +259,19 @@ def _study(given: StudyKeys, folder: Path, learner: Callable[[Any], Any]) -> Set
         box=core.Draws(plant, parameters, 1) if parameters and not isinstance(true_plants, Tolerances) else None,
         measured=measured,
         actuator=actuator,
+        sensor=sensor,
+        scenarios=scenarios,
+        requirements=requirements,
         **{each.name: getattr(given, each.name) for each in plain_keys("")},
         **dict(simulation),
         **sweep,
     )
+
+
+def _requirements(data: Any) -> list[Requirement]:
+    if not isinstance(data, list | None):
+        raise InputError("must be a list, as in `[{name: pointing, rms: 0.05}]`")
+    return read_each(data or [], partial(build, Requirement))
 
 
 def _warn_of_idle_uncertainty(study: Settings, data: dict[str, Any]) -> None:
@@ -255,10 +283,9 @@ def _warn_of_idle_uncertainty(study: Settings, data: dict[str, Any]) -> None:
     warn_of_no_effect(changed if is_idle else [], "δ is 0 unless it is given", fix="list its values in `sweep.delta`")
 
 
-def _filter(data: Any, system: Callable[..., Any]) -> Filter:
+def _filter(data: Any, system: ReadSystem) -> Filter:
     kind, settings = choose(data, "kind", BY_KIND, None if data else DEFAULT.kind)
-    # A word, such as auto, is left for the filter to judge.
-    return build(kind, settings, ("kind",), lambda value, key: value if is_word(value) else system(value, key))
+    return build(kind, settings, ("kind",), system)
 
 
 def _loop(

@@ -13,6 +13,7 @@ from afdr_core.certification.model_error import Covered
 from afdr_core.certification.tolerance_box import with_worst_found
 from afdr_core.model.actuator import excess_loops
 from afdr_core.model.measured import MeasuredError
+from afdr_core.model.sensor import reading_error_loops
 from afdr_core.model.true_plants import LoopSet
 from afdr_core.support.checks import Array
 from afdr_core.trusted.loop import Loop
@@ -107,10 +108,13 @@ class SafetyFilter(ABC):
             loops,
             lambda one: self.certify(one, delta, time_varying).beta_star,
         )
-        if (quantiser := loops.quantiser) is not None:
-            with warnings.catch_warnings(action="ignore"):  # they have just been given
-                from_excess = self.certify(excess_loops(loops, quantiser), delta, time_varying)
-            found = with_quantisation(found, from_excess, quantiser.step, loops.nominal.n_y)
+        with warnings.catch_warnings(action="ignore"):  # they have just been given
+            if (quantiser := loops.quantiser) is not None:
+                own = self.certify(excess_loops(loops, quantiser), delta, time_varying)
+                found = with_quantisation(found, own, quantiser.step, loops.nominal.n_y, is_read=False)
+            if loops.sensor_step is not None:
+                own = self.certify(reading_error_loops(loops), delta, time_varying)
+                found = with_quantisation(found, own, loops.sensor_step, loops.nominal.n_y, is_read=True)
         return replace(found, filtered_x_fails_hz=failing_bands(loops, self.measured))
 
     @abstractmethod

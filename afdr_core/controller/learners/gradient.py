@@ -9,10 +9,12 @@ from typing import ClassVar
 import numpy as np
 
 from afdr_core.controller.device import Operations, Sizes
+from afdr_core.controller.learners.error_weight import ErrorWeight
 from afdr_core.controller.learners.protocol import Update, required
 from afdr_core.controller.learners.rule import BuiltInRule, Rate, Rounding
 from afdr_core.controller.learners.signal_powers import SignalPowers
 from afdr_core.support.checks import Array, check_number
+from afdr_core.support.frozen import freeze
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,9 @@ class OGD:
     warp : float
         Between -1 and 1. Each delay of the FIR filter becomes the all-pass (z⁻¹ - warp)/(1 - warp·z⁻¹). Towards 1, the
         same taps span a longer time at low frequencies.
+    error_weight : system or "a", optional
+        A stable SISO filter, or "a" for A-weighting. The learner minimises the output as seen through it, and so works
+        hardest where its gain is high. It changes no proof.
     name : str, optional
         Labels this learner in the results.
 
@@ -60,9 +65,11 @@ class OGD:
     step_size: float | None = None
     effort: float = 0.0
     warp: float = 0.0
+    error_weight: ErrorWeight = None
     name: str | None = None
 
     def __post_init__(self) -> None:
+        freeze(self)
         OGDRule(self).check_common_settings()
         if self.step_size is not None:
             check_number(self.step_size, "step_size", above=0)
@@ -105,6 +112,9 @@ class NLMS:
     warp : float
         Between -1 and 1. Each delay of the FIR filter becomes the all-pass (z⁻¹ - warp)/(1 - warp·z⁻¹). Towards 1, the
         same taps span a longer time at low frequencies.
+    error_weight : system or "a", optional
+        A stable SISO filter, or "a" for A-weighting. The learner minimises the output as seen through it, and so works
+        hardest where its gain is high. It changes no proof.
     name : str, optional
         Labels this learner in the results.
 
@@ -137,9 +147,11 @@ class NLMS:
     regularisation: float | None = None
     effort: float = 0.0
     warp: float = 0.0
+    error_weight: ErrorWeight = None
     name: str | None = None
 
     def __post_init__(self) -> None:
+        freeze(self)
         NLMSRule(self).check_common_settings()
         check_number(self.step_size, "step_size", above=0, below=2)
         if self.regularisation is not None:

@@ -8,11 +8,13 @@ from typing import ClassVar
 import numpy as np
 
 from afdr_core.controller.device import Field, Operations, Sizes
+from afdr_core.controller.learners.error_weight import ErrorWeight
 from afdr_core.controller.learners.protocol import Learner, Update, required
 from afdr_core.controller.learners.rule import BuiltInRule, Rate, Rounding
 from afdr_core.controller.learners.signal_powers import SignalPowers
 from afdr_core.support import limits
 from afdr_core.support.checks import Array, check_number
+from afdr_core.support.frozen import freeze
 
 # With forgetting, P grows without end in any direction that the data does not excite. Its factor D is
 # held to this multiple of P₀. Until that happens, the estimate is the exact least-squares one.
@@ -29,9 +31,11 @@ class LeastSquares:
     forgetting: float = 1.0
     effort: float = 0.0
     warp: float = 0.0
+    error_weight: ErrorWeight = None
     name: str | None = None
 
     def __post_init__(self) -> None:
+        freeze(self)
         RLSRule(self).check_common_settings()
         check_number(self.forgetting, "forgetting", above=0, most=1)
         if self.initial_covariance is not None:
@@ -59,6 +63,9 @@ class RLS(LeastSquares):
     warp : float
         Between -1 and 1. Each delay of the FIR filter becomes the all-pass (z⁻¹ - warp)/(1 - warp·z⁻¹). Towards 1, the
         same taps span a longer time at low frequencies.
+    error_weight : system or "a", optional
+        A stable SISO filter, or "a" for A-weighting. The learner minimises the output as seen through it, and so works
+        hardest where its gain is high. It changes no proof.
     name : str, optional
         Labels this learner in the results.
 

@@ -11,11 +11,13 @@ from typing import Any, ClassVar, NamedTuple
 
 from afdr_core.controller.basis import DelayLine
 from afdr_core.controller.device import Field, Operations, Sizes
+from afdr_core.controller.learners.error_weight import checked_error_weight
 from afdr_core.controller.learners.protocol import Learner
 from afdr_core.controller.learners.signal_powers import SignalPowers
 from afdr_core.support import limits
 from afdr_core.support.checks import InputError, accepts, check_count, check_number, refusal
 from afdr_core.trusted.loop import Loop
+from afdr_core.trusted.state_space import System
 
 
 class LearningRule:
@@ -43,6 +45,9 @@ class LearningRule:
     @property
     def effort(self) -> float:
         return 0.0
+
+    def error_weight(self, dt: float) -> System | None:
+        return None
 
     def sizes(self, loop: Loop) -> Sizes:
         width, rows = self.basis.width(loop.n_s), loop.n_y + loop.n_r * bool(self.effort)
@@ -115,18 +120,25 @@ class BuiltInRule(LearningRule, ABC):
     def effort(self) -> float:
         return float(self.settings.effort)
 
+    def error_weight(self, dt: float) -> System | None:
+        return None if (given := self.settings.error_weight) is None else checked_error_weight(given, dt)
+
     def check_common_settings(self) -> None:
         check_count(self.settings.taps, "taps", most=self.most_coefficients)
         check_number(self.settings.effort, "effort", least=0)
         check_number(self.settings.warp, "warp", above=-1, below=1)
 
     def idle_settings(self) -> list[str]:
-        return [name for name in ("effort", "warp") if not getattr(self.settings, name)]
+        idle = [name for name in ("effort", "warp") if not getattr(self.settings, name)]
+        return idle + ["error_weight"] * (self.settings.error_weight is None)
 
     def with_defaults(self, powers: SignalPowers) -> Learner:
-        if getattr(self.settings, self.with_units) is not None:
-            return self.settings
-        return replace(self.settings, **{self.with_units: self.default(powers)})
+        learner, weight = self.settings, self.error_weight(powers.loop.dt)
+        if weight is not None and not isinstance(learner.error_weight, str):
+            learner = replace(learner, error_weight=weight)
+        if getattr(learner, self.with_units) is not None:
+            return learner
+        return replace(learner, **{self.with_units: self.default(replace(powers, error_weight=weight))})
 
     @abstractmethod
     def default(self, powers: SignalPowers) -> float:

@@ -11,7 +11,7 @@ from afdr_core.support.checks import Array, InputError
 from afdr_core.support.phases import phase
 from afdr_core.systems.responses import respond
 from afdr_core.trusted.loop import Loop
-from afdr_core.trusted.state_space import System, on_each_channel
+from afdr_core.trusted.state_space import System, on_each_channel, series
 
 
 @dataclass(frozen=True)
@@ -21,6 +21,7 @@ class SignalPowers:
     loop: Loop
     safety_filter: SafetyFilter
     parts: Callable[[], Iterable[Array]]
+    error_weight: System | None = None  # through which the learner sees ŵ and T̂
 
     def estimate_power(self) -> float:
         """Return the mean square of ŵ, which sets P₀.
@@ -30,28 +31,29 @@ class SignalPowers:
         """
         if self.loop.n_x or (self.safety_filter.is_weighted and self.loop.injection != "reference"):
             return self.regressor_power(1, effort=0) / (self.loop.n_r * self.loop.n_s)
-        return _mean_square(self._estimates())
+        return _mean_square(self._estimates(self.error_weight))
 
     def regressor_power(self, taps: int, effort: float) -> float:
         """Return the mean of ‖Φ‖² (Frobenius), with the rows that `effort` adds."""
-        power = taps * self.loop.n_y * _mean_square(self._passed_through(self.loop.T))
+        power = taps * self.loop.n_y * _mean_square(self._passed_through(self.loop.T, self.error_weight))
         return power * (1 + (effort / self.even_effort()) ** 2) if effort else power
 
     def even_effort(self) -> float:
         """Return the `effort` at which a command costs as much as its effect on the output."""
         T, W = self.loop.T, on_each_channel(self.safety_filter.weight, self.loop.n_r)
-        effect, cost = (system.outputs * _mean_square(self._passed_through(system)) for system in (T, W))
-        return math.sqrt(effect / cost)
+        effect = T.outputs * _mean_square(self._passed_through(T, self.error_weight))
+        return math.sqrt(effect / (W.outputs * _mean_square(self._passed_through(W, None))))
 
-    def _estimates(self) -> Iterator[Array]:
+    def _estimates(self, weight: System | None) -> Iterator[Array]:
         d_to_s = self.loop.path("d", "s")
+        d_to_s = d_to_s if weight is None else series(d_to_s, on_each_channel(weight, self.loop.n_s))
         for part in self.parts():
             yield respond(d_to_s, part)
 
-    def _passed_through(self, system: System) -> Iterator[Array]:
+    def _passed_through(self, system: System, weight: System | None) -> Iterator[Array]:
         """Yield each channel of s, as it comes out when it enters each input of `system`."""
         columns = [system[:, [i]] for i in range(system.inputs)]
-        for estimate in self._estimates():
+        for estimate in self._estimates(weight):
             for channel in filter(np.any, estimate.T):
                 yield from (respond(column, channel[:, None]) for column in columns)
 

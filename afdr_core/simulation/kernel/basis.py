@@ -82,3 +82,13 @@ def filter_in(s: Block, system: Any, bank: Bank, regressors: Block, first_row: i
                     row[(copy + i) * width + j] = fma(system.D[o, i], s[j], bank.free[i, j, o])
         for j in range(n_s):
             advance(system, bank.x[i, j], (s[j],), i, bank.free[i, j])
+
+
+@inlined
+def weigh(signal: Block, weight: Any, bank: Bank) -> None:
+    """Pass each channel through a SISO system, in place. One without inputs leaves them as they are."""
+    for i in range(len(bank.x)):
+        for j in range(len(signal)):
+            given = signal[j]
+            signal[j] = fma(weight.D[0, 0], given, bank.free[i, j, 0])
+            advance(weight, bank.x[i, j], (given,), 0, bank.free[i, j])

@@ -10,12 +10,14 @@ import numpy as np
 
 from afdr_core.model.actuator import Saturation
 from afdr_core.model.uncertainty import Shapes
-from afdr_core.simulation.kernel.basis import Bank, Sliding, filter_in, finish_warp, slide
+from afdr_core.simulation.kernel.basis import Bank, Sliding, filter_in, finish_warp, slide, weigh
 from afdr_core.simulation.kernel.linear import advance
+from afdr_core.simulation.kernel.meters import measure
 from afdr_core.simulation.kernel.rules.protocol import learn, limit, observe
 from afdr_core.simulation.kernel.tally import (
     CLIPPED_STEPS,
     DIVERGED_STEP,
+    FIRST_METER,
     VARIANCE_AFTER,
     VARIANCE_BEFORE,
     VARIANCE_OF_EFFORT,
@@ -124,11 +126,15 @@ class Model(NamedTuple):
     outer_sign: float
     T: Any
     effort: Any  # effort·W, with no inputs or outputs if `effort` is 0
+    error_weight: Any  # likewise, with none if the learner has none
     u: Block  # (n_u,): only its length is used
     s: Block  # (n_s,): likewise
+    estimates: Block  # (n_y + n_x,): likewise
     q_and_d: Block  # with any n and m: likewise
     places: Block  # where each signal of `PLACED` starts among the outputs
     actuator: Limits
+    sensor_step: Block  # empty unless the sensors round
+    meters: Any
     fading: float  # of the running mean square of y
 
 
@@ -139,12 +145,14 @@ class State(NamedTuple):
     x_delta: Block  # Δ's states, followed by its last input u
     on_time: Block  # under jitter, what (y, x) would have been in the last step without it
     held: Block  # likewise, the plant's input
+    x_meters: Block
     x_inner: Block
     x_outer: Block
     free_inner: Block
     free_outer: Block
     through_T: Bank
     through_W: Bank
+    through_error_weight: Bank  # for each channel of (ŵ, x̂)
     window: Sliding
     regressors: Sliding  # (rows, entries of Θ): a row per output, and with `effort` one per command
     targets: Block  # (rows,): only its length is used
@@ -281,10 +289,11 @@ def _run(
     inputs, known, outputs = scratch_like(inner.D[0]), scratch_like(outer.D[0]), scratch_like(model.inner_rows)
     r, e, s = scratch_like(group.commands[0]), scratch_like(model.actuator.low), scratch_like(model.s)
     y, z, effort = scratch_like(tally.y.mean), scratch_like(tally.z.mean), scratch_like(tally.effort.mean)
-    w_hat = scratch_like(y)
+    w_hat, weighted_s, estimates = scratch_like(y), scratch_like(s), scratch_like(model.estimates)
     n_q, n_q_d, n_u = len(group.signs[0]), len(model.q_and_d), len(model.u)
     first_m = n_q_d - len(state.held)
-    first_n = first_m - len(state.on_time)
+    first_n = first_m - max(len(state.on_time), len(model.sensor_step))
+    rounding = scratch_like(model.sensor_step)
     targets = scratch_like(state.targets)
     fill(targets, 0.0)
     fill(inputs, 0.0)
@@ -311,6 +320,8 @@ def _run(
             outputs[o] = total
         if len(state.on_time):
             _add_jitter(model, group.timing[row], model.places[_Y], state.on_time, first_n, inputs, outputs)
+        if len(rounding):
+            _round_readings(model, rounding, first_n, len(state.on_time) > 0, inputs, outputs)
 
         if learning:
             _pick(outputs, model.places[_S], s)
@@ -322,9 +333,13 @@ def _run(
             observe(state.safety_filter, s, w_hat, y, k)
             if not reusing:
                 regressors = slide(state.regressors, k, len(s))
-                filter_in(s, model.T, state.through_T, regressors, 0, len(window))
+                _pick(outputs, model.places[_W], estimates)
+                weigh(estimates, model.error_weight, state.through_error_weight)
+                _pick(estimates, model.places[_S] - model.places[_W], weighted_s)
+                filter_in(weighted_s, model.T, state.through_T, regressors, 0, len(window))
                 filter_in(s, model.effort, state.through_W, regressors, len(y), len(window))
                 finish_warp(state.regressors, len(window), len(s))
+                _pick(estimates, 0, w_hat)
                 copy(w_hat, targets)
                 learn(state.learner, regressors, targets, state.zeta, window, group.commands[row])
         if acting:
@@ -350,6 +365,9 @@ def _run(
         advance_delta(group.delta, state.x_delta, outputs, n_u)
         for i in range(len(state.held)):
             outputs[model.places[_APPLIED] + i] = state.held[i]  # the statistics are of the value that is held
+        for i in range(len(rounding)):
+            outputs[model.places[_Y] + i] -= rounding[i]  # and of the true output
+        measure(model.meters, outputs, k, state.x_meters, tally.totals, FIRST_METER)
         _pick(outputs, model.places[_Y], y)
         _pick(outputs, model.places[_Z], z)
         _pick(outputs, model.places[_APPLIED], effort)
@@ -374,6 +392,18 @@ def _add_jitter(model: Model, phi: float, place: int, last: Block, first: int, i
         own = model.inner_rows[o]
         for i in range(len(last) if own >= 0 else 0):
             outputs[o] = fma(model.inner.D[own, first + i], inputs[first + i], outputs[o])
+
+
+@inlined
+def _round_readings(model: Model, errors: Block, first: int, has_jitter: bool, inputs: Block, outputs: Block) -> None:
+    """Set `errors`, add them to n, which starts at the input `first`, and add their feedthrough."""
+    for i in range(len(errors)):
+        value, step = outputs[model.places[_Y] + i], model.sensor_step[i]
+        errors[i] = nearest(value / step) * step - value if step > 0 else 0.0 * value
+        inputs[first + i] = inputs[first + i] + errors[i] if has_jitter else errors[i]
+    for o in range(len(outputs)):
+        if model.inner_rows[o] >= 0:
+            outputs[o] = add_dot(outputs[o], model.inner.D[model.inner_rows[o]], errors, first)
 
 
 @inlined

@@ -11,9 +11,10 @@ from afdr_core.controller.learners.rule import built_in_rule, rule_of
 from afdr_core.simulation.kernel import loop as kernel
 from afdr_core.simulation.kernel import tally
 from afdr_core.simulation.kernel.basis import start_bank, start_sliding
-from afdr_core.simulation.kernel.forms import Forms, ModalForm
+from afdr_core.simulation.kernel.forms import Forms, ModalForm, modal_form
 from afdr_core.simulation.kernel.linear import lay_out
 from afdr_core.simulation.kernel.loop import Sparse, compress, lay_out_limits
+from afdr_core.simulation.kernel.meters import filter_states, lay_out_meters, readings
 from afdr_core.simulation.kernel.rules.protocol import Start, start
 from afdr_core.simulation.outcome import (
     BASELINE,
@@ -53,10 +54,10 @@ class Simulator:
         knows_beta = rule_of(learner).knows_beta or self._setup.safety_filter.knows_beta
         if not knows_beta and self._lanes_would_idle(samples, betas):
             apart = self.sweep(samples, learner, np.repeat(deltas, betas.shape[1]).tolist(), betas.reshape(-1, 1))
-            return Outcomes._make(np.reshape(apart, (len(apart), len(samples), *betas.shape)))
+            return apart.reshaped(len(samples), *betas.shape)
         if betas.size == 1 or not (knows_beta or self._is_too_large(samples, learner, betas)):
             return self._launch(samples, learner, deltas, betas)[0]
-        outcomes = Outcomes.empty(len(samples), *betas.shape)
+        outcomes = Outcomes.empty(len(samples), *betas.shape, meters=len(self._setup.meters))
         for level, arm in np.ndindex(betas.shape):
             arms = [0, arm] if arm and betas[level, 0] == BASELINE else [arm]  # each is compared with the baseline
             alone, _ = self._launch(samples, learner, [deltas[level]], betas[level, arms][None])
@@ -69,7 +70,7 @@ class Simulator:
         loop = self._loop
         columns = np.arange(loop.M.inputs + len(self._forms.inner.rows))
         signals, outcomes, state = self._traced(samples, learner, delta, beta, columns)
-        statistics = {name: value.item() for name, value in outcomes._asdict().items()}
+        statistics = {name: value.item() for name, value in outcomes._asdict().items() if name != "readings"}
         diverged_step, *_ = map(
             statistics.pop, ("diverged_step", "settled_performance", "had_excess", "running_amplification_db")
         )
@@ -129,7 +130,10 @@ class Simulator:
         level, sample = np.divmod(case, len(samples))
         slots = 0 if length == steps else 1 + arms
         model = kept_with(self._forms, "laid out", self._model)._replace(
-            effort=lay_out(self._effort(learner)), fading=self._setup.safety_filter.fading
+            effort=lay_out(self._effort(learner)),
+            error_weight=lay_out(self._error_weight(learner)),
+            fading=self._setup.safety_filter.fading,
+            meters=lay_out_meters(self._setup, steps),
         )
         state = self._initial_state(learner, samples.shapes.A.shape[1], betas[0, -1])
         saved = lane_zeros(3 + len(case) * slots, len(state.memory), any_length=True)
@@ -177,10 +181,14 @@ class Simulator:
             outer_sign=float(outer.sign),
             T=lay_out(self._forms.T),
             effort=None,
+            error_weight=None,
+            estimates=shape_only(loop.n_y + loop.n_x),
             u=shape_only(loop.n_u),
             s=shape_only(loop.n_s),
             q_and_d=shape_only(loop.n_q + loop.n_d + loop.n_n + loop.n_m),
             actuator=lay_out_limits(self._setup.actuator),
+            sensor_step=constants([] if self._setup.sensor_step is None else self._setup.sensor_step),
+            meters=None,
             fading=math.nan,
             places=table([place.start for place in (*map(loop.at, kernel.PLACED), at_plant_input(loop))]),
         )
@@ -216,19 +224,28 @@ class Simulator:
             return self._weight._replace(system=replace(W, C=effort * W.C, D=effort * W.D))
         return ModalForm(static_gain(np.zeros((0, 0)), self._loop.dt), pairs=0)
 
+    def _error_weight(self, learner: Learner) -> ModalForm:
+        if (weight := rule_of(learner).error_weight(self._loop.dt)) is None:
+            return ModalForm(static_gain(np.zeros((0, 0)), self._loop.dt), pairs=0)
+        return kept_with(weight, "modes", lambda: modal_form(weight))
+
     def _initial_state(self, learner: Learner, delta_states: int, beta: float) -> kernel.State:
         loop, inner, outer, T = self._loop, self._forms.inner.form, self._forms.outer.form, self._forms.T
         efforts = len(self._forms.inner.rows[at_plant_input(loop)])
         spreads = {"y": loop.n_y, "settled": loop.n_y, "z": loop.n_z, "z_settled": loop.n_z, "effort": efforts}
         rule, safety_filter, penalised = built_in_rule(learner), self._setup.safety_filter, self._effort(learner)
         n = rule.sizes(loop)
-        totals = [-1.0 if index == tally.DIVERGED_STEP else 0.0 for index in range(len(Outcomes._fields))]
+        totals = [
+            -1.0 if index == tally.DIVERGED_STEP else 0.0
+            for index in range(tally.FIRST_METER + len(self._setup.meters))
+        ]
 
         def state(arena: Arena) -> kernel.State:
             run = Start(n=n, weight=self._weight, beta=float(beta), has_actuator=bool(loop.n_e), arena=arena)
             return kernel.State(
                 x_delta=arena.take(delta_states + loop.n_u),
-                on_time=arena.take(loop.n_n),
+                on_time=arena.take(loop.n_n if loop.n_m else 0),
+                x_meters=arena.take(filter_states(self._setup)),
                 held=arena.take(loop.n_m),
                 x_inner=arena.take(inner.size),
                 x_outer=arena.take(outer.size),
@@ -236,6 +253,7 @@ class Simulator:
                 free_outer=arena.take(len(outer.D)),
                 through_T=start_bank(T, loop.n_s, arena),
                 through_W=start_bank(penalised, loop.n_s, arena),
+                through_error_weight=start_bank(self._error_weight(learner), loop.n_y + loop.n_x, arena),
                 window=start_sliding(rule.basis, (n.width,), n.n_s, arena),
                 regressors=start_sliding(rule.basis, (n.rows, n.size), n.n_s, arena),
                 targets=shape_only(n.rows),
@@ -259,7 +277,9 @@ class Simulator:
         steps_taken = np.where(diverged, step + 1, steps)
         active_steps = steps_taken - self._setup.switch_on
         mean_square = totals[tally.ENERGY] / (steps_taken * self._loop.n_y)
+        metered = np.reshape(readings(self._setup, list(totals[tally.FIRST_METER :]), steps), (-1, *step.shape))
         return Outcomes(
+            readings=np.moveaxis(np.where(diverged, np.inf, metered), 0, -1),
             std_before=np.sqrt(np.where(diverged & (active_steps <= 0), np.inf, totals[tally.VARIANCE_BEFORE])),
             std_after=np.sqrt(np.where(diverged, np.inf, totals[tally.VARIANCE_AFTER])),
             peak=totals[tally.PEAK],

@@ -134,6 +134,7 @@ static void advance(const linear *sys, real *x, const real *u, real *scratch)
 
 {% if learner %}
 /* ---- The learner ---- */
+{% set seen = "weighted" if "ERROR_WEIGHT" in tables else "estimate" %}
 
 {% if precision.needs_carries %}
 /* Kahan's sum. After a million steps, a change can be too small for a float to take in. */
@@ -145,11 +146,11 @@ static void add(real *sum, real *carry, real amount)
 }
 
 {% endif %}
-/* Pass channel j of s through one copy of a system, from its input i. */
-static void filter({{ p }}_state *state, const linear *sys, real *x, int i, int j, real *y)
+/* Pass a sample through one copy of a system, from its input i. */
+static void filter({{ p }}_state *state, const linear *sys, real *x, int i, real sample, real *y)
 {
     real u[N_R] = {0};
-    u[i] = state->window[j];
+    u[i] = sample;
     respond(sys, x, u, y);
     advance(sys, x, u, state->scratch);
 }
@@ -158,13 +159,17 @@ static void filter({{ p }}_state *state, const linear *sys, real *x, int i, int 
  * regressors are filtered. Those of the older taps are the same numbers, down the delay line. */
 static void take_in({{ p }}_state *state)
 {
+{% if "ERROR_WEIGHT" in tables %}
+    for (int o = 0; o < N_MEASURED; o++)
+        filter(state, &ERROR_WEIGHT, state->through_error_weight[o], 0, state->estimate[o], state->weighted + o);
+{% endif %}
     for (int i = 0; i < N_R; i++) {
         for (int j = 0; j < N_S; j++) {
             real y[ROWS];
-            filter(state, &MODEL, state->through_model[i * N_S + j], i, j, y);
+            filter(state, &MODEL, state->through_model[i * N_S + j], i, state->{{ seen }}[FIRST_S + j], y);
 {% if "EFFORT" in numbers %}
             real u[N_R];
-            filter(state, &SHAPE, state->through_weight[i * N_S + j], i, j, u);
+            filter(state, &SHAPE, state->through_weight[i * N_S + j], i, state->window[j], u);
             for (int o = 0; o < N_R; o++) y[N_Y + o] = EFFORT * row_times(&GAIN, o, u);
 {% endif %}
             for (int row = 0; row < ROWS; row++) delay(state->regressors[row] + i * WIDTH + j, y[row]);
@@ -175,7 +180,7 @@ static void take_in({{ p }}_state *state)
 /* What one row of the regressors predicts, and the learner wants to be 0. */
 static real residual(const {{ p }}_state *state, int row)
 {
-    return dot(state->regressors[row], state->theta, SIZE) + (row < N_Y ? state->estimate[row] : 0);
+    return dot(state->regressors[row], state->theta, SIZE) + (row < N_Y ? state->{{ seen }}[row] : 0);
 }
 
 {% include learner %}

@@ -20,7 +20,7 @@ from afdr_core import (
 )
 from afdr_core.model import disturbance as disturbances
 from afdr_core.model.uncertainty import validated
-from afdr_core.simulation.sampling import Sampler
+from afdr_core.simulation.sampling import Sampler, Scenario
 from tests.support import PAPER_DELTA
 
 DT = 0.01
@@ -38,7 +38,7 @@ FAMILIES = [
 def sampler(family=None, size=(1, 1), disturbance=NOISE, steps=50, seed=0):
     disturbance = disturbances.validated(disturbance, size[0], steps, DT)
     signal = disturbances.repeatable_part(disturbance, size[0], steps, DT)
-    return Sampler(validated(family or Rational(), size, DT), disturbance, signal, seed)
+    return Sampler(validated(family or Rational(), size, DT), [Scenario("", disturbance, signal, DT)], seed)
 
 
 def summed_norms(shapes, steps=4000):

@@ -79,6 +79,7 @@ DESIGNS = {
     ),
     "rls, amplification": lambda: (study(paper_loop(), RLS(6, effort=0.1), filter=AmplificationFilter(1.1)), 0.1),
     "mimo nlms, amplification": lambda: (study(mimo("input"), NLMS(2), filter=AmplificationFilter(1.02, LEAD)), 0.1),
+    "mimo rls, error weight": lambda: (study(mimo("input"), RLS(2, effort=0.1, error_weight=LEAD)), 0.2),
     "a long path": lambda: (study(interconnect(from_impulse(room(300), 0.01), 0.1, injection="input"), NLMS(20)), 0.1),
 }
 

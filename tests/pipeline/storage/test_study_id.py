@@ -17,14 +17,14 @@ import afdr_core as core
 from afdr_core.controller.filters.catalogue import FILTERS
 from afdr_core.controller.learners.rule import LEARNERS
 from afdr_core.model.uncertainty import FAMILIES
-from pipeline import Study, run
+from pipeline import Requirement, Study, run
 from pipeline.storage.resume import study_id
 from tests.support import stored_rows
 
 DT = 0.01
 PLANT = control.tf([0.5], [1, -0.5], DT)
 DISTURBANCES = [core.Disturbance, core.Tone, core.Chirp, core.FrequencyStep, core.Spectrum]
-CLASSES = [Study, core.Actuator, *DISTURBANCES, *LEARNERS, *FILTERS, *FAMILIES]
+CLASSES = [Study, Requirement, core.Actuator, core.Sensor, *DISTURBANCES, *LEARNERS, *FILTERS, *FAMILIES]
 
 
 def plant_of(pole):
@@ -55,15 +55,19 @@ def studies():
         {"disturbance": core.Disturbance(recording=np.sin(np.arange(200.0)), closed_loop=False)},
         {"actuator": core.Actuator(limit=2.0, step=0.1)},
         {"actuator": core.Actuator(low=-1.0, high=2.0)},
+        {"sensor": core.Sensor(0.1)},
+        {"disturbance": None, "scenarios": [base.disturbance, core.Disturbance(noise_std=0.2)]},
+        {"requirements": [Requirement("a", rms=1.0, band_hz=[0.0, 25.0]), Requirement("b", peak=1.0)]},
+        {"requirements": [Requirement("a", over_baseline_db=1.0)]},
         {"true_plants": [plant_of(0.45)]},
         {"box": core.Corners(plant_of, {"pole": core.Parameter(0.5, percent=5)})},
         {"filter": core.EnergyFilter(), "measured": [core.Measured(hz, 1.1 * PLANT(np.exp(2j * np.pi * DT * hz)))]},
         {"filter": core.EnergyFilter(2.0, memory=3.0), "jitter": 1e-3},
         {"filter": core.AmplificationFilter(1.2, 2.0, memory=3.0)},
-        {"learner": core.RLS(2, initial_covariance=1.0, name="a")},
-        {"learner": core.ConstrainedRLS(2, initial_covariance=1.0, name="a")},
-        {"learner": core.NLMS(2, regularisation=0.1, name="a")},
-        {"learner": core.OGD(2, step_size=0.1, name="a")},
+        {"learner": core.RLS(2, initial_covariance=1.0, name="a", error_weight=PLANT)},
+        {"learner": core.ConstrainedRLS(2, initial_covariance=1.0, name="a", error_weight=PLANT)},
+        {"learner": core.NLMS(2, regularisation=0.1, name="a", error_weight=PLANT)},
+        {"learner": core.OGD(2, step_size=0.1, name="a", error_weight=PLANT)},
         {"uncertainty": core.FIR(3)},
         {"uncertainty": core.Resonant(band_hz=(5.0, 9.0))},
         {"uncertainty": core.TimeVarying(dwell=0.1)},
@@ -95,7 +99,7 @@ def other_leaves(value):
     if isinstance(value, int | float):
         return [value + 1] if isinstance(value, int) else [0.9 * value, value + 0.1] if value else [0.1]
     if isinstance(value, str):
-        return [{"boundary": "interior", "interior": "boundary"}.get(value, value + "x")]
+        return [{"boundary": "interior", "interior": "boundary", "y": "u", "settled": "all"}.get(value, value + "x")]
     if isinstance(value, core.Interconnection):
         return [core.interconnect(PLANT, 0.4), core.interconnect(PLANT, 0.5, injection="input")]
     if isinstance(value, core.Measured):

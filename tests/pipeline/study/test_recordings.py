@@ -251,7 +251,7 @@ def test_a_period_is_repeated():
     study = load_study(
         write_study(("noise_std: 0.05", "file: d.csv\n  repeat: true\n  heading: false\n  closed_loop: false"))
     )
-    assert study._plan.sampler.disturbance.recording.ravel().tolist() == (D.tolist() * 167)[:2001]
+    assert study._plan.sampler.disturbances[0].recording.ravel().tolist() == (D.tolist() * 167)[:2001]
     assert run(replace(study, samples=1), progress=False).replay(3).matches
 
 
