@@ -31,14 +31,15 @@ def test_the_readme():
     assert not runs.query("certified").diverged.any()
 
 
-def test_the_tutorial_prints_what_it_says():
+@pytest.mark.parametrize("page", ["tutorial.md", pytest.param("requirements.md", marks=pytest.mark.extended)])
+def test_a_worked_example_prints_what_it_says(page):
     """Another processor may end the tuner's search a little elsewhere."""
 
     def parsed(line):
         number = r"\d+\.?\d*"
         return re.sub(number, "", line).split(), [float(each) for each in re.findall(number, line)]
 
-    for quoted, printed in list(tutorial.follow(".")):
+    for quoted, printed in list(tutorial.follow(".", page)):
         words, numbers = parsed(quoted)
         assert (words, pytest.approx(numbers, rel=0.05)) in map(parsed, printed), "\n".join([quoted, *printed])
 

@@ -1,4 +1,4 @@
-"""Follow docs/tutorial.md in a folder, as its reader would."""
+"""Follow a page of the manual in a folder, as its reader would."""
 
 import os
 import re
@@ -11,11 +11,11 @@ from tests.c_programs import CC
 from tests.support import ROOT
 
 
-def follow(folder):
+def follow(folder, name="tutorial.md"):
     """Yield each line that the page quotes, with the lines that its commands really printed."""
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     environment, printed = os.environ | {"PATH": path, "COLUMNS": "100", "CC": shlex.join(CC)}, []
-    page = (ROOT / "docs/tutorial.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs" / name).read_text(encoding="utf-8")
     for language, text in re.findall(r"^```(\w+)\n(.*?)^```", page, re.S | re.M):
         if language in ("yaml", "python"):
             Path(folder, text.splitlines()[0].removeprefix("# ")).write_text(text, encoding="utf-8")

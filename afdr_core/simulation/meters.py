@@ -9,7 +9,7 @@ import numpy as np
 from afdr_core.support.checks import Array
 
 _ORDER = 8  # of each edge, which is Butterworth's
-_SETTLING = 20  # periods of a band's `resolution_hz`, over which its filter's start fades by 200 dB
+_SETTLING = 20  # periods of a band's `resolution_hz`, over which its filter's start dies out
 
 
 @dataclass(frozen=True, kw_only=True)

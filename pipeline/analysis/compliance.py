@@ -73,12 +73,18 @@ def by_scenario(digest: Digest, envelope: Envelope, cells: Sequence[int]) -> pd.
 def drivers(digest: Digest, cell: int, limits: Array, parameters: dict[str, Array]) -> pd.DataFrame:
     """Return Spearman's rank correlation, over the plants, of each result (a row) with each parameter (a column).
 
-    A plant's result is its β* among the `limits`, or else the worst of its runs in one cell.
+    A plant's result is its β* among the `limits`, or else the worst of its runs in one cell. A parameter may do harm
+    at both ends of its range. So its distance from the middle is tried too, and stands for it where that explains more.
     """
     of_runs = {"std_after": digest.std_after(cell)}
     of_runs |= {f"requirement {each.name}": digest.requirement(cell, i) for i, each in enumerate(digest.requirements)}
     results = pd.DataFrame(of_runs).groupby(digest.samples % len(limits)).max()
     results.insert(0, "β*", limits[results.index])
-    ranks, by_parameter = results.rank(), pd.DataFrame(parameters).iloc[results.index].rank()
-    with np.errstate(all="ignore"):  # a result that is the same on every plant has no correlation
-        return pd.DataFrame({name: ranks.corrwith(own) for name, own in by_parameter.items()})
+    ranks, columns = results.rank(), dict[str, pd.Series]()
+    for name, values in pd.DataFrame(parameters).iloc[results.index].items():
+        distances = (values - (values.min() + values.max()) / 2).abs()
+        with np.errstate(all="ignore"):  # a result that is the same on every plant has no correlation
+            plain, either_way = (ranks.corrwith(each.rank()) for each in (values, distances))
+        is_two_sided = either_way.abs() > plain.abs()
+        columns |= {name: plain.mask(is_two_sided), f"{name}, either way": either_way.where(is_two_sided)}
+    return pd.DataFrame(columns)

@@ -59,7 +59,8 @@ def coverage(plan: Plan, measured: dict[str, Any] | None) -> Coverage | None:
         is_hard &= np.interp(tones, hz, error.gains[1:]) > gain(loop.T, tones, commands)
     if len(measured_hz):
         is_hard |= np.interp(tones, measured_hz, measured_error, left=0, right=0) > gain(loop.T, tones)
-    record = next(plan.sampler.stretches([0], _LONGEST_RECORD)).d[0]
+    scenarios = spaced(plan.sampler.scenarios, _MOST_SCENARIOS)
+    record = np.hstack([next(each.records(plan.sampler.seed, [0], _LONGEST_RECORD))[0] for each in scenarios])
     return Coverage(
         hz=hz,
         gains=gains,

@@ -73,7 +73,7 @@ def example_runs(plan: Plan, findings: Findings, stored_samples: Array) -> Examp
     unfiltered_cell = findings.arms(cell.delta, cell.learner).index[-1]
     count = min(_MOST_PLANTS, max(2, int(_SECONDS / seconds_per_run(plan, learner))))
     count = max(count, min(len(plan.loops), _FEW_PLANTS))
-    first = int(stored_samples[0])
+    first = int(worst_sample[cell.name] if plan.has_scenarios else stored_samples[0])
     plants = list(dict.fromkeys([int(worst_sample[cell.name]), *stored_samples[:count].tolist()]))[:count]
     arms = {"baseline": BASELINE, "filtered": cell.beta, "unfiltered": math.inf}
     counts = {"y": plan.loop.n_y, "z": plan.loop.n_z}

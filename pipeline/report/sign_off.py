@@ -93,7 +93,7 @@ def verdict_table(verdict: Verdict, findings: Findings) -> Table:
 def scenario_table(scenarios: pd.DataFrame) -> Table:
     """Return the scenarios in the featured design: all of them, or those in which it does worst."""
     table = scenarios.assign(ratio=scenarios.mean_std_after / scenarios.baseline_mean_std_after)
-    title = "By scenario, in that design"
+    title = "Each scenario, in the best design"
     if len(table) > _MOST_SCENARIOS:
         table = table.sort_values(["diverged", "failed", "ratio"], ascending=False).head(_MOST_SCENARIOS)
         title += f": the worst {len(table)} of {len(scenarios):,}"
@@ -134,5 +134,5 @@ def driver_table(correlations: pd.DataFrame) -> Table:
     rows = []
     for result, own in correlations.iterrows():
         strongest = own.dropna().sort_values(key=abs, ascending=False).head(_MOST_DRIVERS)
-        rows.append([str(result), ", ".join(f"{name} ({value:+.2f})" for name, value in strongest.items()) or "none"])
+        rows.append([str(result), "; ".join(f"{name} ({value:+.2f})" for name, value in strongest.items()) or "none"])
     return Table("", ["result", "parameters, strongest first"], rows)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullLocator
 
 from afdr_core.support.checks import Array
 from afdr_core.trusted.loop import Loop
@@ -196,6 +197,8 @@ def weight(findings: Findings, found: Coverage, wiring: Wiring, onto: Onto = Non
 
     density = np.sqrt(found.disturbance.density[1:].mean(axis=1))
     spectrum.loglog(found.disturbance.hz[1:], np.where(density > 0, density, np.nan), color="#555555", linewidth=0.9)
+    logarithmic(spectrum.yaxis, density[density > 0])
+    spectrum.yaxis.set_minor_locator(NullLocator())
     spectrum.set(xlabel="frequency (Hz)", ylabel=f"disturbance ({wiring.d_unit or short(unit_of(findings))}/√Hz)")
 
     hard = np.empty(0) if found.hard_tones is None else found.hard_tones

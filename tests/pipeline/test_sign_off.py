@@ -256,7 +256,7 @@ def test_the_report_names_the_parameter_that_drives_a_result():
     parameters = {"idle": Parameter(1, percent=9), "gain": Parameter(1, range=(1, 1.1))}
     own = study(true_plants=Draws(lambda idle, gain: gain * G, parameters, 12), samples=36, beta=[2])
     page = results_of(own).report().read_text(encoding="utf-8")
-    assert "<td>β*</td><td>gain (-1.00), idle" in page and "phase margin" in page and "rejection (dB)" in page
+    assert "<td>β*</td><td>gain (-1.00); idle" in page and "phase margin" in page and "rejection (dB)" in page
 
 
 def test_the_first_spectrum_shows_the_tones_and_the_cumulative_rms_ends_at_the_total():
