@@ -37,18 +37,21 @@ from afdr_core import (
     PeakFilter,
     Rational,
     Resonant,
+    Sensor,
     Spectrum,
     System,
     TimeVarying,
     Tone,
     interconnect,
 )
-from pipeline import ParametricPlant, Study
+from pipeline import ParametricPlant, Requirement, Study
 
 DT = 1e-3
 HZ = np.linspace(1, 499, 200)
 # What afdr returns belongs to the caller. The rest have no settings of their own.
-RESULTS = "Certificate MeasuredLimit NormBounds Trace WorstFound Export Fit Recommendation Replay Results WorstCase"
+RESULTS = (
+    "Certificate MeasuredLimit NormBounds Trace WorstFound Export Fit Recommendation Replay Results Verdict WorstCase"
+)
 OTHERS = "InputError RunError Learner SafeController Limiter"
 
 
@@ -86,6 +89,8 @@ def study_arguments():
 
 ARGUMENTS = {
     Actuator: lambda: {"limit": [1.0], "low": np.array([-1.0]), "high": [2.0], "step": [0.1]},
+    Sensor: lambda: {"step": [0.1]},
+    Requirement: lambda: {"name": "a", "rms": 1, "band_hz": [0, 1]},
     Channels: lambda: {role: [1] for role in vars(Channels())},
     Chirp: lambda: {"amplitude": [1.0], "phase": np.ones(1), "start_hz": 1, "end_hz": 2},
     ConstrainedRLS: lambda: {"taps": 2},

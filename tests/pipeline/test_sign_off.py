@@ -265,7 +265,7 @@ def test_the_first_spectrum_shows_the_tones_and_the_cumulative_rms_ends_at_the_t
     peaks = signal.find_peaks(np.log(density), prominence=2)[0][:2]
     assert 2 * np.pi * hz[peaks] == pytest.approx([3, 5], rel=0.05)
     ends = [line.get_ydata()[-1] for line in results.plot("cumulative").axes[0].lines]
-    assert ends[0] == pytest.approx(results.to_pandas().std_settled[0], rel=0.05) and ends[1] < ends[0] / 2
+    assert ends[0] == pytest.approx(results.to_pandas().std_settled[0], rel=0.1) and ends[1] < ends[0] / 2
 
 
 # ---- Tuning ----

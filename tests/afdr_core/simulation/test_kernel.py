@@ -42,7 +42,7 @@ def both(study):
     arguments = plan.sampler.draw(range(study.samples)), learner, plan.grid.deltas, plan.grid.arms
     plain = PlainSimulator(replace(plan.setup, loop=replace(plan.loops, nominal=plan.setup.loop)[0]))
     fast, slow = plan.simulators.sweep(*arguments), plain.sweep(*arguments)
-    assert np.array(fast) == pytest.approx(np.array(slow), rel=1e-6, nan_ok=True)
+    assert np.array(fast[:-1]) == pytest.approx(np.array(slow[:-1]), rel=1e-6, nan_ok=True)
     return fast
 
 
@@ -116,7 +116,7 @@ def test_the_amplification_filter_on_a_long_path():
 def test_a_lone_sample_gives_each_beta_a_lane_and_the_same_numbers():
     plan = paper_study(learner=SISO[0], duration=3, switch_on=1.5, samples=8, beta=[1], delta=[0, 3e-4])._plan
     arguments = SISO[0], plan.grid.deltas, np.array([[0.5, 2, np.inf], [0.1, 1, 50]])
-    alone, together = (np.array(plan.simulators.sweep(plan.sampler.draw(range(n)), *arguments)) for n in (1, 8))
+    alone, together = (np.array(plan.simulators.sweep(plan.sampler.draw(range(n)), *arguments)[:-1]) for n in (1, 8))
     assert np.array_equal(alone, together[:, :1], equal_nan=True) and len(set(alone[1].ravel())) == 6
 
 
@@ -200,12 +200,14 @@ def test_sharing_between_arms_changes_no_bit(design):
     plan = paper_study(**design, delta=[0, 1e-3])._plan
     samples, learner = plan.sampler.draw(range(11)), plan.learners["rls"]
     simulator = plan.simulators
-    together = np.array(simulator.sweep(samples, learner, plan.grid.deltas, plan.grid.arms))
+    together = np.array(simulator.sweep(samples, learner, plan.grid.deltas, plan.grid.arms)[:-1])
     for level, arm in np.ndindex(plan.grid.arms.shape):
         for arms in {(arm,), tuple(sorted({0, arm}))}:  # without a baseline, there is no amplification
             alone = simulator.sweep(samples, learner, [plan.grid.deltas[level]], plan.grid.arms[level, arms][None])
             fields = slice(-1 if arms[0] else None)
-            assert np.array_equal(np.array(alone)[fields, :, 0, -1], together[fields, :, level, arm], equal_nan=True)
+            assert np.array_equal(
+                np.array(alone[:-1])[fields, :, 0, -1], together[fields, :, level, arm], equal_nan=True
+            )
 
 
 @pytest.mark.parametrize("steps", [150, 151, 70_001])

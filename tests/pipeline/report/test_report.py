@@ -28,7 +28,7 @@ class Page(HTMLParser):
 
 def test_the_page_is_self_contained_and_its_replay_commands_are_valid(finished):
     page = Page(finished.report())
-    assert [link[:22] for link in page.links] == ["data:image/png;base64,"] * 5
+    assert [link[:22] for link in page.links] == ["data:image/png;base64,"] * 6
     assert page.text.index("Proved:") < page.text.index("Observed:") < page.text.index("Where it is safe")
     assert "4.7668 at δ = 0.0003" in page.text
     assert {int(each) for each in re.findall(r"afdr replay \. (\d+)", page.text)} < set(finished.worst_runs().run_id)
@@ -40,18 +40,19 @@ def test_the_maps_show_the_statistics_and_the_certified_region(finished):
     expected = cells.pivot(index="beta", columns="delta", values="p_diverged")
     assert divergence.collections[0].get_array().tolist() == expected.to_numpy().tolist()
     assert divergence.lines[0].get_ydata()[::2].tolist() == [3.5, 2.5, -0.5]
-    assert set(figures) == {"maps", "arms", "std_against_beta", "distributions", "traces", "spectra"}
+    assert set(figures) == {"maps", "arms", "std_against_beta", "distributions", "traces", "spectra", "cumulative"}
 
 
 def test_the_page_opens_with_the_verdict_and_leaves_out_what_has_nothing_to_compare():
     results = run(paper_study(delta=[3e-4], beta=[2.8], samples=1), progress=False)
     text = results.report().read_text(encoding="utf-8")
     order = [
+        "is certified. The study states no requirements",
+        "output&#39;s spectrum",
         "dB less",
         "above the floor of about 0.05",
         "largest amplification",
         "likeliest cause",
-        "output&#39;s spectrum",
     ]
     assert sorted(order, key=text.index) == order
     assert re.findall(r'alt="(\w+ \S+ \w+)', text) == [
