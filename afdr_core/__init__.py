@@ -18,6 +18,7 @@ from afdr_core.model.channels import Channels
 from afdr_core.model.disturbance import Chirp, Disturbance, FrequencyStep, Tone
 from afdr_core.model.interconnection import Interconnection, interconnect
 from afdr_core.model.measured import Measured
+from afdr_core.model.rotation import Order, Rotation
 from afdr_core.model.sensor import Sensor
 from afdr_core.model.spectrum import Spectrum
 from afdr_core.model.tolerances import Corners, Draws, Parameter
@@ -52,10 +53,12 @@ __all__ = [
     "Measured",
     "MeasuredLimit",
     "NormBounds",
+    "Order",
     "Parameter",
     "PeakFilter",
     "Rational",
     "Resonant",
+    "Rotation",
     "SafeController",
     "Sensor",
     "Spectrum",

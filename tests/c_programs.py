@@ -90,7 +90,7 @@ class Compiled:
         self._dtype, self._commands, self._outputs = (
             design.precision.dtype,
             design.estimator.inputs,
-            design.estimator.outputs,
+            design.estimator.outputs + bool(design.sizes.orders),
         )
         self.memory = np.full(self._library.size() // design.precision.bytes, np.nan, self._dtype)
         self.restart()

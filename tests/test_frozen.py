@@ -33,10 +33,12 @@ from afdr_core import (
     FrequencyStep,
     Interconnection,
     Measured,
+    Order,
     Parameter,
     PeakFilter,
     Rational,
     Resonant,
+    Rotation,
     Sensor,
     Spectrum,
     System,
@@ -89,6 +91,8 @@ def study_arguments():
 
 ARGUMENTS = {
     Actuator: lambda: {"limit": [1.0], "low": np.array([-1.0]), "high": [2.0], "step": [0.1]},
+    Rotation: lambda: {"angle": np.arange(3.0)},
+    Order: lambda: {"order": 2, "amplitude": [1.0], "phase": [0.0]},
     Sensor: lambda: {"step": [0.1]},
     Requirement: lambda: {"name": "a", "rms": 1, "band_hz": [0, 1]},
     Channels: lambda: {role: [1] for role in vars(Channels())},

@@ -165,6 +165,8 @@ class Certificate:
     >>> from afdr_core import Actuator
     >>> round(certify(loop, actuator=Actuator(step=0.01)).quantisation_bound(1), 4)
     0.0033
+    >>> round(certify(loop).orders_bound(2, orders=3), 2)
+    0.67
     """
 
     delta: float
@@ -263,6 +265,29 @@ class Certificate:
         """
         check_beta(beta)
         return math.fsum(each.bound(beta) for each in self._quantisation)
+
+    def orders_bound(self, beta: float, orders: int) -> float:
+        """Bound what a learner's oscillators add to the output. They leave β* as it is.
+
+        The peak and energy filters count each as a reference of amplitude 1. The amplification filter ignores them.
+
+        Parameters
+        ----------
+        beta : float
+            The filter's bound β.
+        orders : int
+            The number of the learner's `orders`.
+
+        Returns
+        -------
+        float
+            In the units of y: what is to be added to the bound on its peak, or on the RMS of its Euclidean norm.
+        """
+        check_beta(beta)
+        if not orders:
+            return 0.0
+        size = 1 if self._proof.norm == "peak" else math.sqrt(orders)
+        return self._proof.of_a_reference().output_gain(beta) * size * UPWARD if self.certifies(beta) else math.inf
 
     def _output_gain(self, beta: float, norm: str | None = None) -> float:
         check_beta(beta)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from afdr_core.controller.basis import DelayLine
+from afdr_core.controller.basis import Basis, DelayLine
 from afdr_core.controller.filters.safety_filter import SafetyFilter, Seen
 from afdr_core.controller.learners.protocol import Learner
 from afdr_core.controller.learners.rule import rule_of
@@ -20,17 +20,19 @@ class Limiting:
     all-pass has a peak gain above 1.
     """
 
-    def __init__(self, loop: Loop, safety_filter: SafetyFilter, beta: float, taps: int) -> None:
+    def __init__(self, loop: Loop, safety_filter: SafetyFilter, beta: float, basis: Basis) -> None:
         self.clipped = False
         self.estimates = np.zeros(loop.n_y + loop.n_x)  # the last (ŵ, x̂), which stand in for a lost measurement
         self._at_w, self._at_s = (loop.at(signal, within="estimates") for signal in "ws")
-        self._past, self._no_command = DelayLine(taps).start(loop.n_s), np.zeros(loop.n_r)
+        self._past, self._no_command = DelayLine(max(basis.line.taps, 1)).start(loop.n_s), np.zeros(loop.n_r)
+        self._references = np.ones(len(basis.orders))
         self._limit = safety_filter.start(beta) if beta < math.inf else None
 
     def step(self, wanted: Array, estimates: Array, active: bool, effect: Array | None = None) -> Array:
         """Return the safe command. `effect` is as in `Seen`."""
         self.estimates, wanted = estimates, wanted if active else self._no_command.copy()
-        return self._limited(wanted, Seen(self._past(estimates[self._at_s]), estimates[self._at_w], effect), active)
+        seen = Seen(self._past(estimates[self._at_s]), estimates[self._at_w], effect, self._references)
+        return self._limited(wanted, seen, active)
 
     def step_without_estimate(self) -> Array:
         """Let a step pass that brings no income and wants no command. Return r."""
@@ -57,7 +59,7 @@ class Learning:
                 raise refusal(self._update, "return the function update(regressors, w_hat)", "start")
         self.theta: Array = np.zeros(shape)
         self._at_w, self._at_s = (loop.at(signal, within="estimates") for signal in "ws")
-        self._window = rule.basis.start(loop.n_s)
+        self._window, self._oscillators = rule.basis.start(loop.n_s), rule.basis.start_oscillators()
         self._to_y, self._to_effort = rule.basis.start_regressors(loop.T, loop.n_s), None
         if rule.effort:
             # effort·W r is one more output to keep small, and no disturbance acts on it.
@@ -65,11 +67,11 @@ class Learning:
             self._to_effort = rule.basis.start_regressors(penalised, loop.n_s)
         with under("learner"):
             self._error_weight = rule.error_weight(loop.dt)
-        self._weight_states = np.zeros((getattr(self._error_weight, "states", 0), loop.n_y + loop.n_x))
+        self._weight_states = np.zeros((getattr(self._error_weight, "states", 0), 1))
 
-    def step(self, estimates: Array, active: bool) -> Array:
-        """Learn from a finite (ŵ, x̂), and return the command that is wanted. While not `active`, that is 0."""
-        window, regressors, w_hat = self.shift_in(estimates)
+    def step(self, estimates: Array, active: bool, turns: float | None = None) -> Array:
+        """Learn from a finite (ŵ, x̂) and any angle, and return the wanted command, which is 0 unless `active`."""
+        window, regressors, w_hat = self.shift_in(estimates, turns)
         targets = np.concatenate([w_hat, np.zeros(len(regressors) - len(w_hat))])
         theta = np.asarray(self._update(regressors, targets), dtype=float)
         if theta.shape not in (self.theta.shape, (self.theta.size,)):
@@ -77,16 +79,17 @@ class Learning:
         self.theta = theta.reshape(self.theta.shape)
         return self.theta @ window if active else np.zeros(len(self.theta))
 
-    def shift_in(self, estimates: Array) -> tuple[Array, Array, Array]:
+    def shift_in(self, estimates: Array, turns: float | None = None) -> tuple[Array, Array, Array]:
         """Let a step pass, without learning. Return the FIR filter's window, the filtered-x regressors and ŵ.
 
         A SISO error weight commutes with T̂. So it is enough to pass the estimates through it, before T̂.
         """
-        s, weighted = estimates[self._at_s], self._weighted(estimates)
-        regressors = self._to_y(weighted[self._at_s])
+        oscillators = self._oscillators(turns)
+        inputs, weighted = np.r_[estimates[self._at_s], oscillators], self._weighted(np.r_[estimates, oscillators])
+        regressors = self._to_y(np.r_[weighted[self._at_s], weighted[len(estimates) :]])
         if self._to_effort is not None:
-            regressors = np.vstack([regressors, self._to_effort(s)])
-        return self._window(s), np.array(regressors), weighted[self._at_w]
+            regressors = np.vstack([regressors, self._to_effort(inputs)])
+        return self._window(inputs), regressors, weighted[self._at_w]
 
     def _weighted(self, estimates: Array) -> Array:
         if (weight := self._error_weight) is None:

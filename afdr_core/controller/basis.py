@@ -1,7 +1,7 @@
 """The basis: the signals of which the command is a weighted sum, r = Θ · window, and their filtered-x regressors.
 
-There is one kind so far, the FIR filter's delay line, which may be warped. The plain loop steps it, and the analysis
-and the automatic weight use its state-space form. The kernel and the C code have loops of their own for it.
+It is the FIR filter's delay line, which may be warped, and then an oscillator for each order of a shaft. The plain loop
+steps it, and the analysis uses the line's state-space form. The kernel and the C code have loops of their own for it.
 """
 
 import math
@@ -82,3 +82,59 @@ class DelayLine:
         whole = np.kron([*updates, *taps], np.eye(channels))
         (A, B), (C, D) = (np.hsplit(rows, [order]) for rows in np.vsplit(whole, [order]))
         return from_enclosure(A, B, C, D, dt)
+
+
+@dataclass(frozen=True)
+class Basis:
+    """The window is the `line`'s, and then the cosine and the sine of each order's angle.
+
+    Its steps take s followed by those oscillators. They do not commute with T̂ while the speed changes, so each is
+    filtered by itself, as if it were a line of one tap.
+    """
+
+    line: DelayLine
+    orders: tuple[float, ...] = ()
+
+    def width(self, channels: int) -> int:
+        return self.line.width(channels) + 2 * len(self.orders)
+
+    def oscillators(self, turns: Array) -> Array:
+        """Return them for angles that do not wrap, with one more axis."""
+        return _cosines_and_sines(turns[..., None] * self.orders)
+
+    def start_oscillators(self) -> Callable[[float | None], Array]:
+        """Begin a run. Each step takes the angle, which may wrap, or None to keep the last speed."""
+        orders = np.array(self.orders)
+        angle, speed, at_this_turn = math.nan, 0.0, np.zeros(len(orders))
+
+        def step(turns: float | None) -> Array:
+            nonlocal angle, speed, at_this_turn
+            now = (angle + speed if turns is None else turns) % 1
+            if not math.isnan(angle):
+                wraps = round(angle - now)
+                speed, at_this_turn = now - angle + wraps, (at_this_turn + wraps * orders) % 1
+            angle = now
+            return _cosines_and_sines(at_this_turn + orders * np.nan_to_num(angle))
+
+        return step
+
+    def start(self, channels: int) -> Stepper:
+        parts = [(line.start(own.stop - own.start), own) for line, own in self._parts(channels)]
+        return lambda inputs: np.concatenate([step(inputs[own]) for step, own in parts])
+
+    def start_regressors(self, T: System, channels: int) -> Stepper:
+        parts = [(line.start_regressors(T, own.stop - own.start), own) for line, own in self._parts(channels)]
+
+        def step(inputs: Array) -> Array:
+            by_command = [each(inputs[own]).reshape(T.outputs, T.inputs, -1) for each, own in parts]
+            return np.concatenate(by_command, axis=2).reshape(T.outputs, -1)
+
+        return step
+
+    def _parts(self, channels: int) -> list[tuple[DelayLine, slice]]:
+        parts = [(self.line, slice(0, channels)), (DelayLine(1), slice(channels, channels + 2 * len(self.orders)))]
+        return [(line, own) for line, own in parts if line.width(own.stop - own.start)]
+
+
+def _cosines_and_sines(turns: Array) -> Array:
+    return np.exp(1j * math.tau * (turns % 1)).view(float)

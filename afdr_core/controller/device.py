@@ -12,6 +12,17 @@ class Sizes(NamedTuple):
     width: int  # of the window
     size: int  # of Θ
     rows: int  # of the regressors: one for each sensor, and with `effort` one for each command
+    orders: int
+
+    @property
+    def line(self) -> int:
+        """The part of the window that is the delay line. The oscillators follow it."""
+        return self.width - 2 * self.orders
+
+    @property
+    def past(self) -> int:
+        """The samples of s that a safety filter goes by, times their channels."""
+        return max(self.line, self.n_s)
 
 
 class Field(NamedTuple):

@@ -6,9 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from afdr_core.controller.adaptation import Learning, Limiting
+from afdr_core.controller.basis import Basis, DelayLine
 from afdr_core.controller.filters.catalogue import Filter, validated
 from afdr_core.controller.filters.safety_filter import FilterContext, SafetyFilter
 from afdr_core.controller.learners.protocol import Learner
+from afdr_core.controller.learners.rule import rule_of
 from afdr_core.model.actuator import why_excess_is_unknown, with_excess
 from afdr_core.model.interconnection import Interconnection, has_its_own_estimator, loop_of
 from afdr_core.model.true_plants import LoopSet
@@ -22,10 +24,10 @@ from afdr_core.trusted.state_space import state_matrix
 class _Device:
     """The estimator and the safety filter, which `SafeController` and `Limiter` share."""
 
-    def __init__(self, loop: Loop, safety_filter: SafetyFilter, beta: float, taps: int) -> None:
+    def __init__(self, loop: Loop, safety_filter: SafetyFilter, beta: float, basis: Basis) -> None:
         self.command: Array = np.zeros(loop.n_r)
         self.clipped = False
-        self._limiting = Limiting(loop, safety_filter, beta, taps)
+        self._limiting = Limiting(loop, safety_filter, beta, basis)
         self._obstacle, self._why_no_excess = why_y_is_not_enough(loop), why_excess_is_unknown(LoopSet(loop))
         estimator = (loop if self._why_no_excess else with_excess(loop)).estimator
         self._A, self._C, self._model_state = state_matrix(estimator), estimator.C, np.zeros(estimator.states)
@@ -147,7 +149,8 @@ class SafeController(_Device):
         check_beta(beta)
         safety_filter = validated(filter, FilterContext(LoopSet(own)))
         self._learning = Learning(own, learner, safety_filter.weight, beta)
-        super().__init__(own, safety_filter, beta, learner.taps)
+        super().__init__(own, safety_filter, beta, basis := rule_of(learner).basis)
+        self._reads_angle = bool(basis.orders)
         self.theta: Array = self._learning.theta
         self._repr = f"SafeController({brief(learner)}, beta={float(beta):g})"
 
@@ -160,7 +163,8 @@ class SafeController(_Device):
         Parameters
         ----------
         y : array_like of shape (n_y + n_x,)
-            The sensors, and then any references. A number will do for one channel.
+            The sensors, and then any references. A number will do for one channel. For a learner with `orders`, one
+            more entry holds the shaft's angle, in turns. That may wrap.
         active : bool
             While this is False the controller learns, and r = 0. After a switch-off, the amplification filter lets r
             die out.
@@ -178,7 +182,8 @@ class SafeController(_Device):
         """
         if self._obstacle:
             raise InputError(f"{self._obstacle}, or call step_from_estimate")
-        return self.step_from_estimate(self._estimate(y), active=active)
+        readings, angle = self._without_angle(y, "y")
+        return self.step_from_estimate(np.r_[self._estimate(readings), angle], active=active)
 
     def step_from_estimate(self, w_hat: ArrayLike, *, active: bool = True) -> Array:
         """Do as `step` does, from an estimate of your own in the place of y.
@@ -186,7 +191,7 @@ class SafeController(_Device):
         Parameters
         ----------
         w_hat : array_like of shape (n_y + n_x,)
-            ŵ = y - T̂r, in the units of y, and then x̂ = x - F̂r for any references.
+            ŵ = y - T̂r, in the units of y, and then x̂ = x - F̂r for any references, and then any angle.
         active : bool
             While this is False the controller learns, and r = 0. After a switch-off, the amplification filter lets r
             die out.
@@ -196,9 +201,18 @@ class SafeController(_Device):
         ndarray of shape (n_r,)
             The safe command r, to be applied in this sample.
         """
-        estimates = self._signal(w_hat, "w_hat")
-        wanted, self.theta = self._learning.step(estimates, active), self._learning.theta
+        given, angle = self._without_angle(w_hat, "w_hat")
+        estimates = self._signal(given, "w_hat")
+        wanted, self.theta = self._learning.step(estimates, active, *angle), self._learning.theta
         return self._limited(wanted, estimates, active)
+
+    def _without_angle(self, value: ArrayLike, key: str) -> tuple[Array, Array]:
+        signal, count = real_array(value, key).ravel(), len(self._C)
+        if self._reads_angle and len(signal) != count + 1:
+            raise InputError(
+                f"has {len(signal)} entries; give {count + 1}, the last of which is the angle in turns", key
+            )
+        return (signal[:count], signal[count:]) if self._reads_angle else (signal, signal[:0])
 
     def _let_pass(self) -> None:
         self._learning.shift_in(self._limiting.estimates)
@@ -253,7 +267,7 @@ class Limiter(_Device):
         check_beta(beta)
         check_count(taps, "taps", most=limits.COEFFICIENTS)
         safety_filter = validated(filter, FilterContext(LoopSet(own)))
-        super().__init__(own, safety_filter, beta, taps)
+        super().__init__(own, safety_filter, beta, Basis(DelayLine(taps)))
         if self._obstacle:
             raise InputError(self._obstacle)
         self._repr = f"Limiter({safety_filter.settings.kind} filter, beta={float(beta):g})"

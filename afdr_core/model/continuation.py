@@ -25,6 +25,8 @@ def continued(disturbance: Disturbance, dt: float) -> Disturbance:
     """Return a validated disturbance that is like this one, and whose recording may repeat without end."""
     if disturbance.recording is None or len(recording := np.asarray(disturbance.recording)) < _SHORTEST_FADED:
         return disturbance
+    if disturbance.rotation is not None and disturbance.rotation.hz is None:  # it must stay in step with that angle
+        return disturbance
     if disturbance.repeat and (period := _period(recording)):
         return replace(disturbance, recording=recording[:period])
     searched = recording[: _MOST_SEARCHED // recording.shape[1]]

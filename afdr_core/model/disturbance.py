@@ -1,4 +1,4 @@
-"""The disturbance d: tones, chirps, frequency steps and a recording, plus noise."""
+"""The disturbance d: tones, chirps, frequency steps, a shaft's orders and a recording, plus noise."""
 
 from __future__ import annotations
 
@@ -10,7 +10,9 @@ from dataclasses import KW_ONLY, dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from afdr_core.model import rotation as rotations
 from afdr_core.model import spectrum as spectra
+from afdr_core.model.rotation import Order, Rotation, from_map, turns_of
 from afdr_core.model.spectrum import Spectrum
 from afdr_core.support import limits
 from afdr_core.support.checks import (
@@ -214,6 +216,12 @@ class Disturbance:
         True if the whole disturbance is the error that was logged with K running. It is then the baseline's output on
         every plant, and does not pass through S; u, and any limit on it, is the change from that run. False if it is
         what the sensors read with the loop open. Left out it is False, with a warning for a recording or a spectrum.
+    rotation : Rotation, optional
+        A shaft's angle. The next two follow it, and a learner with `orders` reads it.
+    orders : list of Order
+        Sinusoids of that angle.
+    per_turn : array_like of shape (points, n_d), optional
+        A map of one turn, at even angles from 0. It is interpolated linearly.
 
     Examples
     --------
@@ -237,6 +245,9 @@ class Disturbance:
     spectrum: Spectrum | None = None
     shared_noise: bool = False
     closed_loop: bool | None = None
+    rotation: Rotation | None = None
+    orders: Sequence[Order] = ()
+    per_turn: ArrayLike | None = None
 
     __repr__ = settings_repr
 
@@ -279,6 +290,10 @@ def validated(disturbance: Disturbance, channels: int, steps: int, dt: float) ->
                 f"{0.5 / dt:g} Hz, so it aliases to {abs(hz - round(hz * dt) / dt):g} Hz",
                 stacklevel=2,
             )
+    if disturbance.rotation is not None or disturbance.orders or disturbance.per_turn is not None:
+        disturbance = _with_its_shaft(disturbance, channels, steps, dt)
+        levels += [np.asarray(each.amplitude) for each in disturbance.orders]
+        levels += [] if disturbance.per_turn is None else [np.asarray(disturbance.per_turn)]
     if disturbance.recording is not None:
         with under("recording"):
             levels.append(_cut(disturbance, channels, steps, dt))
@@ -300,6 +315,28 @@ def validated(disturbance: Disturbance, channels: int, steps: int, dt: float) ->
     elif not any(level.any() for level in levels):
         raise InputError("is zero, so there is nothing to reject; give tones, noise_std, a spectrum or a recording")
     return disturbance
+
+
+def _with_its_shaft(disturbance: Disturbance, channels: int, steps: int, dt: float) -> Disturbance:
+    if disturbance.rotation is None:
+        raise InputError("is missing, and `orders` and `per_turn` need it; add it, as in `{hz: 50}`", "rotation")
+    if not isinstance(disturbance.rotation, Rotation):
+        raise refusal(disturbance.rotation, "give a Rotation, as in Rotation(hz=50)", "rotation")
+    orders, per_turn = disturbance.orders, disturbance.per_turn
+    if (
+        not isinstance(orders, Sequence)
+        or len(orders) > limits.TONES
+        or not all(type(each) is Order for each in orders)
+    ):
+        raise refusal(orders, f"give a list of at most {limits.TONES:,} Order, as in [Order(7, amplitude=1)]", "orders")
+    for index, each in enumerate(orders):
+        per_channel(each.amplitude, channels, "orders", index, "amplitude")
+        per_channel(each.phase, channels, "orders", index, "phase")
+    with under("rotation"):
+        rotation = rotations.validated(disturbance.rotation, steps, dt)
+    with under("per_turn"):
+        per_turn = None if per_turn is None else signal_array(per_turn, channels)
+    return replace(disturbance, rotation=rotation, per_turn=per_turn)
 
 
 def per_channel(value: PerChannel, channels: int, *key: str | int) -> Array:
@@ -348,7 +385,22 @@ class RepeatablePart:
         if self.disturbance.recording is not None:
             recording = np.asarray(self.disturbance.recording)
             signal += recording[steps % len(recording)]
+        if self.disturbance.rotation is not None:
+            turns = self.turns(rows)
+            for each in self.disturbance.orders:
+                signal += np.asarray(each.amplitude) * np.sin(
+                    math.tau * each.order * turns[:, None] + np.asarray(each.phase)
+                )
+            if self.disturbance.per_turn is not None:
+                signal += from_map(np.asarray(self.disturbance.per_turn), turns)
         return signal
+
+    def turns(self, rows: slice) -> Array:
+        """Return the shaft's angle, which stays 0 if there is no rotation."""
+        steps, given = np.arange(*rows.indices(len(self))), self.disturbance
+        if given.rotation is None:
+            return np.zeros(len(steps))
+        return turns_of(given.rotation, steps, self.dt, len(self), restarts=given.recording is not None)
 
 
 def repeatable_part(disturbance: Disturbance, channels: int, steps: int, dt: float) -> Array:

@@ -12,13 +12,14 @@ from afdr_core.controller.adaptation import Learning, Limiting
 from afdr_core.controller.filters.catalogue import Filter, validated
 from afdr_core.controller.filters.safety_filter import FilterContext
 from afdr_core.controller.learners.protocol import Learner
-from afdr_core.controller.learners.rule import rule_of
+from afdr_core.controller.learners.rule import is_built_in, rule_of
 from afdr_core.controller.learners.signal_powers import SignalPowers
 from afdr_core.model import actuator as actuators
 from afdr_core.model.actuator import Actuator
 from afdr_core.model.disturbance import Disturbance
 from afdr_core.model.interconnection import Interconnection, check_true_plant, feedback_of, loop_of
 from afdr_core.model.jitter import with_jitter
+from afdr_core.model.rotation import unwrapped
 from afdr_core.model.sensor import Sensor, rounding_error, with_sensor
 from afdr_core.model.true_plants import LoopSet, PlantList
 from afdr_core.model.uncertainty import checked_delta
@@ -55,6 +56,7 @@ def simulate(
     actuator: Actuator | None = None,
     jitter: float = 0.0,
     sensor: Sensor | None = None,
+    angle: ArrayLike | None = None,
 ) -> Trace:
     """Run the adaptive loop once, from rest, and keep every signal. For a Monte Carlo study, see `pipeline.run`.
 
@@ -85,6 +87,8 @@ def simulate(
         The seconds within which each step is early or late, at random. y is then the output as it was sampled.
     sensor : Sensor, optional
         The resolution of the readings.
+    angle : array_like of shape (steps,), optional
+        A shaft's angle in turns, which a learner with `orders` needs.
 
     Returns
     -------
@@ -117,7 +121,11 @@ def simulate(
     with under("uncertainty"):
         delta = checked_delta(static_gain(np.zeros(size), own.dt) if uncertainty is None else uncertainty, size, own.dt)
     safety_filter = validated(filter, FilterContext(LoopSet(own)))
-    learner = rule_of(learner).with_defaults(SignalPowers(own, safety_filter, lambda: [signal]))
+    with under("angle"):
+        turns = np.zeros(len(signal)) if angle is None else unwrapped(signal_array(angle, 1).ravel())
+        if len(turns) != len(signal) or (angle is None and is_built_in(learner) and rule_of(learner).basis.orders):
+            raise InputError(f"must have {len(signal):,} entries: the shaft's angle in turns, at each step of d")
+    learner = rule_of(learner).with_defaults(SignalPowers(own, safety_filter, lambda: [signal], lambda: [turns]))
     loops = LoopSet(own)
     if true_plant is not None:
         with under("true_plant"):
@@ -136,16 +144,18 @@ def simulate(
         actuator=saturation,
         sensor_step=loops.sensor_step,
     )
-    return _run(setup, learner, delta, None, signal, beta)
+    return _run(setup, learner, delta, None, signal, turns, beta)
 
 
 @np.errstate(all="ignore")  # overflow is one way to diverge, and is reported as such
-def _run(setup: Setup, learner: Learner, delta: System, signs: Array | None, d: Array, beta: float) -> Trace:
+def _run(
+    setup: Setup, learner: Learner, delta: System, signs: Array | None, d: Array, turns: Array, beta: float
+) -> Trace:
     loop, M, switch_on = setup.loop, setup.loop.M_with_plant_input(), setup.switch_on
     at_q, at_r, at_e, at_d, at_u, at_estimates, at_y = map(loop.at, ("q", "r", "e", "d", "u", "estimates", "y"))
     at_input, actuator = at_plant_input(loop), setup.actuator
     learning = None if beta == BASELINE else Learning(loop, learner, setup.safety_filter.weight, beta)
-    limiting = Limiting(loop, setup.safety_filter, math.inf if learning is None else beta, learner.taps)
+    limiting = Limiting(loop, setup.safety_filter, math.inf if learning is None else beta, rule_of(learner).basis)
     state, delta_state, A, A_delta = np.zeros(M.states), np.zeros(delta.states), state_matrix(M), state_matrix(delta)
     threshold = setup.threshold(np.abs(d).max())
     history, clipped, diverged = [], 0, False
@@ -165,7 +175,9 @@ def _run(setup: Setup, learner: Learner, delta: System, signs: Array | None, d: 
         estimates = M.C[at_estimates] @ state + M.D[at_estimates] @ inputs
         if learning is not None and np.isfinite(estimates).all():
             effect = None if actuator is None else M.C[at_y] @ state + M.D[at_y] @ inputs - estimates[: loop.n_y]
-            inputs[at_r] = limiting.step(learning.step(estimates, k >= switch_on), estimates, k >= switch_on, effect)
+            inputs[at_r] = limiting.step(
+                learning.step(estimates, k >= switch_on, turns[k]), estimates, k >= switch_on, effect
+            )
             clipped += limiting.clipped
         outputs = M.C @ state + M.D @ inputs
         if actuator is not None:
@@ -262,7 +274,8 @@ class PlainSimulator:
         system = samples.shapes.system(index, delta * samples.radii[index], self._setup.loop.dt)
         signs = None if samples.signs is None else samples.signs[index]
         d = samples.d[index % len(samples.d)]
-        return _run(self._setup, learner, system, signs, d, beta)
+        turns = np.zeros(len(d)) if samples.turns is None else samples.turns[index % len(samples.turns)]
+        return _run(self._setup, learner, system, signs, d, turns, beta)
 
     def output(self, samples: Samples, learner: Learner, delta: float, beta: float) -> Output:
         """Run a single sample, and keep only y and z."""

@@ -1,6 +1,7 @@
 """Draw the Monte Carlo samples. Sample i depends on the seed and on i, and on nothing else."""
 
 import hashlib
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -26,10 +27,12 @@ class Signals(NamedTuple):
 
     `d` has shape (samples, steps, channels), or (1, steps, channels) if all samples share one record.
     `signs`, of shape (samples, steps, outputs of Δ), multiplies q; it is None for a time-invariant Δ.
+    `turns` is any shaft's angle, as (samples, steps) or (1, steps).
     """
 
     d: Array
     signs: Array | None = None
+    turns: Array | None = None
 
     @property
     def steps(self) -> int:
@@ -44,12 +47,12 @@ class Signals(NamedTuple):
         return np.array([np.square(record).sum() for record in self.d])
 
     def take(self, rows: Array) -> "Signals":
-        return Signals(self.d if len(self.d) == 1 else self.d[rows], None if self.signs is None else self.signs[rows])
+        return Signals._make(each if each is None or len(each) == 1 else each[rows] for each in self)
 
     def stretches(self, length: int) -> Iterator["Signals"]:
         for start in range(0, self.steps, length):
             here = slice(start, start + length)
-            yield Signals(self.d[:, here], None if self.signs is None else self.signs[:, here])
+            yield Signals._make(None if each is None else each[:, here] for each in self)
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,6 +107,11 @@ class Samples:
         """The whole of `Signals.signs`."""
         return self._whole.signs
 
+    @property
+    def turns(self) -> Array | None:
+        """The whole of `Signals.turns`."""
+        return self._whole.turns
+
     def take(self, rows: Array) -> "Samples":
         return Samples(self.shapes.take(rows), self.radii[rows], self.signals.take(rows), self.plants[rows])
 
@@ -133,6 +141,9 @@ class Scenario:
         (steps, channels), given = self.signal.shape, self.disturbance
         endless = given if given.recording is None else kept_with(given, self.dt, lambda: continued(given, self.dt))
         return replace(self, signal=RepeatablePart(endless, ((steps - 1) * factor + 1, channels), self.dt))
+
+    def turns(self, rows: slice) -> Array:
+        return RepeatablePart(self.disturbance, (len(self.signal), 1), self.dt).turns(rows)
 
     def records(self, seed: int, indices: Sequence[int], length: int) -> Iterator[Array]:
         """Yield the disturbances of these samples, or just one if they all have the same, `length` steps at a time."""
@@ -216,15 +227,20 @@ class Sampler:
 
     def stretches(self, indices: Sequence[int], length: int) -> Iterator[Signals]:
         """Yield the signals of these samples, `length` steps at a time. The numbers do not depend on `length`."""
-        if not self.family.is_time_varying:
-            yield from map(Signals, self._records(indices, length))
-            return
-        generators = [_generator(self.seed, i, _SIGNS) for i in indices]
-        last = np.ones((len(indices), 1, 1))
-        for d in self._records(indices, length):
-            signs = last * [self.family.signs(rng, d.shape[1]) for rng in generators]
-            last = signs[:, -1:]
-            yield Signals(d, signs)
+        generators = [_generator(self.seed, i, _SIGNS) for i in indices] if self.family.is_time_varying else []
+        signs, last = None, np.ones((len(indices), 1, 1))
+        for start, d in zip(itertools.count(0, length), self._records(indices, length)):
+            if generators:
+                signs = last * [self.family.signs(rng, d.shape[1]) for rng in generators]
+                last = signs[:, -1:]
+            yield Signals(d, signs, self._turns(indices, slice(start, start + length)))
+
+    def _turns(self, indices: Sequence[int], rows: slice) -> Array | None:
+        if all(each.rotation is None for each in self.disturbances):
+            return None
+        distinct, places = np.unique(self.scenario_of(np.array(indices)), return_inverse=True)
+        turns = np.array([self.scenarios[each].turns(rows) for each in distinct])
+        return turns if len(distinct) == 1 else turns[places]
 
     def _records(self, indices: Sequence[int], length: int) -> Iterator[Array]:
         if len(self.scenarios) == 1:

@@ -13,6 +13,7 @@ TONES = 1_000  # of each kind of disturbance term
 SPECTRUM_LINES = 300_000
 PLANTS = 20_000  # true plants
 PLANT_ENTRIES = 30_000_000  # true plants times the entries of A
+ORDERS = 64  # of one learner
 SCENARIOS = 1_000
 MEASURED = 1_000  # measured responses
 LABEL = 200  # characters in a name

@@ -4,7 +4,7 @@ See "The energy filter's certificate" in docs/method.md, whose symbols these are
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -27,6 +27,11 @@ class EnergyProof(Proof):
 
     def limits(self) -> Array:
         return np.where(np.isfinite(self.G).all(axis=1), inverse_below(self.G[:, 0]), 0.0)
+
+    def of_a_reference(self) -> Proof:
+        G = self.G.copy()
+        G[:, PATHS.index("sd")], G[:, PATHS.index("yd")] = 1.0, 0.0
+        return replace(self, G=G)
 
     def _output_gain(self, beta: float) -> float:
         G_sv, G_sd, G_yv, G_yd = self.G.T

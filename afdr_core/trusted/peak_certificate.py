@@ -4,7 +4,7 @@ See "The peak filter's certificate" in docs/method.md, whose symbols these are.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -122,6 +122,12 @@ class PeakProof(Proof):
         if N_commuted is not None:
             limits = np.maximum(_commuted_limit(beta * N_sr[:, 0], N_uq[:, 0], beta * N_commuted), limits)
         return float(limits.min())
+
+    def of_a_reference(self) -> Proof:
+        N = {target: norms.copy() for target, norms in self.N.items()}
+        for target, norms in N.items():
+            norms[..., 2] = float(target == "s")
+        return replace(self, N=N)
 
     def _output_gain(self, beta: float) -> float:
         # Every term is rounded up, by enough to cover the cancellation in the determinant.

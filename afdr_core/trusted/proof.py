@@ -23,6 +23,10 @@ class Proof(ABC):
     @abstractmethod
     def _output_gain(self, beta: float) -> float: ...
 
+    @abstractmethod
+    def of_a_reference(self) -> "Proof":
+        """Return the proof in which d's place is taken by a signal that reaches the filter, and nothing else."""
+
     @cached_property
     def beta_star(self) -> float:
         return float(self.limits().min())

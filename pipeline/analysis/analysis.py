@@ -21,6 +21,7 @@ from pipeline.analysis.findings import Extent, Findings, Performance, PlantFindi
 from pipeline.analysis.illustrations import Illustrations, distributions
 from pipeline.analysis.intervals import Evidence, samples_needed
 from pipeline.analysis.margins import inner_margins
+from pipeline.analysis.order_tracking import tracked
 from pipeline.analysis.performance import Observed, performance
 from pipeline.analysis.statistics import by_plant, plant_limits, responses
 from pipeline.analysis.verdict import Verdict, verdict_of
@@ -179,13 +180,16 @@ class Analysis:
 
     def illustrations(self, findings: Findings) -> Illustrations:
         """Compute what the figures need beyond the findings."""
-        plants = findings.plants
+        plants, cell = findings.plants, findings.featured
         return Illustrations(
             distributions=distributions(findings, self._digest),
             loop=self.plan.proved_loops.nominal,
             performance=self.performance(findings),
             runs=example_runs(self.plan, findings, self._digest.samples) if self._has_learner(findings) else None,
             responses=None if plants is None else responses(self.plan, notable=[plants.limiting, plants.worst]),
+            by_order=tracked(self.plan, self.plan.learners[cell.learner], cell.delta, cell.beta)
+            if self._has_learner(findings)
+            else None,
             margins=inner_margins(self.plan.loops, [] if plants is None else [plants.limiting, plants.worst]),
             drivers=drivers(self._digest, findings.featured.name, plants.table.beta_star.to_numpy(), plants.parameters)
             if plants and plants.parameters and (plants.table.runs > 0).sum() >= _FEWEST_TO_RANK

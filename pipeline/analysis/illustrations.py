@@ -13,6 +13,7 @@ from pipeline.analysis.digest import Digest
 from pipeline.analysis.example_runs import ExampleRuns
 from pipeline.analysis.findings import Findings, Performance, best_of
 from pipeline.analysis.margins import Margins
+from pipeline.analysis.order_tracking import Tracked
 from pipeline.analysis.statistics import Responses
 from pipeline.support.display import spaced
 
@@ -35,6 +36,7 @@ class Illustrations:
     performance: Performance | None
     runs: ExampleRuns | None  # None if the featured design needs a user's learner that is not at hand
     responses: Responses | None  # of the true plants
+    by_order: Tracked | None
     margins: list[Margins]
     drivers: pd.DataFrame | None  # the correlation of each result with each parameter
     coverage: Coverage | None  # by the filter's weight

@@ -40,7 +40,7 @@ _ROUNDING = 1e-10  # of the variance
 def noise_floor(plan: Plan) -> float:
     """Return Harris's minimum-variance bound on `std_after`: what cannot be predicted across the loop's delay.
 
-    Sinusoids and a recording that repeats can be predicted exactly, so they are left out.
+    Sinusoids, a shaft's orders and a recording that repeats can be predicted exactly, so they are left out.
     """
     return _mean_over_scenarios(plan, partial(_floor_under, plan))
 
@@ -51,7 +51,9 @@ def _mean_over_scenarios(plan: Plan, figure_under: Callable[[Disturbance], float
 
 def _floor_under(plan: Plan, given: Disturbance) -> float:
     recording = None if given.repeat else given.recording
-    measured = _baseline(plan, replace(given, tones=(), chirps=(), frequency_steps=(), recording=recording))
+    measured = _baseline(
+        plan, replace(given, tones=(), chirps=(), frequency_steps=(), orders=(), per_turn=None, recording=recording)
+    )
     measured -= measured.mean(axis=0)
     y, most = measured[:, : plan.loop.n_y], _MOST_WITH_REFERENCES if plan.loop.n_x else _MOST_PREDICTORS
     lags = max(min(most, len(y) // _STEPS_PER_PREDICTOR) // measured.shape[1], 1)
@@ -177,11 +179,13 @@ def _likeliest_cause(plan: Plan, design: Observed, floor: float) -> tuple[str | 
         return "actuator", "It saturates, so what would help is a stronger one, or a smaller disturbance."
     if rule_of(learner).error_weight(loop.dt) is not None:  # it is not meant to reach the floor of the plain output
         return None, None
+    if rule_of(learner).basis.orders:  # order tracking says what it lacks
+        return None, None
     most_taps = _MOST_COEFFICIENTS // (loop.n_r * loop.n_s * loop.n_y)
     if learner.taps > most_taps:
         return None, None
     rule = rule_of(learner)
-    warp, effort, long_taps = rule.basis.warp, rule.effort, min(max(4 * learner.taps, _LONG_TAPS), most_taps)
+    warp, effort, long_taps = rule.basis.line.warp, rule.effort, min(max(4 * learner.taps, _LONG_TAPS), most_taps)
     if not (least := max(floor, design.baseline / 10 ** (_ENOUGH / 20))):  # there was nothing to reject
         return None, None
 

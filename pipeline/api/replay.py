@@ -169,5 +169,5 @@ def replay_row(plan: Plan, row: dict[str, Any], runs: Path | str) -> Replay:
     if signs is not None:
         delta = System(delta.A, delta.B, signs[-1][:, None] * delta.C, delta.D, delta.dt)
     theta = np.zeros_like(trace.theta) if beta == BASELINE else trace.theta
-    radii = frozen_radius(loop, delta, theta, rule_of(learner).basis), inner_radius(loop.path("q", "u"), delta)
+    radii = frozen_radius(loop, delta, theta, rule_of(learner).basis.line), inner_radius(loop.path("q", "u"), delta)
     return Replay(row, trace, delta, *radii, loop, plan.stated, signs, runs)

@@ -234,7 +234,8 @@ class Results:
         ----------
         name : str
             "maps", "arms", "std_against_beta", "distributions", "traces", "spectra" or "cumulative". With true plants
-            there is also "plants", with their tolerances "parameters", and with the energy filter "weight".
+            there is also "plants", with their tolerances "parameters", and with the energy filter "weight". With a
+            rotation there is "orders".
         ax : matplotlib Axes or a sequence of them, optional
             One for each panel, row by row. By default the panels go in a new pyplot figure.
 

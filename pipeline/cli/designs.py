@@ -10,6 +10,7 @@ from afdr_core import Learner, System
 from afdr_core.controller.learners.rule import built_in_rule, rule_of
 from afdr_core.model.true_plants import NOMINAL
 from pipeline.analysis.next_measurement import what_to_measure
+from pipeline.analysis.order_tracking import advice_on
 from pipeline.cli.printing import print_json, print_table, print_text
 from pipeline.design.objective import Objective
 from pipeline.design.recommendation import Recommendation
@@ -88,6 +89,8 @@ def print_recommendations(
             print_text(f"δ = {each.delta:g}, {each.name}: {attenuation} than the baseline. {in_the_end}")
             if of_z := words.what_matters(each.mean_std_performance, each.baseline_mean_std_performance, each):
                 print_text(of_z)
+            if each.orders:
+                print_text(advice_on(each.orders))
             if each.actuator_saturation:
                 share = percent(each.actuator_saturation)
                 print_text(f"The actuator is at a limit in {share} of the steps.")
@@ -157,6 +160,7 @@ def _as_json(design: Recommendation) -> dict[str, Any]:
         "allowances": [each._asdict() | {"learner": learner_document(each.learner)} for each in design.allowances],
         "filter": design.filter and {name: getattr(design.filter, name) for name in ("kind", "gamma", "memory")},
         "requirements": [each._asdict() for each in design.requirements],
+        "orders": [each._asdict() for each in design.orders],
         "unmet": design.unmet,
         "degrades": design.degrades,
         "attenuation_db": design.attenuation_db,
@@ -190,7 +194,7 @@ def _lengths(design: Recommendation) -> Table:
     rows = [
         [
             f"{each.learner.taps}",
-            f"{rule_of(each.learner).basis.warp:g}",
+            f"{rule_of(each.learner).basis.line.warp:g}",
             figure(each.mean_std_after, 4),
             figure(each.mean_std_settled, 4),
             "-" if each.multiply_adds is None else f"{each.multiply_adds:,}",

@@ -9,6 +9,7 @@ from operator import attrgetter
 import numpy as np
 
 from afdr_core.simulation.outcome import Outcomes
+from afdr_core.simulation.sampling import scenario_of
 from afdr_core.support.checks import Array
 from pipeline.design.recommendation import Recommendation
 from pipeline.study.requirements import Requirement, margin_db
@@ -20,6 +21,8 @@ _PENALTY, _WORST_MISS_DB = 4, 200
 class Objective:
     """Over the samples it takes a quantile, the worst plant's mean, or else the mean.
 
+    Each scenario's mean counts in dB, so that a loud one cannot drown the others.
+
     Unless it is `settled`, it is the mean in dB of that figure for `std_after`, which the transient of the switch-on
     can dominate, and for `std_settled`. Both are of z if there is one, and else of y. Each dB by which the worst run
     comes within `headroom_db` of a requirement's limit, or passes it, costs several dB.
@@ -29,6 +32,7 @@ class Objective:
     worst_plant: bool = False
     settled: bool = False
     requirements: Sequence[Requirement] = ()
+    scenarios: int = 1
     headroom_db: float = 0.5  # for the samples that the search does not see
 
     @property
@@ -50,7 +54,11 @@ class Objective:
     def over_samples(self, values: Array, plants: int) -> Array:
         if self.worst_plant:
             return np.array([means_by_plant(column, plants).max() for column in values.T])
-        return values.mean(axis=0) if self.quantile is None else quantile_of(values, self.quantile)
+        if self.quantile is not None:
+            return quantile_of(values, self.quantile)
+        which = scenario_of(np.arange(len(values)), plants, self.scenarios)
+        means = np.array([values[which == each].mean(axis=0) for each in np.unique(which)])
+        return np.prod(means ** (1 / len(means)), axis=0)
 
     def winners(self, found: Sequence[Recommendation]) -> list[Recommendation]:
         """Return the best learner's design at each δ that has one."""

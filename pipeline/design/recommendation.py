@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from afdr_core import AmplificationFilter, Learner
+from pipeline.analysis.order_tracking import OrderWorth
 from pipeline.support.display import decibels_between, limit
 
 
@@ -121,6 +122,9 @@ class Recommendation:
         tuple of `amplification_bound_db`, `gamma`, `beta`, `learner`, `mean_std_after` and `mean_std_settled`.
     requirements : tuple
         For each of the study's: a named tuple of `name`, `worst` value, `margin_db` and `passed`.
+    orders : tuple
+        With a rotation, the orders that are learnt and those that should be: a named tuple of `order`, `is_learnt` and
+        `gain_db`, which is what it gains or would gain at the speed where that is most.
     unmet : list of str
         The names of those that no design was found to meet along with the others, the furthest first.
 
@@ -175,6 +179,7 @@ class Recommendation:
     filter: AmplificationFilter | None = None
     allowances: tuple[Allowance, ...] = ()
     requirements: tuple[Achieved, ...] = ()
+    orders: tuple[OrderWorth, ...] = ()
 
     def __repr__(self) -> str:
         limits = f"delta={self.delta:g}, beta_star={limit(self.beta_star)}, beta={self.beta}"

@@ -79,6 +79,7 @@ class Search:
         axes = [
             each for each in (effort, _WARP, _FORGETTING) if hasattr(learner, each.name) and each.name not in self.kept
         ]
+        axes = [each for each in axes if each is not _WARP or learner.taps]
         # A small P₀ does the work of `effort` at first, and then fades. So the rest is chosen as if it had faded.
         found: Any = self._settled(self._with_best_rate(learner))
         moved = None
@@ -95,7 +96,7 @@ class Search:
         """Return the best learner of each length: the study's doubled up to `most_taps`, and halved while that pays."""
         found: list[Any] = [self.best_settings(replace(learner, taps=min(learner.taps, most_taps)))]
         while found[-1].taps < most_taps:
-            found.append(self.best_settings(replace(found[-1], taps=min(2 * found[-1].taps, most_taps))))
+            found.append(self.best_settings(replace(found[-1], taps=min(2 * found[-1].taps or 1, most_taps))))
         while found[0].taps > 1 and self.shortest_good(found) is found[0]:
             found.insert(0, self.best_settings(replace(found[0], taps=found[0].taps // 2)))
         return found

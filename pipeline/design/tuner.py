@@ -22,6 +22,7 @@ from afdr_core.support import limits
 from afdr_core.support.checks import Array, check_choice, check_count, check_number, refusal
 from afdr_core.support.phases import Phase, phase
 from pipeline.analysis.intervals import Evidence
+from pipeline.analysis.order_tracking import tracked, worth_of_orders
 from pipeline.analysis.performance import Observed, performance
 from pipeline.api.study import Study, plan_of
 from pipeline.design.allowance import LEAST_DB, MOST_DB, FilterSearch, ample_beta, largest_beta, run_length
@@ -114,7 +115,7 @@ class Tuner:
     def _usual_work(self, name: str) -> float:
         learner, lengths = self.plan.learners[name], 1.0
         if self.most_taps is not None:
-            lengths = 2 + max(math.log2(self.most_taps / learner.taps), 0)
+            lengths = 2 + max(math.log2(self.most_taps / max(learner.taps, 1)), 0)
         long_samples = whole_rounds(self.plan, _LONG_SAMPLES, self.objective.worst_plant)
         trials = _USUAL_TRIALS * lengths if is_built_in(learner) else 1
         return trials * self.search_samples * run_length(self.plan) + _LONGER * long_samples
@@ -157,6 +158,8 @@ class Tuner:
         if doubt := box_warning(certificate_document(certificate), [design.beta or 0]):
             warnings.warn(doubt, stacklevel=2)
         bound_db = certificate.amplification_bound_db(observed.beta)
+        by_order = tracked(plan, design.learner, design.delta, observed.beta)
+        design = replace(design, orders=() if by_order is None else tuple(worth_of_orders(by_order)))
         return replace(design, amplification_bound_db=bound_db, **vars(performance(plan, observed)))
 
     def _shaped(self, shaper: Shaper, learner: Learner, delta: float, search: Search) -> Learner:
@@ -505,7 +508,7 @@ def tune_plan(
     if max_amplification is not None:
         check_number(max_amplification, "max_amplification", least=LEAST_DB, most=MOST_DB)
     kept = _kept(plan, keep, is_bounded=max_amplification is not None)
-    objective = replace(objective, requirements=plan.requirements)
+    objective = replace(objective, requirements=plan.requirements, scenarios=len(plan.sampler.scenarios))
     plan.simulators.prepare()
 
     with backend.proving(), backend.start() as workers, phase("Tuning") as tuning:
@@ -586,7 +589,13 @@ def _kept(plan: Plan, keep: str | Sequence[str], is_bounded: bool) -> set[str]:
         choices |= vars(learner).keys() - {"name"}
     for name in names:
         check_choice(name, sorted(choices), "keep")
-    may_change = any(d.chirps or d.frequency_steps or d.recording is not None for d in plan.sampler.disturbances)
+    may_change = any(
+        each.chirps
+        or each.frequency_steps
+        or each.recording is not None
+        or (each.rotation and each.rotation.hz is None)
+        for each in plan.sampler.disturbances
+    )
     return {*names} if may_change else {*names, "forgetting"}
 
 

@@ -42,7 +42,7 @@ class Trial:
     order: int
     pole_radius: float
     smallest_delta: bool
-    record: Array
+    record: Signals
 
     @property
     def dimension(self) -> int:
@@ -60,7 +60,7 @@ class Trial:
         # The worst Δ is usually on the boundary, so half of the range maps there.
         shortfall = np.minimum(points[:, 0], 0)
         radii = 10 ** (_DECADES * shortfall) if self.smallest_delta else 1 + shortfall
-        return Samples(shapes, radii, Signals(self.record), plants=np.full(len(points), self.plant))
+        return Samples(shapes, radii, self.record, plants=np.full(len(points), self.plant))
 
     def __call__(self, piece: tuple[int, Array]) -> Array:
         _, points = piece  # its number only puts the results back in order
@@ -285,7 +285,7 @@ def search_plan(
             order=order,
             pole_radius=pole_radius,
             smallest_delta=smallest_delta,
-            record=plan.sampler.records(range(1)),
+            record=next(plan.sampler.stretches([0], plan.steps))._replace(signs=None),
         )
         with backend.start() as workers:
             samples, runs = evolve(trial, workers, budget, progress)

@@ -10,7 +10,7 @@ import pyarrow as pa
 from afdr_core.certification.certificate import amplification_db, lowest_limit
 from afdr_core.certification.proofs import peak_proof
 from afdr_core.controller.filters.amplification_filter import ValidatedAmplificationFilter
-from afdr_core.controller.learners.rule import is_built_in
+from afdr_core.controller.learners.rule import is_built_in, rule_of
 from afdr_core.heuristics.poles import spectral_radius
 from afdr_core.model.uncertainty import Shapes
 from afdr_core.model.uncertainty_norms import upper_norms
@@ -178,6 +178,10 @@ class Rows:
         self._peak_gains = np.array([certificates[cell.delta].peak_gain(cell.beta) for cell in grid.cells])
         self._rms_gains = np.array([certificates[cell.delta].rms_gain(cell.beta) for cell in grid.cells])
         self._rounding = np.array([certificates[cell.delta].quantisation_bound(cell.beta) for cell in grid.cells])
+        orders = {name: len(rule_of(each).basis.orders) for name, each in plan.learners.items()}
+        self._of_orders = np.array(
+            [certificates[cell.delta].orders_bound(cell.beta, orders[cell.learner]) for cell in grid.cells]
+        )
         self._cells = pa.Table.from_pylist([cell._asdict() for cell in grid.cells])
         self._limits, self._plants = Limits(proved), pa.array(plan.loops.names)
         self._scenarios = pa.array([each.name for each in plan.sampler.scenarios])
@@ -212,6 +216,7 @@ class Rows:
         certified = np.isfinite(self._peak_gains) | np.isfinite(self._rms_gains)
         diverged, is_linear = outcomes.diverged_step >= 0, had_excess == 0
         rounding = np.choose(had_excess, [0.0, np.tile(self._rounding, len(indices)), np.inf])
+        of_orders = np.tile(self._of_orders, len(indices))
         steps_taken = np.where(diverged, outcomes.diverged_step + 1, plan.steps)
         labels = self._cells.take(np.tile(np.arange(cells), len(indices)))
         columns = {
@@ -226,14 +231,14 @@ class Rows:
             "diverged_at": pa.array(outcomes.diverged_step * plan.loop.dt, mask=~diverged),
             "saturation": outcomes.saturation,
             "certified": np.tile(certified, len(indices)),
-            "peak_bound": np.outer(samples.peaks(), self._peak_gains).ravel() + rounding,
+            "peak_bound": np.outer(samples.peaks(), self._peak_gains).ravel() + rounding + of_orders,
             "inner_unstable": pa.array(inner == 1, mask=np.isnan(inner)),
             "plant": self._plants.take(samples.plants.repeat(cells)),
             "beta_limit": pa.array(beta_limit, from_pandas=True),
             "std_u": outcomes.std_u,
             "peak_u": outcomes.peak_u,
             "rms": outcomes.rms,
-            "rms_bound": self._rms_bounds(samples, steps_taken) + rounding,
+            "rms_bound": self._rms_bounds(samples, steps_taken) + rounding + of_orders / np.sqrt(plan.loop.n_y),
             "std_settled": outcomes.std_settled,
             "std_performance": pa.array(outcomes.std_performance, from_pandas=True),
             "actuator_saturation": outcomes.actuator_saturation,

@@ -24,6 +24,8 @@ from pipeline.plan.plan import Plan
 
 # Once the budget is large, rounding can hide a step's cost from it. The fading must take away more than that.
 _LEAST_FADING = 16  # roundings a step
+_COARSEST_PHASE = 0.003  # turns, to which an order's phase may be rounded
+_FOR_AN_OSCILLATOR = 20  # multiplications, about, in a library's cosine and sine
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,9 +45,18 @@ class Part:
 
 def _frame(design: Design, n: Sizes) -> Part:
     """Describe the internal model and, with a learner, the filtered-x regressors and the FIR filter."""
-    copies, estimator, model, weight = n.n_r * n.n_s, design.estimator, design.model, design.weight.shape
+    copies, estimator, model, weight = (
+        n.n_r * (n.n_s * bool(n.line) + 2 * n.orders),
+        design.estimator,
+        design.model,
+        design.weight.shape,
+    )
     fields = [
-        Field("window", (n.width,), "the FIR filter's delay line, newest input first"),
+        Field(
+            "window",
+            (n.width,),
+            "the FIR filter's delay line, newest input first" + "; then the oscillators" * bool(n.orders),
+        ),
         Field("model", (estimator.states + n.n_r,), "the estimator's copy of the model"),
         Field("effect", (n.n_y + n.n_x,), "its latest output, such as T r"),
         Field("estimate", (n.n_y + n.n_x,), "the latest measurement, less that"),
@@ -70,15 +81,26 @@ def _frame(design: Design, n: Sizes) -> Part:
         settings["EFFORT"] = effort
     if (error_weight := design.error_weight) is not None:
         fields += [
-            Field("through_error_weight", (n.n_y + n.n_x, error_weight.states + n.n_r), "copies of the error weight"),
-            Field("weighted", (n.n_y + n.n_x,), "their outputs: the estimates, as the learner sees them"),
+            Field(
+                "through_error_weight",
+                (seen := n.n_y + n.n_x + 2 * n.orders, error_weight.states + n.n_r),
+                "copies of the error weight",
+            ),
+            Field("weighted", (seen,), "their outputs: the estimates and any oscillators, as the learner sees them"),
         ]
         scratch = scratch._replace(shape=(max(*scratch.shape, error_weight.states),))
-        multiplications += (n.n_y + n.n_x) * len(error_weight.values)
+        multiplications += seen * len(error_weight.values)
         tables["ERROR_WEIGHT"] = error_weight
-    if warp := design.rule.basis.warp:
+    if orders := design.rule.basis.orders:
+        fields.append(Field("shaft", (3,), "its angle, its turns in the last step, and 1 once it has been read"))
+        if any(each % 1 for each in orders):
+            fields.append(Field("phase", (n.orders,), "of each order at the start of this turn, in turns"))
+        settings["LARGEST_ANGLE"] = _COARSEST_PHASE / (design.precision.roundoff * max(*orders, 1)) + 2
+        settings["TWO_PI"] = math.tau
+        multiplications += _FOR_AN_OSCILLATOR * n.orders
+    if n.line and (warp := design.rule.basis.line.warp):
         settings["WARP"] = math.copysign(design.precision.rounded_down(abs(warp)), warp)  # it must not round to 1
-        multiplications += (1 + n.rows * n.n_r) * (n.width - n.n_s)
+        multiplications += (1 + n.rows * n.n_r) * (n.line - n.n_s)
     return Part(
         template="controller.c",
         settings=settings,
@@ -111,7 +133,7 @@ def _filter_part(safety_filter: SafetyFilter, design: Design, n: Sizes) -> Part:
 
 @_filter_part.register
 def _peak(safety_filter: ValidatedPeakFilter, design: Design, n: Sizes) -> Part:
-    fields = [Field("past", (n.width,), "the FIR filter's latest inputs, not warped")] if design.rule.basis.warp else []
+    fields = [Field("past", (n.past,), "the latest samples of s")] if design.rule.basis.line.warp or n.orders else []
     return Part(
         template="filters/peak.c", settings={}, fields=fields, operations=Operations(1), first_step=_from_s(design, n)
     )

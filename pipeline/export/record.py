@@ -76,7 +76,11 @@ def _learner(design: Design) -> str:
             "" if design.safety_filter.is_weighted else f". The filter goes by the last {count(learner.taps, 'sample')}"
         )
         return f"none: this is the filter alone, and all that is proved holds for any learner in front of it{window}"
-    settings = [f"{name} {value:.7g}" for name, value in vars(learner).items() if name not in ("name", "error_weight")]
+    settings = [
+        f"{name} {value:.7g}" for name, value in vars(learner).items() if name not in ("name", "error_weight", "orders")
+    ]
+    if learner.orders:
+        settings.append("orders " + " ".join(f"{each:g}" for each in learner.orders))
     if (weight := design.error_weight) is not None:
         settings.append(
             "A-weighting"
@@ -186,6 +190,8 @@ def _proof(design: Design) -> str:
     rounding = f" Rounding to the study's `step` leaves the loop stable, and adds at most {bound(added, 4)}." * (
         added > 0
     )
+    if of_orders := design.certificate.orders_bound(design.beta, design.sizes.orders):
+        rounding += f" The oscillators add at most {bound(of_orders, 4)}, whatever the angle does."
     scope = "At all times" if design.factor else "Until it is first switched off"
     return (
         f"The loop is stable on these plants, whatever the learner does, and however `active` is switched. {scope}, "
@@ -235,6 +241,11 @@ def _assumptions(design: Design) -> list[str]:
         "No step is skipped, and no measurement is lost.",
         timing,
         f"All of r is applied, in the sample of its y. {rounding}",
+        *(
+            ["Cogging that follows a shaft which r itself moves is a further feedback path, and is not in the proof."]
+            if design.sizes.orders
+            else []
+        ),
         "The disturbance does not depend on r. Any other input, such as a setpoint, counts as part of it.",
         "The loop is at rest when the state is initialised, and nothing else writes to the state.",
         "The arithmetic is IEEE 754, with NaN and infinity, and the self-test passes on the target.",

@@ -15,6 +15,7 @@ from pipeline.export.design import Design
 _STEPS = 600
 _ACTIVE = ((100, 400), (420, _STEPS))
 _LOST = (50, 540, 541, 542)
+_REVERSAL = 450
 _SATURATED = (*range(45, 55), *range(90, 130))
 _QUIET, _NOISE = 300, 0.3  # the step from which the signal is a tenth of itself; white noise over its own size
 
@@ -23,12 +24,17 @@ class Vectors(NamedTuple):
     """Each has a row per step. Where the measurement is lost, `estimates` are those that stand in."""
 
     estimates: Array
+    turns: Array  # with no columns, unless the learner has orders
     active: Array
     lost: Array
     wanted: Array  # by the learner
     r: Array
     excess: Array
     impulse: Array  # (steps, outputs, entries of r and e): the estimator's response
+
+    @property
+    def given(self) -> Array:
+        return np.hstack([self.estimates, self.turns])
 
 
 def vectors_of(design: Design, first_gain: float) -> Vectors:
@@ -49,6 +55,9 @@ def vectors_of(design: Design, first_gain: float) -> Vectors:
     for k in _LOST:
         estimates[k] = estimates[k - 1]
 
+    # The shaft wraps, and then turns back. Its fastest order has a period of ten steps.
+    orders, travel = design.rule.basis.orders, _REVERSAL - np.abs(np.arange(_STEPS) - _REVERSAL)
+    turns = rounded((0.9 + 0.1 * travel / max([1, *orders])) % 1)[:, None][:, : bool(orders)]
     known = design.known.system
     units = np.eye(known.inputs)
     impulse = np.stack([respond(known, np.outer(np.eye(_STEPS, 1), unit)) for unit in units], axis=2)
@@ -60,7 +69,7 @@ def vectors_of(design: Design, first_gain: float) -> Vectors:
     excess = rounded(excess * np.isin(range(_STEPS), _SATURATED)[:, None])
 
     def limited(commands: Array) -> Array:
-        limiting = Limiting(design.loops.nominal, design.safety_filter, design.beta, design.learner.taps)
+        limiting = Limiting(design.loops.nominal, design.safety_filter, design.beta, design.rule.basis)
         A, state, r = state_matrix(known), np.zeros(known.states), np.zeros(commands.shape)
         for k in range(_STEPS):
             effect = known.C[: loop.n_y] @ state
@@ -77,20 +86,22 @@ def vectors_of(design: Design, first_gain: float) -> Vectors:
             size = first_gain * levels.min() * np.geomspace(0.01, 3, _STEPS)[:, None]
             wanted = rounded(size * rng.standard_normal((_STEPS, loop.n_r)))
         else:
-            wanted = _learnt_commands(design, estimates, active, lost, making)
+            wanted = _learnt_commands(design, estimates, turns, active, lost, making)
         r = limited(wanted)
         steps = _repeatable_steps(limited, wanted, r, design)
-    return Vectors._make(each[:steps] for each in (estimates, active, lost, wanted, r, excess, impulse))
+    return Vectors._make(each[:steps] for each in (estimates, turns, active, lost, wanted, r, excess, impulse))
 
 
-def _learnt_commands(design: Design, estimates: Array, active: Array, lost: Array, making: Phase) -> Array:
+def _learnt_commands(
+    design: Design, estimates: Array, turns: Array, active: Array, lost: Array, making: Phase
+) -> Array:
     learning = Learning(design.loops.nominal, design.learner, design.safety_filter.weight, design.beta)
     wanted = np.zeros((_STEPS, design.plan.loop.n_r))
     for k in range(_STEPS):
         if lost[k]:
             learning.shift_in(estimates[k])
         else:
-            wanted[k] = learning.step(estimates[k], active[k])
+            wanted[k] = learning.step(estimates[k], active[k], *turns[k])
         making.done = k / _STEPS
     return wanted
 

@@ -32,7 +32,7 @@ from afdr_core.support import limits
 from afdr_core.support.checks import Array, check_label, check_number, real_array, under
 from afdr_core.support.keys import checked
 from afdr_core.trusted.loop import Loop
-from pipeline.plan.scenarios import scenarios_of
+from pipeline.plan.scenarios import check_orders, scenarios_of
 from pipeline.study.requirements import Requirement, meters_for
 from pipeline.study.settings import CELL_LIMIT, RUN_LIMIT, Settings, Stated
 
@@ -186,7 +186,7 @@ def make_plan(study: Settings) -> Plan:
         sensor_step=loops.sensor_step,
         meters=meters,
     )
-    learners = _learners(study, signal_powers(setup, sampler))
+    learners = _learners(study, signal_powers(setup, sampler), scenarios)
     betas = _betas(study, safety_filter, loops, deltas, family.is_time_varying)
     grid = Grid(deltas=deltas, learners=list(learners), betas=betas)
     if (cells := math.prod(grid.shape)) > CELL_LIMIT:
@@ -216,7 +216,9 @@ def signal_powers(setup: Setup, sampler: Sampler) -> SignalPowers:
         for each in sampler.disturbances:
             yield from (share * part for part in disturbances.power_parts(each, channels, steps, setup.loop.dt))
 
-    return SignalPowers(setup.loop, setup.safety_filter, parts)
+    return SignalPowers(
+        setup.loop, setup.safety_filter, parts, lambda: [each.turns(slice(None)) for each in sampler.scenarios]
+    )
 
 
 def _one_record(scenario: Scenario) -> Iterator[Array]:
@@ -240,7 +242,7 @@ def _steps(stated: Stated, loop: Loop) -> int:
     return steps
 
 
-def _learners(study: Settings, powers: SignalPowers) -> dict[str, Learner]:
+def _learners(study: Settings, powers: SignalPowers, scenarios: Sequence[Scenario]) -> dict[str, Learner]:
     several = isinstance(study.learner, Sequence) and not hasattr(study.learner, "start")
     given: Any = study.learner if several else [study.learner]
     if not 1 <= len(given) <= _LEARNER_LIMIT:
@@ -250,6 +252,7 @@ def _learners(study: Settings, powers: SignalPowers) -> dict[str, Learner]:
     for index, (learner, kind) in enumerate(zip(given, kinds, strict=True)):
         with under("learner", index) if several else under("learner"):
             rule_of(learner).theta_shape(powers.loop.n_r, powers.loop.n_s)
+            check_orders(rule_of(learner).basis.orders, scenarios)
             numbered = f"{kind}-{kinds[: index + 1].count(kind)}" if kinds.count(kind) > 1 else str(kind)
             name = getattr(learner, "name", None) or numbered
             check_label(name, "name")

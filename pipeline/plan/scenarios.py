@@ -1,12 +1,15 @@
 """A study's disturbances, checked: its `scenarios`, or else its one `disturbance`."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+
+import numpy as np
 
 from afdr_core import Disturbance, InputError
 from afdr_core.model import disturbance as disturbances
 from afdr_core.model.disturbance import RepeatablePart
 from afdr_core.model.interconnection import has_two_meanings, with_d_as_baseline
+from afdr_core.model.rotation import fastest_hz
 from afdr_core.model.true_plants import NOMINAL
 from afdr_core.simulation.sampling import Scenario
 from afdr_core.support import limits
@@ -34,6 +37,21 @@ def scenarios_of(study: Settings, loop: Loop, steps: int) -> tuple[list[Scenario
             found.append(Scenario(name, own, RepeatablePart(own, (steps, loop.n_d), loop.dt), loop.dt))
         _check_together(found)
         return found, _wired_for([each.disturbance for each in found], loop)
+
+
+def check_orders(orders: Sequence[float], scenarios: Sequence[Scenario]) -> None:
+    """Require the angle that a learner's orders follow, and warn of any that is too fast for the sample rate."""
+    doubts = []
+    for each in scenarios if orders else ():
+        where = f" in {each.name!r}" * (len(scenarios) > 1)
+        if (rotation := each.disturbance.rotation) is None:
+            raise InputError(f"need an angle; add `rotation` to the disturbance{where}, as in `{{hz: 50}}`", "orders")
+        per_step = np.array(orders) * fastest_hz(rotation, each.dt) * each.dt
+        if (is_aliased := per_step >= 0.5).any():
+            doubts.append(f"order {min(np.array(orders)[is_aliased]):g} passes the Nyquist frequency{where}")
+    if doubts:
+        fix = "Its alias is cancelled at the samples, but that need not calm the machine between them"
+        warnings.warn(f"learner.orders: {doubts[0]}. {fix}", stacklevel=2)
 
 
 def _named(given: object) -> Mapping[str, Disturbance]:

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 from pipeline.analysis.findings import Findings
 from pipeline.analysis.illustrations import Illustrations
+from pipeline.analysis.order_tracking import advice_on, worth_of_orders
 from pipeline.analysis.verdict import verdict_of
 from pipeline.report import grid_figures, plant_figures, sign_off, signal_figures, tables, words
 from pipeline.report.measured_words import MEASURED_NOTE
@@ -39,6 +40,8 @@ def drawings(findings: Findings, shown: Illustrations) -> dict[str, Callable[...
         draw["plants"] = partial(plant_figures.responses, findings.plants, responses, wiring)
         if findings.plants.parameters:
             draw["parameters"] = partial(plant_figures.parameters, findings, findings.plants)
+    if shown.by_order is not None:
+        draw["orders"] = partial(signal_figures.orders, findings, shown.by_order)
     if shown.coverage is not None:
         draw["weight"] = partial(signal_figures.weight, findings, shown.coverage, wiring)
     return draw
@@ -62,6 +65,7 @@ def page(findings: Findings, shown: Illustrations) -> str:
         scenarios=None if findings.scenarios is None else sign_off.scenario_table(findings.scenarios),
         margins=shown.margins and sign_off.margin_table(shown.margins),
         drivers=None if shown.drivers is None else sign_off.driver_table(shown.drivers),
+        advice_on_orders=shown.by_order and advice_on(worth_of_orders(shown.by_order)),
         longer=shown.runs and shown.runs.longer,
         conclusion=words.conclusion(findings, shown.performance),
         images={name: _data_url(draw()) for name, draw in drawings(findings, shown).items() if name not in idle},

@@ -12,6 +12,7 @@ from afdr_core.trusted.loop import Loop
 from pipeline.analysis.coverage import Coverage
 from pipeline.analysis.example_runs import ExampleRuns, Excerpt, thinned
 from pipeline.analysis.findings import Findings
+from pipeline.analysis.order_tracking import Tracked
 from pipeline.report.style import ARM_COLOURS, ARM_LINES, PALETTE, Onto, decibels, logarithmic, panels, short, styled
 from pipeline.report.wiring import Wiring, wiring_in_words
 from pipeline.report.words import unit_of
@@ -160,6 +161,43 @@ def _mark_events(ax: Any, switch_on: float, diverged_at: float | None, labelled:
     if diverged_at is not None and labelled:
         box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.85}
         ax.text(0.99, 0.96, f"diverged at {diverged_at:.4g} s", transform=ax.transAxes, ha="right", va="top", bbox=box)
+
+
+# ---- A shaft's orders ----
+
+_MOST_ORDERS = 24
+
+
+@styled
+def orders(findings: Findings, found: Tracked, onto: Onto = None) -> Figure:
+    """The output against the shaft's speed, and the rejection of each order at each speed."""
+    figure, axes = panels(1, 2, 3.6, onto, width_ratios=[2, 3])
+    by_speed, by_order = axes[0]
+    pieces = sorted(found.pieces, key=lambda each: each.hz)
+    for arm, label in enumerate(("before", "after")):
+        colour = ARM_COLOURS["filtered" if arm else "baseline"]
+        for is_steady, face in ((True, colour), (False, "white")):
+            if own := [each for each in pieces if each.is_steady == is_steady]:
+                points = [each.hz for each in own], [each.rms[arm] for each in own]
+                name = f"{label}, {'steady' if is_steady else 'changing speed'}"
+                by_speed.plot(*points, "o", color=colour, markerfacecolor=face, label=name)
+    logarithmic(by_speed.yaxis, [each.rms for each in pieces])
+    by_speed.set(xlabel="speed (turns a second)", ylabel=f"RMS ({_unit(findings, 'y')})", title="By speed")
+    by_speed.legend()
+    by_speed.grid()
+
+    before, after = np.array([each.by_order for each in pieces]).swapaxes(0, 1)
+    largest = np.nan_to_num(before).max(axis=0)
+    is_shown = found.is_learnt | (largest > 0.1 * largest.max())
+    shown = np.sort(np.lexsort([-largest, ~found.is_learnt, ~is_shown])[: np.clip(is_shown.sum(), 1, _MOST_ORDERS)])
+    with np.errstate(all="ignore"):
+        rejection = decibels(before / after)[:, shown]
+    image = by_order.imshow(rejection, origin="lower", aspect="auto", cmap="RdBu", vmin=-60, vmax=60)
+    by_order.set_xticks(range(len(shown)), [f"{found.orders[i]:g}" + "*" * int(not found.is_learnt[i]) for i in shown])
+    by_order.set_yticks(range(len(pieces)), [f"{each.hz:.3g}" + "~" * (not each.is_steady) for each in pieces])
+    by_order.set(xlabel="order (* is not learnt)", ylabel="speed (~ is changing)", title="By order")
+    figure.colorbar(image, ax=by_order, label="rejection (dB)")
+    return figure
 
 
 # ---- The energy filter's weight ----

@@ -30,7 +30,7 @@ from pipeline.study.requirements import Requirement
 from pipeline.study.settings import plain_keys
 from pipeline.study.study_file import UNCERTAINTY_KEYS
 
-RECORDING, RECORDINGS = "recording.npy", "recordings.npz"  # of the one disturbance, or of the scenarios
+RECORDING, RECORDINGS = "recording.npy", "recordings.npz"  # for a study's one recording, or for several arrays
 PLANTS = "plants.npz"
 CUSTOM = "custom"
 _DEEPEST = 6
@@ -108,20 +108,43 @@ def filter_kind(document: dict[str, Any]) -> type[SafetyFilter]:
 
 
 def _disturbances(plan: Plan) -> dict[str, Any]:
-    def document(given: Disturbance, **file: str) -> dict[str, Any]:
-        # To say `closed_loop: false` changes no run, so it does not make another study.
-        own = _plain(dataclasses.replace(given, recording=None, closed_loop=bool(given.closed_loop) or None))
-        del own["repeat"]  # the stored recording is as long as the run
-        return own if given.recording is None else own | file | {"columns": list(range(1, plan.loop.n_d + 1))}
+    def document(index: int, given: Disturbance) -> dict[str, Any]:
+        def stored(name: str, channels: int = plan.loop.n_d) -> dict[str, Any]:
+            file = {"file": RECORDINGS, "variable": f"{name}{index}"} if _is_archived(plan) else {"file": RECORDING}
+            return file | {"columns": list(range(1, channels + 1))}
 
-    if not plan.has_scenarios:
-        return {"disturbance": document(plan.sampler.disturbances[0], file=RECORDING)}
-    return {
-        "scenarios": [
-            {"name": each.name, "disturbance": document(each.disturbance, file=RECORDINGS, variable=f"d{index}")}
-            for index, each in enumerate(plan.sampler.scenarios)
-        ]
-    }
+        # To say `closed_loop: false` changes no run, so it does not make another study.
+        without = {"recording": None, "per_turn": None, "closed_loop": bool(given.closed_loop) or None}
+        own = _plain(_fields(given) | without | {"orders": given.orders or None, "rotation": None})
+        del own["repeat"]  # the stored recording is as long as the run
+        if given.rotation is not None:
+            own["rotation"] = _plain(given.rotation) if given.rotation.angle is None else stored("angle", 1)
+        if given.per_turn is not None:
+            own["per_turn"] = stored("map")
+        return own if given.recording is None else own | stored("d")
+
+    entries = [
+        {"name": each.name, "disturbance": document(i, each.disturbance)}
+        for i, each in enumerate(plan.sampler.scenarios)
+    ]
+    return {"scenarios": entries} if plan.has_scenarios else {"disturbance": entries[0]["disturbance"]}
+
+
+def _arrays(plan: Plan) -> dict[str, Any]:
+    """Return all that was recorded of the disturbances, by its name in `RECORDINGS`."""
+    arrays: dict[str, Any] = {}
+    for index, each in enumerate(plan.sampler.disturbances):
+        own = {"d": each.recording, "angle": each.rotation and each.rotation.angle, "map": each.per_turn}
+        arrays |= {f"{name}{index}": values for name, values in own.items() if values is not None}
+    return arrays
+
+
+def _is_archived(plan: Plan) -> bool:
+    return plan.has_scenarios or list(_arrays(plan)) != ["d0"]
+
+
+def recording_file(document: dict[str, Any]) -> str:
+    return RECORDING if document.get("disturbance", {}).get("file") == RECORDING else RECORDINGS
 
 
 def disturbances_in(document: dict[str, Any]) -> list[dict[str, Any]]:
@@ -187,11 +210,10 @@ def _described(value: Any, depth: int) -> str:
 
 def recording_bytes(plan: Plan) -> bytes | None:
     """Return the contents of the file `RECORDING` or `RECORDINGS`, if the study has one."""
-    given: dict[str, Any] = {f"d{index}": each.recording for index, each in enumerate(plan.sampler.disturbances)}
-    if not (recordings := {name: each for name, each in given.items() if each is not None}):
+    if not (recordings := _arrays(plan)):
         return None
     buffer = io.BytesIO()
-    if plan.has_scenarios:
+    if _is_archived(plan):
         np.savez(buffer, **recordings)
     else:
         np.save(buffer, recordings["d0"], allow_pickle=False)

@@ -16,7 +16,7 @@ from afdr_core.model.true_plants import NOMINAL
 from afdr_core.support.checks import check_count
 from afdr_core.support.keys import keys_of
 from pipeline.plan.plan import Grid
-from pipeline.storage.document import RECORDING, RECORDINGS
+from pipeline.storage.document import recording_file
 from pipeline.storage.stores.store import Store
 from pipeline.study.requirements import Requirement
 from pipeline.study.settings import RUN_LIMIT, Stated
@@ -69,7 +69,7 @@ class Manifest(BaseModel):
 
     @property
     def recording_file(self) -> str:
-        return RECORDINGS if "scenarios" in self.study else RECORDING
+        return recording_file(self.study)
 
     def grid(self) -> Grid:
         """Return the study's cells."""

@@ -17,7 +17,13 @@ from afdr_core import InputError, Measured
 from afdr_core.support.phases import phase
 from pipeline.formats.files import data_path
 from pipeline.plan.plan import Plan, make_plan
-from pipeline.storage.document import CUSTOM, PLANTS, RECORDING, RECORDINGS, disturbances_in, to_document
+from pipeline.storage.document import (
+    CUSTOM,
+    PLANTS,
+    disturbances_in,
+    recording_file,
+    to_document,
+)
 from pipeline.storage.resume import PROOF_TOLERANCE, data_files, differences, new_manifest
 from pipeline.study.matrices import system_in
 from pipeline.study.study_file import reading_file
@@ -79,10 +85,11 @@ def _files(plan: Plan, measured: Mapping[str, Measured], path: Path) -> dict[str
             problem = f"{learner['name']!r} is Python code, which a study file cannot hold"
             raise InputError(f"{problem}; save the study with a built-in learner, and replace it in Python", "learner")
     recording, plants = data_files(plan)
-    recorded = recording and beside(RECORDINGS if plan.has_scenarios else RECORDING, recording)
+    recorded = recording and beside(recording_file(document), recording)
     for entry, given in zip(disturbances_in(document), plan.sampler.disturbances, strict=True):
-        if "file" in entry:
-            entry["file"] = recorded
+        for part in (entry, entry.get("rotation", {}), entry.get("per_turn", {})):
+            if "file" in part:
+                part["file"] = recorded
         if np.size((spectrum := entry.get("spectrum", {})).get("psd")) > _MOST_INLINE:
             entry["spectrum"] = {"file": beside("spectrum.npz", _npz(**spectrum)), "kind": "psd"}
         if given.closed_loop is not None:

@@ -9,8 +9,9 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import Field
 
-from afdr_core import Disturbance, InputError, Spectrum
+from afdr_core import Disturbance, InputError, Order, Rotation, Spectrum
 from afdr_core.model.disturbance import TERMS, per_channel, validated
+from afdr_core.model.rotation import unwrapped
 from afdr_core.support.checks import Array, under
 from pipeline.formats.contents import Column
 from pipeline.formats.densities import measure_of
@@ -138,6 +139,9 @@ class _Disturbance(Choices):
     detrend: bool | None = None
     repeat: bool = False
     closed_loop: bool | None = None
+    rotation: Any = None
+    orders: list[Any] = Field(default_factory=list)
+    per_turn: Any = None
 
 
 def read_disturbance(data: Any, channels: int, steps: int, dt: float, folder: Path) -> Disturbance:
@@ -153,6 +157,12 @@ def read_disturbance(data: Any, channels: int, steps: int, dt: float, folder: Pa
         parts["recording"] = recording * per_channel(1 if given.scale is None else given.scale, channels, "scale")
     elif stray := given.model_fields_set & {*Choices.model_fields, "scale", "resample", "detrend"}:
         raise InputError(f"is missing, but `{min(stray)}` applies to a recording; add `file`, or remove that", "file")
+    with under("orders"):
+        parts["orders"] = read_each(given.orders, partial(build, Order))
+    with under("rotation"):
+        parts["rotation"] = None if given.rotation is None else _rotation(given.rotation, steps, dt, folder)
+    with under("per_turn"):
+        parts["per_turn"] = None if given.per_turn is None else _map(given.per_turn, channels, dt, folder)
     if given.noise_filter is not None:
         with under("noise_filter"):
             parts["noise_filter"] = read_system(given.noise_filter, dt, folder)
@@ -162,6 +172,51 @@ def read_disturbance(data: Any, channels: int, steps: int, dt: float, folder: Pa
     elif given.shared_noise and not np.any(given.noise_std):
         warn_of_no_effect(["disturbance.shared_noise"], "there is no noise", fix="set `noise_std`")
     return Disturbance(**parts, **given.model_dump(include={"repeat", "noise_std", "shared_noise", "closed_loop"}))
+
+
+class _Speed(Section):
+    hz: float | None = None
+    start_hz: float | None = None
+    end_hz: float | None = None
+
+
+class _Angle(Choices):
+    file: str
+    scale: float = 1.0
+    resample: bool = False
+
+
+class _Map(Choices):
+    file: str
+    scale: float | list[float] = 1.0
+
+
+def _rotation(data: Any, steps: int, dt: float, folder: Path) -> Rotation:
+    if "file" not in mapping(data, ", as in `{hz: 50}`"):
+        check_keys(data, [*_Speed.model_fields, "file"])
+        return Rotation(**dict(parse(_Speed, data)))
+    given, speeds = parse(_Angle, data), [0.0]
+
+    def prepare(signal: Array, times: Array, rows: int) -> Array:
+        """A resampler would ring at the ends of a ramp, so it gets only what is left beside the mean speed."""
+        turns = unwrapped(given.scale * signal.ravel())
+        speeds[0] = (turns[-1] - turns[0]) / np.ptp(times) if given.resample and np.ptp(times) else 0.0
+        return (turns - speeds[0] * (times - times[0]))[:, None]
+
+    with under("file"):
+        rest = read_recording(
+            data_path(given.file, folder), 1, dt, given, steps, resample=given.resample, prepare=prepare
+        )
+        if len(rest) < steps:
+            raise InputError(f"{given.file} has {len(rest):,} samples and the run needs {steps:,}; lower `duration`")
+    return Rotation(angle=rest.ravel() + speeds[0] * dt * np.arange(len(rest)))
+
+
+def _map(data: Any, channels: int, dt: float, folder: Path) -> Array:
+    given = parse(_Map, mapping(data, ", as in `{file: map.npy}`"))
+    with under("file"):
+        values = read_recording(data_path(given.file, folder), channels, dt, given)
+    return values * per_channel(given.scale, channels, "scale")
 
 
 class _Scenario(Section):

@@ -13,9 +13,9 @@ from afdr_core.certification.certificate import Certificate
 from afdr_core.certification.model_error import ALL_COMMANDS, Covered, each_command, largest_covered
 from afdr_core.certification.proofs import energy_certificate, largest_energy_delta, measured_limits
 from afdr_core.controller.filters.auto_weight import auto_weight, per_channel_weight
-from afdr_core.controller.filters.safety_filter import MEMORY_STEPS, FilterContext, Guarantee, Limit, SafetyFilter
+from afdr_core.controller.filters.safety_filter import MEMORY_STEPS, FilterContext, Guarantee, Limit, SafetyFilter, Seen
 from afdr_core.model.true_plants import LoopSet
-from afdr_core.support.checks import InputError, check_number, under
+from afdr_core.support.checks import Array, InputError, check_number, under
 from afdr_core.support.frozen import freeze
 from afdr_core.systems.conversion import SystemLike, as_system
 from afdr_core.systems.stability import check_stable
@@ -99,8 +99,12 @@ class ValidatedEnergyFilter(SafetyFilter):
 
     def start(self, beta: float) -> Limit:
         budget = EnergyBudget(on_each_channel(self.weight, self._n_r), self.fading, beta)
-        nothing = np.zeros(self._n_s)
-        return lambda command, seen, active: budget.step(command, seen.window[: self._n_s] if seen else nothing, active)
+
+        def limit(command: Array, seen: Seen | None, active: bool) -> Array:
+            s = np.zeros(0) if seen is None else np.r_[seen.window[: self._n_s], seen.references]
+            return budget.step(command, s, active)
+
+        return limit
 
     def certify(self, loops: LoopSet, delta: float, time_varying: bool) -> Certificate:
         return replace(energy_certificate(loops, self.weight, delta, time_varying), measured=list(self.measured_limits))

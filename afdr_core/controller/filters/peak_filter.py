@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from afdr_core.certification.certificate import Certificate
 from afdr_core.certification.proofs import largest_peak_delta, peak_certificate
-from afdr_core.controller.filters.safety_filter import FilterContext, Guarantee, Limit, SafetyFilter
+from afdr_core.controller.filters.safety_filter import FilterContext, Guarantee, Limit, SafetyFilter, Seen
 from afdr_core.model.true_plants import LoopSet
 from afdr_core.support.checks import Array, InputError, check_beta
 from afdr_core.trusted.filters import clip_command
@@ -78,7 +78,10 @@ class ValidatedPeakFilter(SafetyFilter):
         return self
 
     def start(self, beta: float) -> Limit:
-        return lambda command, seen, active: command if seen is None else clip_command(command, seen.window, beta)
+        def limit(command: Array, seen: Seen | None, active: bool) -> Array:
+            return command if seen is None else clip_command(command, np.r_[seen.window, seen.references], beta)
+
+        return limit
 
     def certify(self, loops: LoopSet, delta: float, time_varying: bool) -> Certificate:
         return peak_certificate(loops, delta, time_varying)

@@ -29,6 +29,7 @@ class Seen(NamedTuple):
     window: Array  # the latest samples of s, newest first
     w_hat: Array
     effect: Array | None  # y - ŵ before this step's r, if that may hold the effect of an actuator's excess
+    references: Array  # a 1 for each order that is learnt: its oscillator is a reference of that amplitude
 
 
 Limit = Callable[[Array, Seen | None, bool], Array]

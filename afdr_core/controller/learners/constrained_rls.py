@@ -38,6 +38,9 @@ class ConstrainedRLS(LeastSquares):
     warp : float
         Between -1 and 1. Each delay of the FIR filter becomes the all-pass (z⁻¹ - warp)/(1 - warp·z⁻¹). Towards 1, the
         same taps span a longer time at low frequencies.
+    orders : list of float
+        The orders of a shaft to cancel. The cosine and sine of each one's angle are further inputs, and `taps` may then
+        be 0. The angle is the disturbance's `rotation` or, on a device, the last entry of y.
     error_weight : system or "a", optional
         A stable SISO filter, or "a" for A-weighting. The learner minimises the output as seen through it, and so works
         hardest where its gain is high. It changes no proof.

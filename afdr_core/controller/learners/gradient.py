@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar
 
@@ -33,6 +33,9 @@ class OGD:
     warp : float
         Between -1 and 1. Each delay of the FIR filter becomes the all-pass (z⁻¹ - warp)/(1 - warp·z⁻¹). Towards 1, the
         same taps span a longer time at low frequencies.
+    orders : list of float
+        The orders of a shaft to cancel. The cosine and sine of each one's angle are further inputs, and `taps` may then
+        be 0. The angle is the disturbance's `rotation` or, on a device, the last entry of y.
     error_weight : system or "a", optional
         A stable SISO filter, or "a" for A-weighting. The learner minimises the output as seen through it, and so works
         hardest where its gain is high. It changes no proof.
@@ -65,6 +68,7 @@ class OGD:
     step_size: float | None = None
     effort: float = 0.0
     warp: float = 0.0
+    orders: Sequence[float] = ()
     error_weight: ErrorWeight = None
     name: str | None = None
 
@@ -112,6 +116,9 @@ class NLMS:
     warp : float
         Between -1 and 1. Each delay of the FIR filter becomes the all-pass (z⁻¹ - warp)/(1 - warp·z⁻¹). Towards 1, the
         same taps span a longer time at low frequencies.
+    orders : list of float
+        The orders of a shaft to cancel. The cosine and sine of each one's angle are further inputs, and `taps` may then
+        be 0. The angle is the disturbance's `rotation` or, on a device, the last entry of y.
     error_weight : system or "a", optional
         A stable SISO filter, or "a" for A-weighting. The learner minimises the output as seen through it, and so works
         hardest where its gain is high. It changes no proof.
@@ -147,6 +154,7 @@ class NLMS:
     regularisation: float | None = None
     effort: float = 0.0
     warp: float = 0.0
+    orders: Sequence[float] = ()
     error_weight: ErrorWeight = None
     name: str | None = None
 
@@ -182,7 +190,7 @@ class NLMSRule(BuiltInRule, of=NLMS):
     with_units = "regularisation"
 
     def default(self, powers: SignalPowers) -> float:
-        return 0.1 * powers.regressor_power(self.settings.taps, self.settings.effort)
+        return 0.1 * powers.regressor_power(self.basis, self.effort)
 
     def operations(self, n: Sizes) -> Operations:
         return Operations(n.rows * (3 * n.size + 1), divisions=1)
@@ -197,7 +205,7 @@ class OGDRule(BuiltInRule, of=OGD):
     with_units = "step_size"
 
     def default(self, powers: SignalPowers) -> float:
-        return 0.01 / powers.regressor_power(self.settings.taps, self.settings.effort)
+        return 0.01 / powers.regressor_power(self.basis, self.effort)
 
     def operations(self, n: Sizes) -> Operations:
         return Operations(n.rows * (2 * n.size + 1))

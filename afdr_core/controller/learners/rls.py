@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import ClassVar
 
@@ -31,6 +32,7 @@ class LeastSquares:
     forgetting: float = 1.0
     effort: float = 0.0
     warp: float = 0.0
+    orders: Sequence[float] = ()
     error_weight: ErrorWeight = None
     name: str | None = None
 
@@ -63,6 +65,9 @@ class RLS(LeastSquares):
     warp : float
         Between -1 and 1. Each delay of the FIR filter becomes the all-pass (z⁻¹ - warp)/(1 - warp·z⁻¹). Towards 1, the
         same taps span a longer time at low frequencies.
+    orders : list of float
+        The orders of a shaft to cancel. The cosine and sine of each one's angle are further inputs, and `taps` may then
+        be 0. The angle is the disturbance's `rotation` or, on a device, the last entry of y.
     error_weight : system or "a", optional
         A stable SISO filter, or "a" for A-weighting. The learner minimises the output as seen through it, and so works
         hardest where its gain is high. It changes no proof.
@@ -107,9 +112,10 @@ class RLS(LeastSquares):
         """
         P0, size = required(self.initial_covariance, "initial_covariance"), shape[0] * shape[1]
         zeta, U, D = np.zeros(size), np.eye(size), np.full(size, float(P0))
+        ceiling = RLSRule(self).windup_limit * P0
 
         def update(regressors: Array, w_hat: Array) -> Array:
-            D[:] = np.minimum(D / self.forgetting, WINDUP_LIMIT * P0)
+            D[:] = np.minimum(D / self.forgetting, ceiling)
             for phi, target in zip(regressors, w_hat, strict=True):
                 zeta[:] -= _absorb(U, D, phi) * (phi @ zeta + target)
             return zeta.reshape(shape).copy()
@@ -123,11 +129,20 @@ class RLSRule(BuiltInRule, of=RLS):
     rate = Rate("initial_covariance")
     with_units = "initial_covariance"
 
+    @property
+    def windup_limit(self) -> float:
+        """A shaft may stand still for hours, and then excites almost nothing. So with orders, D stays within P₀."""
+        return 1.0 if self.basis.orders else WINDUP_LIMIT
+
     def default(self, powers: SignalPowers) -> float:
+        if self.basis.orders:
+            return self.sizes(powers.loop).size / powers.regressor_power(self.basis, effort=0)
         return 1 / powers.estimate_power()
 
     def settled(self) -> Learner:
         """Return RLS with a larger P₀, which learns as fast as this one would in a run 1,000 times as long."""
+        if self.basis.orders and self.settings.forgetting < 1:  # P₀ then never fades
+            return self.settings
         return replace(self.settings, initial_covariance=float(f"{1000 * self.settings.initial_covariance:.12g}"))
 
     def operations(self, n: Sizes) -> Operations:
@@ -138,7 +153,7 @@ class RLSRule(BuiltInRule, of=RLS):
         first = 1 / rounding.of(self.settings.initial_covariance, "initial_covariance")
         forgets = {
             "FORGOTTEN": 1 - self.settings.forgetting,
-            "LEAST_INVERSE_D": max(first / WINDUP_LIMIT, rounding.smallest),
+            "LEAST_INVERSE_D": max(first / self.windup_limit, rounding.smallest),
         }
         return {"FIRST_INVERSE_D": first} | (forgets if self.settings.forgetting < 1 else {})
 

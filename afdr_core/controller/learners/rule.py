@@ -9,13 +9,15 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple
 
-from afdr_core.controller.basis import DelayLine
+import numpy as np
+
+from afdr_core.controller.basis import Basis, DelayLine
 from afdr_core.controller.device import Field, Operations, Sizes
 from afdr_core.controller.learners.error_weight import checked_error_weight
 from afdr_core.controller.learners.protocol import Learner
 from afdr_core.controller.learners.signal_powers import SignalPowers
 from afdr_core.support import limits
-from afdr_core.support.checks import InputError, accepts, check_count, check_number, refusal
+from afdr_core.support.checks import InputError, accepts, check_count, check_number, real_array, refusal
 from afdr_core.trusted.loop import Loop
 from afdr_core.trusted.state_space import System
 
@@ -39,8 +41,8 @@ class LearningRule:
         return str(self.settings.kind) if self.is_built_in else type(self.settings).__name__
 
     @property
-    def basis(self) -> DelayLine:
-        return DelayLine(self.settings.taps)
+    def basis(self) -> Basis:
+        return Basis(DelayLine(self.settings.taps))
 
     @property
     def effort(self) -> float:
@@ -52,7 +54,17 @@ class LearningRule:
     def sizes(self, loop: Loop) -> Sizes:
         width, rows = self.basis.width(loop.n_s), loop.n_y + loop.n_r * bool(self.effort)
         first_s = loop.at("s", within="estimates").start
-        return Sizes(loop.n_y, loop.n_x, loop.n_s, first_s, loop.n_r, width=width, size=loop.n_r * width, rows=rows)
+        return Sizes(
+            loop.n_y,
+            loop.n_x,
+            loop.n_s,
+            first_s,
+            loop.n_r,
+            width=width,
+            size=loop.n_r * width,
+            rows=rows,
+            orders=len(self.basis.orders),
+        )
 
     def idle_settings(self) -> list[str]:
         """Name the settings that are switched off, and that studies from before they existed do not have."""
@@ -68,7 +80,7 @@ class LearningRule:
         if not hasattr(learner, "taps") or not accepts(getattr(learner, "start", None), (n_r, n_s), 1.0):
             fix = "give a learner such as RLS(taps=8), or your own with `taps` and `start(shape, beta)`"
             raise refusal(learner, fix)
-        check_count(learner.taps, "taps", most=most)
+        check_count(learner.taps, "taps", most=most, least=0 if self.basis.orders else 1)
         if (size := n_r * self.basis.width(n_s)) > most:
             raise InputError(f"gives {size:,} coefficients; the limit is {most:,}, so use fewer taps", "taps")
         return n_r, self.basis.width(n_s)
@@ -113,8 +125,8 @@ class BuiltInRule(LearningRule, ABC):
         return type(self.settings) in LEARNERS
 
     @property
-    def basis(self) -> DelayLine:
-        return DelayLine(self.settings.taps, float(self.settings.warp))
+    def basis(self) -> Basis:
+        return Basis(DelayLine(self.settings.taps, float(self.settings.warp)), self.settings.orders)
 
     @property
     def effort(self) -> float:
@@ -124,12 +136,19 @@ class BuiltInRule(LearningRule, ABC):
         return None if (given := self.settings.error_weight) is None else checked_error_weight(given, dt)
 
     def check_common_settings(self) -> None:
-        check_count(self.settings.taps, "taps", most=self.most_coefficients)
+        """Also make `orders` a tuple, so that learners can be compared and hashed."""
+        orders = real_array(self.settings.orders, "orders") if np.size(self.settings.orders) else np.zeros(0)
+        if orders.ndim != 1 or len(orders) > limits.ORDERS or (orders <= 0).any() or len(set(orders)) < len(orders):
+            raise refusal(
+                self.settings.orders, f"give a list of up to {limits.ORDERS} different numbers above 0", "orders"
+            )
+        object.__setattr__(self.settings, "orders", tuple(orders.tolist()))
+        check_count(self.settings.taps, "taps", most=self.most_coefficients, least=0 if len(orders) else 1)
         check_number(self.settings.effort, "effort", least=0)
         check_number(self.settings.warp, "warp", above=-1, below=1)
 
     def idle_settings(self) -> list[str]:
-        idle = [name for name in ("effort", "warp") if not getattr(self.settings, name)]
+        idle = [name for name in ("effort", "warp", "orders") if not getattr(self.settings, name)]
         return idle + ["error_weight"] * (self.settings.error_weight is None)
 
     def with_defaults(self, powers: SignalPowers) -> Learner:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from afdr_core.controller.basis import Basis, DelayLine
 from afdr_core.controller.filters.safety_filter import SafetyFilter
 from afdr_core.support.checks import Array, InputError
 from afdr_core.support.phases import phase
@@ -21,6 +22,7 @@ class SignalPowers:
     loop: Loop
     safety_filter: SafetyFilter
     parts: Callable[[], Iterable[Array]]
+    rotations: Callable[[], Iterable[Array]] = tuple  # the shaft's angle in each scenario
     error_weight: System | None = None  # through which the learner sees ŵ and T̂
 
     def estimate_power(self) -> float:
@@ -30,12 +32,14 @@ class SignalPowers:
         by T̂, which has the units of y. The second case does so only with a weight, which frees β of those units too.
         """
         if self.loop.n_x or (self.safety_filter.is_weighted and self.loop.injection != "reference"):
-            return self.regressor_power(1, effort=0) / (self.loop.n_r * self.loop.n_s)
+            return self.regressor_power(Basis(DelayLine(1)), effort=0) / (self.loop.n_r * self.loop.n_s)
         return _mean_square(self._estimates(self.error_weight))
 
-    def regressor_power(self, taps: int, effort: float) -> float:
+    def regressor_power(self, basis: Basis, effort: float) -> float:
         """Return the mean of ‖Φ‖² (Frobenius), with the rows that `effort` adds."""
-        power = taps * self.loop.n_y * _mean_square(self._passed_through(self.loop.T, self.error_weight))
+        power = self._oscillator_power(basis) if basis.orders else 0.0
+        if taps := basis.line.taps:
+            power += taps * self.loop.n_y * _mean_square(self._passed_through(self.loop.T, self.error_weight))
         return power * (1 + (effort / self.even_effort()) ** 2) if effort else power
 
     def even_effort(self) -> float:
@@ -43,6 +47,13 @@ class SignalPowers:
         T, W = self.loop.T, on_each_channel(self.safety_filter.weight, self.loop.n_r)
         effect = T.outputs * _mean_square(self._passed_through(T, self.error_weight))
         return math.sqrt(effect / (W.outputs * _mean_square(self._passed_through(W, None))))
+
+    def _oscillator_power(self, basis: Basis) -> float:
+        T, angles = self.loop.T, list(self.rotations())
+        T = T if self.error_weight is None else series(T, on_each_channel(self.error_weight, T.outputs))
+        columns = [T[:, [i]] for i in range(T.inputs)]
+        signals = (each[:, None] for turns in angles for each in basis.oscillators(turns).T)
+        return T.outputs * _mean_square(respond(column, each) for each in signals for column in columns) / len(angles)
 
     def _estimates(self, weight: System | None) -> Iterator[Array]:
         d_to_s = self.loop.path("d", "s")

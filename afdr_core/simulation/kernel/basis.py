@@ -65,8 +65,10 @@ def start_bank(form: Form, n_s: int, arena: Arena) -> Bank:
 
 
 @inlined
-def filter_in(s: Block, system: Any, bank: Bank, regressors: Block, first_row: int, width: int) -> None:
-    """Set the newest tap's regressors, from `first_row` on, to the system's response to s. `width` is the window's.
+def filter_in(s: Block, system: Any, bank: Bank, regressors: Block, first_row: int, width: int, place: int) -> None:
+    """Set the newest tap's regressors, from `first_row` on, to the system's response to s.
+
+    `width` is the window's, and s is at `place` in it. The oscillators go in like s, as a line of one tap.
 
     The system is time-invariant, so the regressors of the older taps are the newest ones, down the delay line.
     A SISO system on several commands gives each of them the same numbers, in a row of its own.
@@ -78,8 +80,8 @@ def filter_in(s: Block, system: Any, bank: Bank, regressors: Block, first_row: i
                 row = regressors[first_row + copy + o]
                 for j in range(n_s):
                     for other in range(commands if inputs < commands else 0):
-                        row[other * width + j] = 0.0
-                    row[(copy + i) * width + j] = fma(system.D[o, i], s[j], bank.free[i, j, o])
+                        row[other * width + place + j] = 0.0
+                    row[(copy + i) * width + place + j] = fma(system.D[o, i], s[j], bank.free[i, j, o])
         for j in range(n_s):
             advance(system, bank.x[i, j], (s[j],), i, bank.free[i, j])
 

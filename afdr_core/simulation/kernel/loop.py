@@ -153,6 +153,9 @@ class State(NamedTuple):
     through_T: Bank
     through_W: Bank
     through_error_weight: Bank  # for each channel of (ŵ, x̂)
+    oscillators_through_T: Bank
+    oscillators_through_W: Bank
+    oscillators_through_error_weight: Bank
     window: Sliding
     regressors: Sliding  # (rows, entries of Θ): a row per output, and with `effort` one per command
     targets: Block  # (rows,): only its length is used
@@ -172,6 +175,7 @@ class Group(NamedTuple):
     halfway: int  # the first step of `std_settled`
     d: Block  # (steps, n_d)
     signs: Block  # (steps, n_q), read if `time_varying`
+    oscillators: Block  # (steps, two for each order)
     timing: Block  # (steps,): φ, read under jitter
     time_varying: bool
     trace: Block  # (steps, inputs and outputs of M), written if `tracing`
@@ -192,12 +196,14 @@ class Cases(NamedTuple):
     is_model: bool  # if so, r and e reach the estimates only through Δ
     sample: Block  # (groups, LANES)
     record: Block  # (groups, LANES)
+    rotation: Block  # (groups, LANES)
     gain: Block  # (groups,)
     threshold: Block  # (groups,)
     beta: Block  # (groups · arms,)
     values: Block  # (samples · entries,)
     d: Block  # (records · steps, n_d)
     signs: Block  # (samples · steps, n_q)
+    oscillators: Block  # (rotations · steps, two for each order)
 
 
 @compiled
@@ -256,6 +262,7 @@ def sweep(model: Model, state: State, group: Group, cases: Cases, saved: Block, 
 def _load(cases: Cases, g: int, group: Group) -> None:
     group.gain[0], group.threshold[0] = cases.gain[g], cases.threshold[g]
     values, d, signs = by_lane(group.delta.values), by_lane(group.d), by_lane(group.signs)
+    oscillators = by_lane(group.oscillators)
     for lane in range(LANES):
         for entry in range(cases.entries):
             values[entry, lane] = cases.values[cases.sample[g, lane] * cases.entries + entry]
@@ -264,6 +271,8 @@ def _load(cases: Cases, g: int, group: Group) -> None:
         for lane in range(LANES):
             for c in range(len(d[0])):
                 d[k, c, lane] = cases.d[cases.record[g, lane] * cases.steps + k, c]
+            for c in range(len(oscillators[0])):
+                oscillators[k, c, lane] = cases.oscillators[cases.rotation[g, lane] * cases.steps + k, c]
             for c in range(len(signs[0]) if group.time_varying else 0):
                 signs[k, c, lane] = cases.signs[cases.sample[g, lane] * cases.steps + k, c]
 
@@ -293,7 +302,8 @@ def _run(
     n_q, n_q_d, n_u = len(group.signs[0]), len(model.q_and_d), len(model.u)
     first_m = n_q_d - len(state.held)
     first_n = first_m - max(len(state.on_time), len(model.sensor_step))
-    rounding = scratch_like(model.sensor_step)
+    rounding, oscillators = scratch_like(model.sensor_step), scratch_like(group.oscillators[0])
+    line = len(state.window.like) - len(oscillators)
     targets = scratch_like(state.targets)
     fill(targets, 0.0)
     fill(inputs, 0.0)
@@ -326,8 +336,11 @@ def _run(
         if learning:
             _pick(outputs, model.places[_S], s)
             window = slide(state.window, k, len(s))
-            copy(s, window)
-            finish_warp(state.window, len(window), len(s))
+            if line:
+                copy(s, window)
+                finish_warp(state.window, len(window), len(s))
+            for j in range(len(oscillators)):
+                window[line + j] = oscillators[j] = group.oscillators[row, j]
             _pick(outputs, model.places[_W], w_hat)
             _pick(outputs, model.places[_Y], y)
             observe(state.safety_filter, s, w_hat, y, k)
@@ -335,10 +348,17 @@ def _run(
                 regressors = slide(state.regressors, k, len(s))
                 _pick(outputs, model.places[_W], estimates)
                 weigh(estimates, model.error_weight, state.through_error_weight)
-                _pick(estimates, model.places[_S] - model.places[_W], weighted_s)
-                filter_in(weighted_s, model.T, state.through_T, regressors, 0, len(window))
-                filter_in(s, model.effort, state.through_W, regressors, len(y), len(window))
-                finish_warp(state.regressors, len(window), len(s))
+                if line:
+                    _pick(estimates, model.places[_S] - model.places[_W], weighted_s)
+                    filter_in(weighted_s, model.T, state.through_T, regressors, 0, len(window), 0)
+                    filter_in(s, model.effort, state.through_W, regressors, len(y), len(window), 0)
+                    finish_warp(state.regressors, len(window), len(s))
+                if len(oscillators):  # they come last, since the delay line's step passes over their places
+                    filter_in(
+                        oscillators, model.effort, state.oscillators_through_W, regressors, len(y), len(window), line
+                    )
+                    weigh(oscillators, model.error_weight, state.oscillators_through_error_weight)
+                    filter_in(oscillators, model.T, state.oscillators_through_T, regressors, 0, len(window), line)
                 _pick(estimates, 0, w_hat)
                 copy(w_hat, targets)
                 learn(state.learner, regressors, targets, state.zeta, window, group.commands[row])

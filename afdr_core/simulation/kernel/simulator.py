@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from afdr_core.controller.basis import Basis
 from afdr_core.controller.learners.protocol import Learner
 from afdr_core.controller.learners.rule import built_in_rule, rule_of
 from afdr_core.simulation.kernel import loop as kernel
@@ -44,7 +45,6 @@ class Simulator:
     def __init__(self, setup: Setup, forms: Forms, weight: ModalForm) -> None:
         """The `forms` may be those of a true plant. Of the loop in `setup`, only the sizes are used."""
         self._setup, self._forms, self._weight, self._loop = setup, forms, weight, setup.loop
-        self._stretch = _STRETCH // max(setup.loop.n_d, setup.loop.n_q, setup.loop.n_r)
 
     def sweep(self, samples: Samples, learner: Learner, deltas: Sequence[float], betas: Array) -> Outcomes:
         """Run every sample at each δ and each β in that δ's row. Results have shape (samples, δ, β).
@@ -100,6 +100,9 @@ class Simulator:
         last = int(outcomes.diverged_step.item())
         return signals if last < 0 else signals[: last + 1], outcomes, state
 
+    def _stretch(self, learner: Learner) -> int:
+        return _STRETCH // max(self._loop.n_d, self._loop.n_q, self._loop.n_r, len(rule_of(learner).basis.orders) // 2)
+
     def _lanes_would_idle(self, samples: Samples, betas: Array) -> bool:
         """Tell whether it is quicker to give each β a lane than to share the steps before the switch-on."""
         (levels, arms), steps, shared = betas.shape, samples.signals.steps, self._setup.switch_on
@@ -108,7 +111,7 @@ class Simulator:
 
     def _is_too_large(self, samples: Samples, learner: Learner, betas: Array) -> bool:
         """Tell whether a run of several stretches would have too many states to keep between them."""
-        if samples.signals.steps <= self._stretch:
+        if samples.signals.steps <= self._stretch(learner):
             return False
         state = self._initial_state(learner, samples.shapes.A.shape[1], BASELINE)
         return state.memory.array.nbytes * betas.size * len(samples) > _SAVED_LIMIT * LANES
@@ -123,7 +126,7 @@ class Simulator:
     ) -> tuple[Outcomes, kernel.State]:
         """Run the cases, a stretch at a time. `keep` receives each stretch's signals in the first lane."""
         loop, steps, count = self._loop, samples.signals.steps, len(samples) * len(deltas)
-        length, arms = min(steps, self._stretch), betas.shape[1]
+        length, arms = min(steps, self._stretch(learner)), betas.shape[1]
         starts, columns, values = compress(samples.shapes)
         # The last case fills any lanes that are left over.
         case = np.minimum(np.arange(-(-count // LANES) * LANES), count - 1).reshape(-1, LANES)
@@ -141,7 +144,8 @@ class Simulator:
         thresholds = self._setup.threshold(samples.peaks())
 
         with phase("Simulating") as simulating:
-            for index, (d, signs) in enumerate(samples.signals.stretches(length)):
+            for index, (d, signs, turns) in enumerate(samples.signals.stretches(length)):
+                oscillators, rotation_of = _oscillators(rule_of(learner).basis, turns, d.shape[1])
                 cases = kernel.Cases(
                     groups=len(case),
                     arms=arms,
@@ -152,6 +156,8 @@ class Simulator:
                     is_model=self._forms.is_model,
                     sample=constants(sample, np.int64, any_length=True),
                     record=constants(sample % len(d), np.int64, any_length=True),
+                    rotation=constants(rotation_of[sample % len(rotation_of)], np.int64, any_length=True),
+                    oscillators=constants(oscillators, any_length=True),
                     gain=_in_lanes(np.asarray(deltas)[level] * samples.radii[sample]),
                     threshold=_in_lanes(thresholds[sample]),
                     beta=_in_lanes(betas[level].transpose(0, 2, 1)),
@@ -160,7 +166,9 @@ class Simulator:
                     signs=constants(np.reshape([] if signs is None else signs, (-1, loop.n_q)), any_length=True),
                 )
                 stretch = range(steps)[index * length :][: cases.steps]
-                group = self._empty_group(starts, columns, stretch, steps, signs is not None, bool(keep))
+                group = self._empty_group(
+                    starts, columns, stretch, steps, signs is not None, bool(keep), oscillators.shape[1]
+                )
                 kernel.sweep(model, state, group, cases, saved, results)
                 if keep is not None:
                     keep(group.start, group.trace[:, :, 0])
@@ -194,7 +202,14 @@ class Simulator:
         )
 
     def _empty_group(
-        self, starts: Array, columns: Array, stretch: range, all_steps: int, time_varying: bool, tracing: bool
+        self,
+        starts: Array,
+        columns: Array,
+        stretch: range,
+        all_steps: int,
+        time_varying: bool,
+        tracing: bool,
+        oscillators: int,
     ) -> kernel.Group:
         loop, steps = self._loop, len(stretch)
         return kernel.Group(
@@ -209,6 +224,7 @@ class Simulator:
             halfway=self._setup.halfway(all_steps),
             d=lane_zeros(steps, loop.n_d, any_length=True),
             signs=lane_zeros(steps * time_varying, loop.n_q, any_length=True),
+            oscillators=lane_zeros(steps, oscillators, any_length=True),
             timing=constants(self._setup.timing(stretch), any_length=True),
             time_varying=time_varying,
             trace=lane_zeros(steps * tracing, loop.M.inputs + len(self._forms.inner.rows), any_length=True),
@@ -254,8 +270,11 @@ class Simulator:
                 through_T=start_bank(T, loop.n_s, arena),
                 through_W=start_bank(penalised, loop.n_s, arena),
                 through_error_weight=start_bank(self._error_weight(learner), loop.n_y + loop.n_x, arena),
-                window=start_sliding(rule.basis, (n.width,), n.n_s, arena),
-                regressors=start_sliding(rule.basis, (n.rows, n.size), n.n_s, arena),
+                oscillators_through_T=start_bank(T, 2 * n.orders, arena),
+                oscillators_through_W=start_bank(penalised, 2 * n.orders, arena),
+                oscillators_through_error_weight=start_bank(self._error_weight(learner), 2 * n.orders, arena),
+                window=start_sliding(rule.basis.line, (n.width,), n.n_s, arena),
+                regressors=start_sliding(rule.basis.line, (n.rows, n.size), n.n_s, arena),
                 targets=shape_only(n.rows),
                 zeta=arena.take(n.size),
                 learner=start(rule, run),
@@ -296,6 +315,17 @@ class Simulator:
             had_excess=totals[tally.HAD_EXCESS],
             running_amplification_db=amplification_in_db(totals[tally.AMPLIFICATION], betas),
         )
+
+
+def _oscillators(basis: Basis, turns: Array | None, steps: int) -> tuple[Array, Array]:
+    """Return the oscillators of each distinct rotation in turn, and the rotation of each row of `turns`."""
+    if turns is None or not basis.orders:
+        return basis.oscillators(np.zeros(steps)), np.zeros(1, int)
+    firsts: dict[bytes, int] = {}
+    distinct, places = np.unique(
+        [firsts.setdefault(each.tobytes(), i) for i, each in enumerate(turns)], return_inverse=True
+    )
+    return basis.oscillators(turns[distinct].ravel()), places
 
 
 def _in_lanes(values: Array) -> Block:

@@ -37,7 +37,7 @@
 typedef {{ p }}_real real;
 
 enum {
-    N_MEASURED = {{ P }}_OUTPUTS,
+    N_MEASURED = {{ P }}_SENSORS + {{ P }}_REFERENCES,
     N_Y = {{ P }}_SENSORS,
     N_S = {{ n.n_s }},
     FIRST_S = {{ n.first_s }}, /* among the estimates */
@@ -46,6 +46,10 @@ enum {
     SIZE = {{ n.size }}, /* of theta */
     ROWS = {{ "N_Y + N_R" if "EFFORT" in numbers else "N_Y" }}, /* of the regressors */
 {% endif %}
+{% if n.orders %}
+    N_ORDERS = {{ n.orders }},
+{% endif %}
+    LINE = {{ n.line }}, /* the part of the window that is the delay line */
     WIDTH = {{ n.width }} /* of the window */
 };
 
@@ -64,6 +68,9 @@ typedef struct {
 {% for name, value in numbers.items() if not (name == "BETA" and design.factor) %}
 static const real {{ name }} = {{ value | real }};
 {% endfor %}
+{% if n.orders %}
+static const real ORDERS[] = {{ design.rule.basis.orders | reals }};
+{% endif %}
 {% for name, table in tables.items() %}
 
 static const {{ index_type }} {{ name }}_STARTS[] = {{ table.starts | integers }};
@@ -91,23 +98,25 @@ static real dot(const real *a, const real *b, int n)
     return sum;
 }
 
+{% if n.line %}
 /* Take a sample into one channel of a delay line, whose taps are x[0], x[N_S], and so on. */
 static void delay(real *x, real newest)
 {
 {% if "WARP" in numbers %}
     real last = x[0]; /* each section is the all-pass (1/z - WARP)/(1 - WARP/z) */
     x[0] = newest;
-    for (int i = N_S; i < WIDTH; i += N_S) {
+    for (int i = N_S; i < LINE; i += N_S) {
         const real own = x[i];
         x[i] = last + WARP * (own - x[i - N_S]);
         last = own;
     }
 {% else %}
-    for (int i = WIDTH - N_S; i > 0; i -= N_S) x[i] = x[i - N_S];
+    for (int i = LINE - N_S; i > 0; i -= N_S) x[i] = x[i - N_S];
     x[0] = newest;
 {% endif %}
 }
 
+{% endif %}
 static real row_times(const linear *sys, int row, const real *x)
 {
     real sum = 0;
@@ -155,28 +164,81 @@ static void filter({{ p }}_state *state, const linear *sys, real *x, int i, real
     advance(sys, x, u, state->scratch);
 }
 
+/* Set y to the newest regressors of one input of the FIR filter, from command i. `which` numbers their
+ * copies of T and of any W. The learner's cost sees `weighted`, which is that input through any error weight. */
+static void regress({{ p }}_state *state, int which, int i, {{ "real input, " if "EFFORT" in numbers }}real weighted, real *y)
+{
+    filter(state, &MODEL, state->through_model[which], i, weighted, y);
+{% if "EFFORT" in numbers %}
+    real u[N_R];
+    filter(state, &SHAPE, state->through_weight[which], i, input, u);
+    for (int o = 0; o < N_R; o++) y[N_Y + o] = EFFORT * row_times(&GAIN, o, u);
+{% endif %}
+}
+
 /* With theta held constant, y would have been regressors * theta + w. Only the newest tap's
  * regressors are filtered. Those of the older taps are the same numbers, down the delay line. */
 static void take_in({{ p }}_state *state)
 {
+    real y[ROWS];
+    int next = 0;
+
 {% if "ERROR_WEIGHT" in tables %}
     for (int o = 0; o < N_MEASURED; o++)
         filter(state, &ERROR_WEIGHT, state->through_error_weight[o], 0, state->estimate[o], state->weighted + o);
+{% if n.orders %}
+    for (int j = LINE, o = N_MEASURED; j < WIDTH; j++, o++)
+        filter(state, &ERROR_WEIGHT, state->through_error_weight[o], 0, state->window[j], state->weighted + o);
 {% endif %}
+{% endif %}
+{% set input = "state->window[j], " if "EFFORT" in numbers else "" %}
     for (int i = 0; i < N_R; i++) {
+{% if n.line %}
         for (int j = 0; j < N_S; j++) {
-            real y[ROWS];
-            filter(state, &MODEL, state->through_model[i * N_S + j], i, state->{{ seen }}[FIRST_S + j], y);
-{% if "EFFORT" in numbers %}
-            real u[N_R];
-            filter(state, &SHAPE, state->through_weight[i * N_S + j], i, state->window[j], u);
-            for (int o = 0; o < N_R; o++) y[N_Y + o] = EFFORT * row_times(&GAIN, o, u);
-{% endif %}
+            regress(state, next++, i, {{ input }}state->{{ seen }}[FIRST_S + j], y);
             for (int row = 0; row < ROWS; row++) delay(state->regressors[row] + i * WIDTH + j, y[row]);
         }
+{% endif %}
+{% if n.orders %}
+        for (int j = LINE; j < WIDTH; j++) { /* while the speed changes, the oscillators do not commute with T */
+            regress(state, next++, i, {{ input }}state->{{ "weighted[N_MEASURED + j - LINE]" if "ERROR_WEIGHT" in tables else "window[j]" }}, y);
+            for (int row = 0; row < ROWS; row++) state->regressors[row][i * WIDTH + j] = y[row];
+        }
+{% endif %}
     }
 }
 
+{% if n.orders %}
+{% set has_fractions = fields | selectattr("name", "eq", "phase") | list %}
+static real fraction_of(real turns)
+{
+    return turns - floor{{ precision.suffix }}(turns);
+}
+
+/* Set the oscillators. Return 0 if the angle is of no use: the shaft is then taken to keep its speed. */
+static int oscillate({{ p }}_state *state, real turns)
+{
+    enum { ANGLE, SPEED, WAS_READ };
+    real *shaft = state->shaft;
+    const int is_usable = fabs{{ precision.suffix }}(turns) <= LARGEST_ANGLE; /* a larger one has lost its fraction */
+    const real angle = fraction_of(is_usable ? turns : shaft[ANGLE] + shaft[SPEED]);
+    const real wraps = shaft[WAS_READ] * rint{{ precision.suffix }}(shaft[ANGLE] - angle);
+
+    shaft[SPEED] = shaft[WAS_READ] * (angle - shaft[ANGLE] + wraps);
+    shaft[ANGLE] = angle;
+    if (is_usable) shaft[WAS_READ] = 1;
+    for (int i = 0; i < N_ORDERS; i++) {
+{% if has_fractions %}
+        state->phase[i] = fraction_of(state->phase[i] + wraps * fraction_of(ORDERS[i]));
+{% endif %}
+        const real radians = TWO_PI * fraction_of({{ "state->phase[i] + " if has_fractions }}ORDERS[i] * angle);
+        state->window[LINE + 2 * i] = cos{{ precision.suffix }}(radians);
+        state->window[LINE + 2 * i + 1] = sin{{ precision.suffix }}(radians);
+    }
+    return is_usable;
+}
+
+{% endif %}
 /* What one row of the regressors predicts, and the learner wants to be 0. */
 static real residual(const {{ p }}_state *state, int row)
 {
@@ -216,7 +278,9 @@ static mode measure({{ p }}_state *state, const real *y, int active)
     }
     if (isfinite(dot(w, w, N_MEASURED))) copy(state->estimate, w, N_MEASURED);
     else now = NOT_MEASURED; /* time still passes, so go on with the last estimate: a 0 would be a jolt */
+{% if n.line %}
     for (int j = 0; j < N_S; j++) delay(state->window + j, state->estimate[FIRST_S + j]);
+{% endif %}
     return now;
 }
 
@@ -257,9 +321,15 @@ void {{ p }}_init({{ p }}_state *state)
 int {{ p }}_step({{ p }}_state *state, const {{ p }}_real *y, int active, {{ p }}_real *r)
 {
     real wanted[N_R] = {0};
-    const mode now = measure(state, y, active);
+{% if n.orders %}
+    const int has_angle = oscillate(state, y[N_MEASURED]);
+{% endif %}
+    const mode now = measure(state, y, active{{ " && has_angle" if n.orders }});
 
     take_in(state);
+{% if n.orders %}
+    if (!has_angle) return act(state, now, wanted, r) < 0 ? -1 : 2;
+{% endif %}
     if (now != NOT_MEASURED) learn(state);
     for (int i = 0; now == ON && i < N_R; i++) wanted[i] = dot(state->theta + i * WIDTH, state->window, WIDTH);
     return act(state, now, wanted, r);
@@ -289,6 +359,9 @@ int {{ p }}_limit({{ p }}_state *state, const {{ p }}_real *y, const {{ p }}_rea
 void {{ p }}_predicted_y(const {{ p }}_state *state, {{ p }}_real *y)
 {
     for (int o = 0; o < N_MEASURED; o++) y[o] = state->effect[o] + state->estimate[o];
+{% if n.orders %}
+    y[N_MEASURED] = state->shaft[0];
+{% endif %}
 }
 {% if design.excess %}
 

@@ -15,7 +15,7 @@
 extern "C" {
 #endif
 
-#define {{ P }}_OUTPUTS {{ n.n_y + n.n_x }} /* entries of y: the sensors, and then the references */
+#define {{ P }}_OUTPUTS {{ n.n_y + n.n_x + (n.orders > 0) }} /* entries of y: the sensors, and then the references{{ " and the angle" if n.orders }} */
 #define {{ P }}_SENSORS {{ n.n_y }}
 #define {{ P }}_REFERENCES {{ n.n_x }}
 {% if design.excess %}
@@ -51,7 +51,13 @@ void {{ p }}_init({{ p }}_state *state);
  * It returns 0, or 1 if the filter changed the learner's command. It returns -1 if y is lost: it is
  * not finite, or so large that its square is not. Then r is as if `active` were 0, and nothing is
  * learnt. Pass NaN for a sample that did not arrive. If theta[0] is no longer finite, the learner has
- * failed: start afresh. */
+ * failed: start afresh.{{ " */" if not n.orders }}
+{% if n.orders %}
+ *
+ * The last entry of y is the shaft's angle, in turns. Wrap it to between 0 and 1, from a whole-number
+ * count, since a growing {{ precision.c_type }} loses its fraction. If the angle is not finite, or is beyond {{ "%.3g" % numbers.LARGEST_ANGLE }},
+ * it returns 2. Then y itself is still good for K, r is as if `active` were 0, and nothing is learnt. */
+{% endif %}
 int {{ p }}_step({{ p }}_state *state, const {{ p }}_real *y, int active, {{ p }}_real *r);
 {% else %}
 /* Give w: what y would have been without adaptation, by the model. Call it before that sample's

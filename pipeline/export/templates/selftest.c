@@ -12,7 +12,8 @@
 #error "{{ p }}.h is from another export than this file. Take all the files from one."
 #endif
 
-enum { N_Y = {{ P }}_OUTPUTS, N_R = {{ P }}_COMMANDS, N_E = {{ design.known.inputs - n.n_r }}, SIZE = {{ n.size }} };
+enum { N_Y = {{ P }}_OUTPUTS, N_MEASURED = {{ P }}_SENSORS + {{ P }}_REFERENCES }; /* any angle comes last in y */
+enum { N_R = {{ P }}_COMMANDS, N_E = {{ design.known.inputs - n.n_r }}, SIZE = {{ n.size }} };
 
 static const double TOLERANCE = {{ design.tolerance }}; /* of a signal's error over that signal, as root mean squares */
 
@@ -43,8 +44,8 @@ static int follows_python(void)
         {{ p }}_real y[N_Y], measured[N_Y], predicted[N_Y];
         for (int o = 0; o < N_Y; o++) {
             double sum = (double)GIVEN[k * N_Y + o];
-            for (long lag = 1; lag <= k; lag++) {
-                const {{ p }}_real *response = IMPULSE + (lag * N_Y + o) * (N_R + N_E);
+            for (long lag = 1; lag <= k && o < N_MEASURED; lag++) {
+                const {{ p }}_real *response = IMPULSE + (lag * N_MEASURED + o) * (N_R + N_E);
                 for (int i = 0; i < N_R; i++) sum += (double)response[i] * (double)commands[k - lag][i];
 {% if design.excess %}
                 for (int i = 0; i < N_E; i++) sum += (double)response[N_R + i] * (double)EXCESS[(k - lag) * N_E + i];
@@ -65,7 +66,7 @@ static int follows_python(void)
         {{ p }}_applied(&state, EXCESS + k * N_E);
 {% endif %}
         for (int i = 0; i < N_R; i++) compare(&of_r, (double)commands[k][i], (double)EXPECTED[k * N_R + i]);
-        for (int o = 0; o < N_Y; o++) compare(&of_y, (double)predicted[o], (double)y[o]);
+        for (int o = 0; o < N_MEASURED; o++) compare(&of_y, (double)predicted[o], (double)y[o]);
     }
     return agrees(of_r) && agrees(of_y);
 }
@@ -75,7 +76,7 @@ static int survives({{ p }}_real bad)
     {{ p }}_real y[N_Y] = {0}, r[N_R]{{ ", excess[N_E] = {0}" if design.excess else "" }};
     int passed;
     {{ p }}_init(&state);
-    y[N_Y - 1] = bad;
+    y[N_MEASURED - 1] = bad;
     passed = {{ p }}_{{ "step(&state, y" if learner else "limit(&state, y, WANTED" }}, 1, r) < 0;
     for (int i = 0; i < N_R; i++) passed &= r[i] == 0;
 {% if design.excess %}
@@ -96,7 +97,7 @@ static int holds_back({{ p }}_real coefficient)
 {
     const double gain = {{ first_gain }} * (1 + TOLERANCE);
     {{ p }}_real r[N_R];
-    double power = 0;
+    double power = {{ n.orders }};
     int passed = 1;
     {{ p }}_init(&state);
 {% if learner %}

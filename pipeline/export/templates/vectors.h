@@ -6,8 +6,8 @@
 
 enum { STEPS = {{ vectors.r | length }} };
 
-/* The disturbance estimates and the flags that it was given, and the command r that it returned. */
-static const {{ p }}_real GIVEN[] = {{ vectors.estimates | reals }};
+/* The disturbance estimates, any angle and the flags that it was given, and the command r that it returned. */
+static const {{ p }}_real GIVEN[] = {{ vectors.given | reals }};
 static const char ACTIVE[] = {{ vectors.active | integers }};
 static const char LOST[] = {{ vectors.lost | integers }};
 {% if not learner %}

@@ -57,6 +57,7 @@ def test_the_page_opens_with_the_verdict_and_leaves_out_what_has_nothing_to_comp
     assert sorted(order, key=text.index) == order
     assert re.findall(r'alt="(\w+ \S+ \w+)', text) == [
         "The output&#39;s spectrum",
+        "The output&#39;s cumulative",
         "The output&#39;s standard",
         "The output against",
     ]

@@ -23,7 +23,7 @@ from tests.support import stored_rows
 
 DT = 0.01
 PLANT = control.tf([0.5], [1, -0.5], DT)
-DISTURBANCES = [core.Disturbance, core.Tone, core.Chirp, core.FrequencyStep, core.Spectrum]
+DISTURBANCES = [core.Disturbance, core.Tone, core.Chirp, core.FrequencyStep, core.Spectrum, core.Rotation, core.Order]
 CLASSES = [Study, Requirement, core.Actuator, core.Sensor, *DISTURBANCES, *LEARNERS, *FILTERS, *FAMILIES]
 
 
@@ -35,7 +35,7 @@ def plant_of(pole):
 def studies():
     base = Study(
         loop=core.interconnect(PLANT, 0.5),
-        disturbance=core.Disturbance(tones=[core.Tone(1.0, hz=3.0)], noise_std=0.1),
+        disturbance=core.Disturbance(tones=[core.Tone(1.0, hz=3.0)], noise_std=0.1, rotation=core.Rotation(hz=1.0)),
         duration=1.0,
         switch_on=0.5,
         learner=core.RLS(2),
@@ -55,6 +55,9 @@ def studies():
         {"disturbance": core.Disturbance(recording=np.sin(np.arange(200.0)), closed_loop=False)},
         {"actuator": core.Actuator(limit=2.0, step=0.1)},
         {"actuator": core.Actuator(low=-1.0, high=2.0)},
+        {"disturbance": core.Disturbance(rotation=core.Rotation(hz=2.0), orders=[core.Order(2.0, 1.0)])},
+        {"disturbance": core.Disturbance(rotation=core.Rotation(start_hz=1.0, end_hz=2.0), per_turn=np.arange(5.0))},
+        {"disturbance": core.Disturbance(rotation=core.Rotation(angle=np.arange(101) / 50), noise_std=1.0)},
         {"sensor": core.Sensor(0.1)},
         {"disturbance": None, "scenarios": [base.disturbance, core.Disturbance(noise_std=0.2)]},
         {"requirements": [Requirement("a", rms=1.0, band_hz=[0.0, 25.0]), Requirement("b", peak=1.0)]},
@@ -64,10 +67,10 @@ def studies():
         {"filter": core.EnergyFilter(), "measured": [core.Measured(hz, 1.1 * PLANT(np.exp(2j * np.pi * DT * hz)))]},
         {"filter": core.EnergyFilter(2.0, memory=3.0), "jitter": 1e-3},
         {"filter": core.AmplificationFilter(1.2, 2.0, memory=3.0)},
-        {"learner": core.RLS(2, initial_covariance=1.0, name="a", error_weight=PLANT)},
-        {"learner": core.ConstrainedRLS(2, initial_covariance=1.0, name="a", error_weight=PLANT)},
-        {"learner": core.NLMS(2, regularisation=0.1, name="a", error_weight=PLANT)},
-        {"learner": core.OGD(2, step_size=0.1, name="a", error_weight=PLANT)},
+        {"learner": core.RLS(2, initial_covariance=1.0, name="a", error_weight=PLANT, orders=[2.0])},
+        {"learner": core.ConstrainedRLS(2, initial_covariance=1.0, name="a", error_weight=PLANT, orders=[2.0])},
+        {"learner": core.NLMS(2, regularisation=0.1, name="a", error_weight=PLANT, orders=[2.0])},
+        {"learner": core.OGD(2, step_size=0.1, name="a", error_weight=PLANT, orders=[2.0])},
         {"uncertainty": core.FIR(3)},
         {"uncertainty": core.Resonant(band_hz=(5.0, 9.0))},
         {"uncertainty": core.TimeVarying(dwell=0.1)},

@@ -28,6 +28,7 @@ class Budget(NamedTuple):
     free: Block  # (copies, outputs): C x
     sums: Block  # (2,)
     fading: float
+    orders: float  # each is a reference of amplitude 1
 
 
 def start(safety_filter: ValidatedEnergyFilter, run: Start) -> Budget:
@@ -40,12 +41,13 @@ def start(safety_filter: ValidatedEnergyFilter, run: Start) -> Budget:
         free=run.arena.take(copies, W.outputs),
         sums=run.arena.take(2),
         fading=safety_filter.fading,
+        orders=float(run.n.orders),
     )
 
 
 @implements(observe)
 def _observe(state: Budget, s: Block, w_hat: Block, y: Block, k: int) -> None:
-    state.sums[_EARNED] = add_dot(state.fading * state.sums[_EARNED], s, s, 0)
+    state.sums[_EARNED] = add_dot(fma(state.fading, state.sums[_EARNED], state.orders), s, s, 0)
     state.sums[_SPENT] *= state.fading
 
 

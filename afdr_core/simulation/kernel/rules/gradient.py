@@ -15,14 +15,14 @@ from afdr_core.support.jit.lanes import Lanes, broadcast, fma
 class Gradient(NamedTuple):
     """A step of step_size / (floor + weight · ‖Φ‖²). OGD has floor 1 and weight 0; NLMS has weight 1.
 
-    Without a warp, all but the newest tap of the next regressors are known already. So the pass that updates ζ also
+    In a plain delay line, all but the newest tap of the next regressors are known. So the pass that updates ζ also
     prepares their part of the next error and of ‖Φ‖², and a long ζ is read only once a step.
     """
 
     step_size: float
     floor: float
     weight: float
-    is_warped: bool
+    is_all_new: bool  # as with a warp or oscillators
     errors: Block  # (rows,)
     powers: Block  # (rows,)
     newest: Block  # (n_s,): only its length is used
@@ -35,10 +35,10 @@ def start(rule: BuiltInRule, run: Start) -> Gradient:
         step_size=float(required(learner.step_size, "step_size")),
         floor=float(required(learner.regularisation, "regularisation")) if is_normalised else 1.0,
         weight=float(is_normalised),
-        is_warped=bool(rule.basis.warp),
+        is_all_new=bool(rule.basis.line.warp or rule.basis.orders),
         errors=run.arena.take(run.n.rows),
         powers=run.arena.take(run.n.rows),
-        newest=shape_only(run.n.n_s),
+        newest=shape_only(min(run.n.n_s, run.n.width)),
     )
 
 
@@ -47,7 +47,7 @@ def _learn(state: Gradient, regressors: Block, targets: Block, zeta: Block, wind
     n_s, width = len(state.newest), len(window)
     steps, errors, powers, power = scratch_like(targets), scratch_like(targets), scratch_like(targets), 0.0
     for o in range(len(targets)):
-        if state.is_warped:
+        if state.is_all_new:
             state.errors[o], state.powers[o] = _older_taps(regressors[o], zeta, n_s, width)
         steps[o], power = targets[o] + state.errors[o], power + state.powers[o]
         for first in range(0, len(zeta), width):

@@ -17,16 +17,22 @@ class Peak(NamedTuple):
     rounds: Block
     since: Block  # (1,): the largest of this round
     largest: Block  # (1,)
+    least: float  # 1 with oscillators, which count as references of that amplitude
 
 
 def start(safety_filter: ValidatedPeakFilter, run: Start) -> Peak:
-    taps = run.n.width // run.n.n_s
-    return Peak(rounds=run.arena.take(taps + 1), since=run.arena.take(1), largest=run.arena.take(1))
+    taps = run.n.past // run.n.n_s
+    return Peak(
+        rounds=run.arena.take(taps + 1),
+        since=run.arena.take(1),
+        largest=run.arena.take(1),
+        least=float(run.n.orders > 0),
+    )
 
 
 @implements(observe)
 def _observe(state: Peak, s: Block, w_hat: Block, y: Block, k: int) -> None:
-    rounds, taps, newest = state.rounds, len(state.rounds) - 1, broadcast(0.0)
+    rounds, taps, newest = state.rounds, len(state.rounds) - 1, broadcast(state.least)
     place = k % taps
     if place == 0:
         state.since[0] = 0.0

@@ -3,8 +3,7 @@
 from typing import NamedTuple
 
 from afdr_core.controller.learners.protocol import required
-from afdr_core.controller.learners.rls import WINDUP_LIMIT
-from afdr_core.controller.learners.rule import BuiltInRule
+from afdr_core.controller.learners.rls import RLSRule
 from afdr_core.simulation.kernel.rules.protocol import Start, learn
 from afdr_core.simulation.kernel.vectors import add_dot, apply, fill
 from afdr_core.support.jit.arrays import (
@@ -44,7 +43,7 @@ class _Work(NamedTuple):
     inverse: Block  # of alpha
 
 
-def start(rule: BuiltInRule, run: Start) -> Factored:
+def start(rule: RLSRule, run: Start) -> Factored:
     learner = rule.settings
     P0, n = float(required(learner.initial_covariance, "initial_covariance")), run.n.size
     return Factored(
@@ -53,7 +52,7 @@ def start(rule: BuiltInRule, run: Start) -> Factored:
         spare=lane_zeros(run.n.rows, n),
         panels=shape_only(-(-n // _PANEL)),
         growth=1 / float(learner.forgetting),
-        ceiling=WINDUP_LIMIT * P0,
+        ceiling=rule.windup_limit * P0,
     )
 
 

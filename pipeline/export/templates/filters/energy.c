@@ -15,7 +15,12 @@ static void limit({{ p }}_state *state, mode now, real *r)
 
     respond(&SHAPE, state->weight, none, ringing); /* SHAPE's output is r + ringing */
     unavoidable = energy_of(ringing);
+{% if n.orders %}
+    if (now != NOT_MEASURED) /* the oscillators count as references of amplitude 1 */
+        energy += BETA * (BETA * (dot(state->estimate + FIRST_S, state->estimate + FIRST_S, N_S) + N_ORDERS));
+{% else %}
     if (now != NOT_MEASURED) energy += BETA * (BETA * dot(state->window, state->window, N_S));
+{% endif %}
     if (energy > MOST_ENERGY) energy = MOST_ENERGY;
     if (now == ON && energy >= 0 && isfinite(unavoidable)) {
         real cost;

@@ -13,6 +13,7 @@ from afdr_core import (
     EnergyFilter,
     Measured,
     PeakFilter,
+    Sensor,
     certify,
     interconnect,
 )
@@ -90,3 +91,20 @@ def test_rounding_under_the_amplification_filter():
 def test_the_steps_of_several_actuators_add_up_as_a_vector():
     loop = loop_with(0, control.ss(0, [[1, 1]], 1, [[0, 0]], DT))
     assert is_just_above(certify(loop, actuator=Actuator(step=2), filter=EnergyFilter(1)).quantisation_bound(0), 2)
+
+
+@pytest.mark.parametrize(("safety_filter", "size"), [(PeakFilter(), 1), (EnergyFilter(1), 2)])
+def test_oscillators_count_as_references_of_amplitude_one(safety_filter, size):
+    found = certify(loop_with(0), true_plants=[1.25 * delay(1)], filter=safety_filter)
+    assert is_just_above(found.orders_bound(2, orders=4), size * 2 * 1.25 / (1 - 2 * 0.25))
+    assert found.orders_bound(5, orders=4) == math.inf and found.orders_bound(2, orders=0) == 0
+
+
+def test_the_amplification_filter_allows_oscillators_nothing():
+    assert certify(loop_with(0), filter=AmplificationFilter(1.2, 1)).orders_bound(2, orders=4) == 0
+
+
+def test_a_sensors_rounding_passes_through_the_loop_and_is_then_taken_off_the_reading():
+    plant = control.ss(0, [[1, 0.01]], 1, [[0, 0]], DT)
+    loop = loop_with(0.5, plant, channels=Channels(disturbances=[2]))
+    assert is_just_above(certify(loop, sensor=Sensor(2)).quantisation_bound(0), 2 + 1)
