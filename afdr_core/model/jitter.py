@@ -9,9 +9,11 @@ from afdr_core.model.actuator import why_excess_is_unknown
 from afdr_core.model.true_plants import LoopSet
 from afdr_core.support.checks import Array, InputError, check_number
 from afdr_core.support.memo import kept_with
+from afdr_core.systems.conversion import origin_of
 from afdr_core.systems.responses import response_on_grid
 from afdr_core.trusted.feedback import Changes
 from afdr_core.trusted.frequency_bounds import gain_of
+from afdr_core.trusted.state_space import System
 
 
 def with_jitter(loops: LoopSet, seconds: float) -> LoopSet:
@@ -24,7 +26,18 @@ def with_jitter(loops: LoopSet, seconds: float) -> LoopSet:
         raise InputError(f"{problem}; give it in seconds, and state any constant part as a `delay`", "jitter")
     if obstacle := why_excess_is_unknown(loops):  # likewise, a reading must not depend on its own error
         raise InputError(obstacle, "jitter")
+    plants = [loops.feedback.plant, *(loops.plants.systems if loops.plants else [])]
+    for model in filter(None, map(origin_of, plants)):
+        _refuse_aliased_modes(model, loops.nominal.dt)
     return replace(loops, jitter=seconds / loops.nominal.dt)
+
+
+def _refuse_aliased_modes(model: System, dt: float) -> None:
+    """Such a mode looks slow at the samples, so its change over a step is far less than its slope."""
+    poles = np.linalg.eigvals(model.A)
+    if (hz := poles.imag[poles.imag > -poles.real].max(initial=0) / math.tau) > 0.5 / dt:
+        problem = f"cannot be proved on a plant with a mode at {hz:.4g} Hz, which is above the Nyquist frequency"
+        raise InputError(f"{problem}; leave it out, and cover a constant latency by a tolerance on `delay`", "jitter")
 
 
 def jitter_loops(loops: LoopSet) -> LoopSet:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_STEPS_OF_ROUNDING = 1000
 BASELINE = -1.0
 """Stands in the place of β for the arm with r = 0, which needs no learner. β = inf is the unfiltered arm."""
 
@@ -65,7 +67,17 @@ class Setup:
 
     def threshold(self, peak_of_d: Any) -> Any:
         """Return the size of y at which a run has diverged."""
-        return np.minimum(self.settings.divergence_ratio * self.output_scale * peak_of_d, np.finfo(float).max)
+        ratio = self.settings.divergence_ratio
+        return np.clip(ratio * self.output_scale * peak_of_d, ratio * self._peak_of_rounding, np.finfo(float).max)
+
+    @cached_property
+    def _peak_of_rounding(self) -> float:
+        """About what half a step does to y. A disturbance may be smaller than that."""
+        peak = 0.0 if self.sensor_step is None else self.sensor_step[: self.loop.n_y].max() / 2
+        if self.actuator is not None and self.actuator.step.any():
+            held = np.tile(self.actuator.step / 2, (_STEPS_OF_ROUNDING, 1))
+            peak += np.abs(respond(self.loop.estimator[: self.loop.n_y, self.loop.n_r :], held)).max()
+        return float(peak)
 
     def halfway(self, steps: int) -> int:
         """Return the first step of `std_settled`, which covers the later half of those from the switch-on."""

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from afdr_core.heuristics.delay_lines import delay_line_states
 from afdr_core.support import limits
 from afdr_core.support.checks import InputError, check_choice, check_number, real_array
+from afdr_core.support.memo import kept_with
 from afdr_core.trusted.discretisation import sample
 from afdr_core.trusted.realisation import from_polynomials
 from afdr_core.trusted.shared_poles import transfer_matrix
@@ -28,6 +29,8 @@ class LTI(Protocol):
 
 SystemLike: TypeAlias = System | LTI | ArrayLike
 """A python-control `StateSpace` or `TransferFunction`, a `System`, or a number or matrix (a static gain)."""
+
+_ORIGIN = "continuous model"
 
 
 def as_system(
@@ -166,7 +169,14 @@ def _sampled(system: System, dt: float, method: str, delay: float, prewarp_hz: f
         )
     if rest and system.D.any():
         _explain_late_feedthrough(system, whole, rest / dt)
-    return sample(system, dt, method, (whole, rest), prewarp_hz)
+    sampled = sample(system, dt, method, (whole, rest), prewarp_hz)
+    kept_with(sampled, _ORIGIN, lambda: system if not system.dt else origin_of(system))
+    return sampled
+
+
+def origin_of(sampled: System) -> System | None:
+    """Return the continuous model from which this very object was sampled, if it was."""
+    return kept_with(sampled, _ORIGIN, lambda: None)
 
 
 def whole_samples(delay: float, dt: float, channels: int) -> tuple[int, float]:

@@ -81,8 +81,17 @@ def _proofs(findings: Findings) -> Iterator[_Line]:
         margin = decibels_between(limit, cell.beta)
         return _Line(name, "beta", basis, bool(cell.beta < limit), limit, cell.beta, margin, plant)
 
+    scope = " while the actuator does not saturate" * findings.has_actuator
     limiting = None if findings.plants is None else "the whole box" if findings.whole_box else findings.plants.limiting
-    yield below(findings.beta_stars[cell.delta], "stable", PROVED, limiting)._replace(passed=bool(cell.certified))
+    yield below(findings.beta_stars[cell.delta], f"stable{scope}", PROVED, limiting)._replace(
+        passed=bool(cell.certified)
+    )
+    if not findings.compliance.empty and (delta := max(findings.beta_stars)) > cell.delta:
+        beta = findings.cells.query("delta == @delta and arm == 'filtered'").beta.min()
+        limit = findings.beta_stars[delta]
+        yield _Line(
+            f"stable at the largest δ, {delta:g}", "beta", PROVED, False, limit, beta, decibels_between(limit, beta)
+        )
     if findings.measured:
         unit = min(findings.measured, key=lambda each: each.beta_limit)
         yield below(unit.beta_limit, "stable on the measured units", CHECKED, unit.name)
@@ -91,12 +100,14 @@ def _proofs(findings: Findings) -> Iterator[_Line]:
         limit = math.inf if found["beta_star"] is None else found["beta_star"]
         yield below(limit, "stable on the worst plant found", CHECKED, "worst found")
     if not math.isnan(bound := cell.amplification_bound_db):
-        seen = cell.max_running_amplification_db
-        yield _Line("amplification", "amplification", PROVED, math.isfinite(bound), bound, seen, bound - seen)
+        is_rounded = "sensor" in findings.study or "step" in findings.study.get("actuator", {})
+        seen = math.nan if is_rounded else cell.max_running_amplification_db  # the runs hold the rounding too
+        name = f"amplification{scope}" + ", apart from rounding" * is_rounded
+        yield _Line(name, "amplification", PROVED, math.isfinite(bound) and not seen > bound, bound, seen, bound - seen)
 
 
 def _runs(findings: Findings) -> Iterator[_Line]:
-    """These count runs, of which there must be none."""
+    """All but the share of steps at a limit count runs, of which there must be none."""
     cell, extent = findings.featured, findings.extent
     run_id = int(findings.worst_runs.run_id[cell.name])
     diverged = _Line("runs that diverged", "count", OBSERVED, not cell.diverged, 0, cell.diverged)
@@ -104,6 +115,9 @@ def _runs(findings: Findings) -> Iterator[_Line]:
     yield diverged._replace(plant=plant, scenario=scenario, run_id=run_id) if cell.diverged else diverged
     name = f"runs above the proved {findings.guarantee.norm} bound"
     yield _Line(name, "count", OBSERVED, not findings.bound_violations, 0, findings.bound_violations)
+    if cell.mean_actuator_saturation > 0:
+        name = "steps at the actuator's limit, where no bound is proved"
+        yield _Line(name, "share", OBSERVED, True, worst=cell.mean_actuator_saturation)
     missing = {
         "samples not yet run": extent.samples - extent.samples_done,
         "pairs of a plant and a scenario not run": findings.pairs_missed,

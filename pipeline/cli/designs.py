@@ -198,7 +198,8 @@ def _lengths(design: Recommendation) -> Table:
             figure(each.mean_std_after, 4),
             figure(each.mean_std_settled, 4),
             "-" if each.multiply_adds is None else f"{each.multiply_adds:,}",
-            f"the shortest within {ENOUGH_DB:g} dB" * (each.learner.taps == design.learner.taps),
+            (f"the shortest within {ENOUGH_DB:g} dB" + ", requirements counted" * bool(design.requirements))
+            * (each.learner.taps == design.learner.taps),
         ]
         for each in design.lengths
     ]

@@ -60,7 +60,7 @@ def print_verdict(verdict: Verdict, findings: Findings, as_json: bool = False) -
         return
     print()
     for status, name, basis, limit, worst, margin, where, *share in sign_off.verdict_table(verdict, findings).rows:
-        details = [worst if limit == "none" else f"{limit}; worst {worst}"]
+        details = [worst if limit in ("none", "any") else f"{limit}; worst {worst}"]
         details += [f"margin {margin}"] * (margin != "-") + [where] * bool(where)
         details += [f"{each} of runs pass" for each in share if each]
         print_text(f"{status}  {name} ({basis}): {'; '.join(details)}", "bold red" if status == "FAIL" else "")

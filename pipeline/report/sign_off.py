@@ -24,14 +24,17 @@ def headline(verdict: Verdict) -> str:
     design = f"{verdict.learner} at β = {verdict.beta:.6g}, with δ = {verdict.delta:g}"
     if not verdict.passed:
         return f"FAIL: {design}, fails {count(int((~verdict.table.passed).sum()), 'line')} of {len(verdict.table)}."
+    is_limited = bool((verdict.table.kind == "share").any())
+    certified = "is certified" + " apart from the actuator's limit, which it reaches" * is_limited
     if not (verdict.table.kind == "requirement").any():
-        return f"{design}, is certified. The study states no requirements."
-    return f"PASS: {design}, is certified, and met every requirement in every run."
+        return f"{design}, {certified}. The study states no requirements."
+    return f"PASS: {design}, {certified}, and met every requirement in every run."
 
 
-def asked(requirement: Requirement) -> str:
+def asked(requirement: Requirement, is_logged_in_closed_loop: bool) -> str:
     """Say what is required, as in `y RMS ≤ 0.05, 0 to 1 Hz`."""
-    words = [f"{requirement.signal} {'RMS' if requirement.peak is None else 'peak'} ≤ {limit_of(requirement):g}"]
+    name = "CHANGE of u from the log," if is_logged_in_closed_loop and requirement.signal == "u" else requirement.signal
+    words = [f"{name} {'RMS' if requirement.peak is None else 'peak'} ≤ {limit_of(requirement):g}"]
     words[0] += " dB over baseline" * is_relative(requirement)
     words += [] if requirement.band_hz is None else ["{:g} to {:g} Hz".format(*requirement.band_hz)]
     return ", ".join(words + ["from switch-on"] * (requirement.during == "all"))
@@ -53,11 +56,19 @@ def verdict_table(verdict: Verdict, findings: Findings) -> Table:
 
     def limit_and_worst(line: Any) -> list[str]:
         if line.kind == "requirement":
-            return [asked(requirements[line.name]), value_in_words(requirements[line.name], line.worst)]
+            return [
+                asked(requirements[line.name], "closed_loop" in findings.disturbances[0]),
+                value_in_words(requirements[line.name], line.worst),
+            ]
         if line.kind == "beta":
             return ["any β" if line.limit == math.inf else f"β < {limit(line.limit)}", f"{line.worst:.6g}"]
         if line.kind == "amplification":
-            return [f"running RMS ≤ {in_db(line.limit)} over baseline", f"{in_db(line.worst)} seen"]
+            return [
+                f"running RMS ≤ {in_db(line.limit)} over baseline",
+                "-" if math.isnan(line.worst) else f"{in_db(line.worst)} seen",
+            ]
+        if line.kind == "share":
+            return ["any", percent(line.worst)]
         return ["none", f"{line.worst:,.0f}"]
 
     def share(line: Any) -> str:

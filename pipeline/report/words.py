@@ -90,7 +90,10 @@ def conclusion(findings: Findings, performance: Performance | None) -> list[str]
 
 
 def under_jitter(seconds: float) -> str:
-    return f"The proof holds with each reading and each command up to {seconds:g} s early or late, in any pattern."
+    return (
+        f"The proof holds with each reading and each command up to {seconds:g} s early or late, in any pattern. "
+        "That is to first order, and for a plant with no mode above the Nyquist frequency."
+    )
 
 
 def _amplification_bound(findings: Findings) -> str:

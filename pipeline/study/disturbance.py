@@ -226,7 +226,7 @@ class _Scenario(Section):
 def read_scenarios(data: Any, channels: int, steps: int, dt: float, folder: Path) -> dict[str, Disturbance]:
     """Return the disturbances by name. Each is checked here, so that an error gets its entry's place in the file."""
     if not isinstance(data, list) or not data:
-        raise InputError("must be a list, as in `[{name: idle, disturbance: {noise_std: 0.02}}]`")
+        raise InputError("must list at least one, as in `[{name: idle, disturbance: {noise_std: 0.02}}]`")
     found = {}
     for place, name, entry in named_entries(data, "scenario", folder):
         with under(place):

@@ -14,6 +14,8 @@ from afdr_core.simulation.meters import Meter
 from afdr_core.support.checks import Array, check_choice, check_label, check_number, real_array, refusal, under
 from afdr_core.support.frozen import freeze
 from afdr_core.support.reprs import settings_repr
+from afdr_core.systems.responses import is_zero
+from afdr_core.trusted.feedback import FeedbackLoop
 from afdr_core.trusted.loop import Loop
 
 _LIMITS = ("rms", "peak", "over_baseline_db")
@@ -121,8 +123,15 @@ def meters_for(requirements: Sequence[Requirement], loop: Loop, seconds: float) 
                 raise InputError(f"another requirement is called {each.name!r}; give each its own name", "name")
             if each.signal == "z" and not loop.n_z:
                 raise InputError("is z, but the study has none; list them in `channels.performance`", "signal")
+            if each.signal == "u" and is_relative(each) and _is_still_at_the_baseline(loop):
+                problem = "is u, which is 0 without adaptation if the controller is 0 or with `closed_loop: true`"
+                raise InputError(f"{problem}; give `rms` or `peak` in place of `over_baseline_db`", "signal")
             meters.append(_meter(each, loop.dt, seconds))
     return meters
+
+
+def _is_still_at_the_baseline(loop: Loop) -> bool:
+    return isinstance(loop, FeedbackLoop) and (loop.d_is_baseline or is_zero(loop.controller))
 
 
 def _meter(requirement: Requirement, dt: float, seconds: float) -> Meter:

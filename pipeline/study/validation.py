@@ -30,7 +30,7 @@ _SYNONYMS = {
 _ADVICE = {
     **dict.fromkeys(["int_type", "int_from_float"], "give a whole number"),
     **dict.fromkeys(["bool_type", "bool_parsing"], "give true or false"),
-    **dict.fromkeys(["list_type", "tuple_type"], "give a list, in square brackets"),
+    **dict.fromkeys(["list_type", "tuple_type", "is_instance_of", "sequence_str"], "give a list, in square brackets"),
     "dict_type": "give settings as `key: value`",
     "string_type": "give text, in quotes if it looks like a number",
     "missing": "the list is too short, so add the missing entries",

@@ -195,3 +195,43 @@ def test_the_whole_box_is_proved_under_jitter_and_rounding():
 def test_bad_input(changes, message):
     with pytest.raises(InputError, match=message):
         study(**changes).certify()
+
+
+def test_jitter_is_refused_on_a_mode_that_aliases():
+    """It looks slow at the samples. The limit would then be above that for a constant offset."""
+    text = """
+    dt: 0.001
+    plant: {continuous: {modes: [{hz: 980, damping: 0.002, gain: 3.8e7}]}, delay: 1e-4}
+    controller: 0
+    injection: input
+    jitter: 5e-5
+    filter: {kind: energy, weight: 1}
+    disturbance: {noise_std: 1}
+    simulation: {duration: 1, switch_on: 0.5}
+    learner: {kind: rls, taps: 2}
+    sweep: {beta: [1], delta: [0], samples: 1}
+    """
+    Path("fast.yaml").write_text(text)
+    with pytest.raises(InputError, match=r"jitter: cannot be proved on a plant with a mode at 980 Hz"):
+        load_study("fast.yaml")
+    fast = control.tf(4e7, [1, 20, 4e7])
+    with pytest.raises(InputError, match="above the Nyquist frequency"):
+        certify(LOOP, true_plants=[fast], filter=EnergyFilter(1), jitter=1e-5)
+
+
+def test_rounding_under_a_tiny_disturbance_is_no_divergence():
+    trace = simulate(
+        interconnect(G, 0.3, injection="input"),
+        RLS(2),
+        0.002 * np.ones(200),
+        beta=np.inf,
+        actuator=Actuator(step=0.001),
+    )
+    coarse = simulate(
+        interconnect(G, control.tf([0.3, 0], [1, -1], DT)),
+        RLS(2),
+        0.02 * np.ones(200),
+        beta=0,
+        actuator=Actuator(step=1),
+    )
+    assert not trace.diverged and not coarse.diverged and coarse.peak > 10 * 0.02

@@ -224,11 +224,29 @@ def test_check_passes_and_fails_with_its_exit_status():
 
 
 @pytest.mark.filterwarnings("ignore:4 samples are too few")
-@pytest.mark.parametrize(("changes", "line"), [({"beta": [500]}, "stable"), ({"samples": 4}, "pairs of a plant and a")])
+@pytest.mark.parametrize(
+    ("changes", "line"),
+    [
+        ({"beta": [500]}, "stable"),
+        ({"delta": [0, 50]}, "stable at the largest δ"),
+        ({"samples": 4}, "pairs of a plant and a"),
+    ],
+)
 def test_met_requirements_are_not_enough(changes, line):
     verdict = results_of(study(**changes)).check()
     (failed,) = verdict.table.query("not passed").name
     assert failed.startswith(line) and not verdict.passed
+
+
+def test_the_verdict_says_what_the_proof_and_the_measurements_leave_out():
+    logged = Disturbance(tones=[Tone(1, hz=90)], closed_loop=True)
+    own = study(scenarios=[logged], requirements=NEEDS[4:], actuator=Actuator(0.5))
+    results_of(own)
+    said = " ".join(afdr("check", "out").stdout.split())
+    assert "CHANGE of u from the log" in said and "stable while the actuator does not saturate" in said
+    assert "is certified apart from the actuator's limit, which it reaches" in said
+    with pytest.raises(InputError, match="is u, which is 0 without adaptation"):
+        replace(own, requirements=[Requirement("force", signal="u", over_baseline_db=3)])
 
 
 def test_a_study_without_requirements_cannot_pass():
