@@ -16,6 +16,7 @@ from pipeline.plan.plan import Plan
 from pipeline.support.display import spaced
 
 _MOST_SCENARIOS, _MOST_PIECES, _MOST_STEPS = 8, 6, 2**18
+_FEWEST_STEPS = 16
 _TURNS = 3  # in a piece, so that neighbouring whole orders can be told apart
 _BINS, _HIGHEST = 2**13, 256  # of one turn; and the whole orders that are looked for
 _WORTH_IT_DB, _MOST_ADVISED = 0.5, 6
@@ -106,6 +107,8 @@ def _pieces(plan: Plan, scenario: Scenario, y: Array, orders: Array, is_learnt: 
     travel = np.cumsum(np.abs(np.diff(turns[steps], prepend=turns[steps[0]])))
     count = 1 if is_steady else int(np.clip(travel[-1] // _TURNS, 1, _MOST_PIECES))
     for own in np.split(steps, np.searchsorted(travel, travel[-1] * np.arange(1, count) / count)):
+        if len(own) < _FEWEST_STEPS:
+            continue
         moves = np.abs(np.diff(turns[own]))
         by_order = np.array([_rms_by_order(each[own], turns[own], orders) for each in y])
         # An order above the Nyquist frequency looks like a lower one. It is then told only if it is known to be there.

@@ -43,6 +43,7 @@ def drawn(seed):
         "seed": seed,
     }
     study |= _true_plants(rng, study) | {"dt": DT, "output_unit": pick(rng, "", "µm", "$x^{<b>")}
+    _add_a_rig_and_its_specification(study, np.random.default_rng([2, seed // STUDIES_OF_A_SHAPE]), rng, steps)
     Path("study.yaml").write_text(json.dumps(study))
     return study
 
@@ -59,6 +60,7 @@ def follow(seed):
         _afdr("run", "study.yaml", "--out", "out", "--threads", 1)
         _afdr("summary", "out", "--json" if seed % 2 else "--details")
         results = Results("out")
+        assert "requirements" not in study or len(results.check().table) > len(study["requirements"])
         assert Path("out/report.html").stat().st_size and not results.statistics().bound_violations.any()
         assert results.replay(results.worst_runs().run_id.iloc[-1]).matches
         with contextlib.suppress(InputError):  # a refusal with a reason is an answer too
@@ -144,3 +146,23 @@ def _true_plants(rng, study):
         {"true_plants": [times(0.9), times(pick(rng, 1, 1.1, -1))]},
         box | {"true_plants": pick(rng, {"corners": True}, {"draws": 3}) | {"whole_box": is_provable}},
     )
+
+
+def _add_a_rig_and_its_specification(study, shape, rng, steps):
+    if shape.random() < 0.3 and study["filter"]["kind"] != "peak":
+        study["jitter"] = pick(rng, 1e-6, 1e-4)
+    if shape.random() < 0.3:
+        study["sensor"] = {"step": pick(rng, 1e-3, 0.5)}
+    if shape.random() < 0.3:
+        study["learner"]["error_weight"] = pick(shape, "a", {"discrete": {"impulse": [1, 0.5]}})
+    if shape.random() < 0.4:
+        study["learner"] |= {"orders": pick(shape, [1], [2, 3.5]), "taps": pick(shape, 0, study["learner"]["taps"])}
+        rotation = pick(rng, {"hz": 40}, {"hz": 0}, {"hz": -0.1}, {"start_hz": -50, "end_hz": 200})
+        study["disturbance"] |= {"rotation": rotation} | pick(rng, {}, {"orders": [{"order": 2, "amplitude": 1}]})
+    if shape.random() < 0.4:
+        study["requirements"] = [{"name": "a/<b>", "peak": 1, "signal": "u"}, {"name": "β", "over_baseline_db": 0}]
+        if steps == 600 and study["simulation"]["switch_on"] < 0.5:
+            study["requirements"].append({"name": "band", "rms": 1, "band_hz": [100, 200], "during": "all"})
+    if rng.random() < 0.4:
+        first = study.pop("disturbance")
+        study["scenarios"] = [{"name": "$x^{", "disturbance": first}, {"disturbance": first | {"noise_std": 0.1}}]

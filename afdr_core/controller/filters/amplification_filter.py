@@ -257,7 +257,7 @@ class ValidatedAmplificationFilter(SafetyFilter):
         paths, a = both_paths(self._loop.T, self.weight), math.sqrt((gamma - 1) * (gamma + 1))
         F, G = factorised(paths, beta / a, self.growth)
         gain = _USUAL_GAIN
-        if self._proves_factors:
+        if self._proves_factors and beta:  # at β = 0 nothing is spent, and r stays 0
             gain = charged_gain(paths, as_ball(F), as_ball(G), beta, a, self.growth)
         return Factor(paths, F, G, a, share=(beta / (gamma * gain)) ** 2)
 

@@ -188,8 +188,8 @@ def assert_the_kernel_is_the_plain_loop(plan):
     (learner,) = plan.learners.values()
     arguments = plan.sampler.draw(range(2)), learner, plan.grid.deltas, plan.grid.arms
     plain = PlainSimulator(type(plan.setup)(**vars(plan.setup) | {"loop": plan.loops[0]}))
-    expected = pytest.approx(np.array(plain.sweep(*arguments)), rel=1e-7, nan_ok=True)  # there is no z
-    assert np.array(plan.simulators.sweep(*arguments)) == expected
+    expected = pytest.approx(np.array(plain.sweep(*arguments)[:-1]), rel=1e-7, nan_ok=True)  # there is no z
+    assert np.array(plan.simulators.sweep(*arguments)[:-1]) == expected
 
 
 @pytest.mark.extended

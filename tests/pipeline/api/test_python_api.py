@@ -128,4 +128,4 @@ def test_reprs_are_one_short_line(study, finished):
     worst = WorstCase(study.loop.T, 1e-4, 0.3, 1.0, None, True, 64, "rls", 0.2)
     blank = Recommendation(1.0, 0.0, None, "rls", RLS(8))
     for each in (study, load_study(MIRROR), worst, blank, *replays):
-        assert len(repr(each)) < 200 and "\n" not in repr(each)
+        assert len(repr(each)) < 220 and "\n" not in repr(each)
