@@ -145,7 +145,7 @@ def test_it_lasts(speeds, orders):
 def test_files_of_the_angle_and_of_a_map_are_read_stored_and_saved():
     t = np.arange(0, 1.2, 2 * DT)
     np.savetxt("log.csv", np.c_[t, 360 * (7 * t + t**2) % 360], delimiter=",", header="time,rotor", comments="")
-    np.save("map.npy", table := np.sin(2 * np.pi * np.arange(500) / 500))
+    np.save("map.npy", np.sin(2 * np.pi * np.arange(500) / 500))
     text = """
     dt: 0.001
     plant: {discrete: {num: [0.5], den: [1, -0.5]}}
@@ -158,7 +158,7 @@ def test_files_of_the_angle_and_of_a_map_are_read_stored_and_saved():
     """
     Path("one.yaml").write_text(text.replace("1/360", str(1 / 360)))
     own, t = load_study("one.yaml"), np.arange(1001) * DT
-    assert first_d(own) == pytest.approx(2 * np.sin(2 * np.pi * (7 * t + t**2)), abs=0.02) and len(table) == 500
+    assert first_d(own) == pytest.approx(2 * np.sin(2 * np.pi * (7 * t + t**2)), abs=0.02)
     own.save("saved.yaml")
     assert run(own, progress=False).replay(1).matches and run(load_study("saved.yaml"), progress=False).complete
     Path("one.yaml").write_text(text.replace(", scale: 1/360", ""))

@@ -26,7 +26,7 @@ def drawn(seed):
         shape,
         {"kind": "peak"},
         *({"kind": "energy", "weight": each} for each in ("auto", "per_channel", 2)),
-        *({"kind": "amplification", "gamma": 1.3, "weight": each} for each in ("auto", "per_channel")),
+        *({"kind": "amplification", "gamma": 1.3, "memory": 10, "weight": each} for each in ("auto", "per_channel")),
     )
     study["uncertainty"] = pick(
         shape, {}, {"family": "fir", "taps": 2}, {"family": "resonant"}, {"family": "time_varying"}, {"order": 1}
