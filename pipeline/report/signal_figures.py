@@ -183,7 +183,7 @@ def orders(findings: Findings, found: Tracked, onto: Onto = None) -> Figure:
                 by_speed.plot(*points, "o", color=colour, markerfacecolor=face, label=name)
     logarithmic(by_speed.yaxis, [each.rms for each in pieces])
     by_speed.set(xlabel="speed (turns a second)", ylabel=f"RMS ({_unit(findings, 'y')})", title="By speed")
-    by_speed.legend()
+    figure.legend(*by_speed.get_legend_handles_labels(), loc="outside upper left", ncols=4)
     by_speed.grid()
 
     before, after = np.array([each.by_order for each in pieces]).swapaxes(0, 1)
