@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from afdr_core.model.disturbance import PerChannel
+from afdr_core.model.disturbance import PerChannel, per_channel
 from afdr_core.model.true_plants import LoopSet, Quantiser
-from afdr_core.support.checks import Array, InputError, real_array, refusal
+from afdr_core.support.checks import Array, InputError, refusal
 from afdr_core.support.frozen import freeze
 from afdr_core.support.memo import kept_with
 from afdr_core.support.reprs import settings_repr
@@ -70,8 +70,7 @@ class Saturation(NamedTuple):
         return bool(np.isfinite([self.low, self.high]).any())
 
     def applied(self, asked: Array) -> Array:
-        in_steps = np.divide(asked, self.step, out=np.zeros(len(asked)), where=self.step > 0)
-        return np.clip(np.where(self.step > 0, np.rint(in_steps) * self.step, asked), self.low, self.high)
+        return np.clip(quantised(asked, self.step), self.low, self.high)
 
     def is_at_a_limit(self, applied: Array) -> Array:
         """Tell, for each row, whether any actuator is."""
@@ -86,7 +85,11 @@ def validated(actuator: Actuator | None, loops: LoopSet) -> Saturation | None:
     if obstacle := why_excess_is_unknown(loops):
         raise InputError(obstacle)
     count = len(loops.feedback.channels.actuators)
-    given = {key: _for_each(value, count, key) for key, value in vars(actuator).items() if value is not None}
+    given = {
+        key: per_channel(value, count, key, per="actuator").copy()
+        for key, value in vars(actuator).items()
+        if value is not None
+    }
     if not given:
         raise InputError("is empty; give `limit`, or `low` and `high`, or `step`")
     if "limit" in given and given.keys() & {"low", "high"}:
@@ -126,8 +129,9 @@ def with_excess(loop: Loop) -> FeedbackLoop:
 
 
 def with_quantiser(loops: LoopSet, saturation: Saturation | None) -> LoopSet:
-    is_quantised = saturation is not None and saturation.step.any()
-    return replace(loops, quantiser=Quantiser(saturation.step)) if saturation and is_quantised else loops
+    if saturation is None or not saturation.step.any():
+        return loops
+    return replace(loops, quantiser=Quantiser(saturation.step))
 
 
 def excess_loops(loops: LoopSet, quantiser: Quantiser) -> LoopSet:
@@ -145,8 +149,7 @@ def simulated(loops: LoopSet, saturation: Saturation | None) -> LoopSet:
     return loops if saturation is None else replace(loops, nominal=with_excess(loops.nominal))
 
 
-def _for_each(value: PerChannel, count: int, key: str) -> Array:
-    array = real_array(value, key)
-    if array.shape not in ((), (count,)):
-        raise InputError(f"has {array.size} values; give one number, or {count}, one per actuator", key)
-    return np.broadcast_to(array, count).copy()
+def quantised(values: Array, step: Array) -> Array:
+    """Round each value to a multiple of its step. A step of 0 leaves it as it is."""
+    in_steps = np.divide(values, step, out=np.zeros(len(values)), where=step > 0)
+    return np.where(step > 0, np.rint(in_steps) * step, values)

@@ -339,13 +339,11 @@ def _with_its_shaft(disturbance: Disturbance, channels: int, steps: int, dt: flo
     return replace(disturbance, rotation=rotation, per_turn=per_turn)
 
 
-def per_channel(value: PerChannel, channels: int, *key: str | int) -> Array:
+def per_channel(value: PerChannel, channels: int, *key: str | int, per: str = "channel of the disturbance") -> Array:
     """Spread a number over the channels, or check a list that has one for each."""
     array = real_array(value, *key)
     if array.shape not in ((), (channels,)):
-        raise InputError(
-            f"has {array.size} values; give one number, or {channels}, one per channel of the disturbance", *key
-        )
+        raise InputError(f"has {array.size} values; give one number, or {channels}, one per {per}", *key)
     return np.broadcast_to(array, channels)
 
 

@@ -241,8 +241,9 @@ class MeasuredError:
         bands = _without_data(self.hz, is_known, self.dt)
         # If the loop's own band is what is missing, the measured gains say nothing about the size of T.
         hz, model = self.model
+        of_model = gain_of(model[:, self.at_s])
         for low, high in bands:
-            largest = max(largest, gain_of(model[:, self.at_s])[(low <= hz) & (hz <= high)].max(initial=0))
+            largest = max(largest, of_model[(low <= hz) & (hz <= high)].max(initial=0))
         assumed = _ASSUMED * largest if self.unmeasured_gain is None else self.unmeasured_gain
         return Doubt(is_known, bands, float(assumed))
 

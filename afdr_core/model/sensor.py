@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from afdr_core.model.actuator import why_excess_is_unknown
-from afdr_core.model.disturbance import PerChannel
+from afdr_core.model.actuator import quantised, why_excess_is_unknown
+from afdr_core.model.disturbance import PerChannel, per_channel
 from afdr_core.model.true_plants import LoopSet
-from afdr_core.support.checks import Array, InputError, real_array, refusal, under
+from afdr_core.support.checks import Array, InputError, refusal, under
 from afdr_core.support.frozen import freeze
 from afdr_core.support.memo import kept_with
 from afdr_core.support.reprs import settings_repr
@@ -54,14 +54,10 @@ def with_sensor(loops: LoopSet, sensor: Sensor | None) -> LoopSet:
             raise refusal(sensor, "give a Sensor, as in Sensor(step=0.01)")
         if obstacle := why_excess_is_unknown(loops):  # likewise, a reading must not depend on its own error
             raise InputError(obstacle)
-        step, count = real_array(sensor.step, "step"), loops.nominal.n_y + loops.nominal.n_x
-        if step.shape not in ((), (count,)):
-            raise InputError(
-                f"has {step.size} values; give one number, or {count}, one per sensor and reference", "step"
-            )
+        step = per_channel(sensor.step, loops.nominal.n_y + loops.nominal.n_x, "step", per="sensor and reference")
         if step.min() < 0 or not step.any():
             raise InputError(f"got {step.min():g}; give a number above 0", "step")
-    return replace(loops, sensor_step=np.broadcast_to(step, count).copy())
+    return replace(loops, sensor_step=step.copy())
 
 
 def simulated(loops: LoopSet) -> LoopSet:
@@ -78,4 +74,4 @@ def reading_error_loops(loops: LoopSet) -> LoopSet:
 
 
 def rounding_error(values: Array, step: Array) -> Array:
-    return np.where(step > 0, np.rint(values / np.where(step > 0, step, 1)) * step - values, 0.0)
+    return np.where(step > 0, quantised(values, step) - values, 0.0)

@@ -75,10 +75,10 @@ def coverage(plan: Plan, measured: dict[str, Any] | None) -> Coverage | None:
 
 def _tones(plan: Plan) -> Array:
     scenarios = spaced(plan.sampler.disturbances, _MOST_SCENARIOS)
-    return np.unique(np.concatenate([tones_of(each, plan.loop.dt) for each in scenarios]))
+    return np.unique(np.concatenate([_tones_of(each, plan.loop.dt) for each in scenarios]))
 
 
-def tones_of(disturbance: Disturbance, dt: float) -> Array:
+def _tones_of(disturbance: Disturbance, dt: float) -> Array:
     """Return the tones that it states, as they alias, and those that stand out in its recording."""
     terms = [*disturbance.tones, *disturbance.frequency_steps]
     stated = np.ravel([frequencies_of(term) for term in terms]) / (2 * math.pi)

@@ -134,7 +134,8 @@ def tune(
     from pipeline.api.study import plan_of
     from pipeline.cli.designs import print_recommendations, scope_of
     from pipeline.design.objective import Objective
-    from pipeline.design.tuner import InterruptedTuning, tune_plan, write_tuned_study
+    from pipeline.design.tuned_study import write_tuned_study
+    from pipeline.design.tuner import InterruptedTuning, tune_plan
     from pipeline.study.study_file import PAPER_STUDY
     from pipeline.support.progress import note
 

@@ -15,6 +15,7 @@ from pipeline.design.recommendation import Recommendation
 from pipeline.study.requirements import Requirement, margin_db
 
 _PENALTY, _WORST_MISS_DB = 4, 200
+_HEADROOM_DB = 0.5  # for the samples that the search does not see
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,7 +26,7 @@ class Objective:
 
     Unless it is `settled`, it is the mean in dB of that figure for `std_after`, which the transient of the switch-on
     can dominate, and for `std_settled`. Both are of z if there is one, and else of y. Each dB by which the worst run
-    comes within `headroom_db` of a requirement's limit, or passes it, costs several dB.
+    comes within `_HEADROOM_DB` of a requirement's limit, or passes it, costs several dB.
     """
 
     quantile: float | None = None
@@ -33,7 +34,6 @@ class Objective:
     settled: bool = False
     requirements: Sequence[Requirement] = ()
     scenarios: int = 1
-    headroom_db: float = 0.5  # for the samples that the search does not see
 
     @property
     def name(self) -> str:
@@ -49,7 +49,7 @@ class Objective:
         """Return how far the worst run is above what is aimed at, as (columns, requirements)."""
         worst = runs.readings.max(axis=0)
         margins = [margin_db(each, values) for each, values in zip(self.requirements, worst.T, strict=True)]
-        return self.headroom_db - np.reshape(margins, worst.T.shape).T
+        return _HEADROOM_DB - np.reshape(margins, worst.T.shape).T
 
     def over_samples(self, values: Array, plants: int) -> Array:
         if self.worst_plant:

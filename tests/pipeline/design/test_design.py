@@ -29,7 +29,7 @@ from pipeline.cli.designs import print_recommendations
 from pipeline.design.objective import Objective
 from pipeline.design.search import Search
 from pipeline.design.trials import Draw, Trials
-from pipeline.design.tuner import write_tuned_study
+from pipeline.design.tuned_study import write_tuned_study
 from pipeline.execution.backends import Backend
 from pipeline.study.study_file import PAPER_STUDY
 from tests.support import afdr, paper_study
