@@ -34,7 +34,7 @@ test-deletions: $(VENV)/.dev
 test-slurm: $(VENV)/.dev
 	$(BIN)/pytest -q -m slurm
 
-# With gcc-arm-none-eabi, libnewlib-arm-none-eabi and qemu-system-arm installed.
+# With gcc-arm-none-eabi, libnewlib-arm-none-eabi, qemu-system-arm and cppcheck installed.
 test-cortex-m4: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 -m cortex_m4
 

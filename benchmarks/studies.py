@@ -71,6 +71,21 @@ def duct(taps: int, samples: int) -> Stated:
     return study | {"name": f"a duct of {taps} taps", "plant": {"discrete": {"matrix": paths}}, "channels": channels}
 
 
+def speakers() -> Stated:
+    """Four loudspeakers and four microphones, with paths of 256 taps. A reference sensor hears the source."""
+    rng, study = np.random.default_rng(2), duct(256, samples=1)
+    paths = rng.standard_normal((4, 5, 256)) * 0.01 ** np.linspace(0, 1, 256) / 5
+    matrix = [*([{"impulse": each.tolist()} for each in row] for row in paths), [1, 0, 0, 0, 0]]
+    return study | {
+        "name": "four loudspeakers",
+        "plant": {"discrete": {"matrix": matrix}, "delay": study["dt"]},
+        "channels": {"disturbances": [1], "references": [5]},
+        "filter": {"kind": "energy"},
+        "learner": {"kind": "nlms", "taps": 512, "step_size": 0.1},
+        "sweep": {"beta": [10], "delta": [0], "samples": 1},
+    }
+
+
 def drives() -> Stated:
     """A disk drive with two actuators and 82 states, at three temperatures and three gains of the second actuator."""
 

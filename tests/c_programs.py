@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,9 +15,12 @@ from pipeline.api.study import plan_of
 from pipeline.export import sources
 from pipeline.export.design import design_of
 from pipeline.export.folder import write
+from pipeline.export.needs import needs_of
+from pipeline.export.parts import parts_of
 from pipeline.export.precision import PRECISIONS
 
 C_FILES = Path(__file__).parent / "c"
+STEP_COST = C_FILES / "step_cost.c"
 STRICT = ["-O2", "-Wall", "-Wextra", "-pedantic", "-Wshadow", "-Wconversion", "-Wdouble-promotion", "-Werror"]
 CC = shlex.split(os.environ.get("CC", "")) or (
     ["cc"] if shutil.which("cc") else [sys.executable, "-m", "ziglang", "cc"]
@@ -48,45 +52,40 @@ def compile_as_cpp(*files):
         output_of(*compiler, "-x", "c++", *STRICT, "-c", file, "-o", Path(file).with_suffix(".o"))
 
 
-def on_cortex_m4(folder, *files):
-    """Return what the program prints. The emulated clock takes one nanosecond for each instruction."""
+def on_cortex_m4(folder, *files, flags=STRICT):
+    """Return what the program prints. The emulated clock takes 2⁶ nanoseconds for each instruction."""
     image, placing = Path(folder, "image.elf"), "-Wl,--section-start=.vectors=0,--undefined=vectors"
-    output_of(
-        "arm-none-eabi-gcc",
-        "-std=c99",
-        *STRICT,
-        *_CORTEX_M4,
-        placing,
-        "-I",
-        folder,
-        C_FILES / "cortex_m4.c",
-        *files,
-        "-lm",
-        "-o",
-        image,
-    )
-    board = [
-        "-machine",
-        "mps2-an386",
-        "-nographic",
-        "-monitor",
-        "none",
-        "-serial",
-        "none",
-        "-semihosting",
-        "-icount",
-        "0",
-    ]
-    return output_of("qemu-system-arm", *board, "-kernel", image)
+    files = C_FILES / "cortex_m4.c", *files
+    output_of("arm-none-eabi-gcc", "-std=c99", *flags, *_CORTEX_M4, placing, "-I", folder, *files, "-lm", "-o", image)
+    board = "-machine mps2-an386 -nographic -nic none -monitor none -serial none -semihosting -icount 6"
+    return output_of("qemu-system-arm", *board.split(), "-kernel", image)
+
+
+class Cost(NamedTuple):
+    """The instructions of a step, its bytes of stack, and the sum of the squares of its commands."""
+
+    mean: int
+    most: int
+    stack: int
+    energy: float
+
+
+def cost_on_cortex_m4(folder, *files, flags):
+    *counts, energy = on_cortex_m4(folder, *files, STEP_COST, flags=flags).split()
+    return Cost(*map(int, counts), float(energy))
+
+
+def needs(design):
+    return needs_of(design, parts_of(design))
 
 
 class Compiled:
     """The C code, with the face of `SafeController`. `memory` is the state struct, which begins with Θ."""
 
-    def __init__(self, folder, design):
+    def __init__(self, folder, design, flags=STRICT):
         Path(folder, "size.c").write_text('#include "afdr.h"\nint size(void) { return sizeof(afdr_state); }\n')
         files = Path(folder, "afdr.c"), Path(folder, "size.c")
-        self._library = ctypes.CDLL(built(folder, *files, flags=[*STRICT, "-shared", "-fPIC"], name="afdr.so"))
+        self._library = ctypes.CDLL(built(folder, *files, flags=[*flags, "-shared", "-fPIC"], name="afdr.so"))
         self._dtype, self._commands, self._outputs = (
             design.precision.dtype,
             design.estimator.inputs,

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import block_array, block_diag, csr_array
 from scipy.sparse.csgraph import connected_components
 
 from afdr_core import InputError, System
@@ -28,11 +28,14 @@ from afdr_core.trusted.state_space import (
     from_enclosure,
     inverse,
     series,
-    sparse_matrix,
     state_matrix,
     static_gain,
 )
+from pipeline.export import routines
+from pipeline.export.layout import Layout, layout_of
 from pipeline.export.precision import Precision
+from pipeline.export.realisations import Matrices, merged, through_each_input
+from pipeline.export.routines import Routine
 
 # ---- A linear system ----
 
@@ -44,73 +47,72 @@ _AFTER_AN_OUTPUT = 2  # operations, in forming ŵ or the command
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Table:
-    """Entries at the same place add up. `roundoff` is that of the device's arithmetic."""
+    """A linear system in rounded numbers. `roundoff` is that of the device's arithmetic.
 
-    states: int
-    inputs: int
-    outputs: int
-    rows: Array
-    columns: Array
-    values: Array
+    The diagonal of A has 1 less than its value for each state that `is_slow`, and the device adds the old state.
+    """
+
+    matrices: Matrices
+    is_slow: Array
+    layout: Layout
     dt: float
     roundoff: float
 
     @property
-    def starts(self) -> Array:
-        return np.searchsorted(self.rows, np.arange(self.states + self.outputs + 1))
+    def states(self) -> int:
+        return len(self.is_slow)
+
+    @property
+    def inputs(self) -> int:
+        return self.matrices.D.shape[1]
+
+    @property
+    def outputs(self) -> int:
+        return self.matrices.D.shape[0]
 
     @cached_property
     def system(self) -> System:
         """What is certified: these numbers, each with an allowance for the rounding in a step's arithmetic.
 
         That rounding acts like a small change of each number. The errors of k operations add up to about √k of one.
+        An entry goes through its product and, in whatever order its row is summed, through at most all the additions.
         """
-        n, places = self.states, (self.rows, self.columns)
-        radii = np.sqrt(self._operations()) * self.roundoff * np.abs(self.values)
-        whole = Ball(*(csr_array((each, places), (n + self.outputs, n + self.inputs)) for each in (self.values, radii)))
-        return from_enclosure(whole[:n][:, :n], whole[:n][:, n:], whole[n:][:, :n], whole[n:][:, n:], self.dt)
+        (A, B, C, D), n = self.matrices, self.states
+        whole = block_array([[A, B], [C, D]], format="csr")
+        terms = np.diff(whole.indptr)
+        additions = terms - 1 + np.r_[self.is_slow, np.full(self.outputs, _AFTER_AN_OUTPUT)]
+        radii = abs(whole)
+        radii.data *= np.sqrt((whole.data != 1) + np.repeat(additions, terms)) * self.roundoff
+        slow = np.flatnonzero(self.is_slow)
+        old_states = csr_array((np.ones(len(slow)), (slow, slow)), shape=whole.shape)  # each is added last
+        ball = Ball(whole + old_states, radii + self.roundoff * old_states)
+        return from_enclosure(ball[:n][:, :n], ball[:n][:, n:], ball[n:][:, :n], ball[n:][:, n:], self.dt)
 
-    def _operations(self) -> Array:
-        """Count the operations that each entry goes through: its product, and the rest of its row's sum."""
-        starts, place = self.starts, np.arange(len(self.values))
-        sums = starts[self.rows + 1] - np.maximum(place, starts[self.rows] + 1)
-        return (self.values != 1) + sums + _AFTER_AN_OUTPUT * (self.rows >= self.states)
+    def advance(self, name: str) -> Routine:
+        return routines.advance(name, self.layout, self.matrices, self.is_slow)
 
-    def split(self, inputs: int) -> tuple["Table", "Table"]:
-        """Return the system of the first `inputs`, and the gain from the others to its states. D must be 0."""
+    def response(self, name: str) -> Routine:
+        return routines.output(f"{name}_output", "Set y = C x + D u.", name, self.layout, *self.matrices[2:])
 
-        def part(is_kept: Array, shift: int, **sizes: int) -> Table:
-            entries = {
-                "rows": self.rows[is_kept],
-                "columns": self.columns[is_kept] - shift,
-                "values": self.values[is_kept],
-            }
-            return replace(self, **entries, **sizes)  # type: ignore[arg-type]
+    def free_response(self, name: str) -> Routine:
+        return routines.output(f"{name}_output", "Set y = C x.", name, self.layout, self.matrices.C)
 
-        end = self.states + inputs
-        first = part(self.columns < end, 0, inputs=inputs)
-        return first, part(self.columns >= end, end, states=0, inputs=self.inputs - inputs, outputs=self.states)
+    def from_first(self, inputs: int) -> "Table":
+        """Leave out the later inputs. The layout stays, so that those can still be added to the states."""
+        A, B, C, D = self.matrices
+        return replace(self, matrices=Matrices(A, B[:, :inputs], C, D[:, :inputs]))
 
     def on_each_channel(self, channels: int) -> "Table":
         """Repeat a SISO system. Any other is returned as it is."""
         if self.inputs == channels:
             return self
-        n, copy = self.states, np.arange(channels)[:, None]
-        rows, columns = (np.where(i < n, copy * n + i, channels * n + copy).ravel() for i in (self.rows, self.columns))
-        order = np.argsort(rows, kind="stable")
-        return replace(
-            self,
-            states=channels * n,
-            inputs=channels,
-            outputs=channels,
-            rows=rows[order],
-            columns=columns[order],
-            values=np.tile(self.values, channels)[order],
-        )
+        matrices = Matrices._make(csr_array(block_diag([each] * channels)) for each in self.matrices)
+        is_slow = np.tile(self.is_slow, channels)
+        return replace(self, matrices=matrices, is_slow=is_slow, layout=layout_of(matrices, is_slow))
 
 
 def cheapest_table(system: System, precision: Precision) -> Table:
-    """Round a stable system, in the basis with the fewest entries among those that rounding harms least."""
+    """Round a stable system, in the basis that is quickest to run among those that rounding harms least."""
     if not system.states or has_long_delay_line(state_matrix(system)):
         return rounded_table(system, precision)
     bases = [system, *(_modal(system, limit, precision) for limit in _CONDITION_LIMITS)]
@@ -121,7 +123,7 @@ def cheapest_table(system: System, precision: Precision) -> Table:
     errors = [_error(each, points, exact) for each in tables]
     allowed = max(precision.model_tolerance, 4 * min(errors))
     accurate = [table for table, error in zip(tables, errors, strict=True) if error <= allowed]
-    return min(accurate, key=lambda table: len(table.values))
+    return min(accurate, key=lambda table: (table.advance("").operations + table.response("").operations).instructions)
 
 
 def _modal(system: System, condition_limit: float, precision: Precision) -> System:
@@ -145,24 +147,27 @@ def _error(table: Table, points: Array, exact: Array) -> float:
 
 
 def rounded_table(system: System, precision: Precision) -> Table:
-    """Keep the basis. In single precision, a slow state's own coefficient becomes its distance from 1, and then 1."""
-    whole = sparse_matrix(system).tocoo()
-    rows, columns = whole.coords
-    is_slow = (rows == columns) & (rows < system.states) & (abs(whole.data - 1) < 1 - _SLOW) & precision.needs_carries
-    values = np.r_[precision.rounded(whole.data - is_slow), np.ones(is_slow.sum())]
-    rows, columns = np.r_[rows, rows[is_slow]], np.r_[columns, columns[is_slow]]
-    order = np.argsort(rows, kind="stable")
-    order = order[values[order] != 0]
-    return Table(
-        states=system.states,
-        inputs=system.inputs,
-        outputs=system.outputs,
-        rows=rows[order],
-        columns=columns[order],
-        values=values[order],
-        dt=system.dt,
-        roundoff=precision.roundoff,
-    )
+    """Keep the basis, but for states that only repeat others."""
+    return _rounded(Matrices.of(system), system.dt, precision)
+
+
+def regressor_table(system: System, precision: Precision) -> Table:
+    """Round the system that passes one signal through each input of `system`. No proof rests on it."""
+    return _rounded(through_each_input(system), system.dt, precision)
+
+
+def _rounded(exact: Matrices, dt: float, precision: Precision) -> Table:
+    """In single precision, a slow state's own coefficient is held as its distance from 1."""
+    A, B, C, D = merged(exact)
+    is_slow = (np.abs(A.diagonal() - 1) < 1 - _SLOW) & precision.needs_carries
+    slow = np.flatnonzero(is_slow)
+    A = A - csr_array((np.ones(len(slow)), (slow, slow)), shape=A.shape)
+    matrices = Matrices._make(each.sorted_indices() for each in (A, B, C, D))
+    for each in matrices:
+        each.data = precision.rounded(each.data)
+        each.eliminate_zeros()
+    layout = layout_of(matrices, is_slow)
+    return Table(matrices=matrices, is_slow=is_slow, layout=layout, dt=dt, roundoff=precision.roundoff)
 
 
 # ---- The filter's weight ----
@@ -176,10 +181,6 @@ _ACCURATE = 0.99  # the lower bound on a norm over the upper one
 class Weight:
     shape: Table
     gain: Table
-
-    @property
-    def tables(self) -> dict[str, Table]:
-        return {"SHAPE": self.shape, "GAIN": self.gain}
 
     @cached_property
     def system(self) -> System:
@@ -239,7 +240,9 @@ def _entry_norms(system: System) -> Array:
 class RoundedFactor:
     """V r = G (r + F x), where x has the estimator's states and then the weight's. So V has no states of its own."""
 
-    tables: dict[str, Table]  # F in two parts, and G. A part that is 0 is left out
+    from_model: csr_array  # the two parts of F
+    from_weight: csr_array
+    G: csr_array
     exact: Factor  # the same numbers, for the Python controller
     root_of_share: float
 
@@ -257,11 +260,12 @@ def rounded_factor(
     a = precision.rounded_down(math.sqrt((gamma - 1) * (gamma + 1)))  # so γ is at most the one that was proved
     paths = both_paths(from_enclosure(A, B, C[:n_y], D[:n_y], estimator.dt), weight.system)
     F, G = factorised(paths, beta / a, safety_filter.growth)
-    parts = {"FROM_MODEL": F[:, : estimator.states], "FROM_WEIGHT": F[:, estimator.states :], "FACTOR": G}
-    tables = {name: rounded_table(static_gain(part, paths.dt), precision) for name, part in parts.items() if part.size}
-    *of_F, of_G = (enclosure(table.system).D for table in tables.values())
+    parts = F[:, : estimator.states], F[:, estimator.states :], G
+    tables = [rounded_table(static_gain(part, paths.dt), precision) for part in parts if part.size]
+    *of_F, of_G = (enclosure(table.system).D for table in tables)
     F_ball = hstack(np.zeros((len(G), 0)), *of_F)
     gain = charged_gain(paths, F_ball, of_G, beta, a, safety_filter.growth)
     root = precision.rounded_down(beta / (gamma * gain))
-    tables = {name: table for name, table in tables.items() if len(table.values)}
-    return RoundedFactor(tables, Factor(paths, F_ball.mid, of_G.mid, a, share=root**2), root)
+    from_model, from_weight = csr_array(F_ball.mid[:, : estimator.states]), csr_array(F_ball.mid[:, estimator.states :])
+    exact = Factor(paths, F_ball.mid, of_G.mid, a, share=root**2)
+    return RoundedFactor(from_model, from_weight, csr_array(of_G.mid), exact, root)

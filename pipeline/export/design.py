@@ -18,7 +18,16 @@ from afdr_core.model.true_plants import LoopSet
 from afdr_core.support.checks import check_number
 from afdr_core.trusted.loop import Loop
 from afdr_core.trusted.stability import is_proved_stable
-from pipeline.export.coefficients import RoundedFactor, Table, Weight, cheapest_table, rounded_factor, rounded_weight
+from afdr_core.trusted.state_space import enclosure, from_enclosure
+from pipeline.export.coefficients import (
+    RoundedFactor,
+    Table,
+    Weight,
+    cheapest_table,
+    regressor_table,
+    rounded_factor,
+    rounded_weight,
+)
 from pipeline.export.precision import Precision
 from pipeline.plan.plan import Plan
 from pipeline.report.measured_words import only_the_doubt_forbids
@@ -40,17 +49,23 @@ class Design:
     @cached_property
     def estimator(self) -> Table:
         """From r to the sensors and the references."""
-        return self.known.split(self.plan.loop.n_r)[0]
+        return self.known.from_first(self.plan.loop.n_r)
+
+    @property
+    def actuators(self) -> int:
+        """The entries of e, or 0 if the device cannot be told of it."""
+        return self.known.inputs - self.plan.loop.n_r
 
     @cached_property
-    def excess(self) -> Table | None:
-        """What e adds to the estimator's states, if the device can be told of e."""
-        return self.known.split(self.plan.loop.n_r)[1] if self.known.inputs > self.plan.loop.n_r else None
+    def secondary_path(self) -> Table:
+        """From one input of the FIR filter to its regressors for y, by way of T̂."""
+        return regressor_table(self.estimator.system[: self.plan.loop.n_y, :], self.precision)
 
     @cached_property
-    def model(self) -> Table:
-        """T̂, for the regressors."""
-        return rounded_model(self.plan.loop.T, self.precision) if self.plan.loop.n_x else self.estimator
+    def effort_path(self) -> Table:
+        """The same for the regressors of `effort`, by way of W."""
+        (A, B, C, D), gain = enclosure(self.weight.shape.system), self.rule.effort * self.weight.gain.system.D
+        return regressor_table(from_enclosure(A, B, gain @ C.mid, gain @ D.mid, self.plan.loop.dt), self.precision)
 
     @cached_property
     def error_weight(self) -> Table | None:
@@ -92,6 +107,11 @@ class Design:
         return factor
 
     @property
+    def keeps_excess_apart(self) -> bool:
+        """Whether the excess has a copy of the model to itself, since the filter must tell its effect from r's."""
+        return self.factor is not None and self.actuators > 0
+
+    @property
     def amplification_bound_db(self) -> float | None:
         return self.certificate.amplification_bound_db(self.beta)
 
@@ -108,7 +128,7 @@ class Design:
         """Without one, a stand-in gives the length of the window. Only the peak filter needs more than one sample."""
         if self.learner_name is not None:
             return self.plan.learners[self.learner_name]
-        longest = max(each.taps for each in self.plan.learners.values())
+        longest = max(1, *(each.taps for each in self.plan.learners.values()))
         return OGD(1 if self.plan.setup.safety_filter.is_weighted else longest, step_size=1.0)
 
     @property

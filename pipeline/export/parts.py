@@ -7,7 +7,7 @@ from functools import singledispatch
 import numpy as np
 
 from afdr_core import InputError, Learner
-from afdr_core.controller.device import Field, Operations, Sizes
+from afdr_core.controller.device import Field, Operations, Sizes, dot_product, times_theta
 from afdr_core.controller.filters.amplification_filter import ValidatedAmplificationFilter
 from afdr_core.controller.filters.energy_filter import ValidatedEnergyFilter
 from afdr_core.controller.filters.peak_filter import ValidatedPeakFilter
@@ -15,17 +15,20 @@ from afdr_core.controller.filters.safety_filter import SafetyFilter
 from afdr_core.controller.learners.rule import LEARNERS, BuiltInRule, Rounding, rule_of
 from afdr_core.support.checks import Array
 from afdr_core.trusted.loop import Loop
-from pipeline.export.coefficients import Table, rounded_weight
+from pipeline.export.coefficients import rounded_weight
 from pipeline.export.design import Design, check_loop, estimator_of, rounded_model
+from pipeline.export.layout import Layout, length_of
 from pipeline.export.precision import PRECISIONS, Precision
+from pipeline.export.routines import Routine, addition, gain, output
 from pipeline.plan.plan import Plan
 
 # ---- The parts ----
 
 # Once the budget is large, rounding can hide a step's cost from it. The fading must take away more than that.
 _LEAST_FADING = 16  # roundings a step
+_RINGING = "Give this copy's share of the ringing."
 _COARSEST_PHASE = 0.003  # turns, to which an order's phase may be rounded
-_FOR_AN_OSCILLATOR = 20  # multiplications, about, in a library's cosine and sine
+_AN_OSCILLATOR = Operations(20, instructions=300)  # about what a library's cosine and sine take
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,7 +39,9 @@ class Part:
     settings: dict[str, float]
     fields: list[Field]
     operations: Operations
-    tables: dict[str, Table] = field(default_factory=dict)
+    systems: dict[str, Layout] = field(default_factory=dict)  # of which the fields hold copies
+    routines: list[Routine] = field(default_factory=list)
+    on_the_stack: int = 0  # entries of its local arrays
     # The powers that it forms, each with the gain from s to its signal.
     powers: dict[str, float] = field(default_factory=dict)
     # For a filter: from rest, the first command is at most this gain times the size of these estimates.
@@ -44,70 +49,74 @@ class Part:
 
 
 def _frame(design: Design, n: Sizes) -> Part:
-    """Describe the internal model and, with a learner, the filtered-x regressors and the FIR filter."""
-    copies, estimator, model, weight = (
-        n.n_r * (n.n_s * bool(n.line) + 2 * n.orders),
-        design.estimator,
-        design.model,
-        design.weight.shape,
+    """Describe the internal model, and the step that calls the other parts."""
+    model, measured = design.estimator, n.n_y + n.n_x
+    output, advance = model.free_response("model"), model.advance("model")
+    routines = [output, advance]
+    if design.actuators:
+        purpose = "Add what an actuator's excess u has done to x."
+        routines.append(addition("model_add", purpose, "model", model.layout, design.known.matrices.B[:, n.n_r :]))
+    for_the_excess = [output, advance] if design.keeps_excess_apart else []
+    checked = measured + design.actuators
+    around_them = Operations(checked, instructions=70 + 20 * checked + 18 * n.n_r)
+    return Part(
+        template="controller.c",
+        settings={},
+        fields=[
+            Field("model", (), "the estimator's copy of the model", holds="model"),
+            Field("effect", (measured,), "its latest output, such as T r"),
+            Field("estimate", (measured,), "the latest measurement, less that"),
+            Field("slot", (), "where the newest sample is, in each ring of the window's length", holds="index"),
+        ],
+        operations=sum((each.operations for each in [*routines, *for_the_excess]), around_them),
+        systems={"model": model.layout},
+        routines=routines,
+        on_the_stack=measured + 2 * n.n_r,
+        powers={"the disturbance's power": 1.0},
     )
+
+
+def _fir_filter(design: Design, n: Sizes) -> Part:
+    """Describe the window, and the filtered-x regressors that every learner works from."""
+    inputs, seen = n.n_s * bool(n.line) + 2 * n.orders, n.n_y + n.n_x + 2 * n.orders
     fields = [
-        Field(
-            "window",
-            (n.width,),
-            "the FIR filter's delay line, newest input first" + "; then the oscillators" * bool(n.orders),
-        ),
-        Field("model", (estimator.states + n.n_r,), "the estimator's copy of the model"),
-        Field("effect", (n.n_y + n.n_x,), "its latest output, such as T r"),
-        Field("estimate", (n.n_y + n.n_x,), "the latest measurement, less that"),
+        Field("theta", (n.size,), "the FIR filter, a row for each command", is_sum=True),
+        Field("window", (n.held,), "its delay line" + ", and then the oscillators" * bool(n.orders)),
+        Field("regressors", (n.rows, n.n_r, n.held), "the window, filtered, for each row and command"),
     ]
-    scratch = Field("scratch", (max(estimator.states, model.states, weight.states, n.size),), "for use within a step")
-    settings, multiplications = {"BETA": design.beta}, len(estimator.values) + n.n_y + n.n_x
-    tables = {"MODEL": model, "ESTIMATOR": estimator if n.n_x else None, "EXCESS": design.excess}
-    if design.learner_name is None:
-        fields[0] = Field("window", (n.width,), "the latest estimates that the filter goes by, newest first")
-        tables["MODEL"] = None if n.n_x else model
-    else:
-        fields = [
-            Field("theta", (n.size,), "the FIR filter, a row for each command", is_sum=True),
-            *fields,
-            Field("regressors", (n.rows, n.size), "the window, filtered"),
-            Field("through_model", (copies, model.states + n.n_r), "the copies of T that filter it"),
-        ]
-        multiplications += copies * len(model.values) + n.size
-    if effort := design.rule.effort:
-        fields.append(Field("through_weight", (copies, weight.states + n.n_r), "the copies of W that filter it"))
-        multiplications += copies * (len(weight.values) + len(design.weight.gain.values) + n.n_r)
-        settings["EFFORT"] = effort
-    if (error_weight := design.error_weight) is not None:
-        fields += [
-            Field(
-                "through_error_weight",
-                (seen := n.n_y + n.n_x + 2 * n.orders, error_weight.states + n.n_r),
-                "copies of the error weight",
-            ),
-            Field("weighted", (seen,), "their outputs: the estimates and any oscillators, as the learner sees them"),
-        ]
-        scratch = scratch._replace(shape=(max(*scratch.shape, error_weight.states),))
-        multiplications += seen * len(error_weight.values)
-        tables["ERROR_WEIGHT"] = error_weight
+    filters = {"path": (design.secondary_path, inputs, "the copies of T that filter each input of the FIR filter")}
+    if design.rule.effort:
+        filters["effort"] = design.effort_path, inputs, "the copies of W that do"
+    if design.error_weight is not None:
+        filters["error_weight"] = design.error_weight, seen, "copies of the error weight"
+        fields.append(Field("weighted", (seen,), "the estimates and any oscillators, as the learner sees them"))
+
+    lines, routines = 1 + n.rows * n.n_r, []
+    operations = n.n_r * times_theta(n) + Operations(instructions=inputs * (15 + 11 * lines))
+    for name, (table, copies, meaning) in filters.items():
+        routines += (own := [table.response(name), table.advance(name)])
+        fields.append(Field(name, (copies,), meaning, holds=name))
+        operations += copies * (own[0].operations + own[1].operations)
+
+    settings = {}
     if orders := design.rule.basis.orders:
         fields.append(Field("shaft", (3,), "its angle, its turns in the last step, and 1 once it has been read"))
         if any(each % 1 for each in orders):
             fields.append(Field("phase", (n.orders,), "of each order at the start of this turn, in turns"))
         settings["LARGEST_ANGLE"] = _COARSEST_PHASE / (design.precision.roundoff * max(*orders, 1)) + 2
         settings["TWO_PI"] = math.tau
-        multiplications += _FOR_AN_OSCILLATOR * n.orders
+        operations += (n.orders + 1) * _AN_OSCILLATOR
     if n.line and (warp := design.rule.basis.line.warp):
         settings["WARP"] = math.copysign(design.precision.rounded_down(abs(warp)), warp)  # it must not round to 1
-        multiplications += (1 + n.rows * n.n_r) * (n.line - n.n_s)
+        operations += lines * (n.line - n.n_s) * Operations(1, instructions=9)
     return Part(
-        template="controller.c",
+        template="fir_filter.c",
         settings=settings,
-        fields=_with_carries([*fields, scratch], design.precision),
-        operations=Operations(multiplications),
-        tables={name: table for name, table in tables.items() if table} | (design.weight.tables if effort else {}),
-        powers={"the disturbance's power": 1.0},
+        fields=_with_carries(fields, design.precision),
+        operations=operations,
+        systems={name: table.layout for name, (table, _, _) in filters.items()},
+        routines=routines,
+        on_the_stack=n.rows * (n.n_r + 1),
     )
 
 
@@ -133,30 +142,41 @@ def _filter_part(safety_filter: SafetyFilter, design: Design, n: Sizes) -> Part:
 
 @_filter_part.register
 def _peak(safety_filter: ValidatedPeakFilter, design: Design, n: Sizes) -> Part:
-    fields = [Field("past", (n.past,), "the latest samples of s")] if design.rule.basis.line.warp or n.orders else []
     return Part(
-        template="filters/peak.c", settings={}, fields=fields, operations=Operations(1), first_step=_from_s(design, n)
+        template="filters/peak.c",
+        settings={"BETA": design.beta},
+        fields=[Field("peaks", (2 * n.slots,), "the size of each recent s, under a tree of the largest")],
+        operations=Operations(1, instructions=30 + 13 * n.levels + 9 * n.n_s + 16 * n.n_r),
+        first_step=_from_s(design, n),
     )
 
 
 @_filter_part.register
 def _energy(safety_filter: ValidatedEnergyFilter, design: Design, n: Sizes) -> Part:
-    precision, shape, gain = design.precision, design.weight.shape, design.weight.gain
+    precision, shape = design.precision, design.weight.shape
     fading = precision.rounded_down(min(safety_filter.fading, 1 - _LEAST_FADING * precision.roundoff))
+    to_W = gain("weight_gain", "Give W r, for the output u of the weight's shape.", design.weight.gain.matrices.D)
+    of_the_shape = [shape.free_response("weight"), shape.advance("weight")] if shape.states else []
     return Part(
         template="filters/energy.c",
-        settings={"FADING": fading, "MOST_ENERGY": precision.largest},
-        fields=[
-            Field("weight", (shape.states + n.n_r,), "the filter's copy of W"),
-            Field("energy", (), "what W r may still spend"),
-        ],
-        operations=Operations(
-            len(shape.values) + 2 * len(gain.values) + 3 * n.n_r + n.n_s + 3, divisions=1, square_roots=2
-        ),
-        tables=design.weight.tables,
+        settings={"BETA": design.beta, "FADING": fading, "MOST_ENERGY": precision.largest},
+        fields=[*_copy_of_W(bool(shape.states)), Field("energy", (), "what W r may still spend")],
+        operations=sum((each.operations for each in [to_W, to_W, *of_the_shape]), _scaling(n) + dot_product(n.n_s)),
+        systems={"weight": shape.layout} if shape.states else {},
+        routines=[to_W, *of_the_shape],
+        on_the_stack=3 * n.n_r,
         powers={"β² times the disturbance's power": design.beta},
         first_step=_from_s(design, n),
     )
+
+
+def _copy_of_W(is_needed: bool) -> list[Field]:
+    return [Field("weight", (), "the filter's copy of W", holds="weight")] if is_needed else []
+
+
+def _scaling(n: Sizes) -> Operations:
+    """Count what it takes to keep a budget, and to scale a command down to it."""
+    return Operations(3 * n.n_r + 3, divisions=1, square_roots=2, instructions=80 + 30 * n.n_r)
 
 
 def _from_s(design: Design, n: Sizes) -> tuple[float, range]:
@@ -173,18 +193,20 @@ def _amplification(safety_filter: ValidatedAmplificationFilter, design: Design, 
     assert factor is not None
     # Each step rounds the budget three times. It fades by more than that, so the stated memory is never exceeded.
     fading = min(safety_filter.fading * (1 - 4 * precision.roundoff), 1 - _LEAST_FADING * precision.roundoff)
-    a, has_weight = factor.exact.a, "FROM_WEIGHT" in factor.tables
-    fields = [Field("energy", (), "what V r may still spend")]
+    a, has_weight = factor.exact.a, bool(factor.from_weight.nnz)
+    to_V = gain("factor_gain", "Give V r, for u = r + ringing.", factor.G)
+    routines = [output("model_ringing", _RINGING, "model", design.estimator.layout, factor.from_model)]
     if has_weight:
-        fields.append(Field("weight", (shape.states + n.n_r,), "the filter's copy of W"))
-    if design.excess:
+        routines += [output("weight_ringing", _RINGING, "weight", shape.layout, factor.from_weight)]
+        routines += [shape.advance("weight")]
+    fields = [Field("energy", (), "what V r may still spend"), *_copy_of_W(has_weight)]
+    if design.keeps_excess_apart:
         fields += [
-            Field("missed_model", (design.estimator.states + n.n_r,), "a copy of the model for the actuator's excess"),
+            Field("missed_model", (), "a copy of the model for the actuator's excess", holds="model"),
             Field("missed", (n.n_y + n.n_x,), "its latest output, which is part of `effect`"),
-            Field("has_missed", (), "1 once there has been an excess, and that copy runs"),
+            Field("has_missed", (), "1 once there has been an excess, and that copy runs", holds="index"),
         ]
-    to_states = int(shape.starts[shape.states]) * has_weight
-    multiplications = to_states + sum(len(each.values) for each in factor.tables.values())
+    for_the_income = n.n_y * Operations(5, instructions=30)
     return Part(
         template="filters/amplification.c",
         settings={
@@ -195,12 +217,10 @@ def _amplification(safety_filter: ValidatedAmplificationFilter, design: Design, 
             "ROOT_OF_SHARE": factor.root_of_share,
         },
         fields=fields,
-        operations=Operations(
-            multiplications + len(factor.tables["FACTOR"].values) + 3 * n.n_r + 5 * n.n_y + 3,
-            divisions=1,
-            square_roots=2,
-        ),
-        tables=factor.tables | ({"SHAPE": shape} if has_weight else {}),
+        operations=sum((each.operations for each in [to_V, to_V, *routines]), _scaling(n) + for_the_income),
+        systems={"weight": shape.layout} if has_weight else {},
+        routines=[to_V, *routines],
+        on_the_stack=4 * n.n_r,
         powers={"β² times the disturbance's power": design.beta, "the filter's income": (a + 1 / a) * design.beta},
         first_step=(factor.root_of_share * a * _inverse_gain(factor.exact.G), range(n.n_y)),
     )
@@ -217,13 +237,15 @@ def _with_carries(fields: list[Field], precision: Precision) -> list[Field]:
 
 
 def parts_of(design: Design) -> list[Part]:
-    """Return the frame, the part of any learner, and the filter's. They need no certificate."""
-    learners = [] if design.learner_name is None else [design.learner_name]
-    return [
-        _frame(design, design.sizes),
-        *(_learner_part(name, design.learner, design.precision, design.plan.loop) for name in learners),
-        _filter_part(design.plan.setup.safety_filter, design, design.sizes),
-    ]
+    """Return the parts of any FIR filter and its learner, and then the frame and the filter's. None needs the proof."""
+    n, learning = design.sizes, []
+    if design.learner_name is not None:
+        learner = _learner_part(design.learner_name, design.learner, design.precision, design.plan.loop)
+        learning = [_fir_filter(design, n), learner]
+    parts = [*learning, _frame(design, n), _filter_part(design.plan.setup.safety_filter, design, n)]
+    longest = max(1, *(length_of(layout.next) for part in parts for layout in part.systems.values()))
+    parts[-2].fields.append(Field("next", (longest,), "within a step: the new states of a linear system"))
+    return parts
 
 
 # ---- What an export would refuse, whatever β is ----

@@ -1,17 +1,14 @@
 """What the header says about a design: where it is from, what is proved, and what it needs."""
 
-import math
 import re
-from collections.abc import Sequence
 from typing import Any
 
 from afdr_core.certification import filtered_x
 from afdr_core.model.actuator import why_excess_is_unknown
 from afdr_core.model.nyquist import STABLE, UNDECIDED, UNSTABLE
 from afdr_core.model.tolerances import ends_of
-from pipeline.export.coefficients import Table
 from pipeline.export.design import Design
-from pipeline.export.parts import Part
+from pipeline.export.needs import Needs
 from pipeline.report.amplification_words import NOT_QUIET, proved_amplification
 from pipeline.report.box_words import about_the_box, box_warning
 from pipeline.report.measured_words import assumptions
@@ -33,7 +30,7 @@ _INNER_LOOPS = {
 }
 
 
-def record(design: Design, source: str, parts: Sequence[Part], tables: Sequence[Table]) -> Record:
+def record(design: Design, source: str, needs: Needs) -> Record:
     plan, found = design.plan, design.certificate
     paragraphs: Record = {
         **({} if design.amplification_bound_db is None else {"Bound": _amplification(design)}),
@@ -62,10 +59,8 @@ def record(design: Design, source: str, parts: Sequence[Part], tables: Sequence[
         "Saturation": _saturation(design),
         "Not proved": f"Rounding in the {design.precision.name}-precision arithmetic is tested, not proved, though "
         "beta* has an allowance for it. Nothing is proved between samples, nor that adaptation makes y smaller.",
-        "Memory": f"{_state_bytes(design, parts):,} bytes of state, and {_table_bytes(design, tables):,} of tables",
-        "One step": f"at most {sum(part.operations.multiplications for part in parts):,} multiply-adds, "
-        f"{count(sum(part.operations.divisions for part in parts), 'division')} and "
-        f"{count(sum(part.operations.square_roots for part in parts), 'square root')}{_after_an_excess(design)}",
+        "Memory": needs.memory_in_words,
+        "One step": needs.step_in_words,
     }
 
 
@@ -105,14 +100,6 @@ def _amplification(design: Design) -> str:
     return _spelt_out(f"amplification_bound_db = {bound(bound_db, 4)}: {claim}")
 
 
-def _after_an_excess(design: Design) -> str:
-    if design.factor is None or design.excess is None:
-        return ""
-    return (
-        f". Once it has been told of an actuator's excess, it takes {len(design.estimator.values):,} multiply-adds more"
-    )
-
-
 def beyond_the_box(design: Design) -> str:
     return box_warning(certificate_document(design.certificate), [design.beta])
 
@@ -122,7 +109,7 @@ def _spelt_out(text: str) -> str:
 
 
 def _saturation(design: Design) -> str:
-    if design.excess is None:
+    if not design.actuators:
         return f"The actuator must never saturate. To tell this code of that {why_excess_is_unknown(design.loops)}."
     words = (
         "If the actuator can saturate or quantise, the `applied` function below MUST be called in every sample in "
@@ -133,14 +120,6 @@ def _saturation(design: Design) -> str:
         return words + "The study has no limit, so none was simulated."
     stated = ", ".join(f"{name} {value}" for name, value in vars(actuator.settings).items() if value is not None)
     return words + f"The study's actuator has {stated}."
-
-
-def _state_bytes(design: Design, parts: Sequence[Part]) -> int:
-    return design.precision.bytes * sum(math.prod(field.shape) for part in parts for field in part.fields)
-
-
-def index_bytes(tables: Sequence[Table]) -> int:
-    return 2 if all(max(len(each.values), each.states + each.inputs) < 2**15 for each in tables) else 4
 
 
 def measured_in_words(design: Design) -> str:
@@ -155,11 +134,6 @@ def measured_in_words(design: Design) -> str:
         if names := [each.name for each in units if each.inner_loop == inner_loop]:
             sentences.append(words.format(listing(names)))
     return " ".join([*sentences, *assumptions(units), "That holds at the measured frequencies only."])
-
-
-def _table_bytes(design: Design, tables: Sequence[Table]) -> int:
-    index = index_bytes(tables)
-    return sum(len(each.values) * (design.precision.bytes + index) + len(each.starts) * index for each in tables)
 
 
 def _plants(design: Design) -> str:

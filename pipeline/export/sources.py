@@ -10,9 +10,13 @@ import jinja2
 import numpy as np
 
 from afdr_core import InputError
+from afdr_core.controller.device import LONG_DOT
+from afdr_core.support.checks import Array
 from pipeline.export import parts, record
 from pipeline.export.design import Design
 from pipeline.export.folder import TEMPLATES, mark
+from pipeline.export.needs import needs_of
+from pipeline.export.precision import Precision
 from pipeline.export.vectors import vectors_of
 from pipeline.support.display import round_down
 from pipeline.support.versions import installed_versions
@@ -36,14 +40,13 @@ def check_prefix(prefix: str) -> None:
 def sources(design: Design, source: str, prefix: str) -> tuple[dict[str, str], record.Record]:
     """Return each file's text by its name, and the header's record. `source` says where the study is from."""
     n, precision = design.sizes, design.precision
-    frame, *learners, safety_filter = all_parts = parts.parts_of(design)
-    tables = {name: table for part in all_parts for name, table in part.tables.items()}
+    *learning, frame, safety_filter = all_parts = parts.parts_of(design)
     first_gain, first_inputs = safety_filter.first_step
     vectors = vectors_of(design, first_gain)
     rms = float(np.sqrt(np.mean(vectors.estimates**2)))
     for name, gain in (frame.powers | safety_filter.powers).items():
         precision.setting((gain * rms) ** 2, name)
-    paragraphs = record.record(design, source, all_parts, list(tables.values()))
+    paragraphs = record.record(design, source, needs_of(design, all_parts))
     values = {
         "p": prefix,
         "P": prefix.upper(),
@@ -51,22 +54,20 @@ def sources(design: Design, source: str, prefix: str) -> tuple[dict[str, str], r
         "version": installed_versions()["afdr"],
         "record": paragraphs,
         "design": design,
-        "precision": precision,
         "n": n,
-        "tables": tables,
-        "index_type": {2: "short", 4: "int"}[record.index_bytes(list(tables.values()))],
+        "systems": {name: layout for part in all_parts for name, layout in part.systems.items()},
+        "routines": [routine for part in all_parts for routine in part.routines],
         "numbers": {name: value for part in all_parts for name, value in part.settings.items()},
         "fields": [field for part in all_parts for field in part.fields],
-        "learner": learners[0].template if learners else None,
+        "learner": [part.template for part in learning],
         "safety_filter": safety_filter.template,
         "vectors": vectors,
         "first_gain": first_gain,
         "bound_db": design.amplification_bound_db and -round_down(-design.amplification_bound_db, 4),
         "first_inputs": first_inputs,
-        "keeps_excess_apart": bool(design.factor and design.excess),
         "far_too_much": min(1e6 * (1 + first_gain), precision.largest),
     }
-    templates = _templates(precision.literal)
+    templates = _templates(precision)
     values["export_id"] = zlib.crc32(
         templates.get_template("controller.c").render(values, export_id=0).encode() + repr(paragraphs).encode()
     )
@@ -74,7 +75,8 @@ def sources(design: Design, source: str, prefix: str) -> tuple[dict[str, str], r
     return files, paragraphs
 
 
-def _templates(literal: Callable[[float], str]) -> jinja2.Environment:
+def _templates(precision: Precision) -> jinja2.Environment:
+    literal = precision.literal
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("pipeline.export"),
         undefined=jinja2.StrictUndefined,
@@ -82,9 +84,12 @@ def _templates(literal: Callable[[float], str]) -> jinja2.Environment:
         lstrip_blocks=True,
         keep_trailing_newline=True,
     )
+    templates.globals |= {"precision": precision, "zero": literal(0), "one": literal(1), "LONG_DOT": LONG_DOT}
     templates.filters |= {
         "real": literal,
         "reals": lambda values: _initialiser(map(literal, np.ravel(values))),
+        "nested": lambda values: _nested(values, literal),
+        "sum_of": _sum_of,
         "integers": lambda values: _initialiser(str(int(each)) for each in values),
         "comment": _comment,
     }
@@ -97,6 +102,26 @@ def _initialiser(numbers: Iterable[str]) -> str:
         ", ".join(numbers), _WIDTH, initial_indent=indent, subsequent_indent=indent, break_on_hyphens=False
     )
     return f"{{\n{lines}\n}}"
+
+
+def _nested(values: Array, literal: Callable[[float], str]) -> str:
+    """Return the initialiser of an array of several dimensions, with a line or more for each of its rows."""
+
+    def braced(part: Array) -> str:
+        return "{" + ", ".join(map(braced if part.ndim > 1 else literal, part)) + "}"
+
+    wrapping: dict[str, Any] = {"initial_indent": " " * 4, "subsequent_indent": " " * 5, "break_on_hyphens": False}
+    return "{\n" + ",\n".join(textwrap.fill(braced(row), _WIDTH, **wrapping) for row in values) + "\n}"
+
+
+def _sum_of(terms: Iterable[str], indent: int) -> str:
+    """Join terms by plus signs, and begin a new line before one that would make the line long."""
+    lines = [""]
+    for term in terms:
+        if lines[-1] and len(lines[-1] + term) + indent > _WIDTH - 20:
+            lines.append("")
+        lines[-1] += f" + {term}"
+    return ("\n" + " " * (indent - 1)).join(lines).removeprefix(" + ")
 
 
 def _comment(text: Any, heading: str) -> str:

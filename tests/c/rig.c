@@ -39,9 +39,9 @@ static int step(afdr_state *state, const afdr_real *y, const double *command, in
 /* Overwrite what has been learnt, so that the second tap asks for `command` times the size of the last w. */
 static void sabotage(afdr_state *state, const double *command)
 {
-    const size_t width = sizeof state->window / sizeof *state->window;
+    const size_t width = sizeof state->theta / sizeof *state->theta / N_R;
     for (size_t j = 0; j < N_R * width; j++) state->theta[j] = 0;
-    for (size_t i = 0; i < N_R; i++) state->theta[i * width + N_Y] = (afdr_real)(state->window[0] < 0 ? -command[i] : command[i]);
+    for (size_t i = 0; i < N_R; i++) state->theta[i * width + N_Y] = (afdr_real)(state->estimate[0] < 0 ? -command[i] : command[i]);
 }
 
 static int step(afdr_state *state, const afdr_real *y, const double *command, int active, afdr_real *r)
@@ -73,7 +73,7 @@ void run(const system *plant, const system *K, int r_is_input, int holds_y, doub
         for (int i = 0; i < N_R; i++) rs[i] = (double)r[i];
         for (int o = 0; o < N_Y; o++) {
             last[o] = y[o];
-            ws[o] = (double)state.window[o];
+            ws[o] = (double)state.estimate[o];
             error[o] = (r_is_input ? 0 : rs[o]) - (double)y[o];
         }
         rows_times(K, K->states, K->outputs, x_K, error, u);

@@ -78,14 +78,14 @@ def _tried(rig, design, rng, steps):
 
 def _disturbance(design, rng, steps):
     """The study's own, with a stretch of silence and one that is 60 dB down."""
-    d = np.resize(next(design.plan.sampler.stretches([0], 800)).d[0], (steps, design.model.outputs))
+    d = np.resize(next(design.plan.sampler.stretches([0], 800)).d[0], (steps, design.estimator.outputs))
     d += 0.01 * d.std() * rng.standard_normal(d.shape)
     return d * np.repeat([1, 1, 1, 0, 1, 1e-3, 1, 1, 1, 1], steps // 10)[:, None]
 
 
 def _hostile_commands(design, rng, steps):
     """Each is a multiple of |ŵ|, and far more than the filter lets through."""
-    loop, n_r = design.loops[0], design.model.inputs
+    loop, n_r = design.loops[0], design.estimator.inputs
     to_r = on_each_channel(inverse(design.safety_filter.weight), n_r)
     points = np.exp(1j * np.geomspace(1e-4, np.pi, 2000))
     error = response_on_grid(series(to_r, loop.path("r", "w")), points)
@@ -124,7 +124,7 @@ def _is_within_bound(design, y, d):
 def _share_of_allowance(design, signals):
     """Set r against what the proof allows, with the certified weight in double precision."""
     if design.safety_filter.is_weighted:
-        v = respond(on_each_channel(design.certificate.weight, design.model.inputs), signals.r)
+        v = respond(on_each_channel(design.certificate.weight, design.estimator.inputs), signals.r)
         used, allowed = (np.sqrt(np.cumsum((each**2).sum(axis=1))) for each in (v, signals.w_hat))
     else:
         sizes = np.pad(np.abs(signals.w_hat).max(axis=1), (design.learner.taps - 1, 0))

@@ -154,7 +154,9 @@ def test_the_c_code_follows_python_around_a_rig_that_saturates(name, precision):
 def test_the_self_test_notices_an_estimator_that_is_not_told():
     exported_rig("feedforward", "single")
     code = Path("out/afdr.c")
-    code.write_text(code.read_text().replace("state->model[i] += row", "state->model[i] += 0 * row"))
+    code.write_text(
+        code.read_text().replace("model_add(&state->model, excess);", "if (0) model_add(&state->model, excess);")
+    )
     with pytest.raises(AssertionError, match="FAILED: the commands or predictions differ"):
         output_of(built("out", "out/afdr.c", "out/afdr_selftest.c"))
     assert "MUST be called" in " ".join(Path("out/afdr.h").read_text().replace("*", "").split())

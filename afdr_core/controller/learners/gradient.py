@@ -8,7 +8,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from afdr_core.controller.device import Operations, Sizes
+from afdr_core.controller.device import Field, Operations, Sizes, dot_product, times_theta
 from afdr_core.controller.learners.error_weight import ErrorWeight
 from afdr_core.controller.learners.protocol import Update, required
 from afdr_core.controller.learners.rule import BuiltInRule, Rate, Rounding
@@ -193,7 +193,13 @@ class NLMSRule(BuiltInRule, of=NLMS):
         return 0.1 * powers.regressor_power(self.basis, self.effort)
 
     def operations(self, n: Sizes) -> Operations:
-        return Operations(n.rows * (3 * n.size + 1), divisions=1)
+        at_each_step = n.width if n.is_warped else n.width - n.line + min(n.line, n.n_s)
+        for_the_power = n.rows * n.n_r * (dot_product(at_each_step) + Operations(instructions=10))
+        return _descending(n) + for_the_power + Operations(divisions=1, instructions=11 * n.levels + 20)
+
+    def fields(self, n: Sizes) -> list[Field]:
+        meaning = "the regressors' power at each tap, under a tree of its sums"
+        return [Field("powers", (2 * n.slots,), meaning)] if n.line and not n.is_warped else []
 
     def constants(self, rounding: Rounding) -> dict[str, float]:
         return {key.upper(): rounding.of(getattr(self.settings, key), key) for key in ("step_size", "regularisation")}
@@ -208,10 +214,15 @@ class OGDRule(BuiltInRule, of=OGD):
         return 0.01 / powers.regressor_power(self.basis, self.effort)
 
     def operations(self, n: Sizes) -> Operations:
-        return Operations(n.rows * (2 * n.size + 1))
+        return _descending(n)
 
     def constants(self, rounding: Rounding) -> dict[str, float]:
         return {"STEP_SIZE": rounding.of(self.settings.step_size, "step_size")}
+
+
+def _descending(n: Sizes) -> Operations:
+    residuals = n.rows * (n.n_r * times_theta(n) + Operations(1, instructions=12))
+    return residuals + n.size * Operations(n.rows, instructions=9 + 3 * n.rows) + Operations(instructions=20 * n.n_r)
 
 
 def _descent(shape: tuple[int, int], step: Callable[[Array], float]) -> Update:

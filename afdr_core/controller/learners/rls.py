@@ -146,8 +146,13 @@ class RLSRule(BuiltInRule, of=RLS):
         return replace(self.settings, initial_covariance=float(f"{1000 * self.settings.initial_covariance:.12g}"))
 
     def operations(self, n: Sizes) -> Operations:
-        to_forget = n.size if self.settings.forgetting < 1 else 0
-        return Operations(n.rows * (3 * _above_diagonal(n) + 4 * n.size) + to_forget, n.rows * (2 * n.size + 1))
+        to_forget = Operations(1, instructions=18) if self.settings.forgetting < 1 else Operations()
+        for_a_row = (
+            self._held_of_U(n) * Operations(3, instructions=21 if self.at_a_time(n) == 1 else 19)
+            + n.size * Operations(4, divisions=2, instructions=60 if self.at_a_time(n) == 1 else 80)
+            + Operations(divisions=1, instructions=30 + 20 * n.n_r)
+        )
+        return n.rows * for_a_row + n.size * to_forget
 
     def constants(self, rounding: Rounding) -> dict[str, float]:
         first = 1 / rounding.of(self.settings.initial_covariance, "initial_covariance")
@@ -158,15 +163,20 @@ class RLSRule(BuiltInRule, of=RLS):
         return {"FIRST_INVERSE_D": first} | (forgets if self.settings.forgetting < 1 else {})
 
     def fields(self, n: Sizes) -> list[Field]:
-        in_U = max(_above_diagonal(n), 1)
+        in_U, padded = max(self._held_of_U(n), 1), n.size + -n.size % self.at_a_time(n)
         return [
             Field("U", (in_U,), "of P = U D U': what is above the diagonal, by column", is_sum=True),
             Field("inverse_D", (n.size,), "one over D's diagonal", initial="FIRST_INVERSE_D", is_sum=True),
+            Field("phi", (padded,), "within a step: one row of the regressors"),
+            Field("gain", (padded,), "within a step: P phi"),
         ]
 
+    def at_a_time(self, n: Sizes) -> int:
+        """Return how many entries of a column of U the C code takes together. Short ones are not worth padding."""
+        return 4 if n.size >= 32 else 1
 
-def _above_diagonal(n: Sizes) -> int:
-    return n.size * (n.size - 1) // 2
+    def _held_of_U(self, n: Sizes) -> int:
+        return sum(length + -length % self.at_a_time(n) for length in range(n.size))
 
 
 def _absorb(U: Array, D: Array, phi: Array) -> Array:

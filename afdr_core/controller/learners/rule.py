@@ -64,6 +64,7 @@ class LearningRule:
             size=loop.n_r * width,
             rows=rows,
             orders=len(self.basis.orders),
+            is_warped=bool(self.basis.line.warp),
         )
 
     def idle_settings(self) -> list[str]:

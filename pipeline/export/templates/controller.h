@@ -11,6 +11,8 @@
 #ifndef {{ P }}_CONTROLLER_H
 #define {{ P }}_CONTROLLER_H
 
+#include <stdint.h>
+
 #ifdef __cplusplus
 extern "C" {
 #endif
@@ -18,11 +20,11 @@ extern "C" {
 #define {{ P }}_OUTPUTS {{ n.n_y + n.n_x + (n.orders > 0) }} /* entries of y: the sensors, and then the references{{ " and the angle" if n.orders }} */
 #define {{ P }}_SENSORS {{ n.n_y }}
 #define {{ P }}_REFERENCES {{ n.n_x }}
-{% if design.excess %}
-#define {{ P }}_ACTUATORS {{ design.excess.inputs }} /* entries of the plant's input */
+{% if design.actuators %}
+#define {{ P }}_ACTUATORS {{ design.actuators }} /* entries of the plant's input */
 {% endif %}
 #define {{ P }}_COMMANDS {{ n.n_r }} /* entries of r */
-#define {{ P }}_SAMPLE_TIME {{ design.model.dt | real }} /* seconds */
+#define {{ P }}_SAMPLE_TIME {{ design.estimator.dt | real }} /* seconds */
 #define {{ P }}_BETA {{ design.beta | real }}
 #define {{ P }}_CERTIFIED {{ design.is_certified | int }} /* 0 if it took --allow-uncertified to export this */
 {% if design.factor and design.is_certified %}
@@ -32,10 +34,24 @@ extern "C" {
 
 typedef {{ precision.c_type }} {{ p }}_real;
 
+{% for name, layout in systems.items() %}
+{% if loop.first %}
+/* The states of one copy of each linear system. A delay line is a ring, whose samples are held twice. */
+{% endif %}
+typedef struct {
+{% for array, length in layout.arrays.items() %}
+    {{ p }}_real {{ array }}[{{ length }}];
+{% endfor %}
+{% if layout.lines %}
+    int32_t newest[{{ layout.lines | length }}];
+{% endif %}
+} {{ p }}_{{ name }}_copy;
+
+{% endfor %}
 /* All that changes. It holds no pointers, so it may be copied, and each loop may have its own. */
 typedef struct {
 {% for field in fields %}
-    {{ p }}_real {{ field.name }}{% for length in field.shape %}[{{ length }}]{% endfor %}; /* {{ field.meaning }} */
+    {{ {"real": p ~ "_real", "index": "int32_t"}.get(field.holds, p ~ "_" ~ field.holds ~ "_copy") }} {{ field.name }}{% for length in field.shape %}[{{ length }}]{% endfor %}; /* {{ field.meaning }} */
 {% endfor %}
 } {{ p }}_state;
 
@@ -85,7 +101,7 @@ int {{ p }}_limit({{ p }}_state *state, const {{ p }}_real *y, const {{ p }}_rea
  * Do NOT give K the last good y instead. That feeds old commands back, and the loop can diverge. */
 void {{ p }}_predicted_y(const {{ p }}_state *state, {{ p }}_real *y);
 
-{% if design.excess %}
+{% if design.actuators %}
 /* Say by how much the actuator missed: `excess` is the plant's input as it was applied, less the one that K and r
  * together asked for. Call it once, after that sample's {{ call.partition("(")[0] }}, even if `active` is 0 or y was lost.
  * It is optional only while the excess is 0. An excess that is not finite is ignored.

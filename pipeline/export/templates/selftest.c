@@ -13,7 +13,7 @@
 #endif
 
 enum { N_Y = {{ P }}_OUTPUTS, N_MEASURED = {{ P }}_SENSORS + {{ P }}_REFERENCES }; /* any angle comes last in y */
-enum { N_R = {{ P }}_COMMANDS, N_E = {{ design.known.inputs - n.n_r }}, SIZE = {{ n.size }} };
+enum { N_R = {{ P }}_COMMANDS, N_E = {{ design.actuators }}, SIZE = {{ n.size }} };
 
 static const double TOLERANCE = {{ design.tolerance }}; /* of a signal's error over that signal, as root mean squares */
 
@@ -47,7 +47,7 @@ static int follows_python(void)
             for (long lag = 1; lag <= k && o < N_MEASURED; lag++) {
                 const {{ p }}_real *response = IMPULSE + (lag * N_MEASURED + o) * (N_R + N_E);
                 for (int i = 0; i < N_R; i++) sum += (double)response[i] * (double)commands[k - lag][i];
-{% if design.excess %}
+{% if design.actuators %}
                 for (int i = 0; i < N_E; i++) sum += (double)response[N_R + i] * (double)EXCESS[(k - lag) * N_E + i];
 {% endif %}
             }
@@ -62,7 +62,7 @@ static int follows_python(void)
         if (({{ p }}_limit(&state, measured, WANTED + k * N_R, ACTIVE[k], commands[k]) < 0) != LOST[k]) return 0;
 {% endif %}
         {{ p }}_predicted_y(&state, predicted);
-{% if design.excess %}
+{% if design.actuators %}
         {{ p }}_applied(&state, EXCESS + k * N_E);
 {% endif %}
         for (int i = 0; i < N_R; i++) compare(&of_r, (double)commands[k][i], (double)EXPECTED[k * N_R + i]);
@@ -73,13 +73,13 @@ static int follows_python(void)
 
 static int survives({{ p }}_real bad)
 {
-    {{ p }}_real y[N_Y] = {0}, r[N_R]{{ ", excess[N_E] = {0}" if design.excess else "" }};
+    {{ p }}_real y[N_Y] = {0}, r[N_R]{{ ", excess[N_E] = {0}" if design.actuators else "" }};
     int passed;
     {{ p }}_init(&state);
     y[N_MEASURED - 1] = bad;
     passed = {{ p }}_{{ "step(&state, y" if learner else "limit(&state, y, WANTED" }}, 1, r) < 0;
     for (int i = 0; i < N_R; i++) passed &= r[i] == 0;
-{% if design.excess %}
+{% if design.actuators %}
     excess[N_E - 1] = bad;
     {{ p }}_applied(&state, excess);
 {% endif %}

@@ -15,7 +15,7 @@ static const {{ p }}_real WANTED[] = {{ vectors.wanted | reals }};
 {% endif %}
 static const {{ p }}_real EXPECTED[] = {{ vectors.r | reals }};
 
-{% if design.excess %}
+{% if design.actuators %}
 /* What the actuators are said to have missed. */
 static const {{ p }}_real EXCESS[] = {{ vectors.excess | reals }};
 

@@ -20,7 +20,9 @@ from afdr_core import (
     Interconnection,
     Limiter,
     Measured,
+    Order,
     PeakFilter,
+    Rotation,
     SafeController,
     System,
     Tone,
@@ -31,12 +33,23 @@ from afdr_core.model.interconnection import loop_of
 from afdr_core.systems.responses import respond
 from afdr_core.trusted.realisation import from_impulse
 from afdr_core.trusted.state_space import on_each_channel, state_matrix
+from benchmarks import studies
 from pipeline import Study
 from pipeline.export import sources
 from pipeline.export.design import design_of, require_certified, rounded_model
 from pipeline.export.precision import PRECISIONS
-from tests.c_programs import C_FILES, Compiled, built, compile_as_cpp, exported, on_cortex_m4, output_of
-from tests.support import as_control, example, mimo_parts, paper_loop, paper_study, random_system, room, tones
+from tests.c_programs import (
+    C_FILES,
+    Compiled,
+    built,
+    compile_as_cpp,
+    cost_on_cortex_m4,
+    exported,
+    needs,
+    on_cortex_m4,
+    output_of,
+)
+from tests.support import ROOT, as_control, example, mimo_parts, paper_loop, paper_study, random_system, room, tones
 
 LEAD = control.tf([1, -0.8], [1, -0.2], 0.01)
 
@@ -80,7 +93,27 @@ DESIGNS = {
     "rls, amplification": lambda: (study(paper_loop(), RLS(6, effort=0.1), filter=AmplificationFilter(1.1)), 0.1),
     "mimo nlms, amplification": lambda: (study(mimo("input"), NLMS(2), filter=AmplificationFilter(1.02, LEAD)), 0.1),
     "mimo rls, error weight": lambda: (study(mimo("input"), RLS(2, effort=0.1, error_weight=LEAD)), 0.2),
+    "mimo rls, columns in fours": lambda: (study(mimo("input"), RLS(6, initial_covariance=1, forgetting=0.999)), 0.2),
     "a long path": lambda: (study(interconnect(from_impulse(room(300), 0.01), 0.1, injection="input"), NLMS(20)), 0.1),
+}
+
+SHAFT = Disturbance(rotation=Rotation(hz=1.3), orders=[Order(1, 1.0), Order(2.5, 0.5)], noise_std=0.1)
+MORE_DESIGNS = {
+    "orders alone": lambda: (
+        replace(study(paper_loop(), RLS(2)), disturbance=SHAFT, learner=RLS(0, orders=[1, 2.5])),
+        1,
+    ),
+    "orders, nlms, error weight": lambda: (
+        replace(
+            study(paper_loop(), RLS(2), filter=EnergyFilter(LEAD)),
+            disturbance=SHAFT,
+            learner=NLMS(18, orders=[1, 2.5], error_weight=LEAD, effort=0.1),
+        ),
+        0.1,
+    ),
+    "a mirror": lambda: (studies.loaded(studies.mirror()), 0.3),
+    "a duct": lambda: (studies.loaded(studies.duct(256, samples=1)), 0.3),
+    "four loudspeakers": lambda: (studies.loaded(studies.speakers()), 1),
 }
 
 
@@ -127,13 +160,64 @@ def test_the_self_test_on_a_cortex_m4(name, precision):
     assert "passed" in on_cortex_m4("out", "out/afdr.c", "out/afdr_selftest.c")
 
 
+@pytest.mark.cortex_m4
+@pytest.mark.parametrize("name", [*DESIGNS, *MORE_DESIGNS])
+def test_the_header_states_what_a_step_costs(name):
+    stated, beta = (DESIGNS | MORE_DESIGNS)[name]()
+    for precision in PRECISIONS:
+        design = exported(stated, beta, precision, precision)
+        flags, said = ["-O2", *["-DWITH_EXCESS"] * bool(design.actuators)], needs(design)
+        counted = cost_on_cortex_m4(precision, f"{precision}/afdr.c", flags=flags)
+        assert counted.stack <= said.stack
+    assert counted.most <= said.instructions <= 1.5 * counted.most + 300
+    assert f"allow {said.instructions:,} instructions and {said.stack} bytes of stack" in " ".join(
+        Path("single/afdr.h").read_text().replace("*", "").split()
+    )
+
+
+def misra_findings(folder, precision):
+    """cppcheck does not read float.h, and would take the file's own #error for the end."""
+    limits = {"FLT_RADIX": 2, f"{precision.limits}_MANT_DIG": precision.digits}
+    limits[f"{precision.limits}_MAX_EXP"] = precision.most_exponent
+    options = ["--addon=misra", "--enable=style", "--std=c99", "--template={id}", "--output-file=found"]
+    output_of("cppcheck", *options, *(f"-D{name}={value}" for name, value in limits.items()), f"{folder}/afdr.c")
+    return {each.removeprefix("misra-c2012-") for each in Path("found").read_text().split()}
+
+
+@pytest.mark.cortex_m4
+@pytest.mark.parametrize("name", [*DESIGNS, *MORE_DESIGNS])
+def test_misra_finds_only_the_deviations_in_the_manual(name):
+    listed = set(re.findall(r"^\| (\d+\.\d+) \|", (ROOT / "docs/export.md").read_text(encoding="utf-8"), re.M))
+    stated, beta = (DESIGNS | MORE_DESIGNS)[name]()
+    for precision, no_learner in [("single", False), ("double", True)]:
+        design = exported(stated, beta, precision, precision, no_learner=no_learner)
+        assert {"2.5"} <= misra_findings(precision, design.precision) <= listed
+
+
+@pytest.mark.parametrize("name", MORE_DESIGNS)
+@pytest.mark.extended
+def test_the_self_test_of_other_forms(name):
+    exported(*MORE_DESIGNS[name](), "out")
+    assert "passed" in output_of(built("out", "out/afdr.c", "out/afdr_selftest.c"))
+
+
+def test_the_norm_of_nlms_survives_a_drop_of_120_db():
+    """A running sum of squares would keep the loud spell's rounding, which is far more than the quiet power."""
+    stated = study(paper_loop(), NLMS(24, step_size=0.1, regularisation=1e-30), delta=[0])
+    compiled = Compiled("out", exported(stated, 1, "out", "single"))
+    python, rng = SafeController(stated.loop, stated.learner, 1), np.random.default_rng(0)
+    for y in np.r_[1e3 * rng.standard_normal(100), 1e-3 * np.sin(0.2 * np.arange(1500))]:
+        compiled.step(y, active=False), python.step(y, active=False)
+    assert compiled.memory[:24] == pytest.approx(python.theta.ravel(), abs=1e-2 * np.abs(python.theta).max())
+
+
 @pytest.mark.parametrize(
     ("old", "new", "words"),
     [
         ("y[o] - state->effect[o]", "y[o] + state->effect[o]", "differ from the Python"),
         ("state->effect[o] + state->estimate[o]", "state->estimate[o]", "differ from the Python"),
         ("isfinite(dot(w, w, N_MEASURED))", "1", "not turned away"),
-        ("if (isnan(r[i])) r[i] = 0;", "", "got past the filter"),
+        ("isnan(r[i]) != 0", "0", "got past the filter"),
     ],
 )
 def test_the_self_test_finds_a_slip(old, new, words):
@@ -185,16 +269,17 @@ def test_lost_measurements_and_a_failed_learner(name):
 
 
 def test_the_certificate_is_for_the_numbers_in_the_c_file():
-    design = exported(paper_study(delta=[0]), 2, "out", "single")
-    code = Path("out/afdr.c").read_text()
-    starts, columns, values = (
-        np.array(re.findall(r"[-+.\de]+", re.search(rf"MODEL_{name}\[] = {{(.*?)}}", code, re.S)[1]), dtype=dtype)
-        for name, dtype in {"STARTS": int, "COLUMNS": int, "VALUES": np.float32}.items()
-    )
-    whole = np.zeros((7, 7))
-    np.add.at(whole, (np.repeat(range(7), np.diff(starts)), columns), values.astype(float))
-    error = control.ss(whole[:6, :6], whole[:6, 6:], whole[6:, :6], 0, 0.01) - as_control(paper_loop().T)
-    exact = 1 / np.abs(control.forced_response(error, U=np.eye(1, 5000)).outputs).sum()
+    """The file's numbers are floats. Run in double precision, it gives their exact response."""
+    design = exported(paper_study(delta=[0]), 2, "out", "single", no_learner=True)
+    header = Path("out/afdr.h")
+    header.write_text(header.read_text().replace("typedef float", "typedef double"))
+    compiled = Compiled("out", replace(design, precision=PRECISIONS["double"]), flags=["-O1"])
+    response = [0.0]
+    for k in range(4999):
+        assert compiled.limit(1, k == 0) == (k == 0)
+        response.append(-compiled.estimate(0).item())
+    error = response - control.forced_response(as_control(paper_loop().T), U=np.eye(1, 5000)).outputs
+    exact = 1 / np.abs(error).sum()
     assert 1e4 < design.certificate.beta_star < exact < 1e8
     assert certify(paper_loop()).beta_star == np.inf
 
@@ -258,7 +343,7 @@ def test_a_measured_limit_is_for_the_rounded_model_too():
     unit = Measured(omega / (2 * np.pi), as_control(loop_of(loop).plant)(np.exp(0.01j * omega)), unmeasured_gain=0)
     plan = study(loop, RLS(2), filter=EnergyFilter(1), measured=[unit], delta=[0])._plan
     design = design_of(plan, 1, None, None, PRECISIONS["single"])
-    error = (as_control(loop.T) - as_control(design.model.system))(np.exp(0.01j * omega))
+    error = (as_control(loop.T) - as_control(design.estimator.system))(np.exp(0.01j * omega))
     assert design.certificate.measured[0].beta_limit == pytest.approx(1 / np.abs(error).max(), rel=1e-3)
 
 
@@ -318,7 +403,7 @@ def test_a_large_budget_is_charged_for_a_small_cost():
     """The cost is below the budget's last digit, and the study's fading is too slight for a float."""
     stated = study(paper_loop(), OGD(1, step_size=1e-30), filter=EnergyFilter(1, memory=1e7))
     compiled = Compiled("out", exported(stated, 1e-3, "out", "single"))
-    compiled.memory[0], compiled.memory[-1] = 1, 1
+    compiled.memory[0], compiled.memory[-1] = 1, 1  # Θ and the budget
     r, _ = closed_loop(compiled, stated.loop.T, np.full((1000, 1), 1e-4), lambda k: True)
     assert compiled.memory[-1] < 1 - 0.999 * np.sum(r**2) < 1 - 9e-6
 

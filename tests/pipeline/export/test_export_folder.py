@@ -115,7 +115,7 @@ def test_clang_may_not_reorder_sums(option):
 def test_the_self_test_notices_a_compiler_that_reorders_sums_in_secret():
     export()
     source = Path("c/afdr.c")
-    source.write_text(source.read_text().replace("*carry = owed - (total - *sum);", "*carry = 0;"))
+    source.write_text(source.read_text().replace("*carry = owed - (total - before);", "*carry = 0;"))
     done = subprocess.run([built("c", source, "c/afdr_selftest.c")], capture_output=True, text=True)
     assert done.returncode == 5 and "reordered sums" in done.stdout
 

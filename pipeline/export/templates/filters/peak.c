@@ -1,26 +1,41 @@
+/* Take in the newest s, and return the largest |s| of the last SLOTS. Each node of a tree is the
+ * larger of the two below it, and only those above the newest sample change. */
+static real update_peak({{ p }}_state *state)
+{
+    int32_t node = SLOTS + state->slot;
+    real largest = {{ one ~ "; /* the oscillators count as references of amplitude 1 */" if n.orders else zero ~ ";" }}
+
+    for (int32_t j = 0; j < N_S; j++) {
+        const real size = fabs{{ precision.suffix }}(state->estimate[FIRST_S + j]);
+        largest = (size > largest) ? size : largest;
+    }
+    state->peaks[node] = largest;
+{% if n.levels %}
+    while (node > 1) {
+        node /= 2;
+        const real left = state->peaks[2 * node];
+        const real right = state->peaks[(2 * node) + 1];
+        state->peaks[node] = (left > right) ? left : right;
+    }
+{% endif %}
+    return state->peaks[1];
+}
+
 /* Clip each command to beta times the largest recent |s|. A failed learner's NaN becomes 0. */
 static void limit({{ p }}_state *state, mode now, real *r)
 {
-    enum { PAST = {{ n.past }} };
-{% if n.orders %}
-    real largest = 1, bound; /* the oscillators count as references of amplitude 1 */
-{% else %}
-    real largest = 0, bound;
-{% endif %}
-{% if "WARP" in numbers or n.orders %}
-    real *past = state->past; /* a warped tap can be larger than any s, so the window will not do */
-    for (int j = PAST - 1; j >= 0; j--) past[j] = j < N_S ? state->estimate[FIRST_S + j] : past[j - N_S];
-{% else %}
-    const real *past = state->window;
-{% endif %}
-    for (int j = 0; j < PAST; j++) {
-        const real size = fabs{{ precision.suffix }}(past[j]);
-        if (size > largest) largest = size;
-    }
-    bound = now == ON && isfinite(BETA * largest) ? BETA * largest : 0;
-    for (int i = 0; i < N_R; i++) {
-        if (isnan(r[i])) r[i] = 0;
-        if (r[i] > bound) r[i] = bound;
-        if (r[i] < -bound) r[i] = -bound;
+    const real allowed = BETA * update_peak(state);
+    const real bound = ((now == ON) && (isfinite(allowed) != 0)) ? allowed : {{ zero }};
+
+    for (int32_t i = 0; i < N_R; i++) {
+        if (isnan(r[i]) != 0) {
+            r[i] = {{ zero }};
+        }
+        if (r[i] > bound) {
+            r[i] = bound;
+        }
+        if (r[i] < -bound) {
+            r[i] = -bound;
+        }
     }
 }
