@@ -157,6 +157,7 @@ def _as_json(design: Recommendation) -> dict[str, Any]:
     return vars(design) | {
         "learner": learner_document(design.learner),
         "lengths": [each._asdict() | {"learner": learner_document(each.learner)} for each in design.lengths],
+        "step_costs": [each and each._asdict() for each in design.step_costs],
         "allowances": [each._asdict() | {"learner": learner_document(each.learner)} for each in design.allowances],
         "filter": design.filter and {name: getattr(design.filter, name) for name in ("kind", "gamma", "memory")},
         "requirements": [each._asdict() for each in design.requirements],
@@ -198,13 +199,15 @@ def _lengths(design: Recommendation) -> Table:
             figure(each.mean_std_after, 4),
             figure(each.mean_std_settled, 4),
             "-" if each.multiply_adds is None else f"{each.multiply_adds:,}",
+            *(["-", "-"] if cost is None else [f"{cost.instructions:,}", f"{cost.stack_bytes:,}"]),
             (f"the shortest within {ENOUGH_DB:g} dB" + ", requirements counted" * bool(design.requirements))
             * (each.learner.taps == design.learner.taps),
         ]
-        for each in design.lengths
+        for each, cost in zip(design.lengths, design.step_costs, strict=True)
     ]
     title = f"{design.name} at δ = {design.delta:g}: what each length buys, on the samples of the search"
-    return Table(title, ["taps", "warp", "mean", "settled", "multiply-adds a step", ""], rows)
+    title += ". A step's instructions and bytes of stack are a Cortex-M4's, in single precision"
+    return Table(title, ["taps", "warp", "mean", "settled", "multiply-adds", "instructions", "stack", ""], rows)
 
 
 def _allowances(design: Recommendation) -> Table:

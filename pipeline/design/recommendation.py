@@ -21,6 +21,13 @@ class Length(NamedTuple):
     multiply_adds: int | None  # of one step in the exported C code, if there is such code
 
 
+class StepCost(NamedTuple):
+    """What to allow for one step of the exported C code in single precision, on a Cortex-M4."""
+
+    instructions: int
+    stack_bytes: int
+
+
 class Allowance(NamedTuple):
     """The best design within one bound on the amplification, with its means on the samples of the search."""
 
@@ -100,6 +107,9 @@ class Recommendation:
     lengths : tuple
         With `max_taps`, the best design of each length that was tried: a named tuple of `learner`, `beta`,
         `mean_std_after`, `mean_std_settled`, and the `multiply_adds` of one step in C.
+    step_costs : tuple
+        For each of `lengths`, what to allow for a step in single precision on a Cortex-M4: a named tuple of
+        `instructions` and `stack_bytes`, or None if there is no such code.
     mean_std_performance, baseline_mean_std_performance, long_mean_std_performance : float
         The like means for the performance outputs z, in their units, or NaN if there are none. The search then
         minimises these, and `lengths` has z's figures.
@@ -180,6 +190,7 @@ class Recommendation:
     allowances: tuple[Allowance, ...] = ()
     requirements: tuple[Achieved, ...] = ()
     orders: tuple[OrderWorth, ...] = ()
+    step_costs: tuple[StepCost | None, ...] = ()
 
     def __repr__(self) -> str:
         limits = f"delta={self.delta:g}, beta_star={limit(self.beta_star)}, beta={self.beta}"

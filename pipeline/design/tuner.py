@@ -26,13 +26,14 @@ from pipeline.analysis.performance import Observed, performance
 from pipeline.api.study import Study, plan_of
 from pipeline.design.allowance import LEAST_DB, MOST_DB, FilterSearch, ample_beta, largest_beta, run_length
 from pipeline.design.objective import Objective, judged, means_by_plant, quantile_of
-from pipeline.design.recommendation import Achieved, Length, Recommendation
+from pipeline.design.recommendation import Achieved, Length, Recommendation, StepCost
 from pipeline.design.search import Search, betas_up_to
 from pipeline.design.shaping import Shaper
 from pipeline.design.trials import Draw, Trials, with_worst_plants
 from pipeline.execution.backends import Backend, Cluster
 from pipeline.execution.workers import Workers
 from pipeline.export.design import design_of
+from pipeline.export.needs import Needs, needs_of
 from pipeline.export.parts import parts_of
 from pipeline.export.precision import PRECISIONS
 from pipeline.plan.plan import Plan, signal_powers
@@ -143,7 +144,9 @@ class Tuner:
             best = search.best_settings(best)
         else:
             learners = search.lengths(best, self.most_taps)
-            blank = replace(blank, lengths=tuple(self._length(each, blank.delta, search) for each in learners))
+            lengths = tuple(self._length(each, blank.delta, search) for each in learners)
+            costs = tuple(self._step_cost(each, blank.delta) for each in lengths)
+            blank = replace(blank, lengths=lengths, step_costs=costs)
             best = search.shortest_good(learners)
         for _ in range(_RESHAPINGS):  # the weight and the other settings depend on each other
             if (shaped := self._shaped(shaper, best, blank.delta, search)) is best:
@@ -208,13 +211,21 @@ class Tuner:
     def _length(self, learner: Learner, delta: float, search: Search) -> Length:
         beta, plan = search.best_beta(learner), self.plan
         runs = self.searched.run(learner, delta, [beta], Draw(self.search_samples, plan.sampler.seed))
-        try:
-            design = design_of(replace(plan, learners={"": learner}), beta, delta, None, PRECISIONS["double"])
-            multiply_adds = sum(part.operations.multiplications for part in parts_of(design))
-        except InputError:  # it cannot be exported
-            multiply_adds = None
+        in_double = self._needs(learner, beta, delta, "double")
         after, settled = (float(each.mean()) for each in judged(runs))
-        return Length(learner, beta, after, settled, multiply_adds)
+        return Length(learner, beta, after, settled, None if in_double is None else in_double.multiply_adds)
+
+    def _step_cost(self, length: Length, delta: float) -> StepCost | None:
+        needs = self._needs(length.learner, length.beta, delta, "single")
+        return None if needs is None else StepCost(needs.instructions, needs.stack)
+
+    def _needs(self, learner: Learner, beta: float, delta: float, precision: str) -> Needs | None:
+        """Return None if the design cannot be exported."""
+        try:
+            design = design_of(replace(self.plan, learners={"": learner}), beta, delta, None, PRECISIONS[precision])
+            return needs_of(design, parts_of(design))
+        except InputError:
+            return None
 
     def _lasting(
         self, blank: Recommendation, designs: Iterable[tuple[Learner, float]]

@@ -114,6 +114,8 @@ def test_lengths_are_shown_with_the_operations_of_their_c_code():
     longest = found.lengths[-1]
     exported = export_c(replace(study, learner=longest.learner), longest.beta, "c")
     assert exported.operations.startswith(f"at most {longest.multiply_adds} multiply-adds")
+    exported = export_c(replace(study, learner=longest.learner), longest.beta, "c", precision="single")
+    assert "allow {:,} instructions and {} bytes of stack".format(*found.step_costs[-1]) in exported.operations
     again = filtered(replace(study, learner=longest.learner, beta=[longest.beta]))
     assert again.std_settled.mean() == pytest.approx(longest.mean_std_settled, rel=1e-12)
 
