@@ -232,19 +232,22 @@ def export(
     prefix: Annotated[str, Option(metavar="NAME", help="Begins the names of the files and functions.")] = "afdr",
     allow_uncertified: Annotated[bool, Option("--allow-uncertified", help="Export even without a proof.")] = False,
     no_learner: Annotated[bool, Option("--no-learner", help="Write the filter alone, for your own learner.")] = False,
+    fmu: Annotated[bool, Option("--fmu", help="Also write an FMU, for Simulink and other FMI tools.")] = False,
 ) -> None:
     """Write a certified design as C, with a self-test to run on the target."""
     from pipeline.api.study import load_study, plan_of
     from pipeline.cli.exports import print_export
     from pipeline.export.firmware import check_options, export_c
 
-    check_options(out, precision, prefix)
+    check_options(out, precision, prefix, fmu)
     with writing("--out DIR"):
         check_writable(out)
     loaded = load_study(study)
     design: dict[str, Any] = {"delta": delta, "learner": learner, "allow_uncertified": allow_uncertified}
     with writing("--out DIR"):
-        written = export_c(loaded, beta, out, precision=precision, prefix=prefix, no_learner=no_learner, **design)
+        written = export_c(
+            loaded, beta, out, precision=precision, prefix=prefix, no_learner=no_learner, fmu=fmu, **design
+        )
     print_export(written, out, precision, prefix, saturates=plan_of(loaded).can_saturate)
 
 

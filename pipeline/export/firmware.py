@@ -15,6 +15,7 @@ from pipeline.api.arguments import local_path
 from pipeline.api.study import Study, plan_of
 from pipeline.export import folder, sources
 from pipeline.export.design import Design, design_of, require_certified
+from pipeline.export.fmu import packed
 from pipeline.export.precision import PRECISIONS
 from pipeline.export.record import beyond_the_box, measured_in_words, poor_bound
 from pipeline.support.display import limit
@@ -33,9 +34,9 @@ class Export:
     certificate : Certificate
         The proof for the rounded numbers in the code, whose β* is a little below the study's.
     files : list of Path
-        The header, the controller, the self-test with its vectors, and CMakeLists.txt.
+        The header, the controller, the self-test with its vectors, CMakeLists.txt, and any FMU.
     memory, operations : str
-        The bytes that the code needs, and the arithmetic of one step, in the header's words.
+        The bytes that the code needs, and the work and the stack of one step, in the header's words.
 
     Examples
     --------
@@ -64,6 +65,7 @@ def export_c(
     prefix: str = "afdr",
     allow_uncertified: bool = False,
     no_learner: bool = False,
+    fmu: bool = False,
 ) -> Export:
     """Write a certified design as C99, with a self-test to run on the target, as `afdr export` does.
 
@@ -89,6 +91,8 @@ def export_c(
         Export a β that has no proof, with a warning. The header then says so.
     no_learner : bool
         Write the estimator and the safety filter alone, for a learner of your own. `Limiter` is the same in Python.
+    fmu : bool
+        Also write the same code as an FMU, for co-simulation in FMI 2. It has a binary if there is a C compiler.
 
     Returns
     -------
@@ -103,7 +107,7 @@ def export_c(
     ['stage.h', 'stage.c', 'stage_selftest.c', 'stage_vectors.h', 'CMakeLists.txt']
     """
     plan = plan_of(study)
-    check_options(out, precision, prefix)
+    check_options(out, precision, prefix, fmu)
     if learner is not None and not isinstance(learner, str):
         check_choice(learner, list(plan.learners), "learner")
     design = design_of(plan, beta, delta, learner, PRECISIONS[precision], no_learner)
@@ -113,26 +117,26 @@ def export_c(
     except InputError as error:
         error.add_note("In Python, those options are delta= and allow_uncertified=True.")
         raise
-    files, record = sources.sources(design, study._source, prefix)  # noqa: SLF001 (no part of the public class)
-    folder.write(files, Path(out), prefix)
+    files, record, in_the_fmu = sources.sources(design, study._source, prefix)  # noqa: SLF001 (no part of the public class)
+    folder.write(files, Path(out), prefix, packed(in_the_fmu, prefix) if fmu else None)
     for doubt in _doubts(design):
         warnings.warn(doubt, stacklevel=2)
     return Export(
         beta=design.beta,
         certified=design.is_certified,
         certificate=design.certificate,
-        files=[Path(out, name) for name in files],
+        files=[Path(out, name) for name in [*files, *[f"{prefix}.fmu"] * bool(fmu)]],
         memory=str(record["Memory"]),
         operations=str(record["One step"]),
     )
 
 
-def check_options(out: str | os.PathLike[str], precision: str, prefix: str) -> None:
+def check_options(out: str | os.PathLike[str], precision: str, prefix: str, fmu: bool) -> None:
     """Refuse what can be refused before the study is read."""
     check_choice(precision, list(PRECISIONS), "precision")
     check_label(prefix, "prefix")
     sources.check_prefix(prefix)
-    folder.check_folder(local_path(out, "out", "a folder"), prefix)
+    folder.check_folder(local_path(out, "out", "a folder"), prefix, fmu)
 
 
 def verdict(beta: float, certificate: Certificate, precision: str) -> str:

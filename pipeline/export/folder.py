@@ -32,7 +32,7 @@ def mark(prefix: str) -> str:
     return f"Written by `afdr export --prefix {prefix}`"
 
 
-def check_folder(folder: Path, prefix: str) -> None:
+def check_folder(folder: Path, prefix: str, with_fmu: bool = False) -> None:
     """Refuse a folder in which the export would have to overwrite the user's work."""
     if any(each.exists() and not each.is_dir() for each in (folder, *folder.parents)):
         raise InputError(f"{folder} is a file, or lies under one; give a folder", "out")
@@ -43,12 +43,16 @@ def check_folder(folder: Path, prefix: str) -> None:
         if state == "edited" and path.name != BUILD_FILE:
             problem = f"{path} has been edited since it was exported, and will not be overwritten"
             raise InputError(f"{problem}; move or delete it, or choose another folder", "out")
+    if with_fmu and (path := folder / f"{prefix}.fmu").exists() and not _is_our_fmu(path, prefix):
+        problem = f"{path} is not as an export wrote it, and will not be overwritten"
+        raise InputError(f"{problem}; move or delete it, or choose another folder", "out")
 
 
-def write(files: dict[str, str], folder: Path, prefix: str) -> None:
+def write(files: dict[str, str], folder: Path, prefix: str, fmu: bytes | None = None) -> None:
     """Replace all the files or none. An edited build file stays, since nothing in it depends on the design."""
-    check_folder(folder, prefix)
-    contents, backups, remarks = {}, {}, []
+    check_folder(folder, prefix, fmu is not None)
+    contents: dict[Path, str | bytes] = {}
+    backups, remarks = {}, []
     for path, text in ((folder / name, text) for name, text in files.items()):
         if (state := _state(path, prefix)) == "edited":
             remarks.append(f"{path} has been edited, so it is kept as it is; delete it to have it written again")
@@ -57,6 +61,10 @@ def write(files: dict[str, str], folder: Path, prefix: str) -> None:
             backups[_backup_of(path)] = path.read_bytes()
         line = _SEAL + _checksum(text.encode())
         contents[path] = text + (f"# {line}\n" if path.name == BUILD_FILE else f"/* {line} */\n")
+    if fmu is not None:
+        contents[folder / f"{prefix}.fmu"] = fmu
+    elif (folder / f"{prefix}.fmu").exists():
+        remarks.append(f"{folder / prefix}.fmu is left as it was, and may hold another design; add --fmu to replace it")
     if backups:
         names = ", ".join(path.name for path in backups)
         remarks.append(f"{folder} held files with no checksum, which may have been edited; they are kept as {names}")
@@ -77,6 +85,11 @@ def _state(path: Path, prefix: str) -> _State:
     if seal is None:
         return "unsealed"
     return "as written" if seal[1].decode() == _checksum(content.replace(seal[0], b"", 1)) else "edited"
+
+
+def _is_our_fmu(path: Path, prefix: str) -> bool:
+    """A zip file ends with its comment. A tool that packs the FMU again drops that."""
+    return path.is_file() and path.read_bytes().endswith(mark(prefix).encode())
 
 
 def _checksum(content: bytes) -> str:

@@ -4,7 +4,7 @@ import re
 import textwrap
 import zlib
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jinja2
 import numpy as np
@@ -12,7 +12,7 @@ import numpy as np
 from afdr_core import InputError
 from afdr_core.controller.device import LONG_DOT
 from afdr_core.support.checks import Array
-from pipeline.export import parts, record
+from pipeline.export import fmu, parts, record
 from pipeline.export.design import Design
 from pipeline.export.folder import TEMPLATES, mark
 from pipeline.export.needs import needs_of
@@ -37,8 +37,16 @@ def check_prefix(prefix: str) -> None:
         raise InputError(f"{prefix}.h is the name of a standard header; choose another", "prefix")
 
 
-def sources(design: Design, source: str, prefix: str) -> tuple[dict[str, str], record.Record]:
-    """Return each file's text by its name, and the header's record. `source` says where the study is from."""
+class Sources(NamedTuple):
+    """Each file's text by its name, the header's record, and the files of an FMU by their place in it."""
+
+    files: dict[str, str]
+    record: record.Record
+    in_the_fmu: dict[str, str]
+
+
+def sources(design: Design, source: str, prefix: str) -> Sources:
+    """`source` says where the study is from."""
     n, precision = design.sizes, design.precision
     *learning, frame, safety_filter = all_parts = parts.parts_of(design)
     first_gain, first_inputs = safety_filter.first_step
@@ -61,6 +69,7 @@ def sources(design: Design, source: str, prefix: str) -> tuple[dict[str, str], r
         "fields": [field for part in all_parts for field in part.fields],
         "learner": [part.template for part in learning],
         "safety_filter": safety_filter.template,
+        "signals": fmu.signals_of(design),
         "vectors": vectors,
         "first_gain": first_gain,
         "bound_db": design.amplification_bound_db and -round_down(-design.amplification_bound_db, 4),
@@ -71,8 +80,12 @@ def sources(design: Design, source: str, prefix: str) -> tuple[dict[str, str], r
     values["export_id"] = zlib.crc32(
         templates.get_template("controller.c").render(values, export_id=0).encode() + repr(paragraphs).encode()
     )
-    files = {name.format(prefix): templates.get_template(own).render(values) for name, own in TEMPLATES.items()}
-    return files, paragraphs
+    files, in_the_fmu = (
+        {name.format(prefix): templates.get_template(own).render(values) for name, own in each.items()}
+        for each in (TEMPLATES, fmu.TEMPLATES)
+    )
+    in_the_fmu |= {f"sources/{name}": files[name] for name in (f"{prefix}.h", f"{prefix}.c")}
+    return Sources(files, paragraphs, in_the_fmu)
 
 
 def _templates(precision: Precision) -> jinja2.Environment:

@@ -428,7 +428,7 @@ def test_names_stay_in_their_comment(text):
     loop = paper_loop()
     stated = study(loop, RLS(2, name=text), name=text, true_plants={text: loop_of(loop).plant})
     design = design_of(stated._plan, 1, None, None, PRECISIONS["double"])
-    files, _ = sources.sources(design, f"{text}\n#error", "afdr")
+    files = sources.sources(design, f"{text}\n#error", "afdr").files
     comment, code = files["afdr.h"].split("*/", 1)
     assert code.startswith("\n#ifndef") and comment.isascii() and not re.search(r"/\*|\?|\\", comment[1:])
     assert all(line.startswith(" *") for line in comment.splitlines()[1:-1])
