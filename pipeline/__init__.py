@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from pipeline.api.replay import Replay
     from pipeline.api.results import Results
     from pipeline.api.runner import run
+    from pipeline.api.schema import study_schema
     from pipeline.api.study import Study, load_study
     from pipeline.design.recommendation import Recommendation
     from pipeline.design.tuner import tune
@@ -24,7 +25,8 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Export", "Fit", "ParametricPlant", "Recommendation", "Replay", "Requirement", "Results", "RunError", "Study",
-    "Verdict", "WorstCase", "export_c", "fit_model", "load_study", "run", "samples_needed", "tune", "worst_case",
+    "Verdict", "WorstCase", "export_c", "fit_model", "load_study", "run", "samples_needed", "study_schema", "tune",
+    "worst_case",
 ]  # fmt: skip
 
 _HOMES = {
@@ -40,6 +42,7 @@ _HOMES = {
     "identification.model_fit": ["Fit", "fit_model"],
     "study.parametric_plant": ["ParametricPlant"],
     "support.errors": ["RunError"],
+    "api.schema": ["study_schema"],
     "api.runner": ["run"],
     "api.study": ["Study", "load_study"],
 }

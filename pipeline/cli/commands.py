@@ -294,17 +294,20 @@ def _afdr(
 
 @app.command()
 def init(file: Annotated[Path, Argument(metavar="FILE", help="The study file to create.")]) -> None:
-    """Write a commented study that runs as it is."""
-    from afdr_core import InputError
-    from pipeline.study.study_file import TEMPLATE
+    """Write a commented study that runs as it is, and beside it the schema for your editor."""
+    from pipeline.cli.new_study import write_new_study
     from pipeline.support.display import quoted
 
-    if file.exists():
-        raise InputError("exists already, and will not be overwritten; choose another name", source=str(file))
-    file.parent.mkdir(parents=True, exist_ok=True)
-    with file.open("xb") as target:
-        target.write(TEMPLATE.read_bytes())
+    write_new_study(file)
     print(f"Wrote {file}. Next: afdr run {quoted(file)}")
+
+
+@app.command()
+def schema() -> None:
+    """Print the JSON Schema of a study file, by which an editor completes and checks one."""
+    from pipeline.cli.new_study import schema_text
+
+    print(schema_text())
 
 
 @_command

@@ -4,12 +4,12 @@ import re
 import warnings
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import Field
 
-from afdr_core import Disturbance, InputError, Order, Rotation, Spectrum
+from afdr_core import Chirp, Disturbance, FrequencyStep, InputError, Order, Rotation, Spectrum, Tone
 from afdr_core.model.disturbance import TERMS, per_channel, validated
 from afdr_core.model.rotation import unwrapped
 from afdr_core.support.checks import Array, under
@@ -29,8 +29,22 @@ from pipeline.study.recordings import (
     warn_of_shifted_names,
 )
 from pipeline.study.response_headings import FrequencyUnit, in_hertz, names_frequency_axis, own_headings, words
-from pipeline.study.systems import read_system
-from pipeline.study.validation import Numbers, Section, build, check_keys, mapping, parse, read_each, warn_of_no_effect
+from pipeline.study.systems import SystemData, read_system
+from pipeline.study.validation import (
+    File,
+    Holds,
+    Numbers,
+    Section,
+    build,
+    check_keys,
+    list_of,
+    mapping,
+    named,
+    parse,
+    read_each,
+    section_for,
+    warn_of_no_effect,
+)
 
 # ---- A spectrum ----
 
@@ -43,7 +57,7 @@ class _Points(Section):
 
 
 class _File(TableChoices):
-    file: Any
+    file: File
     kind: Literal["asd", "psd"] | None = None
     frequency_unit: FrequencyUnit | None = None
     scale: float | list[float] = 1.0
@@ -126,22 +140,30 @@ _RAMP = 20  # times the variance of the rest, from which a straight line is poin
 
 
 class _Disturbance(Choices):
-    tones: list[Any] = Field(default_factory=list)
-    chirps: list[Any] = Field(default_factory=list)
-    frequency_steps: list[Any] = Field(default_factory=list)
+    documented_by = Disturbance
+
+    tones: list[Annotated[Any, Holds("tone", lambda: section_for(Tone))]] = Field(default_factory=list)
+    chirps: list[Annotated[Any, Holds("chirp", lambda: section_for(Chirp))]] = Field(default_factory=list)
+    frequency_steps: list[Annotated[Any, Holds("step", lambda: section_for(FrequencyStep))]] = Field(
+        default_factory=list
+    )
     noise_std: float | list[float] = 0.0
-    noise_filter: Any = None
-    spectrum: Any = None
+    noise_filter: SystemData = None
+    spectrum: Annotated[Any, Holds("spectrum", lambda: _Points | _File)] = None
     shared_noise: bool = False
-    file: str | None = None
+    file: str | None = Field(None, description="A recording, with a column for each output.")
     scale: float | list[float] | None = None
     resample: bool = False
     detrend: bool | None = None
     repeat: bool = False
     closed_loop: bool | None = None
-    rotation: Any = None
-    orders: list[Any] = Field(default_factory=list)
-    per_turn: Any = None
+    rotation: Annotated[Any, Holds("rotation", lambda: _Speed | _Angle)] = None
+    orders: list[Annotated[Any, Holds("order", lambda: section_for(Order))]] = Field(default_factory=list)
+    per_turn: Annotated[Any, Holds("map", lambda: _Map)] = None
+
+
+DisturbanceData = Annotated[Any, Holds("disturbance", lambda: _Disturbance)]
+ScenariosData = Annotated[Any, Holds("scenarios", lambda: list_of(named(_Scenario)))]
 
 
 def read_disturbance(data: Any, channels: int, steps: int, dt: float, folder: Path) -> Disturbance:
@@ -220,7 +242,7 @@ def _map(data: Any, channels: int, dt: float, folder: Path) -> Array:
 
 
 class _Scenario(Section):
-    disturbance: Any
+    disturbance: DisturbanceData
 
 
 def read_scenarios(data: Any, channels: int, steps: int, dt: float, folder: Path) -> dict[str, Disturbance]:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Literal, TypeAlias
+from typing import Annotated, Any, Literal, TypeAlias
 
 import numpy as np
 from pydantic import Field
@@ -47,7 +47,7 @@ from pipeline.study.response_headings import (
     part,
     words,
 )
-from pipeline.study.validation import check_keys, parse, warn_of_no_effect
+from pipeline.study.validation import File, Holds, check_keys, list_of, named, parse, warn_of_no_effect
 from pipeline.study.variables import find, find_one, is_within, last_part, parent
 from pipeline.support.display import listing
 
@@ -184,7 +184,7 @@ def _are_swapped(first: Column, second: Column) -> bool:
 
 
 class _Entry(TableChoices):
-    file: Any
+    file: File
     variables: dict[str, str] = Field(default_factory=dict)
     frequency_unit: FrequencyUnit | None = None
     parts: Parts | None = None
@@ -194,7 +194,7 @@ class _Entry(TableChoices):
 
 
 class _Records(Choices):
-    file: Any
+    file: File
     inputs: list[int | str] = Field(min_length=1, max_length=limits.CHANNELS)
     outputs: list[int | str] = Field(min_length=1, max_length=limits.CHANNELS)
     excitation: list[int | str] | None = None
@@ -204,6 +204,8 @@ class _Records(Choices):
     scale: float = 1.0
     unmeasured_gain: float | None = Field(None, ge=0)
 
+
+MeasuredData = Annotated[Any, Holds("measured", lambda: list_of(named(_Entry) | named(_Records)))]
 
 _NEARLY_ONE = 1.05  # an analyser's rounding can take a coherence a little past 1
 _OF_RECORDS = _Records.model_fields.keys() - _Entry.model_fields.keys()

@@ -20,7 +20,7 @@ from pipeline.formats.sample_times import SECONDS, Statement, from_text, from_va
 from pipeline.study import clocks
 from pipeline.study.data_files import warn_of_idle_ignore, warn_of_left_out
 from pipeline.study.response_headings import names_frequency
-from pipeline.study.validation import Section, check_keys
+from pipeline.study.validation import File, Section, check_keys
 from pipeline.study.variables import bears_on, find, find_one, is_within, last_part, parent, without
 from pipeline.support.display import listing
 
@@ -110,7 +110,7 @@ _OTHER_DELAY = re.compile(r"delay|dead_?time|latency|totzeit|^td$", re.IGNORECAS
 
 
 class ModelFile(Section):
-    file: Any
+    file: File
     variable: str | None = None
     variables: dict[str, str] = Field(default_factory=dict)
     powers: Literal["z", "z^-1"] | None = None

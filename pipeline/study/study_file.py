@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import Field, create_model
@@ -13,7 +13,7 @@ import afdr_core as core
 from afdr_core import InputError
 from afdr_core.controller.filters.catalogue import BY_KIND, DEFAULT, Filter
 from afdr_core.controller.learners.rule import LEARNERS
-from afdr_core.model.channels import labelled
+from afdr_core.model.channels import STRUCTURES, labelled
 from afdr_core.model.interconnection import FORMS, feedback_of, loop_of
 from afdr_core.model.measured import shapes_of
 from afdr_core.model.tolerances import Tolerances
@@ -22,36 +22,41 @@ from afdr_core.support import limits
 from afdr_core.support.checks import check_choice, check_count, check_number, under
 from afdr_core.support.keys import REQUIRED, keys_of
 from pipeline.formats.yaml_file import YamlFile
-from pipeline.study.disturbance import read_disturbance, read_scenarios
-from pipeline.study.measured import read_measured
+from pipeline.study.disturbance import DisturbanceData, ScenariosData, read_disturbance, read_scenarios
+from pipeline.study.measured import MeasuredData, read_measured
 from pipeline.study.parametric_plant import ParametricPlant, signals_of
 from pipeline.study.requirements import Requirement
 from pipeline.study.settings import CELL_LIMIT, Settings, plain_keys
-from pipeline.study.systems import is_word, read_system
-from pipeline.study.true_plants import USE_TOLERANCES, read_parameters, read_true_plants
+from pipeline.study.systems import SystemData, is_word, read_system
+from pipeline.study.true_plants import USE_TOLERANCES, ParametersData, TruePlantsData, read_parameters, read_true_plants
 from pipeline.study.validation import (
+    Holds,
     Numbers,
     Section,
     build,
     check_keys,
     choose,
+    list_of,
+    one_of,
     parse,
     parse_value,
     read_each,
+    section_for,
     warn_of_no_effect,
 )
 
 
 def _section(name: str, **others: Any) -> Any:
-    """Return the model of a section: its plain keys, and `others` with their defaults, which have their own readers."""
-    fields: dict[str, Any] = {other: (Any, default) for other, default in others.items()}
-    fields |= {each.name: (each.kind, each.default) for each in plain_keys(name)}
+    """Return the model of a section: its plain keys, and `others`, each as a type and a default."""
+    fields: dict[str, Any] = others | {each.name: (each.kind, each.default) for each in plain_keys(name)}
     return create_model(name or "study", __base__=Section, **fields)
 
 
 # ---- The sweep ----
 
-_Sweep = _section("sweep", beta=REQUIRED, delta=None)
+_Axis = Annotated[Any, Holds("axis", lambda: Numbers | _Range)]
+_Betas = Annotated[Any, Holds("betas", lambda: Numbers | _Range | _Fractions)]
+_Sweep = _section("sweep", beta=(_Betas, REQUIRED), delta=(_Axis, None))
 
 
 class _Range(Section):
@@ -62,7 +67,7 @@ class _Range(Section):
 
 
 class _Fractions(Section):
-    fractions: Any
+    fractions: _Axis = Field(description="Multiples of each δ's β*, or of any lower measured limit.")
 
 
 def read_sweep(data: Any) -> dict[str, Any]:
@@ -118,29 +123,50 @@ _PLACES = {
 }
 
 
+def _learners() -> Any:
+    return (one := one_of("kind", _LEARNERS)) | list_of(one)
+
+
+def _uncertainty() -> Any:
+    wiring = {"form": (Literal[FORMS], FORMS[0])} | dict.fromkeys(UNCERTAINTY_KEYS[1:], (SystemData, None))
+    return one_of("family", _FAMILIES, core.Rational.family, **wiring)
+
+
+def _filters() -> Any:
+    return one_of("kind", BY_KIND, DEFAULT.kind)
+
+
 class _Parts(Section):
     """The keys at the top of a file that are not plain keys of `Settings`."""
 
-    dt: float
-    plant: Any = None
-    controller: Any = None
-    parameters: Any = None
-    true_plants: Any = None
-    measured: Any = None
-    injection: Literal["reference", "input"] = "reference"
-    channels: Any = None
-    structure: Any = None
-    actuator: Any = None
-    interconnection: Any = None
-    sensor: Any = None
-    disturbance: Any = None
-    scenarios: Any = None
-    requirements: Any = None
-    simulation: Any
-    learner: Any
-    filter: Any = Field(default_factory=dict)
-    uncertainty: Any = Field(default_factory=dict)
-    sweep: Any
+    dt: float = Field(description="The sample time, in seconds.")
+    plant: SystemData = Field(None, description="The model of the plant, which the device holds too.")
+    controller: SystemData = Field(None, description="Your controller, in negative feedback. 0 means none.")
+    parameters: ParametersData = Field(None, description="Numbers in `plant` that have tolerances, by name.")
+    true_plants: TruePlantsData = Field(None, description="The plants that the loop will really meet.")
+    measured: MeasuredData = Field(None, description="Frequency responses or time records, one entry for each unit.")
+    injection: Literal["reference", "input"] = Field("reference", description="Where the adaptive command enters.")
+    channels: Annotated[Any, Holds("channels", lambda: section_for(core.Channels))] = Field(
+        None, description="The part that each of the plant's inputs and outputs plays."
+    )
+    structure: Annotated[Any, Holds("structure", lambda: Literal[STRUCTURES])] = Field(
+        None, description="Whether the FIR filter works from the sensors, from the references, or from both."
+    )
+    actuator: Annotated[Any, Holds("actuator", lambda: section_for(core.Actuator))] = None
+    interconnection: Annotated[Any, Holds("interconnection", lambda: _Interconnection)] = Field(
+        None, description="Your own M, in the place of `plant` and `controller`."
+    )
+    sensor: Annotated[Any, Holds("sensor", lambda: section_for(core.Sensor))] = None
+    disturbance: DisturbanceData = None
+    scenarios: ScenariosData = Field(None, description="Several disturbances, in the place of `disturbance`.")
+    requirements: Annotated[Any, Holds("requirements", lambda: list_of(section_for(Requirement)))] = None
+    simulation: Annotated[Any, Holds("simulation", lambda: _Simulation)] = Field(description="The timing of each run.")
+    learner: Annotated[Any, Holds("learners", _learners)] = Field(description="A learner, or a list to compare.")
+    filter: Annotated[Any, Holds("filter", _filters)] = Field(default_factory=dict, description="The safety filter.")
+    uncertainty: Annotated[Any, Holds("uncertainty", _uncertainty)] = Field(
+        default_factory=dict, description="The form of the model's error Δ, and the family that it is drawn from."
+    )
+    sweep: Annotated[Any, Holds("sweep", lambda: _Sweep)] = Field(description="The δ, β and samples to run.")
 
 
 class StudyKeys(_Parts, _section("")):  # type: ignore[misc]
@@ -148,11 +174,11 @@ class StudyKeys(_Parts, _section("")):  # type: ignore[misc]
 
 
 class _Interconnection(Section):
-    M: Any
+    M: SystemData
     n_q: int = 1
     n_r: int = 1
     n_u: int = 1
-    T_hat: Any = None
+    T_hat: SystemData = None
 
 
 _Simulation = _section("simulation")

@@ -7,11 +7,13 @@ import reprlib
 import warnings
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
+from functools import reduce
+from operator import or_
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
-from pydantic import Field, WrapValidator
+from pydantic import Field, WithJsonSchema, WrapValidator
 
 from afdr_core import InputError, System
 from afdr_core.support import limits
@@ -26,25 +28,44 @@ from pipeline.study.entries import files_in, with_texts
 from pipeline.study.model_files import Entries, ModelFile, delayed, find_model
 from pipeline.study.recordings import Choices, read_recording
 from pipeline.study.system_tree import Constant, Name, Node, Signals, folded
-from pipeline.study.validation import Section, check_keys, parse, parse_value, read_each, warn_of_no_effect
+from pipeline.study.validation import (
+    File,
+    Holds,
+    Section,
+    check_keys,
+    extended,
+    parse,
+    parse_value,
+    read_each,
+    warn_of_no_effect,
+)
 
 TEXT_KEYS = {"file", "variable", "variables", "method", "powers", "ignore", "columns", "decimal", "time_unit"}
 """The keys of a system that hold words. Any other word stands for a number."""
 
-_Number = Annotated[float, WrapValidator(lambda value, check: value if isinstance(value, Name) else check(value))]
+_Number = Annotated[
+    float,
+    WrapValidator(lambda value, check: value if isinstance(value, Name) else check(value)),
+    WithJsonSchema({"type": ["number", "string"], "pattern": r"^[^\s\d.+-][^\s*/+-]*$"}),  # or a parameter's name
+]
 _Numbers = _Number | list[_Number] | list[list[_Number]]
 _Places = list[Annotated[int, Field(ge=1, le=10**9)]]
 _Taps = Annotated[list[_Number], Field(min_length=1)]
 _EXAMPLES = "as in `{num: [1], den: [1, 2]}` or `{file: model.mat}`"
 
 
-class _Sampled(Section):
-    continuous: Any = None
-    discrete: Any = None
-    series: list[Any] | None = Field(None, min_length=1)
-    method: Literal["zoh", "tustin", "bilinear"] = "zoh"
-    prewarp_hz: _Number | None = None
-    delay: _Number = 0.0
+_Root = Annotated[Any, Holds("root", lambda: float | str | list[_Number])]
+_Model = Annotated[Any, Holds("model", lambda: _Numbers | _model_sections())]
+SystemData = Annotated[Any, Holds("system", lambda: _Number | Sampled)]
+
+
+class Sampled(Section):
+    continuous: _Model = Field(None, description="A model in s, which is sampled at dt.")
+    discrete: _Model = Field(None, description="A model in z.")
+    series: list[SystemData] | None = Field(None, min_length=1, description="Systems that are each sampled alone.")
+    method: Literal["zoh", "tustin", "bilinear"] = Field("zoh", description="How to sample a continuous model.")
+    prewarp_hz: _Number | None = Field(None, description="The frequency at which Tustin's rule is exact.")
+    delay: _Number = Field(0.0, description="A delay at the input, in seconds.")
 
 
 class _Gain(Section):
@@ -58,8 +79,8 @@ class _Polynomials(Section):
 
 
 class _Roots(Section):
-    zeros: list[Any] = Field(default_factory=list)
-    poles: list[Any]
+    zeros: list[_Root] = Field(default_factory=list)
+    poles: list[_Root]
     gain: _Number
 
 
@@ -87,7 +108,7 @@ class _Mode(Section):
 
 
 class _ImpulseFile(Choices):
-    file: Any
+    file: File
     scale: _Number = 1.0
 
 
@@ -162,9 +183,9 @@ def _system(data: Any, context: _Context) -> Node:
         raise InputError(f"got {reprlib.repr(data)}; {_advice_on_a_system(data)}")
     has_model_keys = any(name in _KEYS and name != "series" for name in data)
     if has_model_keys and not data.keys() & {"continuous", "discrete"}:
-        check_keys(data, [*_Sampled.model_fields, *_KEYS])
+        check_keys(data, [*Sampled.model_fields, *_KEYS])
         raise InputError("does not say its time domain; put the model under `continuous:` or `discrete:`")
-    given = parse(_Sampled, data)
+    given = parse(Sampled, data)
     if [given.continuous, given.discrete, given.series].count(None) != 2:
         raise InputError("give exactly one of `continuous:`, `discrete:` and `series:`")
     if given.method != "zoh" and given.continuous is None:
@@ -218,11 +239,11 @@ def _model(data: Any, context: _Context) -> Node:
 def _form(data: dict[str, Any], context: _Context) -> Node:
     if "file" in data:
         return _file(parse(ModelFile, data), context)
-    for name, combine in _COMBINATIONS.items():
+    for name, combination in _COMBINATIONS.items():
         if name in data:
             check_keys(data, [name])
             with under(name):
-                node = combine(data[name], context)
+                node = combination.read(data[name], context)
             return replace(node, key=(name, *node.key))
     if data.keys() & {"num", "den"}:
         return _polynomials(parse(_Polynomials, data), context.dt)
@@ -406,5 +427,24 @@ def _modes(items: Any, context: _Context) -> Node:
     return tree.Sum(_each(items, lambda item: folded(tree.Mode(**dict(parse(_Mode, item))))))
 
 
-_COMBINATIONS = {"series": _series, "sum": _sum, "matrix": _matrix, "modes": _modes, "impulse": _impulse}
+def _model_sections() -> Any:
+    """Return the type of the mappings that `_form` tells apart. Each may also state its `dt`."""
+    combined = [extended(Section, **{name: (each.kind, ...)}) for name, each in _COMBINATIONS.items()]
+    matrices = extended(_Matrices, A=(_Numbers | _SparseMatrix, ...))
+    forms = [_Polynomials, _Roots, matrices, _Gain, ModelFile, *combined]
+    return reduce(or_, (extended(each, dt=(float | bool | None, None)) for each in forms))
+
+
+class _Combination(NamedTuple):
+    read: Callable[[Any, _Context], Node]
+    kind: Any
+
+
+_COMBINATIONS = {
+    "series": _Combination(_series, list[_Model]),
+    "sum": _Combination(_sum, list[_Model]),
+    "matrix": _Combination(_matrix, list[list[_Model]]),
+    "modes": _Combination(_modes, list[_Mode]),
+    "impulse": _Combination(_impulse, _Taps | _ImpulseFile),
+}
 _KEYS = ("num", "den", "zeros", "poles", "gain", "A", "B", "C", "D", "E", *_COMBINATIONS, *ModelFile.model_fields)

@@ -1,3 +1,4 @@
+# yaml-language-server: $schema=afdr.schema.json
 # A study for afdr. It runs as it is: try `afdr certify` and `afdr run` on it, then put in your own loop.
 # Results go to results/ under this file's name, unless you add `name:`. Paths are relative to this file.
 

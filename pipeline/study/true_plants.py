@@ -4,7 +4,9 @@ import re
 import reprlib
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
+
+from pydantic import Field
 
 from afdr_core import Corners, Draws, InputError, Parameter, System
 from afdr_core.model.tolerances import Tolerances
@@ -16,26 +18,41 @@ from pipeline.formats.files import data_path, inside
 from pipeline.formats.plant_archive import read_plants
 from pipeline.study.entries import named_entries, texts_in
 from pipeline.study.parametric_plant import ParametricPlant
-from pipeline.study.systems import TEXT_KEYS, is_parameter, read_system
-from pipeline.study.validation import Section, build, mapping, parse, suggestion, warn_of_no_effect
+from pipeline.study.systems import TEXT_KEYS, Sampled, SystemData, is_parameter, read_system
+from pipeline.study.validation import (
+    Holds,
+    Section,
+    build,
+    list_of,
+    mapping,
+    named,
+    parse,
+    section_for,
+    suggestion,
+    warn_of_no_effect,
+)
 
 USE_TOLERANCES = "write `true_plants: {corners: true}` or `true_plants: {draws: 200}`"
 
 
+ParametersData = Annotated[Any, Holds("parameters", lambda: dict[str, section_for(Parameter)])]  # type: ignore[misc]
+TruePlantsData = Annotated[Any, Holds("true_plants", lambda: list_of(named(Sampled) | float) | _Generated)]
+
+
 class _Generated(Section):
-    draws: int | None = None
-    seed: int | None = None
-    corners: bool = False
-    whole_box: bool = False
-    archive: str | None = None
-    box: Any = None
+    draws: int | None = Field(None, description="The number of plants to draw from the tolerances.")
+    seed: int | None = Field(None, description="Seeds those draws, in the place of the sweep's seed.")
+    corners: bool = Field(False, description="Take every combination of the ends of the tolerances.")
+    whole_box: bool = Field(False, description="Prove every plant within the tolerances.")
+    archive: str | None = Field(None, description="The plants.npz of a results folder.")
+    box: Annotated[Any, Holds("box", lambda: _Box)] = None
 
 
 class _Box(Section):
     """The box that an archive's plants are from, as a results folder keeps it."""
 
-    plant: Any
-    parameters: Any
+    plant: SystemData
+    parameters: ParametersData
 
 
 def read_parameters(data: Any, plant: Any) -> dict[str, Parameter]:

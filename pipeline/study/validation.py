@@ -4,14 +4,15 @@ import dataclasses
 import difflib
 import functools
 import math
+import operator
 import re
 import reprlib
 import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypeVar, get_args, get_type_hints
+from typing import Annotated, Any, ClassVar, Literal, TypeVar, get_args, get_origin, get_type_hints
 
-from pydantic import BaseModel, ConfigDict, ValidationError, create_model
+from pydantic import BaseModel, ConfigDict, ValidationError, WithJsonSchema, create_model
 
 from afdr_core import InputError, System
 from afdr_core.support.checks import Key, under
@@ -45,6 +46,51 @@ class Section(BaseModel):
     """One mapping in a file. Nested sections are left as they come, and parsed in their turn."""
 
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False, frozen=True)
+    documented_by: ClassVar[Any] = None  # a public class whose docstring explains keys of the same names
+
+
+@dataclasses.dataclass(frozen=True)
+class Holds:
+    """In `Annotated[Any, Holds(name, kind)]`, it says what a key holds that is parsed later, by a reader of its own.
+
+    Only the JSON Schema needs that. `kind` returns the type, so that a section may hold itself.
+    """
+
+    name: str
+    kind: Callable[[], Any]
+
+    def __get_pydantic_json_schema__(self, schema: Any, handler: Any) -> dict[str, Any]:
+        HELD[self.name] = self.kind
+        return {"holds": self.name}
+
+
+HELD: dict[str, Callable[[], Any]] = {}
+"""Each `Holds` that pydantic has met in making a JSON Schema."""
+
+File = Annotated[Any, Holds("file", lambda: str)]
+
+
+def extended(base: Any, **fields: Any) -> Any:
+    """Return a section with further keys, each as a type and a default. A reader takes such keys out beforehand."""
+    return create_model(base.__name__, __base__=base, **fields)
+
+
+def named(section: Any) -> Any:
+    """Return the section of an entry in a list, which may have a name."""
+    return extended(section, name=(str | None, None))
+
+
+def list_of(kind: Any) -> Any:
+    return list[kind]
+
+
+def one_of(key: str, options: Mapping[str, Any], default: str | None = None, **others: Any) -> Any:
+    """Return the type of what `choose` and then `build` read."""
+    sections = [
+        extended(section_for(cls), **{key: (Literal[name], name if name == default else ...)}, **others)
+        for name, cls in options.items()
+    ]
+    return functools.reduce(operator.or_, sections)
 
 
 def parse(model: type[S], data: Any) -> S:
@@ -97,7 +143,7 @@ def build(
     `siblings` are keys that the caller has taken out of `data`, and that a misspelt key may have meant.
     `read_system(data, key)` reads the fields that hold a system.
     """
-    section = _section_for(cls)
+    section = section_for(cls)
     check_keys(data, [*siblings, *section.model_fields])
     values = dict(parse(section, data))
     for name, hint in get_type_hints(cls).items():
@@ -107,13 +153,23 @@ def build(
 
 
 @functools.cache
-def _section_for(cls: Any) -> type[Section]:
+def section_for(cls: Any) -> Any:
+    """Return the section whose keys are the fields of a settings class."""
     hints = get_type_hints(cls)
     fields: dict[str, Any] = {}
     for field in dataclasses.fields(cls):
-        hint = Any if _is_system(hints[field.name]) else hints[field.name]
+        hint = _system_or_words(hints[field.name]) if _is_system(hints[field.name]) else hints[field.name]
         fields[field.name] = hint, ... if field.default is dataclasses.MISSING else field.default
-    return create_model(cls.__name__, __base__=Section, **fields)
+    section = create_model(cls.__name__, __base__=Section, **fields)
+    section.documented_by = cls
+    return section
+
+
+def _system_or_words(hint: Any) -> Any:
+    """A weight is a system, or one of a few words such as auto."""
+    words = [word for each in get_args(hint) if get_origin(each) is Literal for word in get_args(each)]
+    system = {"holds": "system"}
+    return Annotated[Any, WithJsonSchema({"anyOf": [system, {"enum": words}]} if words else system)]
 
 
 def _is_system(hint: Any) -> bool:
