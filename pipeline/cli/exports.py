@@ -7,6 +7,11 @@ from pipeline.export.firmware import Export, verdict
 from pipeline.report.amplification_words import NOT_QUIET, in_db
 from pipeline.report.words import LINEAR_NOTE
 
+_FMU_DELAY = (
+    "Most tools show an FMU's outputs one sample late, and the design can then diverge. Let that stand for a sample "
+    "of the plant's `delay`, as docs/export.md describes."
+)
+
 
 def print_export(export: Export, out: Path, precision: str, prefix: str, saturates: bool) -> None:
     if export.certified:  # otherwise it has been said as a warning
@@ -15,4 +20,6 @@ def print_export(export: Export, out: Path, precision: str, prefix: str, saturat
         print_text(NOT_QUIET if bound_db is None else f"Its amplification bound is {in_db(bound_db)}.")
     print_text(f"It needs {export.memory}. A step takes {export.operations}.")
     print(f"Wrote {', '.join(file.name for file in export.files)} to {out}")
+    if export.files[-1].suffix == ".fmu":
+        print_text(_FMU_DELAY)
     print(f"Next: read {prefix}.h, and run {prefix}_selftest.c on the target.")

@@ -24,6 +24,7 @@ from afdr_core.systems.responses import frequency_response
 from afdr_core.trusted.balls import Ball, hstack
 from afdr_core.trusted.norms import row_norms
 from afdr_core.trusted.state_space import (
+    dense_enclosure,
     enclosure,
     from_enclosure,
     inverse,
@@ -42,6 +43,7 @@ from pipeline.export.routines import Routine
 _SLOW = 0.9  # a diagonal entry of A above this is near enough to 1 to lose digits that matter
 _CONDITION_LIMITS = (1e6, 1e3, 30)
 _NOISE = 1e-12
+_MORE_ALLOWANCE = 1.5  # times the allowance for rounding, which a quicker basis may cost
 _AFTER_AN_OUTPUT = 2  # operations, in forming ŵ or the command
 
 
@@ -72,21 +74,20 @@ class Table:
 
     @cached_property
     def system(self) -> System:
-        """What is certified: these numbers, each with an allowance for the rounding in a step's arithmetic.
-
-        That rounding acts like a small change of each number. The errors of k operations add up to about √k of one.
-        An entry goes through its product and, in whatever order its row is summed, through at most all the additions.
-        """
+        """What is certified: these numbers, each with an allowance for the rounding in a step's arithmetic."""
         (A, B, C, D), n = self.matrices, self.states
-        whole = block_array([[A, B], [C, D]], format="csr")
-        terms = np.diff(whole.indptr)
-        additions = terms - 1 + np.r_[self.is_slow, np.full(self.outputs, _AFTER_AN_OUTPUT)]
-        radii = abs(whole)
-        radii.data *= np.sqrt((whole.data != 1) + np.repeat(additions, terms)) * self.roundoff
+        to_states = _with_allowance(csr_array(block_array([[A, B]])), self.advance(""), 0, self.roundoff)
+        to_outputs = _with_allowance(
+            csr_array(block_array([[C, D]])), self.response(""), _AFTER_AN_OUTPUT, self.roundoff
+        )
         slow = np.flatnonzero(self.is_slow)
-        old_states = csr_array((np.ones(len(slow)), (slow, slow)), shape=whole.shape)  # each is added last
-        ball = Ball(whole + old_states, radii + self.roundoff * old_states)
-        return from_enclosure(ball[:n][:, :n], ball[:n][:, n:], ball[n:][:, :n], ball[n:][:, n:], self.dt)
+        old_states = csr_array((np.ones(len(slow)), (slow, slow)), shape=to_states.shape)  # each is added last
+        to_states = Ball(to_states.mid + old_states, to_states.radius + self.roundoff * old_states)
+        return from_enclosure(to_states[:, :n], to_states[:, n:], to_outputs[:, :n], to_outputs[:, n:], self.dt)
+
+    @property
+    def instructions(self) -> int:
+        return (self.advance("").operations + self.response("").operations).instructions
 
     def advance(self, name: str) -> Routine:
         return routines.advance(name, self.layout, self.matrices, self.is_slow)
@@ -111,8 +112,15 @@ class Table:
         return replace(self, matrices=matrices, is_slow=is_slow, layout=layout_of(matrices, is_slow))
 
 
+def _with_allowance(matrix: csr_array, routine: Routine, afterwards: int, roundoff: float) -> Ball:
+    """Rounding acts like a small change of each number. The errors of k operations add up to about √k of one."""
+    own = matrix.copy()
+    own.data = (own.data != 1) + float(afterwards)  # a product with 1 is exact
+    return Ball(matrix, roundoff * abs(matrix) * (own + routine.additions(matrix.shape)).sqrt())
+
+
 def cheapest_table(system: System, precision: Precision) -> Table:
-    """Round a stable system, in the basis that is quickest to run among those that rounding harms least."""
+    """Round a stable system, in a basis that is quick to run, among those that rounding harms least."""
     if not system.states or has_long_delay_line(state_matrix(system)):
         return rounded_table(system, precision)
     bases = [system, *(_modal(system, limit, precision) for limit in _CONDITION_LIMITS)]
@@ -123,7 +131,13 @@ def cheapest_table(system: System, precision: Precision) -> Table:
     errors = [_error(each, points, exact) for each in tables]
     allowed = max(precision.model_tolerance, 4 * min(errors))
     accurate = [table for table, error in zip(tables, errors, strict=True) if error <= allowed]
-    return min(accurate, key=lambda table: (table.advance("").operations + table.response("").operations).instructions)
+    smallest = min(accurate, key=lambda table: sum(each.nnz for each in table.matrices) + table.is_slow.sum())
+    quickest = min(accurate, key=lambda table: table.instructions)
+    if quickest is smallest:
+        return quickest
+    # The modes of a delay line in a loop are quick, but large and of opposite signs. The proof would pay for that.
+    allowed = max(precision.model_tolerance, _MORE_ALLOWANCE * _allowance(smallest, points, exact))
+    return quickest if _allowance(quickest, points, exact) <= allowed else smallest
 
 
 def _modal(system: System, condition_limit: float, precision: Precision) -> System:
@@ -138,12 +152,25 @@ def _modal(system: System, condition_limit: float, precision: Precision) -> Syst
 
 def _error(table: Table, points: Array, exact: Array) -> float:
     try:
-        errors, gains = (
-            np.abs(each).max(axis=(0, 1)) for each in (frequency_response(table.system, points) - exact, exact)
-        )
-        return float((errors[gains > 0] / gains[gains > 0]).max(initial=0))  # each input has units of its own
+        return _relative(frequency_response(table.system, points) - exact, exact)
     except np.linalg.LinAlgError:  # rounding has put a pole on the circle
         return np.inf
+
+
+def _allowance(table: Table, points: Array, exact: Array) -> float:
+    """Estimate, to first order, how far the allowance for the device's arithmetic can move the response."""
+    A, B, C, _ = dense_enclosure(table.system)
+
+    def to_the_states(A: Array, B: Array) -> Array:
+        return np.abs(frequency_response(System(A, B, np.eye(len(A)), np.zeros(B.shape), table.dt), points))
+
+    driven, seen = to_the_states(A.mid, B.mid), to_the_states(A.mid.T, C.mid.T).swapaxes(1, 2)
+    return _relative(seen @ (A.radius @ driven + B.radius) + C.radius @ driven, exact)
+
+
+def _relative(error: Array, exact: Array) -> float:
+    errors, gains = (np.abs(each).max(axis=(0, 1)) for each in (error, exact))
+    return float((errors[gains > 0] / gains[gains > 0]).max(initial=0))  # each input has units of its own
 
 
 def rounded_table(system: System, precision: Precision) -> Table:
@@ -240,9 +267,8 @@ def _entry_norms(system: System) -> Array:
 class RoundedFactor:
     """V r = G (r + F x), where x has the estimator's states and then the weight's. So V has no states of its own."""
 
-    from_model: csr_array  # the two parts of F
-    from_weight: csr_array
-    G: csr_array
+    ringing: dict[str, Routine]  # F x, for the model and, unless its part of F is 0, for the weight
+    gain: Routine
     exact: Factor  # the same numbers, for the Python controller
     root_of_share: float
 
@@ -260,12 +286,19 @@ def rounded_factor(
     a = precision.rounded_down(math.sqrt((gamma - 1) * (gamma + 1)))  # so γ is at most the one that was proved
     paths = both_paths(from_enclosure(A, B, C[:n_y], D[:n_y], estimator.dt), weight.system)
     F, G = factorised(paths, beta / a, safety_filter.growth)
-    parts = F[:, : estimator.states], F[:, estimator.states :], G
-    tables = [rounded_table(static_gain(part, paths.dt), precision) for part in parts if part.size]
-    *of_F, of_G = (enclosure(table.system).D for table in tables)
-    F_ball = hstack(np.zeros((len(G), 0)), *of_F)
-    gain = charged_gain(paths, F_ball, of_G, beta, a, safety_filter.growth)
-    root = precision.rounded_down(beta / (gamma * gain))
-    from_model, from_weight = csr_array(F_ball.mid[:, : estimator.states]), csr_array(F_ball.mid[:, estimator.states :])
-    exact = Factor(paths, F_ball.mid, of_G.mid, a, share=root**2)
-    return RoundedFactor(from_model, from_weight, csr_array(of_G.mid), exact, root)
+    ringing, of_F = {}, []
+    for (name, table), part in zip(
+        {"model": estimator, "weight": weight.shape}.items(), np.hsplit(F, [estimator.states]), strict=True
+    ):
+        matrix = csr_array(precision.rounded(part))
+        routine = routines.output(
+            f"{name}_ringing", "Give this copy's share of the ringing.", name, table.layout, matrix
+        )
+        of_F.append(_with_allowance(matrix, routine, _AFTER_AN_OUTPUT, precision.roundoff).dense())
+        if matrix.nnz or table is estimator:
+            ringing[name] = routine
+    rounded_G = rounded_table(static_gain(G, paths.dt), precision)
+    F_ball, G_ball = hstack(*of_F), enclosure(rounded_G.system).D
+    root = precision.rounded_down(beta / (gamma * charged_gain(paths, F_ball, G_ball, beta, a, safety_filter.growth)))
+    gain = routines.gain("factor_gain", "Give V r, for u = r + ringing.", rounded_G.matrices.D)
+    return RoundedFactor(ringing, gain, Factor(paths, F_ball.mid, G_ball.mid, a, share=root**2), root)

@@ -1,6 +1,6 @@
 """Where the device keeps each state of a linear system: in a delay line, in a second-order mode, or among the others.
 
-A layout only puts the states in an order. It changes no number, so the proof does not depend on it.
+A layout only puts the states in an order. It changes no number.
 """
 
 from dataclasses import dataclass

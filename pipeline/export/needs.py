@@ -11,7 +11,8 @@ from pipeline.export.parts import Part
 from pipeline.support.display import count, round_down
 
 _INDEX = 4  # bytes
-_FRAMES = 32  # words of saved registers and return addresses, on the deepest chain of calls
+_MARGIN = 1.05  # on the instructions, for what the compiler adds between the loops
+_FRAMES = 48  # words of saved registers and return addresses, on the deepest chain of calls
 _FOR_A_SINE = 32  # more words, in the library
 
 
@@ -52,7 +53,7 @@ def needs_of(design: Design, parts: Sequence[Part]) -> Needs:
         multiply_adds=operations.multiplications,
         divisions=operations.divisions,
         square_roots=operations.square_roots,
-        instructions=int(-round_down(-operations.instructions, 3)),
+        instructions=int(-round_down(-_MARGIN * operations.instructions, 3)),
         is_single=design.precision.name == "single",
     )
 

@@ -19,14 +19,13 @@ from pipeline.export.coefficients import rounded_weight
 from pipeline.export.design import Design, check_loop, estimator_of, rounded_model
 from pipeline.export.layout import Layout, length_of
 from pipeline.export.precision import PRECISIONS, Precision
-from pipeline.export.routines import Routine, addition, gain, output
+from pipeline.export.routines import Routine, addition, gain
 from pipeline.plan.plan import Plan
 
 # ---- The parts ----
 
 # Once the budget is large, rounding can hide a step's cost from it. The fading must take away more than that.
 _LEAST_FADING = 16  # roundings a step
-_RINGING = "Give this copy's share of the ringing."
 _COARSEST_PHASE = 0.003  # turns, to which an order's phase may be rounded
 _AN_OSCILLATOR = Operations(20, instructions=300)  # about what a library's cosine and sine take
 
@@ -51,12 +50,12 @@ class Part:
 def _frame(design: Design, n: Sizes) -> Part:
     """Describe the internal model, and the step that calls the other parts."""
     model, measured = design.estimator, n.n_y + n.n_x
-    output, advance = model.free_response("model"), model.advance("model")
-    routines = [output, advance]
+    one_copy = [model.free_response("model"), model.advance("model")]
+    routines = list(one_copy)
     if design.actuators:
         purpose = "Add what an actuator's excess u has done to x."
         routines.append(addition("model_add", purpose, "model", model.layout, design.known.matrices.B[:, n.n_r :]))
-    for_the_excess = [output, advance] if design.keeps_excess_apart else []
+    for_the_excess = one_copy if design.keeps_excess_apart else []
     checked = measured + design.actuators
     around_them = Operations(checked, instructions=70 + 20 * checked + 18 * n.n_r)
     return Part(
@@ -108,7 +107,7 @@ def _fir_filter(design: Design, n: Sizes) -> Part:
         operations += (n.orders + 1) * _AN_OSCILLATOR
     if n.line and (warp := design.rule.basis.line.warp):
         settings["WARP"] = math.copysign(design.precision.rounded_down(abs(warp)), warp)  # it must not round to 1
-        operations += lines * (n.line - n.n_s) * Operations(1, instructions=9)
+        operations += lines * (n.line - n.n_s) * Operations(1, instructions=10)
     return Part(
         template="fir_filter.c",
         settings=settings,
@@ -116,7 +115,7 @@ def _fir_filter(design: Design, n: Sizes) -> Part:
         operations=operations,
         systems={name: table.layout for name, (table, _, _) in filters.items()},
         routines=routines,
-        on_the_stack=n.rows * (n.n_r + 1),
+        on_the_stack=n.rows * (n.n_r + 3),  # with a pointer to each row, for which registers may run out
     )
 
 
@@ -193,12 +192,8 @@ def _amplification(safety_filter: ValidatedAmplificationFilter, design: Design, 
     assert factor is not None
     # Each step rounds the budget three times. It fades by more than that, so the stated memory is never exceeded.
     fading = min(safety_filter.fading * (1 - 4 * precision.roundoff), 1 - _LEAST_FADING * precision.roundoff)
-    a, has_weight = factor.exact.a, bool(factor.from_weight.nnz)
-    to_V = gain("factor_gain", "Give V r, for u = r + ringing.", factor.G)
-    routines = [output("model_ringing", _RINGING, "model", design.estimator.layout, factor.from_model)]
-    if has_weight:
-        routines += [output("weight_ringing", _RINGING, "weight", shape.layout, factor.from_weight)]
-        routines += [shape.advance("weight")]
+    a, has_weight, to_V = factor.exact.a, "weight" in factor.ringing, factor.gain
+    routines = [*factor.ringing.values(), *([shape.advance("weight")] if has_weight else [])]
     fields = [Field("energy", (), "what V r may still spend"), *_copy_of_W(has_weight)]
     if design.keeps_excess_apart:
         fields += [

@@ -3,13 +3,13 @@
 Each block of a matrix gets the loop that suits it. Every entry that is not 0 is used once, as it stands.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array, hstack
 
-from afdr_core.controller.device import Operations, dot_product
+from afdr_core.controller.device import LONG_DOT, Operations, dot_product
 from afdr_core.support.checks import Array
 from pipeline.export.layout import IDLE, Layout, Span, length_of, worth_rounding_up
 from pipeline.export.realisations import Matrices
@@ -19,6 +19,15 @@ _LEAST_DENSITY = 0.4  # below which indices cost less than zeros
 
 
 # ---- Statements ----
+
+
+class Sums(NamedTuple):
+    """The entries that a statement uses, and how many of its additions each product goes through."""
+
+    rows: Array
+    columns: Array
+    additions: Array
+    adds: bool  # whether the sum is then added to what the target held
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +51,23 @@ class Block:
         """For each row that has entries, their values and columns."""
         rows = {row: self.matrix[[row]] for row in np.flatnonzero(np.diff(self.matrix.indptr)).tolist()}
         return {row: list(zip(own.data, own.indices.tolist(), strict=True)) for row, own in rows.items()}
+
+    @property
+    def written(self) -> Array:
+        """The places in the target's array that it writes to."""
+        rows = np.diff(self.matrix.indptr) > 0 if self.kind == "written_out" else np.ones(self.matrix.shape[0])
+        return self.target.first + np.flatnonzero(rows)
+
+    @property
+    def sums(self) -> Sums:
+        """A sum goes from left to right, except in a long dot product. Adding a 0 rounds nothing."""
+        entries, terms = self.matrix.tocoo(), np.diff(self.matrix.indptr)
+        (rows, columns), (rounds, remainder) = entries.coords, divmod(self.matrix.shape[1], LONG_DOT)
+        if self.kind == "dense" and rounds:
+            additions = np.minimum(terms[rows] - 1, max(rounds + 4, remainder))
+        else:
+            additions = terms[rows] - np.maximum(np.arange(entries.nnz) - self.matrix.indptr[rows], 1)
+        return Sums(self.target.indices[rows], self.source.indices[columns], additions, self.adds)
 
     @property
     def index_bytes(self) -> int:
@@ -73,6 +99,14 @@ class Modes:
     inputs: Span
     matrix: Array
     are_slow: bool
+
+    @property
+    def sums(self) -> Sums:
+        is_used, pairs = self.matrix != 0, self.states.indices.reshape(-1, 2)
+        additions = is_used.sum(axis=2, keepdims=True) - np.maximum(is_used.cumsum(axis=2) - 1, 1)
+        columns = np.hstack([pairs, np.tile(self.inputs.indices, (len(pairs), 1))])
+        mode, row, column = np.nonzero(is_used)
+        return Sums(pairs[mode, row], columns[mode, column], additions[is_used], self.are_slow)
 
     def bytes(self, of_a_real: int) -> int:
         return of_a_real * self.matrix.size
@@ -119,6 +153,14 @@ class Routine(NamedTuple):
 
     def bytes(self, of_a_real: int) -> int:
         return sum(each.bytes(of_a_real) for each in self.statements)
+
+    def additions(self, shape: tuple[int, int]) -> csr_array:
+        """Count, for each entry of the routine's matrix, the additions that its product goes through."""
+        total, later = csr_array(shape), np.zeros(shape[0], dtype=int)
+        for sums in (each.sums for each in reversed(self.statements) if not isinstance(each, Move)):
+            later[sums.rows] += sums.adds
+            total += csr_array((sums.additions + later[sums.rows], (sums.rows, sums.columns)), shape=shape)
+        return total
 
 
 # ---- Routines ----
@@ -173,8 +215,7 @@ def _array(name: str, length: int, after: int = 0) -> Span:
 
 def _modes(rows: csr_array, states: Span, u: Span, are_slow: bool) -> Modes:
     pairs = states.indices.reshape(-1, 2)
-    own_rows = rows[states.indices] * (states.indices != IDLE)[:, None]
-    own_rows = csr_array(own_rows)
+    own_rows = csr_array(rows[states.indices] * (states.indices != IDLE)[:, None])
     B = own_rows[:, u.indices].toarray()
     used = np.flatnonzero(B.any(axis=0))
     start, stop = (int(used[0]), int(used[-1]) + 1) if len(used) else (0, 0)
@@ -186,19 +227,20 @@ def _modes(rows: csr_array, states: Span, u: Span, are_slow: bool) -> Modes:
 def _assigned(matrices: list[csr_array], targets: list[Span], sources: list[Span]) -> list[Statement]:
     """Set the targets, which make up one array, to the sum of each matrix times the sources, taken in that order."""
     statements: list[Statement] = []
-    is_set, needs_clearing = np.zeros(length_of(targets), dtype=bool), False
+    is_set, adds_to_unset = np.zeros(length_of(targets), dtype=bool), False
     for block in (block for matrix in matrices for block in _blocks(matrix, targets, sources)):
-        rows = block.target.first + np.array(
-            list(block.terms if block.kind == "written_out" else range(block.matrix.shape[0]))
-        )
-        adds = bool(is_set[rows].any())
-        needs_clearing |= adds and not is_set[rows].all()
-        is_set[rows] = True
-        statements.append(Block(block.target, block.source, block.matrix, adds))
-    if needs_clearing:
-        return [Move("clear", _array(targets[0].array, len(is_set))), *statements]
-    edges = np.flatnonzero(np.diff(np.r_[True, is_set, True])).reshape(-1, 2).tolist()
-    return [*(Move("clear", _array(targets[0].array, stop).part(start, stop)) for start, stop in edges), *statements]
+        was_set = is_set[block.written]
+        adds_to_unset |= bool(was_set.any() and not was_set.all())
+        statements.append(replace(block, adds=bool(was_set.any())))  # the first to reach an entry sets it
+        is_set[block.written] = True
+    to_clear = [(0, len(is_set))] if adds_to_unset else _runs_of(~is_set)
+    return [*(Move("clear", _array(targets[0].array, stop).part(start, stop)) for start, stop in to_clear), *statements]
+
+
+def _runs_of(is_marked: Array) -> list[tuple[int, int]]:
+    """Return where each stretch of marked entries starts and stops."""
+    edges = np.flatnonzero(np.diff(np.r_[False, is_marked, False])).tolist()
+    return list(zip(edges[::2], edges[1::2], strict=True))
 
 
 def _blocks(matrix: csr_array, targets: list[Span], sources: list[Span]) -> list[Block]:

@@ -28,7 +28,7 @@ def against_the_floor(settled: float, found: Any, lead: str = "It settles at") -
         distance = f"{above:.1f} dB above" if above >= 0.05 else "which is at"
         words = f"{lead} {figure(settled)}, {distance} the floor of about {floor} that no linear controller beats."
     if found.amplification_db >= 0.05:
-        words += f" The largest amplification is {found.amplification_db:.1f} dB, at {found.amplification_hz:.4g} Hz."
+        words += f" Its spectrum rises most at {found.amplification_hz:.4g} Hz, by {found.amplification_db:.1f} dB."
     elif not math.isnan(found.amplification_db):
         words += " No frequency is amplified."
     return words + (f" The likeliest cause of the gap is {_CAUSES[found.cause]}. {found.advice}" if found.cause else "")

@@ -36,7 +36,8 @@ typedef {{ precision.c_type }} {{ p }}_real;
 
 {% for name, layout in systems.items() %}
 {% if loop.first %}
-/* The states of one copy of each linear system. A delay line is a ring, whose samples are held twice. */
+/* The states of one copy of each linear system. A delay line is a ring, whose samples are held twice.
+ * The system's `advance` function in {{ p }}.c shows which signal each line takes in. */
 {% endif %}
 typedef struct {
 {% for array, length in layout.arrays.items() %}

@@ -1,5 +1,6 @@
 """Each loop that runs a linear system in C, against the system that is certified."""
 
+import ast
 import ctypes
 import tempfile
 from pathlib import Path
@@ -149,8 +150,33 @@ def test_no_state_is_kept_twice():
     assert not modal.layout.others and regressor_table(modal.system, DOUBLE).states == 12
 
 
-def test_the_allowance_for_rounding_holds_for_any_order_of_a_sum():
-    """A dot product in four sums takes its last entry through more additions than one that goes from left to right."""
-    table = rounded_table(from_impulse(np.full(65, 0.3), 1), SINGLE)
-    C = enclosure(table.system).C
-    assert C.radius / np.abs(C.mid) == pytest.approx(np.sqrt(1 + 64 + 2) * SINGLE.roundoff)
+def additions_in(expression):
+    """Count the additions that each name goes through, by Python's own parser."""
+
+    def walk(node, above):
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):
+            return walk(node.left, above + 1) | walk(node.right, above + 1)
+        return {node.id: above}
+
+    return walk(ast.parse(expression, mode="eval").body, 0)
+
+
+@pytest.mark.parametrize("terms", [1, 2, 9, 17, 31, 64, 256])
+def test_the_allowance_for_rounding_follows_the_order_of_the_sum(terms):
+    names, whole = [f"x{k}" for k in range(terms)], terms - terms % 16 if terms > 16 else 0
+    lanes = [
+        " + ".join("(({} + {}) + ({} + {}))".format(*names[i + k : i + 16 : 4]) for i in range(0, whole, 16))
+        for k in range(4)
+    ]
+    parts = [" + ".join(names[whole:]), "(({0}) + ({2})) + (({1}) + ({3}))".format(*lanes) * bool(whole)]
+    counts = additions_in(" + ".join(f"({each})" for each in parts if each))
+    D = enclosure(rounded_table(static_gain(np.full((1, terms), 0.3), 1), SINGLE).system).D
+    allowed, needed = (D.radius / D.mid / SINGLE.roundoff)[0] ** 2, np.array([1 + counts[name] + 2 for name in names])
+    assert (allowed > needed - 1e-9).all() and allowed.max() < needed.max() + 1.001
+
+
+def test_a_weight_on_each_channel_has_the_allowance_that_was_certified_for_one():
+    for kind in (modes, line, transposed_line, companion, coupled):
+        one = rounded_table(kind(np.random.default_rng(1)), SINGLE)
+        for own, each in zip(enclosure(one.on_each_channel(5).system), enclosure(one.system), strict=True):
+            assert own.dense().radius == pytest.approx(np.kron(np.eye(5), each.dense().radius), rel=1e-12, abs=0)

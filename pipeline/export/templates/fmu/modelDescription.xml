@@ -3,7 +3,7 @@
   fmiVersion="2.0"
   modelName="{{ p }}"
   guid="afdr-{{ export_id }}"
-  description="{{ "An adaptive controller behind a safety filter" if learner else "A safety filter" }}.{{ "" if design.is_certified else " THIS DESIGN IS NOT CERTIFIED." }} Step it every {{ design.estimator.dt }} s. sources/{{ p }}.h says what is proved."
+  description="{{ "An adaptive controller behind a safety filter" if learner else "A safety filter" }}.{{ "" if design.is_certified else " THIS DESIGN IS NOT CERTIFIED." }} Step it every {{ design.estimator.dt }} s. The command is that of the step that was just taken, so an importer that reads it before stepping adds a sample of delay, which the study must have. sources/{{ p }}.h says what is proved."
   generationTool="afdr {{ version }}"
   variableNamingConvention="flat">
   <CoSimulation modelIdentifier="{{ p }}" canNotUseMemoryManagementFunctions="true">
