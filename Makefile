@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # pip would take longer to compile every module than to install it. So Python does that for those that are used.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install study test lint test-extended test-slow test-deletions test-slurm test-cortex-m4 test-install bench results
+.PHONY: install study test lint docs test-extended test-slow test-deletions test-slurm test-cortex-m4 test-install bench results
 
 install: $(VENV)/.core
 
@@ -19,6 +19,11 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Any warning, such as one of a broken link, is an error.
+docs: $(VENV)/.docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs --doctree-dir build/doctrees . build/site
+	@echo "Open build/site/index.html"
 
 test-extended: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 -m "extended and not slow"
@@ -55,6 +60,6 @@ $(VENV)/.core: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
 	@touch $@
 
-$(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(VENV)/.dev $(VENV)/.bench $(VENV)/.docs: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
 	@touch $@ $(VENV)/.core
