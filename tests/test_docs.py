@@ -1,10 +1,14 @@
 """The code in the docs and in examples/ runs, and the docs cover the public surface."""
 
+import json
 import re
 import runpy
+import subprocess
+import sys
 import warnings
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import afdr_core
@@ -56,6 +60,40 @@ def test_the_pandas_recipes():
     names = execute("results.md")
     assert names["diverged"].loc[3e-3, float("inf")] == results.statistics().p_diverged.iloc[-1]
     assert names["replay"].matches
+
+
+def test_the_way_to_a_delta(capsys):
+    """The error's step response is nearly the lag times the model's impulse response. It rises once, and falls once."""
+    execute("choices.md")
+    assert float(capsys.readouterr().out) == pytest.approx(2 * 900 / 20_000 * np.exp(-0.9), rel=0.1)
+
+
+def keys_missing(shown, real, key=""):
+    if isinstance(shown, list):
+        return keys_missing(shown[0], real[0], key) if shown else []
+    if not isinstance(shown, dict):
+        return [] if None in (shown, real) or isinstance(shown, str) == isinstance(real, str) else [key]
+    return [
+        each
+        for name, value in shown.items()
+        for each in (keys_missing(value, real[name], f"{key}.{name}") if name in real else [f"{key}.{name}"])
+    ]
+
+
+@pytest.mark.slow
+def test_each_example_of_json_has_the_keys_that_its_command_prints():
+    list(tutorial.follow("."))
+    commands = [
+        "fit mirror.yaml --out again.yaml",
+        "certify mirror-fitted-tuned.yaml",
+        "tune mirror-fitted.yaml --max-amplification 3 --out twice.yaml",
+        "summary results/mirror-fitted-tuned",
+        "check results/mirror-fitted-tuned",
+        "worst-case mirror-fitted-tuned.yaml --beta 0.4 --delta 0.05 --budget 300",
+    ]
+    for command, shown in zip(commands, blocks("json.md", "json"), strict=True):
+        printed = subprocess.check_output([Path(sys.executable).with_name("afdr"), *command.split(), "--json"])
+        assert keys_missing(json.loads(shown), json.loads(printed)) == [], command
 
 
 def test_the_study_file_reference():

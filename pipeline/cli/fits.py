@@ -43,4 +43,5 @@ def print_fit(fit: Fit, json: bool) -> None:
         print_text(f"{each.name}: on data that the fit did not see, the error is {each.unseen_error:.1%}{noise}.")
     print_text(" ".join(fit.notes))
     print_text(f"It is |T − T̂| that limits β, so the fit is closest where the loop is sensitive. {ESTIMATE}")
-    print(f"\nModel:   {fit.model_file}\nPicture: {fit.figure_file}\nNext:    afdr tune {quoted(fit.study_file)}")
+    print(f"\nModel:   {fit.model_file}\nPicture: {fit.figure_file}")
+    print(f"Next:    afdr tune {quoted(fit.study_file)} --max-amplification 3")

@@ -6,13 +6,14 @@ import subprocess
 import sys
 import tempfile
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from afdr_core import simulate
-from pipeline import Results, load_study
+from pipeline import Results, load_study, tune
 from pipeline.report.style import ARM_COLOURS, panels, styled
 from tests import tutorial
 from tests.support import PAPER_DELTA
@@ -20,28 +21,37 @@ from tests.support import PAPER_DELTA
 HERE = Path(__file__).parent.resolve()
 
 
+class Broken:
+    """A learner whose coefficients are large and random at every step."""
+
+    taps = 8
+
+    def start(self, shape, beta):
+        rng = np.random.default_rng(0)
+        return lambda regressors, w_hat: 100 * rng.standard_normal(shape)
+
+
 @styled
 def with_and_without() -> Figure:
-    """The paper's loop and its printed Δ: with the paper's learner, and with the design of docs/tuning.md."""
-    study = load_study()
+    """The paper's loop and its printed Δ: with the paper's learner alone, and behind the filter that `tune` chooses."""
+    study = replace(load_study(), delta=[3e-4], samples=64)
+    (tuned,) = tune(study, max_amplification=3, progress=False)
     t = np.arange(2001) * study.loop.dt
     d = 1.4 * np.sin(3 * t) + 0.9 * np.sin(5 * t + 0.4) + 0.05 * np.random.default_rng(0).standard_normal(len(t))
-    figure, axes = panels(1, 2, 2.1, sharey=True)
-    arms = {
-        "unfiltered": (study.learner, np.inf, "Plain adaptation, with a slightly wrong model: it diverges"),
-        "filtered": (
-            replace(study.learner, initial_covariance=1e5, warp=0.984),
-            1.23,
-            "The design from afdr: proved stable",
-        ),
+    run = partial(simulate, study.loop, d=d, switch_on=10, uncertainty=PAPER_DELTA)
+    safely = {"beta": tuned.beta, "filter": tuned.filter}
+    traces = {
+        "Plain adaptation diverges": run(learner=study.learner, beta=np.inf),
+        "With afdr, a broken learner stays within 3 dB": run(learner=Broken(), **safely),
+        "With afdr, a tuned one cancels the tones": run(learner=tuned.learner, **safely),
     }
-    for ax, (arm, (learner, beta, title)) in zip(axes[0], arms.items(), strict=True):
-        trace = simulate(study.loop, learner, d, beta=beta, switch_on=10, uncertainty=PAPER_DELTA)
-        assert (trace.diverged_at is not None) == (arm == "unfiltered")
-        ax.plot(trace.t, trace.y, color=ARM_COLOURS[arm], linewidth=0.7)
+    assert [each.diverged_at is not None for each in traces.values()] == [True, False, False]
+    figure, axes = panels(1, 3, 2.1, sharey=True)
+    for ax, (title, trace) in zip(axes[0], traces.items(), strict=True):
+        ax.plot(trace.t, trace.y, color=ARM_COLOURS["unfiltered" if trace.diverged_at else "filtered"], linewidth=0.6)
         ax.axvline(10, color="#777777", linewidth=0.8, linestyle="--")
-        ax.text(9.8, 0.88, "adaptation starts", ha="right", color="#555555")
-        ax.set(title=title, xlabel="time (s)", xlim=(0, 20), ylim=(-1.05, 1.05))
+        ax.text(9.8, 1.05, "adaptation starts", ha="right", color="#555555")
+        ax.set(title=title, xlabel="time (s)", xlim=(0, 20), ylim=(-1.25, 1.25), xticks=range(0, 21, 5))
     axes[0, 0].set_ylabel("output")
     return figure
 
