@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from afdr_core.support.checks import Array
-from afdr_core.support.jit.compilation import compiled, subroutine
+from afdr_core.support.jit.compilation import compiled, inlined, subroutine
 from afdr_core.trusted.state_space import ImpulseResponse, System, balanced
 
 _EPS = float(np.finfo(float).eps)
@@ -112,7 +112,8 @@ def _row_bounds(As: Array, Bs: Array, Cs: Array, output_gains: Array) -> Array:
         A, C, output_gain = As[index], Cs[index], output_gains[index]
         A_T = A.T.copy()
         x, c = Bs[index].T.copy(), C.copy()  # the columns of Aᵏ B, and the rows of C Aᵏ
-        x_sum, c_sum, work = np.zeros(n), np.zeros((outputs, n)), np.zeros(n)
+        x_sums, c_sum, work = np.zeros((1, n)), np.zeros((outputs, n)), np.zeros(n)
+        x_sum = x_sums[0]
         total, tail = np.zeros(outputs), np.zeros(outputs)
         steps, settled = 0, False
         while not settled and steps < most_steps:
@@ -123,9 +124,9 @@ def _row_bounds(As: Array, Bs: Array, Cs: Array, output_gains: Array) -> Array:
                         for s in range(n):
                             response += C[i, s] * x[j, s]
                         total[i] += abs(response)
-                    _sum_and_advance(x[j], A_T, x_sum, work)
+                    _sum_and_advance(x, j, A_T, x_sums, 0, work)
                 for i in range(outputs):
-                    _sum_and_advance(c[i], A, c_sum[i], work)
+                    _sum_and_advance(c, i, A, c_sum, i, work)
             steps, settled = steps + 16, True
             for i in range(outputs):
                 tail[i] = 0.0
@@ -146,17 +147,17 @@ def _row_bounds(As: Array, Bs: Array, Cs: Array, output_gains: Array) -> Array:
     return upper
 
 
-@subroutine
-def _sum_and_advance(row: Array, matrix: Array, total: Array, work: Array) -> None:
-    """Add |row| to `total`, then replace row by row · matrix."""
-    for s in range(len(row)):
-        total[s] += abs(row[s])
-        work[s], row[s] = row[s], 0.0
-    for s in range(len(row)):
+@inlined
+def _sum_and_advance(rows: Array, i: int, matrix: Array, totals: Array, j: int, work: Array) -> None:
+    """Add |rows[i]| to totals[j], then replace rows[i] by rows[i] · matrix. Views of the rows would be slower."""
+    for s in range(len(work)):
+        totals[j, s] += abs(rows[i, s])
+        work[s], rows[i, s] = rows[i, s], 0.0
+    for s in range(len(work)):
         value = work[s]
         if value != 0:
-            for t in range(len(row)):
-                row[t] += value * matrix[s, t]
+            for t in range(len(work)):
+                rows[i, t] += value * matrix[s, t]
 
 
 @subroutine

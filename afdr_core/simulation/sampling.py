@@ -209,13 +209,21 @@ class Sampler:
         """Return the sampler in which every sample has this one's scenario."""
         return replace(self, scenarios=[self.scenarios[self.scenario_of(sample)]])
 
-    def draw(self, indices: range) -> Samples:
-        """Return the samples with these indices."""
-        points = np.array([_generator(self.seed, i, _SHAPE).random(1 + self.family.dimension) for i in indices])
+    def draw(self, indices: range, with_delta: bool = True) -> Samples:
+        """Return the samples with these indices. Runs at δ = 0 do not depend on Δ, so for those it can be left as 0."""
         is_held = math.prod(self.shape) <= _HELD_LIMIT
         signals = next(self.stretches(indices, self.shape[0])) if is_held else _Redrawn(self, indices)
-        shapes, radii = self.family.shapes(points[:, 1:]), self.family.radii(points[:, 0].copy())
+        shapes, radii = self._deltas(indices) if with_delta else self._no_deltas(len(indices))
         return Samples(shapes, radii, signals, plants=np.array(indices) % self.plants)
+
+    def _deltas(self, indices: range) -> tuple[Shapes, Array]:
+        points = np.array([_generator(self.seed, i, _SHAPE).random(1 + self.family.dimension) for i in indices])
+        return self.family.shapes(points[:, 1:]), self.family.radii(points[:, 0].copy())
+
+    def _no_deltas(self, count: int) -> tuple[Shapes, Array]:
+        """They keep the family's size, so that the same compiled code serves."""
+        n, (outputs, inputs) = self.family.states, self.family.size
+        return Shapes._make(np.zeros((count, *each)) for each in [(n, n), (n, inputs), (outputs, n)]), np.zeros(count)
 
     def lengthened(self, factor: int) -> "Sampler":
         """Return the same samples over `factor` times the duration. Chirps stretch, and a recording continues."""

@@ -142,9 +142,8 @@ class Shared(Generic[Item, Result]):
         # As a task, not scattered data, it outlives any worker. As bytes, it is opened only after the version check.
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
-            (self._function,) = self._submit(
-                bytes, [self._pickled], None, allow_other_workers=bool(self._workers.silent and self._workers.present)
-            )
+            anywhere = bool(self._workers.silent and self._workers.present)
+            (self._function,) = self._submit(_bytes, [_Box(self._pickled)], None, allow_other_workers=anywhere)
 
     def _start(self, tasks: list[_Task], addresses: list[str] | None = None) -> None:
         boxed = [_Box(task.item) for task in tasks]
@@ -215,6 +214,14 @@ class _Box:
 
     def __init__(self, content: Any) -> None:
         self.content = content
+
+    def __dask_tokenize__(self) -> int:
+        """Dask would hash the content, and bytes by way of their repr, which is slow. Our keys are unique."""
+        return id(self)
+
+
+def _bytes(box: _Box) -> bytes:
+    return bytes(box.content)
 
 
 def _call(item: _Box, topic: str, expected: _Box, function: bytes) -> Any:

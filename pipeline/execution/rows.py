@@ -203,7 +203,7 @@ class Rows:
 
     def _table(self, indices: range) -> pa.Table:
         plan, grid, cells = self._plan, self._plan.grid, len(self._cells)
-        samples = plan.sampler.draw(indices)
+        samples = plan.sampler.draw(indices, with_delta=any(grid.deltas))
         by_learner = [
             plan.simulators.sweep(samples, learner, grid.deltas, grid.arms) for learner in plan.learners.values()
         ]

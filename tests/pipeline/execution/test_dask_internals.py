@@ -4,10 +4,12 @@ import inspect
 
 import distributed
 import pytest
+from dask.tokenize import tokenize
 from distributed import Client, Worker
 
 from pipeline.execution.backends import _local, _security
 from pipeline.execution.cluster_file import ClusterSettings
+from pipeline.execution.dispatch import _Box
 from pipeline.execution.fleet import Pace
 from pipeline.execution.job_queues import queue_cluster
 
@@ -48,3 +50,14 @@ def test_a_cluster_says_how_to_make_a_member_and_where_its_credentials_are(clien
         assert cluster.new_spec["cls"] is cluster.job_cls, f"{CHANGED}: see _launched"
         files = [getattr(cluster, name, None) for name in ("_job_ca_file", "_job_cert", "_job_key")]
         assert all(files), f"{CHANGED}: temporary credentials will stay on disk until they are collected; see _close"
+
+
+def test_dask_does_not_hash_what_is_in_a_box():
+    class Opaque:
+        def __repr__(self):
+            raise AssertionError("it was looked at")
+
+        __reduce__ = __repr__
+
+    first, second = _Box(Opaque()), _Box(Opaque())
+    assert tokenize(first, ensure_deterministic=True) != tokenize(second, ensure_deterministic=True)

@@ -66,9 +66,10 @@ def _learn(state: Factored, regressors: Block, targets: Block, zeta: Block, wind
     work = _Work(state.U, D, regressors, scratch_or(state.spare), scratch_like(targets), scratch_like(targets))
     fill(work.alpha, 1.0)
     fill(work.inverse, 1.0)
+    error = add_dot(targets[0], regressors[0], zeta, 0)  # first, so that the update of P can hide its latency
     for_each(state.panels, _absorb_panel, work)
     for o in range(len(targets)):
-        step = -add_dot(targets[o], regressors[o], zeta, 0) * work.inverse[o]
+        step = -(add_dot(targets[o], regressors[o], zeta, 0) if o else error) * work.inverse[o]
         for j in range(n):
             zeta[j] = fma(work.gains[o, j], step, zeta[j])
     apply(zeta, window, wanted)
