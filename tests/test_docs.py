@@ -35,7 +35,7 @@ def test_the_readme():
     assert not runs.query("certified").diverged.any()
 
 
-@pytest.mark.parametrize("page", ["tutorial.md", pytest.param("requirements.md", marks=pytest.mark.extended)])
+@pytest.mark.parametrize("page", ["tutorial.md", pytest.param("requirements.md", marks=pytest.mark.slow)])
 def test_a_worked_example_prints_what_it_says(page):
     """Another processor may end the tuner's search a little elsewhere."""
 

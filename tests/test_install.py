@@ -21,7 +21,8 @@ def test_an_installed_afdr_runs(source):
         (package,) = Path("dist").glob("*.whl")
     subprocess.run([pip, "install", "--quiet", package], check=True)
     Path("empty").mkdir()
-    for arguments in (["run"], ["init", "mine.yaml"], ["certify", "mine.yaml"]):
+    export = ["export", "mine.yaml", "--beta", "0.3", "--out", "c", "--fmu"]  # it needs every folder of templates
+    for arguments in (["run"], ["init", "mine.yaml"], ["certify", "mine.yaml"], export):
         subprocess.run([afdr, *arguments], cwd="empty", check=True)
     assert len(pd.read_parquet("empty/results/paper/runs")) == 120_000
     assert Path("empty/results/paper/report.html").is_file()

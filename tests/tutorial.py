@@ -18,7 +18,8 @@ def follow(folder, name="tutorial.md"):
     page = (ROOT / "docs" / name).read_text(encoding="utf-8")
     for language, text in re.findall(r"^```(\w+)\n(.*?)^```", page, re.S | re.M):
         if language in ("yaml", "python"):
-            Path(folder, text.splitlines()[0].removeprefix("# ")).write_text(text, encoding="utf-8")
+            if file := re.match(r"# (\S+)\n", text):  # any other block is a fragment
+                Path(folder, file[1]).write_text(text, encoding="utf-8")
         elif language == "sh":
             done = subprocess.run(["sh", "-ec", text], cwd=folder, env=environment, capture_output=True, text=True)
             assert done.returncode == 0, done.stderr
