@@ -16,6 +16,7 @@ from afdr_core.model.measured import MeasuredError
 from afdr_core.model.true_plants import LoopSet
 from afdr_core.support.checks import Array
 from afdr_core.support.memo import kept_with
+from afdr_core.support.reprs import bands_in_words
 from afdr_core.systems.responses import response_on_grid
 from afdr_core.trusted.frequency_bounds import gain_of
 from afdr_core.trusted.loop import Loop
@@ -57,13 +58,6 @@ def in_words(bands: dict[str, Bands]) -> str:
         f"Filtered-x learning cannot converge on {', '.join(named)}{others}: there the secondary path is more than 90° "
         "from its model, and adaptation may make the output larger. Check the polarity, or measure that path again."
     )
-
-
-def bands_in_words(bands: Bands) -> str:
-    """List the widest few bands."""
-    widest = sorted(sorted(bands, key=lambda band: band[0] - band[1])[:_MOST_NAMED])
-    others = f" and {len(bands) - len(widest):,} more" if len(bands) > len(widest) else ""
-    return ", ".join(f"{low:.5g} to {high:.5g}" for low, high in widest) + others
 
 
 def _fails_on(loops: LoopSet, index: int) -> Array:

@@ -184,7 +184,7 @@ def measured_limits(units: Sequence[MeasuredError], loops: LoopSet, W: System) -
         if not limit:
             return 0.0
         own = of_model + 2 / limit * np.equal(JITTER_PATHS, "av")
-        own[:, np.isin(JITTER_PATHS, ["sm", "am"])] *= max(unit.peak_over_the_models, 1)
+        own[:, np.isin(JITTER_PATHS, ["sm", "am"])] *= max(unit.peak_gain_ratio, 1)
         return float(inverse_below(with_jitter_closed(np.full((1, len(PATHS)), 1 / limit), own, loops.jitter)[0, 0]))
 
     return [

@@ -144,7 +144,7 @@ def excess_loops(loops: LoopSet, quantiser: Quantiser) -> LoopSet:
     return kept_with(loops, "excess", build)
 
 
-def simulated(loops: LoopSet, saturation: Saturation | None) -> LoopSet:
+def with_excess_input(loops: LoopSet, saturation: Saturation | None) -> LoopSet:
     """Return the loops that are run, which have the input e if the actuator has limits."""
     return loops if saturation is None else replace(loops, nominal=with_excess(loops.nominal))
 

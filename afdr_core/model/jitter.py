@@ -17,14 +17,14 @@ from afdr_core.trusted.state_space import System
 
 
 def with_jitter(loops: LoopSet, seconds: float) -> LoopSet:
-    """Check that the loops can take a jitter of so many seconds."""
+    """Return the loops with this jitter, in seconds. Refuse one that cannot be proved."""
     check_number(seconds, "jitter", least=0)
     if not seconds:
         return loops
     if seconds > loops.nominal.dt / 2:
         problem = f"is {seconds:g} s, which is more than half the sample time of {loops.nominal.dt:g} s"
         raise InputError(f"{problem}; give it in seconds, and state any constant part as a `delay`", "jitter")
-    if obstacle := why_excess_is_unknown(loops):  # likewise, a reading must not depend on its own error
+    if obstacle := why_excess_is_unknown(loops):  # with feedthrough, a reading would depend on its own error
         raise InputError(obstacle, "jitter")
     plants = [loops.feedback.plant, *(loops.plants.systems if loops.plants else [])]
     for model in filter(None, map(origin_of, plants)):
@@ -52,7 +52,7 @@ def jitter_loops(loops: LoopSet) -> LoopSet:
     return kept_with(loops, "jitter", build)
 
 
-def simulated(loops: LoopSet) -> LoopSet:
+def with_jitter_inputs(loops: LoopSet) -> LoopSet:
     """Return the loops that are run, which have the inputs n and m if there is jitter."""
     return replace(loops, nominal=replace(loops.feedback, has_jitter=True)) if loops.jitter else loops
 

@@ -230,7 +230,8 @@ class MeasuredError:
         return _unchecked(np.unique(self.hz), self.dt)
 
     @property
-    def peak_over_the_models(self) -> float:
+    def peak_gain_ratio(self) -> float:
+        """The largest measured gain of T and F, over the model's largest."""
         return float(gain_of(self.paths[self.doubt.is_known]).max(initial=0) / (gain_of(self.model[1]).max() + 1e-300))
 
     @cached_property

@@ -46,13 +46,13 @@ class Sensor:
 
 
 def with_sensor(loops: LoopSet, sensor: Sensor | None) -> LoopSet:
-    """Check that `sensor` suits the loops."""
+    """Return the loops with the sensor's `step`. Refuse one that does not suit them."""
     if sensor is None:
         return loops
     with under("sensor"):
         if not isinstance(sensor, Sensor):
             raise refusal(sensor, "give a Sensor, as in Sensor(step=0.01)")
-        if obstacle := why_excess_is_unknown(loops):  # likewise, a reading must not depend on its own error
+        if obstacle := why_excess_is_unknown(loops):  # with feedthrough, a reading would depend on its own error
             raise InputError(obstacle)
         step = per_channel(sensor.step, loops.nominal.n_y + loops.nominal.n_x, "step", per="sensor and reference")
         if step.min() < 0 or not step.any():
@@ -60,7 +60,7 @@ def with_sensor(loops: LoopSet, sensor: Sensor | None) -> LoopSet:
     return replace(loops, sensor_step=step.copy())
 
 
-def simulated(loops: LoopSet) -> LoopSet:
+def with_reading_error_input(loops: LoopSet) -> LoopSet:
     """Return the loops that are run, which have the input n if the sensor rounds."""
     return (
         loops if loops.sensor_step is None else replace(loops, nominal=replace(loops.feedback, has_reading_error=True))

@@ -11,11 +11,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from afdr_core.controller.filters.safety_filter import SafetyFilter
-from afdr_core.model import actuator as actuators
-from afdr_core.model import jitter as jitters
-from afdr_core.model import sensor as sensors
-from afdr_core.model.actuator import Saturation
-from afdr_core.model.jitter import timing_errors
+from afdr_core.model.actuator import Saturation, with_excess_input
+from afdr_core.model.jitter import timing_errors, with_jitter_inputs
+from afdr_core.model.sensor import with_reading_error_input
 from afdr_core.model.true_plants import LoopSet
 from afdr_core.simulation.meters import Meter
 from afdr_core.support.checks import Array, check_number, refusal
@@ -274,7 +272,7 @@ class Trace:
 
 def simulated(loops: LoopSet, actuator: Saturation | None) -> LoopSet:
     """Return the loops that are run. They have an input for each error of the actuator, the sensor or the timing."""
-    return sensors.simulated(jitters.simulated(actuators.simulated(loops, actuator)))
+    return with_reading_error_input(with_jitter_inputs(with_excess_input(loops, actuator)))
 
 
 def output_scale(loop: Loop, stretches_of_d: Iterable[Array]) -> float:

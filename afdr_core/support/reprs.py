@@ -27,3 +27,13 @@ def settings_repr(settings: Any) -> str:
     shown = [(field.name, brief(getattr(settings, field.name)), brief(field.default)) for field in fields]
     listed = ", ".join(f"{name}={value}" for name, value, default in shown if value != default)
     return f"{type(settings).__name__}({listed})"
+
+
+_MOST_BANDS = 3
+
+
+def bands_in_words(bands: list[tuple[float, float]]) -> str:
+    """List the widest few bands."""
+    widest = sorted(sorted(bands, key=lambda band: band[0] - band[1])[:_MOST_BANDS])
+    others = f" and {len(bands) - len(widest):,} more" if len(bands) > len(widest) else ""
+    return ", ".join(f"{low:.5g} to {high:.5g}" for low, high in widest) + others

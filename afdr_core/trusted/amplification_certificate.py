@@ -54,7 +54,7 @@ class AmplificationProof(EnergyProof):
         return float(amplification(self.gamma, beta, self.beta_star) * G_yd.max() * UPWARD)
 
     def excess_gain(self, beta: float) -> float:
-        """What e adds to ŵ is amplified. Its effect y - ŵ on the model is not."""
+        """Bound the gain from the excess e to y. Γ amplifies its part in ŵ, but not the modelled part y - ŵ."""
         _, G_se, _, G_ye = self.G.T
         Gamma = amplification(self.gamma, beta, self.beta_star)
         return float(((Gamma + 1) * G_se + G_ye).max() * UPWARD) if Gamma < math.inf else math.inf

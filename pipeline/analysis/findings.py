@@ -103,6 +103,15 @@ class Findings:
         return bool(self.study.get("actuator", {}).keys() - {"step"})
 
     @property
+    def is_quantised(self) -> bool:
+        """Whether a sensor or the actuator rounds to a `step`."""
+        return "sensor" in self.study or "step" in self.study.get("actuator", {})
+
+    @property
+    def is_logged_in_closed_loop(self) -> bool:
+        return bool(self.disturbances[0].get("closed_loop"))
+
+    @property
     def disturbances(self) -> list[dict[str, Any]]:
         return disturbances_in(self.study)
 

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from afdr_core.certification.filtered_x import bands_in_words
 from afdr_core.model.measured import MeasuredError
 from afdr_core.support.checks import Array
+from afdr_core.support.reprs import bands_in_words
 from afdr_core.systems.responses import respond, response_on_grid
 from afdr_core.trusted.frequency_bounds import gain_of
 from pipeline.plan.plan import Plan

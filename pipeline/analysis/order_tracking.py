@@ -19,7 +19,7 @@ _MOST_SCENARIOS, _MOST_PIECES, _MOST_STEPS = 8, 6, 2**18
 _FEWEST_STEPS = 16
 _TURNS = 3  # in a piece, so that neighbouring whole orders can be told apart
 _BINS, _HIGHEST = 2**13, 256  # of one turn; and the whole orders that are looked for
-_WORTH_IT_DB, _MOST_ADVISED = 0.5, 6
+WORTH_IT_DB, _MOST_ADVISED = 0.5, 6
 _RESOLVED = 2  # periods of the difference between two orders in a piece
 
 
@@ -58,7 +58,7 @@ def tracked(plan: Plan, learner: Learner, delta: float, beta: float) -> Tracked 
         samples = replace(plan.sampler, scenarios=[scenario]).draw(range(1))
         runs = [plan.simulators.on(0, learner).output(samples, learner, delta, each) for each in (BASELINE, beta)]
         if not any(each.diverged for each in runs):
-            pieces += _pieces(plan, scenario, np.array([each.y for each in runs]), orders, np.isin(orders, learnt))
+            pieces += _pieces(plan, scenario, np.array([each.y for each in runs]), orders, learnt, stated)
     return Tracked(orders, np.isin(orders, learnt), pieces) if pieces else None
 
 
@@ -70,25 +70,9 @@ def worth_of_orders(found: Tracked) -> list[OrderWorth]:
             before, after = (piece.by_order / piece.rms[1]) ** 2
             ratios = np.where(found.is_learnt, np.maximum(1 + before - after, 0.01), 1 / np.maximum(1 - after, 0.01))
             gains = np.fmax(gains, 10 * np.log10(ratios))
-    others = np.flatnonzero(~found.is_learnt & (gains > _WORTH_IT_DB))
+    others = np.flatnonzero(~found.is_learnt & (gains > WORTH_IT_DB))
     chosen = sorted([*np.flatnonzero(found.is_learnt), *others[np.argsort(-gains[others])][:_MOST_ADVISED]])
     return [OrderWorth(float(found.orders[i]), bool(found.is_learnt[i]), float(gains[i])) for i in chosen]
-
-
-def advice_on(orders: Sequence[OrderWorth]) -> str:
-    def listed(chosen: list[OrderWorth]) -> str:
-        return ", ".join(f"{each.order:g} ({each.gain_db:.1f} dB)" for each in chosen)
-
-    kinds = {
-        "These orders are worth having: {}.": [
-            each for each in orders if each.is_learnt and each.gain_db > _WORTH_IT_DB
-        ],
-        "These gain little at any speed, and could go: {}.": [
-            each for each in orders if each.is_learnt and each.gain_db <= _WORTH_IT_DB
-        ],
-        "These are not learnt, and would gain: {}.": [each for each in orders if not each.is_learnt],
-    }
-    return " ".join(words.format(listed(chosen)) for words, chosen in kinds.items() if chosen)
 
 
 def _long_enough(plan: Plan, scenario: Scenario) -> Scenario:
@@ -100,8 +84,11 @@ def _long_enough(plan: Plan, scenario: Scenario) -> Scenario:
     return scenario.lengthened(factor) if (factor := math.ceil(steps / (plan.steps - 1))) > 1 else scenario
 
 
-def _pieces(plan: Plan, scenario: Scenario, y: Array, orders: Array, is_learnt: Array) -> Iterator[Piece]:
+def _pieces(
+    plan: Plan, scenario: Scenario, y: Array, orders: Array, learnt: Sequence[float], stated: Sequence[float]
+) -> Iterator[Piece]:
     assert scenario.disturbance.rotation is not None
+    gaps = np.abs(orders[:, None] - [*learnt, *stated]).min(axis=1, initial=np.inf)  # to the nearest that is known
     turns, is_steady = scenario.turns(slice(None)), scenario.disturbance.rotation.hz is not None
     steps = np.arange(plan.setup.halfway(len(turns)) if is_steady else plan.setup.switch_on, len(turns))
     travel = np.cumsum(np.abs(np.diff(turns[steps], prepend=turns[steps[0]])))
@@ -111,8 +98,10 @@ def _pieces(plan: Plan, scenario: Scenario, y: Array, orders: Array, is_learnt: 
             continue
         moves = np.abs(np.diff(turns[own]))
         by_order = np.array([_rms_by_order(each[own], turns[own], orders) for each in y])
-        # An order above the Nyquist frequency looks like a lower one. It is then told only if it is known to be there.
-        is_hidden = (moves.sum() < _RESOLVED) | ((orders * moves.max(initial=0) >= 0.5) & ~is_learnt)
+        # An order above the Nyquist frequency looks like a lower one, so it is reported only if it is learnt.
+        is_aliased = (orders * moves.max(initial=0) >= 0.5) & ~np.isin(orders, learnt)
+        is_leakage = (gaps > 0) & (gaps * moves.sum() < _RESOLVED)
+        is_hidden = (moves.sum() < _RESOLVED) | is_aliased | is_leakage
         rms = np.sqrt(y[:, own].var(axis=1).mean(axis=1))
         yield Piece(scenario.name, is_steady, moves.mean() / scenario.dt, rms, np.where(is_hidden, np.nan, by_order))
 

@@ -88,7 +88,7 @@ def _proofs(findings: Findings) -> Iterator[_Line]:
     )
     if not findings.compliance.empty and (delta := max(findings.beta_stars)) > cell.delta:
         beta = findings.cells.query("delta == @delta and arm == 'filtered'").beta.min()
-        limit = findings.beta_stars[delta]
+        limit = findings.beta_stars[delta]  # the featured δ is the largest with a certified design, so this fails
         yield _Line(
             f"stable at the largest δ, {delta:g}", "beta", PROVED, False, limit, beta, decibels_between(limit, beta)
         )
@@ -100,14 +100,15 @@ def _proofs(findings: Findings) -> Iterator[_Line]:
         limit = math.inf if found["beta_star"] is None else found["beta_star"]
         yield below(limit, "stable on the worst plant found", CHECKED, "worst found")
     if not math.isnan(bound := cell.amplification_bound_db):
-        is_rounded = "sensor" in findings.study or "step" in findings.study.get("actuator", {})
-        seen = math.nan if is_rounded else cell.max_running_amplification_db  # the runs hold the rounding too
-        name = f"amplification{scope}" + ", apart from rounding" * is_rounded
+        seen = (
+            math.nan if findings.is_quantised else cell.max_running_amplification_db
+        )  # the runs hold the rounding too
+        name = f"amplification{scope}" + ", apart from rounding" * findings.is_quantised
         yield _Line(name, "amplification", PROVED, math.isfinite(bound) and not seen > bound, bound, seen, bound - seen)
 
 
 def _runs(findings: Findings) -> Iterator[_Line]:
-    """All but the share of steps at a limit count runs, of which there must be none."""
+    """Yield the observed lines: the counts of runs that must be 0, and any share of steps at the actuator's limit."""
     cell, extent = findings.featured, findings.extent
     run_id = int(findings.worst_runs.run_id[cell.name])
     diverged = _Line("runs that diverged", "count", OBSERVED, not cell.diverged, 0, cell.diverged)

@@ -8,6 +8,7 @@ from pydantic import TypeAdapter
 from pydantic.json_schema import GenerateJsonSchema
 
 from pipeline.api.study import Study
+from pipeline.study.settings import Settings
 from pipeline.study.study_file import StudyKeys
 from pipeline.study.validation import HELD
 
@@ -46,8 +47,7 @@ class _Generator(GenerateJsonSchema):
 
     def model_schema(self, schema: Any) -> dict[str, Any]:
         found, section = super().model_schema(schema), schema["cls"]
-        is_of_the_study = section is StudyKeys or section.__name__ in ("simulation", "sweep")
-        meanings = _meanings(Study if is_of_the_study else section.documented_by)
+        meanings = _meanings(Study if section.documented_by is Settings else section.documented_by)
         for name in meanings.keys() & found["properties"].keys():
             found["properties"][name].setdefault("description", meanings[name])
         return {key: value for key, value in found.items() if key not in ("title", "description")}

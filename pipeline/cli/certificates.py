@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 
 from afdr_core import Certificate
-from afdr_core.certification.filtered_x import Bands, bands_in_words
+from afdr_core.certification.filtered_x import Bands
+from afdr_core.support.reprs import bands_in_words
 from pipeline.analysis.certification import certification
 from pipeline.cli.printing import print_json, print_table, print_text
 from pipeline.plan.plan import Plan
 from pipeline.report import tables
 from pipeline.report.amplification_words import NOT_QUIET, in_db
 from pipeline.report.box_words import EVERY_PLANT, about_the_box, box_warning
-from pipeline.report.measured_words import MEASURED_NOTE, assumptions, only_the_doubt_forbids
+from pipeline.report.measured_words import MEASURED_NOTE, assumptions, excluded_by_uncertainty
 from pipeline.report.tables import Table
 from pipeline.report.wiring import wiring_in_words
 from pipeline.report.words import LINEAR_NOTE, uncertainty_in_words, under_jitter
@@ -29,7 +30,7 @@ def print_certificates(plan: Plan, as_json: bool) -> None:
     for certificate, betas in zip(found["certificates"], plan.grid.betas, strict=True):
         if doubt := box_warning(certificate, betas):
             warnings.warn(doubt, stacklevel=1)
-    if doubt := only_the_doubt_forbids(plan.certificates[0].measured, plan.grid.betas.flat):
+    if doubt := excluded_by_uncertainty(plan.certificates[0].measured, plan.grid.betas.flat):
         warnings.warn(doubt, stacklevel=1)
     if as_json:
         print_json(found)

@@ -10,7 +10,6 @@ from afdr_core import Learner, System
 from afdr_core.controller.learners.rule import built_in_rule, rule_of
 from afdr_core.model.true_plants import NOMINAL
 from pipeline.analysis.next_measurement import what_to_measure
-from pipeline.analysis.order_tracking import advice_on
 from pipeline.cli.printing import print_json, print_table, print_text
 from pipeline.design.objective import Objective
 from pipeline.design.recommendation import Recommendation
@@ -19,6 +18,7 @@ from pipeline.design.worst_case import WorstCase
 from pipeline.plan.plan import Plan
 from pipeline.report import performance_words as words
 from pipeline.report.amplification_words import NOT_QUIET, in_db
+from pipeline.report.performance_words import advice_on_orders
 from pipeline.report.sign_off import margin_in_words
 from pipeline.report.tables import Table
 from pipeline.report.words import LINEAR_NOTE
@@ -90,7 +90,7 @@ def print_recommendations(
             if of_z := words.what_matters(each.mean_std_performance, each.baseline_mean_std_performance, each):
                 print_text(of_z)
             if each.orders:
-                print_text(advice_on(each.orders))
+                print_text(advice_on_orders(each.orders))
             if each.actuator_saturation:
                 share = percent(each.actuator_saturation)
                 print_text(f"The actuator is at a limit in {share} of the steps.")

@@ -33,7 +33,9 @@ LEAST_DB, MOST_DB = 0.1, 60
 _SHOWN_DB = (1.0, 2.0, 3.0, 4.0, 6.0, 9.0)
 _COARSE, _FINE = (0.3, 0.5, 0.7, 0.85, 0.95), np.linspace(0.15, 0.975, 12)  # of the β at which γ would be 1
 _FOR_ROUNDING = 0.995  # of β*, since an export's own is a little lower
-_LONGER, _MOST_RAISES, _MOST_ATTEMPTS = 4, 2, 6  # of `memory`: the factor, for better rejection, and for slow poles
+_LONGER = 4  # the factor between one `memory` and the next
+_MOST_RAISES = 2  # of `memory`, to improve the rejection
+_MOST_ATTEMPTS = 6  # at a `memory` that is long enough for the slowest pole
 _MEMORIES_IN_A_RUN = 5
 _TIE, _AMPLE = 0.005, 20
 
@@ -56,7 +58,7 @@ def ample_beta(plan: Plan) -> float:
 
 
 def run_length(plan: Plan) -> int:
-    """Return how many times the study's duration a search must run, so that it cannot live on what the filter saved."""
+    """Return the multiple of the duration that a search must run, to use up the budget saved before the switch-on."""
     if (safety_filter := plan.setup.safety_filter).gamma is None:
         return 1
     return math.ceil(
@@ -77,7 +79,7 @@ class Candidate(NamedTuple):
 
 @dataclass(kw_only=True)
 class FilterSearch:
-    """The search goes by the largest δ that has a proof, since one filter must serve them all."""
+    """Searches for the amplification filter's γ and `memory`. One filter serves every δ, so it takes the largest."""
 
     plan: Plan
     workers: Workers
@@ -121,10 +123,10 @@ class FilterSearch:
         """Yield the best design for each of some bounds. Only γ, β and `effort` differ from the chosen design's."""
         best = self._best
         draw = Draw(self.samples, best.plan.sampler.seed, run_length(best.plan))
-        lowest = math.inf
+        lowest, design = math.inf, None
         for bound_db in sorted({*_SHOWN_DB, self.bound_db}):
             found = best if bound_db == self.bound_db else self._retuned(best.plan, bound_db, draw.length)
-            if found.cost < lowest or found is best:  # or else the design for a smaller bound serves this one too
+            if design is None or found.cost < lowest or found is best:  # or else a smaller bound's design serves
                 runs = self._trials(best.plan, bound_db).run(found.learner, self.delta, [found.beta], draw)
                 means = [float(each.mean()) for each in judged(runs)]
                 design = largest_gamma(bound_db, best.limit, found.beta), found.beta, found.learner, *means

@@ -50,7 +50,8 @@ class Shaper:
         return learner
 
     def _with(self, learner: Any, gains_db: Array) -> Learner:
-        shelves = [shelf(self._meters[band], 10 ** (db / 20)) for band, db in zip(self.bands, gains_db, strict=True)]
+        raised = [(band, db) for band, db in zip(self.bands, gains_db, strict=True) if db]
+        shelves = [shelf(self._meters[band], 10 ** (db / 20)) for band, db in raised]
         parts = shelves if self._own is None else [self._own, *shelves]
         return replace(learner, error_weight=functools.reduce(series, parts) if gains_db.any() else self._own)
 

@@ -50,7 +50,7 @@ _LONG_SAMPLES = 64
 _LONGER, _LONGER_FOR_BETA = 100, 10  # times the study's duration
 _DECAY, _SETTLED_DECAY = 0.05, 0.4  # how much worse the long run may be
 _LONGER_WITH_SEAMS = 3  # which is enough to have the long run's share of the seams of a looped recording
-_HEADROOM = 2  # the least β that the samples of the search need is too little for the next stretch of a disturbance
+_HEADROOM = 2  # on the smallest β that the search's samples need, since other noise records need more
 _RESHAPINGS = 2
 _USUAL_TRIALS = 100  # of one learner and length
 _FILTER_WORK = 8  # times those, until the amplification filter is chosen and the learners are tuned
@@ -210,7 +210,7 @@ class Tuner:
 
     def _length(self, learner: Learner, delta: float, search: Search) -> Length:
         beta, plan = search.best_beta(learner), self.plan
-        runs = self.searched.run(learner, delta, [beta], Draw(self.search_samples, plan.sampler.seed))
+        runs = self.searched.run(learner, delta, [beta], Draw(self.search_samples, plan.sampler.seed, run_length(plan)))
         in_double = self._needs(learner, beta, delta, "double")
         after, settled = (float(each.mean()) for each in judged(runs))
         return Length(learner, beta, after, settled, None if in_double is None else in_double.multiply_adds)
@@ -230,7 +230,7 @@ class Tuner:
     def _lasting(
         self, blank: Recommendation, designs: Iterable[tuple[Learner, float]]
     ) -> tuple[Recommendation, Observed]:
-        """Take the first design that lasts. If caution stops helping before one does, take the best in the long run."""
+        """Return the first design that does not degrade in the long runs, or else the one that does best in them."""
         tried: list[tuple[Recommendation, Observed]] = []
         for learner, beta in designs:
             design, observed = self._confirmed(replace(blank, learner=learner), beta)
@@ -283,7 +283,7 @@ class Tuner:
             long_samples=long.samples,
             long_mean_std_after=float(long_values.mean()),
             long_worst_plant_std_after=math.nan if plants is None else means_by_plant(long_values, count).max(),
-            decays=self._decays(self.trials, design, beta, long, runs, long_runs),
+            decays=self._degrades(self.trials, design, beta, long, runs, long_runs),
             mean_std_settled=float(runs.std_settled[:, 1].mean()),
             long_mean_std_settled=float(long_runs.std_settled[:, 1].mean()),
             mean_std_performance=float(runs.std_performance[:, 1].mean()),
@@ -326,22 +326,22 @@ class Tuner:
             worst_plant=WORST_FOUND if own > design.worst_plant_std_after else design.worst_plant,
             worst_plant_std_after=max(own, design.worst_plant_std_after),
             long_worst_plant_std_after=max(in_the_long_run, design.long_worst_plant_std_after),
-            decays=design.decays or self._decays(self.searched, design, design.beta, Draw(count, seed), short, long),
+            decays=design.decays or self._degrades(self.searched, design, design.beta, Draw(count, seed), short, long),
         )
 
-    def _decays(self, trials: Trials, design: Recommendation, beta: float, long: Draw, *runs: Outcomes) -> bool:
-        """Compare the short and the long `runs`. What a looped recording's seams cost is not held against a design."""
-        if not (is_worse := self._degrades(*runs)) or all(
+    def _degrades(self, trials: Trials, design: Recommendation, beta: float, long: Draw, *runs: Outcomes) -> bool:
+        """Tell whether the long `runs` are worse than the short ones, apart from the seams of a looped recording."""
+        if not (is_worse := self._are_worse(*runs)) or all(
             each.recording is None for each in self.plan.sampler.disturbances
         ):
             return is_worse
         with_seams = trials.run(
             design.learner, design.delta, [BASELINE, beta], long._replace(length=_LONGER_WITH_SEAMS)
         )
-        return self._degrades(with_seams, runs[1])
+        return self._are_worse(with_seams, runs[1])
 
     @np.errstate(all="ignore")
-    def _degrades(self, runs: Outcomes, long_runs: Outcomes) -> bool:
+    def _are_worse(self, runs: Outcomes, long_runs: Outcomes) -> bool:
         """Tell whether the long runs are worse, both outright and against their baseline, which may differ too.
 
         The transient of the switch-on can hide a drift from `std_after`, so the settled figures count too.

@@ -48,7 +48,7 @@ _AFTER_AN_OUTPUT = 2  # operations, in forming ŵ or the command
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Table:
+class RoundedSystem:
     """A linear system in rounded numbers. `roundoff` is that of the device's arithmetic.
 
     The diagonal of A has 1 less than its value for each state that `is_slow`, and the device adds the old state.
@@ -98,12 +98,12 @@ class Table:
     def free_response(self, name: str) -> Routine:
         return routines.output(f"{name}_output", "Set y = C x.", name, self.layout, self.matrices.C)
 
-    def from_first(self, inputs: int) -> "Table":
+    def from_first(self, inputs: int) -> "RoundedSystem":
         """Leave out the later inputs. The layout stays, so that those can still be added to the states."""
         A, B, C, D = self.matrices
         return replace(self, matrices=Matrices(A, B[:, :inputs], C, D[:, :inputs]))
 
-    def on_each_channel(self, channels: int) -> "Table":
+    def on_each_channel(self, channels: int) -> "RoundedSystem":
         """Repeat a SISO system. Any other is returned as it is."""
         if self.inputs == channels:
             return self
@@ -119,20 +119,20 @@ def _with_allowance(matrix: csr_array, routine: Routine, afterwards: int, roundo
     return Ball(matrix, roundoff * abs(matrix) * (own + routine.additions(matrix.shape)).sqrt())
 
 
-def cheapest_table(system: System, precision: Precision) -> Table:
+def rounded_for_speed(system: System, precision: Precision) -> RoundedSystem:
     """Round a stable system, in a basis that is quick to run, among those that rounding harms least."""
     if not system.states or has_long_delay_line(state_matrix(system)):
-        return rounded_table(system, precision)
+        return rounded_as_given(system, precision)
     bases = [system, *(_modal(system, limit, precision) for limit in _CONDITION_LIMITS)]
-    tables, poles = [rounded_table(each, precision) for each in bases], poles_of(state_matrix(system))
+    candidates, poles = [rounded_as_given(each, precision) for each in bases], poles_of(state_matrix(system))
     # An error in a pole shows most at that pole's own frequency.
     points = np.exp(1j * np.r_[np.abs(np.angle(poles[np.argsort(-np.abs(poles))[:16]])), np.linspace(0, np.pi, 8)])
     exact = frequency_response(system, points)
-    errors = [_error(each, points, exact) for each in tables]
+    errors = [_error(each, points, exact) for each in candidates]
     allowed = max(precision.model_tolerance, 4 * min(errors))
-    accurate = [table for table, error in zip(tables, errors, strict=True) if error <= allowed]
-    smallest = min(accurate, key=lambda table: sum(each.nnz for each in table.matrices) + table.is_slow.sum())
-    quickest = min(accurate, key=lambda table: table.instructions)
+    accurate = [rounded for rounded, error in zip(candidates, errors, strict=True) if error <= allowed]
+    smallest = min(accurate, key=lambda rounded: sum(each.nnz for each in rounded.matrices) + rounded.is_slow.sum())
+    quickest = min(accurate, key=lambda rounded: rounded.instructions)
     if quickest is smallest:
         return quickest
     # The modes of a delay line in a loop are quick, but large and of opposite signs. The proof would pay for that.
@@ -150,19 +150,19 @@ def _modal(system: System, condition_limit: float, precision: Precision) -> Syst
     return System(A, modal.B / scale[:, None], modal.C * scale, modal.D, modal.dt)
 
 
-def _error(table: Table, points: Array, exact: Array) -> float:
+def _error(rounded: RoundedSystem, points: Array, exact: Array) -> float:
     try:
-        return _relative(frequency_response(table.system, points) - exact, exact)
+        return _relative(frequency_response(rounded.system, points) - exact, exact)
     except np.linalg.LinAlgError:  # rounding has put a pole on the circle
         return np.inf
 
 
-def _allowance(table: Table, points: Array, exact: Array) -> float:
+def _allowance(rounded: RoundedSystem, points: Array, exact: Array) -> float:
     """Estimate, to first order, how far the allowance for the device's arithmetic can move the response."""
-    A, B, C, _ = dense_enclosure(table.system)
+    A, B, C, _ = dense_enclosure(rounded.system)
 
     def to_the_states(A: Array, B: Array) -> Array:
-        return np.abs(frequency_response(System(A, B, np.eye(len(A)), np.zeros(B.shape), table.dt), points))
+        return np.abs(frequency_response(System(A, B, np.eye(len(A)), np.zeros(B.shape), rounded.dt), points))
 
     driven, seen = to_the_states(A.mid, B.mid), to_the_states(A.mid.T, C.mid.T).swapaxes(1, 2)
     return _relative(seen @ (A.radius @ driven + B.radius) + C.radius @ driven, exact)
@@ -173,17 +173,17 @@ def _relative(error: Array, exact: Array) -> float:
     return float((errors[gains > 0] / gains[gains > 0]).max(initial=0))  # each input has units of its own
 
 
-def rounded_table(system: System, precision: Precision) -> Table:
+def rounded_as_given(system: System, precision: Precision) -> RoundedSystem:
     """Keep the basis, but for states that only repeat others."""
     return _rounded(Matrices.of(system), system.dt, precision)
 
 
-def regressor_table(system: System, precision: Precision) -> Table:
+def rounded_for_regressors(system: System, precision: Precision) -> RoundedSystem:
     """Round the system that passes one signal through each input of `system`. No proof rests on it."""
     return _rounded(through_each_input(system), system.dt, precision)
 
 
-def _rounded(exact: Matrices, dt: float, precision: Precision) -> Table:
+def _rounded(exact: Matrices, dt: float, precision: Precision) -> RoundedSystem:
     """In single precision, a slow state's own coefficient is held as its distance from 1."""
     A, B, C, D = merged(exact)
     is_slow = (np.abs(A.diagonal() - 1) < 1 - _SLOW) & precision.needs_carries
@@ -194,7 +194,7 @@ def _rounded(exact: Matrices, dt: float, precision: Precision) -> Table:
         each.data = precision.rounded(each.data)
         each.eliminate_zeros()
     layout = layout_of(matrices, is_slow)
-    return Table(matrices=matrices, is_slow=is_slow, layout=layout, dt=dt, roundoff=precision.roundoff)
+    return RoundedSystem(matrices=matrices, is_slow=is_slow, layout=layout, dt=dt, roundoff=precision.roundoff)
 
 
 # ---- The filter's weight ----
@@ -206,8 +206,8 @@ _ACCURATE = 0.99  # the lower bound on a norm over the upper one
 
 @dataclass(frozen=True, eq=False)
 class Weight:
-    shape: Table
-    gain: Table
+    shape: RoundedSystem
+    gain: RoundedSystem
 
     @cached_property
     def system(self) -> System:
@@ -239,10 +239,10 @@ class Weight:
 def rounded_weight(W: System, precision: Precision) -> Weight:
     """Take the cheapest basis, unless W⁻¹ suffers in it. That often has repeated poles, which suit W's own basis."""
     shape = System(W.A, W.B, np.linalg.solve(W.D, W.C), np.eye(W.inputs), W.dt)
-    gain = rounded_table(static_gain(W.D, W.dt), precision)
+    gain = rounded_as_given(static_gain(W.D, W.dt), precision)
     best, best_accuracy = None, 0.0
-    for table in (cheapest_table, rounded_table):
-        weight = Weight(table(shape, precision), gain)
+    for rounding in (rounded_for_speed, rounded_as_given):
+        weight = Weight(rounding(shape, precision), gain)
         if (accuracy := weight.accuracy()) > best_accuracy:
             best, best_accuracy = weight, accuracy
         if accuracy > _ACCURATE:
@@ -274,7 +274,7 @@ class RoundedFactor:
 
 
 def rounded_factor(
-    estimator: Table,
+    estimator: RoundedSystem,
     n_y: int,
     weight: Weight,
     beta: float,
@@ -287,17 +287,17 @@ def rounded_factor(
     paths = both_paths(from_enclosure(A, B, C[:n_y], D[:n_y], estimator.dt), weight.system)
     F, G = factorised(paths, beta / a, safety_filter.growth)
     ringing, of_F = {}, []
-    for (name, table), part in zip(
+    for (name, rounded), part in zip(
         {"model": estimator, "weight": weight.shape}.items(), np.hsplit(F, [estimator.states]), strict=True
     ):
         matrix = csr_array(precision.rounded(part))
         routine = routines.output(
-            f"{name}_ringing", "Give this copy's share of the ringing.", name, table.layout, matrix
+            f"{name}_ringing", "Give this copy's share of the ringing.", name, rounded.layout, matrix
         )
         of_F.append(_with_allowance(matrix, routine, _AFTER_AN_OUTPUT, precision.roundoff).dense())
-        if matrix.nnz or table is estimator:
+        if matrix.nnz or rounded is estimator:
             ringing[name] = routine
-    rounded_G = rounded_table(static_gain(G, paths.dt), precision)
+    rounded_G = rounded_as_given(static_gain(G, paths.dt), precision)
     F_ball, G_ball = hstack(*of_F), enclosure(rounded_G.system).D
     root = precision.rounded_down(beta / (gamma * charged_gain(paths, F_ball, G_ball, beta, a, safety_filter.growth)))
     gain = routines.gain("factor_gain", "Give V r, for u = r + ringing.", rounded_G.matrices.D)

@@ -21,16 +21,16 @@ from afdr_core.trusted.stability import is_proved_stable
 from afdr_core.trusted.state_space import enclosure, from_enclosure
 from pipeline.export.coefficients import (
     RoundedFactor,
-    Table,
+    RoundedSystem,
     Weight,
-    cheapest_table,
-    regressor_table,
     rounded_factor,
+    rounded_for_regressors,
+    rounded_for_speed,
     rounded_weight,
 )
 from pipeline.export.precision import Precision
 from pipeline.plan.plan import Plan
-from pipeline.report.measured_words import only_the_doubt_forbids
+from pipeline.report.measured_words import excluded_by_uncertainty
 from pipeline.support.display import limit, listing
 
 _LOOSEST_TOLERANCE = 0.1
@@ -43,11 +43,11 @@ class Design:
     beta: float
     delta: float
     learner_name: str | None  # None for the filter alone
-    known: Table  # the estimator, from r and any e
+    known: RoundedSystem  # the estimator, from r and any e
     stated_weight: Weight  # which is SISO if the study's is
 
     @cached_property
-    def estimator(self) -> Table:
+    def estimator(self) -> RoundedSystem:
         """From r to the sensors and the references."""
         return self.known.from_first(self.plan.loop.n_r)
 
@@ -57,18 +57,20 @@ class Design:
         return self.known.inputs - self.plan.loop.n_r
 
     @cached_property
-    def secondary_path(self) -> Table:
+    def secondary_path(self) -> RoundedSystem:
         """From one input of the FIR filter to its regressors for y, by way of T̂."""
-        return regressor_table(self.estimator.system[: self.plan.loop.n_y, :], self.precision)
+        return rounded_for_regressors(self.estimator.system[: self.plan.loop.n_y, :], self.precision)
 
     @cached_property
-    def effort_path(self) -> Table:
+    def effort_path(self) -> RoundedSystem:
         """The same for the regressors of `effort`, by way of W."""
         (A, B, C, D), gain = enclosure(self.weight.shape.system), self.rule.effort * self.weight.gain.system.D
-        return regressor_table(from_enclosure(A, B, gain @ C.mid, gain @ D.mid, self.plan.loop.dt), self.precision)
+        return rounded_for_regressors(
+            from_enclosure(A, B, gain @ C.mid, gain @ D.mid, self.plan.loop.dt), self.precision
+        )
 
     @cached_property
-    def error_weight(self) -> Table | None:
+    def error_weight(self) -> RoundedSystem | None:
         weight = self.rule.error_weight(self.plan.loop.dt)
         return None if weight is None else rounded_model(weight, self.precision, "the error weight")
 
@@ -185,8 +187,8 @@ def estimator_of(plan: Plan) -> System:
     return (plan.loop if why_excess_is_unknown(LoopSet(plan.loop)) else with_excess(plan.loop)).estimator
 
 
-def rounded_model(system: System, precision: Precision, noun: str = "the model") -> Table:
-    model = cheapest_table(system, precision)
+def rounded_model(system: System, precision: Precision, noun: str = "the model") -> RoundedSystem:
+    model = rounded_for_speed(system, precision)
     if not is_proved_stable(model.system):
         problem = f"{precision.name} precision cannot carry {noun}: rounding could move a pole across the unit circle"
         raise InputError(f"{problem}; {precision.instead}leave the slowest dynamics out of {noun}", "precision")
@@ -206,7 +208,7 @@ def require_certified(design: Design) -> None:
             if design.certificate.beta_star < unit.beta_limit:
                 problem += f", and β* is lower still, at {limit(design.certificate.beta_star, 7)}"
             problem += "; give a smaller β, or add --allow-uncertified to export it anyway"
-            why = only_the_doubt_forbids(design.certificate.measured, [design.beta])
+            why = excluded_by_uncertainty(design.certificate.measured, [design.beta])
             raise InputError(f"{problem}. {why}" if why else problem, "beta")
     if design.is_certified:
         return

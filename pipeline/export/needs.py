@@ -8,7 +8,7 @@ from afdr_core.controller.device import Operations
 from pipeline.export.design import Design
 from pipeline.export.layout import Layout
 from pipeline.export.parts import Part
-from pipeline.support.display import count, round_down
+from pipeline.support.display import count, round_up
 
 _INDEX = 4  # bytes
 _MARGIN = 1.05  # on the instructions, for what the compiler adds between the loops
@@ -53,7 +53,7 @@ def needs_of(design: Design, parts: Sequence[Part]) -> Needs:
         multiply_adds=operations.multiplications,
         divisions=operations.divisions,
         square_roots=operations.square_roots,
-        instructions=int(-round_down(-_MARGIN * operations.instructions, 3)),
+        instructions=int(round_up(_MARGIN * operations.instructions, 3)),
         is_single=design.precision.name == "single",
     )
 

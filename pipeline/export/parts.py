@@ -92,8 +92,8 @@ def _fir_filter(design: Design, n: Sizes) -> Part:
 
     lines, routines = 1 + n.rows * n.n_r, []
     operations = n.n_r * times_theta(n) + Operations(instructions=inputs * (15 + 11 * lines))
-    for name, (table, copies, meaning) in filters.items():
-        routines += (own := [table.response(name), table.advance(name)])
+    for name, (rounded, copies, meaning) in filters.items():
+        routines += (own := [rounded.response(name), rounded.advance(name)])
         fields.append(Field(name, (copies,), meaning, holds=name))
         operations += copies * (own[0].operations + own[1].operations)
 
@@ -113,7 +113,7 @@ def _fir_filter(design: Design, n: Sizes) -> Part:
         settings=settings,
         fields=_with_carries(fields, design.precision),
         operations=operations,
-        systems={name: table.layout for name, (table, _, _) in filters.items()},
+        systems={name: rounded.layout for name, (rounded, _, _) in filters.items()},
         routines=routines,
         on_the_stack=n.rows * (n.n_r + 3),  # with a pointer to each row, for which registers may run out
     )

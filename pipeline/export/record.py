@@ -16,7 +16,7 @@ from pipeline.report.wiring import wiring_in_words
 from pipeline.report.words import ESTIMATE, uncertainty_in_words
 from pipeline.storage.document import certificate_document, uncertainty_document
 from pipeline.storage.resume import study_id
-from pipeline.support.display import bound, count, limit, listing, round_down
+from pipeline.support.display import bound, count, limit, listing, round_up
 
 Record = dict[str, str | list[str]]
 """One or more paragraphs for each heading. They hold users' text as it is."""
@@ -170,7 +170,7 @@ def _proof(design: Design) -> str:
     return (
         f"The loop is stable on these plants, whatever the learner does, and however `active` is switched. {scope}, "
         f"the {design.safety_filter.guarantee.norm} of y is at most "
-        f"{-round_down(-_gain(design, design.beta), 4):g} times the disturbance's.{rounding}"
+        f"{round_up(_gain(design, design.beta), 4):g} times the disturbance's.{rounding}"
     )
 
 

@@ -18,7 +18,7 @@ from pipeline.export.folder import TEMPLATES, mark
 from pipeline.export.needs import needs_of
 from pipeline.export.precision import Precision
 from pipeline.export.vectors import vectors_of
-from pipeline.support.display import round_down
+from pipeline.support.display import round_up
 from pipeline.support.versions import installed_versions
 
 _WIDTH = 100
@@ -72,7 +72,7 @@ def sources(design: Design, source: str, prefix: str) -> Sources:
         "signals": fmu.signals_of(design),
         "vectors": vectors,
         "first_gain": first_gain,
-        "bound_db": design.amplification_bound_db and -round_down(-design.amplification_bound_db, 4),
+        "bound_db": design.amplification_bound_db and round_up(design.amplification_bound_db, 4),
         "first_inputs": first_inputs,
         "far_too_much": min(1e6 * (1 + first_gain), precision.largest),
     }

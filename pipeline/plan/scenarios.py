@@ -50,8 +50,9 @@ def check_orders(orders: Sequence[float], scenarios: Sequence[Scenario]) -> None
         if (is_aliased := per_step >= 0.5).any():
             doubts.append(f"order {min(np.array(orders)[is_aliased]):g} passes the Nyquist frequency{where}")
     if doubts:
-        fix = "Its alias is cancelled at the samples, but that need not calm the machine between them"
-        warnings.warn(f"learner.orders: {doubts[0]}. {fix}", stacklevel=2)
+        consequence = "Its alias is cancelled at the samples, but the vibration between them may remain"
+        fix = "remove that order, or raise the sample rate"
+        warnings.warn(f"learner.orders: {'; '.join(doubts[:3])}. {consequence}; {fix}", stacklevel=2)
 
 
 def _named(given: object) -> Mapping[str, Disturbance]:

@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Sequence
 
 from afdr_core import MeasuredLimit
-from afdr_core.certification.filtered_x import bands_in_words
 from afdr_core.model.measured import CONFIDENCE
+from afdr_core.support.reprs import bands_in_words
 from pipeline.support.display import bound, listing
 
 MEASURED_NOTE = (
@@ -42,13 +42,13 @@ def assumptions(limits: Sequence[MeasuredLimit]) -> list[str]:
     return sentences
 
 
-def only_the_doubt_forbids(limits: Sequence[MeasuredLimit], betas: Iterable[float]) -> str:
-    """Point out a β that would be within every limit if the measurements were exact, as earlier releases took them."""
+def excluded_by_uncertainty(limits: Sequence[MeasuredLimit], betas: Iterable[float]) -> str:
+    """Point out a β that would be within every limit if the measurements were exact."""
     lowest = min((each.beta_limit for each in limits), default=0)
     bare = min((each.bare_limit or 0 for each in limits), default=0)
     if not (passed := [beta for beta in betas if lowest <= beta < bare]):
         return ""
     return (
         f"β = {min(passed):.6g} is within the measured lines, but not once their noise and the bands without data are "
-        "allowed for. Releases up to 0.3 left those out, so tune a design from then again."
+        "allowed for. Lower β, or measure again with less noise and over a wider band."
     )

@@ -13,10 +13,11 @@ from matplotlib.figure import Figure
 
 from pipeline.analysis.findings import Findings
 from pipeline.analysis.illustrations import Illustrations
-from pipeline.analysis.order_tracking import advice_on, worth_of_orders
+from pipeline.analysis.order_tracking import worth_of_orders
 from pipeline.analysis.verdict import verdict_of
 from pipeline.report import grid_figures, plant_figures, sign_off, signal_figures, tables, words
 from pipeline.report.measured_words import MEASURED_NOTE
+from pipeline.report.performance_words import advice_on_orders
 from pipeline.report.wiring import wiring_in_words
 from pipeline.support.display import spaced
 
@@ -65,7 +66,7 @@ def page(findings: Findings, shown: Illustrations) -> str:
         scenarios=None if findings.scenarios is None else sign_off.scenario_table(findings.scenarios),
         margins=shown.margins and sign_off.margin_table(shown.margins),
         drivers=None if shown.drivers is None else sign_off.driver_table(shown.drivers),
-        advice_on_orders=shown.by_order and advice_on(worth_of_orders(shown.by_order)),
+        advice_on_orders=shown.by_order and advice_on_orders(worth_of_orders(shown.by_order)),
         longer=shown.runs and shown.runs.longer,
         conclusion=words.conclusion(findings, shown.performance),
         images={name: _data_url(draw()) for name, draw in drawings(findings, shown).items() if name not in idle},

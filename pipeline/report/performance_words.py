@@ -1,8 +1,10 @@
 """How good one design is, in words. The summary, the report and `afdr tune` all say it so."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
+from pipeline.analysis.order_tracking import WORTH_IT_DB, OrderWorth
 from pipeline.support.display import decibels_between, figure, listing
 
 _WORSE = 1.005  # a ratio that shows as a whole percent
@@ -47,3 +49,19 @@ def what_matters(achieved: float, baseline: float, found: Any) -> str:
     ratios = () if found is None or len(found.performance_ratios) < 2 else found.performance_ratios
     worse = [f"z[{i}] by {ratio - 1:.0%}" for i, ratio in enumerate(ratios) if ratio > _WORSE]
     return words + (f" In the worst run, adaptation makes these WORSE: {listing(worse)}." if worse else "")
+
+
+def advice_on_orders(orders: Sequence[OrderWorth]) -> str:
+    def listed(chosen: list[OrderWorth]) -> str:
+        return ", ".join(f"{each.order:g} ({each.gain_db:.1f} dB)" for each in chosen)
+
+    kinds = {
+        "These orders are worth having: {}.": [
+            each for each in orders if each.is_learnt and each.gain_db > WORTH_IT_DB
+        ],
+        "These gain little at any speed, and could go: {}.": [
+            each for each in orders if each.is_learnt and each.gain_db <= WORTH_IT_DB
+        ],
+        "These are not learnt, and would gain: {}.": [each for each in orders if not each.is_learnt],
+    }
+    return " ".join(words.format(listed(chosen)) for words, chosen in kinds.items() if chosen)

@@ -57,15 +57,16 @@ def verdict_table(verdict: Verdict, findings: Findings) -> Table:
     def limit_and_worst(line: Any) -> list[str]:
         if line.kind == "requirement":
             return [
-                asked(requirements[line.name], "closed_loop" in findings.disturbances[0]),
+                asked(requirements[line.name], findings.is_logged_in_closed_loop),
                 value_in_words(requirements[line.name], line.worst),
             ]
         if line.kind == "beta":
             return ["any β" if line.limit == math.inf else f"β < {limit(line.limit)}", f"{line.worst:.6g}"]
         if line.kind == "amplification":
+            seen = f"{in_db(line.worst)} seen" if math.isfinite(line.worst) else "unbounded"
             return [
-                f"running RMS ≤ {in_db(line.limit)} over baseline",
-                "-" if math.isnan(line.worst) else f"{in_db(line.worst)} seen",
+                "no bound" if line.limit == math.inf else f"running RMS ≤ {in_db(line.limit)} over baseline",
+                "-" if math.isnan(line.worst) else seen,
             ]
         if line.kind == "share":
             return ["any", percent(line.worst)]

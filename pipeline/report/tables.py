@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from afdr_core import MeasuredLimit
-from afdr_core.certification.filtered_x import bands_in_words
 from afdr_core.support.checks import Key, dotted
+from afdr_core.support.reprs import bands_in_words
 from pipeline.analysis.findings import Findings, PlantFindings
 from pipeline.report.amplification_words import in_db
 from pipeline.report.words import arm_labels, shows_lti

@@ -109,7 +109,7 @@ def _amplification_bound(findings: Findings) -> str:
     )
     claim = proved_amplification(best.amplification_bound_db, findings.study["filter"]["memory"], plants, best.delta)
     checked = " On the measured responses, the bound for the RMS from time 0 is checked." * bool(findings.measured)
-    if "step" in findings.study.get("actuator", {}) or "sensor" in findings.study:
+    if findings.is_quantised:
         claim += " Rounding to a `step` adds at most the amount that `afdr certify` gives."
     return f"Proved{' for the linear loop' * findings.has_actuator}, with β = {best.beta:.6g}: {claim}{checked}"
 
@@ -139,7 +139,7 @@ def _worst_found(findings: Findings) -> str:
 
 def _meaning_of_d(findings: Findings) -> str:
     study = findings.study
-    if findings.disturbances[0].get("closed_loop"):
+    if findings.is_logged_in_closed_loop:
         return (
             "The disturbance is taken as the error that was logged with the controller running. So it is the baseline "
             "on every plant, and u, with any limit on it, is the change from that run."

@@ -49,7 +49,9 @@ from pipeline.study.validation import (
 def _section(name: str, **others: Any) -> Any:
     """Return the model of a section: its plain keys, and `others`, each as a type and a default."""
     fields: dict[str, Any] = others | {each.name: (each.kind, each.default) for each in plain_keys(name)}
-    return create_model(name or "study", __base__=Section, **fields)
+    section = create_model(name or "study", __base__=Section, **fields)
+    section.documented_by = Settings
+    return section
 
 
 # ---- The sweep ----
@@ -171,6 +173,8 @@ class _Parts(Section):
 
 class StudyKeys(_Parts, _section("")):  # type: ignore[misc]
     """All the keys at the top of a file."""
+
+    documented_by = Settings
 
 
 class _Interconnection(Section):

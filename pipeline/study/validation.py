@@ -46,7 +46,7 @@ class Section(BaseModel):
     """One mapping in a file. Nested sections are left as they come, and parsed in their turn."""
 
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False, frozen=True)
-    documented_by: ClassVar[Any] = None  # a public class whose docstring explains keys of the same names
+    documented_by: ClassVar[Any] = None  # the class whose fields its keys become. Its public docstring explains them
 
 
 @dataclasses.dataclass(frozen=True)

@@ -18,9 +18,13 @@ def round_down(value: float, digits: int) -> float:
     return float(Context(prec=digits, rounding=ROUND_FLOOR).create_decimal(repr(float(value))))
 
 
+def round_up(value: float, digits: int) -> float:
+    return -round_down(-value, digits)
+
+
 def bound(value: float, digits: int = 5) -> str:
     """Show a proved upper bound. It is rounded up."""
-    return f"{-round_down(-value, digits):.{digits}g}"
+    return f"{round_up(value, digits):.{digits}g}"
 
 
 def limit(value: float | None, digits: int = 5) -> str:

@@ -198,6 +198,12 @@ def test_order_tracking_finds_each_amplitude_and_says_which_orders_are_worth_hav
     assert "By speed and by order" in page and "could go: 6 (" in page and "would gain: 9 (" in page
 
 
+def test_an_order_does_not_lend_its_power_to_a_whole_one_that_is_too_near_to_tell():
+    disturbance = Disturbance(rotation=Rotation(hz=4), orders=[Order(1, 1.0), Order(7.2, 0.5)], noise_std=0.01)
+    plan = study(disturbance=disturbance, learner=RLS(0, orders=[1]))._plan
+    assert [each.order for each in worth_of_orders(tracked(plan, plan.learners["rls"], 0.0, 2.0))] == [1, 7.2]
+
+
 @pytest.mark.extended
 def test_tune_finds_one_design_for_all_speeds():
     scenarios = [replace(SWEEP, rotation=Rotation(hz=hz)) for hz in (5, 80)] + [SWEEP]

@@ -194,7 +194,9 @@ def test_an_extended_folder_of_format_1_is_whole_in_pandas():
 
 
 @pytest.mark.filterwarnings("ignore:.* begun with other package versions")
-@pytest.mark.parametrize("name", ["format-2", pytest.param("format-3", marks=pytest.mark.extended)])
+@pytest.mark.parametrize(
+    "name", ["format-2", *(pytest.param(f"format-{n}", marks=pytest.mark.extended) for n in (3, 4))]
+)
 def test_a_stored_folder_opens_replays_and_extends(name):
     folder = Path(shutil.copytree(ROOT / "tests/pipeline" / name, "old"))
     before = pd.read_parquet(folder / "results/runs")

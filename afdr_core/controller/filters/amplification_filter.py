@@ -52,7 +52,7 @@ _FEWEST_MEMORY_STEPS = 2
 _MOST_BETA = 1e100  # a larger one would overflow, and a smaller one is only stricter
 _WEIGHTS_OF_DELTA = ("weight", "input_weight")
 _ROOM = 2  # the memory that is advised, over the shortest that a pole allows
-# The gain that is charged for a factor unless a higher one is proved, so that the proof's last digits change no row.
+# A factor's gain is taken as at least this, so that results do not depend on the last digits of its proof.
 _USUAL_GAIN = 1.003
 _SPARE = 1.0001  # for the rounding in a and in the income, and for the kernel's change of basis
 
@@ -152,7 +152,7 @@ class ValidatedAmplificationFilter(SafetyFilter):
         self._require_faster("the weight, or its inverse,", [self.weight, inverse(self.weight)])
         self.settings = AmplificationFilter(float(settings.gamma), self.weight, memory)
         self.weight_fit = settings.weight if isinstance(settings.weight, str) else None
-        self.gamma, self.measured = self.settings.gamma, self._on_the_circle(context).measured
+        self.gamma, self.measured = self.settings.gamma, self._discounted_context(context).measured
         self.measured_limits = measured_limits(self.measured, self.proved_loops(context.loops), self.weight)
         self._factors: dict[float, Factor] = {}
         self._gamma_at: Callable[[float], float] | None = None
@@ -181,7 +181,7 @@ class ValidatedAmplificationFilter(SafetyFilter):
         self.factor(beta)
 
     def factor(self, beta: float) -> Factor:
-        """Return V for a β. A run that is not filtered needs only its shape, and so gets that of any other."""
+        """Return V for a β. The baseline and unfiltered arms use only its dimensions, so they get any factor."""
         if not 0 <= beta < math.inf:
             return self.factor(max(self._factors, default=1.0))
         if beta not in self._factors:
@@ -221,7 +221,7 @@ class ValidatedAmplificationFilter(SafetyFilter):
         )
 
     def sample_limits(self, loop: Loop) -> SampleLimits:
-        """These are limits for stability, and for the RMS from time 0."""
+        """Return the limits for single Δ that prove stability, and the bound on the RMS from time 0."""
         return EnergySampleLimits(error_loop(loop, 1.0), inverse_weight(self.weight, loop))
 
     def running_sample_limits(self, loop: Loop) -> SampleLimits:
@@ -239,16 +239,17 @@ class ValidatedAmplificationFilter(SafetyFilter):
     def _discounted_weight(self) -> System:
         return kept_with(self.weight, self.growth, partial(discounted, self.weight, self.growth))
 
-    def _on_the_circle(self, context: FilterContext) -> FilterContext:
+    def _discounted_context(self, context: FilterContext) -> FilterContext:
+        """Return the context with each loop discounted, and with ŵ as the signal s."""
         at_w = self._loop.at("w", within="estimates")
         measured = [replace(each, at_s=at_w) for each in context.measured]
         return FilterContext(error_loops(context.loops, self.growth), context.deltas, measured)
 
     def _chosen_weight(self, given: SystemLike | str, context: FilterContext) -> System:
-        """Fit a weight on the circle of the proof. Its poles and zeros are then within that circle."""
+        """Fit the weight to the discounted loops, so that its poles and zeros lie within |z| = √ρ."""
         if not isinstance(given, str):
             return chosen_weight(given, context)
-        return discounted(chosen_weight(given, self._on_the_circle(context)), 1 / self.growth)
+        return discounted(chosen_weight(given, self._discounted_context(context)), 1 / self.growth)
 
     @phase("Factorising the filter's cost")
     @one_thread()

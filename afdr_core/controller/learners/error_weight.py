@@ -6,7 +6,7 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from afdr_core.support.checks import InputError
+from afdr_core.support.checks import InputError, under
 from afdr_core.systems.conversion import SystemLike, as_system
 from afdr_core.systems.responses import frequency_response, is_zero
 from afdr_core.systems.stability import check_stable
@@ -20,24 +20,21 @@ _REFERENCE_HZ = 1000.0
 
 
 def checked_error_weight(given: Any, dt: float) -> System:
-    if isinstance(given, str):
-        if given.lower() != "a":
-            raise InputError(f"got {given!r}; give a, for A-weighting, or a stable system", "error_weight")
-        return a_weighting(dt)
-    try:
+    with under("error_weight"):
+        if isinstance(given, str):
+            if given.lower() != "a":
+                raise InputError(f"got {given!r}; give a, for A-weighting, or a stable system")
+            return a_weighting(dt)
         weight = as_system(given, dt)
         if weight.D.shape != (1, 1) or is_zero(weight):
             raise InputError("must be a SISO system other than 0. It weights every sensor alike")
         check_stable(weight, "the weight", "move its poles inside the unit circle")
-    except InputError as error:
-        error.key = ("error_weight", *error.key)
-        raise
     return weight
 
 
 @functools.cache
 def a_weighting(dt: float) -> System:
-    """Map each pole and zero by z = exp(s·dt). Tustin's rule would put false zeros at the Nyquist frequency."""
+    """Return it by the matched z-transform. Tustin's rule would put false zeros at the Nyquist frequency."""
 
     def gain(hz: float) -> float:
         return hz ** len(_HIGH_PASS) / math.prod(math.hypot(hz, pole) for pole in _HIGH_PASS + _LOW_PASS)

@@ -16,7 +16,7 @@ from afdr_core.systems.responses import respond
 from afdr_core.trusted.realisation import from_impulse
 from afdr_core.trusted.state_space import enclosure, parallel, series, side_by_side, static_gain
 from pipeline.export import routines, sources
-from pipeline.export.coefficients import cheapest_table, regressor_table, rounded_table
+from pipeline.export.coefficients import rounded_as_given, rounded_for_regressors, rounded_for_speed
 from pipeline.export.layout import length_of
 from pipeline.export.precision import PRECISIONS
 from tests.c_programs import built
@@ -120,7 +120,7 @@ def test_every_kind_of_loop_runs_the_certified_numbers():
     kinds = set()
     for seed in range(16):
         rng = np.random.default_rng(seed)
-        table = rounded_table(system := drawn(rng), SINGLE)
+        table = rounded_as_given(system := drawn(rng), SINGLE)
         u = rng.standard_normal((300, system.inputs))
         y, used = run_in_c(table, u, early=rng.integers(1, system.inputs + 1))
         size = np.abs(y).max() or 1
@@ -136,7 +136,7 @@ def test_the_regressors_are_one_signal_through_each_input(seed):
     rng = np.random.default_rng(seed)
     system, s = drawn(rng), rng.standard_normal((200, 1))
     expected = np.stack([respond(system, s * unit) for unit in np.eye(system.inputs)], axis=2).reshape(200, -1)
-    found = respond(regressor_table(system, DOUBLE).system, s)
+    found = respond(rounded_for_regressors(system, DOUBLE).system, s)
     assert found == pytest.approx(expected, abs=1e-11 * np.abs(expected).max())
 
 
@@ -144,10 +144,10 @@ def test_no_state_is_kept_twice():
     rng = np.random.default_rng(0)
     paths = [from_impulse(rng.standard_normal(length), 1) for length in (40, 31, 20, 25)]
     fed_in_pairs = series(static_gain(np.repeat(np.eye(2), 2, axis=0), 1), side_by_side(paths))
-    assert rounded_table(fed_in_pairs, SINGLE).states == 39 + 24
-    assert regressor_table(fed_in_pairs, SINGLE).states == 39
-    modal = cheapest_table(as_system(random_system(rng, 12, 3, 3)), DOUBLE)
-    assert not modal.layout.others and regressor_table(modal.system, DOUBLE).states == 12
+    assert rounded_as_given(fed_in_pairs, SINGLE).states == 39 + 24
+    assert rounded_for_regressors(fed_in_pairs, SINGLE).states == 39
+    modal = rounded_for_speed(as_system(random_system(rng, 12, 3, 3)), DOUBLE)
+    assert not modal.layout.others and rounded_for_regressors(modal.system, DOUBLE).states == 12
 
 
 def additions_in(expression):
@@ -170,13 +170,13 @@ def test_the_allowance_for_rounding_follows_the_order_of_the_sum(terms):
     ]
     parts = [" + ".join(names[whole:]), "(({0}) + ({2})) + (({1}) + ({3}))".format(*lanes) * bool(whole)]
     counts = additions_in(" + ".join(f"({each})" for each in parts if each))
-    D = enclosure(rounded_table(static_gain(np.full((1, terms), 0.3), 1), SINGLE).system).D
+    D = enclosure(rounded_as_given(static_gain(np.full((1, terms), 0.3), 1), SINGLE).system).D
     allowed, needed = (D.radius / D.mid / SINGLE.roundoff)[0] ** 2, np.array([1 + counts[name] + 2 for name in names])
     assert (allowed > needed - 1e-9).all() and allowed.max() < needed.max() + 1.001
 
 
 def test_a_weight_on_each_channel_has_the_allowance_that_was_certified_for_one():
     for kind in (modes, line, transposed_line, companion, coupled):
-        one = rounded_table(kind(np.random.default_rng(1)), SINGLE)
+        one = rounded_as_given(kind(np.random.default_rng(1)), SINGLE)
         for own, each in zip(enclosure(one.on_each_channel(5).system), enclosure(one.system), strict=True):
             assert own.dense().radius == pytest.approx(np.kron(np.eye(5), each.dense().radius), rel=1e-12, abs=0)

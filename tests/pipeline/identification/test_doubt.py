@@ -109,7 +109,7 @@ def test_the_fit_says_what_it_assumes_and_what_to_measure_and_so_does_the_header
     study = load_study("rig-fitted.yaml")
     export_c(study, 0.5, "c")
     assert assumed in words(Path("c/afdr.h").read_text()) and "99% confidence" in words(Path("c/afdr.h").read_text())
-    with pytest.raises(InputError, match=r"within the measured lines, but not once .* tune a design from then again"):
+    with pytest.raises(InputError, match=r"within the measured lines, but not once .* measure again with less noise"):
         export_c(study, 5, "c")
     study.save("saved.yaml")
     assert load_study("saved.yaml").certify()[0].measured[0].beta_limit == pytest.approx(

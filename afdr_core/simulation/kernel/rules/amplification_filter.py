@@ -18,7 +18,7 @@ from afdr_core.support.memo import kept_with
 _LEFT, _COMING = range(2)
 
 
-class Allowance(NamedTuple):
+class Budget(NamedTuple):
     """`system` leads from r to V r. With an actuator it also gives m = T̂r, which is otherwise y - ŵ."""
 
     system: Any
@@ -37,12 +37,12 @@ class Allowance(NamedTuple):
     share: float
 
 
-def start(safety_filter: ValidatedAmplificationFilter, run: Start) -> Allowance:
+def start(safety_filter: ValidatedAmplificationFilter, run: Start) -> Budget:
     factor, n_y, n_r = safety_filter.factor(run.beta), run.n.n_y, run.n.n_r
     watched, own_m = factor.watched, n_y * run.has_actuator
     rows = np.r_[n_y : n_y + n_r, :own_m]
     form = kept_with(factor, own_m, lambda: form_of(watched, rows))
-    return Allowance(
+    return Budget(
         system=lay_out(form),
         G=constants(factor.G),
         inverse_G=constants(np.linalg.inv(factor.G)),
@@ -61,7 +61,7 @@ def start(safety_filter: ValidatedAmplificationFilter, run: Start) -> Allowance:
 
 
 @implements(observe)
-def _observe(state: Allowance, s: Block, w_hat: Block, y: Block, k: int) -> None:
+def _observe(state: Budget, s: Block, w_hat: Block, y: Block, k: int) -> None:
     copy(w_hat, state.w_hat)
     for o in range(len(y)):
         state.m[o] = y[o] - w_hat[o]
@@ -75,7 +75,7 @@ def _observe(state: Allowance, s: Block, w_hat: Block, y: Block, k: int) -> None
 
 
 @implements(limit)
-def _limit(state: Allowance, beta: Lanes, r: Block) -> Lanes:
+def _limit(state: Budget, beta: Lanes, r: Block) -> Lanes:
     """Scale v = V r down to the energy that is left. Return 1 in the lanes where r changed, and 0 elsewhere."""
     is_filtered, v = beta < math.inf, scratch_like(r)
     wanted, clipped = _weigh(state, r, v), 0.0
@@ -104,7 +104,7 @@ def _limit(state: Allowance, beta: Lanes, r: Block) -> Lanes:
 
 
 @inlined
-def _income(state: Allowance) -> Lanes:
+def _income(state: Budget) -> Lanes:
     total = 0.0
     for o in range(len(state.m)):
         gap = fma(state.a, state.w_hat[o], state.m[o] * (-1.0 / state.a))
@@ -115,7 +115,7 @@ def _income(state: Allowance) -> Lanes:
 
 
 @inlined
-def _weigh(state: Allowance, r: Block, v: Block) -> Lanes:
+def _weigh(state: Budget, r: Block, v: Block) -> Lanes:
     """Set v to V's output for the command r, and return its energy."""
     for o in range(len(v)):
         v[o] = add_dot(state.free[o], state.G[o], r, 0)
