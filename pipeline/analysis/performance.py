@@ -177,8 +177,8 @@ def _likeliest_cause(plan: Plan, design: Observed, floor: float) -> tuple[str | 
     loop, learner, safety_filter = plan.loop, design.learner, plan.setup.safety_filter
     if design.actuator_saturation > _OFTEN:
         return "actuator", "It saturates, so what would help is a stronger one, or a smaller disturbance."
-    if rule_of(learner).error_weight(loop.dt) is not None:  # it is not meant to reach the floor of the plain output
-        return None, None
+    if rule_of(learner).error_weight(loop.dt) is not None:
+        return "error_weight", "It makes the learner trade some bands for others. Without it, any other limit shows."
     if rule_of(learner).basis.orders:  # order tracking says what it lacks
         return None, None
     most_taps = _MOST_COEFFICIENTS // (loop.n_r * loop.n_s * loop.n_y)

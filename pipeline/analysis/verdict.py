@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from afdr_core.model.nyquist import UNDECIDED
 from pipeline.analysis.findings import Findings
 from pipeline.support.display import decibels_between
 
@@ -94,7 +95,9 @@ def _proofs(findings: Findings) -> Iterator[_Line]:
         )
     if findings.measured:
         unit = min(findings.measured, key=lambda each: each.beta_limit)
-        yield below(unit.beta_limit, "stable on the measured units", CHECKED, unit.name)
+        is_assumed = any(each.inner_loop == UNDECIDED for each in findings.measured)
+        name = "stable on the measured units" + ", if K stabilises them, which the data cannot tell" * is_assumed
+        yield below(unit.beta_limit, name, CHECKED, unit.name)
     found = findings.manifest.certificates[findings.manifest.grid().deltas.index(cell.delta)].get("worst_found")
     if found and not findings.whole_box:
         limit = math.inf if found["beta_star"] is None else found["beta_star"]

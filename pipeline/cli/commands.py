@@ -223,9 +223,9 @@ def worst_case(
 
 
 def export(
-    beta: Annotated[float, Option(metavar="B", help="The filter's bound. It must be below β*.")],
     out: Annotated[Path, Option(metavar="DIR", help="The folder for the C files.")],
     study: StudyFile = None,
+    beta: Annotated[float | None, Option(metavar="B", help="The filter's bound. Default: the study's own.")] = None,
     delta: Annotated[float | None, Option(metavar="D", help="Certify at this δ. Default: the study's largest.")] = None,
     learner: Annotated[str | None, Option(metavar="NAME", help="Needed if the study has several.")] = None,
     precision: Annotated[str, Option(metavar="double|single", help="C's double, or its float.")] = "double",

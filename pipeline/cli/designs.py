@@ -33,7 +33,10 @@ _LOWER_BOUND = "This is a lower bound on the true worst case: a search cannot sh
 
 def scope_of(plan: Plan) -> list[str]:
     """Return what a reader must know about the reach of this study's proofs, and what would extend it."""
-    checked = "On the measured units, β is checked and not proved, and any bound only for the RMS from time 0."
+    checked = (
+        "On the measured units, stability is checked, not proved. "
+        "Any bound on the amplification is checked there only for the RMS from time 0."
+    )
     return [LINEAR_NOTE] * plan.can_saturate + [checked] * bool(plan.measured) + what_to_measure(plan)
 
 
@@ -107,8 +110,8 @@ def print_recommendations(
             print_text(f"Best at δ = {best.delta:g}: {best.name}, with β = {best.beta:g}.")
     if written is not None and (one := objective.winners(found)[0]).samples:
         print_text(
-            f"Each β is certified. ± is the mean's 95% interval, if the "
-            f"plants are a random sample, and {100 * quantile:g}% of the runs are below the next figure. "
+            f"Each β is certified. The column ± has the mean's 95% interval, if the plants are a random sample. "
+            f"The next column has the value that {100 * quantile:g}% of the runs are below. "
             f"The long run is the mean of {count(one.long_samples, 'sample')} over {one.long_duration:g} s."
         )
         if recorded is not None:

@@ -8,8 +8,8 @@ from pipeline.report.amplification_words import NOT_QUIET, in_db
 from pipeline.report.words import LINEAR_NOTE
 
 _FMU_DELAY = (
-    "Most tools show an FMU's outputs one sample late, and the design can then diverge. Let that stand for a sample "
-    "of the plant's `delay`, as docs/export.md describes."
+    "Most tools show an FMU's outputs one sample late, and the design can then diverge. In your simulation, take one "
+    "sample of delay out of the plant, and delay the y that K reads by one sample."
 )
 
 

@@ -20,6 +20,7 @@ from afdr_core.trusted.state_space import series
 _ORDER = 4
 _MOST_DB, _LONGEST_STEP_DB, _CLOSE_DB = 70, 10, 0.15
 _ROUNDS = 14
+_TIE = 1.01
 
 
 class Shaper:
@@ -46,6 +47,8 @@ class Shaper:
             if np.abs(moved - gains).max() < _CLOSE_DB:
                 break
             gains = moved
+        if best[2].any() and (cost := judge(plain := self._with(learner, 0 * gains))[0]) <= _TIE * best[0]:
+            best = cost, plain, 0 * gains  # a weight costs time on the device
         _, learner, self._gains_db = best
         return learner
 

@@ -4,6 +4,8 @@ import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
+
 from afdr_core import OGD, Certificate, InputError, Learner, System
 from afdr_core.certification.certificate import lowest_limit
 from afdr_core.certification.proofs import LOOSE_BOUNDS
@@ -152,14 +154,20 @@ class Design:
 
 
 def design_of(
-    plan: Plan, beta: float, delta: float | None, learner: str | None, precision: Precision, no_learner: bool = False
+    plan: Plan,
+    beta: float | None,
+    delta: float | None,
+    learner: str | None,
+    precision: Precision,
+    no_learner: bool = False,
 ) -> Design:
     """Round a design, to be certified at `delta` or else at the study's largest δ. The weight stays the study's."""
     if no_learner and learner is not None:
         raise InputError("names a learner, but the filter alone was asked for; leave out one of the two", "learner")
-    check_number(beta, "beta", least=0)
     delta = max(plan.grid.deltas) if delta is None else delta
     check_number(delta, "delta", least=0)
+    beta = _only_beta(plan, delta) if beta is None else beta
+    check_number(beta, "beta", least=0)
     learner_name = None if no_learner else _chosen_learner(plan, learner)
     check_loop(plan.loop)
     return Design(
@@ -224,6 +232,15 @@ def require_certified(design: Design) -> None:
         fixes.append(f"give --delta {max(smaller):g} if that bounds your model's error")
     fixes.append("add --allow-uncertified to export it without a proof")
     raise InputError(f"{problem}; {', or '.join(fixes)}", "beta")
+
+
+def _only_beta(plan: Plan, delta: float) -> float:
+    rows = [betas for its, betas in zip(plan.grid.deltas, plan.grid.betas, strict=True) if its == delta]
+    betas = np.unique(rows or plan.grid.betas)
+    if len(betas) > 1:
+        listed = listing([f"{each:.7g}" for each in betas])
+        raise InputError(f"is needed, since the study has several: {listed}. Give one, or tune first", "beta")
+    return float(betas[0])
 
 
 def _chosen_learner(plan: Plan, name: str | None) -> str:

@@ -56,7 +56,7 @@ class Export:
 
 def export_c(
     study: Study,
-    beta: float,
+    beta: float | None,
     out: str | os.PathLike[str],
     *,
     delta: float | None = None,
@@ -75,8 +75,9 @@ def export_c(
     ----------
     study : Study
         The loop, its true plants, the learner and the filter.
-    beta : float
-        The safety filter's bound. It is refused unless it is below β*, and below any measured limit.
+    beta : float or None
+        The safety filter's bound. It is refused unless it is below β*, and below any measured limit. None takes the
+        study's own, if it has only one, as a tuned study does.
     out : str or Path
         The folder for the files. Only unedited ones of an earlier export with this `prefix` are replaced, all at once.
     delta : float, optional

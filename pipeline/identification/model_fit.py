@@ -308,7 +308,9 @@ def _checked(unit: Unit, model: Sections) -> Unseen:
     if found.error > 2 * found.noise and found.error**2 - found.noise**2 > _POOR_PREDICTION**2:
         warnings.warn(
             f"{unit.name}: the model misses data that it has not seen by {found.error:.0%}, where noise explains "
-            f"{found.noise:.0%}; try a higher order, and check that the plant is linear at this excitation",
+            f"{found.noise:.0%}; try a higher order, and check that the plant is linear at this excitation"
+            + ". If the loop was closed, give `excitation`"
+            * (unit.spectra is not None),
             stacklevel=3,
         )
     return found

@@ -8,7 +8,7 @@ from pipeline.analysis.order_tracking import WORTH_IT_DB, OrderWorth
 from pipeline.support.display import decibels_between, figure, listing
 
 _WORSE = 1.005  # a ratio that shows as a whole percent
-_CAUSES = {"beta": "β"} | {
+_CAUSES = {"beta": "β", "error_weight": "the error weight"} | {
     name: f"the {name}" for name in ("taps", "weight", "structure", "delay", "learner", "actuator")
 }
 
@@ -30,7 +30,8 @@ def against_the_floor(settled: float, found: Any, lead: str = "It settles at") -
         distance = f"{above:.1f} dB above" if above >= 0.05 else "which is at"
         words = f"{lead} {figure(settled)}, {distance} the floor of about {floor} that no linear controller beats."
     if found.amplification_db >= 0.05:
-        words += f" Its spectrum rises most at {found.amplification_hz:.4g} Hz, by {found.amplification_db:.1f} dB."
+        words += f" Adaptation makes some frequencies louder: most of all {found.amplification_hz:.4g} Hz, "
+        words += f"by {found.amplification_db:.1f} dB."
     elif not math.isnan(found.amplification_db):
         words += " No frequency is amplified."
     return words + (f" The likeliest cause of the gap is {_CAUSES[found.cause]}. {found.advice}" if found.cause else "")

@@ -2,6 +2,7 @@
 
 import re
 import reprlib
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
@@ -101,8 +102,11 @@ def read_true_plants(data: Any, plant: ParametricPlant, parameters: dict[str, Pa
             for name, each in parameters.items()
             if each.percent != 0
         ]
-        reason = "no plants are made from the tolerances, so β* does not cover them"
-        warn_of_no_effect(tolerances, reason, fix=USE_TOLERANCES)
+        if tolerances:
+            listed = ", ".join(f"`{key}`" for key in tolerances)
+            problem = f"{listed} {'have' if tolerances[1:] else 'has'} no effect on β*, since no plants are made from"
+            fix = f"To cover them, {USE_TOLERANCES}" + ", in the place of the list" * (plants is not None)
+            warnings.warn(f"{problem} the tolerances, which are only searched. {fix}", stacklevel=2)
     return plants
 
 

@@ -20,6 +20,7 @@ from afdr_core import (
     Draws,
     EnergyFilter,
     InputError,
+    Measured,
     Parameter,
     Sensor,
     Tone,
@@ -33,7 +34,7 @@ from pipeline import Requirement, Results, Study, load_study, run, tune
 from pipeline.analysis.intervals import Evidence
 from pipeline.analysis.margins import margins_of
 from pipeline.design.shaping import shelf
-from tests.support import afdr, paper_study, stored_rows
+from tests.support import afdr, as_control, paper_loop, paper_study, stored_rows
 
 DT = 1e-3
 G = control.tf([0.5], [1, -0.5], DT)
@@ -247,6 +248,15 @@ def test_the_verdict_says_what_the_proof_and_the_measurements_leave_out():
     assert "is certified apart from the actuator's limit, which it reaches" in said
     with pytest.raises(InputError, match="is u, which is 0 without adaptation"):
         replace(own, requirements=[Requirement("force", signal="u", over_baseline_db=3)])
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_verdict_says_when_the_data_cannot_tell_that_the_controller_stabilises_a_unit():
+    loop, hz = paper_loop(), np.geomspace(0.3, 45, 4)
+    unit = Measured(hz, as_control(loop_of(loop).plant)(np.exp(0.02j * np.pi * hz)))
+    own = paper_study(delta=[0], beta=[0.1], samples=1, filter=EnergyFilter(1), measured=[unit], requirements=NEEDS[:1])
+    assert own.certify()[0].measured[0].inner_loop == "undecided"
+    assert any("which the data cannot tell" in name for name in results_of(own).check().table.name)
 
 
 def test_a_study_without_requirements_cannot_pass():

@@ -31,6 +31,13 @@ def test_a_study_with_a_limit_is_told_that_the_proof_is_linear(capsys, limit):
     assert ("linear" in capsys.readouterr().out) == bool(limit)
 
 
+def test_beta_may_be_left_out_if_the_study_has_only_one():
+    several = "beta: [0.5, 1, 1.5, 2, 2.8, 3.5, 4.5, 6, 10, 20]"
+    assert "beta 0.25 " in header(export(write_study((several, "beta: [0.25]")), "--delta", 3e-4))
+    with pytest.raises(InputError, match=r"is needed, since the study has several: 0\.5, 1"):
+        export("--delta", 3e-4)
+
+
 def test_the_header_records_the_proof(capsys):
     text = header(export(ROOT / "examples/hot-and-cold-mirror.yaml", "--beta", 2.5, "--precision", "single"))
     for words in (

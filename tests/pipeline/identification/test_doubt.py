@@ -144,6 +144,14 @@ def test_the_error_on_unseen_data_is_the_noise_for_a_good_model_and_more_for_a_p
         assert fit_model("rig.yaml", order=2).units.unseen_error[0] > 1.5 * noise
 
 
+def test_a_tone_in_the_record_is_not_held_against_the_model():
+    log = logged(MIRROR, held(20 / s), 20_000, excitation=10)
+    np.savez("log.npz", **log)
+    clean = fit_model(write_rig(20 / s, RECORD)).units.unseen_error[0]
+    np.savez("log.npz", **log | {"y": log["y"] + log["y"].std() * np.sin(2 * np.pi * 0.0501 * np.arange(20_000))})
+    assert fit_model("rig.yaml").units.unseen_error[0] < 2 * clean
+
+
 def test_a_model_that_fits_noise_does_worse_on_unseen_lines_than_on_its_own():
     np.savez("few.npz", hz=HZ[9::20], response=noisy(at(MIRROR), 0.1)[9::20])
     found = fit_model(write_rig(0, {"file": "few.npz"}, injection="input"), order=12).units

@@ -51,7 +51,7 @@ def test_the_page_opens_with_the_verdict_and_leaves_out_what_has_nothing_to_comp
         "output&#39;s spectrum",
         "dB less",
         "above the floor of about 0.05",
-        "spectrum rises most",
+        "makes some frequencies louder",
         "likeliest cause",
     ]
     assert sorted(order, key=text.index) == order

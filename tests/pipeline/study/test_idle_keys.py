@@ -81,7 +81,7 @@ def warnings_about(study):
 )
 def test_a_key_with_no_effect_is_named(changes, keys):
     (message,) = warnings_about(STUDY | changes)
-    assert message.startswith(f"{keys} no effect, since ")
+    assert message.startswith(f"{keys} no effect") and ", since " in message
 
 
 @pytest.mark.parametrize(
