@@ -76,9 +76,9 @@ def _on_one_core() -> Iterator[None]:
 def _clocked(owner: Any, name: str) -> Iterator[list[float]]:
     original, spent = getattr(owner, name), []
 
-    def clocked(*arguments: Any) -> Any:
+    def clocked(*arguments: Any, **options: Any) -> Any:
         start = time.thread_time()
-        result = original(*arguments)
+        result = original(*arguments, **options)
         spent.append(time.thread_time() - start)
         return result
 
