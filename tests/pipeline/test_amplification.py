@@ -190,6 +190,6 @@ def test_a_measured_study_with_the_peak_filter_can_be_tuned_and_a_perfect_model_
     text = afdr(
         "tune", "s.yaml", "--max-amplification", 3, *(word for name in kept for word in ("--keep", name))
     ).stdout
-    assert "what each allowance buys" in words(text) and "checked and not proved" in words(text)
+    assert "what each allowance buys" in words(text) and "checked, not proved" in words(text)
     (design,) = tune(study(true_plants=None, delta=[0], beta=[1e-3]), max_amplification=3, keep=kept, progress=False)
     assert design.attenuation_db > 10 and design.amplification_bound_db <= 3
