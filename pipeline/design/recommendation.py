@@ -102,7 +102,7 @@ class Recommendation:
         across the model's delay. No linear controller does better.
     amplification_db, amplification_hz : float
         The most by which adaptation raises the settled spectrum of the worst run, in dB, and at what frequency.
-    cause : {"taps", "weight", "beta", "structure", "delay", "learner", "actuator"} or None
+    cause : {"taps", "weight", "beta", "structure", "delay", "learner", "actuator", "error_weight"} or None
         What most likely holds the design back, if `long_mean_std_settled` is over 3 dB above the floor.
     lengths : tuple
         With `max_taps`, the best design of each length that was tried: a named tuple of `learner`, `beta`,
