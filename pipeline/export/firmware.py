@@ -118,7 +118,7 @@ def export_c(
     except InputError as error:
         error.add_note("In Python, those options are delta= and allow_uncertified=True.")
         raise
-    files, record, in_the_fmu = sources.sources(design, study._source, prefix)  # noqa: SLF001 (no part of the public class)
+    files, record, in_the_fmu = sources.sources(design, study._source, prefix, fmu)  # noqa: SLF001 (no part of the public class)
     folder.write(files, Path(out), prefix, packed(in_the_fmu, prefix) if fmu else None)
     for doubt in _doubts(design):
         warnings.warn(doubt, stacklevel=2)

@@ -1,7 +1,7 @@
 """The parts of the C code: the frame, the learner and the filter. Each has a template, numbers, arrays and a cost."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import singledispatch
 
 import numpy as np
@@ -237,10 +237,11 @@ def parts_of(design: Design) -> list[Part]:
     if design.learner_name is not None:
         learner = _learner_part(design.learner_name, design.learner, design.precision, design.plan.loop)
         learning = [_fir_filter(design, n), learner]
-    parts = [*learning, _frame(design, n), _filter_part(design.plan.setup.safety_filter, design, n)]
-    longest = max(1, *(length_of(layout.next) for part in parts for layout in part.systems.values()))
-    parts[-2].fields.append(Field("next", (longest,), "within a step: the new states of a linear system"))
-    return parts
+    frame, safety_filter = _frame(design, n), _filter_part(design.plan.setup.safety_filter, design, n)
+    layouts = [layout for part in [*learning, frame, safety_filter] for layout in part.systems.values()]
+    longest = max(1, *(length_of(layout.next) for layout in layouts))
+    scratch = Field("next", (longest,), "within a step: the new states of a linear system")
+    return [*learning, replace(frame, fields=[*frame.fields, scratch]), safety_filter]
 
 
 # ---- What an export would refuse, whatever β is ----

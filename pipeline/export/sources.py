@@ -38,14 +38,14 @@ def check_prefix(prefix: str) -> None:
 
 
 class Sources(NamedTuple):
-    """Each file's text by its name, the header's record, and the files of an FMU by their place in it."""
+    """Each file's text by its name, the header's record, and the files of any FMU by their place in it."""
 
     files: dict[str, str]
     record: record.Record
     in_the_fmu: dict[str, str]
 
 
-def sources(design: Design, source: str, prefix: str) -> Sources:
+def sources(design: Design, source: str, prefix: str, with_fmu: bool = False) -> Sources:
     """`source` says where the study is from."""
     n, precision = design.sizes, design.precision
     *learning, frame, safety_filter = all_parts = parts.parts_of(design)
@@ -80,12 +80,15 @@ def sources(design: Design, source: str, prefix: str) -> Sources:
     values["export_id"] = zlib.crc32(
         templates.get_template("controller.c").render(values, export_id=0).encode() + repr(paragraphs).encode()
     )
-    files, in_the_fmu = (
-        {name.format(prefix): templates.get_template(own).render(values) for name, own in each.items()}
-        for each in (TEMPLATES, fmu.TEMPLATES)
-    )
-    in_the_fmu |= {f"sources/{name}": files[name] for name in (f"{prefix}.h", f"{prefix}.c")}
-    return Sources(files, paragraphs, in_the_fmu)
+
+    def rendered(names: dict[str, str]) -> dict[str, str]:
+        return {name.format(prefix): templates.get_template(own).render(values) for name, own in names.items()}
+
+    files = rendered(TEMPLATES)
+    if not with_fmu:
+        return Sources(files, paragraphs, {})
+    controller = {f"sources/{name}": files[name] for name in (f"{prefix}.h", f"{prefix}.c")}
+    return Sources(files, paragraphs, rendered(fmu.TEMPLATES) | controller)
 
 
 def _templates(precision: Precision) -> jinja2.Environment:
