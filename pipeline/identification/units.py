@@ -154,7 +154,7 @@ def read_units(data: Any, rig: Rig, band: tuple[float, float], folder: Path) -> 
     if not 1 <= len(measured) <= limits.MEASURED:
         raise InputError(f"has {len(measured):,} units; give from 1 to the limit of {limits.MEASURED:,}", "measured")
     first = next(iter(measured.values()))
-    shape = _with_frequency_first(first).shape[1:]
+    shape = np.shape(first.response)[1:] if np.ndim(first.response) == 3 else (1, 1)
     with under("channels"):
         ports = ports_of(rig.channels, Labels.of(None, shape))
     if not is_zero(rig.controller) and rig.controller.D.shape != (len(ports.actuators), len(ports.sensors)):
@@ -184,19 +184,8 @@ def _least_shape(rig: Rig) -> tuple[int, int]:
     return outputs, count("actuators", rig.controller.outputs, "disturbances")
 
 
-def _with_frequency_first(measured: Measured) -> Array:
-    """Return the response as (frequencies, outputs, inputs).
-
-    An array may have more channels than `_least_shape`, and then has not been turned.
-    """
-    response = np.asarray(measured.response)
-    if response.ndim != 3:
-        return response.reshape(-1, 1, 1)
-    return response if len(response) == np.size(measured.hz) else np.moveaxis(response, -1, 0)
-
-
 def unit_of(name: str, given: Measured, shape: Any, rig: Rig, ports: Ports, band: tuple[float, float]) -> Unit:
-    hz, response, rows = usable_frequencies(name, Measured(given.hz, _with_frequency_first(given)), [shape], rig.dt)
+    hz, response, rows = usable_frequencies(name, given, [shape], rig.dt)
     coherence, spectra = (given.coherence[rows], given.spectra) if isinstance(given, Estimate) else (None, None)
     if coherence is not None and (says_something := coherence.any(axis=(1, 2))).sum() >= _FEWEST_LINES:
         hz, response, rows, coherence = (each[says_something] for each in (hz, response, rows, coherence))

@@ -338,7 +338,7 @@ def _beside(
         is_real = isinstance(value, np.ndarray) and value.dtype.kind == "f"
         if is_real and says_so(last_part(name)) and parent(name) == parent(response):
             own = value.reshape(-1, 1, 1) if value.size == count else _frequency_first(value, count, shape)
-            if own.ndim == 3 and len(own) == count:  # `fit` may not know the shape yet
+            if own.ndim == 3 and len(own) == count:
                 return own
             warnings.warn(
                 f"{name} has shape {value.shape}, which is not the response's, so it is left out", stacklevel=2
@@ -407,6 +407,8 @@ def _frequency_first(response: Array, count: int, shape: Shape) -> Array:
         return np.moveaxis(response, -1, 0)
     if 1 in shape and response.size == count * math.prod(shape) and count in response.shape:
         return np.moveaxis(response, response.shape.index(count), 0).reshape(count, *shape)
+    if response.ndim == 3 and response.shape[-1] == count != len(response):  # `fit` may not know the shape yet
+        return np.moveaxis(response, -1, 0)
     return response
 
 

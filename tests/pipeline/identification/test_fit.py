@@ -140,6 +140,16 @@ def test_a_whole_rig_with_no_controller():
     assert fit_model(rig).units.relative_error[0] < 1e-3
 
 
+def test_a_delay_and_a_coherence_apply_to_a_response_that_has_the_frequency_last():
+    """That is MATLAB's order, and a controller of 0 does not say how many channels there are."""
+    z = control.tf([1, 0], 1, DT)
+    plant = control.tf(0.5, [1, -0.5], DT) * np.array([[1, 0.2], [0.3, 1]])
+    np.savez("frf.npz", hz=HZ, response=np.moveaxis(at(plant), 0, -1), coherence=np.full(len(HZ), 0.99))
+    fit = fit_model(write_rig(0, {"file": "frf.npz", "delay": 2 * DT}, injection="input"))
+    assert at(as_control(fit.model)) == pytest.approx(at(plant) * at(z**-2), abs=1e-3)
+    assert fit.units.unseen_noise[0] > 0
+
+
 def test_a_mode_between_the_lines_is_pointed_out():
     plant = held(200 / (s + 200) + 300 * mode(100.25, 3e-4))
     with pytest.warns(UserWarning, match=r"mode at 100\.\d Hz that is too narrow"):
