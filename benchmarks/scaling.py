@@ -25,7 +25,7 @@ from benchmarks.measuring import afdr, alternate, describe_machine, print_table,
 from pipeline.api.study import plan_of
 from pipeline.execution.backends import Backend
 from pipeline.execution.cluster_file import ClusterSettings
-from pipeline.execution.rows import Limits
+from pipeline.execution.sample_proofs import Limits
 from pipeline.storage import writer
 
 Lines = Iterator[tuple[str, str]]

@@ -95,12 +95,18 @@ def with_worst_plants(plan: Plan) -> Plan:
         return plan
     worst = [each.worst_found for each in plan.certificates if each.worst_found and each.beta_star]
     found = dict.fromkeys(loops_at(plan.loops, each.parameters) for each in worst)
-    systems = [each.plants.systems[0] for each in found if each and each.plants]
+    if not (systems := [each.plants.systems[0] for each in found if each and each.plants]):
+        return plan
     plants = PlantList(names=[WORST_FOUND] * len(systems) + plants.names, systems=systems + plants.systems)
     loops, sampler = replace(plan.loops, plants=plants, box=None), replace(plan.sampler, plants=len(plants.names))
     stated = replace(plan.stated, samples=plan.stated.samples + len(systems))
-    if not systems:
-        return plan
     searched = replace(plan, loops=loops, sampler=sampler, stated=stated)
     searched.simulators.prepare()
     return searched
+
+
+def whole_rounds(plan: Plan, most: int, needs_every_plant: bool) -> int:
+    """Return a number of samples, at most the study's, that gives each plant the same share if they all fit."""
+    plants, scenarios = len(plan.loops), len(plan.sampler.scenarios)
+    enough = most // plan.pairs * plan.pairs or most // plants * plants or (plants if needs_every_plant else most)
+    return min(plan.stated.samples, max(enough, scenarios))

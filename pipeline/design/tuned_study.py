@@ -7,9 +7,9 @@ from pathlib import Path
 
 from afdr_core import as_system
 from pipeline.api.study import Study
+from pipeline.design.confirmation import confirmation_seed
 from pipeline.design.objective import Objective
 from pipeline.design.recommendation import Recommendation
-from pipeline.design.tuner import confirmation_seed
 from pipeline.formats.yaml_file import YamlFile
 from pipeline.storage.document import learner_document
 from pipeline.storage.saved_study import as_yaml, free_name, relocated

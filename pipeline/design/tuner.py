@@ -5,31 +5,27 @@ from __future__ import annotations
 import itertools
 import math
 import warnings
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from afdr_core import InputError, Learner
 from afdr_core.certification.certificate import lowest_limit
-from afdr_core.certification.tolerance_box import WORST_FOUND
 from afdr_core.controller.learners.rule import is_built_in, rule_of
 from afdr_core.model.disturbance import is_random
-from afdr_core.simulation.outcome import BASELINE, Outcomes
 from afdr_core.support import limits
 from afdr_core.support.checks import Array, check_choice, check_count, check_number, refusal
 from afdr_core.support.phases import Phase, phase
-from pipeline.analysis.intervals import Evidence
 from pipeline.analysis.order_tracking import tracked, worth_of_orders
-from pipeline.analysis.performance import Observed, performance
+from pipeline.analysis.performance import performance
 from pipeline.api.study import Study, plan_of
 from pipeline.design.allowance import LEAST_DB, MOST_DB, FilterSearch, ample_beta, largest_beta, run_length
-from pipeline.design.objective import Objective, judged, means_by_plant, quantile_of
-from pipeline.design.recommendation import Achieved, Length, Recommendation, StepCost
+from pipeline.design.confirmation import LONG_SAMPLES, LONGER, Confirmation
+from pipeline.design.objective import Objective, judged
+from pipeline.design.recommendation import Length, Recommendation, StepCost
 from pipeline.design.search import Search, betas_up_to
 from pipeline.design.shaping import Shaper
-from pipeline.design.trials import Draw, Trials, with_worst_plants
+from pipeline.design.trials import Draw, Trials, whole_rounds, with_worst_plants
 from pipeline.execution.backends import Backend, Cluster
 from pipeline.execution.workers import Workers
 from pipeline.export.design import design_of
@@ -39,17 +35,13 @@ from pipeline.export.precision import PRECISIONS
 from pipeline.plan.plan import Plan, signal_powers
 from pipeline.report.box_words import box_warning
 from pipeline.storage.document import certificate_document
-from pipeline.study.requirements import limit_of, margin_db
 from pipeline.study.settings import RUN_LIMIT
-from pipeline.support.display import figure, limit
+from pipeline.support.display import limit
 from pipeline.support.progress import note, showing
 
-# ---- The search, and its confirmation ----
+# ---- The search ----
 
-_LONG_SAMPLES = 64
-_LONGER, _LONGER_FOR_BETA = 100, 10  # times the study's duration
-_DECAY, _SETTLED_DECAY = 0.05, 0.4  # how much worse the long run may be
-_LONGER_WITH_SEAMS = 3  # which is enough to have the long run's share of the seams of a looped recording
+_LONGER_FOR_BETA = 10  # times the study's duration
 _HEADROOM = 2  # on the smallest β that the search's samples need, since other noise records need more
 _RESHAPINGS = 2
 _USUAL_TRIALS = 100  # of one learner and length
@@ -85,15 +77,15 @@ class Progress:
 @dataclass(frozen=True, kw_only=True)
 class Tuner:
     plan: Plan
-    trials: Trials
-    searched: Trials  # the same, but with the worst plants of any whole box in front, and no proof for each β
+    searched: Trials  # with the worst plants of any whole box in front, and no proof for each β
+    confirmation: Confirmation
     objective: Objective
     margin: float
     bound_db: float | None  # on the amplification
     most_taps: int | None
     kept: Collection[str]
     search_samples: int
-    progress: bool
+    say: Callable[[str], None]
     meter: Progress
 
     def recommend_all(self) -> list[Recommendation]:
@@ -112,9 +104,9 @@ class Tuner:
         learner, lengths = self.plan.learners[name], 1.0
         if self.most_taps is not None:
             lengths = 2 + max(math.log2(self.most_taps / max(learner.taps, 1)), 0)
-        long_samples = whole_rounds(self.plan, _LONG_SAMPLES, self.objective.worst_plant)
+        long_samples = whole_rounds(self.plan, LONG_SAMPLES, self.objective.worst_plant)
         trials = _USUAL_TRIALS * lengths if is_built_in(learner) else 1
-        return trials * self.search_samples * run_length(self.plan) + _LONGER * long_samples
+        return trials * self.search_samples * run_length(self.plan) + LONGER * long_samples
 
     def _recommend(self, level: int, name: str) -> Recommendation:
         """Return the design for the δ with this index, and the learner of this name."""
@@ -128,7 +120,7 @@ class Tuner:
             may_help = may_help and safety_filter.certify(plan.loops, 0.0, False).beta_star > 0
             return replace(blank, advice=safety_filter.next_step if may_help else None)
         search = self._search(level)
-        self._say(f"Tuning {name} at δ = {delta:g}, with β up to {max(search.fine):g}.")
+        self.say(f"Tuning {name} at δ = {delta:g}, with β up to {max(search.fine):g}.")
         try:
             return self._best(blank, level, search)
         except KeyboardInterrupt:
@@ -152,7 +144,8 @@ class Tuner:
             if (shaped := self._shaped(shaper, best, blank.delta, search)) is best:
                 break
             best = min(shaped, search.best_settings(shaped), key=search.cost)
-        design, observed = self._lasting(blank, _fallbacks(best, search, self._search(level, _LONGER_FOR_BETA)))
+        designs = _fallbacks(best, search, self._search(level, _LONGER_FOR_BETA))
+        design, observed = self.confirmation.first_that_lasts(blank, designs)
         if doubt := box_warning(certificate_document(certificate), [design.beta or 0]):
             warnings.warn(doubt, stacklevel=2)
         bound_db = certificate.amplification_bound_db(observed.beta)
@@ -191,12 +184,8 @@ class Tuner:
             if self.bound_db is not None:  # all of the bound is used, to keep far from where rejection collapses
                 coarse = fine = fine[-1:]
 
-        samples = (
-            self.search_samples
-            if length == 1 or self.objective.worst_plant
-            else min(self.search_samples, _LONG_SAMPLES)
-        )
-
+        takes_all = length == 1 or self.objective.worst_plant
+        samples = self.search_samples if takes_all else min(self.search_samples, LONG_SAMPLES)
         length = max(length, run_length(plan))
 
         def costs(learner: Learner, betas: Sequence[float]) -> Array:
@@ -227,138 +216,6 @@ class Tuner:
         except InputError:
             return None
 
-    def _lasting(
-        self, blank: Recommendation, designs: Iterable[tuple[Learner, float]]
-    ) -> tuple[Recommendation, Observed]:
-        """Return the first design that does not degrade in the long runs, or else the one that does best in them."""
-        tried: list[tuple[Recommendation, Observed]] = []
-        for learner, beta in designs:
-            design, observed = self._confirmed(replace(blank, learner=learner), beta)
-            if tried and len(design.unmet) > len(tried[0][0].unmet):  # caution must not cost a requirement
-                break
-            if any(_in_the_long_run(design) > (1 + _DECAY) * _in_the_long_run(each) for each, _ in tried):
-                break
-            if not design.degrades:
-                return design, observed
-            self._say(
-                f"That design does not last: on runs {_LONGER} times as long, its mean is "
-                f"{figure(_in_the_long_run(design))}. Trying another."
-            )
-            tried.append((design, observed))
-        return min(tried, key=lambda each: _in_the_long_run(each[0]))
-
-    def _confirmed(self, design: Recommendation, beta: float) -> tuple[Recommendation, Observed]:
-        """Fill in the figures, from samples that the search has not seen."""
-        plan, plants, count = self.plan, self.plan.loops.plants, len(self.plan.loops)
-        short = Draw(plan.stated.samples, seed=confirmation_seed(plan.sampler.seed))
-        long = Draw(whole_rounds(plan, _LONG_SAMPLES, self.objective.worst_plant), seed=short.seed, length=_LONGER)
-        runs = self.trials.run(design.learner, design.delta, [BASELINE, beta], short)
-        with phase(f"Confirming on runs {_LONGER} times as long"):
-            long_runs = self.trials.run(design.learner, design.delta, [BASELINE, beta], long)
-        self.meter.advance(_LONGER * long.samples)
-
-        (baseline, values), (long_baseline, long_values) = runs.std_after.T, long_runs.std_after.T
-        diverged = int(np.isinf(values).sum())
-        evidence = Evidence.of(np.arange(short.samples), plants, len(plan.sampler.scenarios))
-        survived = np.isfinite(values)
-        mean, low, high = (math.inf, math.nan, math.nan) if diverged else evidence.mean(values, survived, 0.95)
-        by_plant = means_by_plant(values, count)
-        design = replace(
-            design,
-            beta=beta,
-            requirements=tuple(
-                Achieved(each.name, worst, float(margin_db(each, worst)), worst <= limit_of(each))
-                for each, worst in zip(plan.requirements, runs.readings[:, 1].max(axis=0).tolist(), strict=True)
-            ),
-            samples=short.samples,
-            seed=short.seed,
-            diverged=diverged,
-            mean_std_after=mean,
-            mean_interval=(low, high),
-            quantile_std_after=float(quantile_of(values, self.objective.quantile or 0.95)),
-            baseline_mean_std_after=float(baseline.mean()),
-            worst_plant=None if plants is None else plants.names[int(by_plant.argmax())],
-            worst_plant_std_after=math.nan if plants is None else float(by_plant.max()),
-            long_duration=_LONGER * plan.stated.duration,
-            long_samples=long.samples,
-            long_mean_std_after=float(long_values.mean()),
-            long_worst_plant_std_after=math.nan if plants is None else means_by_plant(long_values, count).max(),
-            decays=self._degrades(self.trials, design, beta, long, runs, long_runs),
-            mean_std_settled=float(runs.std_settled[:, 1].mean()),
-            long_mean_std_settled=float(long_runs.std_settled[:, 1].mean()),
-            mean_std_performance=float(runs.std_performance[:, 1].mean()),
-            baseline_mean_std_performance=float(runs.std_performance[:, 0].mean()),
-            long_mean_std_performance=float(long_runs.std_performance[:, 1].mean()),
-            actuator_saturation=float(runs.actuator_saturation[:, 1].mean()),
-            running_amplification_db=float(
-                np.fmax.reduce(np.r_[runs.running_amplification_db[:, 1], long_runs.running_amplification_db[:, 1]])
-            ),
-        )
-        design = design if self.searched.plants == self.trials.plants else self._on_the_worst_found(design, short.seed)
-        worst = int(values.argmax())
-        return design, Observed(
-            learner=design.learner,
-            delta=design.delta,
-            beta=beta,
-            beta_limit=lowest_limit(plan.certificates[plan.grid.deltas.index(design.delta)]),
-            baseline=float(long_baseline.mean()),
-            settled=design.long_mean_std_settled,
-            saturation=float(long_runs.saturation[:, 1].mean()),
-            actuator_saturation=float(long_runs.actuator_saturation[:, 1].mean()),
-            worst=replace(plan.sampler, seed=short.seed).draw(range(worst, worst + 1)),
-        )
-
-    def _on_the_worst_found(self, design: Recommendation, seed: int) -> Recommendation:
-        """Run the design on the worst plant that the search of the box found.
-
-        It is no random sample, so it stays out of the means. But it may well be the plant that performs worst.
-        """
-        assert design.beta is not None
-        count = self.searched.plants - self.trials.plants
-        short, long = (
-            self.searched.run(design.learner, design.delta, [BASELINE, design.beta], Draw(count, seed, length))
-            for length in (1, _LONGER)
-        )
-        own, in_the_long_run = (float(each.std_after[:, 1].max()) for each in (short, long))
-        return replace(
-            design,
-            worst_found_std_after=own,
-            worst_plant=WORST_FOUND if own > design.worst_plant_std_after else design.worst_plant,
-            worst_plant_std_after=max(own, design.worst_plant_std_after),
-            long_worst_plant_std_after=max(in_the_long_run, design.long_worst_plant_std_after),
-            decays=design.decays or self._degrades(self.searched, design, design.beta, Draw(count, seed), short, long),
-        )
-
-    def _degrades(self, trials: Trials, design: Recommendation, beta: float, long: Draw, *runs: Outcomes) -> bool:
-        """Tell whether the long `runs` are worse than the short ones, apart from the seams of a looped recording."""
-        if not (is_worse := self._are_worse(*runs)) or all(
-            each.recording is None for each in self.plan.sampler.disturbances
-        ):
-            return is_worse
-        with_seams = trials.run(
-            design.learner, design.delta, [BASELINE, beta], long._replace(length=_LONGER_WITH_SEAMS)
-        )
-        return self._are_worse(with_seams, runs[1])
-
-    @np.errstate(all="ignore")
-    def _are_worse(self, runs: Outcomes, long_runs: Outcomes) -> bool:
-        """Tell whether the long runs are worse, both outright and against their baseline, which may differ too.
-
-        The transient of the switch-on can hide a drift from `std_after`, so the settled figures count too.
-        """
-
-        def is_worse(settled: bool, allowed: float) -> bool:
-            long, short = (judged(each)[settled][: len(long_runs.peak)] for each in (long_runs, runs))
-            before, after = (self.objective.over_samples(x[:, 1:], len(self.plan.loops)).item() for x in (short, long))
-            scatter = 2 / math.sqrt(len(long) * (self.plan.steps - self.plan.setup.switch_on))
-            return bool(after > (1 + allowed + scatter) * before * max(long[:, 0].mean() / short[:, 0].mean(), 1))
-
-        return is_worse(self.objective.settled, _DECAY) or is_worse(True, _SETTLED_DECAY)
-
-    def _say(self, text: str) -> None:
-        if self.progress:
-            note(text)
-
 
 def _unconfirmed(plan: Plan, level: int, name: str, learner: Learner, beta: float) -> Recommendation:
     found = plan.certificates[level]
@@ -378,23 +235,6 @@ def _fallbacks(best: Learner, search: Search, on_longer_runs: Search) -> Iterato
         yield best, beta
     for learner in search.more_cautious(best):
         yield learner, on_longer_runs.best_beta(learner)
-
-
-def _in_the_long_run(design: Recommendation) -> float:
-    of_z = design.long_mean_std_performance
-    return design.long_mean_std_after if math.isnan(of_z) else of_z
-
-
-def confirmation_seed(seed: int) -> int:
-    """Return the seed of the fresh samples, for a study with this one."""
-    return (int(seed) + 1) % 2**63
-
-
-def whole_rounds(plan: Plan, most: int, needs_every_plant: bool) -> int:
-    """Return a number of samples, at most the study's, that gives each plant the same share if they all fit."""
-    plants, scenarios = len(plan.loops), len(plan.sampler.scenarios)
-    enough = most // plan.pairs * plan.pairs or most // plants * plants or (plants if needs_every_plant else most)
-    return min(plan.stated.samples, max(enough, scenarios))
 
 
 # ---- The public function ----
@@ -520,27 +360,41 @@ def tune_plan(
     with backend.proving(), backend.start() as workers, phase("Tuning") as tuning:
         samples = search_samples or whole_rounds(with_worst_plants(plan), _SEARCH_SAMPLES, objective.worst_plant)
         tuning.done, meter = 0.0, Progress(tuning, least=20 * samples)
-        shared: dict[str, Any] = {"objective": objective, "margin": margin, "kept": kept, "bound_db": max_amplification}
+        say = note if progress else lambda text: None
 
         def recommend(plan: Plan) -> list[Recommendation]:
             trials, searched = _trials_for(plan, workers)
-            most_taps = None if "taps" in kept else max_taps
+            confirmation = Confirmation(
+                plan=plan, trials=trials, searched=searched, objective=objective, advance=meter.advance, say=say
+            )
             return Tuner(
                 plan=plan,
-                trials=trials,
                 searched=searched,
-                most_taps=most_taps,
+                confirmation=confirmation,
+                objective=objective,
+                margin=margin,
+                bound_db=max_amplification,
+                most_taps=None if "taps" in kept else max_taps,
+                kept=kept,
                 search_samples=samples,
-                progress=progress,
+                say=say,
                 meter=meter,
-                **shared,
             ).recommend_all()
 
         if max_amplification is None:
             return recommend(plan)
         meter.left = _FILTER_WORK * _USUAL_TRIALS * samples
-        say = note if progress else lambda text: None
-        search = FilterSearch(plan=plan, workers=workers, samples=samples, advance=meter.advance, say=say, **shared)
+        search = FilterSearch(
+            plan=plan,
+            workers=workers,
+            objective=objective,
+            bound_db=max_amplification,
+            margin=margin,
+            kept=kept,
+            samples=samples,
+            advance=meter.advance,
+            say=say,
+        )
         return _within_the_bound(search, recommend)
 
 

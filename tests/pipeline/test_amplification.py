@@ -11,7 +11,7 @@ import pytest
 from afdr_core import FIR, Actuator, AmplificationFilter, EnergyFilter, Fixed, InputError, PeakFilter, TimeVarying
 from pipeline import export_c, load_study, run, tune
 from pipeline.design import allowance
-from pipeline.execution import rows
+from pipeline.execution import sample_proofs
 from tests.rigs import delay
 from tests.support import afdr, running_rms
 
@@ -90,7 +90,7 @@ def test_other_filters_say_that_stable_is_not_quiet():
 
 
 def test_a_run_above_its_bound_is_a_violation(monkeypatch):
-    monkeypatch.setattr(rows, "amplification_db", lambda gamma, beta, limit: 1e-9)
+    monkeypatch.setattr(sample_proofs, "amplification_db", lambda gamma, beta, limit: 1e-9)
     with pytest.warns(UserWarning, match="CERTIFIED RUNS EXCEED"):
         assert (
             quiet(study(delta=[0], disturbance=replace(study().disturbance, tones=[])))

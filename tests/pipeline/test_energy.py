@@ -22,7 +22,7 @@ from afdr_core import (
     interconnect,
 )
 from pipeline import Results, Study, load_study, run, tune, worst_case
-from pipeline.execution.rows import Limits
+from pipeline.execution.sample_proofs import Limits
 from tests.support import CONTROLLER, PLANT, afdr, as_control, mimo_parts, paper_study, s, write_study
 
 ENERGY = paper_study(

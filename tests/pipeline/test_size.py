@@ -21,7 +21,7 @@ from afdr_core.simulation import sampling
 from afdr_core.simulation.kernel import simulator
 from afdr_core.support.phases import phase
 from pipeline import Study, run
-from pipeline.execution import rows
+from pipeline.execution import sample_proofs
 from pipeline.execution.blocks import blocks
 from pipeline.execution.rows import Rows
 from pipeline.support import progress
@@ -65,10 +65,10 @@ def study_of_plants(count):
 
 @pytest.mark.parametrize(("room", "kept"), [(2**23, 5), (0, 2)])
 def test_plants_are_kept_for_the_next_block_while_there_is_room(monkeypatch, room, kept):
-    monkeypatch.setattr(rows, "_KEPT_PLANTS", 2)
-    monkeypatch.setattr(rows, "_KEPT_NUMBERS", room)
+    monkeypatch.setattr(sample_proofs, "_KEPT_PLANTS", 2)
+    monkeypatch.setattr(sample_proofs, "_KEPT_NUMBERS", room)
     plan = study_of_plants(5)._plan
-    verdicts, samples = rows.Limits(plan), plan.sampler.draw(range(5))
+    verdicts, samples = sample_proofs.Limits(plan), plan.sampler.draw(range(5))
     assert np.array_equal(verdicts(samples), verdicts(samples))
     assert len(verdicts._provers) == kept
 

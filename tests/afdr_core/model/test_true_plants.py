@@ -34,7 +34,7 @@ from afdr_core.certification.model_error import covering_delta
 from afdr_core.model.interconnection import loop_of
 from afdr_core.model.tolerances import values_of
 from pipeline import ParametricPlant, Study
-from pipeline.execution.rows import Limits
+from pipeline.execution.sample_proofs import Limits
 from tests.support import CONTROLLER, PAPER_DELTA, PLANT, as_control, mimo_parts, paper_study, random_system, s, tones
 
 DT = 0.01
