@@ -14,7 +14,7 @@ from afdr_core.model.measured import MeasuredError
 from afdr_core.model.nyquist import UNDECIDED, UNSTABLE
 from afdr_core.model.true_plants import LoopSet
 from afdr_core.support.checks import Array, check_beta
-from afdr_core.systems.responses import response_on_grid
+from afdr_core.systems.responses import response_at_hz
 from afdr_core.trusted.amplification_certificate import AmplificationProof, amplification
 from afdr_core.trusted.balls import UPWARD
 from afdr_core.trusted.frequency_bounds import gain_of
@@ -336,7 +336,7 @@ def measured_limit(measured: MeasuredError, W: System) -> MeasuredLimit:
     hz, assumed = measured.hz[is_known], measured.assumed_lines()
     peaks = np.abs(np.angle(poles_of(state_matrix(undone)))) / (2 * math.pi * W.dt)
     assumed = np.r_[assumed, [each for each in peaks if any(low < each < high for low, high in assumed_hz)]]
-    at_lines, elsewhere = np.split(response_on_grid(undone, np.exp(2j * np.pi * W.dt * np.r_[hz, assumed])), [len(hz)])
+    at_lines, elsewhere = np.split(response_at_hz(undone, np.r_[hz, assumed]), [len(hz)])
     times = np.multiply if W.inputs == 1 else np.matmul
     bare = gain_of(times(measured.error[is_known], at_lines))
     gains = np.r_[

@@ -15,9 +15,10 @@ from afdr_core.certification.model_error import angles_for
 from afdr_core.model.measured import MeasuredError
 from afdr_core.model.true_plants import LoopSet
 from afdr_core.support.checks import Array
+from afdr_core.support.matrices import runs_of
 from afdr_core.support.memo import kept_with
 from afdr_core.support.reprs import bands_in_words
-from afdr_core.systems.responses import response_on_grid
+from afdr_core.systems.responses import response_at_hz, response_on_grid
 from afdr_core.trusted.frequency_bounds import gain_of
 from afdr_core.trusted.loop import Loop
 
@@ -40,7 +41,7 @@ def failing_bands(loops: LoopSet, measured: Sequence[MeasuredError]) -> dict[str
         hz = angles_for(nominal) / (2 * math.pi * nominal.dt)
         found |= {name: _bands(hz, own) for name, own in zip(loops.names, fails, strict=True)}
     for unit in measured:
-        model = response_on_grid(nominal.T, np.exp(2j * math.pi * nominal.dt * unit.hz))
+        model = response_at_hz(nominal.T, unit.hz)
         own = _bands(unit.hz, _fails(model, model + unit.to_estimates[:, : nominal.n_y]))
         found[unit.name] = sorted(found.get(unit.name, []) + own)  # a fitted plant has its unit's name
     if doubt := in_words(found):
@@ -77,5 +78,4 @@ def _fails(model: Array, plant: Array) -> Array:
 
 
 def _bands(hz: Array, fails: Array) -> Bands:
-    starts, stops = np.flatnonzero(np.diff(fails, prepend=False, append=False)).reshape(-1, 2).T
-    return list(zip(hz[starts].tolist(), hz[stops - 1].tolist(), strict=True))
+    return [(float(hz[start]), float(hz[stop - 1])) for start, stop in runs_of(fails)]

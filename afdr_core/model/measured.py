@@ -18,10 +18,11 @@ from afdr_core.model.nyquist import UNDECIDED, UNSTABLE, Verdict, inner_loop_ver
 from afdr_core.support import limits
 from afdr_core.support.checks import Array, InputError, check_label, check_number, number_array, real_array, refusal
 from afdr_core.support.frozen import freeze
+from afdr_core.support.matrices import runs_of
 from afdr_core.support.memo import kept_with
 from afdr_core.support.reprs import settings_repr
 from afdr_core.systems.conversion import LTI
-from afdr_core.systems.responses import response_on_grid
+from afdr_core.systems.responses import response_at_hz
 from afdr_core.trusted.feedback import FeedbackLoop
 from afdr_core.trusted.frequency_bounds import gain_of
 from afdr_core.trusted.loop import Loop
@@ -261,7 +262,7 @@ class MeasuredError:
 
 
 def _estimated(loop: Loop, hz: Array) -> Array:
-    return _response(loop.estimator[:, : loop.n_r] if loop.n_x else loop.T, hz)
+    return response_at_hz(loop.estimator[:, : loop.n_r] if loop.n_x else loop.T, hz)
 
 
 def model_to_s(loop: Loop) -> System:
@@ -361,7 +362,7 @@ def _closed(
         response = response[:, rows][:, :, columns]
         variance = None if variance is None else variance[:, rows][:, :, columns]
     model = loop.plant[rows, columns]
-    (G, to_x), K = np.split(response, [loop.n_y], axis=1), _response(loop.controller, hz)
+    (G, to_x), K = np.split(response, [loop.n_y], axis=1), response_at_hz(loop.controller, hz)
     GK = G @ K
     try:
         S = np.linalg.inv(np.eye(loop.n_y) + GK)
@@ -383,7 +384,7 @@ def _closed(
         is_clear = gain_of(np.sqrt(np.minimum(into[:, : loop.n_y] @ np.abs(K) ** 2, 1e200))) < 0.5
 
     def model_loop_gain(at: Array) -> Array:
-        return _response(model, at)[:, : loop.n_y] @ _response(loop.controller, at)
+        return response_at_hz(model, at)[:, : loop.n_y] @ response_at_hz(loop.controller, at)
 
     verdict = (
         inner_loop_verdict(hz[is_clear], GK[is_clear], model_loop_gain, loop.dt)
@@ -395,7 +396,7 @@ def _closed(
         UNDECIDED: f"its frequencies are too sparse, too noisy or end too soon near {verdict.hz:.4g} Hz to tell "
         "whether the controller stabilises this unit. Its limit on β assumes so; measure more finely there",
     }
-    unlike = mismatch(hz[is_clear], response[is_clear], partial(_response, model))
+    unlike = mismatch(hz[is_clear], response[is_clear], partial(response_at_hz, model))
     for doubt in filter(None, [unlike, doubts.get(verdict.inner_loop)]):
         warnings.warn(f"{name}: {doubt}", stacklevel=4)
     hz, paths, radii = _with_lines_at_narrow_modes(loop, hz, paths, radii)
@@ -434,10 +435,6 @@ def _with_lines_at_narrow_modes(loop: Loop, hz: Array, paths: Array, radii: Arra
     return all_hz[order], paths[rows], None if radii is None else radii[rows]
 
 
-def _response(system: System, hz: Array) -> Array:
-    return response_on_grid(system, np.exp(2j * np.pi * system.dt * hz))
-
-
 def _unchecked(hz: Array, dt: float) -> list[tuple[float, float]]:
     """Return the bands below the first frequency and above the last, and any gaps between."""
     from scipy.ndimage import median_filter  # slow to import
@@ -463,5 +460,4 @@ def _without_data(hz: Array, is_known: Array, dt: float) -> list[tuple[float, fl
     usual = percentile_filter(steps[1:-1], 70, size=31, mode="mirror") if len(hz) > 1 else np.zeros(0)
     is_open = steps > _GAP * np.r_[usual[:1].sum(), usual, usual[-1:].sum()]
     is_open |= ~(is_known[:-1] & is_known[1:])
-    ends = np.flatnonzero(np.diff(is_open, prepend=False, append=False)).reshape(-1, 2)
-    return [(float(low), float(high)) for low, high in edges[ends]]
+    return [(float(edges[start]), float(edges[stop])) for start, stop in runs_of(is_open)]

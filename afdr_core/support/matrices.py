@@ -96,3 +96,9 @@ def block_diagonal(matrices: list[Array]) -> Array:
         whole[row : row + len(matrix), column : column + matrix.shape[1]] = matrix
         row, column = row + len(matrix), column + matrix.shape[1]
     return whole
+
+
+def runs_of(is_marked: Array) -> list[tuple[int, int]]:
+    """Return where each stretch of marked entries starts, and where it stops."""
+    edges = np.flatnonzero(np.diff(is_marked, prepend=False, append=False)).tolist()
+    return list(zip(edges[::2], edges[1::2], strict=True))

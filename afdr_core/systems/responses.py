@@ -96,6 +96,10 @@ def response_on_grid(system: System, points: Array) -> Array:
     return np.concatenate(pieces, axis=1).swapaxes(0, 1) + system.D
 
 
+def response_at_hz(system: System, hz: Array) -> Array:
+    return response_on_grid(system, np.exp(2j * np.pi * system.dt * hz))
+
+
 def _through_delay_lines(system: System, points: Array) -> Array:
     """At each point the lines are a gain. Solve for the core's state and the lines' outputs f together."""
     core, taps = tapped(system)

@@ -13,7 +13,7 @@ from afdr_core.certification.certificate import amplification_db
 from afdr_core.model.true_plants import NOMINAL, PlantList
 from afdr_core.support.checks import check_number
 from pipeline.analysis import statistics
-from pipeline.analysis.compliance import Envelope, by_requirement, by_scenario, drivers
+from pipeline.analysis.compliance import Envelope, by_requirement, by_scenario
 from pipeline.analysis.coverage import coverage
 from pipeline.analysis.digest import Digest
 from pipeline.analysis.example_runs import example_runs
@@ -23,7 +23,7 @@ from pipeline.analysis.intervals import Evidence, samples_needed
 from pipeline.analysis.margins import inner_margins
 from pipeline.analysis.order_tracking import tracked
 from pipeline.analysis.performance import Observed, performance
-from pipeline.analysis.statistics import by_plant, plant_limits, responses
+from pipeline.analysis.statistics import by_plant, drivers, plant_limits, responses
 from pipeline.analysis.verdict import Verdict, verdict_of
 from pipeline.plan.plan import Plan
 from pipeline.storage.document import filter_kind, is_time_varying
@@ -181,19 +181,22 @@ class Analysis:
     def illustrations(self, findings: Findings) -> Illustrations:
         """Compute what the figures need beyond the findings."""
         plants, cell = findings.plants, findings.featured
+        runs = by_order = correlations = None
+        if self._has_learner(findings):
+            runs = example_runs(self.plan, findings, self._digest.samples)
+            by_order = tracked(self.plan, self.plan.learners[cell.learner], cell.delta, cell.beta)
+        if plants and plants.parameters and (plants.table.runs > 0).sum() >= _FEWEST_TO_RANK:
+            correlations = drivers(self._digest, cell.name, plants.table.beta_star.to_numpy(), plants.parameters)
+        notable = [] if plants is None else [plants.limiting, plants.worst]
         return Illustrations(
             distributions=distributions(findings, self._digest),
             loop=self.plan.proved_loops.nominal,
             performance=self.performance(findings),
-            runs=example_runs(self.plan, findings, self._digest.samples) if self._has_learner(findings) else None,
-            responses=None if plants is None else responses(self.plan, notable=[plants.limiting, plants.worst]),
-            by_order=tracked(self.plan, self.plan.learners[cell.learner], cell.delta, cell.beta)
-            if self._has_learner(findings)
-            else None,
-            margins=inner_margins(self.plan.loops, [] if plants is None else [plants.limiting, plants.worst]),
-            drivers=drivers(self._digest, findings.featured.name, plants.table.beta_star.to_numpy(), plants.parameters)
-            if plants and plants.parameters and (plants.table.runs > 0).sum() >= _FEWEST_TO_RANK
-            else None,
+            runs=runs,
+            responses=None if plants is None else responses(self.plan, notable),
+            by_order=by_order,
+            margins=inner_margins(self.plan.loops, notable),
+            drivers=correlations,
             coverage=coverage(self.plan, self.folder.manifest.measured),
         )
 

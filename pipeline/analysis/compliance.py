@@ -39,13 +39,13 @@ class Envelope:
 
 def by_requirement(digest: Digest, evidence: Evidence, envelope: Envelope, confidence: float) -> pd.DataFrame:
     """Return a row for each cell and requirement."""
-    rows, cells = [], digest.grid.cells
-    for index, cell in enumerate(cells):
+    rows = []
+    for index, cell in enumerate(digest.grid.cells):
         for place, requirement in enumerate(digest.requirements):
             values, limit = digest.requirement(index, place), limit_of(requirement)
             worst, sample = float(values.max()), int(digest.samples[values.argmax()])
             share = evidence.probability(values <= limit, confidence)
-            where = sample * len(cells) + index, *envelope.names_for(sample)
+            where = digest.grid.run_id(sample, index), *envelope.names_for(sample)
             margin = float(margin_db(requirement, worst))
             rows.append((index, *cell, requirement.name, limit, *share, worst, margin, *where))
     return pd.DataFrame(rows, columns=_BY_REQUIREMENT)
@@ -55,7 +55,7 @@ def by_scenario(digest: Digest, envelope: Envelope, cells: Sequence[int]) -> pd.
     """Return a row for each of `cells` and each scenario that has been run."""
     tables, names = [], np.array(envelope.scenarios, dtype=object)
     for index in cells:
-        std_after, baseline = (digest.std_after(each) for each in (index, index - index % digest.grid.shape[2]))
+        std_after, baseline = (digest.std_after(each) for each in (index, digest.grid.baseline_of(index)))
         runs = pd.DataFrame({"after": std_after, "baseline": baseline}).replace(np.inf, np.nan)
         runs = runs.assign(diverged=np.isinf(std_after), failed=digest.has_failed(index))
         table = runs.groupby(envelope.scenario_of(digest.samples)).agg(
@@ -68,23 +68,3 @@ def by_scenario(digest: Digest, envelope: Envelope, cells: Sequence[int]) -> pd.
         labels = pd.DataFrame({**digest.grid.cells[index]._asdict(), "scenario": names[table.index]})
         tables.append(labels.join(table.reset_index(drop=True)))
     return pd.concat(tables, ignore_index=True)
-
-
-def drivers(digest: Digest, cell: int, limits: Array, parameters: dict[str, Array]) -> pd.DataFrame:
-    """Return Spearman's rank correlation, over the plants, of each result (a row) with each parameter (a column).
-
-    A plant's result is its β* among the `limits`, or else the worst of its runs in one cell. A parameter may do harm
-    at both ends of its range. So its distance from the middle is tried too, and stands for it where that explains more.
-    """
-    of_runs = {"std_after": digest.std_after(cell)}
-    of_runs |= {f"requirement {each.name}": digest.requirement(cell, i) for i, each in enumerate(digest.requirements)}
-    results = pd.DataFrame(of_runs).groupby(digest.samples % len(limits)).max()
-    results.insert(0, "β*", limits[results.index])
-    ranks, columns = results.rank(), dict[str, pd.Series]()
-    for name, values in pd.DataFrame(parameters).iloc[results.index].items():
-        distances = (values - (values.min() + values.max()) / 2).abs()
-        with np.errstate(all="ignore"):  # a result that is the same on every plant has no correlation
-            plain, either_way = (ranks.corrwith(each.rank()) for each in (values, distances))
-        is_two_sided = either_way.abs() > plain.abs()
-        columns |= {name: plain.mask(is_two_sided), f"{name}, either way": either_way.where(is_two_sided)}
-    return pd.DataFrame(columns)

@@ -10,7 +10,7 @@ from afdr_core import Disturbance, System
 from afdr_core.certification.model_error import compared_model
 from afdr_core.model.disturbance import frequencies_of
 from afdr_core.support.checks import Array
-from afdr_core.systems.responses import response_on_grid
+from afdr_core.systems.responses import response_at_hz
 from afdr_core.trusted.frequency_bounds import gain_of
 from pipeline.analysis.example_runs import Spectrum, spectrum_of
 from pipeline.plan.plan import Plan
@@ -51,7 +51,7 @@ def coverage(plan: Plan, measured: dict[str, Any] | None) -> Coverage | None:
     measured_hz, measured_error = (np.array((measured or {}).get(name, [])) for name in ("hz", "error"))
 
     def gain(system: System, at_hz: Array, commands: slice = slice(None)) -> Array:
-        return gain_of(response_on_grid(system, np.exp(2j * math.pi * loop.dt * at_hz))[:, :, commands])
+        return gain_of(response_at_hz(system, at_hz)[:, :, commands])
 
     gains, is_hard, model = [], np.ones(len(tones), dtype=bool), compared_model(loop)
     for commands, (_, error) in covered:

@@ -1,13 +1,11 @@
 """Say what to measure next: the bands in which doubt about the plant keeps a design from the disturbance."""
 
-import math
-
 import numpy as np
 
 from afdr_core.model.measured import MeasuredError
 from afdr_core.support.checks import Array
 from afdr_core.support.reprs import bands_in_words
-from afdr_core.systems.responses import respond, response_on_grid
+from afdr_core.systems.responses import respond, response_at_hz
 from afdr_core.trusted.frequency_bounds import gain_of
 from pipeline.plan.plan import Plan
 from pipeline.support.display import spaced
@@ -23,7 +21,7 @@ def what_to_measure(plan: Plan) -> list[str]:
     if not (units := plan.setup.safety_filter.measured):
         return []
     hz, shares = _predictable_power(plan)
-    model = gain_of(response_on_grid(plan.loop.T, np.exp(2j * math.pi * plan.loop.dt * hz)))
+    model = gain_of(response_at_hz(plan.loop.T, hz))
     advice = [own for unit in units if (own := _for_unit(unit, hz, shares, model))]
     return [sentence for own in advice[:_MOST_UNITS] for sentence in own]
 

@@ -135,7 +135,7 @@ def worst_runs(digest: Digest) -> pd.DataFrame:
     """Return each cell's worst run: the first to diverge, or else the one with the largest `std_after`."""
     cells = pd.DataFrame(digest.grid.cells)
     return cells.assign(
-        run_id=digest.worst_sample * len(cells) + cells.index,
+        run_id=digest.grid.run_id(digest.worst_sample, cells.index),
         certified=digest.certified,
         std_after=digest.worst_std_after,
         diverged_at=np.where(digest.worst_diverged_at < np.inf, digest.worst_diverged_at, np.nan),
@@ -181,6 +181,26 @@ def by_plant(digest: Digest, limits: pd.DataFrame, cells: list[int]) -> pd.DataF
         labels = pd.DataFrame({**cell._asdict(), "plant": limits.index, "beta_star": limits[cell.delta].to_numpy()})
         tables.append(labels.join(observed.astype({"runs": int, "diverged": int})))
     return pd.concat(tables, ignore_index=True)
+
+
+def drivers(digest: Digest, cell: int, limits: Array, parameters: dict[str, Array]) -> pd.DataFrame:
+    """Return Spearman's rank correlation, over the plants, of each result (a row) with each parameter (a column).
+
+    A plant's result is its β* among the `limits`, or else the worst of its runs in one cell. A parameter may do harm
+    at both ends of its range. So its distance from the middle is tried too, and stands for it where that explains more.
+    """
+    of_runs = {"std_after": digest.std_after(cell)}
+    of_runs |= {f"requirement {each.name}": digest.requirement(cell, i) for i, each in enumerate(digest.requirements)}
+    results = pd.DataFrame(of_runs).groupby(digest.samples % len(limits)).max()
+    results.insert(0, "β*", limits[results.index])
+    ranks, columns = results.rank(), dict[str, pd.Series]()
+    for name, values in pd.DataFrame(parameters).iloc[results.index].items():
+        distances = (values - (values.min() + values.max()) / 2).abs()
+        with np.errstate(all="ignore"):  # a result that is the same on every plant has no correlation
+            plain, either_way = (ranks.corrwith(each.rank()) for each in (values, distances))
+        is_two_sided = either_way.abs() > plain.abs()
+        columns |= {name: plain.mask(is_two_sided), f"{name}, either way": either_way.where(is_two_sided)}
+    return pd.DataFrame(columns)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -11,6 +11,7 @@ from scipy.sparse import csr_array, diags_array, hstack
 
 from afdr_core.controller.device import LONG_DOT, Operations, dot_product
 from afdr_core.support.checks import Array
+from afdr_core.support.matrices import runs_of
 from pipeline.export.layout import IDLE, Layout, Span, length_of, worth_rounding_up
 from pipeline.export.realisations import Matrices
 
@@ -233,14 +234,8 @@ def _assigned(matrices: list[csr_array], targets: list[Span], sources: list[Span
         adds_to_unset |= bool(was_set.any() and not was_set.all())
         statements.append(replace(block, adds=bool(was_set.any())))  # the first to reach an entry sets it
         is_set[block.written] = True
-    to_clear = [(0, len(is_set))] if adds_to_unset else _runs_of(~is_set)
+    to_clear = [(0, len(is_set))] if adds_to_unset else runs_of(~is_set)
     return [*(Move("clear", _array(targets[0].array, stop).part(start, stop)) for start, stop in to_clear), *statements]
-
-
-def _runs_of(is_marked: Array) -> list[tuple[int, int]]:
-    """Return where each stretch of marked entries starts and stops."""
-    edges = np.flatnonzero(np.diff(np.r_[False, is_marked, False])).tolist()
-    return list(zip(edges[::2], edges[1::2], strict=True))
 
 
 def _blocks(matrix: csr_array, targets: list[Span], sources: list[Span]) -> list[Block]:

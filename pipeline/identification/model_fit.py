@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import io
-import itertools
 import json
 import math
 import os
@@ -13,18 +12,18 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from afdr_core import InputError, System
 from afdr_core.support.blas import one_thread
-from afdr_core.support.checks import Array, check_count, check_number, check_range, under
+from afdr_core.support.checks import check_count, check_number, check_range, under
 from afdr_core.support.phases import phase
 from pipeline.analysis.next_measurement import what_to_measure
 from pipeline.api.arguments import check_path, local_path
 from pipeline.api.study import Study, plan_of
 from pipeline.export.parts import export_obstacle
 from pipeline.formats.yaml_file import YamlFile
+from pipeline.identification.fit_errors import comparison, errors_by_band, errors_by_unit, warn_of_unresolved_modes
 from pipeline.identification.orders import best_model, middle_model
 from pipeline.identification.sections import Sections
 from pipeline.identification.units import Rig, Unit, read_units
@@ -38,75 +37,6 @@ from pipeline.study.study_file import StudyKeys, read_channels, reading_document
 from pipeline.study.systems import read_system
 from pipeline.study.validation import parse
 from pipeline.support.atomic import write_atomically
-
-# ---- The errors of a fit ----
-
-_MOST_BANDS = 8
-
-
-def comparison(unit: Unit, model: Sections) -> Comparison:
-    response = model.response(unit.angles)
-    T, T_hat = (unit.closed(each).T(unit.rig.injection) for each in (unit.response, response))
-    return Comparison(
-        name=unit.name,
-        hz=unit.hz,
-        data=unit.response,
-        model=response,
-        coherence=None if unit.coherence is None else unit.coherence.min(axis=(1, 2)),
-        T_hat=np.linalg.norm(T_hat, 2, axis=(1, 2)),
-        error=np.linalg.norm(T - T_hat, 2, axis=(1, 2)),
-    )
-
-
-def warn_of_unresolved_modes(unit: Unit, model: Sections, compared: Comparison) -> None:
-    """Point out a mode whose peak in T̂ lies between two lines, and is larger than any error that the lines show."""
-    hz = np.angle(np.linalg.eigvals(model.poles.A)) / (2 * np.pi * unit.rig.dt)
-    hz = np.sort(hz[(unit.hz[0] < hz) & (hz < unit.hz[-1])])
-    for peak, after in zip(hz, np.searchsorted(unit.hz, hz), strict=True):
-        near = replace(unit, hz=np.array([peak, *unit.hz[after - 1 : after + 1]]))
-        T_hat = near.closed(model.response(near.angles)).T(unit.rig.injection)
-        unseen = np.linalg.norm(T_hat[1:] - T_hat[0], 2, axis=(1, 2)).min()
-        if unseen > max(compared.error.max(), 0.1 * compared.T_hat.max()):
-            warnings.warn(
-                f"{unit.name}: the model has a mode at {peak:.4g} Hz that is too narrow for these lines, so its peak "
-                "is a guess, and counts as error; measure more finely there, or give a lower order. "
-                "A tone of the disturbance looks the same, in a closed-loop record that names no `excitation`",
-                stacklevel=3,
-            )
-
-
-def errors_by_unit(compared: Sequence[Comparison]) -> pd.DataFrame:
-    return pd.DataFrame({"name": each.name} | _errors(each.data, each.model, each.error) for each in compared)
-
-
-def errors_by_band(compared: Sequence[Comparison]) -> pd.DataFrame:
-    """Return the model's error in each band of frequencies.
-
-    The bands end at 1 or 3 times a power of ten, or at 1 alone if that would make too many.
-    """
-    hz, data, model, error = (
-        np.concatenate([getattr(c, n) for c in compared]) for n in ("hz", "data", "model", "error")
-    )
-    coherence = pd.Series(np.concatenate([c.hz * np.nan if c.coherence is None else c.coherence for c in compared]))
-    ends = np.outer(10.0 ** np.arange(-9, 10), [1, 3])
-    inside = (hz.min() < ends) & (ends < hz.max())
-    inside[:, 1] &= inside.sum() < _MOST_BANDS
-    rows = []
-    for low, high in itertools.pairwise([hz.min(), *ends[inside], np.inf]):
-        if (own := (low <= hz) & (hz < high)).any():
-            band = {"low_hz": low, "high_hz": min(high, hz.max()), "lines": int(own.sum())}
-            known = coherence[own].dropna()
-            rows.append(band | _errors(data[own], model[own], error[own]) | {"coherence": known.median()})
-    return pd.DataFrame(rows)
-
-
-def _errors(data: Array, model: Array, closed_loop: Array) -> dict[str, float]:
-    with np.errstate(all="ignore"):
-        relative = np.linalg.norm(model - data) / np.linalg.norm(data)
-    return {"relative_error": float(relative), "peak_error": float(closed_loop.max())}
-
-
-# ---- The public function ----
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -246,10 +176,7 @@ def fit_model(
     if band is not None:
         check_range(band, "band")
     source = Path(study)
-    target = local_path("." if out is None else out, "out", "a .yaml file")
-    target = target / f"{source.stem}-fitted.yaml" if target.is_dir() else target
-    if target.suffix.lower() not in (".yaml", ".yml"):
-        raise InputError(f"got {target}; give a name that ends in .yaml, or a folder that exists", "out")
+    target = _target(out, source)
     file = YamlFile(source)
     with file.locating():
         given = parse(StudyKeys, file.data | {"name": file.data.get("name") or source.stem})
@@ -268,21 +195,7 @@ def fit_model(
     with_own = [comparison(unit, own) for unit, own in zip(units, own_models, strict=False)] or compared
     for unit, own, own_comparison in zip(units, own_models or [model], with_own, strict=True):
         warn_of_unresolved_modes(unit, own, own_comparison)
-    figure = io.BytesIO()
-    fit_figure(compared).savefig(figure, format="png", dpi=120)
-
-    def files_for(path: Path) -> dict[Path, bytes]:
-        names = [f"{path.stem}-{each}.json" for each in ("model", *(f"unit-{n}" for n in range(1, len(systems))))]
-        document = _with_models(relocated(data, source.parent, path.parent), units, [{"file": each} for each in names])
-        files = {
-            path.with_name(name): json.dumps(matrices(each)).encode() for name, each in zip(names, systems, strict=True)
-        }
-        return files | {path.with_suffix(".png"): figure.getvalue(), path: (_HEADER + as_yaml(document)).encode()}
-
-    files = files_for(target := free_name(target, files_for))
-    target.parent.mkdir(parents=True, exist_ok=True)
-    for path, content in files.items():
-        write_atomically(path, content)
+    target, model_file = _write(target, relocated(data, source.parent, target.parent), units, systems, compared)
     object.__setattr__(fitted, "_source", target.name)
     return Fit(
         study=fitted,
@@ -297,22 +210,50 @@ def fit_model(
         notes=[*assumptions(plan.setup.safety_filter.measured_limits), *what_to_measure(plan)],
         bands=errors_by_band(compared),
         study_file=target,
-        model_file=next(iter(files)),
+        model_file=model_file,
         figure_file=target.with_suffix(".png"),
         _compared=compared,
     )
 
 
+def _target(out: str | os.PathLike[str] | None, source: Path) -> Path:
+    target = local_path("." if out is None else out, "out", "a .yaml file")
+    target = target / f"{source.stem}-fitted.yaml" if target.is_dir() else target
+    if target.suffix.lower() not in (".yaml", ".yml"):
+        raise InputError(f"got {target}; give a name that ends in .yaml, or a folder that exists", "out")
+    return target
+
+
+def _write(
+    target: Path, data: dict[str, Any], units: list[Unit], systems: list[System], compared: list[Comparison]
+) -> tuple[Path, Path]:
+    """Write the models, the picture and the study, under a free name. Return the study's file and the model's."""
+    figure = io.BytesIO()
+    fit_figure(compared).savefig(figure, format="png", dpi=120)
+
+    def files_for(path: Path) -> dict[Path, bytes]:
+        names = [f"{path.stem}-{each}.json" for each in ("model", *(f"unit-{n}" for n in range(1, len(systems))))]
+        document = _with_models(data, units, [{"file": each} for each in names])
+        files = {
+            path.with_name(name): json.dumps(matrices(each)).encode() for name, each in zip(names, systems, strict=True)
+        }
+        return files | {path.with_suffix(".png"): figure.getvalue(), path: (_HEADER + as_yaml(document)).encode()}
+
+    files = files_for(target := free_name(target, files_for))
+    target.parent.mkdir(parents=True, exist_ok=True)
+    for path, content in files.items():
+        write_atomically(path, content)
+    return target, next(iter(files))
+
+
 def _checked(unit: Unit, model: Sections) -> Unseen:
     found = unseen_error(unit, model)
     if found.error > 2 * found.noise and found.error**2 - found.noise**2 > _POOR_PREDICTION**2:
-        warnings.warn(
-            f"{unit.name}: the model misses data that it has not seen by {found.error:.0%}, where noise explains "
-            f"{found.noise:.0%}; try a higher order, and check that the plant is linear at this excitation"
-            + ". If the loop was closed, give `excitation`"
-            * (unit.spectra is not None),
-            stacklevel=3,
-        )
+        problem = f"misses data that it has not seen by {found.error:.0%}, where noise explains {found.noise:.0%}"
+        fix = "try a higher order, and check that the plant is linear at this excitation"
+        if unit.spectra is not None:
+            fix += ". If the loop was closed, give `excitation`"
+        warnings.warn(f"{unit.name}: the model {problem}; {fix}", stacklevel=3)
     return found
 
 

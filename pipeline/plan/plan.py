@@ -80,6 +80,13 @@ class Grid:
             for arm, beta in zip(names, row, strict=True)
         ]
 
+    def baseline_of(self, cell: int) -> int:
+        """Return the index of the cell that has the same δ and learner, and no adaptation."""
+        return cell - cell % self.arms.shape[1]
+
+    def run_id(self, sample: Any, cell: Any) -> Any:
+        return sample * len(self.cells) + cell
+
 
 # ---- The plan ----
 

@@ -21,7 +21,7 @@ _NEAREST = 0.5  # bins, from a line to a pole. Nearer than that, the record cann
 _NUMBERS_AT_ONCE = 2**21
 
 
-class Lines(NamedTuple):
+class LineEstimates(NamedTuple):
     """An estimate of H at some frequencies. Row i of H has the covariance noise[i, i] · spread · inflation[i]."""
 
     bins: Array  # (lines,), which need not be whole
@@ -38,7 +38,7 @@ def shortest_block(inputs: int) -> int:
     return LINES_PER_BLOCK * (inputs + 1) + 10
 
 
-def local_response(bins: Array, D: Array, Z: Array, longest: float, has_transient: bool) -> Lines:
+def local_response(bins: Array, D: Array, Z: Array, longest: float, has_transient: bool) -> LineEstimates:
     """Estimate H from the DFT at some rising `bins`. D and Z have a row for each. No block is much over `longest`."""
     shortest = shortest_block(D.shape[1])
     levels = max(round(math.log2(max(min(longest, len(bins) / 2), 1) / shortest)), 0)
@@ -56,8 +56,8 @@ def local_response(bins: Array, D: Array, Z: Array, longest: float, has_transien
     for level, own in zip(fits, is_whole, strict=True):
         found += [level.lines(block) for block in np.flatnonzero(is_open & own).tolist()]
         is_open = (is_open & ~own).repeat(2)
-    lines = Lines(*map(np.concatenate, zip(*found, strict=True)))
-    return Lines(*(each[np.argsort(lines.bins)] for each in lines))
+    lines = LineEstimates(*map(np.concatenate, zip(*found, strict=True)))
+    return LineEstimates(*(each[np.argsort(lines.bins)] for each in lines))
 
 
 class _Level:
@@ -77,7 +77,7 @@ class _Level:
         self._poles = costs.argmin(axis=1)
         self.cost = costs.min(axis=1) * len(bins) / rows.size  # blocks may overlap by a bin
 
-    def lines(self, block: int) -> Lines:
+    def lines(self, block: int) -> LineEstimates:
         """Return the lines of one block: a few that are evenly spread, and more around any narrow mode."""
         count, x, Z = self._poles[block], self._x[block], self._Z[block]
         denominator = self._denominators[block, count, count::-1]
@@ -101,7 +101,7 @@ class _Level:
             through_poles = moved @ _pseudo_inverse(shifts - X @ (inverse @ shifts))
             inflation[:, output] += _power(through_poles) / _power(from_noise)
         noise = residuals.T @ residuals.conj() / freedom + np.diag(self._floor)
-        return Lines(
+        return LineEstimates(
             bins=self._centre[block] + self._half[block] * at,
             H=H,
             spread=from_noise.conj() @ from_noise.mT,

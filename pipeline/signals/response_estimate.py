@@ -9,7 +9,7 @@ import numpy as np
 from afdr_core import InputError, Measured
 from afdr_core.support.blas import one_thread
 from afdr_core.support.checks import Array
-from pipeline.signals.local_models import LINES_PER_BLOCK, Lines, local_response, shortest_block
+from pipeline.signals.local_models import LINES_PER_BLOCK, LineEstimates, local_response, shortest_block
 
 _FEWEST_LINES, _SHORTEST_SEGMENT, _LONGEST_SEGMENT = 8, 64, 2**16
 _FEWEST_BLOCKS = 4
@@ -79,10 +79,10 @@ def from_spectra(spectra: Spectra) -> Estimate:
 
 
 def _as_response(
-    lines: Lines, seconds: float, inputs: int, is_closed: bool, spectra: Spectra | None = None
+    lines: LineEstimates, seconds: float, inputs: int, is_closed: bool, spectra: Spectra | None = None
 ) -> Estimate:
     """In closed loop, the rows of `lines` are those of u and then of y."""
-    identity, spreads = np.eye(inputs), np.einsum("fii->fi", lines.spread).real
+    identity, spreads = np.eye(inputs), _diagonals(lines.spread)
     H_u, H_y = np.split(lines.H, [inputs], axis=1) if is_closed else (identity, lines.H)
     to_excitation = np.linalg.pinv(H_u, rtol=0)
     G = H_y @ to_excitation
@@ -94,7 +94,7 @@ def _as_response(
     variance = by_row[:, :, None] * np.abs(by_column)[:, None, :]
 
     # How far each row of H is above its own noise. That of u tells a real response from the -1/K that noise gives.
-    scatter = np.einsum("fii->fi", lines.noise).real * lines.inflation
+    scatter = _diagonals(lines.noise) * lines.inflation
     clearness = np.mean(np.abs(lines.H) ** 2 / spreads[:, None], axis=2) / scatter
     coherent, of_u = clearness / (clearness + lines.averages[:, None]), slice(inputs * is_closed)
     coherence = coherent[:, of_u.stop :] * coherent[:, of_u].min(axis=1, keepdims=True, initial=1)
@@ -104,6 +104,10 @@ def _as_response(
     for_few_residuals = lines.freedom * (_TAIL ** (-1 / lines.freedom) - 1) / np.log(1 / _TAIL)
     variance *= for_few_residuals[:, None, None]
     return Estimate(lines.bins / seconds, G, coherence[:, :, None], spectra, noise.sum(axis=1), variance=variance)
+
+
+def _diagonals(covariances: Array) -> Array:
+    return np.einsum("fii->fi", covariances).real
 
 
 def _is_excited(is_clear: Array, spreads: Array) -> Array:
@@ -165,13 +169,13 @@ def _changes(signal: Array) -> Array:
 def _require_apart(D: Array, key: str) -> None:
     blocks = D[: len(D) - len(D) % (width := shortest_block(D.shape[1]))].reshape(-1, width, D.shape[1])
     S_dd = blocks.mT @ blocks.conj()
-    powers = np.einsum("fii->fi", S_dd).real
+    powers = _diagonals(S_dd)
     _are_apart(S_dd, (powers > _FAINT * powers.max(axis=0)).any(axis=1), key)
 
 
 def _are_apart(S_dd: Array, is_excited: Array, key: str) -> Array:
     """Mark the lines at which the excitations are independent enough to tell the inputs' effects apart."""
-    levels = np.sqrt(np.maximum(np.einsum("fii->fi", S_dd).real, np.finfo(float).tiny))
+    levels = np.sqrt(np.maximum(_diagonals(S_dd), np.finfo(float).tiny))
     is_apart = np.linalg.eigvalsh(S_dd / levels[:, :, None] / levels[:, None, :])[:, 0] > _TOGETHER
     if is_apart[is_excited].mean() < 0.5:
         raise InputError(
@@ -185,7 +189,7 @@ def _are_apart(S_dd: Array, is_excited: Array, key: str) -> Array:
 # ---- A periodic record ----
 
 
-def _by_periods(d: Array, z: Array, period: int, key: str) -> Lines:
+def _by_periods(d: Array, z: Array, period: int, key: str) -> LineEstimates:
     """Estimate each excited line over whole periods. The first is left out, since it holds the transient."""
     from scipy.ndimage import uniform_filter1d  # slow to import
 
@@ -198,7 +202,7 @@ def _by_periods(d: Array, z: Array, period: int, key: str) -> Lines:
         np.fft.rfft(each[-count * period :].reshape(count, period, -1), axis=1).swapaxes(0, 1)[1:] for each in (d, z)
     )
     S_dd = D.conj().mT @ D
-    powers = np.einsum("fii->fi", S_dd).real
+    powers = _diagonals(S_dd)
     _require_lines(is_excited := (powers > _FAINT * powers.max(axis=0)).all(axis=1), key)
     _require_lines(is_excited := is_excited & _are_apart(S_dd, is_excited, key), key)
 
@@ -207,7 +211,7 @@ def _by_periods(d: Array, z: Array, period: int, key: str) -> Lines:
     residuals, shared = Z - D @ H, min(-(-_FEWEST_RESIDUALS // (count - inputs)), len(D))
     # With few periods, a line shares its noise with its neighbours.
     noise = uniform_filter1d(residuals.mT @ residuals.conj(), shared, axis=0, mode="reflect") / (count - inputs)
-    return Lines(
+    return LineEstimates(
         bins=1 + np.flatnonzero(is_excited),
         H=H.mT,
         spread=inverse.conj(),
