@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -102,8 +103,12 @@ def validated(actuator: Actuator | None, loops: LoopSet) -> Saturation | None:
     if not ((low <= 0) & (high >= 0) & (low < high)).all():
         fix = "measure them from the operating point, so that low ≤ 0 ≤ high"
         raise InputError(f"has limits from {low.tolist()} to {high.tolist()}; {fix}")
+    step = given.get("step", np.zeros(count))
+    if (step > high - low).any():
+        problem = "`step` is wider than the whole range between the limits"
+        warnings.warn(f"actuator: {problem}; give one count in the input's units, not a number of bits", stacklevel=2)
     settings = Actuator(**{key: value.tolist() for key, value in given.items()})
-    return Saturation(settings, low, high, step=given.get("step", np.zeros(count)))
+    return Saturation(settings, low, high, step)
 
 
 def why_excess_is_unknown(loops: LoopSet) -> str | None:
@@ -145,7 +150,7 @@ def excess_loops(loops: LoopSet, quantiser: Quantiser) -> LoopSet:
 
 
 def with_excess_input(loops: LoopSet, saturation: Saturation | None) -> LoopSet:
-    """Return the loops that are run, which have the input e if the actuator has limits."""
+    """Return the loops that are run, which have the input e if the actuator saturates or rounds."""
     return loops if saturation is None else replace(loops, nominal=with_excess(loops.nominal))
 
 

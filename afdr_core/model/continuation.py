@@ -48,9 +48,8 @@ def _steady_tones(recording: Array, dt: float, most: int) -> list[Tone]:
     """Take off the most prominent sinusoid until none is left, and then fit each again without the others (RELAX)."""
     steps = np.arange(len(recording))
     window = np.sin(np.pi * (steps + 0.5) / len(steps))[:, None] ** 2
-    levels = np.where(
-        np.ptp(recording, axis=0) > 0, recording.std(axis=0), 1 + np.abs(recording[0])
-    )  # the channels may differ in their units
+    # The channels may differ in their units.
+    levels = np.where(np.ptp(recording, axis=0) > 0, recording.std(axis=0), 1 + np.abs(recording[0]))
     rest = (recording - np.average(recording, axis=0, weights=window[:, 0])) / levels
     found: list[tuple[float, Array]] = []  # each tone's angle a step, and its complex amplitudes
 

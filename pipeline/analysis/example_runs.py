@@ -59,9 +59,8 @@ def example_runs(plan: Plan, findings: Findings, stored_samples: Array) -> Examp
     def excerpt(sample: int, delta: float | None, beta: float, with_spectrum: bool = False) -> Excerpt:
         """Run one sample, and keep what a figure needs. Without a δ, its noise is run on the model."""
         longer = _to_resolve_the_tones(plan, sample, learner) if with_spectrum else 1
-        samples = (plan.sampler.like(sample).lengthened(longer) if longer > 1 else plan.sampler).draw(
-            range(sample, sample + 1)
-        )
+        sampler = plan.sampler.like(sample).lengthened(longer) if longer > 1 else plan.sampler
+        samples = sampler.draw(range(sample, sample + 1))
         simulator = plan.simulators.on(None if delta is None else samples.plants[0], learner)
         run = simulator.output(samples, learner, delta or 0.0, beta)
         run = run._replace(y=run.y[:, :_MOST_OUTPUTS], z=run.z[:, :_MOST_OUTPUTS])
@@ -93,9 +92,8 @@ def _to_resolve_the_tones(plan: Plan, sample: int, learner: Learner) -> int:
     (given,), dt = plan.sampler.like(sample).disturbances, plan.loop.dt
     if not given.tones or given.chirps or given.recording is not None or not is_built_in(learner):
         return 1
-    gap = np.diff(np.unique([0, *(hz / math.tau for tone in given.tones for hz in frequencies_of(tone))])).min(
-        initial=math.inf
-    )
+    tones_hz = np.unique([0, *(omega / math.tau for tone in given.tones for omega in frequencies_of(tone))])
+    gap = np.diff(tones_hz).min(initial=math.inf)
     steps = plan.setup.switch_on + 2 * _SEGMENTS * min(_LINES_BETWEEN_TONES / (gap * dt), _LONGEST_SEGMENT)
     return max(min(math.ceil(steps / plan.steps), int(_SECONDS_TO_RESOLVE / seconds_per_run(plan, learner))), 1)
 

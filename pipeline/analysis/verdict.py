@@ -103,9 +103,8 @@ def _proofs(findings: Findings) -> Iterator[_Line]:
         limit = math.inf if found["beta_star"] is None else found["beta_star"]
         yield below(limit, "stable on the worst plant found", CHECKED, "worst found")
     if not math.isnan(bound := cell.amplification_bound_db):
-        seen = (
-            math.nan if findings.is_quantised else cell.max_running_amplification_db
-        )  # the runs hold the rounding too
+        # The runs hold the rounding too, and the bound does not.
+        seen = math.nan if findings.is_quantised else cell.max_running_amplification_db
         name = f"amplification{scope}" + ", apart from rounding" * findings.is_quantised
         yield _Line(name, "amplification", PROVED, math.isfinite(bound) and not seen > bound, bound, seen, bound - seen)
 

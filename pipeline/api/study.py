@@ -185,9 +185,8 @@ class Study(Settings):
         >>> load_study("short.yaml").samples
         50
         """
-        from pipeline.storage.saved_study import (
-            save_study,  # storage is slow to import, and `afdr certify` does without
-        )
+        # Storage is slow to import, and `afdr certify` does without it.
+        from pipeline.storage.saved_study import save_study
 
         path = local_path(path, "path", "a .yaml file")
         if path.suffix.lower() not in (".yaml", ".yml"):

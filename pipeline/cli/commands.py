@@ -8,16 +8,16 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
-from typer import Argument, Exit, Option
+from typer import Argument, Option
 
 from pipeline.support.atomic import check_writable
 from pipeline.support.errors import RunError
 
-# ---- Options that several commands share ----
-
 if TYPE_CHECKING:
     from pipeline.api.study import Study
     from pipeline.execution.backends import Backend
+
+# ---- What several commands share ----
 
 StudyFile = Annotated[Path | None, Argument(metavar="[STUDY]", help="A study file. Left out: the paper's study.")]
 Folder = Annotated[str, Argument(metavar="DIR", help="A results folder, or s3://bucket/path.")]
@@ -90,169 +90,6 @@ def writing(option: str) -> Iterator[None]:
         ) from None
 
 
-# ---- From measurements to C code ----
-
-
-def fit(
-    study: Annotated[Path, Argument(metavar="STUDY", help="A study file with `measured` and no `plant`.")],
-    order: Annotated[int | None, Option(metavar="N", help="The number of states. Default: chosen.")] = None,
-    band: Annotated[tuple[float, float] | None, Option(metavar="LOW HIGH", help="Fit only these Hz.")] = None,
-    out: Annotated[Path | None, Option(metavar="FILE", help="A file or folder. Default: <STUDY>-fitted.yaml.")] = None,
-    json: Json = False,
-) -> None:
-    """Fit a model to measured responses or time records, and write a study that is ready to tune."""
-    from pipeline.cli.fits import print_fit
-    from pipeline.identification.model_fit import fit_model
-
-    with interruptible("Nothing was written."), writing("--out FILE"):
-        check_writable(out or Path(f"{study.stem}-fitted.yaml"))
-        found = fit_model(study, order=order, band=band, out=out)
-    print_fit(found, json)
-
-
-def tune(
-    study: StudyFile = None,
-    margin: Annotated[float, Option(help="Keep β at or below (1 - margin)·β*.")] = 0.1,
-    quantile: Annotated[float | None, Option(metavar="Q", help="Minimise this quantile, not the mean.")] = None,
-    worst_plant: Annotated[bool, Option("--worst-plant", help="Minimise the worst true plant's mean.")] = False,
-    settled: Annotated[bool, Option("--settled", help="Rank designs by their settled output alone.")] = False,
-    max_taps: Annotated[int | None, Option(metavar="N", help="Also search the filter's length, up to N.")] = None,
-    max_amplification: Annotated[
-        float | None, Option(metavar="DB", help="Prove that the running RMS never rises by more than DB.")
-    ] = None,
-    keep: Annotated[list[str] | None, Option(metavar="NAME", help="Leave this setting as it is. Repeatable.")] = None,
-    samples: Annotated[int | None, Option(metavar="N", help="Confirm on N samples. Default: the study's.")] = None,
-    search_samples: Annotated[int | None, Option(metavar="N", help="Search on N samples. Default: up to 256.")] = None,
-    out: Annotated[Path | None, Option(metavar="FILE", help="A file or folder. Default: <STUDY>-tuned.yaml.")] = None,
-    json: Json = False,
-    threads: Threads = None,
-    cluster: Cluster = None,
-    scheduler: Scheduler = None,
-    wait: Wait = None,
-) -> None:
-    """Find the best certified β and learner settings at each δ, and check that they last."""
-    from pipeline.api.study import plan_of
-    from pipeline.cli.designs import print_recommendations, scope_of
-    from pipeline.design.objective import Objective
-    from pipeline.design.tuned_study import write_tuned_study
-    from pipeline.design.tuner import InterruptedTuning, tune_plan
-    from pipeline.study.study_file import PAPER_STUDY
-    from pipeline.support.progress import note
-
-    backend, source = backend_of(threads, cluster, scheduler, wait), study or PAPER_STUDY
-    objective = Objective(quantile=quantile, worst_plant=worst_plant, settled=settled)
-    search: dict[str, Any] = {"max_taps": max_taps, "keep": keep or (), "search_samples": search_samples}
-    search["max_amplification"] = max_amplification
-    out, is_partial = out or Path(f"{source.stem}-tuned.yaml"), False
-    with writing("--out FILE"):
-        check_writable(out)
-    with interruptible("Nothing was written."):
-        try:
-            with backend.proving():
-                loaded = _to_tune(study, given(samples=samples), replaces_filter=max_amplification is not None)
-                found = tune_plan(plan_of(loaded), backend, objective, margin=margin, progress=True, **search)
-        except InterruptedTuning as interrupt:
-            found, is_partial = interrupt.recommendations, True
-            if not objective.winners(found):
-                raise
-    is_recorded = any(each.recording is not None and not each.repeat for each in plan_of(loaded).sampler.disturbances)
-    written, recorded = None, loaded.duration if is_recorded else None
-    try:
-        with writing("--out FILE"):
-            written = write_tuned_study(source, loaded, found, objective, out, is_partial)
-    finally:  # a failure to write must not cost the search
-        print_recommendations(found, margin, objective, written, json, recorded, scope_of(plan_of(loaded)))
-    if is_partial:
-        note(f"Interrupted. The best designs so far are in {written}.")
-        raise Exit(130)
-
-
-def _to_tune(study: Path | None, changes: dict[str, Any], replaces_filter: bool) -> Any:
-    """Load a study. If its filter is to be replaced, it does not matter that this one cannot prove it."""
-    from afdr_core import EnergyFilter
-    from afdr_core.controller.filters.peak_filter import BeyondThePeakFilter
-
-    try:
-        return load(study, changes)
-    except BeyondThePeakFilter:
-        if not replaces_filter:
-            raise
-        return load(study, changes | {"filter": EnergyFilter()})
-
-
-def worst_case(
-    beta: Annotated[float, Option(metavar="B", help="The filter's bound; inf for no filter.")],
-    delta: Annotated[float, Option(metavar="D", help="Search among the Δ with norm at most D.")],
-    study: StudyFile = None,
-    budget: Annotated[int, Option(metavar="RUNS", help="The most simulations to spend.")] = 5000,
-    smallest_delta: Annotated[bool, Option("--smallest-delta", help="Find the smallest Δ that diverges.")] = False,
-    learner: Annotated[str | None, Option(metavar="NAME", help="Default: the study's first.")] = None,
-    order: Annotated[int, Option(help="The order of each entry of Δ.")] = 2,
-    pole_radius: Annotated[float, Option(help="The largest magnitude of a pole of Δ.")] = 0.99,
-    seed: Annotated[int | None, Option(help="Seeds the noise record and the search. Default: the study's.")] = None,
-    out: Annotated[Path | None, Option(metavar="FILE", help="Write Δ to this .json file.")] = None,
-    json: Json = False,
-    threads: Threads = None,
-    cluster: Cluster = None,
-    scheduler: Scheduler = None,
-    wait: Wait = None,
-) -> None:
-    """Search for the plant on which a design does worst."""
-    from afdr_core import InputError
-    from pipeline.api.study import plan_of
-    from pipeline.cli.designs import print_worst_case, save_system
-    from pipeline.design.worst_case import search_plan
-
-    if out is not None and (out.exists() or out.suffix != ".json"):
-        fault = "exists already, and will not be overwritten" if out.exists() else "does not end in .json"
-        raise InputError(f"{out} {fault}; choose another name", "--out")
-    if out is not None:
-        with writing("--out FILE"):
-            check_writable(out)
-    backend = backend_of(threads, cluster, scheduler, wait)
-    search: dict[str, Any] = {"budget": budget, "learner": learner, "order": order, "pole_radius": pole_radius}
-    with interruptible("Nothing was written."), backend.proving():
-        plan = plan_of(load(study, given(seed=seed)))
-        found = search_plan(
-            plan, backend, beta=beta, delta=delta, smallest_delta=smallest_delta, progress=True, **search
-        )
-    print_worst_case(found, beta, delta, smallest_delta, plan.can_saturate, json)
-    if out is not None:
-        with writing("--out FILE"):
-            save_system(found.system, out)
-
-
-def export(
-    out: Annotated[Path, Option(metavar="DIR", help="The folder for the C files.")],
-    study: StudyFile = None,
-    beta: Annotated[float | None, Option(metavar="B", help="The filter's bound. Default: the study's own.")] = None,
-    delta: Annotated[float | None, Option(metavar="D", help="Certify at this δ. Default: the study's largest.")] = None,
-    learner: Annotated[str | None, Option(metavar="NAME", help="Needed if the study has several.")] = None,
-    precision: Annotated[str, Option(metavar="double|single", help="C's double, or its float.")] = "double",
-    prefix: Annotated[str, Option(metavar="NAME", help="Begins the names of the files and functions.")] = "afdr",
-    allow_uncertified: Annotated[bool, Option("--allow-uncertified", help="Export even without a proof.")] = False,
-    no_learner: Annotated[bool, Option("--no-learner", help="Write the filter alone, for your own learner.")] = False,
-    fmu: Annotated[bool, Option("--fmu", help="Also write an FMU, for Simulink and other FMI tools.")] = False,
-) -> None:
-    """Write a certified design as C, with a self-test to run on the target."""
-    from pipeline.api.study import load_study, plan_of
-    from pipeline.cli.exports import print_export
-    from pipeline.export.firmware import check_options, export_c
-
-    check_options(out, precision, prefix, fmu)
-    with writing("--out DIR"):
-        check_writable(out)
-    loaded = load_study(study)
-    design: dict[str, Any] = {"delta": delta, "learner": learner, "allow_uncertified": allow_uncertified}
-    with writing("--out DIR"):
-        written = export_c(
-            loaded, beta, out, precision=precision, prefix=prefix, no_learner=no_learner, fmu=fmu, **design
-        )
-    print_export(written, out, precision, prefix, saturates=plan_of(loaded).can_saturate)
-
-
-# ---- Running and reading a study, and the list of commands ----
-
 app = typer.Typer(
     add_completion=False,
     no_args_is_help=True,
@@ -292,9 +129,12 @@ def _afdr(
     """Certify an adaptive disturbance-rejection loop, and test it on thousands of uncertain plants."""
 
 
+# ---- The commands, in the order of the work, which is that of --help ----
+
+
 @app.command()
 def init(file: Annotated[Path, Argument(metavar="FILE", help="The study file to create.")]) -> None:
-    """Write a commented study that runs as it is, and beside it the schema for your editor."""
+    """Write a commented study that runs as it is. The schema for your editor goes beside it."""
     from pipeline.cli.new_study import write_new_study
     from pipeline.support.display import quoted
 
@@ -302,12 +142,22 @@ def init(file: Annotated[Path, Argument(metavar="FILE", help="The study file to 
     print(f"Wrote {file}. Next: afdr run {quoted(file)}")
 
 
-@app.command()
-def schema() -> None:
-    """Print the JSON Schema of a study file, by which an editor completes and checks one."""
-    from pipeline.cli.new_study import schema_text
+@_command
+def fit(
+    study: Annotated[Path, Argument(metavar="STUDY", help="A study file with `measured` and no `plant`.")],
+    order: Annotated[int | None, Option(metavar="N", help="The number of states. Default: chosen.")] = None,
+    band: Annotated[tuple[float, float] | None, Option(metavar="LOW HIGH", help="Fit only these Hz.")] = None,
+    out: Annotated[Path | None, Option(metavar="FILE", help="A file or folder. Default: <STUDY>-fitted.yaml.")] = None,
+    json: Json = False,
+) -> None:
+    """Fit a model to measured responses or time records. It writes a study that is ready to tune."""
+    from pipeline.cli.fits import print_fit
+    from pipeline.identification.model_fit import fit_model
 
-    print(schema_text())
+    with interruptible("Nothing was written."), writing("--out FILE"):
+        check_writable(out or Path(f"{study.stem}-fitted.yaml"))
+        found = fit_model(study, order=order, band=band, out=out)
+    print_fit(found, json)
 
 
 @_command
@@ -329,6 +179,84 @@ def certify(
     if delta:
         changes["delta"] = delta
     print_certificates(plan_of(load(study, changes)), json)
+
+
+@_command
+def tune(
+    study: StudyFile = None,
+    margin: Annotated[float, Option(help="Keep β at or below (1 - margin)·β*.")] = 0.1,
+    quantile: Annotated[float | None, Option(metavar="Q", help="Minimise this quantile, not the mean.")] = None,
+    worst_plant: Annotated[bool, Option("--worst-plant", help="Minimise the worst true plant's mean.")] = False,
+    settled: Annotated[bool, Option("--settled", help="Rank designs by their settled output alone.")] = False,
+    max_taps: Annotated[int | None, Option(metavar="N", help="Also search the filter's length, up to N.")] = None,
+    max_amplification: Annotated[
+        float | None, Option(metavar="DB", help="Prove that the running RMS never rises by more than DB.")
+    ] = None,
+    keep: Annotated[list[str] | None, Option(metavar="NAME", help="Leave this setting as it is. Repeatable.")] = None,
+    samples: Annotated[int | None, Option(metavar="N", help="Confirm on N samples. Default: the study's.")] = None,
+    search_samples: Annotated[int | None, Option(metavar="N", help="Search on N samples. Default: up to 256.")] = None,
+    out: Annotated[Path | None, Option(metavar="FILE", help="A file or folder. Default: <STUDY>-tuned.yaml.")] = None,
+    json: Json = False,
+    threads: Threads = None,
+    cluster: Cluster = None,
+    scheduler: Scheduler = None,
+    wait: Wait = None,
+) -> None:
+    """Find the best certified β and learner settings at each δ. It also checks that they last."""
+    from pipeline.api.study import plan_of
+    from pipeline.cli.designs import print_recommendations
+    from pipeline.design.objective import Objective
+    from pipeline.design.tuned_study import write_tuned_study
+    from pipeline.design.tuner import InterruptedTuning, tune_plan
+    from pipeline.study.study_file import PAPER_STUDY
+    from pipeline.support.progress import note
+
+    backend, source = backend_of(threads, cluster, scheduler, wait), study or PAPER_STUDY
+    objective = Objective(quantile=quantile, worst_plant=worst_plant, settled=settled)
+    out, is_partial = out or Path(f"{source.stem}-tuned.yaml"), False
+    with writing("--out FILE"):
+        check_writable(out)
+    with interruptible("Nothing was written."):
+        try:
+            with backend.proving():
+                loaded = _to_tune(study, given(samples=samples), replaces_filter=max_amplification is not None)
+                found = tune_plan(
+                    plan_of(loaded),
+                    backend,
+                    objective,
+                    margin=margin,
+                    max_taps=max_taps,
+                    max_amplification=max_amplification,
+                    keep=keep or (),
+                    search_samples=search_samples,
+                    progress=True,
+                )
+        except InterruptedTuning as interrupt:
+            found, is_partial = interrupt.recommendations, True
+            if not objective.winners(found):
+                raise
+    written = None
+    try:
+        with writing("--out FILE"):
+            written = write_tuned_study(source, loaded, found, objective, out, is_partial)
+    finally:  # a failure to write must not cost the search
+        print_recommendations(found, plan_of(loaded), margin, objective, written, json)
+    if is_partial:
+        note(f"Interrupted. The best designs so far are in {written}.")
+        raise typer.Exit(130)
+
+
+def _to_tune(study: Path | None, changes: dict[str, Any], replaces_filter: bool) -> "Study":
+    """Load a study. If its filter is to be replaced, it does not matter that this one cannot prove it."""
+    from afdr_core import EnergyFilter
+    from afdr_core.controller.filters.peak_filter import BeyondThePeakFilter
+
+    try:
+        return load(study, changes)
+    except BeyondThePeakFilter:
+        if not replaces_filter:
+            raise
+        return load(study, changes | {"filter": EnergyFilter()})
 
 
 @_command
@@ -436,8 +364,85 @@ def replay(
     raise typer.Exit(0 if replayed.matches else 1)
 
 
-for _each in (fit, tune, worst_case, export):
-    _command(_each)
+@_command
+def worst_case(
+    beta: Annotated[float, Option(metavar="B", help="The filter's bound; inf for no filter.")],
+    delta: Annotated[float, Option(metavar="D", help="Search among the Δ with norm at most D.")],
+    study: StudyFile = None,
+    budget: Annotated[int, Option(metavar="RUNS", help="The most simulations to spend.")] = 5000,
+    smallest_delta: Annotated[bool, Option("--smallest-delta", help="Find the smallest Δ that diverges.")] = False,
+    learner: Annotated[str | None, Option(metavar="NAME", help="Default: the study's first.")] = None,
+    order: Annotated[int, Option(help="The order of each entry of Δ.")] = 2,
+    pole_radius: Annotated[float, Option(help="The largest magnitude of a pole of Δ.")] = 0.99,
+    seed: Annotated[int | None, Option(help="Seeds the noise record and the search. Default: the study's.")] = None,
+    out: Annotated[Path | None, Option(metavar="FILE", help="Write Δ to this .json file.")] = None,
+    json: Json = False,
+    threads: Threads = None,
+    cluster: Cluster = None,
+    scheduler: Scheduler = None,
+    wait: Wait = None,
+) -> None:
+    """Search for the plant on which a design does worst."""
+    from afdr_core import InputError
+    from pipeline.api.study import plan_of
+    from pipeline.cli.designs import print_worst_case, save_system
+    from pipeline.design.worst_case import search_plan
+
+    if out is not None and (out.exists() or out.suffix != ".json"):
+        fault = "exists already, and will not be overwritten" if out.exists() else "does not end in .json"
+        raise InputError(f"{out} {fault}; choose another name", "--out")
+    if out is not None:
+        with writing("--out FILE"):
+            check_writable(out)
+    backend = backend_of(threads, cluster, scheduler, wait)
+    search: dict[str, Any] = {"budget": budget, "learner": learner, "order": order, "pole_radius": pole_radius}
+    with interruptible("Nothing was written."), backend.proving():
+        plan = plan_of(load(study, given(seed=seed)))
+        found = search_plan(
+            plan, backend, beta=beta, delta=delta, smallest_delta=smallest_delta, progress=True, **search
+        )
+    print_worst_case(found, beta, delta, smallest_delta, plan.can_saturate, json)
+    if out is not None:
+        with writing("--out FILE"):
+            save_system(found.system, out)
+
+
+@_command
+def export(
+    out: Annotated[Path, Option(metavar="DIR", help="The folder for the C files.")],
+    study: StudyFile = None,
+    beta: Annotated[float | None, Option(metavar="B", help="The filter's bound. Default: the study's own.")] = None,
+    delta: Annotated[float | None, Option(metavar="D", help="Certify at this δ. Default: the study's largest.")] = None,
+    learner: Annotated[str | None, Option(metavar="NAME", help="Needed if the study has several.")] = None,
+    precision: Annotated[str, Option(metavar="double|single", help="C's double, or its float.")] = "double",
+    prefix: Annotated[str, Option(metavar="NAME", help="Begins the names of the files and functions.")] = "afdr",
+    allow_uncertified: Annotated[bool, Option("--allow-uncertified", help="Export even without a proof.")] = False,
+    no_learner: Annotated[bool, Option("--no-learner", help="Write the filter alone, for your own learner.")] = False,
+    fmu: Annotated[bool, Option("--fmu", help="Also write an FMU, for Simulink and other FMI tools.")] = False,
+) -> None:
+    """Write a certified design as C. It comes with a self-test to run on the target."""
+    from pipeline.api.study import load_study, plan_of
+    from pipeline.cli.exports import print_export
+    from pipeline.export.firmware import check_options, export_c
+
+    check_options(out, precision, prefix, fmu)
+    with writing("--out DIR"):
+        check_writable(out)
+    loaded = load_study(study)
+    design: dict[str, Any] = {"delta": delta, "learner": learner, "allow_uncertified": allow_uncertified}
+    with writing("--out DIR"):
+        written = export_c(
+            loaded, beta, out, precision=precision, prefix=prefix, no_learner=no_learner, fmu=fmu, **design
+        )
+    print_export(written, out, precision, prefix, saturates=plan_of(loaded).can_saturate)
+
+
+@app.command()
+def schema() -> None:
+    """Print the JSON Schema of a study file. With it, an editor completes and checks one."""
+    from pipeline.cli.new_study import schema_text
+
+    print(schema_text())
 
 
 @_command

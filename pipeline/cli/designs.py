@@ -1,8 +1,7 @@
 """What `afdr tune` and `afdr worst-case` print."""
 
 import json
-import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +17,6 @@ from pipeline.design.worst_case import WorstCase
 from pipeline.plan.plan import Plan
 from pipeline.report import performance_words as words
 from pipeline.report.amplification_words import NOT_QUIET, in_db
-from pipeline.report.performance_words import advice_on_orders
 from pipeline.report.sign_off import margin_in_words
 from pipeline.report.tables import Table
 from pipeline.report.words import LINEAR_NOTE
@@ -31,96 +29,132 @@ from pipeline.support.progress import note
 _LOWER_BOUND = "This is a lower bound on the true worst case: a search cannot show that nothing worse exists."
 
 
-def scope_of(plan: Plan) -> list[str]:
-    """Return what a reader must know about the reach of this study's proofs, and what would extend it."""
-    checked = (
-        "On the measured units, stability is checked, not proved. "
-        "Any bound on the amplification is checked there only for the RMS from time 0."
-    )
-    return [LINEAR_NOTE] * plan.can_saturate + [checked] * bool(plan.measured) + what_to_measure(plan)
-
-
 def print_recommendations(
     found: Sequence[Recommendation],
+    plan: Plan,
     margin: float,
     objective: Objective,
     written: Path | None,
     as_json: bool,
-    recorded: float | None = None,
-    scope: Sequence[str] = (),
 ) -> None:
-    """Print the tuned designs, with their figures on the fresh samples.
-
-    `recorded` is the seconds of any recording that the runs used, unless it is one period of the disturbance. `scope`
-    has sentences on what the proofs leave out.
-    """
+    """Print the tuned designs, with their figures on the fresh samples."""
     quantile = objective.quantile or 0.95
     if as_json:
         entries = [_as_json(each) for each in found]
         asked = {"margin": margin, "objective": objective.name, "quantile": quantile, "settled": objective.settled}
         print_json({"recommendations": entries, **asked, "study_file": written and str(written)})
         return
-    for name in dict.fromkeys(each.name for each in found if each.beta is not None):
-        own = [each for each in found if each.name == name and each.beta is not None]
-        print_table(_settings(f"{name}: the designs", own))
-        if not (own := [each for each in own if each.samples]):
-            continue
-        title = f"{name}: std_after on {count(own[0].samples, 'fresh sample')}"
-        header = ["δ", "mean", "±", f"{100 * quantile:g}%", "settled", "long run", "floor", "baseline"]
-        print_table(Table(title, header, [_figures(each) for each in own]))
-        for each in own:
-            if each.requirements:
-                print_table(_requirements(each))
-            if each.lengths:
-                print_table(_lengths(each))
-            if each.allowances:
-                print_table(_allowances(each))
+    designs = [each for each in found if each.beta is not None]
+    for name in dict.fromkeys(each.name for each in designs):
+        for table in _tables([each for each in designs if each.name == name], quantile):
+            print_table(table)
     print()
-    for each in found:
-        if each.worst_plant is not None:
-            worst = f"{each.worst_plant} performs worst, with {figure(each.worst_plant_std_after, 4)}"
-            worst += f"; in the long run the worst plant has {figure(each.long_worst_plant_std_after, 4)}"
-            print_text(f"δ = {each.delta:g}, {each.name}: {worst}.")
-        if not math.isnan(own_figure := each.worst_found_std_after) and own_figure < each.worst_plant_std_after:
-            print_text(f"The plant of the box with the lowest β* has {figure(own_figure, 4)}.")
-        if caveat := _caveat(each):
-            print_text(f"δ = {each.delta:g}, {each.name}: {caveat}")
-    for each in found:
-        if each.samples:
-            attenuation = words.attenuation(each.baseline_mean_std_after, each.mean_std_after)
-            in_the_end = words.against_the_floor(each.long_mean_std_settled, each, "In the long run it settles at")
-            print_text(f"δ = {each.delta:g}, {each.name}: {attenuation} than the baseline. {in_the_end}")
-            if of_z := words.what_matters(each.mean_std_performance, each.baseline_mean_std_performance, each):
-                print_text(of_z)
-            if each.orders:
-                print_text(advice_on_orders(each.orders))
-            if each.actuator_saturation:
-                share = percent(each.actuator_saturation)
-                print_text(f"The actuator is at a limit in {share} of the steps.")
-        elif each.advice:
-            print_text(f"δ = {each.delta:g}, {each.name}: {each.advice}")
+    for words_on in (_worst_plants_and_caveats, _rejection):
+        for sentence in (sentence for each in found for sentence in words_on(each)):
+            print_text(sentence)
     for each in found:
         if each.unmet:
             print_text(_in_the_way(each), "bold red")
-    _print_amplification([each for each in found if each.beta is not None])
-    for sentence in scope:
+    for sentence in (*_amplification(designs), *_scope_of(plan)):
         print_text(sentence)
     if len({each.name for each in found}) > 1:
         for best in objective.winners(found):
             print_text(f"Best at δ = {best.delta:g}: {best.name}, with β = {best.beta:g}.")
-    if written is not None and (one := objective.winners(found)[0]).samples:
-        print_text(
-            f"Each β is certified. The column ± has the mean's 95% interval, if the plants are a random sample. "
-            f"The next column has the value that {100 * quantile:g}% of the runs are below. "
-            f"The long run is the mean of {count(one.long_samples, 'sample')} over {one.long_duration:g} s."
-        )
-        if recorded is not None:
-            print_text(
-                f"All runs have the first {recorded:g} s of the recording. The long run continues its steady tones, "
-                "and repeats the rest. To see how the design does on more of it, run it with a longer `duration`."
-            )
     if written is not None:
+        for sentence in _legend(objective.winners(found)[0], plan, quantile):
+            print_text(sentence)
         print(f"Tuned study: {written}")
+
+
+def _tables(designs: Sequence[Recommendation], quantile: float) -> Iterator[Table]:
+    """Yield those of one learner."""
+    name = designs[0].name
+    yield _settings(f"{name}: the designs", designs)
+    if confirmed := [each for each in designs if each.samples]:
+        title = f"{name}: std_after on {count(confirmed[0].samples, 'fresh sample')}"
+        header = ["δ", "mean", "±", f"{100 * quantile:g}%", "settled", "long run", "floor", "baseline"]
+        yield Table(title, header, [_figures(each) for each in confirmed])
+    for each in confirmed:
+        if each.requirements:
+            yield _requirements(each)
+        if each.lengths:
+            yield _lengths(each)
+        if each.allowances:
+            yield _allowances(each)
+
+
+def _label(design: Recommendation) -> str:
+    return f"δ = {design.delta:g}, {design.name}"
+
+
+def _worst_plants_and_caveats(design: Recommendation) -> Iterator[str]:
+    if design.worst_plant is not None:
+        yield (
+            f"{_label(design)}: {design.worst_plant} performs worst, with {figure(design.worst_plant_std_after, 4)}; "
+            f"in the long run the worst plant has {figure(design.long_worst_plant_std_after, 4)}."
+        )
+    if design.worst_found_std_after < design.worst_plant_std_after:
+        yield f"The plant of the box with the lowest β* has {figure(design.worst_found_std_after, 4)}."
+    if caveat := _caveat(design):
+        yield f"{_label(design)}: {caveat}"
+
+
+def _rejection(design: Recommendation) -> Iterator[str]:
+    if not design.samples:
+        if design.advice:
+            yield f"{_label(design)}: {design.advice}"
+        return
+    attenuation = words.attenuation(design.baseline_mean_std_after, design.mean_std_after)
+    in_the_end = words.against_the_floor(design.long_mean_std_settled, design, "In the long run it settles at")
+    yield f"{_label(design)}: {attenuation} than the baseline. {in_the_end}"
+    if of_z := words.what_matters(design.mean_std_performance, design.baseline_mean_std_performance, design):
+        yield of_z
+    if design.orders:
+        yield words.advice_on_orders(design.orders)
+    if design.actuator_saturation:
+        yield f"The actuator is at a limit in {percent(design.actuator_saturation)} of the steps."
+
+
+def _amplification(designs: Sequence[Recommendation]) -> Iterator[str]:
+    if designs and (chosen := designs[0].filter) is not None:
+        yield f"The filter is {{kind: {chosen.kind}, gamma: {chosen.gamma:g}, memory: {chosen.memory:g}}}."
+    for each in designs:
+        claims = []
+        if each.amplification_bound_db is not None:
+            claims.append(f"it is proved to be at most {in_db(each.amplification_bound_db)}")
+        if each.samples:
+            claims.append(f"the most that was observed is {in_db(each.running_amplification_db)}")
+        if claims:
+            yield f"{_label(each)}: for the running RMS over the baseline's, {', and '.join(claims)}."
+    if designs and designs[0].amplification_bound_db is None:
+        yield NOT_QUIET
+
+
+def _scope_of(plan: Plan) -> Iterator[str]:
+    """Yield what a reader must know about the reach of this study's proofs, and what would extend it."""
+    if plan.can_saturate:
+        yield LINEAR_NOTE
+    if plan.measured:
+        yield (
+            "On the measured units, stability is checked, not proved. "
+            "Any bound on the amplification is checked there only for the RMS from time 0."
+        )
+    yield from what_to_measure(plan)
+
+
+def _legend(design: Recommendation, plan: Plan, quantile: float) -> Iterator[str]:
+    if not design.samples:
+        return
+    yield (
+        f"Each β is certified. The column ± has the mean's 95% interval, if the plants are a random sample. "
+        f"The next column has the value that {100 * quantile:g}% of the runs are below. "
+        f"The long run is the mean of {count(design.long_samples, 'sample')} over {design.long_duration:g} s."
+    )
+    if any(each.recording is not None and not each.repeat for each in plan.sampler.disturbances):
+        yield (
+            f"All runs have the first {plan.stated.duration:g} s of the recording. The long run continues its steady "
+            "tones, and repeats the rest. To see how the design does on more of it, run it with a longer `duration`."
+        )
 
 
 def _requirements(design: Recommendation) -> Table:
@@ -135,25 +169,9 @@ def _in_the_way(design: Recommendation) -> str:
     first, *others = design.unmet
     also = f", and so does {listing(others)}" * bool(others)
     return (
-        f"δ = {design.delta:g}, {design.name}: no design was found that meets every requirement. {first!r} stands in "
-        f"the way{also}. Relax it, try --max-taps, or reduce the model's error."
+        f"{_label(design)}: no design was found that meets every requirement. {first!r} stands in the way{also}. "
+        "Relax it, try --max-taps, or reduce the model's error."
     )
-
-
-def _print_amplification(designs: Sequence[Recommendation]) -> None:
-    if designs and (chosen := designs[0].filter) is not None:
-        print_text(f"The filter is {{kind: {chosen.kind}, gamma: {chosen.gamma:g}, memory: {chosen.memory:g}}}.")
-    for each in designs:
-        seen = f"the most that was observed is {in_db(each.running_amplification_db)}" if each.samples else ""
-        proved = (
-            ""
-            if each.amplification_bound_db is None
-            else f"it is proved to be at most {in_db(each.amplification_bound_db)}"
-        )
-        if said := ", and ".join(filter(None, [proved, seen])):
-            print_text(f"δ = {each.delta:g}, {each.name}: for the running RMS over the baseline's, {said}.")
-    if designs and designs[0].amplification_bound_db is None:
-        print_text(NOT_QUIET)
 
 
 def _as_json(design: Recommendation) -> dict[str, Any]:

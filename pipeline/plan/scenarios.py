@@ -72,9 +72,8 @@ def _check_together(scenarios: list[Scenario]) -> None:
     if len(kinds) > 1:
         problem = f"{kinds[True]!r} has `closed_loop: true` and {kinds[False]!r} has not, but a study has one loop"
         raise InputError(f"{problem}; state all in the same way, or make two studies")
-    if (
-        recorded := sum(each.signal.size for each in scenarios if each.disturbance.recording is not None)
-    ) > limits.STEPS:
+    recorded = sum(each.signal.size for each in scenarios if each.disturbance.recording is not None)
+    if recorded > limits.STEPS:
         problem = f"hold {recorded:,} recorded numbers, and the limit is {limits.STEPS:,}"
         raise InputError(f"{problem}; shorten `duration`, or share them among several studies")
 

@@ -100,13 +100,8 @@ def _amplification_bound(findings: Findings) -> str:
     best = findings.featured
     if not math.isfinite(best.amplification_bound_db):
         return ""
-    plants = (
-        "the model"
-        if findings.plants is None
-        else "any plant within the tolerances"
-        if findings.whole_box
-        else "any true plant"
-    )
+    plants = "any plant within the tolerances" if findings.whole_box else "any true plant"
+    plants = "the model" if findings.plants is None else plants
     claim = proved_amplification(best.amplification_bound_db, findings.study["filter"]["memory"], plants, best.delta)
     checked = " On the measured responses, the bound for the RMS from time 0 is checked." * bool(findings.measured)
     if findings.is_quantised:
@@ -120,10 +115,8 @@ def _observed_amplification(findings: Findings) -> str:
         words.append(
             f"At β = {best.beta:.6g}, the running RMS was seen to rise at most {in_db(seen)} above the baseline's."
         )
-    if best.largest_amplification_bound_db > best.amplification_bound_db and not findings.study.keys() & {
-        "actuator",
-        "sensor",
-    }:
+    is_linear = not (findings.has_actuator or findings.is_quantised)
+    if is_linear and best.largest_amplification_bound_db > best.amplification_bound_db:
         words.append(
             "Some sampled Δ ring for too long to be covered by that bound, so their runs have a higher one, or none. "
             "If such errors are realistic, lengthen `memory`."

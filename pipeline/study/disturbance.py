@@ -56,7 +56,7 @@ class _Points(Section):
     psd: Numbers
 
 
-class _File(TableChoices):
+class _SpectrumFile(TableChoices):
     file: File
     kind: Literal["asd", "psd"] | None = None
     frequency_unit: FrequencyUnit | None = None
@@ -66,16 +66,16 @@ class _File(TableChoices):
 def read_spectrum(data: Any, channels: int, folder: Path) -> Spectrum:
     if mapping(data, ", as in `{file: floor.csv, kind: asd}`").keys() & _Points.model_fields.keys():
         return Spectrum(**dict(parse(_Points, data)))
-    given = parse(_File, data)
+    given = parse(_SpectrumFile, data)
     if given.kind is None:
         raise InputError("is missing; write asd for a density in units per √Hz, or psd for units² per Hz", "kind")
     with under("file"), inside(path := data_path(given.file, folder)):
-        hz, density = _read(path, given, channels)
+        hz, density = _densities_in(path, given, channels)
     power = density**2 if given.kind == "asd" else density
     return Spectrum(hz, power * per_channel(given.scale, channels, "scale") ** 2)
 
 
-def _read(path: Path, given: _File, channels: int) -> tuple[Array, Array]:
+def _densities_in(path: Path, given: _SpectrumFile, channels: int) -> tuple[Array, Array]:
     contents = read_file(path, given, channels + 1, wants_spectrum=True)
     require_every_row(contents)
     columns = contents.columns or as_table(contents, given.variable, channels).columns
@@ -94,7 +94,7 @@ def _read(path: Path, given: _File, channels: int) -> tuple[Array, Array]:
     return hz[order], np.column_stack([each.values / (spacing if each.is_per_line else 1) for each in densities])[order]
 
 
-def _frequency_first(columns: list[Column], given: _File, channels: int, path: Path) -> list[Column]:
+def _frequency_first(columns: list[Column], given: _SpectrumFile, channels: int, path: Path) -> list[Column]:
     """Return the frequencies, and then one density or one for each channel. `columns` need not list the first."""
     axes = [each for each in columns if any(map(names_frequency_axis, each.labels[-2:]))]
     usable = [each for each in columns if not clocks.is_aside(each)]
@@ -112,7 +112,7 @@ def _frequency_first(columns: list[Column], given: _File, channels: int, path: P
     return [axis, *densities]
 
 
-def _check_density(column: Column, heading: str, given: _File, path: Path) -> None:
+def _check_density(column: Column, heading: str, given: _SpectrumFile, path: Path) -> None:
     """Check that a column is the kind of density that the study says.
 
     Only a unit tells which density it is: ASD also stands for acceleration spectral density, in g²/Hz.
@@ -149,7 +149,7 @@ class _Disturbance(Choices):
     )
     noise_std: float | list[float] = 0.0
     noise_filter: SystemData = None
-    spectrum: Annotated[Any, Holds("spectrum", lambda: _Points | _File)] = None
+    spectrum: Annotated[Any, Holds("spectrum", lambda: _Points | _SpectrumFile)] = None
     shared_noise: bool = False
     file: str | None = Field(None, description="A recording, with a column for each output.")
     scale: float | list[float] | None = None
@@ -196,6 +196,27 @@ def read_disturbance(data: Any, channels: int, steps: int, dt: float, folder: Pa
     return Disturbance(**parts, **given.model_dump(include={"repeat", "noise_std", "shared_noise", "closed_loop"}))
 
 
+def _detrended(signal: Array, times: Array, rows: int, detrend: bool | None, path: Path) -> Array:
+    """Take off the straight line that best fits the first `rows`. If `detrend` is left open, only warn of a ramp."""
+    if detrend is False or rows < _FEWEST_FOR_A_TREND or not (times[:rows] > times[0]).any():
+        return signal
+    elapsed, mean = times - times[:rows].mean(), signal[:rows].mean(axis=0)
+    slopes = elapsed[:rows] @ (signal[:rows] - mean) / (elapsed[:rows] @ elapsed[:rows])
+    if detrend:
+        return signal - mean - np.outer(elapsed, slopes)
+    of_line = slopes**2 * elapsed[:rows].var()
+    for channel in np.flatnonzero(of_line > _RAMP * np.abs(signal[:rows].var(axis=0) - of_line))[:1]:
+        warnings.warn(
+            f"{path}: signal {channel + 1} ramps by {slopes[channel]:.3g} a second, like a position and not "
+            "like an error. Beside `file`, add `detrend: true` to take that off, or `detrend: false` to keep it",
+            stacklevel=2,
+        )
+    return signal
+
+
+# ---- A shaft ----
+
+
 class _Speed(Section):
     hz: float | None = None
     start_hz: float | None = None
@@ -217,13 +238,14 @@ def _rotation(data: Any, steps: int, dt: float, folder: Path) -> Rotation:
     if "file" not in mapping(data, ", as in `{hz: 50}`"):
         check_keys(data, [*_Speed.model_fields, "file"])
         return Rotation(**dict(parse(_Speed, data)))
-    given, speeds = parse(_Angle, data), [0.0]
+    given, mean_speed = parse(_Angle, data), 0.0
 
     def prepare(signal: Array, times: Array, rows: int) -> Array:
         """A resampler would ring at the ends of a ramp, so it gets only what is left beside the mean speed."""
+        nonlocal mean_speed
         turns = unwrapped(given.scale * signal.ravel())
-        speeds[0] = (turns[-1] - turns[0]) / np.ptp(times) if given.resample and np.ptp(times) else 0.0
-        return (turns - speeds[0] * (times - times[0]))[:, None]
+        mean_speed = (turns[-1] - turns[0]) / np.ptp(times) if given.resample and np.ptp(times) else 0.0
+        return (turns - mean_speed * (times - times[0]))[:, None]
 
     with under("file"):
         rest = read_recording(
@@ -231,7 +253,7 @@ def _rotation(data: Any, steps: int, dt: float, folder: Path) -> Rotation:
         )
         if len(rest) < steps:
             raise InputError(f"{given.file} has {len(rest):,} samples and the run needs {steps:,}; lower `duration`")
-    return Rotation(angle=rest.ravel() + speeds[0] * dt * np.arange(len(rest)))
+    return Rotation(angle=rest.ravel() + mean_speed * dt * np.arange(len(rest)))
 
 
 def _map(data: Any, channels: int, dt: float, folder: Path) -> Array:
@@ -239,6 +261,9 @@ def _map(data: Any, channels: int, dt: float, folder: Path) -> Array:
     with under("file"):
         values = read_recording(data_path(given.file, folder), channels, dt, given)
     return values * per_channel(given.scale, channels, "scale")
+
+
+# ---- Scenarios ----
 
 
 class _Scenario(Section):
@@ -264,21 +289,3 @@ def read_scenarios(data: Any, channels: int, steps: int, dt: float, folder: Path
                         error.key, error.problem = ("file",), f"{given['file']} {error.problem}"
                     raise
     return found
-
-
-def _detrended(signal: Array, times: Array, rows: int, detrend: bool | None, path: Path) -> Array:
-    """Take off the straight line that best fits the first `rows`. If `detrend` is left open, only warn of a ramp."""
-    if detrend is False or rows < _FEWEST_FOR_A_TREND or not (times[:rows] > times[0]).any():
-        return signal
-    elapsed, mean = times - times[:rows].mean(), signal[:rows].mean(axis=0)
-    slopes = elapsed[:rows] @ (signal[:rows] - mean) / (elapsed[:rows] @ elapsed[:rows])
-    if detrend:
-        return signal - mean - np.outer(elapsed, slopes)
-    of_line = slopes**2 * elapsed[:rows].var()
-    for channel in np.flatnonzero(of_line > _RAMP * np.abs(signal[:rows].var(axis=0) - of_line))[:1]:
-        warnings.warn(
-            f"{path}: signal {channel + 1} ramps by {slopes[channel]:.3g} a second, like a position and not "
-            "like an error. Beside `file`, add `detrend: true` to take that off, or `detrend: false` to keep it",
-            stacklevel=2,
-        )
-    return signal

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 
 import numpy as np
 
@@ -37,6 +37,7 @@ from afdr_core.trusted.state_space import static_gain
 
 _STRETCH = 2**16  # steps times channels, which the kernel takes in one call
 _SAVED_LIMIT = 2**28  # bytes, of the states that wait for the next stretch
+_IN_A_TRACE = [each.name for each in fields(Trace) if each.name in Outcomes._fields]
 
 
 class Simulator:
@@ -70,10 +71,8 @@ class Simulator:
         loop = self._loop
         columns = np.arange(loop.M.inputs + len(self._forms.inner.rows))
         signals, outcomes, state = self._traced(samples, learner, delta, beta, columns)
-        statistics = {name: value.item() for name, value in outcomes._asdict().items() if name != "readings"}
-        diverged_step, *_ = map(
-            statistics.pop, ("diverged_step", "settled_performance", "had_excess", "running_amplification_db")
-        )
+        statistics = {name: getattr(outcomes, name).item() for name in _IN_A_TRACE}
+        diverged_step = outcomes.diverged_step.item()
         return Trace(
             **named_signals(loop, *np.split(signals, [loop.M.inputs], axis=1)),
             theta=state.zeta[:, 0].reshape(loop.n_r, -1).copy(),

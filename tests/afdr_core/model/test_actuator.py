@@ -63,6 +63,11 @@ def test_bad_limits(paper, actuator, message):
         simulate(paper, LEARNER, tones(9, 1), beta=1, actuator=actuator)
 
 
+def test_a_step_that_is_a_number_of_bits_is_pointed_out(paper):
+    with pytest.warns(UserWarning, match="wider than the whole range"):
+        simulate(paper, LEARNER, tones(9, 1), beta=1, actuator=Actuator(5, step=16))
+
+
 def test_a_loop_in_which_the_excess_cannot_be_told_is_refused(paper):
     direct = interconnect(control.tf([1, 0], [1, -0.5], 0.01), control.tf(0.1, [1, -1], 0.01))
     for loop, message in [(Interconnection(paper.M), "your own M"), (direct, "without feedthrough")]:

@@ -24,6 +24,7 @@ from afdr_core.model.disturbance import RepeatablePart
 from afdr_core.simulation.sampling import Sampler
 from afdr_core.support import phases
 from pipeline import Recommendation, export_c, load_study, run, tune, worst_case
+from pipeline.api.study import plan_of
 from pipeline.cli.commands import app
 from pipeline.cli.designs import print_recommendations
 from pipeline.design.objective import Objective
@@ -138,7 +139,7 @@ def test_a_search_that_cannot_be_made_is_refused(options, message):
 
 def test_a_design_that_a_measured_unit_rules_out_is_not_laid_on_the_proof(capsys):
     ruled_out = Recommendation(delta=0, beta_star=4.7, beta=None, name="rls", learner=RLS(8))
-    print_recommendations([ruled_out], 0.1, Objective(), None, as_json=False)
+    print_recommendations([ruled_out], plan_of(BOUNDARY), 0.1, Objective(), None, as_json=False)
     assert "does not stabilise" in capsys.readouterr().out
 
 
