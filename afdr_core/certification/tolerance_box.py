@@ -102,10 +102,8 @@ def _bound(loops: LoopSet, from_v_to_r: System, goal: Goal) -> Bounds:
 def _warn_of_shortfall(loops: LoopSet, found: Bounds) -> None:
     box = _box_of(loops)
     if found.is_unstable:
-        values, or_slow = (
-            in_words(values_at(box, found.point)),
-            ", or only too slowly for `memory`" * (loops.growth > 1),
-        )
+        values = in_words(values_at(box, found.point))
+        or_slow = ", or only too slowly for `memory`" if loops.growth > 1 else ""
         problem = f"the box holds a plant that the controller is not shown to stabilise{or_slow}, so β* is 0: {values}"
         advice = "Narrow the tolerances, or change the controller"
         warnings.warn(f"{problem}. {advice}", stacklevel=2)

@@ -27,9 +27,10 @@ def frozen_radius(loop: Loop, delta: System, theta: Array, basis: DelayLine) -> 
 
     Only the delay line counts. Any oscillators come from outside the loop.
     """
-    theta, basis = (
-        (theta[:, : basis.width(loop.n_s)], basis) if basis.taps else (np.zeros((loop.n_r, loop.n_s)), DelayLine(1))
-    )
+    if basis.taps:
+        theta = theta[:, : basis.width(loop.n_s)]
+    else:
+        theta, basis = np.zeros((loop.n_r, loop.n_s)), DelayLine(1)
     M, (at_u, at_s), line = enclosure(loop.M), (loop.at(signal) for signal in "us"), basis.system(loop.n_s, loop.dt)
     # Each signal is a matrix that gives its value from the stacked states of the loop, of Δ and of the basis.
     x, x_delta, x_line = selectors([loop.M.states, delta.states, line.states])

@@ -160,17 +160,18 @@ def _proof(design: Design) -> str:
         return (
             "beta is not below the limit on a measured unit, on which the loop may diverge. It was exported on request."
         )
-    added = design.certificate.quantisation_bound(design.beta)
-    rounding = f" Rounding to the study's `step` leaves the loop stable, and adds at most {bound(added, 4)}." * (
-        added > 0
-    )
+    additions = ""
+    if (of_rounding := design.certificate.quantisation_bound(design.beta)) > 0:
+        additions += (
+            f" Rounding to the study's `step` leaves the loop stable, and adds at most {bound(of_rounding, 4)}."
+        )
     if of_orders := design.certificate.orders_bound(design.beta, design.sizes.orders):
-        rounding += f" The oscillators add at most {bound(of_orders, 4)}, whatever the angle does."
+        additions += f" The oscillators add at most {bound(of_orders, 4)}, whatever the angle does."
     scope = "At all times" if design.factor else "Until it is first switched off"
     return (
         f"The loop is stable on these plants, whatever the learner does, and however `active` is switched. {scope}, "
         f"the {design.safety_filter.guarantee.norm} of y is at most "
-        f"{round_up(_gain(design, design.beta), 4):g} times the disturbance's.{rounding}"
+        f"{round_up(_gain(design, design.beta), 4):g} times the disturbance's.{additions}"
     )
 
 
