@@ -14,7 +14,7 @@ import numpy as np
 from afdr_core.certification.many_plants import over_plants
 from afdr_core.certification.tolerance_box import largest_error
 from afdr_core.heuristics.poles import Undamped, poles_of
-from afdr_core.model.jitter import jitter_loops
+from afdr_core.model.jitter import jitter_loops, scaled_aliased_gain
 from afdr_core.model.measured import MeasuredError, model_to_s
 from afdr_core.model.true_plants import LoopSet
 from afdr_core.support.blas import one_thread
@@ -80,14 +80,19 @@ def measured_curve(measured: MeasuredError, dt: float, commands: slice = ALL_COM
 
 def jitter_curve(loops: LoopSet, error: Curve, commands: slice = ALL_COMMANDS) -> Curve:
     """Return about the gain from r to s by way of the jitter, on a plant with this `error`."""
+    assert loops.jitter
     loop, points = jitter_loops(loops).nominal, np.exp(1j * error.angles)
-    from_r, gains = response_on_grid(loop.M[:, loop.at("r")], points)[:, :, commands], np.zeros(len(points))
-    for change, source in ("an", "bm"):
-        from_error = response_on_grid(loop.M[:, loop.at(source)], points)
-        to_s, around = (loops.jitter * gain_of(from_error[:, loop.at(target)]).max() for target in ("s", change))
-        own = gain_of(from_r[:, loop.at(change)]) + (change == "a") * np.abs(points - 1) * error.gains
-        gains += own * to_s / max(1 - around, 0.1)
-    return Curve(error.angles, gains)
+    response, c = response_on_grid(loop.M, points), scaled_aliased_gain(loops)
+
+    def peak(target: str, source: str) -> float:
+        return float(gain_of(response[:, loop.at(target), loop.at(source)]).max())
+
+    a, b = (gain_of(response[:, loop.at(change), loop.at("r")][:, :, commands]) for change in "ab")
+    a = a + np.abs(points - 1) * error.gains + c * b
+    eta = loops.jitter.share
+    by_readings = a * eta * peak("s", "n") / max(1 - eta * peak("a", "n"), 0.1)
+    by_commands = b * eta * (peak("s", "m") + c * peak("s", "n")) / max(1 - eta * peak("b", "m"), 0.1)
+    return Curve(error.angles, by_readings + by_commands)
 
 
 def largest_covered(loops: LoopSet, deltas: Sequence[float], commands: slice = ALL_COMMANDS) -> Covered:

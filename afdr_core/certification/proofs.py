@@ -18,14 +18,14 @@ from afdr_core.certification.tolerance_box import (
     largest_box_delta,
     values_at,
 )
-from afdr_core.model.jitter import jitter_loops
+from afdr_core.model.jitter import jitter_loops, scaled_aliased_gain
 from afdr_core.model.measured import MeasuredError
 from afdr_core.model.true_plants import LoopSet
 from afdr_core.support.checks import Array, InputError
 from afdr_core.support.memo import kept_with
 from afdr_core.support.phases import phase
 from afdr_core.trusted.energy_certificate import PATHS, EnergyProof, largest_delta_at, path_norms
-from afdr_core.trusted.feedback import FeedbackLoop
+from afdr_core.trusted.feedback import SLOPE_LEAD, FeedbackLoop
 from afdr_core.trusted.jitter_certificate import JITTER_PATHS, with_jitter_closed
 from afdr_core.trusted.loop import Loop
 from afdr_core.trusted.loop_gains import LoopGains, Supremum, inverse_weight
@@ -150,7 +150,7 @@ def energy_certificate(
     found = box_norms(loops, W, delta) if box is not None and is_covered else None
     G = G if found is None else np.vstack([G, found.upper])
     if loops.jitter and is_covered:
-        G = with_jitter_closed(G, jitter_norms(loops, W, delta), loops.jitter)
+        G = with_jitter_closed(G, jitter_norms(loops, W, delta), loops.jitter.share, scaled_aliased_gain(loops))
     certificate = replace(certificate_of(proof_of(G), loops, delta, weight=W), whole_box=box is not None)
     if box is None or found is None:
         return certificate
@@ -179,13 +179,16 @@ def measured_limits(units: Sequence[MeasuredError], loops: LoopSet, W: System) -
     if not (limits and loops.jitter):
         return limits
     of_model = jitter_norms(LoopSet(loops.nominal, growth=loops.growth), W, 0.0)
+    share, aliased_gain = loops.jitter.share, scaled_aliased_gain(loops)
+    steepest = (1 + loops.growth) * (1 + SLOPE_LEAD * (1 + loops.growth))  # the largest gain from a reading to a
 
     def lowered(limit: float | None, unit: MeasuredError) -> float:
         if not limit:
             return 0.0
-        own = of_model + 2 / limit * np.equal(JITTER_PATHS, "av")
-        own[:, np.isin(JITTER_PATHS, ["sm", "am"])] *= max(unit.peak_gain_ratio, 1)
-        return float(inverse_below(with_jitter_closed(np.full((1, len(PATHS)), 1 / limit), own, loops.jitter)[0, 0]))
+        own, ratio = of_model + steepest / limit * np.equal(JITTER_PATHS, "av"), max(unit.peak_gain_ratio, 1)
+        own[:, np.isin(JITTER_PATHS, ["sm", "am"])] *= ratio
+        closed = with_jitter_closed(np.full((1, len(PATHS)), 1 / limit), own, share, aliased_gain * ratio)
+        return float(inverse_below(closed[0, 0]))
 
     return [
         replace(each, beta_limit=lowered(each.beta_limit, unit), bare_limit=lowered(each.bare_limit, unit))

@@ -1,19 +1,28 @@
-"""Jitter: a step that is late by the share φₖ reads φₖ (yₖ - yₖ₋₁) too much, and applies φₖ (uₖ - uₖ₋₁) too little."""
+"""Jitter: what the proof allows for between the samples, the plants that need more, and the pattern that is simulated.
+
+"Jitter" in docs/method.md has the symbols.
+"""
 
 import math
 from dataclasses import replace
 
 import numpy as np
 
+from afdr_core.heuristics.poles import poles_of
 from afdr_core.model.actuator import why_excess_is_unknown
-from afdr_core.model.true_plants import LoopSet
+from afdr_core.model.true_plants import Jitter, LoopSet
 from afdr_core.support.checks import Array, InputError, check_number
 from afdr_core.support.memo import kept_with
-from afdr_core.systems.conversion import origin_of
+from afdr_core.systems.conversion import origins_of, whole_samples
 from afdr_core.systems.responses import response_on_grid
-from afdr_core.trusted.feedback import Changes
+from afdr_core.trusted.discretisation import sample
+from afdr_core.trusted.feedback import SLOPE_LEAD, Changes
 from afdr_core.trusted.frequency_bounds import gain_of
-from afdr_core.trusted.state_space import System
+from afdr_core.trusted.state_space import System, state_matrix
+
+_POINTS = 128
+_SMOOTH_UP_TO = 1.0  # rad/sample. A model whose poles are all slower needs no check
+_LEAST_SHARE = 1e-4  # of a step. The effect of a smaller offset would be lost in rounding
 
 
 def with_jitter(loops: LoopSet, seconds: float) -> LoopSet:
@@ -26,18 +35,66 @@ def with_jitter(loops: LoopSet, seconds: float) -> LoopSet:
         raise InputError(f"{problem}; give it in seconds, and state any constant part as a `delay`", "jitter")
     if obstacle := why_excess_is_unknown(loops):  # with feedthrough, a reading would depend on its own error
         raise InputError(obstacle, "jitter")
-    plants = [loops.feedback.plant, *(loops.plants.systems if loops.plants else [])]
-    for model in filter(None, map(origin_of, plants)):
-        _refuse_aliased_modes(model, loops.nominal.dt)
-    return replace(loops, jitter=seconds / loops.nominal.dt)
+    loop, share = loops.feedback, seconds / loops.nominal.dt
+    ports = list(loop.channels.sensors + loop.channels.references), list(loop.channels.actuators)
+    plants = [loop.plant, *(loops.plants.systems if loops.plants else [])]
+    for plant in plants:
+        for model, delay in origins_of(plant):
+            _check_slope(model[ports] if model.D.shape == plant.D.shape else model, delay, loop.dt, share)
+    return replace(loops, jitter=Jitter(share, max(_aliased_gain(plant[ports]) for plant in plants)))
 
 
-def _refuse_aliased_modes(model: System, dt: float) -> None:
-    """Such a mode looks slow at the samples, so its change over a step is far less than its slope."""
-    poles = np.linalg.eigvals(model.A)
+def _aliased_gain(plant: System) -> float:
+    """Return c. The plant's gain just below the Nyquist frequency stands for its gain above, which aliases."""
+    angles = _grid(plant, lowest=math.pi / 2)
+    return float((2 * np.sin(angles / 2) ** 2 * gain_of(response_on_grid(plant, np.exp(1j * angles)))).max())
+
+
+def _grid(plant: System, lowest: float) -> Array:
+    """Return angles up to π, with those of the plant's modes."""
+    modes = np.angle(poles_of(state_matrix(plant)))
+    return np.r_[np.linspace(lowest, math.pi, _POINTS), modes[modes > lowest]]
+
+
+def _check_slope(model: System, delay: float, dt: float, share: float) -> None:
+    """Refuse a continuous model whose output changes between samples by more than the proof allows for."""
+    poles, fix = np.linalg.eigvals(model.A), "leave it out, and cover a constant latency by a tolerance on `delay`"
+    # Such a mode looks slow at the samples, and may turn so far within the jitter that no first-order term bounds it.
     if (hz := poles.imag[poles.imag > -poles.real].max(initial=0) / math.tau) > 0.5 / dt:
         problem = f"cannot be proved on a plant with a mode at {hz:.4g} Hz, which is above the Nyquist frequency"
-        raise InputError(f"{problem}; leave it out, and cover a constant latency by a tolerance on `delay`", "jitter")
+        raise InputError(f"{problem}; {fix}", "jitter")
+    fastest = np.abs(poles).max(initial=0)
+    if fastest * dt > _SMOOTH_UP_TO and not model.D.any() and not _covers_offsets(model, delay, dt, share):
+        raise InputError(
+            f"cannot be proved on this plant, whose pole at {fastest / math.tau:.4g} Hz moves its output too fast "
+            f"between samples. Put any anti-aliasing filter in the same continuous model as that pole, or {fix}",
+            "jitter",
+        )
+
+
+def _covers_offsets(model: System, delay: float, dt: float, share: float) -> bool:
+    """Tell whether the proof allows for the exact effect of late readings with early commands, and of the reverse."""
+
+    def delayed_by(extra: float) -> System:
+        return sample(model, dt, "zoh", whole_samples(dt + delay + extra, dt, model.inputs), None)
+
+    on_time, offset = delayed_by(0), 2 * max(share, _LEAST_SHARE)
+    points = np.exp(1j * _grid(on_time, lowest=math.pi / _POINTS))
+    P, change = response_on_grid(on_time, points), 1 - 1 / points[:, None, None]
+    F, allowed = np.abs(1 + SLOPE_LEAD * change), _aliased_gain(on_time)
+    for extra in (-offset * dt, offset * dt):
+        Q = (response_on_grid(delayed_by(extra), points) - P) / (offset * change)
+        along = (P.conj() * Q).sum(axis=(1, 2), keepdims=True) / (np.abs(P) ** 2).sum(axis=(1, 2), keepdims=True)
+        if (gain_of(Q - P * along * F / np.maximum(np.abs(along), F)) > allowed).any():
+            return False
+    return True
+
+
+def scaled_aliased_gain(loops: LoopSet) -> float:
+    """Return c in the units that m and b have in the `jitter_loops`."""
+    changes = jitter_loops(loops).feedback.changes
+    assert loops.jitter and changes
+    return loops.jitter.aliased_gain * changes.scale
 
 
 def jitter_loops(loops: LoopSet) -> LoopSet:
@@ -47,7 +104,7 @@ def jitter_loops(loops: LoopSet) -> LoopSet:
         loop = replace(loops.feedback, has_jitter=True)
         gain = gain_of(response_on_grid(loop.path("m", "y"), np.exp(1j * np.geomspace(1e-4, math.pi, 200)))).max()
         scale = 2.0 ** -round(math.log2(gain)) if 0 < gain < math.inf else 1.0
-        return replace(loops, nominal=replace(loop, changes=Changes(loops.growth, scale)), jitter=0.0)
+        return replace(loops, nominal=replace(loop, changes=Changes(loops.growth, scale)), jitter=None)
 
     return kept_with(loops, "jitter", build)
 

@@ -41,6 +41,11 @@ class PlantList:
 TruePlants: TypeAlias = Sequence[SystemLike] | Mapping[str, SystemLike] | Draws | Corners | PlantList
 
 
+class Jitter(NamedTuple):
+    share: float  # η: of a step, by which a sample may be early or late
+    aliased_gain: float  # c, in units of y per unit of u: see "Jitter" in docs/method.md
+
+
 class Quantiser(NamedTuple):
     step: Array  # of each actuator
     estimator: System | None = None  # from (r, e), if it is not the model's own
@@ -57,7 +62,7 @@ class LoopSet:
     plants: PlantList | None = None
     box: Tolerances | None = None
     growth: float = 1.0  # by which the loops are discounted. The box makes its plants without that
-    jitter: float = 0.0  # η: the share of a step by which a sample may be early or late
+    jitter: Jitter | None = None
     quantiser: Quantiser | None = None  # of the actuators
     sensor_step: Array | None = None
 

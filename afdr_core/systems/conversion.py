@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Any, Protocol, TypeAlias
+from functools import reduce
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,7 +18,7 @@ from afdr_core.support.memo import kept_with
 from afdr_core.trusted.discretisation import sample
 from afdr_core.trusted.realisation import from_polynomials
 from afdr_core.trusted.shared_poles import transfer_matrix
-from afdr_core.trusted.state_space import System, state_matrix, static_gain
+from afdr_core.trusted.state_space import System, series, state_matrix, static_gain
 
 
 class LTI(Protocol):
@@ -30,7 +31,7 @@ class LTI(Protocol):
 SystemLike: TypeAlias = System | LTI | ArrayLike
 """A python-control `StateSpace` or `TransferFunction`, a `System`, or a number or matrix (a static gain)."""
 
-_ORIGIN = "continuous model"
+_ORIGINS = "continuous models"
 
 
 def as_system(
@@ -170,13 +171,25 @@ def _sampled(system: System, dt: float, method: str, delay: float, prewarp_hz: f
     if rest and system.D.any():
         _explain_late_feedthrough(system, whole, rest / dt)
     sampled = sample(system, dt, method, (whole, rest), prewarp_hz)
-    kept_with(sampled, _ORIGIN, lambda: system if not system.dt else origin_of(system))
+    kept_with(sampled, _ORIGINS, lambda: origins_of(system) if system.dt else [Origin(system, rest)])
     return sampled
 
 
-def origin_of(sampled: System) -> System | None:
-    """Return the continuous model from which this very object was sampled, if it was."""
-    return kept_with(sampled, _ORIGIN, lambda: None)
+class Origin(NamedTuple):
+    model: System  # in continuous time
+    delay: float  # the seconds that are left of its delay, after the whole samples
+
+
+def origins_of(sampled: System) -> list[Origin]:
+    """Return the continuous models from which this very object was sampled: one, or one for each part of a series."""
+    return kept_with(sampled, _ORIGINS, list)
+
+
+def in_series(parts: Sequence[System]) -> System:
+    """Return the parts in series, and remember their origins."""
+    whole = reduce(series, parts)
+    kept_with(whole, _ORIGINS, lambda: [origin for part in parts for origin in origins_of(part)])
+    return whole
 
 
 def whole_samples(delay: float, dt: float, channels: int) -> tuple[int, float]:

@@ -2,12 +2,12 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from afdr_core.support.checks import InputError
+from afdr_core.support.checks import Array, InputError
 from afdr_core.support.matrices import selectors
 from afdr_core.trusted.balls import Ball, block_diag, coupling, hstack, solve, vstack
 from afdr_core.trusted.loop import Loop
@@ -34,8 +34,15 @@ class Ports(NamedTuple):
     performance: tuple[int, ...]
 
 
+SLOPE_LEAD = 0.3
+"""F = 1 + 0.3 (1 - z⁻¹) has at least the gain of a sinusoid's slope over its change in a step, up to Nyquist."""
+
+
 class Changes(NamedTuple):
-    """How M's outputs a and b are formed: each is (1 - `growth` z⁻¹) times a signal as it would be on time."""
+    """How M's outputs a and b are formed: each is (1 - `growth` z⁻¹) times a signal as it would be on time.
+
+    a and the input m also pass through F.
+    """
 
     growth: float
     scale: float  # a power of two, in units of u per unit of y. It gives b and m about the size of a and n
@@ -132,10 +139,21 @@ class FeedbackLoop(Loop):
         on_time = parallel([M, static_gain(-rows.T @ errors, M.dt)])
         into, out_of = np.ones(M.inputs), np.ones(M.outputs)
         into[self.at("m")], out_of[self.at("b")] = changes.scale, 1 / changes.scale
-        change = System(
-            np.zeros((len(rows), len(rows))), rows * out_of, -changes.growth * rows.T, np.diag(out_of), M.dt
-        )
-        return series(series(static_gain(np.diag(into), M.dt), on_time), change)
+        is_change, lead_of_m, lead_of_a = rows.sum(axis=0), np.zeros(M.inputs), np.zeros(M.outputs)
+        lead_of_m[self.at("m")] = lead_of_a[self.at("a")] = SLOPE_LEAD
+
+        def two_taps(now: Array, before: Array) -> System:
+            """Return a system that gives each channel `now` times its value, less `before` times its last value."""
+            kept = np.eye(len(now))[before != 0]
+            return System(np.zeros((len(kept), len(kept))), kept * before, -changes.growth * kept.T, np.diag(now), M.dt)
+
+        stages = [
+            two_taps(into * (1 + lead_of_m), into * lead_of_m),
+            on_time,
+            two_taps(out_of, out_of * is_change),
+            two_taps(1 + lead_of_a, lead_of_a),
+        ]
+        return reduce(series, stages)
 
     def _estimated(self) -> tuple[slice, slice]:
         """Return the places of (r, e) among the inputs of `inner`, and of (y, x) among its outputs."""

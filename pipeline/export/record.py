@@ -202,7 +202,7 @@ def _assumptions(design: Design) -> list[str]:
     jitter = design.plan.stated.jitter
     timing = (
         f"Each reading and each command is within {jitter:g} s of its time. That is covered to first order, "
-        "and only if the plant has no mode above the Nyquist frequency."
+        "and only if the plant has no mode above the Nyquist frequency and its output cannot rise within one sample."
         if jitter
         else "Each reading and each command is exactly on time. The study states no jitter."
     )

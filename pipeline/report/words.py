@@ -92,7 +92,8 @@ def conclusion(findings: Findings, performance: Performance | None) -> list[str]
 def under_jitter(seconds: float) -> str:
     return (
         f"The proof holds with each reading and each command up to {seconds:g} s early or late, in any pattern. "
-        "That is to first order, and for a plant with no mode above the Nyquist frequency."
+        "That is to first order, and for a plant that has no mode above the Nyquist frequency and whose output "
+        "cannot rise within one sample."
     )
 
 

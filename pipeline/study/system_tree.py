@@ -17,13 +17,13 @@ import numpy as np
 
 from afdr_core import InputError, System, as_system
 from afdr_core.support.checks import Array, Key, angular_frequency, check_number, paired_roots, under
-from afdr_core.systems.conversion import check_size, check_states, from_entries, whole_samples
+from afdr_core.systems.conversion import check_size, check_states, from_entries, in_series, whole_samples
 from afdr_core.trusted import parametric as enclosed
 from afdr_core.trusted import realisation
 from afdr_core.trusted.box_loop import Piece
 from afdr_core.trusted.parametric import Cells, Entries, Family
 from afdr_core.trusted.shared_poles import add_sharing_poles
-from afdr_core.trusted.state_space import series, static_gain
+from afdr_core.trusted.state_space import static_gain
 from pipeline.study.validation import read_each
 
 Values = Mapping[str, float]
@@ -318,7 +318,7 @@ class Series(Node):
         return Signals(self.parts[0].signals.inputs, self.parts[-1].signals.outputs)
 
     def _at(self, values: Values) -> System:
-        return reduce(series, _systems(self.parts, values))
+        return in_series(_systems(self.parts, values))
 
     def _over(self, box: Box) -> Family:
         return reduce(_in_series, read_each(self.parts, lambda part: part.over(box)))

@@ -17,9 +17,10 @@ from afdr_core import (
     certify,
     interconnect,
 )
+from afdr_core.model import jitter
 from tests.rigs import delay
 
-DT, ETA = 0.01, 0.05
+DT, ETA, F = 0.01, 0.05 / 1.6, 1.6
 JITTER = {"jitter": ETA * DT, "filter": EnergyFilter(1)}
 
 
@@ -31,13 +32,18 @@ def is_just_above(bound, truth):
     return truth <= bound < 1.07 * truth
 
 
+@pytest.fixture
+def no_aliasing(monkeypatch):
+    monkeypatch.setattr(jitter, "_aliased_gain", lambda plant: 0.0)
+
+
 def at_nyquist(K, gain=1.0):
-    """Return T and S with both errors at their worst, each of which then multiplies the loop's gain by 1 + 2η."""
-    G = gain * (1 + 2 * ETA) ** 2
-    return G / (1 - K * G), (1 + 2 * ETA) / (1 - K * G)
+    """Return T and S with both errors at their worst, each of which then multiplies the loop's gain by 1 + 2ηF."""
+    G = gain * (1 + 2 * ETA * F) ** 2
+    return G / (1 - K * G), (1 + 2 * ETA * F) / (1 - K * G)
 
 
-def test_jitter_closes_two_loops_around_each_path():
+def test_jitter_closes_two_loops_around_each_path(no_aliasing):
     found, (T, S) = certify(loop_with(0.5), **JITTER), at_nyquist(0.5)
     assert is_just_above(1 / found.beta_star, T - 2)
     assert is_just_above(found.rms_gain(0.5), S + 0.5 * T * S / (1 - 0.5 * (T - 2)))
@@ -46,24 +52,38 @@ def test_jitter_closes_two_loops_around_each_path():
 
 
 @pytest.mark.parametrize("gain", [1e-6, 1e6])
-def test_the_actuators_units_do_not_matter(gain):
+def test_the_actuators_units_do_not_matter(gain, no_aliasing):
     loop = interconnect(gain * delay(1), 0.5 / gain, DT, injection="input", form="output_multiplicative")
     assert is_just_above(1 / certify(loop, **JITTER).beta_star, gain * (at_nyquist(0.5)[0] - 2))
 
 
-def test_the_change_is_discounted():
+def test_the_change_is_discounted(no_aliasing):
     growth, safety_filter = math.exp(0.25), AmplificationFilter(1.2, 1, 2 * DT)
     found = certify(loop_with(0), jitter=ETA * DT, filter=safety_filter)
-    assert is_just_above(1 / found.beta_star, growth * ((1 + ETA * (1 + growth)) ** 2 - 1))
+    slope = (1 + growth) * (1.3 + 0.3 * growth)
+    assert is_just_above(1 / found.beta_star, growth * ((1 + ETA * slope) ** 2 - 1))
 
 
-def test_references_are_read_with_jitter_too():
+@pytest.mark.parametrize("gain", [1e-6, 1e6])
+def test_what_aliases_adds_to_both_errors(gain):
+    """The strongest plant sets c, which is twice its gain. A command changes by at most twice its size."""
+    keys = {"jitter": 1e-4 * DT, "filter": EnergyFilter(1)}
+    loop, hz = loop_with(0, gain * delay(1)), np.linspace(0.1, 50, 500)
+    assert is_just_above(1 / certify(loop, **keys).beta_star, 2e-4 * 2 * (F + 2) * gain)
+    keys["jitter"] = 1e-3 * DT
+    unit = Measured(hz, 1.01 * gain * np.exp(-2j * np.pi * hz * DT))
+    found = certify(loop, true_plants=[1.01 * gain * delay(1)], measured=[unit], **keys)
+    for limit in (found.beta_star, found.measured[0].beta_limit):
+        assert is_just_above(1 / limit, (0.01 + 2e-3 * 2 * (F + 2) * 1.01) * gain)
+
+
+def test_references_are_read_with_jitter_too(no_aliasing):
     plant = control.ss(0, 1, [[0.001], [3]], [[0], [0]], DT)
     loop = loop_with(0, plant, channels=Channels(sensors=[1], references=[2]), structure="feedforward")
     assert is_just_above(1 / certify(loop, **JITTER).beta_star, at_nyquist(0, 3)[0] - 3)
 
 
-def test_jitter_lowers_a_measured_limit():
+def test_jitter_lowers_a_measured_limit(no_aliasing):
     hz = np.linspace(0.1, 50, 500)
     unit = Measured(hz, 1.5 * np.exp(-2j * np.pi * hz * DT))
     limit = certify(loop_with(0), measured=[unit], **JITTER).measured[0].beta_limit
