@@ -241,10 +241,12 @@ def _check_period(d: Array, period: int) -> None:
 def variance_from_coherence(hz: Array, response: Array, coherence: Array) -> Array:
     """Return |G|²(1 - γ²)/(γ² n), where the number of averages n is judged from the scatter of the lines.
 
-    The response's own curvature counts as scatter too, which errs towards a larger variance.
+    The response's own curvature counts as scatter too, which errs towards a larger variance. A coherence of
+    exactly 1 has been rounded up, so it counts as halfway from the next highest, or from 0.99.
     """
+    incoherence = np.maximum(1 - coherence, (1 - coherence[coherence < 1].max(initial=0.99)) / 2)
     with np.errstate(invalid="ignore"):
-        in_one_average = np.abs(response) ** 2 * (1 - coherence) / np.maximum(coherence, _SILENT)
+        in_one_average = np.abs(response) ** 2 * incoherence / np.maximum(coherence, _SILENT)
         # Lines are taken two apart, since a window makes neighbours share their noise.
         G, expected = (each[np.argsort(hz)][::2] for each in (response, in_one_average))
         scatter, expected = np.abs(np.diff(G, 2, axis=0)) ** 2, expected[:-2] + 4 * expected[1:-1] + expected[2:]

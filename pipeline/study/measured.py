@@ -65,7 +65,7 @@ _PAIRS = [("real", "imag"), ("db", "deg"), ("db", "rad"), ("linear", "deg"), ("l
 def response_in_table(
     columns: Sequence[Column], shape: Shape, chosen: list[int | str] | None, parts: Parts | None, path: Path
 ) -> tuple[Column, str, Array, Array | None]:
-    """Return the frequencies, their heading, the response as (frequencies, outputs, inputs), and any mean coherence."""
+    """Return the frequencies, their heading, the response as (frequencies, outputs, inputs), and any coherence."""
     picked = [columns[pick_column(columns, each, path)] for each in chosen or ()]
     used = picked or _frequency_column_first([each for each in columns if not _is_aside(each)])
     if len(used) != (needed := 1 + 2 * math.prod(shape)):
@@ -78,14 +78,23 @@ def response_in_table(
             + first_fault(columns)
         )
     warn_of_shifted_names([] if chosen else used, path)
-    coherences = [each.values[used[0].values != 0, None, None] for each in columns if _is_coherence(each)]
+    coherences = [replace(each, values=each.values[used[0].values != 0]) for each in columns if _is_coherence(each)]
     used = [_without_zero_hz(column, used[0].values) for column in used]
     frequency, pairs = used[0], list(zip(used[1::2], used[2::2], strict=True))
     if not picked and len(pairs) > 1:
         pairs = _row_by_row(pairs, shape)
     entries = [_complex(first, second, parts, path) for first, second in pairs]
-    coherence = np.mean(coherences, axis=0) if coherences else None
+    coherence = _coherence_in(coherences, shape, is_by_heading=not picked) if coherences else None
     return frequency, own_headings(used)[0], np.transpose(entries).reshape(-1, *shape), coherence
+
+
+def _coherence_in(columns: list[Column], shape: Shape, is_by_heading: bool) -> Array:
+    """Give each entry its own, if the headings say which that is. Otherwise all get the lowest."""
+    if is_by_heading and len(columns) == math.prod(shape) and all(_place(" ".join(c.labels), shape) for c in columns):
+        with suppress(InputError):
+            ordered = _row_by_row([(each, each) for each in columns], shape)
+            return np.transpose([each.values for each, _ in ordered]).reshape(-1, *shape)
+    return np.min([each.values for each in columns], axis=0)[:, None, None]
 
 
 def _without_zero_hz(column: Column, frequencies: Array) -> Column:
@@ -208,6 +217,7 @@ class _Records(Choices):
 MeasuredData = Annotated[Any, Holds("measured", lambda: list_of(named(_Entry) | named(_Records)))]
 
 _NEARLY_ONE = 1.05  # an analyser's rounding can take a coherence a little past 1
+_ONE = 1 - 1e-6  # in single precision
 _OF_RECORDS = _Records.model_fields.keys() - _Entry.model_fields.keys()
 
 
@@ -267,6 +277,10 @@ def _checked_coherence(coherence: Array, hz: Array, path: Path) -> Array | None:
         row, *_ = place = np.argwhere(is_wrong if is_wrong.any() else is_missing)[0]
         problem = f"the coherence is {coherence[tuple(place)]:g} at {hz[row]:g} Hz, so it is left out"
         warnings.warn(f"{path}: {problem}, and the noise is unknown; give it from 0 to 1, or in percent", stacklevel=2)
+        return None
+    if values[~is_missing].min() > _ONE:
+        problem = "the coherence is 1 at every line, as it is after a single average, so it is left out"
+        warnings.warn(f"{path}: {problem}, and the noise is unknown; measure with several averages", stacklevel=2)
         return None
     for column, gaps in zip(values.reshape(len(hz), -1).T, is_missing.reshape(len(hz), -1).T, strict=True):
         if gaps.any() and not gaps.all():
@@ -334,15 +348,39 @@ def _beside(
     contents: Contents, response: str, count: int, shape: Shape, says_so: Callable[[str], bool]
 ) -> Array | None:
     """Return a real array beside the response whose name says what it is. It has a value for each line or entry."""
-    for name, value in contents.variables.items():
-        is_real = isinstance(value, np.ndarray) and value.dtype.kind == "f"
-        if is_real and says_so(last_part(name)) and parent(name) == parent(response):
-            own = value.reshape(-1, 1, 1) if value.size == count else _frequency_first(value, count, shape)
-            if own.ndim == 3 and len(own) == count:
-                return own
-            warnings.warn(
-                f"{name} has shape {value.shape}, which is not the response's, so it is left out", stacklevel=2
-            )
+    arrays = {
+        name: value
+        for name, value in contents.variables.items()
+        if isinstance(value, np.ndarray) and value.size > 1 and parent(name) == parent(response)
+    }
+    names = [name for name, value in arrays.items() if value.dtype.kind == "f" and says_so(last_part(name))]
+    others = [name for name, value in arrays.items() if value.dtype.kind == "c" and name != response]
+    if not names or (name := _belonging_to(response, names, others, says_so)) is None:
+        return None
+    value = arrays[name]
+    own = value.reshape(-1, 1, 1) if value.size == count else _frequency_first(value, count, shape)
+    if own.ndim == 3 and len(own) == count:
+        return own
+    warnings.warn(f"{name} has shape {value.shape}, which is not the response's, so it is left out", stacklevel=2)
+    return None
+
+
+def _belonging_to(response: str, names: list[str], others: list[str], says_so: Callable[[str], bool]) -> str | None:
+    """Choose among variances or coherences by the rest of their names: `variance_b` is H_b's, and not H_a's."""
+
+    def tags(name: str) -> set[str]:
+        found = re.findall(r"[A-Z]?[a-zä]+|[A-Z]+(?![a-z])|\d+", last_part(name))
+        return {each.lower() for each in found if not says_so(each)}
+
+    def is_tagged_for(owner: str, name: str) -> bool:
+        return bool(tags(name)) and tags(name) <= tags(owner)
+
+    tagged = [name for name in names if is_tagged_for(response, name)]
+    free = [name for name in names if not any(is_tagged_for(other, name) for other in others)]
+    if len(choices := [name for name in tagged if all(tags(each) <= tags(name) for each in tagged)] or free) == 1:
+        return choices[0]
+    problem = f"cannot tell which of {listing(names)} belongs to {response}, so its noise is unknown"
+    warnings.warn(f"{problem}; end their names alike, as in H_b and coherence_b", stacklevel=2)
     return None
 
 

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import control
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import signal
 
@@ -203,3 +204,40 @@ def test_a_delay_and_a_scale_are_applied_to_records_and_to_responses():
     for entry in [{"file": "records.npz", "inputs": ["u"], "outputs": ["y"]}, {"file": "response.npz"}]:
         (found,) = read_measured([entry | {"delay": 0.015, "scale": -0.5}], [(1, 1)], 0.01, Path()).values()
         assert np.ravel(found.response) == pytest.approx(-np.exp(-2j * np.pi * 0.015 * found.hz))
+
+
+def beside_two_responses(chosen, **arrays):
+    np.savez("g.npz", hz=HZ, **{name: at(MIRROR).ravel() for name in ("H_a", "H_b", "H_b2")}, **arrays)
+    return read_measured([{"file": "g.npz", "variable": chosen}], [(1, 1)], DT, Path())["g"]
+
+
+@pytest.mark.parametrize("names", ["variance_a variance_b variance_b2", "H_a_variance H_bVariance Variance_B_2"])
+def test_each_response_of_a_file_gets_its_own_variance(names):
+    arrays = {name: np.full(len(HZ), 1.0 + index) for index, name in enumerate(names.split())}
+    assert [beside_two_responses(each, **arrays).variance.max() for each in ("H_a", "H_b", "H_b2")] == [1, 2, 3]
+
+
+@pytest.mark.parametrize("names", [["coherence_a"], ["coh_x", "coh_y"]])
+def test_a_coherence_that_may_be_another_responses_is_left_out(names):
+    with pytest.warns(UserWarning, match="cannot tell which of coh.* belongs to H_b"):
+        assert beside_two_responses("H_b", **dict.fromkeys(names, np.full(len(HZ), 0.9))).variance is None
+    assert beside_two_responses("H_b", coherence=np.full(len(HZ), 0.9)).variance.all()
+
+
+@pytest.mark.parametrize(
+    ("headings", "expected"), [("21 11 22 12", [[0.7, 0.9], [0.6, 0.8]]), ("a b c d", [[0.6]]), ("1 2", [[0.6]])]
+)
+def test_a_tables_coherences_go_with_their_entries_or_else_the_lowest_counts(headings, expected):
+    columns = {f"H{entry} {part}": np.ones(len(HZ)) for entry in (11, 12, 21, 22) for part in ("re", "im")}
+    columns |= {f"Coherence {each}": 0 * HZ + 0.6 + 0.1 * index for index, each in enumerate(headings.split())}
+    pd.DataFrame({"hz": HZ} | columns).to_csv("g.csv", index=False)
+    found = read_measured([{"file": "g.csv"}], [(2, 2)], DT, Path())["g"]
+    assert found.coherence[5] == pytest.approx(np.array(expected))
+
+
+def test_a_coherence_of_one_does_not_mean_that_there_is_no_noise():
+    with pytest.warns(UserWarning, match="is 1 at every line, as it is after a single average"):
+        assert beside_two_responses("H_a", coherence=np.ones(len(HZ), np.float32) - np.float32(1e-7)).variance is None
+    rounded = beside_two_responses("H_a", coherence=np.resize([1, 0.99], len(HZ)))
+    relative = rounded.variance.ravel() / np.abs(rounded.response.ravel()) ** 2
+    assert relative[0] / relative[1] == pytest.approx(0.5, rel=0.02)

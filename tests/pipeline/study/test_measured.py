@@ -93,7 +93,7 @@ def test_bad_responses(paper, measured, message):
     "columns",
     [
         {"hz": HZ, "re": G.real, "im": G.imag},
-        {"Frequency (Hz)": HZ, "Magnitude (dB)": DB, "Phase (°)": DEG, "Coherence": np.ones(90)},
+        {"Frequency (Hz)": HZ, "Magnitude (dB)": DB, "Phase (°)": DEG, "Coherence": np.full(90, 0.9)},
         {"Phase [rad]": np.angle(G), "abs(H) [rad/V]": abs(G), "omega [rad/s]": 2 * np.pi * HZ},
         {"FreqkHz": HZ / 1e3, "MagdB": DB, "PhaseDeg": DEG},
         {"mHz": HZ * 1e3, "re": G.real, "im": G.imag},
@@ -224,7 +224,7 @@ def test_a_unit_that_is_not_understood_is_pointed_out(headings, keys):
     ],
 )
 def test_titles_and_spaces_do_not_blur_the_headings(head, delimiter):
-    np.savetxt("g.txt", np.c_[HZ, G.real, G.imag, np.ones(90)], delimiter=delimiter, header=head, comments="")
+    np.savetxt("g.txt", np.c_[HZ, G.real, G.imag, np.full(90, 0.9)], delimiter=delimiter, header=head, comments="")
     assert_read(read("g.txt"))
 
 
