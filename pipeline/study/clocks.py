@@ -1,5 +1,6 @@
 """Find the time among a recording's columns, and check all that a file says about its sample time against dt."""
 
+import itertools
 import math
 import re
 import warnings
@@ -68,6 +69,17 @@ def time_columns(columns: Sequence[Column], dt: float, has_spare: bool) -> list[
             is_time = (steps > 0).all() if has_spare else len(columns) > 1 and ticks_with_dt
             return [index] if is_time and len(steps) else []
     return []
+
+
+def rows_in_one_turn(angle: Column) -> int:
+    """Check the angles of a map, in degrees, radians or turns. A last row at a whole turn does not count."""
+    for turn, rows in itertools.product((360, math.tau, 1), (len(angle.values), len(angle.values) - 1)):
+        if np.allclose(angle.values * rows / turn, np.arange(len(angle.values)), rtol=0, atol=0.1):
+            return rows
+    raise InputError(
+        f"has angles from {angle.values[0]:g} to {angle.values[-1]:g}, which are not even steps from 0 over one turn; "
+        "give those, in degrees, radians or turns, or remove that column"
+    )
 
 
 def rises(column: Column) -> bool:

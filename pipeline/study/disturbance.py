@@ -259,7 +259,7 @@ def _rotation(data: Any, steps: int, dt: float, folder: Path) -> Rotation:
 def _map(data: Any, channels: int, dt: float, folder: Path) -> Array:
     given = parse(_Map, mapping(data, ", as in `{file: map.npy}`"))
     with under("file"):
-        values = read_recording(data_path(given.file, folder), channels, dt, given)
+        values = read_recording(data_path(given.file, folder), channels, dt, given, is_one_turn=True)
     return values * per_channel(given.scale, channels, "scale")
 
 

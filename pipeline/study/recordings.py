@@ -38,6 +38,7 @@ def read_recording(
     choices: Choices,
     needed: int | None = None,
     is_impulse: bool = False,
+    is_one_turn: bool = False,
     resample: bool = False,
     prepare: Callable[[Array, Array, int], Array] = lambda signal, times, needed: signal,
 ) -> Array:
@@ -55,6 +56,9 @@ def read_recording(
         warn_of_idle_ignore(choices.ignore, [*names, *(label for each in columns for label in each.labels)], path)
         _refuse_a_spectrum(columns, choices.ignore)
         signals, times = _signals_and_times(columns, channels, dt, choices, path)
+        if is_one_turn and times and not clocks.is_named_as_time(times[0]):  # that column is the angle
+            needed = clocks.rows_in_one_turn(times[0])
+            signals, times = [replace(each, values=each.values[:needed]) for each in signals], []
         unused = {each.origin for each in columns} - {each.origin for each in signals + times} - {""}
         stated = [each for each in clocks.heeded(stated, choices.ignore) if each.owner not in unused]
         warn_of_no_effect(["time_unit"] * bool(choices.time_unit and not times), "no time column was found", path)

@@ -26,6 +26,7 @@ from afdr_core import (
 )
 from pipeline import Study, load_study, run, tune
 from pipeline.analysis.order_tracking import tracked, worth_of_orders
+from pipeline.study.disturbance import read_disturbance
 from tests import cogging_motor
 from tests.c_programs import Compiled, built, exported, output_of
 from tests.support import random_system
@@ -232,3 +233,23 @@ def test_the_c_lasts_in_stop_and_go_on_a_motor_whose_cogging_follows_its_true_an
     setpoint = cogging_motor.stop_and_go(70, longest_stop=30)
     before, after = (each[12_000:] for each in cogging_motor.compared(own, 0.8, cogging, setpoint))
     assert np.abs(after).max() < np.abs(before).max() and after.std() < 0.5 * before.std()
+
+
+def map_in_a_table(angles, heading="angle (deg)"):
+    np.savetxt(
+        "map.csv", np.c_[angles, np.cos(np.arange(len(angles)))], delimiter=",", header=f"{heading},y", comments=""
+    )
+    stated = {"rotation": {"hz": 1}, "per_turn": {"file": "map.csv"}}
+    return read_disturbance(stated, 1, 100, DT, Path()).per_turn.ravel()
+
+
+@pytest.mark.parametrize("turn", [360, 2 * np.pi, 1])
+@pytest.mark.parametrize("rows", [8, 9])
+def test_a_map_may_list_its_angles_with_or_without_the_whole_turn(turn, rows):
+    assert map_in_a_table((np.arange(rows) * turn / 8).round(3), "angle") == pytest.approx(np.cos(np.arange(8)))
+
+
+@pytest.mark.parametrize("angles", [[0, 45, 90, 135], [-180, -90, 0, 90], [0, 60, 180, 270]])
+def test_a_map_at_other_angles_is_refused(angles):
+    with pytest.raises(InputError, match=r"per_turn.file: .*not even steps from 0 over one turn"):
+        map_in_a_table(angles)
