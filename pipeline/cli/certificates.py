@@ -78,7 +78,7 @@ def print_certificates(plan: Plan, as_json: bool) -> None:
         print_text(NOT_QUIET)
     if plan.loops.jitter:
         print_text(under_jitter(plan.stated.jitter))
-    if plan.loops.quantiser is not None or plan.loops.sensor_step is not None:
+    if plan.is_quantised:
         _print_quantisation(found["certificates"], guarantee.norm)
     if plan.can_saturate:
         print_text(LINEAR_NOTE)

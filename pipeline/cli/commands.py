@@ -434,7 +434,7 @@ def export(
         written = export_c(
             loaded, beta, out, precision=precision, prefix=prefix, no_learner=no_learner, fmu=fmu, **design
         )
-    print_export(written, out, precision, prefix, saturates=plan_of(loaded).can_saturate)
+    print_export(written, out, precision, prefix, plan_of(loaded))
 
 
 @app.command()

@@ -16,7 +16,7 @@ from pipeline.design.search import ENOUGH_DB
 from pipeline.design.worst_case import WorstCase
 from pipeline.plan.plan import Plan
 from pipeline.report import performance_words as words
-from pipeline.report.amplification_words import NOT_QUIET, in_db
+from pipeline.report.amplification_words import NOT_QUIET, ROUNDING_NOTE, in_db
 from pipeline.report.sign_off import margin_in_words
 from pipeline.report.tables import Table
 from pipeline.report.words import LINEAR_NOTE
@@ -55,7 +55,7 @@ def print_recommendations(
     for each in found:
         if each.unmet:
             print_text(_in_the_way(each), "bold red")
-    for sentence in (*_amplification(designs), *_scope_of(plan)):
+    for sentence in (*_amplification(designs, plan), *_scope_of(plan)):
         print_text(sentence)
     if len({each.name for each in found}) > 1:
         for best in objective.winners(found):
@@ -115,7 +115,7 @@ def _rejection(design: Recommendation) -> Iterator[str]:
         yield f"The actuator is at a limit in {percent(design.actuator_saturation)} of the steps."
 
 
-def _amplification(designs: Sequence[Recommendation]) -> Iterator[str]:
+def _amplification(designs: Sequence[Recommendation], plan: Plan) -> Iterator[str]:
     if designs and (chosen := designs[0].filter) is not None:
         yield f"The filter is {{kind: {chosen.kind}, gamma: {chosen.gamma:g}, memory: {chosen.memory:g}}}."
     for each in designs:
@@ -128,6 +128,8 @@ def _amplification(designs: Sequence[Recommendation]) -> Iterator[str]:
             yield f"{_label(each)}: for the running RMS over the baseline's, {', and '.join(claims)}."
     if designs and designs[0].amplification_bound_db is None:
         yield NOT_QUIET
+    elif designs and plan.is_quantised:
+        yield ROUNDING_NOTE
 
 
 def _scope_of(plan: Plan) -> Iterator[str]:

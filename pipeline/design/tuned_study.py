@@ -61,7 +61,11 @@ def write_tuned_study(
         "samples": study.samples,
         "seed": confirmation_seed(study.seed),
     }
-    content = (_HEADER + _INTERRUPTED * is_partial + as_yaml(data)).encode()
+    header = _HEADER + _INTERRUPTED * is_partial
+    if dropped := sorted({each.delta for each in found} - {each.delta for each in chosen}):
+        listed = ", ".join(f"{each:g}" for each in dropped)
+        header += f"# There is no design for δ = {listed}, so a verdict on this study does not cover that.\n"
+    content = (header + as_yaml(data)).encode()
     path = free_name(target, lambda each: {each: content})
     path.parent.mkdir(parents=True, exist_ok=True)
     write_atomically(path, content)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from afdr_core.certification.certificate import amplification_db, lowest_limit
+from afdr_core.certification.certificate import amplification_db
 from afdr_core.certification.proofs import peak_proof
 from afdr_core.controller.filters.amplification_filter import ValidatedAmplificationFilter
 from afdr_core.heuristics.poles import spectral_radius
@@ -112,11 +112,13 @@ class AmplificationBounds:
 
     The certificate's bound covers a Δ that is still within δ once it is discounted. Any other Δ gets a proof of its
     own, which nearly always gives the same bound, since few Δ are as harmful as the worst.
+
+    No run is on a measured unit. Those have no part in the rows, so a folder can be checked on further ones.
     """
 
     def __init__(self, plan: Plan, safety_filter: ValidatedAmplificationFilter) -> None:
         self._loops, self._family, self._grid, self._filter = plan.loops, plan.sampler.family, plan.grid, safety_filter
-        self._limits = np.array([lowest_limit(each) for each in plan.certificates])
+        self._limits = np.array([each.beta_star for each in plan.certificates])
         self._provers: dict[int, SampleLimits] = {}
 
     def __call__(self, samples: Samples) -> Array:

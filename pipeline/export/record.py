@@ -97,6 +97,8 @@ def _amplification(design: Design) -> str:
     bound_db = design.amplification_bound_db
     assert bound_db is not None
     claim = proved_amplification(bound_db, design.safety_filter.settings.memory, "the plants below", design.delta)
+    if (of_rounding := design.certificate.quantisation_bound(design.beta)) > 0:
+        claim += f" On top of that, rounding to the study's `step` adds at most {bound(of_rounding, 4)} to that RMS."
     return _spelt_out(f"amplification_bound_db = {bound(bound_db, 4)}: {claim}")
 
 
@@ -207,7 +209,7 @@ def _assumptions(design: Design) -> list[str]:
         else "Each reading and each command is exactly on time. The study states no jitter."
     )
     rounding = "Neither the actuator nor the sensor saturates or quantises."
-    if design.loops.quantiser is not None or design.loops.sensor_step is not None:
+    if design.plan.is_quantised:
         rounding = "Neither the actuator nor the sensor saturates, or rounds by more than the study's `step`."
     return [
         f"The plant is one of those above, and stays that one: its parameters are CONSTANT. {variation}",

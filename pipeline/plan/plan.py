@@ -120,6 +120,11 @@ class Plan:
         return self.setup.actuator is not None and self.setup.actuator.has_limits
 
     @property
+    def is_quantised(self) -> bool:
+        """Whether a sensor or the actuator rounds to a `step`."""
+        return self.loops.quantiser is not None or self.loops.sensor_step is not None
+
+    @property
     def pairs(self) -> int:
         """The number of samples after which every plant has met every scenario."""
         return len(self.loops) * len(self.sampler.scenarios)

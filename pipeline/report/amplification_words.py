@@ -9,6 +9,10 @@ NOT_QUIET = (
     "than it is without adaptation. The amplification filter proves a limit on that, unless Δ varies with time; try "
     "`afdr tune --max-amplification 3`."
 )
+ROUNDING_NOTE = (
+    "The bound in dB leaves out rounding to a `step`, which matters when the output is quiet. "
+    "That adds at most the amount that `afdr certify` gives."
+)
 
 
 def in_db(value: float) -> str:

@@ -10,7 +10,7 @@ from afdr_core.certification import filtered_x
 from afdr_core.controller.filters.safety_filter import Guarantee
 from pipeline.analysis.coverage import Coverage
 from pipeline.analysis.findings import Extent, Findings, Performance, PlantFindings
-from pipeline.report.amplification_words import NOT_QUIET, in_db, proved_amplification
+from pipeline.report.amplification_words import NOT_QUIET, ROUNDING_NOTE, in_db, proved_amplification
 from pipeline.report.box_words import EVERY_PLANT, about_the_box, box_warning
 from pipeline.report.measured_words import TAKEN_AS_EXACT, assumptions
 from pipeline.report.performance_words import against_the_floor, attenuation, what_matters
@@ -106,7 +106,7 @@ def _amplification_bound(findings: Findings) -> str:
     claim = proved_amplification(best.amplification_bound_db, findings.study["filter"]["memory"], plants, best.delta)
     checked = " On the measured responses, the bound for the RMS from time 0 is checked." * bool(findings.measured)
     if findings.is_quantised:
-        claim += " Rounding to a `step` adds at most the amount that `afdr certify` gives."
+        claim += f" {ROUNDING_NOTE}"
     return f"Proved{' for the linear loop' * findings.has_actuator}, with β = {best.beta:.6g}: {claim}{checked}"
 
 

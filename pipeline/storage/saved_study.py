@@ -186,7 +186,8 @@ def relocated(data: Any, old: Path, new: Path) -> Any:
     moved = {key: relocated(value, old, new) for key, value in data.items()}
     for key in ("file", "archive"):
         if isinstance(data.get(key), str):
-            path = data_path(data[key], old).resolve()
+            given = data_path(data[key], old)
+            path = given.parent.resolve() / given.name  # a link stays a link, since its target may change
             try:
                 moved[key] = os.path.relpath(path, new.resolve())
             except ValueError:  # on Windows, no relative path leads to another drive

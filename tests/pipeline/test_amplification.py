@@ -2,6 +2,7 @@
 
 import json
 import math
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -193,3 +194,29 @@ def test_a_measured_study_with_the_peak_filter_can_be_tuned_and_a_perfect_model_
     assert "what each allowance buys" in words(text) and "checked, not proved" in words(text)
     (design,) = tune(study(true_plants=None, delta=[0], beta=[1e-3]), max_amplification=3, keep=kept, progress=False)
     assert design.attenuation_db > 10 and design.amplification_bound_db <= 3
+
+
+def test_a_further_measured_unit_raises_the_bound_of_a_folder_and_leaves_its_rows():
+    hz = np.arange(0.5, 50)
+    np.savez("unit.npz", hz=hz, response=0.9 / (np.exp(2j * np.pi * hz * 0.01) - 0.5))
+    filters = [f"{unit}filter: {{weight: 1, " for unit in ("", "measured: [{file: unit.npz}]\n")]
+    with warnings.catch_warnings(action="ignore"):
+        plain, measured = (study("filter: {", each, beta=[1], delta=[0]) for each in filters)
+        quiet(plain)
+        resumed, fresh = quiet(measured), quiet(measured, "fresh")
+    assert resumed.to_pandas().equals(fresh.to_pandas())
+    bound = resumed.statistics().query("arm == 'filtered'").amplification_bound_db.item()
+    assert bound > resumed.to_pandas().query("arm == 'filtered'").amplification_bound_db.max() + 2
+
+
+def test_rounding_is_named_wherever_the_bound_is_and_so_is_a_delta_without_a_design():
+    Path("log.npy").symlink_to(target := Path("monday.npy"))
+    np.save(target, np.sin(0.2 * np.arange(500)))
+    changed = STUDY.replace("delta: [0, 0.02]", "delta: [0, 9]").replace("controller: 0", "controller: 0.3")
+    Path("s.yaml").write_text(changed.replace("disturbance: {", "sensor: {step: 0.1}\ndisturbance: {file: log.npy, "))
+    tuned = afdr("tune", "s.yaml", "--keep", "warp", "--keep", "effort").stdout
+    exported = afdr("export", "s-tuned.yaml", "--out", "c").stdout
+    assert all("leaves out rounding to a `step`" in words(each) for each in (tuned, exported))
+    assert "On top of that, rounding to the study's `step` adds at most" in words(Path("c/afdr.h").read_text())
+    text = Path("s-tuned.yaml").read_text("utf-8")
+    assert "There is no design for δ = 9" in text and "log.npy" in text
