@@ -250,8 +250,12 @@ def variance_from_coherence(hz: Array, response: Array, coherence: Array) -> Arr
         # Lines are taken two apart, since a window makes neighbours share their noise.
         G, expected = (each[np.argsort(hz)][::2] for each in (response, in_one_average))
         scatter, expected = np.abs(np.diff(G, 2, axis=0)) ** 2, expected[:-2] + 4 * expected[1:-1] + expected[2:]
-        ratios = scatter[is_usable := np.isfinite(scatter) & (expected > 0)] / expected[is_usable]
-    averages = np.log(2) / max(np.median(ratios), _SILENT) if len(ratios) else 1  # log 2 is the median of |noise|²
+    averages = np.ones(response.shape[1:])
+    for entry in np.ndindex(averages.shape):  # each has its own, since the coherence may be another entry's
+        own, its_expected = scatter[:, *entry], expected[:, *entry]
+        if (is_usable := np.isfinite(own) & (its_expected > 0)).any():
+            ratio = np.median(own[is_usable] / its_expected[is_usable])
+            averages[entry] = np.log(2) / max(ratio, _SILENT)  # log 2 is the median of |noise|²
     return np.nan_to_num(in_one_average) / np.clip(averages, 1, _MOST_AVERAGES)
 
 

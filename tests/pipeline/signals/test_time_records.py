@@ -241,3 +241,13 @@ def test_a_coherence_of_one_does_not_mean_that_there_is_no_noise():
     rounded = beside_two_responses("H_a", coherence=np.resize([1, 0.99], len(HZ)))
     relative = rounded.variance.ravel() / np.abs(rounded.response.ravel()) ** 2
     assert relative[0] / relative[1] == pytest.approx(0.5, rel=0.02)
+
+
+def test_one_coherence_for_all_entries_leaves_the_noisiest_its_variance():
+    hz, rng = np.arange(1.0, 500), np.random.default_rng(0)
+    deviations, averages = np.array([[0.003, 0.003], [0.003, 0.1]]), 8
+    spectra = 1 + deviations * (rng.normal(size=(averages, len(hz), 2, 2, 2)) @ [1, 1j]) / np.sqrt(2)
+    coherence = np.abs(spectra.mean(axis=0)) ** 2 / np.mean(np.abs(spectra) ** 2, axis=0)
+    np.savez("g.npz", hz=hz, response=spectra.mean(axis=0), coherence=coherence.min(axis=(1, 2)))
+    found = read_measured([{"file": "g.npz"}], [(2, 2)], DT, Path())["g"]
+    assert 0.7 < found.variance[:, 1, 1].mean() / (0.1**2 / averages) < 1.4
