@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from afdr_core.certification import measured_jitter
 from afdr_core.certification.certificate import Certificate, MeasuredLimit, WorstFound, certificate_of, measured_limit
 from afdr_core.certification.many_plants import for_each, over_plants
 from afdr_core.certification.tolerance_box import (
@@ -25,7 +26,7 @@ from afdr_core.support.checks import Array, InputError
 from afdr_core.support.memo import kept_with
 from afdr_core.support.phases import phase
 from afdr_core.trusted.energy_certificate import PATHS, EnergyProof, largest_delta_at, path_norms
-from afdr_core.trusted.feedback import SLOPE_LEAD, FeedbackLoop
+from afdr_core.trusted.feedback import FeedbackLoop
 from afdr_core.trusted.jitter_certificate import JITTER_PATHS, with_jitter_closed
 from afdr_core.trusted.loop import Loop
 from afdr_core.trusted.loop_gains import LoopGains, Supremum, inverse_weight
@@ -174,26 +175,25 @@ def jitter_norms(loops: LoopSet, W: System, delta: float) -> Array:
 
 
 def measured_limits(units: Sequence[MeasuredError], loops: LoopSet, W: System) -> list[MeasuredLimit]:
-    """Check W on each unit. The paths of any jitter are the model's, raised by what was measured of the unit."""
+    """Check W on each unit. Each path of any jitter has the unit's gain, or the model's if that is larger."""
     limits = [measured_limit(each, W) for each in units]
     if not (limits and loops.jitter):
         return limits
     of_model = jitter_norms(LoopSet(loops.nominal, growth=loops.growth), W, 0.0)
-    share, aliased_gain = loops.jitter.share, scaled_aliased_gain(loops)
-    steepest = (1 + loops.growth) * (1 + SLOPE_LEAD * (1 + loops.growth))  # the largest gain from a reading to a
+    share, loop = loops.jitter.share, jitter_loops(loops).feedback
 
-    def lowered(limit: float | None, unit: MeasuredError) -> float:
-        if not limit:
-            return 0.0
-        own, ratio = of_model + steepest / limit * np.equal(JITTER_PATHS, "av"), max(unit.peak_gain_ratio, 1)
-        own[:, np.isin(JITTER_PATHS, ["sm", "am"])] *= ratio
-        closed = with_jitter_closed(np.full((1, len(PATHS)), 1 / limit), own, share, aliased_gain * ratio)
-        return float(inverse_below(closed[0, 0]))
+    def under_jitter(unit: MeasuredError, found: MeasuredLimit) -> MeasuredLimit:
+        norms = np.maximum(of_model, measured_jitter.jitter_gains(unit, loop, W))
+        c = max(scaled_aliased_gain(loops), measured_jitter.aliased_gain(unit, loop))
 
-    return [
-        replace(each, beta_limit=lowered(each.beta_limit, unit), bare_limit=lowered(each.bare_limit, unit))
-        for each, unit in zip(limits, units, strict=True)
-    ]
+        def lowered(limit: float | None) -> float:
+            if not limit:
+                return 0.0
+            return float(inverse_below(with_jitter_closed(np.full((1, len(PATHS)), 1 / limit), norms, share, c)[0, 0]))
+
+        return replace(found, beta_limit=lowered(found.beta_limit), bare_limit=lowered(found.bare_limit))
+
+    return list(map(under_jitter, units, limits))
 
 
 def largest_energy_delta(loops: LoopSet, W: System, beta: float) -> float | None:

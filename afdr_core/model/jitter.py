@@ -10,10 +10,11 @@ import numpy as np
 
 from afdr_core.heuristics.poles import poles_of
 from afdr_core.model.actuator import why_excess_is_unknown
-from afdr_core.model.true_plants import Jitter, LoopSet
+from afdr_core.model.true_plants import Jitter, LoopSet, spanning_plants
 from afdr_core.support.checks import Array, InputError, check_number
 from afdr_core.support.memo import kept_with
-from afdr_core.systems.conversion import origins_of, whole_samples
+from afdr_core.support.phases import phase
+from afdr_core.systems.conversion import Origin, origins_of, whole_samples
 from afdr_core.systems.responses import response_on_grid
 from afdr_core.trusted.discretisation import sample
 from afdr_core.trusted.feedback import SLOPE_LEAD, Changes
@@ -37,17 +38,40 @@ def with_jitter(loops: LoopSet, seconds: float) -> LoopSet:
         raise InputError(obstacle, "jitter")
     loop, share = loops.feedback, seconds / loops.nominal.dt
     ports = list(loop.channels.sensors + loop.channels.references), list(loop.channels.actuators)
-    plants = [loop.plant, *(loops.plants.systems if loops.plants else [])]
-    for plant in plants:
-        for model, delay in origins_of(plant):
-            _check_slope(model[ports] if model.D.shape == plant.D.shape else model, delay, loop.dt, share)
-    return replace(loops, jitter=Jitter(share, max(_aliased_gain(plant[ports]) for plant in plants)))
+    box = loops.whole_box
+    plants = [
+        loop.plant,
+        *(loops.plants.systems if loops.plants else []),
+        *(spanning_plants(box, loop.dt) if box else []),
+    ]
+    largest = 0.0
+    with phase("Checking the plants between their samples") as checking:
+        for index, plant in enumerate(plants):
+            for model, delay in _to_check(plant, ports):
+                # Somewhere in a box, the delay may put a command at the very instant of a reading.
+                _check_slope(model, {whole_samples(delay, loop.dt, 1)[1], *[0.0] * bool(box)}, loop.dt, share)
+            largest, checking.done = max(largest, _aliased_gain(plant[ports])), index / len(plants)
+    return replace(loops, jitter=Jitter(share, largest))
+
+
+def _to_check(plant: System, ports: tuple[list[int], list[int]]) -> list[Origin]:
+    """Return the plant's continuous parts. One with feedthrough does not matter if another part smooths it."""
+    parts = [
+        Origin(model[ports] if model.D.shape == plant.D.shape else model, delay)
+        for model, delay in origins_of(plant)
+        if model.states or delay
+    ]
+    return [each for each in parts if not each.model.D.any()] or parts
+
+
+def aliased_gain_of(angles: Array, gains: Array) -> float:
+    """Return c. The plant's gain just below the Nyquist frequency stands for its gain above, which aliases."""
+    return float((2 * np.sin(angles / 2) ** 2 * gains)[angles >= math.pi / 2].max(initial=0))
 
 
 def _aliased_gain(plant: System) -> float:
-    """Return c. The plant's gain just below the Nyquist frequency stands for its gain above, which aliases."""
     angles = _grid(plant, lowest=math.pi / 2)
-    return float((2 * np.sin(angles / 2) ** 2 * gain_of(response_on_grid(plant, np.exp(1j * angles)))).max())
+    return aliased_gain_of(angles, gain_of(response_on_grid(plant, np.exp(1j * angles))))
 
 
 def _grid(plant: System, lowest: float) -> Array:
@@ -56,18 +80,19 @@ def _grid(plant: System, lowest: float) -> Array:
     return np.r_[np.linspace(lowest, math.pi, _POINTS), modes[modes > lowest]]
 
 
-def _check_slope(model: System, delay: float, dt: float, share: float) -> None:
+def _check_slope(model: System, delays: set[float], dt: float, share: float) -> None:
     """Refuse a continuous model whose output changes between samples by more than the proof allows for."""
     poles, fix = np.linalg.eigvals(model.A), "leave it out, and cover a constant latency by a tolerance on `delay`"
     # Such a mode looks slow at the samples, and may turn so far within the jitter that no first-order term bounds it.
     if (hz := poles.imag[poles.imag > -poles.real].max(initial=0) / math.tau) > 0.5 / dt:
         problem = f"cannot be proved on a plant with a mode at {hz:.4g} Hz, which is above the Nyquist frequency"
         raise InputError(f"{problem}; {fix}", "jitter")
-    fastest = np.abs(poles).max(initial=0)
-    if fastest * dt > _SMOOTH_UP_TO and not model.D.any() and not _covers_offsets(model, delay, dt, share):
+    fastest, jumps = np.abs(poles).max(initial=0), model.D.any()
+    if (jumps or fastest * dt > _SMOOTH_UP_TO) and not all(_covers_offsets(model, each, dt, share) for each in delays):
+        cause = "feedthrough" if jumps else f"pole at {fastest / math.tau:.4g} Hz"
         raise InputError(
-            f"cannot be proved on this plant, whose pole at {fastest / math.tau:.4g} Hz moves its output too fast "
-            f"between samples. Put any anti-aliasing filter in the same continuous model as that pole, or {fix}",
+            f"cannot be proved on this plant, whose {cause} moves its output too fast between samples. "
+            f"Put any anti-aliasing filter into the same continuous model, or {fix}",
             "jitter",
         )
 
@@ -82,9 +107,10 @@ def _covers_offsets(model: System, delay: float, dt: float, share: float) -> boo
     points = np.exp(1j * _grid(on_time, lowest=math.pi / _POINTS))
     P, change = response_on_grid(on_time, points), 1 - 1 / points[:, None, None]
     F, allowed = np.abs(1 + SLOPE_LEAD * change), _aliased_gain(on_time)
+    power = (np.abs(P) ** 2).sum(axis=(1, 2), keepdims=True) + 1e-300
     for extra in (-offset * dt, offset * dt):
         Q = (response_on_grid(delayed_by(extra), points) - P) / (offset * change)
-        along = (P.conj() * Q).sum(axis=(1, 2), keepdims=True) / (np.abs(P) ** 2).sum(axis=(1, 2), keepdims=True)
+        along = (P.conj() * Q).sum(axis=(1, 2), keepdims=True) / power
         if (gain_of(Q - P * along * F / np.maximum(np.abs(along), F)) > allowed).any():
             return False
     return True

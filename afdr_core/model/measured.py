@@ -211,6 +211,8 @@ class MeasuredError:
     paths: Array  # T and F
     to_estimates: Array  # their differences from the model's
     radii: Array | None  # within which the true paths lie, to first order in the noise
+    plant: Array  # the response itself, from the actuators
+    plant_radii: Array  # zero if the noise is unknown
     model: tuple[Array, Array]  # frequencies up to Nyquist's, and the model's paths there
     at_s: slice
     unmeasured_gain: float | None
@@ -229,11 +231,6 @@ class MeasuredError:
     @property
     def unchecked_hz(self) -> list[tuple[float, float]]:
         return _unchecked(np.unique(self.hz), self.dt)
-
-    @property
-    def peak_gain_ratio(self) -> float:
-        """The largest measured gain of T and F, over the model's largest."""
-        return float(gain_of(self.paths[self.doubt.is_known]).max(initial=0) / (gain_of(self.model[1]).max() + 1e-300))
 
     @cached_property
     def doubt(self) -> Doubt:
@@ -373,7 +370,7 @@ def _closed(
     to_u = np.eye(loop.n_r) - K @ S @ G if loop.injection == "input" else K @ S
     paths = np.concatenate([S @ (G if loop.injection == "input" else GK), to_x @ to_u], axis=1)
 
-    radii, is_clear = None, np.ones(len(hz), bool)
+    radii, squares, is_clear = None, np.zeros(response.shape), np.ones(len(hz), bool)
     if variance is not None:
         # A complex Gaussian error passes t times its standard deviation with the chance exp(-t²).
         squares = variance * math.log(variance.size / (1 - CONFIDENCE))
@@ -399,14 +396,16 @@ def _closed(
     unlike = mismatch(hz[is_clear], response[is_clear], partial(response_at_hz, model))
     for doubt in filter(None, [unlike, doubts.get(verdict.inner_loop)]):
         warnings.warn(f"{name}: {doubt}", stacklevel=4)
-    hz, paths, radii = _with_lines_at_narrow_modes(loop, hz, paths, radii)
+    hz, lines = _with_lines_at_narrow_modes(loop, hz)
     return MeasuredError(
         name=name,
         dt=loop.dt,
         hz=hz,
-        paths=paths,
-        to_estimates=paths - _estimated(loop, hz),
-        radii=radii,
+        paths=paths[lines],
+        to_estimates=paths[lines] - _estimated(loop, hz),
+        radii=None if radii is None else radii[lines],
+        plant=response[lines],
+        plant_radii=np.sqrt(squares[lines]),
         model=kept_with(loop, "paths on a grid", partial(_model_on_a_grid, loop)),
         at_s=loop.at("s", within="estimates"),
         unmeasured_gain=unmeasured_gain,
@@ -420,10 +419,10 @@ def _model_on_a_grid(loop: Loop) -> tuple[Array, Array]:
     return hz, _estimated(loop, hz)
 
 
-def _with_lines_at_narrow_modes(loop: Loop, hz: Array, paths: Array, radii: Array | None) -> tuple[Array, Array, Any]:
+def _with_lines_at_narrow_modes(loop: Loop, hz: Array) -> tuple[Array, Array]:
     """Add a line at each peak of the model that falls between two lines, with the data of the nearer one.
 
-    The data do not show that peak, so all of it counts as error.
+    The data do not show that peak, so all of it counts as error. Return the frequencies, and the line of each.
     """
     poles = poles_of(state_matrix(loop.estimator))
     poles = poles[poles.imag > 0]
@@ -431,8 +430,7 @@ def _with_lines_at_narrow_modes(loop: Loop, hz: Array, paths: Array, radii: Arra
     nearest = np.abs(hz - peaks[:, None]).argmin(axis=1)
     is_hidden = (hz[0] < peaks) & (peaks < hz[-1]) & (np.abs(hz[nearest] - peaks) > _RESOLVED * half_widths)
     order = np.argsort(all_hz := np.r_[hz, peaks[is_hidden]], kind="stable")
-    rows = np.r_[np.arange(len(hz)), nearest[is_hidden]][order]
-    return all_hz[order], paths[rows], None if radii is None else radii[rows]
+    return all_hz[order], np.r_[np.arange(len(hz)), nearest[is_hidden]][order]
 
 
 def _unchecked(hz: Array, dt: float) -> list[tuple[float, float]]:

@@ -230,6 +230,18 @@ def values_of(tolerances: Tolerances, seed: int) -> dict[str, Array]:
     return {name: _between_ends(each, share) for (name, each), share in zip(parameters.items(), shares, strict=True)}
 
 
+def spanning_values(box: Tolerances) -> dict[str, Array]:
+    """Return the values at the corners, or at 64 of them if there are more, and at 17 points along the diagonal."""
+    count = len(box.parameters)
+    corners = (
+        itertools.product([0.0, 1.0], repeat=count) if count <= 6 else (_point(0, k, count).round() for k in range(64))
+    )
+    shares = np.vstack([*corners, np.outer(np.linspace(0, 1, 17), np.ones(count))]).T
+    return {
+        name: _between_ends(each, share) for (name, each), share in zip(box.parameters.items(), shares, strict=True)
+    }
+
+
 def _point(seed: int, index: int, dimension: int) -> Array:
     """Return a uniform point of the unit cube, from the raw bits, which NumPy keeps the same in every version."""
     bits = np.random.PCG64(np.random.SeedSequence(seed, spawn_key=(index, _STREAM))).random_raw(dimension)

@@ -7,7 +7,17 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from afdr_core.model.interconnection import check_true_plant, feedback_of
-from afdr_core.model.tolerances import Corners, Draws, Provable, Tolerances, as_read, in_words, pieces_of, values_of
+from afdr_core.model.tolerances import (
+    Corners,
+    Draws,
+    Provable,
+    Tolerances,
+    as_read,
+    in_words,
+    pieces_of,
+    spanning_values,
+    values_of,
+)
 from afdr_core.support import limits
 from afdr_core.support.blas import one_thread
 from afdr_core.support.checks import Array, InputError, check_label, refusal, under
@@ -185,6 +195,11 @@ def _built_once(tolerances: Tolerances, dt: float, seed: int) -> PlantList:
     if not isinstance(tolerances.plant, Provable):
         return _from_values(tolerances, values, dt)
     return kept_with(tolerances, (dt, seed), lambda: _from_values(tolerances, values, dt))
+
+
+def spanning_plants(box: Tolerances, dt: float) -> list[System]:
+    """Return plants that span the box whatever its draws are: its corners, and points along its diagonal."""
+    return kept_with(box, ("spanning", dt), lambda: _from_values(box, spanning_values(box), dt).systems)
 
 
 @one_thread()

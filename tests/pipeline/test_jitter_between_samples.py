@@ -83,6 +83,23 @@ def test_a_plant_that_jumps_at_a_sample_is_refused_but_not_one_that_jumps_betwee
     assert worst_gain(lag(20), 1.5, 0.01) < proved_gain(lag(20), 1.5, 0.01)
 
 
+STUDY = """
+dt: 0.001
+controller: 0
+injection: input
+filter: {kind: energy, weight: 1}
+disturbance: {noise_std: 1}
+simulation: {duration: 1, switch_on: 0.5}
+learner: {kind: rls, taps: 2}
+sweep: {beta: [1], delta: [0], samples: 1}
+"""
+
+
+def study_of(plant, more="", jitter=5e-5):
+    Path("study.yaml").write_text(f"{STUDY}plant: {plant}\njitter: {jitter}\n{more}")
+    return load_study("study.yaml")
+
+
 FAST_MODE = "continuous: {modes: [{hz: 980, damping: 0.002, gain: 3.8e7}]}"
 
 
@@ -92,21 +109,8 @@ FAST_MODE = "continuous: {modes: [{hz: 980, damping: 0.002, gain: 3.8e7}]}"
     ids=["alone", "in series"],
 )
 def test_a_mode_that_aliases_is_refused(plant):
-    text = """
-    dt: 0.001
-    plant: PLANT
-    controller: 0
-    injection: input
-    jitter: 5e-5
-    filter: {kind: energy, weight: 1}
-    disturbance: {noise_std: 1}
-    simulation: {duration: 1, switch_on: 0.5}
-    learner: {kind: rls, taps: 2}
-    sweep: {beta: [1], delta: [0], samples: 1}
-    """
-    Path("fast.yaml").write_text(text.replace("PLANT", plant))
     with pytest.raises(InputError, match=r"jitter: cannot be proved on a plant with a mode at 980 Hz"):
-        load_study("fast.yaml")
+        study_of(plant)
 
 
 def test_the_true_plants_are_checked_too():
@@ -114,3 +118,35 @@ def test_the_true_plants_are_checked_too():
     for plant, problem in [(mode(6, 0.01), "above the Nyquist frequency"), (lag(20), "too fast between samples")]:
         with pytest.raises(InputError, match=problem):
             certify(loop, true_plants=[plant], filter=EnergyFilter(1), jitter=0.01)
+
+
+ACCELEROMETER = "continuous: {num: [1, 0, 0], den: [1, 60, 15791]}"
+
+
+@pytest.mark.parametrize(
+    "plant",
+    [f"{{{ACCELEROMETER}, delay: 0.001}}", f"{{series: [{{{ACCELEROMETER}}}, {{discrete: {{impulse: [0, 1]}}}}]}}"],
+)
+def test_feedthrough_behind_a_sample_of_delay_is_refused(plant):
+    with pytest.raises(InputError, match="whose feedthrough moves its output too fast"):
+        study_of(plant)
+
+
+def test_feedthrough_is_harmless_where_another_part_smooths_it():
+    parts = f"{{{ACCELEROMETER}}}, {{continuous: 2}}, {{continuous: {{num: [100], den: [1, 100]}}}}"
+    assert study_of(f"{{series: [{parts}]}}").certify()[0].beta_star > 0
+
+
+@pytest.mark.parametrize(
+    ("plant", "ends", "problem"),
+    [
+        ("{continuous: {num: [6e4], den: [1, 6e4]}, delay: p}", [5e-4, 1.45e-3], "too fast between samples"),
+        ("{continuous: {modes: [{hz: p, damping: 0.3, gain: 1e6}]}}", [100, 530], "above the Nyquist frequency"),
+    ],
+)
+def test_a_whole_box_is_checked_beyond_its_draws(plant, ends, problem):
+    """In the first, the harm is done inside the box, where the delay is a whole sample."""
+    box = f"parameters: {{p: {{nominal: {ends[0]}, range: {ends}}}}}\ntrue_plants: {{draws: 1, whole_box: WHOLE}}"
+    study_of(plant, box.replace("WHOLE", "false"), jitter=1e-6)
+    with pytest.raises(InputError, match=problem):
+        study_of(plant, box.replace("WHOLE", "true"), jitter=1e-6)

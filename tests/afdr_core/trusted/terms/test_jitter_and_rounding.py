@@ -1,10 +1,12 @@
 """Jitter and rounding, on loops whose gains all peak at the Nyquist frequency and so have closed forms."""
 
 import math
+import warnings
 
 import control
 import numpy as np
 import pytest
+from scipy.linalg import block_diag, expm
 
 from afdr_core import (
     Actuator,
@@ -83,11 +85,45 @@ def test_references_are_read_with_jitter_too(no_aliasing):
     assert is_just_above(1 / certify(loop, **JITTER).beta_star, at_nyquist(0, 3)[0] - 3)
 
 
-def test_jitter_lowers_a_measured_limit(no_aliasing):
+def unlike_its_model(structure, injection, scale=1.0):
+    """Return a loop with two sensors, a reference and two actuators, and a plant with a further mode, at 38 Hz."""
+    rng = np.random.default_rng(0)
+    A = block_diag(0.8, 0.6, 0.85 * expm([[0, 2.4], [-2.4, 0]]))
+    B, C = 0.3 * rng.normal(size=(4, 2)), scale * rng.normal(size=(3, 4))
+    model, true = (control.ss(A, B, C * kept, 0, DT) for kept in ([[1, 1, 0, 0]] * 2 + [[0] * 4], 1))
+    wiring = {"channels": Channels(sensors=[1, 2], references=[3]), "structure": structure, "injection": injection}
+    with warnings.catch_warnings(action="ignore"):
+        return interconnect(model, np.array([[0.2, 0.1], [0, -0.15]]) / scale, **wiring), true
+
+
+def measured_as(plant, **noise):
+    hz = np.linspace(0.05, 50, 1000)
+    return Measured(hz, np.moveaxis(plant(np.exp(2j * np.pi * hz * DT)), -1, 0), **noise)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    ("structure", "injection", "scale"),
+    [("feedforward", "input", 1e3), ("hybrid", "reference", 1e-3), ("feedback", "input", 1)],
+)
+def test_a_measured_unit_has_its_own_paths_of_jitter(structure, injection, scale):
+    """Its limit is then the one that is proved for the same plant, by another method."""
+    loop, true = unlike_its_model(structure, injection, scale)
+    for safety_filter in (EnergyFilter(control.tf([1, -0.5], [1, 0], DT)), AmplificationFilter(1.2, 1, 1e3)):
+        keys = {"filter": safety_filter, "jitter": ETA * DT}
+        checked = certify(loop, measured=[measured_as(true)], **keys).measured[0].beta_limit
+        assert checked == pytest.approx(
+            certify(loop, true_plants=[true], **keys).beta_star, rel=0.02
+        )  # the proof's slack
+        assert 0 < checked < 0.8 * certify(loop, true_plants=[true], filter=safety_filter).beta_star
+
+
+def test_the_noise_of_a_unit_counts_in_its_jitter_too():
+    """A radius of 0.1 around a gain of 1 holds a gain of 1.1."""
     hz = np.linspace(0.1, 50, 500)
-    unit = Measured(hz, 1.5 * np.exp(-2j * np.pi * hz * DT))
-    limit = certify(loop_with(0), measured=[unit], **JITTER).measured[0].beta_limit
-    assert is_just_above(1 / limit, at_nyquist(0, 1.5)[0] - 1)
+    unit = Measured(hz, np.exp(-2j * np.pi * hz * DT), variance=np.full(500, 0.1**2 / math.log(500 / 0.01)))
+    found = certify(loop_with(0), true_plants=[1.1 * delay(1)], **JITTER).beta_star
+    assert certify(loop_with(0), measured=[unit], **JITTER).measured[0].beta_limit == pytest.approx(found, rel=0.005)
 
 
 @pytest.mark.parametrize("safety_filter", [PeakFilter(), EnergyFilter(1)])
