@@ -123,7 +123,7 @@ class BoxLoop:
         closed.shares[~np.isfinite(through.shares).all(axis=(1, 2, 3))] = np.inf  # even if no path shows that pole
         by_source = {name: closed[:, loop.at(name)] for name in loop.sources}
         by_source["v"] = by_source.pop("r") @ (weight := W_inverse.over(cells))
-        is_too_wide = np.isinf(M.shares.sum(axis=(1, 2, 3)) + weight.shares.sum(axis=(1, 2, 3)))
+        is_too_wide = ~np.isfinite(M.shares.sum(axis=(1, 2, 3)) + weight.shares.sum(axis=(1, 2, 3)))
         shares[is_too_wide] = np.arange(shares.shape[1]) == 1  # the frequency
         rows = {target: loop.at(target) for target in loop.targets}
         return {target + name: own[rows[target], :] for name, own in by_source.items() for target in rows}, shares

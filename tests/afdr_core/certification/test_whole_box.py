@@ -273,3 +273,14 @@ def test_an_integrator_that_is_stated_twice_is_not_blamed_on_the_controller():
     box = box_of({"continuous": {"num": [[["k"], [1]]], "den": [1, 0]}}, k=Parameter(3, percent=30))
     with pytest.raises(InputError, match="state that pole once"):
         certify(interconnect(model_of(box), [[1], [1]]), true_plants=box, filter=EnergyFilter(1))
+
+
+def test_a_weight_on_two_commands_is_cut_along_the_frequency():
+    """Its entries of 0, times the infinite error over a wide band, must not hide that the band is too wide."""
+    matrices = {"A": [[-300, 0], [0, -700]], "B": [[300, 60], [100, 700]], "C": [[1, 0.2], [0.1, 1]]}
+    plant = ParametricPlant({"continuous": {"series": [{"gain": "g"}, matrices]}}, DT)
+    box = Draws(plant, {"g": Parameter(1, percent=5)}, 2, whole_box=True)
+    found = certify(
+        interconnect(plant(g=1), 0.4 * np.eye(2), injection="input"), true_plants=box, filter=EnergyFilter()
+    )
+    assert 0.98 < found.beta_star / found.worst_found.beta_star <= 1
