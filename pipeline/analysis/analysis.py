@@ -145,6 +145,7 @@ class Analysis:
             envelope=self._envelope,
             pairs_missed=self._envelope.pairs_missed(self._digest.samples),
             compliance=self.compliance(confidence),
+            unbounded_runs=self._digest.unbounded.tolist(),
         )
         if "scenarios" in manifest.study:
             findings = replace(findings, scenarios=by_scenario(self._digest, self._envelope, [findings.featured.name]))

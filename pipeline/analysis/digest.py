@@ -90,6 +90,7 @@ class Digest:
         self.certified = np.zeros(cells, dtype=bool)
         self.saturation = np.zeros(cells)  # summed
         self.violations = np.zeros(cells, dtype=int)  # certified runs above their bound
+        self.unbounded = np.zeros(cells, dtype=int)  # certified runs without a bound, since the actuator saturated
         # The worst run is the first to diverge, or else the one with the largest `std_after`.
         self.worst_diverged_at, self.worst_std_after = np.full(cells, np.inf), np.full(cells, -np.inf)
         self.worst_sample = np.zeros(cells, dtype=int)
@@ -118,6 +119,8 @@ class Digest:
         self.certified = certified[:, 0].copy()
         self.saturation += by_cell("saturation").sum(axis=1)
         self.violations += (certified & ~is_within).sum(axis=1)
+        has_bound = np.isfinite(by_cell("peak_bound")) | np.isfinite(by_cell("rms_bound", np.inf))
+        self.unbounded += (certified & ~has_bound).sum(axis=1)
         self._keep_the_worst(samples, by_cell("diverged_at", np.inf), std_after)
         measured = map(by_cell, map(column_of, self.requirements))
         self._values.add(np.vstack([std_after, by_cell("beta_limit")[::per_delta], *measured]))

@@ -90,6 +90,7 @@ class Findings:
     envelope: Envelope
     pairs_missed: int  # of a plant and a scenario
     compliance: pd.DataFrame  # as `Results.requirements`, with the index of each `cell`
+    unbounded_runs: list[int]  # for each cell: the certified runs without a bound, since the actuator saturated
     plants: PlantFindings | None = None
     scenarios: pd.DataFrame | None = None  # the rows of `Results.by_scenario` for the featured cell
 
@@ -151,7 +152,15 @@ class Findings:
         useful = certified[certified.improvement_over_baseline >= certified.improvement_over_baseline.max() / 2]
         candidates = useful if len(useful) and self.compliance.empty else certified
         delta = candidates.delta.max() if len(candidates) else cells.delta.min()
-        return best_of(cells[cells.delta == delta])
+        with_all_failures = cells.assign(failed=cells.failed + self.failed_at_smaller_delta)
+        return cells.loc[best_of(with_all_failures[cells.delta == delta]).name]
+
+    @cached_property
+    def failed_at_smaller_delta(self) -> pd.Series:
+        """For each cell, the runs of the same design that missed a requirement with a smaller Δ. It is within δ too."""
+        cells = self.cells.sort_values("delta", kind="stable")
+        so_far = cells.groupby(["learner", "arm", "beta"], dropna=False, observed=True).failed.cumsum()
+        return (so_far - cells.failed).sort_index() * (not self.compliance.empty)
 
 
 def best_of(cells: pd.DataFrame) -> pd.Series:

@@ -121,8 +121,12 @@ def _runs(findings: Findings) -> Iterator[_Line]:
     if cell.mean_actuator_saturation > 0:
         name = "steps at the actuator's limit, where no bound is proved"
         yield _Line(name, "share", OBSERVED, True, worst=cell.mean_actuator_saturation)
-    missing = {
+    elif findings.has_actuator and (unbounded := findings.unbounded_runs[cell.name]):
+        name = "runs at the actuator's limit before the switch-on, where no bound is proved"
+        yield _Line(name, "share", OBSERVED, True, worst=unbounded / cell.runs)
+    faults = {
+        "runs at a smaller δ that missed a requirement": int(findings.failed_at_smaller_delta[cell.name]),
         "samples not yet run": extent.samples - extent.samples_done,
         "pairs of a plant and a scenario not run": findings.pairs_missed,
     }
-    yield from (_Line(name, "count", OBSERVED, False, 0, count) for name, count in missing.items() if count)
+    yield from (_Line(name, "count", OBSERVED, False, 0, count) for name, count in faults.items() if count)

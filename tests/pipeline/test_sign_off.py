@@ -19,6 +19,7 @@ from afdr_core import (
     Disturbance,
     Draws,
     EnergyFilter,
+    Fixed,
     InputError,
     Measured,
     Parameter,
@@ -314,3 +315,20 @@ def test_tune_names_the_requirement_that_stands_in_the_way():
     needs = [Requirement("easy", peak=9), Requirement("silence", rms=1e-3)]
     (best,) = tune(study(requirements=needs, filter=EnergyFilter()), progress=False, threads=1)
     assert best.unmet == ["silence"] and best.requirements[1].worst > 0.05
+
+
+def test_a_design_must_meet_the_requirements_at_a_smaller_delta_too():
+    """This Δ makes the plant stronger, and so helps a design whose β holds it back."""
+    keys = {"scenarios": None, "disturbance": Disturbance(tones=[Tone(1, hz=5)]), "true_plants": None, "samples": 1}
+    keys |= {"loop": interconnect(G, 0, injection="input"), "uncertainty": Fixed(G), "delta": [0.3, 0]}
+    keys |= {"requirements": [Requirement("quiet", rms=0.335)], "filter": EnergyFilter(1)}
+    verdict = run(study(**keys, beta=[0.5]), "one", progress=False).check()
+    assert list(verdict.table.query("not passed").name) == ["runs at a smaller δ that missed a requirement"]
+    assert run(study(**keys, beta=[0.5, 0.7]), "two", progress=False).check().passed
+
+
+def test_saturation_before_the_switch_on_is_in_the_verdict():
+    bump = Disturbance(recording=9.0 * (np.arange(3000) == 10), closed_loop=False, noise_std=0.01)
+    own = study(scenarios=None, disturbance=bump, actuator=Actuator(1), requirements=NEEDS[:1], beta=[1], samples=2)
+    (line,) = run(own, "out", progress=False).check().table.query("kind == 'share'").itertuples()
+    assert "before the switch-on" in line.name and line.worst == 1
