@@ -261,7 +261,8 @@ class Certificate:
         -------
         float
             In the units of y: what is to be added to the bound on its peak under the peak filter, and otherwise to
-            the bound on its RMS, or running RMS, over all sensors. It is 0 without a `step`.
+            the bound on its RMS, or running RMS, over all sensors. It is 0 without a `step`. Measured units have no
+            part in it.
         """
         check_beta(beta)
         return math.fsum(each.bound(beta) for each in self._quantisation)

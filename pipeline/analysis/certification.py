@@ -8,6 +8,7 @@ import numpy as np
 from afdr_core import Certificate
 from afdr_core.certification.model_error import covering_delta
 from afdr_core.certification.proofs import model_norms
+from afdr_core.controller.learners.rule import rule_of
 from afdr_core.model.channels import control_path
 from pipeline.analysis.next_measurement import what_to_measure
 from pipeline.plan.plan import Plan
@@ -17,10 +18,11 @@ from pipeline.storage.document import certificate_document, filter_document
 def certification(plan: Plan) -> dict[str, Any]:
     """Return β* for each δ, the largest δ for each β, and the norms that they rest on."""
     rows = zip(plan.certificates, plan.grid.betas.tolist(), strict=True)
+    orders = max(len(rule_of(each).basis.orders) for each in plan.learners.values())
     return {
         "name": plan.stated.name,
         "filter": filter_document(plan),
-        "certificates": [_certificate(certificate, betas) for certificate, betas in rows],
+        "certificates": [_certificate(certificate, betas, orders) for certificate, betas in rows],
         "tolerances": [_tolerance(plan, beta) for beta in np.unique(plan.grid.betas).tolist() if not plan.loops.jitter],
         "norms": _norms(plan),
         **_covering(plan),
@@ -38,7 +40,7 @@ def _covering(plan: Plan) -> dict[str, Any]:
     return {"covering_delta": covering_delta(model, paths)}
 
 
-def _certificate(certificate: Certificate, betas: list[float]) -> dict[str, Any]:
+def _certificate(certificate: Certificate, betas: list[float], orders: int) -> dict[str, Any]:
     verdicts = [
         {
             "beta": beta,
@@ -47,6 +49,7 @@ def _certificate(certificate: Certificate, betas: list[float]) -> dict[str, Any]
             "rms_gain": certificate.rms_gain(beta),
             "amplification_bound_db": certificate.amplification_bound_db(beta),
             "quantisation_bound": certificate.quantisation_bound(beta),
+            "orders_bound": certificate.orders_bound(beta, orders),
         }
         for beta in betas
     ]

@@ -14,7 +14,7 @@ from pipeline.plan.plan import Plan
 from pipeline.report import tables
 from pipeline.report.amplification_words import NOT_QUIET, in_db
 from pipeline.report.box_words import EVERY_PLANT, about_the_box, box_warning
-from pipeline.report.measured_words import MEASURED_NOTE, assumptions, excluded_by_uncertainty
+from pipeline.report.measured_words import MEASURED_NOTE, ROUNDING_ON_UNITS, assumptions, excluded_by_uncertainty
 from pipeline.report.tables import Table
 from pipeline.report.wiring import wiring_in_words
 from pipeline.report.words import LINEAR_NOTE, uncertainty_in_words, under_jitter
@@ -79,7 +79,15 @@ def print_certificates(plan: Plan, as_json: bool) -> None:
     if plan.loops.jitter:
         print_text(under_jitter(plan.stated.jitter))
     if plan.is_quantised:
-        _print_quantisation(found["certificates"], guarantee.norm)
+        _print_addition(
+            found["certificates"], "quantisation_bound", f"rounding adds to the bound on the {guarantee.norm}"
+        )
+        if measured:
+            print_text(ROUNDING_ON_UNITS)
+    if any(own["certified"] and own["orders_bound"] for each in found["certificates"] for own in each["betas"]):
+        _print_addition(
+            found["certificates"], "orders_bound", f"the learner's orders add to the bound on the {guarantee.norm}"
+        )
     if plan.can_saturate:
         print_text(LINEAR_NOTE)
     if plan.sampler.family.is_time_varying and guarantee.time_varying_note:
@@ -88,13 +96,13 @@ def print_certificates(plan: Plan, as_json: bool) -> None:
         print_text("Where β* is 0, the loop has no proof even without adaptation. It need not be unstable.")
 
 
-def _print_quantisation(certificates: list[dict[str, Any]], norm: str) -> None:
+def _print_addition(certificates: list[dict[str, Any]], key: str, what: str) -> None:
     rows = [
-        [f"{each['delta']:g}", f"{own['beta']:.6g}", bound(own["quantisation_bound"], 4)]
+        [f"{each['delta']:g}", f"{own['beta']:.6g}", bound(own[key], 4)]
         for each in certificates
         for own in sorted((own for own in each["betas"] if own["certified"]), key=lambda own: own["beta"])[-1:]
     ]
-    print_table(Table(f"What rounding adds to the bound on the {norm}", ["δ", "β", "at most"], rows))
+    print_table(Table(f"What {what}", ["δ", "β", "at most"], rows))
 
 
 def _print_convergence(bands: dict[str, Bands]) -> None:

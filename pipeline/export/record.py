@@ -1,5 +1,6 @@
 """What the header says about a design: where it is from, what is proved, and what it needs."""
 
+import math
 import re
 from typing import Any
 
@@ -11,7 +12,7 @@ from pipeline.export.design import Design
 from pipeline.export.needs import Needs
 from pipeline.report.amplification_words import NOT_QUIET, proved_amplification
 from pipeline.report.box_words import about_the_box, box_warning
-from pipeline.report.measured_words import assumptions
+from pipeline.report.measured_words import ROUNDING_ON_UNITS, assumptions
 from pipeline.report.wiring import wiring_in_words
 from pipeline.report.words import ESTIMATE, uncertainty_in_words
 from pipeline.storage.document import certificate_document, uncertainty_document
@@ -135,7 +136,8 @@ def measured_in_words(design: Design) -> str:
     for inner_loop, words in _INNER_LOOPS.items():
         if names := [each.name for each in units if each.inner_loop == inner_loop]:
             sentences.append(words.format(listing(names)))
-    return " ".join([*sentences, *assumptions(units), "That holds at the measured frequencies only."])
+    rounding = [ROUNDING_ON_UNITS] * design.plan.is_quantised
+    return " ".join([*sentences, *assumptions(units), "That holds at the measured frequencies only.", *rounding])
 
 
 def _plants(design: Design) -> str:
@@ -162,8 +164,9 @@ def _proof(design: Design) -> str:
         return (
             "beta is not below the limit on a measured unit, on which the loop may diverge. It was exported on request."
         )
-    additions = ""
-    if (of_rounding := design.certificate.quantisation_bound(design.beta)) > 0:
+    loop, is_rms = design.plan.loop, design.safety_filter.is_weighted
+    additions = " Each RMS here is of the Euclidean norm over the channels." * (is_rms and max(loop.n_y, loop.n_d) > 1)
+    if (of_rounding := design.certificate.quantisation_bound(design.beta) * math.sqrt(loop.n_y if is_rms else 1)) > 0:
         additions += (
             f" Rounding to the study's `step` leaves the loop stable, and adds at most {bound(of_rounding, 4)}."
         )

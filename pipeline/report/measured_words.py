@@ -12,6 +12,7 @@ MEASURED_NOTE = (
     "The same goes for Nyquist's test of the inner loop; where that is undecided, the limit assumes that it is stable. "
     "These units are not simulated, and have no part in β*."
 )
+ROUNDING_ON_UNITS = "What rounding adds is not checked on the measured units, and may be larger there."
 TAKEN_AS_EXACT = (
     "The limits on the measured responses are from a release that took each measurement as exact, with no allowance "
     "for its noise or for the bands without data. They may be far too high. Tune again before you use a design."

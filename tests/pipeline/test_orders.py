@@ -1,5 +1,6 @@
 """The orders of a shaft: the disturbance, the learners in all their forms, what must last, and the advice."""
 
+import json
 from dataclasses import replace
 from pathlib import Path
 
@@ -29,7 +30,7 @@ from pipeline.analysis.order_tracking import tracked, worth_of_orders
 from pipeline.study.disturbance import read_disturbance
 from tests import cogging_motor
 from tests.c_programs import Compiled, built, exported, output_of
-from tests.support import random_system
+from tests.support import afdr, random_system
 
 DT = 1e-3
 G, LEAD = control.tf([0.5], [1, -0.5], DT), control.tf([1, -0.3], [1, 0.2], DT)
@@ -253,3 +254,11 @@ def test_a_map_may_list_its_angles_with_or_without_the_whole_turn(turn, rows):
 def test_a_map_at_other_angles_is_refused(angles):
     with pytest.raises(InputError, match=r"per_turn.file: .*not even steps from 0 over one turn"):
         map_in_a_table(angles)
+
+
+@pytest.mark.extended
+def test_certify_gives_what_the_orders_add():
+    study(learner=RLS(0, orders=[1, 3]), beta=[2], delta=[0]).save("orders.yaml")
+    (found,) = json.loads(afdr("certify", "orders.yaml", "--json").stdout)["certificates"][0]["betas"]
+    assert found["orders_bound"] == pytest.approx(2 * 1)  # β times the peak gain of the plant
+    assert "What the learner's orders add" in afdr("certify", "orders.yaml").stdout

@@ -72,7 +72,8 @@ class ValidatedEnergyFilter(SafetyFilter):
         norm="RMS",
         beta_bounds="the RMS gain from the estimate to W r",
         gain_key="rms_gain",
-        gain_note="The output's RMS, up to any step, is at most the RMS gain times the disturbance's.",
+        gain_note="The output's RMS, up to any step, is at most the RMS gain times the disturbance's. "
+        "With several channels, both are of the Euclidean norm.",
         covered="time-invariant Δ",
         time_varying_note="The energy filter's proof does not cover a Δ that varies with time, so nothing is certified "
         "above δ = 0. The peak filter's does.",
