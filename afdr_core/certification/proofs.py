@@ -151,7 +151,7 @@ def energy_certificate(
     found = box_norms(loops, W, delta) if box is not None and is_covered else None
     G = G if found is None else np.vstack([G, found.upper])
     if loops.jitter and is_covered:
-        G = with_jitter_closed(G, jitter_norms(loops, W, delta), loops.jitter.share, scaled_aliased_gain(loops))
+        G = with_jitter_closed(G, jitter_norms(loops, W, delta), loops.jitter.share, scaled_aliased_gain(loops, delta))
     certificate = replace(certificate_of(proof_of(G), loops, delta, weight=W), whole_box=box is not None)
     if box is None or found is None:
         return certificate

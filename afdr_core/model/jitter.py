@@ -17,6 +17,7 @@ from afdr_core.support.phases import phase
 from afdr_core.systems.conversion import Origin, origins_of, whole_samples
 from afdr_core.systems.responses import response_on_grid
 from afdr_core.trusted.discretisation import sample
+from afdr_core.trusted.energy_certificate import spectral_bound
 from afdr_core.trusted.feedback import SLOPE_LEAD, Changes
 from afdr_core.trusted.frequency_bounds import gain_of
 from afdr_core.trusted.state_space import System, state_matrix
@@ -47,7 +48,7 @@ def with_jitter(loops: LoopSet, seconds: float) -> LoopSet:
     largest = 0.0
     with phase("Checking the plants between their samples") as checking:
         for index, plant in enumerate(plants):
-            for model, delay in _to_check(plant, ports):
+            for model, delay, _ in _to_check(plant, ports):
                 # Somewhere in a box, the delay may put a command at the very instant of a reading.
                 _check_slope(model, {whole_samples(delay, loop.dt, 1)[1], *[0.0] * bool(box)}, loop.dt, share)
             largest, checking.done = max(largest, _aliased_gain(plant[ports])), index / len(plants)
@@ -55,13 +56,13 @@ def with_jitter(loops: LoopSet, seconds: float) -> LoopSet:
 
 
 def _to_check(plant: System, ports: tuple[list[int], list[int]]) -> list[Origin]:
-    """Return the plant's continuous parts. One with feedthrough does not matter if another part smooths it."""
+    """Return the plant's continuous parts. Beside one that is held, one by Tustin's rule is a digital filter."""
     parts = [
-        Origin(model[ports] if model.D.shape == plant.D.shape else model, delay)
-        for model, delay in origins_of(plant)
-        if model.states or delay
+        each._replace(model=each.model[ports]) if each.model.D.shape == plant.D.shape else each
+        for each in origins_of(plant)
+        if each.model.states or each.delay
     ]
-    return [each for each in parts if not each.model.D.any()] or parts
+    return [each for each in parts if each.is_held] or parts
 
 
 def aliased_gain_of(angles: Array, gains: Array) -> float:
@@ -116,11 +117,17 @@ def _covers_offsets(model: System, delay: float, dt: float, share: float) -> boo
     return True
 
 
-def scaled_aliased_gain(loops: LoopSet) -> float:
-    """Return c in the units that m and b have in the `jitter_loops`."""
-    changes = jitter_loops(loops).feedback.changes
-    assert loops.jitter and changes
-    return loops.jitter.aliased_gain * changes.scale
+def scaled_aliased_gain(loops: LoopSet, delta: float = 0.0) -> float:
+    """Return c for the plants with any Δ within `delta`, in the units that m and b have in the `jitter_loops`."""
+    loop = jitter_loops(loops).feedback
+    assert loops.jitter and loop.changes
+    weights = [each for each in (loop.weight, loop.input_weight) if each is not None]
+    angles = np.concatenate([np.linspace(0, math.pi, _POINTS), *(_grid(each, lowest=0) for each in weights)])
+    error = np.full(len(angles), spectral_bound(loop.n_q, delta))
+    for each in weights:
+        error *= gain_of(response_on_grid(each, np.exp(1j * angles)))
+    c = loops.jitter.aliased_gain
+    return (c + (aliased_gain_of(angles, error) if loop.form == "additive" else c * error.max())) * loop.changes.scale
 
 
 def jitter_loops(loops: LoopSet) -> LoopSet:

@@ -171,13 +171,14 @@ def _sampled(system: System, dt: float, method: str, delay: float, prewarp_hz: f
     if rest and system.D.any():
         _explain_late_feedthrough(system, whole, rest / dt)
     sampled = sample(system, dt, method, (whole, rest), prewarp_hz)
-    kept_with(sampled, _ORIGINS, lambda: origins_of(system) if system.dt else [Origin(system, delay)])
+    kept_with(sampled, _ORIGINS, lambda: origins_of(system) if system.dt else [Origin(system, delay, method == "zoh")])
     return sampled
 
 
 class Origin(NamedTuple):
     model: System  # in continuous time
     delay: float  # in seconds
+    is_held: bool  # whether it was sampled by the zero-order hold
 
 
 def origins_of(sampled: System) -> list[Origin]:

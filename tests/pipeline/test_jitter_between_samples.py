@@ -132,9 +132,24 @@ def test_feedthrough_behind_a_sample_of_delay_is_refused(plant):
         study_of(plant)
 
 
-def test_feedthrough_is_harmless_where_another_part_smooths_it():
-    parts = f"{{{ACCELEROMETER}}}, {{continuous: 2}}, {{continuous: {{num: [100], den: [1, 100]}}}}"
-    assert study_of(f"{{series: [{parts}]}}").certify()[0].beta_star > 0
+def test_a_digital_filter_may_have_feedthrough_but_smooths_nothing():
+    lead, lowpass = (f"{{continuous: {{num: {num}, den: [1, 900]}}, method: tustin}}" for num in ([1, 90], [900]))
+    held = "{continuous: 2}, {continuous: {num: [100], den: [1, 100]}}"
+    assert study_of(f"{{series: [{lead}, {held}]}}").certify()[0].beta_star > 0
+    with pytest.raises(InputError, match="whose feedthrough moves its output too fast"):
+        study_of(f"{{series: [{lowpass}, {{{ACCELEROMETER}, delay: 0.001}}]}}")
+
+
+def test_a_weighted_delta_raises_what_aliases():
+    """Half a sample of delay hides the model's gain at the Nyquist frequency, where this Δ multiplies it by 17."""
+    taps = np.array([1, -4, 6, -4, 1])
+    wiring = {"form": "input_multiplicative", "weight": control.tf(taps, [1, 0, 0, 0, 0], 1), "injection": "input"}
+    loop = interconnect(as_system(lag(0.3), 1.0, delay=1.5), 0, **wiring)
+    found = certify(loop, 1, filter=EnergyFilter(), jitter=0.02)
+    z = np.exp(1j * np.linspace(0.01, np.pi, 300))
+    model, early = (as_system(lag(0.3), 1.0, delay=each).to_control()(z) for each in (1.5, 1.46))
+    error = early * (1 - np.polyval(taps, z) / z**5) - model
+    assert 0.2 < found.beta_star * np.abs(error / found.weight.to_control()(z)).max() < 1
 
 
 @pytest.mark.parametrize(

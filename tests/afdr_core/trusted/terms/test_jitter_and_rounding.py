@@ -36,7 +36,7 @@ def is_just_above(bound, truth):
 
 @pytest.fixture
 def no_aliasing(monkeypatch):
-    monkeypatch.setattr(jitter, "_aliased_gain", lambda plant: 0.0)
+    monkeypatch.setattr(jitter, "aliased_gain_of", lambda angles, gains: 0.0)
 
 
 def at_nyquist(K, gain=1.0):
@@ -77,6 +77,13 @@ def test_what_aliases_adds_to_both_errors(gain):
     found = certify(loop, true_plants=[1.01 * gain * delay(1)], measured=[unit], **keys)
     for limit in (found.beta_star, found.measured[0].beta_limit):
         assert is_just_above(1 / limit, (0.01 + 2e-3 * 2 * (F + 2) * 1.01) * gain)
+
+
+@pytest.mark.parametrize("form", ["additive", "input_multiplicative"])
+def test_what_aliases_grows_with_delta(form):
+    """For a plant of gain 1, either Δ can make it 1.5."""
+    found = certify(loop_with(0, form=form, weight=5), 0.1, jitter=1e-3 * DT, filter=EnergyFilter(1))
+    assert is_just_above(1 / found.beta_star - 0.5, 2e-3 * 2 * (F + 2) * 1.5)
 
 
 def test_references_are_read_with_jitter_too(no_aliasing):
