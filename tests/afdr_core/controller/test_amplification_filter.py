@@ -82,7 +82,7 @@ def test_for_a_pure_delay_the_first_command_has_its_closed_form():
 @pytest.mark.parametrize("seed", range(4))
 def test_the_factor_solves_the_riccati_equation(seed):
     A, B, C, D = control.ssdata(random_system(np.random.default_rng(seed), 6, 4, 2, radius=0.98))
-    P = scipy.linalg.solve_discrete_are(A, B, C.T @ C, D.T @ D, s=C.T @ D)
+    P = scipy.linalg.solve_discrete_are(A, B, C.T @ C, D.T @ D, np.eye(6), C.T @ D)  # SciPy 1.16 takes a lone s for e
     F, G = outer_factor(A, B, C, D)
     assert pytest.approx(D.T @ D + B.T @ P @ B, rel=1e-8) == G.T @ G
     assert pytest.approx(D.T @ C + B.T @ P @ A, rel=1e-7, abs=1e-7) == G.T @ G @ F
