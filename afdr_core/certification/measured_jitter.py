@@ -24,17 +24,15 @@ def jitter_gains(unit: MeasuredError, loop: FeedbackLoop, W: System) -> Array:
     change = 1 - np.exp(-2j * math.pi * unit.dt * hz)[:, None, None]
     F, scale = 1 + SLOPE_LEAD * change, loop.changes.scale
     K = np.pad(response_at_hz(loop.controller, hz), [(0, 0), (0, 0), (0, loop.n_x)])  # it ignores the references
-    S, identity = np.linalg.inv(np.eye(P.shape[1]) + P @ K), np.eye(P.shape[2])
-    from_r = identity - K @ S @ P if loop.injection == "input" else (K @ S)[:, :, : loop.n_y]
+    S = np.linalg.inv(np.eye(P.shape[1]) + P @ K)
+    KS = K @ S
+    from_input = np.eye(P.shape[2]) - KS @ P
+    from_r = from_input if loop.injection == "input" else KS[:, :, : loop.n_y]
     times = np.multiply if W.inputs == 1 else np.matmul
 
     # An error in P changes a path by what leads to the plant's input, and by what leads on from the readings.
-    to_plant = {
-        "v": times(from_r, response_at_hz(inverse(W), hz)),
-        "n": -K @ S,
-        "m": (identity - K @ S @ P) * F * scale,
-    }
-    from_readings = {"s": S[:, unit.at_s], "a": F * change * S[:, : loop.n_a], "b": -change * K @ S / scale}
+    to_plant = {"v": times(from_r, response_at_hz(inverse(W), hz)), "n": -KS, "m": from_input * F * scale}
+    from_readings = {"s": S[:, unit.at_s], "a": F * change * S[:, : loop.n_a], "b": -change * KS / scale}
     paths = {"sn": from_readings["s"], "sm": from_readings["s"] @ P * F * scale}
     paths |= {"a" + source: F * change * (P @ each)[:, : loop.n_a] for source, each in to_plant.items()}
     paths |= {"bv": change * to_plant["v"] / scale, "bn": from_readings["b"], "bm": from_readings["b"] @ P * F * scale}

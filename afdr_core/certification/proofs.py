@@ -180,11 +180,11 @@ def measured_limits(units: Sequence[MeasuredError], loops: LoopSet, W: System) -
     if not (limits and loops.jitter):
         return limits
     of_model = jitter_norms(LoopSet(loops.nominal, growth=loops.growth), W, 0.0)
-    share, loop = loops.jitter.share, jitter_loops(loops).feedback
+    share, loop, c_of_model = loops.jitter.share, jitter_loops(loops).feedback, scaled_aliased_gain(loops)
 
     def under_jitter(unit: MeasuredError, found: MeasuredLimit) -> MeasuredLimit:
         norms = np.maximum(of_model, measured_jitter.jitter_gains(unit, loop, W))
-        c = max(scaled_aliased_gain(loops), measured_jitter.aliased_gain(unit, loop))
+        c = max(c_of_model, measured_jitter.aliased_gain(unit, loop))
 
         def lowered(limit: float | None) -> float:
             if not limit:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Protocol, TypeAlias, runtime_checkable
 
@@ -226,20 +226,24 @@ def values_of(tolerances: Tolerances, seed: int) -> dict[str, Array]:
         points = np.array([_point(seed, index, len(parameters)) for index in range(tolerances.count)])
         shares = [_share(parameter, column) for parameter, column in zip(parameters.values(), points.T, strict=True)]
     else:
-        shares = list(np.array(list(itertools.product([0.0, 1.0], repeat=len(parameters)))).T)
-    return {name: _between_ends(each, share) for (name, each), share in zip(parameters.items(), shares, strict=True)}
+        shares = list(_corners(len(parameters)).T)
+    return _values_at(parameters, shares)
 
 
 def spanning_values(box: Tolerances) -> dict[str, Array]:
     """Return the values at the corners, or at 64 of them if there are more, and at 17 points along the diagonal."""
     count = len(box.parameters)
-    corners = (
-        itertools.product([0.0, 1.0], repeat=count) if count <= 6 else (_point(0, k, count).round() for k in range(64))
-    )
-    shares = np.vstack([*corners, np.outer(np.linspace(0, 1, 17), np.ones(count))]).T
-    return {
-        name: _between_ends(each, share) for (name, each), share in zip(box.parameters.items(), shares, strict=True)
-    }
+    corners = _corners(count) if count <= 6 else np.round([_point(0, index, count) for index in range(64)])
+    diagonal = np.outer(np.linspace(0, 1, 17), np.ones(count))
+    return _values_at(box.parameters, np.vstack([corners, diagonal]).T)
+
+
+def _corners(dimension: int) -> Array:
+    return np.array(list(itertools.product([0.0, 1.0], repeat=dimension)))
+
+
+def _values_at(parameters: Mapping[str, Parameter], shares: Iterable[Array]) -> dict[str, Array]:
+    return {name: _between_ends(each, share) for (name, each), share in zip(parameters.items(), shares, strict=True)}
 
 
 def _point(seed: int, index: int, dimension: int) -> Array:

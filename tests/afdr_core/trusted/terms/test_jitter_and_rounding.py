@@ -103,9 +103,9 @@ def unlike_its_model(structure, injection, scale=1.0):
         return interconnect(model, np.array([[0.2, 0.1], [0, -0.15]]) / scale, **wiring), true
 
 
-def measured_as(plant, **noise):
+def measured_as(plant):
     hz = np.linspace(0.05, 50, 1000)
-    return Measured(hz, np.moveaxis(plant(np.exp(2j * np.pi * hz * DT)), -1, 0), **noise)
+    return Measured(hz, np.moveaxis(plant(np.exp(2j * np.pi * hz * DT)), -1, 0))
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -119,9 +119,8 @@ def test_a_measured_unit_has_its_own_paths_of_jitter(structure, injection, scale
     for safety_filter in (EnergyFilter(control.tf([1, -0.5], [1, 0], DT)), AmplificationFilter(1.2, 1, 1e3)):
         keys = {"filter": safety_filter, "jitter": ETA * DT}
         checked = certify(loop, measured=[measured_as(true)], **keys).measured[0].beta_limit
-        assert checked == pytest.approx(
-            certify(loop, true_plants=[true], **keys).beta_star, rel=0.02
-        )  # the proof's slack
+        proved = certify(loop, true_plants=[true], **keys).beta_star
+        assert checked == pytest.approx(proved, rel=0.02)  # the proof's slack
         assert 0 < checked < 0.8 * certify(loop, true_plants=[true], filter=safety_filter).beta_star
 
 
